@@ -101,7 +101,7 @@ class ServerProcess:
 
 
 def start_server(launch: Callable[[], ServerProcess], ready: Callable[[], bool]) -> ServerProcess:
-    """Launches again if another process took a port between `launch` choosing it and the server binding it."""
+    """Launches again if another process took a port that `launch` chose before the server could bind it."""
     for _ in range(_MAX_LAUNCHES):
         process = launch()
         if process.wait_until(ready):

@@ -1,0 +1,99 @@
+import importlib.metadata
+import os
+import urllib.request
+
+import pytest
+from temporalio.client import Client
+from temporalio.common import SearchAttributeKey, SearchAttributePair, TypedSearchAttributes
+from temporalio.service import RPCError
+
+from stepmeter.dev import temporal
+from stepmeter.dev.ports import is_listening
+from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal, time_skipping_server_path
+from stepmeter.errors import ConfigurationError
+
+ORGANIZATION = SearchAttributeKey.for_keyword("StepmeterOrganization")
+
+
+async def start_run(server: LocalTemporal, workflow_id: str = "run"):
+    client = await Client.connect(server.address)
+    attributes = TypedSearchAttributes([SearchAttributePair(ORGANIZATION, "acme")])
+    return await client.start_workflow("Any", id=workflow_id, task_queue="any", search_attributes=attributes)
+
+
+async def organization_of(server: LocalTemporal, workflow_id: str = "run") -> str:
+    client = await Client.connect(server.address)
+    return (await client.get_workflow_handle(workflow_id).describe()).typed_search_attributes[ORGANIZATION]
+
+
+def page(url: str) -> str:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
+        return response.read().decode()
+
+
+async def test_serves_at_once_whatever_the_environment(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("TEMPORAL_PROFILE", "absent")
+    with LocalTemporal() as server:
+        await start_run(server)
+        assert await organization_of(server) == "acme"
+        assert "<html" in page(server.ui_url)
+        assert '"DisableNewsFetch":true' in page(f"{server.ui_url}/api/v1/settings")
+    assert not is_listening(server.port)
+
+
+async def test_dynamic_config_reaches_the_server():
+    with LocalTemporal(ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, "limit.maxIDLength": 100}) as server:
+        assert server.ui_url is None
+        with pytest.raises(RPCError, match="101/100"):
+            await start_run(server, "x" * 101)
+
+
+@pytest.mark.parametrize("kill", [False, True])
+async def test_a_restart_keeps_ports_and_workflows(tmp_path, kill):
+    with LocalTemporal(tmp_path) as server:
+        before = server.address, server.ui_url
+        await start_run(server)
+        server.stop(kill)
+        assert not is_listening(server.port)
+        server.start()
+        assert (server.address, server.ui_url) == before
+        assert await organization_of(server) == "acme"
+        server.stop(kill=True)
+
+
+@pytest.mark.parametrize("race", [None, 0, 1], ids=["before", "race for the port", "race for the UI port"])
+async def test_taken_ports_fall_back_to_free_ones(taken_port, lose_race, race):
+    if race is not None:
+        lose_race(temporal, race)
+    with LocalTemporal(port=taken_port, ui_port=taken_port) as server:
+        assert taken_port not in (server.port, server.ui_port)
+        await start_run(server)
+        assert "<html" in page(server.ui_url)
+
+
+def test_a_second_server_on_the_same_folder_is_refused(tmp_path):
+    with LocalTemporal(tmp_path, ui=False) as first:
+        with pytest.raises(ConfigurationError, match="Temporal is already running"):
+            LocalTemporal(tmp_path).start()
+        assert is_listening(first.port)
+        first.stop(kill=True)
+
+
+def test_an_impossible_port_is_refused():
+    with pytest.raises(ConfigurationError, match="70000 is not a port"):
+        LocalTemporal(port=70_000).start()
+
+
+def test_the_time_skipping_server_is_found():
+    assert os.access(time_skipping_server_path(), os.X_OK)
+
+
+@pytest.mark.parametrize("find", [LocalTemporal, time_skipping_server_path])
+def test_a_missing_wheel_names_the_extra(monkeypatch, find):
+    def missing(name):
+        raise importlib.metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(importlib.metadata, "files", missing)
+    with pytest.raises(ConfigurationError, match="`dev` extra"):
+        find()
