@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+# `-c` does not reach the environment pip builds Stepmeter in: old pips read the first variable, new the second.
+PIP_INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint bench chaos
+.NOTPARALLEL:
+
+demo: .venv/installed-dev
+	$(BIN)/stepmeter demo
+
+test: .venv/installed-test
+	$(BIN)/pytest -n 2
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-test
+	$(BIN)/python -m benchmarks
+
+chaos: .venv/installed-test
+	$(BIN)/python -m chaos
+
+.venv/installed-dev .venv/installed-test: .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Stepmeter and its '$*' extra into .venv"
+	@$(PIP_INSTALL) --editable '.[$*]'
+	@touch $@ .venv/installed-dev
+
+# pip is the last thing venv writes, so an interrupted attempt is made again.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+		echo "Stepmeter needs Python 3.11 or newer, but '$(PYTHON) --version' says: $$($(PYTHON) --version 2>&1)" >&2; \
+		echo "Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
+	$(PYTHON) -m venv .venv
