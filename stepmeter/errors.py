@@ -5,6 +5,8 @@ from typing import Any, ClassVar, Literal, Self
 
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
+from stepmeter.calls import Usage
+
 ProviderErrorKind = Literal[
     "auth",
     "bad_request",
@@ -124,8 +126,16 @@ class ProviderError(StepmeterError):
         retryable: bool = False,
         retry_after: timedelta | None = None,
         provider_type: Literal["SYSTEM", "CUSTOM"] | None = None,
+        usage: Usage | None = None,
     ) -> Self:
-        facts = {"kind": kind, "provider": provider, "status": status, "provider_type": provider_type}
+        facts: dict[str, Any] = {
+            "kind": kind,
+            "provider": provider,
+            "status": status,
+            "provider_type": provider_type,
+        }
+        if usage is not None:
+            facts["usage"] = dict(vars(usage))
         return cls(message, facts, retryable=retryable, retry_after=retry_after)
 
     @property
@@ -148,6 +158,12 @@ class ProviderError(StepmeterError):
         """Whose key made the call; None if the attempt timed out before saying."""
         provider_type: Literal["SYSTEM", "CUSTOM"] | None = self._facts["provider_type"]
         return provider_type
+
+    @property
+    def usage(self) -> Usage | None:
+        """The tokens that the provider counted before it failed, if it said."""
+        counts = self._facts.get("usage")
+        return Usage(**counts) if counts else None
 
     @property
     def retryable(self) -> bool:

@@ -87,7 +87,7 @@ class StandInProvider:
         self._script.extend(replies)
 
     def reject_key(self, key: str) -> None:
-        """From now on this key gets a 401 that echoes its ends, as OpenAI's does. The script is not used up."""
+        """This key now gets a 401 that echoes its ends, as OpenAI does. The script is not used up."""
         self._rejected_keys.add(key)
 
     async def _handle(self, exchange: Exchange) -> None:

@@ -89,7 +89,7 @@ def _message_events(body: Json) -> Iterator[Json]:
 
 
 def _response_events(body: Json) -> Iterator[Json]:
-    opening = {**body, "status": "in_progress", "incomplete_details": None, "output": [], "usage": None}
+    opening: Json = {**body, "status": "in_progress", "incomplete_details": None, "output": [], "usage": None}
     yield {"type": "response.created", "response": opening}
     yield {"type": "response.in_progress", "response": opening}
     empty: dict[str, Json] = {

@@ -1,0 +1,1 @@
+"""The tables and every SQL statement. The routines that the statements call are in the migrations."""

@@ -1,0 +1,76 @@
+"""Statements on customers' keys, their preference between those and the platform's, and default models."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import RowMapping, delete, select, update
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.calls import ProviderType
+from stepmeter.db.database import NOW
+from stepmeter.db.tables import credentials, default_models, provider_preferences
+
+
+async def save(connection: AsyncConnection, slot: dict[str, str | None], sealed_key: bytes, weight: int) -> None:
+    """Puts a key in its slot (organization, provider, model, pool name), over any that was there."""
+    values = {"sealed_key": sealed_key, "weight": weight, "resting_until": None, "updated_at": NOW}
+    statement = insert(credentials).values(**slot, **values)
+    await connection.execute(statement.on_conflict_do_update(constraint="one_key_per_slot", set_=values))
+
+
+async def remove(connection: AsyncConnection, slot: dict[str, str | None]) -> bool:
+    """Empties a slot. False if it was empty."""
+    return await connection.scalar(delete(credentials).filter_by(**slot).returning(credentials.c.id)) is not None
+
+
+async def of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
+    """An organization's keys, each with the preference for its provider."""
+    same_provider = (provider_preferences.c.organization_id == credentials.c.organization_id) & (
+        provider_preferences.c.provider == credentials.c.provider
+    )
+    statement = (
+        select(credentials, provider_preferences.c.provider_type, NOW.label("now"))
+        .join_from(credentials, provider_preferences, same_provider)
+        .where(credentials.c.organization_id == organization_id)
+        .order_by(credentials.c.provider, credentials.c.id)
+    )
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def prefer(
+    connection: AsyncConnection, organization_id: str, provider: str, provider_type: ProviderType
+) -> None:
+    """Says whose key an organization's calls to a provider use."""
+    values = {"provider_type": provider_type}
+    statement = insert(provider_preferences).values(organization_id=organization_id, provider=provider, **values)
+    await connection.execute(
+        statement.on_conflict_do_update(index_elements=["organization_id", "provider"], set_=values)
+    )
+
+
+async def page(connection: AsyncConnection, after: int, limit: int) -> Sequence[RowMapping]:
+    """Every organization's keys, in the order of their ids."""
+    statement = select(credentials).where(credentials.c.id > after).order_by(credentials.c.id).limit(limit)
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def reseal(connection: AsyncConnection, credential: RowMapping, sealed_key: bytes) -> None:
+    """Stores a key under a new encryption, unless its owner has replaced it meanwhile."""
+    unchanged = update(credentials).filter_by(id=credential["id"], sealed_key=credential["sealed_key"])
+    await connection.execute(unchanged.values(sealed_key=sealed_key))
+
+
+async def set_default_model(
+    connection: AsyncConnection, organization_id: str, model_type: str, model: str | None
+) -> None:
+    """Sets or clears a locked organization's default model for a type."""
+    slot = {"organization_id": organization_id, "model_type": model_type}
+    await connection.execute(delete(default_models).filter_by(**slot))
+    if model is not None:
+        await connection.execute(insert(default_models).values(model=model, **slot))
+
+
+async def default_models_of(connection: AsyncConnection, organization_id: str) -> dict[str, str]:
+    """An organization's own default models, by type."""
+    statement = select(default_models).filter_by(organization_id=organization_id)
+    return {row.model_type: row.model for row in await connection.execute(statement)}

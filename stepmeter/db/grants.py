@@ -1,0 +1,64 @@
+"""Statements on extra credits. The caller holds the organization's lock for those that write."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from sqlalchemy import RowMapping, insert, select, update
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.database import NOW
+from stepmeter.db.organizations import record_change
+from stepmeter.db.tables import grants
+
+
+async def add(
+    connection: AsyncConnection,
+    organization_id: str,
+    credits: int,
+    *,
+    expires_at: datetime | None,
+    reason: str | None,
+    idempotency_key: str | None,
+    reference: str | None = None,
+) -> RowMapping:
+    """Grants credits and records it. A key that was used before returns that grant instead."""
+    slot = {"organization_id": organization_id, "idempotency_key": idempotency_key}
+    if idempotency_key is not None:
+        earlier = (await connection.execute(select(grants).filter_by(**slot))).mappings().first()
+        if earlier is not None:
+            return earlier
+    statement = insert(grants).values(
+        credits=credits, expires_at=expires_at, reason=reason, created_at=NOW, **slot
+    )
+    grant = (await connection.execute(statement.returning(grants))).mappings().one()
+    cause = f"Extra credits granted: {reason}" if reason else "Extra credits granted"
+    await record_change(connection, organization_id, cause, reference, credits)
+    return grant
+
+
+async def get(connection: AsyncConnection, organization_id: str, grant_id: int) -> RowMapping | None:
+    """One of an organization's grants."""
+    statement = select(grants).filter_by(organization_id=organization_id, id=grant_id)
+    return (await connection.execute(statement)).mappings().first()
+
+
+async def revoke(
+    connection: AsyncConnection, grant: RowMapping, total: int, cause: str, reference: str | None = None
+) -> RowMapping:
+    """Raises the credits taken back from a grant to `total`, and records it. It never lowers them."""
+    if total <= grant["revoked"]:
+        return grant
+    statement = update(grants).filter_by(id=grant["id"]).values(revoked=total).returning(grants)
+    revoked = (await connection.execute(statement)).mappings().one()
+    await record_change(connection, grant["organization_id"], cause, reference, grant["revoked"] - total)
+    return revoked
+
+
+async def page(
+    connection: AsyncConnection, organization_id: str, before: int | None, limit: int
+) -> Sequence[RowMapping]:
+    """An organization's grants, newest first."""
+    statement = select(grants).filter_by(organization_id=organization_id)
+    if before is not None:
+        statement = statement.where(grants.c.id < before)
+    return (await connection.execute(statement.order_by(grants.c.id.desc()).limit(limit))).mappings().all()

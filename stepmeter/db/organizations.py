@@ -1,0 +1,168 @@
+"""Statements on organizations, their allowances and the history of those."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import BigInteger, RowMapping, Text, delete, func, literal, select, text, update
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db import tables
+from stepmeter.db.database import NOW
+from stepmeter.db.tables import allowance_changes, organizations, user_budgets
+from stepmeter.records import QuotaType
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The columns of an organization from which its limit and periods follow. See `tables.organizations`."""
+
+    quota_type: QuotaType
+    plan: str
+    credit_limit: int
+    anchor: datetime
+    opens_at: datetime
+    paid_through: datetime | None = None
+    custom_limit: bool = False
+    stripe_subscription_id: str | None = None
+    reset_window: datetime | None = None
+    reset_at: datetime | None = None
+
+    @classmethod
+    def of(cls, organization: RowMapping) -> "Allowance":
+        return cls(**{field.name: organization[field.name] for field in fields(cls)})
+
+
+async def now(connection: AsyncConnection) -> datetime:
+    """The ledger's clock."""
+    moment: datetime = (await connection.execute(select(NOW))).scalar_one()
+    return moment
+
+
+async def get(connection: AsyncConnection, organization_id: str, *, lock: bool = False) -> RowMapping | None:
+    """One organization. Whoever changes its books takes `lock` first."""
+    statement = select(organizations).where(organizations.c.id == organization_id)
+    if lock:
+        statement = statement.with_for_update(key_share=True)
+    return (await connection.execute(statement)).mappings().first()
+
+
+async def page(connection: AsyncConnection, after: str | None, limit: int) -> Sequence[RowMapping]:
+    """Organizations in the order of their ids."""
+    statement = select(organizations).order_by(organizations.c.id).limit(limit)
+    if after is not None:
+        statement = statement.where(organizations.c.id > after)
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def create(connection: AsyncConnection, organization_id: str, allowance: Allowance, cause: str) -> bool:
+    """Adds an organization. False if it exists."""
+    statement = insert(organizations).values(id=organization_id, created_at=NOW, **vars(allowance))
+    created = await connection.scalar(statement.on_conflict_do_nothing().returning(organizations.c.id))
+    if created is not None:
+        await record_change(connection, organization_id, cause)
+    return created is not None
+
+
+async def create_on_first_call(connection: AsyncConnection, organization_id: str, rules: str) -> None:
+    """Adds an organization on the free plan, unless it exists."""
+    await connection.exec_driver_sql(
+        "SELECT stepmeter.create_on_first_call(%s::text, %s::jsonb)", (organization_id, rules)
+    )
+
+
+async def change(connection: AsyncConnection, organization_id: str, **columns: Any) -> None:
+    """Sets columns that are no part of the allowance."""
+    await connection.execute(update(organizations).where(organizations.c.id == organization_id).values(columns))
+
+
+async def set_allowance(
+    connection: AsyncConnection,
+    organization_id: str,
+    allowance: Allowance,
+    cause: str,
+    reference: str | None = None,
+) -> None:
+    """Replaces a locked organization's allowance and records why."""
+    await change(connection, organization_id, **vars(allowance))
+    await record_change(connection, organization_id, cause, reference)
+
+
+async def record_change(
+    connection: AsyncConnection,
+    organization_id: str,
+    cause: str,
+    reference: str | None = None,
+    extra_credits: int = 0,
+) -> None:
+    """Adds the allowance as it now stands to its history."""
+    texts = (literal(value, Text) for value in (organization_id, cause, reference))
+    await connection.execute(select(func.stepmeter.record_change(*texts, literal(extra_credits, BigInteger))))
+
+
+async def changes(
+    connection: AsyncConnection, organization_id: str, before: int | None, limit: int
+) -> Sequence[RowMapping]:
+    """An allowance's history, newest first."""
+    statement = select(allowance_changes).where(allowance_changes.c.organization_id == organization_id)
+    if before is not None:
+        statement = statement.where(allowance_changes.c.id < before)
+    ordered = statement.order_by(allowance_changes.c.id.desc()).limit(limit)
+    return (await connection.execute(ordered)).mappings().all()
+
+
+async def follow_plans(connection: AsyncConnection, rules: str) -> None:
+    """Stores and records the limits that a change to a plan in the settings has moved."""
+    statement = """
+        SELECT o.id, stepmeter.limit_of(o, CAST(:rules AS jsonb)) FROM stepmeter.organizations o
+        WHERE o.credit_limit <> stepmeter.limit_of(o, CAST(:rules AS jsonb))
+        ORDER BY o.id FOR NO KEY UPDATE"""
+    for organization_id, limit in await connection.execute(text(statement), {"rules": rules}):
+        await change(connection, organization_id, credit_limit=limit)
+        await record_change(connection, organization_id, "The plan's credits changed in the settings")
+
+
+async def balances(
+    connection: AsyncConnection, organization_ids: Sequence[str], rules: str
+) -> Sequence[RowMapping]:
+    """Organizations' current periods and counters, read at one moment."""
+    statement = """
+        WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)
+        SELECT o.id, o.quota_type, o.plan, stepmeter.limit_of(o, CAST(:rules AS jsonb)) AS credit_limit,
+            bounds.starts_at, bounds.ends_at, bounds.window_start,
+            coalesce(p.used + p.pending, 0) AS used, coalesce(p.pending, 0) AS pending,
+            coalesce(p.extra, 0) AS extra_used, stepmeter.extra_remaining(o.id, moment) AS extra_remaining,
+            stepmeter.held(o.id, moment, NULL, NULL, NULL) AS held
+        FROM clock, stepmeter.organizations o
+        CROSS JOIN LATERAL stepmeter.period_at(o, moment) bounds
+        LEFT JOIN stepmeter.periods p
+            ON p.organization_id = o.id AND p.quota_type = bounds.quota_type AND p.starts_at = bounds.starts_at
+        WHERE o.id = ANY (:ids)"""
+    parameters = {"ids": list(organization_ids), "rules": rules}
+    return (await connection.execute(text(statement), parameters)).mappings().all()
+
+
+async def set_user_budget(
+    connection: AsyncConnection, organization_id: str, user_id: str, credits: int | None
+) -> None:
+    """Gives one user a budget of their own, or takes it away."""
+    slot = {"organization_id": organization_id, "user_id": user_id}
+    await connection.execute(delete(user_budgets).filter_by(**slot))
+    if credits is not None:
+        await connection.execute(insert(user_budgets).values(credits=credits, **slot))
+
+
+async def forget_user(connection: AsyncConnection, organization_id: str, user_id: str) -> None:
+    """Clears a user from a locked organization's usage, and drops what only concerned that user."""
+    user = {"organization_id": organization_id, "user_id": user_id}
+    for table in (tables.journal, tables.usage_rows, tables.holds):
+        await connection.execute(update(table).filter_by(**user).values(user_id=None))
+    for table in (tables.user_spending, user_budgets):
+        await connection.execute(delete(table).filter_by(**user))
+
+
+async def remove(connection: AsyncConnection, organization_id: str) -> None:
+    """Deletes an organization; the foreign keys delete its data."""
+    await connection.execute(delete(organizations).where(organizations.c.id == organization_id))

@@ -1,0 +1,54 @@
+"""Brings the schema up to date, and tells whether it is."""
+
+from pathlib import Path
+
+from sqlalchemy import Connection, text
+
+from stepmeter.db.database import Database
+from stepmeter.errors import ConfigurationError
+
+_MIGRATIONS = Path(__file__).parent.parent / "migrations"
+_MIGRATION_LOCK = int.from_bytes(b"stepmetr")
+
+
+def latest_revision() -> str:
+    return max(path.name[1:5] for path in (_MIGRATIONS / "versions").glob("v[0-9]*.py"))
+
+
+async def current_revision(database: Database) -> str | None:
+    if await database.call("SELECT to_regclass('stepmeter.alembic_version')") is None:
+        return None
+    revision: str | None = await database.call("SELECT version_num FROM stepmeter.alembic_version")
+    return revision
+
+
+async def check(database: Database) -> None:
+    """A newer schema passes, so that the old workers of a rolling deployment can still restart."""
+    current, latest = await current_revision(database), latest_revision()
+    if current is None or current < latest:
+        found = f"is at revision {current}" if current else "is missing"
+        raise ConfigurationError(
+            f"Stepmeter's database schema {found}, and this release needs {latest}. Run `stepmeter migrate`."
+        )
+
+
+async def migrate(database: Database) -> None:
+    async with database.transaction() as connection:
+        await connection.execute(text("SELECT pg_advisory_xact_lock(:lock)"), {"lock": _MIGRATION_LOCK})
+        await connection.run_sync(_upgrade)
+
+
+def _upgrade(connection: Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    # Not IF NOT EXISTS, which needs the right to create schemas even when this one was made for us.
+    if connection.scalar(text("SELECT to_regnamespace('stepmeter')")) is None:
+        connection.execute(text("CREATE SCHEMA stepmeter"))
+    elif connection.scalar(text("SELECT to_regclass('stepmeter.alembic_version')")) is not None:
+        current = connection.scalar(text("SELECT version_num FROM stepmeter.alembic_version"))
+        if current is not None and current >= latest_revision():
+            return
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+    command.upgrade(config, "head")

@@ -1,0 +1,73 @@
+"""The sweep's statements. Each takes a bounded batch and passes over rows that others have locked."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from sqlalchemy import ColumnElement, RowMapping, Select, delete, func, select, tuple_, update
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.database import NOW
+from stepmeter.db.tables import alerts, holds, journal, organizations, periods
+
+BATCH = 1000
+
+
+async def pending_runs(connection: AsyncConnection, after: str) -> Sequence[RowMapping]:
+    """The next batch of runs that have uncommitted entries, each with its oldest."""
+    statement = (
+        select(journal.c.run_id, journal.c.namespace, journal.c.workflow_id)
+        .add_columns(func.min(journal.c.recorded_at).label("oldest"))
+        .where(journal.c.committed_at.is_(None), journal.c.run_id > after)
+        .group_by(journal.c.run_id, journal.c.namespace, journal.c.workflow_id)
+        .order_by(journal.c.run_id)
+        .limit(BATCH)
+    )
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def backlog(connection: AsyncConnection) -> tuple[int, datetime | None]:
+    """How many entries are uncommitted, and since when the oldest is."""
+    statement = select(func.count(), func.min(journal.c.recorded_at)).where(journal.c.committed_at.is_(None))
+    count, oldest = (await connection.execute(statement)).one()
+    return count, oldest
+
+
+def _committed(*conditions: ColumnElement[bool]) -> Select[str]:
+    entries = select(journal.c.step_key).where(journal.c.committed_at.is_not(None), *conditions)
+    return entries.limit(BATCH).with_for_update(skip_locked=True)
+
+
+async def erase_answers(connection: AsyncConnection, committed_before: datetime) -> int:
+    """Erases a batch of the answers that outlived their commit."""
+    batch = _committed(journal.c.answer.is_not(None), journal.c.committed_at < committed_before)
+    return (await connection.execute(update(journal).where(journal.c.step_key.in_(batch)).values(answer=None))).rowcount
+
+
+async def prune(connection: AsyncConnection, recorded_before: datetime) -> int:
+    """Deletes a batch of old, committed entries."""
+    batch = _committed(journal.c.recorded_at < recorded_before)
+    return (await connection.execute(delete(journal).where(journal.c.step_key.in_(batch)))).rowcount
+
+
+async def drop_expired_holds(connection: AsyncConnection, moment: datetime) -> int:
+    """Deletes a batch of the holds that have stopped counting."""
+    key = (holds.c.step_key, holds.c.attempt_id)
+    batch = select(*key).where(holds.c.expires_at <= moment).limit(BATCH).with_for_update(skip_locked=True)
+    return (await connection.execute(delete(holds).where(tuple_(*key).in_(batch)))).rowcount
+
+
+async def waiting_alerts(connection: AsyncConnection) -> Sequence[RowMapping]:
+    """A batch of the alerts that Temporal has not been given yet."""
+    statement = (
+        select(alerts, periods.c.starts_at, periods.c.ends_at, organizations.c.plan)
+        .select_from(alerts.join(periods).join(organizations))
+        .where(alerts.c.dispatched_at.is_(None))
+        .order_by(alerts.c.created_at, alerts.c.threshold)
+        .limit(BATCH)
+    )
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def mark_dispatched(connection: AsyncConnection, alert_id: str) -> None:
+    """Notes that Temporal has an alert."""
+    await connection.execute(update(alerts).filter_by(id=alert_id).values(dispatched_at=NOW))

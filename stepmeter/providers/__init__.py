@@ -1,0 +1,1 @@
+"""Calls to model providers. This file imports nothing, so that the light modules here load no SDK."""

@@ -1,0 +1,94 @@
+"""Puts a Chat Completions stream back together, allowing for the ways in which compatible hosts differ."""
+
+import json
+from collections import defaultdict
+
+from stepmeter.providers.chat_completions import visible_text
+from stepmeter.providers.failures import Fault
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
+from stepmeter.providers.tokens import measure_chat
+
+_TEXT_FIELDS = ("refusal", "reasoning", "reasoning_content")
+_SIGNATURE_FIELDS = ("extra_content", "thought_signature")
+
+
+class ChatAssembly:
+    def __init__(self) -> None:
+        self._body: Json = {}
+        self._signatures: Json = {}
+        self._pieces: defaultdict[str, list[str]] = defaultdict(list)
+        self._details: list[Json] = []
+        self._calls: list[Json] = []
+        self._open_calls: dict[int | None, Json] = {}
+        self._finish_reason = ""
+
+    @property
+    def finished(self) -> bool:
+        return bool(self._finish_reason)
+
+    def add(self, event: Json) -> str:
+        self._body |= {name: event[name] for name in ("id", "model", "service_tier") if event.get(name)}
+        if usage := event.get("usage") or as_object(event.get("x_groq")).get("usage"):
+            self._body["usage"] = usage
+        choice = next(iter(as_objects(event.get("choices"))), {})
+        if event.get("error") or choice.get("error"):
+            raise Fault(event if event.get("error") else choice, usage=measure_chat(self._body).usage)
+        self._finish_reason = as_text(choice.get("finish_reason")) or self._finish_reason
+        delta = as_object(choice.get("delta"))
+        for name in _TEXT_FIELDS:
+            if isinstance(delta.get(name), str):
+                self._pieces[name].append(delta[name])
+        self._signatures |= _signatures(delta)
+        for detail in as_objects(delta.get("reasoning_details")):
+            self._add_detail(detail)
+        for piece in as_objects(delta.get("tool_calls")):
+            self._add_to_call(piece)
+        text = visible_text(delta.get("content"))
+        self._pieces["content"].append(text)
+        return text
+
+    def _add_detail(self, detail: Json) -> None:
+        last = self._details[-1] if self._details else None
+        if (
+            last is None
+            or "data" in detail
+            or any(last.get(key) != detail.get(key) for key in ("type", "index"))
+        ):
+            self._details.append(detail)
+            return
+        for name, value in detail.items():
+            if value:
+                last[name] = (
+                    as_text(last.get(name)) + as_text(value) if name in ("text", "summary") else value
+                )
+
+    def _add_to_call(self, piece: Json) -> None:
+        index, function = as_count(piece.get("index")), as_object(piece.get("function"))
+        call = self._open_calls.get(index)
+        if call is None or _starts_another(call, piece):
+            call = self._open_calls[index] = {"id": "", "function": {"name": "", "arguments": ""}}
+            self._calls.append(call)
+        arguments = function.get("arguments")
+        call |= {"id": call["id"] or piece.get("id"), **_signatures(piece)}
+        call["function"]["name"] = call["function"]["name"] or function.get("name")
+        call["function"]["arguments"] += (
+            json.dumps(arguments) if isinstance(arguments, dict) else as_text(arguments)
+        )
+
+    def body(self) -> Json:
+        message: Json = {name: "".join(pieces) for name, pieces in self._pieces.items()}
+        message |= {**self._signatures, "reasoning_details": self._details, "tool_calls": self._calls}
+        return {**self._body, "choices": [{"message": message, "finish_reason": self._finish_reason}]}
+
+
+def _signatures(part: Json) -> Json:
+    return {name: part[name] for name in _SIGNATURE_FIELDS if part.get(name)}
+
+
+def _starts_another(call: Json, piece: Json) -> bool:
+    """Gemini gives parallel calls the same index or none, and at times no id."""
+    if not as_object(piece.get("function")).get("name"):
+        return False
+    if piece.get("id") and call["id"]:
+        return bool(piece["id"] != call["id"])
+    return parsed(call["function"]["arguments"]) is not None

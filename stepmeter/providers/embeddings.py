@@ -1,0 +1,49 @@
+"""OpenAI's embeddings API."""
+
+import base64
+import struct
+from typing import Any
+
+from stepmeter.calls import EmbedAnswer, EmbedRequest
+from stepmeter.errors import InvalidRequest
+from stepmeter.providers.failures import Fault
+from stepmeter.providers.lenient import Json, as_count, as_objects
+from stepmeter.providers.target import Reply, Target
+from stepmeter.providers.tokens import measure_embeddings
+from stepmeter.text import quoted
+
+
+def request_body(target: Target, request: EmbedRequest) -> Json:
+    if target.config.api == "messages":
+        raise InvalidRequest(
+            f"Provider {quoted(target.provider)} has no embeddings API. "
+            'Use a model such as "openai:text-embedding-3-small".'
+        )
+    if not request.texts or not all(request.texts):
+        raise InvalidRequest("Give at least one text to embed, and no empty ones.")
+    body: Json = {"model": target.model, "input": request.texts, "encoding_format": "base64"}
+    if request.dimensions is not None:
+        body["dimensions"] = request.dimensions
+    return body
+
+
+def read_reply(request: EmbedRequest, body: Json) -> Reply[EmbedAnswer]:
+    if body.get("error") or "data" not in body:
+        raise Fault(body)
+    # The sort is stable, so a host that sends no indexes keeps its order.
+    items = sorted(as_objects(body["data"]), key=lambda item: as_count(item.get("index")) or 0)
+    if len(items) != len(request.texts):
+        raise Fault(f"it sent {len(items)} vectors for {len(request.texts)} texts", "server")
+    return Reply(EmbedAnswer([_packed(item.get("embedding")) for item in items]), measure_embeddings(body))
+
+
+def _packed(vector: Any) -> str:
+    try:
+        raw = (
+            base64.b64decode(vector) if isinstance(vector, str) else struct.pack(f"<{len(vector)}f", *vector)
+        )
+    except (OverflowError, TypeError, ValueError, struct.error):
+        raw = b""
+    if not raw or len(raw) % 4:
+        raise Fault("a vector in the reply is not a list of float32", "server")
+    return base64.b64encode(raw).decode()

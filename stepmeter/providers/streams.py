@@ -1,0 +1,76 @@
+"""Splits a byte stream into server-sent events, and hands their text on in a form that UTF-8 can carry."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+from stepmeter.providers.failures import Fault
+from stepmeter.providers.lenient import Json, parsed
+from stepmeter.text import well_formed
+
+
+class Assembly(Protocol):
+    """Puts one API's events together into the body that it would have sent without streaming."""
+
+    @property
+    def finished(self) -> bool:
+        """Whether the provider has said how the call ended. A stream can close cleanly before that."""
+
+    def add(self, event: Json) -> str:
+        """Takes the next event, and returns its visible text."""
+
+    def body(self) -> Json: ...
+
+
+class EventParser:
+    def __init__(self) -> None:
+        self._unfinished_line: list[bytes] = []
+        self._data: list[bytes] = []
+
+    def feed(self, chunk: bytes) -> Iterator[Json]:
+        self._unfinished_line.append(chunk)
+        if b"\n" not in chunk:
+            return
+        *lines, rest = b"".join(self._unfinished_line).split(b"\n")
+        self._unfinished_line = [rest]
+        for line in lines:
+            if line.startswith(b"data:"):
+                self._data.append(line[5:])
+            elif self._data and not line.strip():
+                data, self._data = b"\n".join(self._data).strip(), []
+                # Anything else is `[DONE]` or a keep-alive.
+                if data.startswith(b"{"):
+                    yield _event(data)
+
+
+def _event(data: bytes) -> Json:
+    event: Json | None = parsed(data.decode(errors="replace"))
+    if event is None:
+        # Skipping it could drop words from the middle of the answer.
+        raise Fault("an event in the stream is not JSON", "server")
+    return event
+
+
+class TextRelay:
+    """Passes deltas on, holding back half a surrogate pair until its other half arrives."""
+
+    def __init__(self, on_text: Callable[[str], None]) -> None:
+        self._on_text = on_text
+        self._sent: list[str] = []
+        self._held = ""
+
+    def add(self, delta: str) -> None:
+        text, self._held = self._held + delta, ""
+        if text and "\ud800" <= text[-1] <= "\udbff":
+            text, self._held = text[:-1], text[-1]
+        self._send(well_formed(text))
+
+    def finish(self, final: str) -> str:
+        """Sends what `final` adds. Returns all that was sent, which stands if `final` contradicts it."""
+        sent = "".join(self._sent)
+        self._send(final[len(sent) :] if final.startswith(sent) else well_formed(self._held))
+        return "".join(self._sent)
+
+    def _send(self, text: str) -> None:
+        if text:
+            self._sent.append(text)
+            self._on_text(text)

@@ -1,0 +1,123 @@
+"""Refuses what can be refused before a provider is paid."""
+
+import json
+import re
+
+from stepmeter.calls import ChatRequest
+from stepmeter.errors import InvalidRequest
+from stepmeter.messages import Message
+from stepmeter.providers.options import options_for
+from stepmeter.providers.schemas import with_object_root
+from stepmeter.settings import Provider
+from stepmeter.text import quoted
+
+_RESERVED = {
+    name: remedy
+    for names, remedy in (
+        ("model models fallbacks", "Use the step's `model` and `fallbacks`, which are metered."),
+        ("stream stream_options", "Use the step's `stream`."),
+        ("input messages conversation previous_response_id", "Pass the whole conversation to the step."),
+        ("instructions", "Use the step's `system`."),
+        ("background background_options", "A step waits for its answer; give it a longer timeout instead."),
+        ("n best_of", "A step has one answer; run one step for each."),
+        ("functions function_call", "Use the step's `tools`."),
+        ("audio modalities", "A step answers in text; put other calls in a `@metered` activity."),
+        ("extra_body extra_headers extra_query betas", "Options are fields of the request body itself."),
+    )
+    for name in names.split()
+}
+_LIMIT_FIELDS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
+_FORMAT_HOLDERS = ("text", "output_config")
+_TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,128}")
+_IMAGE_URL = re.compile(r"https?://\S|data:image/[\w.+-]+;base64,.", re.IGNORECASE)
+
+
+def check_request(provider: str, config: Provider, request: ChatRequest) -> None:
+    """Raises `InvalidRequest` for a request that cannot succeed, or whose options would go around the meter."""
+    if request.max_tokens is not None and (type(request.max_tokens) is not int or request.max_tokens < 1):
+        raise InvalidRequest("`max_tokens` must be a whole number, 1 or more.")
+    for message in request.messages:
+        _check_message(message)
+    if not any(
+        m.role != "system" and (m.content.strip() or m.images or m.tool_calls) for m in request.messages
+    ):
+        raise InvalidRequest("The prompt is empty. Give the step some text or an image.")
+    _check_tool_results(request.messages)
+    _check_tools(config, request)
+    _check_options(provider, request)
+
+
+def _check_message(message: Message) -> None:
+    if message.role not in ("system", "user", "assistant", "tool") or not isinstance(message.content, str):
+        raise InvalidRequest("A message needs text content and the role system, user, assistant or tool.")
+    if message.tool_calls and message.role != "assistant":
+        raise InvalidRequest("Only an assistant message can hold tool calls.")
+    if message.images and message.role not in ("user", "tool"):
+        raise InvalidRequest("Only a user message or a tool result can hold images.")
+    for image in message.images:
+        if not _IMAGE_URL.match(image.url):
+            raise InvalidRequest(
+                f"The image {quoted(image.url)} is neither a web address nor a base64 `data:image/` URL. "
+                "For a file, use `Image.from_bytes`."
+            )
+
+
+def _check_tool_results(messages: list[Message]) -> None:
+    waiting: list[str] = []
+    for message in messages:
+        if message.role == "tool":
+            if message.tool_call_id is None or message.tool_call_id not in waiting:
+                raise InvalidRequest(
+                    f"The tool result for {quoted(str(message.tool_call_id))} answers no open tool call. "
+                    "Append the step's `message`, then one `Message.tool_result` for each of its calls."
+                )
+            waiting.remove(message.tool_call_id)
+        elif waiting:
+            break
+        else:
+            waiting = [call.id for call in message.tool_calls]
+    if waiting:
+        raise InvalidRequest(
+            f"The tool call {quoted(waiting[0])} has no result. "
+            "Put a `Message.tool_result` for it straight after the message that holds the call."
+        )
+
+
+def _check_tools(config: Provider, request: ChatRequest) -> None:
+    names: set[str] = set()
+    for tool in request.tools:
+        # Compatible hosts each have their own rule for names.
+        if not (tool.name if config.api == "chat_completions" else _TOOL_NAME.fullmatch(tool.name)):
+            raise InvalidRequest(
+                f"The tool name {quoted(tool.name)} must be 1 to 128 letters, digits, _ or -."
+            )
+        if tool.name in names:
+            raise InvalidRequest(f"Two tools are named {quoted(tool.name)}. Rename one.")
+        if with_object_root(tool.parameters).get("type") != "object":
+            raise InvalidRequest(f'The parameters of {quoted(tool.name)} must be a schema of type "object".')
+        names.add(tool.name)
+
+
+def _check_options(provider: str, request: ChatRequest) -> None:
+    options = options_for(provider, request)
+    where = f"provider_options[{quoted(provider)}]"
+    if not isinstance(options, dict):
+        raise InvalidRequest(f"{where} must be a dict of request fields.")
+    for name, value in options.items():
+        if remedy := _conflict(request, name, value):
+            raise InvalidRequest(f"{where} cannot set {quoted(name)}. {remedy}")
+    try:
+        json.dumps(options, allow_nan=False)
+    except (TypeError, ValueError):
+        raise InvalidRequest(f"{where} must hold only JSON values, without NaN or infinity.") from None
+
+
+def _conflict(request: ChatRequest, name: str, value: object) -> str | None:
+    if name in _LIMIT_FIELDS and request.max_tokens is not None:
+        return "The step's `max_tokens` already does."
+    if name == "tools" and not isinstance(value, list | tuple):
+        return "It must be a list, which is added to the step's `tools`."
+    sets_format = name in _FORMAT_HOLDERS and (not isinstance(value, dict) or "format" in value)
+    if request.output and (sets_format or name == "response_format"):
+        return "The step's `output` already sets the format."
+    return _RESERVED.get(name)

@@ -1,0 +1,160 @@
+"""What the services return, and the usage that a caller can hand in."""
+
+from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Any, Literal, TypeVar
+
+from stepmeter.calls import CredentialSource, ProviderType, Usage
+
+QuotaType = Literal["trial", "free", "paid"]
+RecordT = TypeVar("RecordT")
+
+
+def from_row(kind: type[RecordT], row: Any, **given: Any) -> RecordT:
+    """Builds a record from the same-named columns of a row, with times in UTC."""
+    names = [each.name for each in fields(kind)]  # type: ignore[arg-type]
+    values = {name: given[name] if name in given else row[name] for name in names}
+    return kind(**{k: v.astimezone(UTC) if isinstance(v, datetime) else v for k, v in values.items()})
+
+
+@dataclass(frozen=True)
+class Organization:
+    id: str
+    plan: str
+    quota_type: QuotaType
+    stripe_customer_id: str | None
+    created_at: datetime
+
+
+@dataclass(frozen=True)
+class QuotaStatus:
+    quota_type: QuotaType
+    plan: str
+    limit: int
+    """The period's allowance; -1 is unlimited."""
+    used: int
+    """Credits charged in this period, committed and pending together, extra credits included."""
+    pending: int
+    held: int
+    """Credits that strict enforcement holds for calls in flight. They are not in `used`."""
+    remaining: int | None
+    """What is left of the allowance, plus `extra_remaining`. None when unlimited."""
+    extra_used: int
+    extra_remaining: int
+    period_start: datetime | None
+    period_end: datetime | None
+    percent_used: float
+    """Of the allowance alone."""
+    is_exceeded: bool
+
+
+@dataclass(frozen=True)
+class AllowanceChange:
+    """The allowance as a change left it, and the cause."""
+
+    id: int
+    changed_at: datetime
+    cause: str
+    reference: str | None
+    """The Stripe event behind the change, if any."""
+    quota_type: QuotaType
+    plan: str
+    limit: int
+    period_start: datetime
+    extra_credits: int
+    """Extra credits that this change gave, or took back if negative."""
+
+
+@dataclass(frozen=True)
+class Grant:
+    id: int
+    credits: int
+    spent: int
+    revoked: int
+    reason: str | None
+    expires_at: datetime | None
+    created_at: datetime
+
+
+@dataclass(frozen=True)
+class Credential:
+    provider: str
+    model: str | None
+    pool_name: str | None
+    weight: int
+    masked_key: str
+    credential_source: CredentialSource
+    preferred: bool
+    """False while the organization prefers the platform's key for this provider."""
+    resting_until: datetime | None
+    updated_at: datetime
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    id: str
+    """As a step names it: "provider:model"."""
+    type: str
+    credits: int | None
+    """What a call on the platform's key costs; None where that follows its estimated cost."""
+    input_usd_per_million: Decimal | None
+    output_usd_per_million: Decimal | None
+    on_platform: bool
+    """Whether it may run on the platform's key."""
+    is_default: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsageRequest:
+    """A call made outside Stepmeter, for `track_usage`."""
+
+    organization_id: str
+    provider: str
+    model: str
+    usage: Usage = field(default_factory=Usage)
+    model_type: str = "llm"
+    provider_type: ProviderType = "SYSTEM"
+    credential_source: CredentialSource | None = None
+    """Defaults to the provider type."""
+    credits: int | None = None
+    """Defaults to the pricing rules. A `CUSTOM` call costs 0 whatever this says."""
+    cost: Decimal | None = None
+    """In US dollars. Defaults to an estimate from the tokens."""
+    user_id: str | None = None
+    source: str = "other"
+    source_id: str | None = None
+    response_time_ms: int | None = None
+    timestamp: datetime | None = None
+    idempotency_key: str | None = None
+
+
+@dataclass(frozen=True)
+class Alert:
+    """An organization has reached `threshold` percent of its allowance."""
+
+    id: str
+    organization_id: str
+    plan: str
+    threshold: int
+    used: int
+    limit: int
+    period_start: datetime
+    period_end: datetime
+    created_at: datetime
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    organization_id: str
+    problem: str
+
+
+@dataclass(frozen=True)
+class SweepReport:
+    committed_steps: int
+    pruned_steps: int
+    expired_holds: int
+    dispatched_alerts: int
+    pending_steps: int
+    """What is left: the recent steps of runs that are still open."""
