@@ -246,7 +246,9 @@ class Settings(_Section):
                 raise ValueError(f"plans.{name} is not a paid plan, so it cannot have stripe_prices")
             for price in plan.stripe_prices:
                 if owners.setdefault(price, name) != name:
-                    raise ValueError(f"the price {quoted(price)} is in plans.{owners[price]} and plans.{name}")
+                    raise ValueError(
+                        f"the price {quoted(price)} is in plans.{owners[price]} and plans.{name}"
+                    )
         return self
 
 

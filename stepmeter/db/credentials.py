@@ -11,7 +11,9 @@ from stepmeter.db.database import NOW
 from stepmeter.db.tables import credentials, default_models, provider_preferences
 
 
-async def save(connection: AsyncConnection, slot: dict[str, str | None], sealed_key: bytes, weight: int) -> None:
+async def save(
+    connection: AsyncConnection, slot: dict[str, str | None], sealed_key: bytes, weight: int
+) -> None:
     """Puts a key in its slot (organization, provider, model, pool name), over any that was there."""
     values = {"sealed_key": sealed_key, "weight": weight, "resting_until": None, "updated_at": NOW}
     statement = insert(credentials).values(**slot, **values)
@@ -20,7 +22,9 @@ async def save(connection: AsyncConnection, slot: dict[str, str | None], sealed_
 
 async def remove(connection: AsyncConnection, slot: dict[str, str | None]) -> bool:
     """Empties a slot. False if it was empty."""
-    return await connection.scalar(delete(credentials).filter_by(**slot).returning(credentials.c.id)) is not None
+    return (
+        await connection.scalar(delete(credentials).filter_by(**slot).returning(credentials.c.id)) is not None
+    )
 
 
 async def of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
@@ -42,7 +46,9 @@ async def prefer(
 ) -> None:
     """Says whose key an organization's calls to a provider use."""
     values = {"provider_type": provider_type}
-    statement = insert(provider_preferences).values(organization_id=organization_id, provider=provider, **values)
+    statement = insert(provider_preferences).values(
+        organization_id=organization_id, provider=provider, **values
+    )
     await connection.execute(
         statement.on_conflict_do_update(index_elements=["organization_id", "provider"], set_=values)
     )

@@ -75,7 +75,9 @@ async def create_on_first_call(connection: AsyncConnection, organization_id: str
 
 async def change(connection: AsyncConnection, organization_id: str, **columns: Any) -> None:
     """Sets columns that are no part of the allowance."""
-    await connection.execute(update(organizations).where(organizations.c.id == organization_id).values(columns))
+    await connection.execute(
+        update(organizations).where(organizations.c.id == organization_id).values(columns)
+    )
 
 
 async def set_allowance(

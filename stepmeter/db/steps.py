@@ -50,7 +50,9 @@ async def guard(database: Database, step: dict[str, Any], rules: str) -> dict[st
     return decision
 
 
-async def track(database: Database, entry: dict[str, Any], answer: bytes | None, rules: str) -> dict[str, Any]:
+async def track(
+    database: Database, entry: dict[str, Any], answer: bytes | None, rules: str
+) -> dict[str, Any]:
     """Charges an answered step, unless it has been charged."""
     outcome: dict[str, Any] = await database.call(_TRACK, json.dumps(entry), answer, rules)
     return outcome

@@ -26,7 +26,13 @@ from sqlalchemy import (
 metadata = MetaData(schema="stepmeter")
 Timestamp = DateTime(timezone=True)
 
-TOKEN_COUNTS = ("input_tokens", "output_tokens", "cache_read_tokens", "cache_write_tokens", "reasoning_tokens")
+TOKEN_COUNTS = (
+    "input_tokens",
+    "output_tokens",
+    "cache_read_tokens",
+    "cache_write_tokens",
+    "reasoning_tokens",
+)
 
 
 def required(name: str, kind: Any) -> Column[Any]:

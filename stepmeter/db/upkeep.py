@@ -40,7 +40,9 @@ def _committed(*conditions: ColumnElement[bool]) -> Select[str]:
 async def erase_answers(connection: AsyncConnection, committed_before: datetime) -> int:
     """Erases a batch of the answers that outlived their commit."""
     batch = _committed(journal.c.answer.is_not(None), journal.c.committed_at < committed_before)
-    return (await connection.execute(update(journal).where(journal.c.step_key.in_(batch)).values(answer=None))).rowcount
+    return (
+        await connection.execute(update(journal).where(journal.c.step_key.in_(batch)).values(answer=None))
+    ).rowcount
 
 
 async def prune(connection: AsyncConnection, recorded_before: datetime) -> int:
