@@ -53,7 +53,7 @@ class StepmeterError(ApplicationError):
 
     @classmethod
     def find(cls, error: BaseException | None) -> Self | None:
-        """The error of this class behind a `WorkflowFailureError` or `ChildWorkflowError`, if there is one."""
+        """The error of this class behind a `WorkflowFailureError` or `ChildWorkflowError`, if any."""
         while error is not None:
             typed = error if isinstance(error, StepmeterError) else _rebuild(error)
             if isinstance(typed, cls):
@@ -183,7 +183,9 @@ class InvalidOutput(StepmeterError):
         return str(self._facts["finish_reason"])
 
 
-_BY_NAME = {subclass.__name__: subclass for subclass in (StepmeterError, *StepmeterError.__subclasses__())}
+_BY_NAME: dict[str, type[StepmeterError]] = {
+    subclass.__name__: subclass for subclass in [StepmeterError, *StepmeterError.__subclasses__()]
+}
 
 
 def _rebuild(error: BaseException) -> StepmeterError | None:
@@ -195,5 +197,8 @@ def _rebuild(error: BaseException) -> StepmeterError | None:
     if subclass in (QuotaExceeded, ProviderError, InvalidOutput) and not isinstance(facts, dict):
         return None
     return subclass(
-        error.message, facts, retryable=not error.non_retryable, retry_after=error.next_retry_delay
+        error.message,
+        facts if isinstance(facts, dict) else None,
+        retryable=not error.non_retryable,
+        retry_after=error.next_retry_delay,
     )

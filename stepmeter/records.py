@@ -130,6 +130,20 @@ class UsageRequest:
 
 
 @dataclass(frozen=True)
+class Charge:
+    credits: int
+    is_duplicate: bool
+    """True if the idempotency key had been used. `credits` is then what that first call was charged."""
+
+
+@dataclass(frozen=True)
+class Rotation:
+    rotated_keys: int
+    unreadable_keys: int
+    """Keys that none of the encryption keys opens."""
+
+
+@dataclass(frozen=True)
 class Alert:
     """An organization has reached `threshold` percent of its allowance."""
 

@@ -49,7 +49,8 @@ def split_model(model: str) -> tuple[str, str]:
     provider, _, name = (part.strip() for part in str(model).partition(":"))
     if not (provider and name and len(model) <= MAX_LABEL_CHARS and (provider + name).isprintable()):
         raise InvalidRequest(
-            f'The model {quoted(str(model))} is not of the form "provider:model", such as "openai:gpt-6-luna".'
+            f'The model {quoted(str(model))} is not of the form "provider:model", '
+            'such as "openai:gpt-6-luna".'
         )
     return provider.lower(), name
 

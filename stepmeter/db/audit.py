@@ -34,7 +34,8 @@ _CHECKS = (
     SELECT organization_id, format('user %s is counted at %s credits, but usage rows and the journal hold %s',
         to_json(user_id), sum(counted), sum(recorded))
     FROM (
-        SELECT organization_id, period_id, user_id, credits AS counted, 0 AS recorded FROM stepmeter.user_spending
+        SELECT organization_id, period_id, user_id, credits AS counted, 0 AS recorded
+        FROM stepmeter.user_spending
         UNION ALL SELECT organization_id, period_id, user_id, 0, credits FROM stepmeter.usage_rows
         UNION ALL SELECT organization_id, period_id, user_id, 0, credits FROM stepmeter.journal
             WHERE committed_at IS NULL
@@ -46,7 +47,8 @@ _CHECKS = (
         h.credits, h.step_key)
     FROM stepmeter.holds h JOIN stepmeter.journal j USING (step_key)""",
     """
-    SELECT organization_id, format('a hold of %s credits is orphaned: it expired at %s UTC and no sweep took it',
+    SELECT organization_id,
+        format('a hold of %s credits is orphaned: it expired at %s UTC and no sweep took it',
         credits, date_trunc('second', expires_at AT TIME ZONE 'UTC'))
     FROM stepmeter.holds WHERE expires_at < stepmeter.now() - CAST(:sweep_grace AS interval)""",
 )

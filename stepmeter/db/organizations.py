@@ -49,6 +49,14 @@ async def get(connection: AsyncConnection, organization_id: str, *, lock: bool =
     return (await connection.execute(statement)).mappings().first()
 
 
+async def lock_all(connection: AsyncConnection, organization_ids: Sequence[str]) -> set[str]:
+    """Locks several organizations, in the one order that everyone uses. Returns those that exist."""
+    statement = select(organizations.c.id).where(organizations.c.id.in_(organization_ids))
+    return set(
+        await connection.scalars(statement.order_by(organizations.c.id).with_for_update(key_share=True))
+    )
+
+
 async def page(connection: AsyncConnection, after: str | None, limit: int) -> Sequence[RowMapping]:
     """Organizations in the order of their ids."""
     statement = select(organizations).order_by(organizations.c.id).limit(limit)
@@ -140,7 +148,8 @@ async def balances(
         FROM clock, stepmeter.organizations o
         CROSS JOIN LATERAL stepmeter.period_at(o, moment) bounds
         LEFT JOIN stepmeter.periods p
-            ON p.organization_id = o.id AND p.quota_type = bounds.quota_type AND p.starts_at = bounds.starts_at
+            ON p.organization_id = o.id AND p.quota_type = bounds.quota_type
+                AND p.starts_at = bounds.starts_at
         WHERE o.id = ANY (:ids)"""
     parameters = {"ids": list(organization_ids), "rules": rules}
     return (await connection.execute(text(statement), parameters)).mappings().all()

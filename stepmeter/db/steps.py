@@ -92,7 +92,8 @@ async def kept_answer(database: Database, step_key: str) -> bytes | None:
 async def extend_hold(database: Database, step_key: str, attempt_id: str, seconds: float) -> None:
     """Keeps a live call's hold from expiring."""
     await database.call(
-        "WITH extended AS (UPDATE stepmeter.holds SET expires_at = stepmeter.now() + make_interval(secs => %s)"
+        "WITH extended AS (UPDATE stepmeter.holds"
+        " SET expires_at = stepmeter.now() + make_interval(secs => %s)"
         " WHERE step_key = %s::uuid AND attempt_id = %s) SELECT 1",
         *(float(seconds), step_key, attempt_id),
     )
@@ -101,7 +102,8 @@ async def extend_hold(database: Database, step_key: str, attempt_id: str, second
 async def release_hold(database: Database, step_key: str, attempt_id: str) -> None:
     """Frees the credits of an attempt that got no answer."""
     await database.call(
-        "WITH released AS (DELETE FROM stepmeter.holds WHERE step_key = %s::uuid AND attempt_id = %s) SELECT 1",
+        "WITH released AS (DELETE FROM stepmeter.holds"
+        " WHERE step_key = %s::uuid AND attempt_id = %s) SELECT 1",
         *(step_key, attempt_id),
     )
 

@@ -1,0 +1,1 @@
+"""What Stepmeter does, one module for each subject. `Stepmeter` hands them out."""
