@@ -183,9 +183,8 @@ class InvalidOutput(StepmeterError):
         return str(self._facts["finish_reason"])
 
 
-_BY_NAME: dict[str, type[StepmeterError]] = {
-    subclass.__name__: subclass for subclass in [StepmeterError, *StepmeterError.__subclasses__()]
-}
+_BY_NAME = {subclass.__name__: subclass for subclass in StepmeterError.__subclasses__()}
+_BY_NAME[StepmeterError.__name__] = StepmeterError
 
 
 def _rebuild(error: BaseException) -> StepmeterError | None:

@@ -33,7 +33,7 @@ STREAM_POLL = "__temporal_workflow_stream_poll"
 
 MAX_PAYLOAD_BYTES = 1_500_000
 """Temporal allows 2 MiB. The rest is room for a codec that encodes in base64."""
-PART_CHARS = 250_000
+_PART_CHARS = 250_000
 """The parts in which a larger answer travels."""
 
 
@@ -87,3 +87,11 @@ def pack(value: Any) -> RawValue:
 
 def unpack(value: RawValue) -> Any:
     return json.loads(value.payload.data)
+
+
+def count_parts(text: str) -> int:
+    return -(-len(text) // _PART_CHARS)
+
+
+def part(text: str, number: int) -> str:
+    return text[number * _PART_CHARS : (number + 1) * _PART_CHARS]

@@ -1,0 +1,1 @@
+"""The plugin's activities. They unpack their argument and call a service."""

@@ -1,0 +1,1 @@
+"""The interceptors that the plugin adds to clients, workflows and activities."""

@@ -1,0 +1,125 @@
+"""Follows a workflow run: gives it its payer and its receipts, and commits its steps when it ends."""
+
+import asyncio
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any, ClassVar, NoReturn
+
+from temporalio import worker, workflow
+from temporalio.api.sdk.v1 import WorkflowMetadata
+from temporalio.common import RetryPolicy
+from temporalio.exceptions import FailureError
+
+from stepmeter import wire
+from stepmeter.interceptors.own_activities import start_metered
+from stepmeter.metering import is_metered
+from stepmeter.wire import Payer
+from stepmeter.workflows.payer import assume, inherited_payer, with_payer
+from stepmeter.workflows.run import Run
+
+_COMMIT_TIMEOUT = timedelta(seconds=2)
+_ONCE = RetryPolicy(maximum_attempts=1)
+
+
+class RunInterceptor(worker.WorkflowInboundInterceptor):
+    has_external_storage: ClassVar[bool] = False
+
+    def __init__(self, next: worker.WorkflowInboundInterceptor) -> None:
+        super().__init__(next)
+        self._run = Run(has_external_storage=self.has_external_storage)
+        self._payer: Payer | None = None
+
+    def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
+        super().init(_Outbound(outbound))
+
+    def _enter(self) -> None:
+        """The run and each handler are tasks of their own, and any of them can be the first."""
+        self._run.attach()
+        self._payer = self._payer or inherited_payer()
+        assume(self._payer)
+
+    async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
+        self._enter()
+        if workflow.get_query_handler("run_usage") is None:
+            workflow.set_query_handler("run_usage", self._run.query)
+        try:
+            result = await super().execute_workflow(input)
+        except (workflow.ContinueAsNewError, asyncio.CancelledError):
+            await self._finish()
+            raise
+        except Exception as error:
+            # Any other exception only fails the task. The run goes on once the bug is fixed, and a commit
+            # in its history would then break replay.
+            if workflow.is_failure_exception(error):
+                await self._finish()
+            raise
+        await self._finish()
+        return result
+
+    async def _finish(self) -> None:
+        await self._run.streams.release_readers()
+        # A workflow task that runs long is handed in early, and signals would come in behind the result.
+        allowed = workflow.info().task_timeout / 3
+        if not self._run.has_entries or timedelta(milliseconds=self._run.local_streak_ms) > allowed:
+            return
+        timeout = min(_COMMIT_TIMEOUT, allowed)
+        # Local, because a regular activity here would let signals be acknowledged and then dropped.
+        # If it fails, the result stands and the sweep commits the steps.
+        with suppress(FailureError):
+            await workflow.execute_local_activity(
+                wire.COMMIT,
+                schedule_to_close_timeout=timeout,
+                start_to_close_timeout=timeout,
+                retry_policy=_ONCE,
+                summary="Commit usage",
+            )
+
+    async def handle_signal(self, input: worker.HandleSignalInput) -> None:
+        self._enter()
+        await super().handle_signal(input)
+
+    async def handle_query(self, input: worker.HandleQueryInput) -> Any:
+        self._enter()
+        result = await super().handle_query(input)
+        if isinstance(result, WorkflowMetadata) and (details := self._run.details()):
+            result.current_details = f"{result.current_details}\n\n{details}".lstrip()
+        return result
+
+    def handle_update_validator(self, input: worker.HandleUpdateInput) -> None:
+        self._enter()
+        super().handle_update_validator(input)
+
+    async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
+        self._enter()
+        is_poll = input.update == wire.STREAM_POLL
+        self._run.streams.open_polls += is_poll
+        try:
+            return await super().handle_update_handler(input)
+        finally:
+            self._run.streams.open_polls -= is_poll
+
+
+class RunInterceptorWithStorage(RunInterceptor):
+    has_external_storage = True
+
+
+class _Outbound(worker.WorkflowOutboundInterceptor):
+    def continue_as_new(self, input: worker.ContinueAsNewInput) -> NoReturn:
+        input.headers = with_payer(input.headers)
+        super().continue_as_new(input)
+
+    async def start_child_workflow(
+        self, input: worker.StartChildWorkflowInput
+    ) -> workflow.ChildWorkflowHandle[Any, Any]:
+        input.headers = with_payer(input.headers)
+        return await super().start_child_workflow(input)
+
+    def start_activity(self, input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
+        if is_metered(input.activity):
+            return start_metered(input, self.next.start_activity)
+        return super().start_activity(input)
+
+    def start_local_activity(self, input: worker.StartLocalActivityInput) -> workflow.ActivityHandle[Any]:
+        if is_metered(input.activity):
+            return start_metered(input, self.next.start_local_activity)
+        return super().start_local_activity(input)

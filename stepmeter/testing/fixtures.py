@@ -1,0 +1,96 @@
+"""Pytest fixtures on a real PostgreSQL and Temporal. They need the `dev` extra.
+
+Put `pytest_plugins = ["stepmeter.testing.fixtures"]` in `conftest.py`. Settings for one test go in a marker:
+`@pytest.mark.stepmeter(enforcement="strict")`.
+"""
+
+import asyncio
+import uuid
+from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import psycopg
+import pytest
+import pytest_asyncio
+from temporalio.client import Client
+
+from stepmeter.dev.postgres import LocalPostgres
+from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
+from stepmeter.meter import Stepmeter
+from stepmeter.services.encryption import generate_key
+from stepmeter.settings import Settings
+from stepmeter.testing.provider import StandInProvider
+from stepmeter.worker import StepmeterPlugin
+
+_TEMPLATE = "stepmeter_template"
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line("markers", "stepmeter(**settings): Stepmeter's settings for this test")
+
+
+@pytest.fixture(scope="session")
+def stepmeter_postgres() -> Iterator[LocalPostgres]:
+    async def migrate(url: str) -> None:
+        async with Stepmeter(Settings.load(env={"STEPMETER_DATABASE_URL": url})) as meter:
+            await meter.migrate()
+
+    with LocalPostgres(durable=False) as postgres:
+        _execute(postgres, f"CREATE DATABASE {_TEMPLATE}")
+        # In a thread, because this one may have a running event loop.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, migrate(postgres.url_for(_TEMPLATE))).result()
+        yield postgres
+
+
+@pytest.fixture(scope="session")
+def stepmeter_temporal() -> Iterator[LocalTemporal]:
+    with LocalTemporal(ui=False, dynamic_config=FAST_DYNAMIC_CONFIG) as temporal:
+        yield temporal
+
+
+@pytest.fixture
+def stand_in() -> Iterator[StandInProvider]:
+    """The provider that `openai:` and `anthropic:` models reach."""
+    with StandInProvider() as provider:
+        yield provider
+
+
+@pytest.fixture
+def stepmeter_env(stepmeter_postgres: LocalPostgres, stand_in: StandInProvider) -> Iterator[dict[str, str]]:
+    """The environment variables of one test, with a migrated database of its own."""
+    name = f"test_{uuid.uuid4().hex}"
+    _execute(stepmeter_postgres, f"CREATE DATABASE {name} TEMPLATE {_TEMPLATE}")
+    yield {
+        "STEPMETER_DATABASE_URL": stepmeter_postgres.url_for(name),
+        "STEPMETER_ENCRYPTION_KEYS": generate_key(),
+        **stand_in.env,
+    }
+    _execute(stepmeter_postgres, f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def stepmeter_settings(request: pytest.FixtureRequest, stepmeter_env: dict[str, str]) -> Settings:
+    """The defaults and the test's markers, with its own task queue and no scheduled sweep."""
+    overrides: dict[str, Any] = {"task_queue": f"stepmeter-{uuid.uuid4().hex}", "sweep_interval_seconds": 0}
+    for marker in reversed(list(request.node.iter_markers("stepmeter"))):
+        overrides |= marker.kwargs
+    return Settings.load(env=stepmeter_env, **overrides)
+
+
+@pytest_asyncio.fixture
+async def meter(stepmeter_settings: Settings) -> AsyncIterator[Stepmeter]:
+    async with Stepmeter(stepmeter_settings) as meter:
+        yield meter
+
+
+@pytest_asyncio.fixture
+async def metered_client(meter: Stepmeter, stepmeter_temporal: LocalTemporal) -> Client:
+    """A Temporal client with the plugin, to build the test's `Worker` from."""
+    return await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(meter)])
+
+
+def _execute(postgres: LocalPostgres, statement: str) -> None:
+    with psycopg.connect(postgres.url, autocommit=True) as connection:
+        connection.execute(statement.encode())

@@ -1,0 +1,194 @@
+"""The Temporal plugin, and the stand-alone worker."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
+from datetime import timedelta
+
+from temporalio import worker as temporal
+from temporalio.client import Client
+from temporalio.plugin import SimplePlugin
+from temporalio.service import RPCError, RPCStatusCode
+from temporalio.worker import ReplayerConfig, Worker, WorkerConfig, WorkflowRunner
+from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
+
+from stepmeter import own_work, wire
+from stepmeter.activities.context import WorkerContext
+from stepmeter.db import organizations, schema
+from stepmeter.errors import DatabaseUnavailable
+from stepmeter.interceptors.attribution import AttributionInterceptor
+from stepmeter.interceptors.guard import GuardInterceptor
+from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
+from stepmeter.interceptors.track import TrackInterceptor
+from stepmeter.meter import Stepmeter
+from stepmeter.metrics import Metrics
+from stepmeter.services import alerts
+
+_logger = logging.getLogger(__name__)
+
+DRAIN_TIMEOUT = timedelta(seconds=100)
+_SCHEDULE_RETRY_SECONDS = 30
+
+
+class StepmeterPlugin(SimplePlugin):
+    """Meters the workers made from a client: `Client.connect(address, plugins=[StepmeterPlugin(meter)])`.
+
+    While any of them runs, it also serves Stepmeter's own task queue, unless `embedded_worker` is off.
+    """
+
+    def __init__(self, meter: Stepmeter) -> None:
+        super().__init__(
+            "stepmeter", interceptors=[AttributionInterceptor()], workflow_runner=_passing_through
+        )
+        self._meter = meter
+        self._stepmeter_task_queue = meter.settings.task_queue
+        self._embedded: dict[tuple[str, str], _Embedded] = {}
+
+    def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
+        config = super().configure_worker(config)
+        client = config["client"]
+        has_storage = client.data_converter.external_storage is not None
+        context = WorkerContext(self._meter._ledger, client, Metrics.of(client), has_storage)
+        activities = [*(config.get("activities") or ()), *own_work.step_activities(context)]
+        if config["task_queue"] == self._meter.settings.task_queue:
+            activities += own_work.own_activities(context)
+            config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
+        config["activities"] = activities
+        # Innermost, so that the user's interceptors wrap whole steps and cannot come between call and charge.
+        config["interceptors"] = [*(config.get("interceptors") or ()), _Metering(context, has_storage)]
+        return config
+
+    def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
+        config = super().configure_replayer(config)
+        has_storage = config["data_converter"].external_storage is not None
+        config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
+        config["interceptors"] = [*(config.get("interceptors") or ()), _Metering(None, has_storage)]
+        return config
+
+    async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
+        interceptors = worker.config(active_config=True)["interceptors"]
+        [context] = [each.context for each in interceptors if isinstance(each, _Metering) and each.context]
+        async with AsyncExitStack() as stack:
+            try:
+                await _prepare(context)
+                if worker.task_queue == self._meter.settings.task_queue:
+                    stack.callback(asyncio.create_task(_keep_schedules(context)).cancel)
+                elif self._meter.settings.embedded_worker:
+                    await stack.enter_async_context(self._serving_own_queue(worker.client))
+            except BaseException:
+                # `shutdown()`, which `async with Worker` calls, waits for ever on a worker that never ran.
+                stopped = asyncio.create_task(worker.shutdown())
+                await asyncio.sleep(0)
+                await next(worker)
+                await stopped
+                raise
+            await next(worker)
+
+    @asynccontextmanager
+    async def _serving_own_queue(self, client: Client) -> AsyncIterator[None]:
+        key = (client.service_client.config.target_host, client.namespace)
+        if key not in self._embedded:
+            self._embedded[key] = _Embedded(own_worker(client, self._meter, self))
+        embedded = self._embedded[key]
+        embedded.users += 1
+        try:
+            yield
+        finally:
+            embedded.users -= 1
+            if not embedded.users:
+                del self._embedded[key]
+                await embedded.stop()
+
+
+def own_worker(client: Client, meter: Stepmeter, plugin: StepmeterPlugin | None = None) -> Worker:
+    """A worker for Stepmeter's own task queue. It lets the calls in flight finish when it is shut down."""
+    on_client = any(isinstance(each, StepmeterPlugin) for each in client.config()["plugins"])
+    return Worker(
+        client,
+        task_queue=meter.settings.task_queue,
+        plugins=[] if on_client else [plugin or StepmeterPlugin(meter)],
+        graceful_shutdown_timeout=DRAIN_TIMEOUT,
+    )
+
+
+class _Embedded:
+    def __init__(self, worker: Worker) -> None:
+        self.users = 0
+        self._worker = worker
+        self._running = asyncio.create_task(worker.run())
+        self._running.add_done_callback(self._report)
+
+    def _report(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            _logger.error("The worker for Stepmeter's own task queue has failed", exc_info=error)
+
+    async def stop(self) -> None:
+        await self._worker.shutdown()
+        await asyncio.wait([self._running])
+
+
+class _Metering(temporal.Interceptor):
+    def __init__(self, context: WorkerContext | None, has_external_storage: bool) -> None:
+        self.context = context
+        self._for_workflows = RunInterceptorWithStorage if has_external_storage else RunInterceptor
+
+    def intercept_activity(
+        self, next: temporal.ActivityInboundInterceptor
+    ) -> temporal.ActivityInboundInterceptor:
+        assert self.context is not None
+        return GuardInterceptor(TrackInterceptor(next, self.context), self.context)
+
+    def workflow_interceptor_class(
+        self, input: temporal.WorkflowInterceptorClassInput
+    ) -> type[temporal.WorkflowInboundInterceptor]:
+        return self._for_workflows
+
+
+def _passing_through(runner: WorkflowRunner | None) -> WorkflowRunner:
+    runner = runner or SandboxedWorkflowRunner()
+    if not isinstance(runner, SandboxedWorkflowRunner):
+        return runner
+    # Pydantic imports the other two when it first builds a model's schema, which may be mid-run.
+    modules = ("stepmeter", "pydantic_core", "annotated_types")
+    return replace(runner, restrictions=runner.restrictions.with_passthrough_modules(*modules))
+
+
+async def _prepare(context: WorkerContext) -> None:
+    """Raises what would otherwise fail every step."""
+    ledger, settings = context.ledger, context.ledger.settings
+    if settings.tracking:
+        ledger.keyring.require()
+    if settings.alerts.webhook_url:
+        alerts.signing_key(settings)
+    try:
+        await schema.check(ledger.database)
+        async with ledger.database.transaction() as connection:
+            await organizations.follow_plans(connection, ledger.rules)
+    except DatabaseUnavailable as error:
+        # The worker's other workflows should not wait for our database.
+        _logger.warning("Starting without checking the schema. %s", error)
+    await ledger.warm_up()
+    if settings.search_attributes:
+        context.is_searchable = await _has_search_attribute(context.client)
+
+
+async def _has_search_attribute(client: Client) -> bool:
+    try:
+        await client.count_workflows(f'{wire.SEARCH_ATTRIBUTE}=""', rpc_timeout=timedelta(seconds=10))
+    except RPCError as error:
+        remedy = f"temporal operator search-attribute create --name {wire.SEARCH_ATTRIBUTE} --type Keyword"
+        hint = f"Run `{remedy}` and restart." if error.status == RPCStatusCode.INVALID_ARGUMENT else error
+        _logger.warning("Runs will not be searchable by organization. %s", hint)
+        return False
+    return True
+
+
+async def _keep_schedules(context: WorkerContext) -> None:
+    while True:
+        try:
+            return await own_work.keep_schedules(context.client, context.ledger.settings)
+        except RPCError as error:
+            _logger.warning("Stepmeter's schedules could not be set up; trying again: %s", error)
+            await asyncio.sleep(_SCHEDULE_RETRY_SECONDS)

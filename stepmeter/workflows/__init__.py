@@ -1,0 +1,1 @@
+"""Code that runs inside workflows. It is deterministic, and imports only plain types."""

@@ -1,0 +1,91 @@
+"""The keyword arguments that steps share, and their defaults."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any, TypedDict
+
+from temporalio.common import Priority, RetryPolicy
+
+from stepmeter import checks
+from stepmeter.errors import InvalidRequest
+from stepmeter.messages import Image, Message
+
+Prompt = str | Sequence[Message | Mapping[str, Any]]
+
+MAX_ATTEMPTS = 6
+MAX_FALLBACKS = 10
+
+
+class StepOptions(TypedDict, total=False):
+    model: str | None
+    fallbacks: Sequence[str]
+    platform_key: bool
+    summary: str | None
+    local: bool
+    wait_for_credits: timedelta | None
+    start_to_close_timeout: timedelta | None
+    schedule_to_close_timeout: timedelta | None
+    schedule_to_start_timeout: timedelta | None
+    heartbeat_timeout: timedelta | None
+    retry_policy: RetryPolicy | None
+    priority: Priority | None
+
+
+class ChatOptions(StepOptions, total=False):
+    system: str | None
+    max_tokens: int | None
+    images: Sequence[Image]
+    provider_options: Mapping[str, Mapping[str, Any]] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Execution:
+    """How a step is run, as opposed to what it asks."""
+
+    model: str | None = None
+    fallbacks: Sequence[str] = ()
+    platform_key: bool = False
+    summary: str | None = None
+    local: bool = False
+    stream: bool = False
+    wait_for_credits: timedelta | None = None
+    task_queue: str | None = None
+    start_to_close_timeout: timedelta | None = None
+    schedule_to_close_timeout: timedelta | None = None
+    schedule_to_start_timeout: timedelta | None = None
+    heartbeat_timeout: timedelta | None = None
+    retry_policy: RetryPolicy | None = None
+    priority: Priority | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Execution":
+        if unknown := options.keys() - cls.__dataclass_fields__.keys():
+            raise InvalidRequest(
+                f"A step has no option `{min(unknown)}`. A field of the provider's request, such as "
+                '`temperature`, goes in `provider_options={"openai": {...}}`.'
+            )
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.fallbacks, str) or len(self.fallbacks) > MAX_FALLBACKS:
+            raise InvalidRequest(f"`fallbacks` must be a list of at most {MAX_FALLBACKS} models.")
+        if self.local and (self.stream or self.task_queue or self.heartbeat_timeout):
+            raise InvalidRequest("A `local` step cannot have `stream`, `task_queue` or `heartbeat_timeout`.")
+        for name, value in vars(self).items():
+            if value is not None and name.endswith(("_timeout", "wait_for_credits")):
+                checks.duration(name, value)
+        checks.optional_label("summary", self.summary)
+
+    def activity_options(self) -> dict[str, Any]:
+        """What regular and local activities have in common. Retries are always bounded."""
+        policy = self.retry_policy or RetryPolicy(maximum_interval=timedelta(seconds=30))
+        if not policy.maximum_attempts and not (self.retry_policy and self.schedule_to_close_timeout):
+            policy = replace(policy, maximum_attempts=MAX_ATTEMPTS)
+        return {
+            "start_to_close_timeout": self.start_to_close_timeout
+            or timedelta(minutes=1 if self.local else 10),
+            "schedule_to_close_timeout": self.schedule_to_close_timeout,
+            "schedule_to_start_timeout": self.schedule_to_start_timeout,
+            "retry_policy": policy,
+        }

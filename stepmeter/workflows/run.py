@@ -1,0 +1,120 @@
+"""What one run knows of its steps."""
+
+import asyncio
+import hashlib
+from collections import Counter
+from decimal import Decimal
+
+from temporalio import workflow
+from temporalio.common import SearchAttributeKey
+
+from stepmeter import wire
+from stepmeter.calls import Usage
+from stepmeter.errors import ConfigurationError, InvalidRequest
+from stepmeter.results import Receipt, RunUsage, receipt_fields
+from stepmeter.text import escape_markdown, shorten
+from stepmeter.wire import Outcome
+from stepmeter.workflows.streams import Streams
+
+_ATTRIBUTE = "_stepmeter_run"
+_QUERY_STEPS = 1000
+_DETAILS_STEPS = 20
+_ORGANIZATION = SearchAttributeKey.for_keyword(wire.SEARCH_ATTRIBUTE)
+
+
+class Run:
+    def __init__(self, *, has_external_storage: bool) -> None:
+        self.has_external_storage = has_external_storage
+        self.streams = Streams()
+        self.has_entries = False
+        self.local_streak_ms = 0
+        """The time that local steps have taken since the last regular one."""
+        self._steps: list[Receipt] = []
+        self._usage = Usage()
+        self._credits = 0
+        self._cost: Decimal | None = None
+        self._occurrences: Counter[str] = Counter()
+        self._is_searchable = False
+
+    def attach(self) -> None:
+        # The event loop is the one object that every task, handler and condition of a run shares.
+        setattr(asyncio.get_running_loop(), _ATTRIBUTE, self)
+
+    @staticmethod
+    def current() -> "Run":
+        if not workflow.in_workflow():
+            raise InvalidRequest("Steps run inside a workflow. From a web handler or activity, use `invoke`.")
+        run: Run | None = getattr(asyncio.get_running_loop(), _ATTRIBUTE, None)
+        if run is None:
+            raise ConfigurationError(
+                "This worker lacks the plugin. Pass `plugins=[StepmeterPlugin(meter)]` to `Client.connect`."
+            )
+        return run
+
+    def step_id(self, content: bytes) -> str:
+        """Names a step by what it asks, not by its place in the run.
+
+        When a workflow task fails, its local steps run again, and new events may have changed their order.
+        """
+        name = hashlib.sha256(content).hexdigest()[:24]
+        self._occurrences[name] += 1
+        return f"{name}-{self._occurrences[name]}"
+
+    def collect(self, outcome: Outcome, *, local: bool) -> None:
+        receipt = Receipt(**receipt_fields(outcome["receipt"]))
+        self._steps.append(receipt)
+        self._usage += receipt.usage
+        self._credits += receipt.credits
+        if receipt.cost is not None:
+            self._cost = receipt.cost + (self._cost or 0)
+        self.has_entries |= outcome["tracked"]
+        self.local_streak_ms = self.local_streak_ms + receipt.response_time_ms if local else 0
+        if outcome.get("searchable") and not self._is_searchable:
+            self._is_searchable = True
+            workflow.upsert_search_attributes([_ORGANIZATION.value_set(receipt.organization_id)])
+
+    def usage(self, last: int = 0) -> RunUsage:
+        return RunUsage(
+            steps=self._steps[-last:],
+            calls=len(self._steps),
+            credits=self._credits,
+            usage=self._usage,
+            cost_usd=None if self._cost is None else str(self._cost),
+        )
+
+    def query(self) -> RunUsage:
+        return self.usage(_QUERY_STEPS)
+
+    def details(self) -> str:
+        """Markdown for the Temporal UI. Empty while there are no steps."""
+        if not self._steps:
+            return ""
+        shown = self._steps[-_DETAILS_STEPS:]
+        lines = [
+            f"**AI usage:** {_count(len(self._steps), 'step')}, "
+            f"{_count(self._usage.total_tokens or 0, 'token')}, {_count(self._credits, 'credit')}",
+            "",
+            "| Step | Purpose | Model | Key | Tokens | Credits |",
+            "|--:|---|---|---|--:|--:|",
+        ]
+        for number, step in enumerate(shown, len(self._steps) - len(shown) + 1):
+            purpose, model = (
+                escape_markdown(shorten(text, 100)) for text in (step.summary or "", _model_id(step))
+            )
+            key = "platform" if step.provider_type == "SYSTEM" else "own"
+            tokens = "" if step.usage.total_tokens is None else f"{step.usage.total_tokens:,}"
+            lines.append(f"| {number} | {purpose} | {model} | {key} | {tokens} | {step.credits:,} |")
+        return "\n".join(lines)
+
+
+def run_usage() -> RunUsage:
+    """This run's answered steps and their totals. From outside, it is the query `run_usage`."""
+    return Run.current().usage()
+
+
+def _model_id(step: Receipt) -> str:
+    return f"{step.provider}:{step.model}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

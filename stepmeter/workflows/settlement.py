@@ -1,0 +1,62 @@
+"""What follows an answer inside the workflow: its receipt, and what the activity had to leave undone."""
+
+import asyncio
+import json
+from datetime import timedelta
+from typing import Any
+
+from temporalio import workflow
+from temporalio.common import RawValue, RetryPolicy
+from temporalio.exceptions import ActivityError, CancelledError
+
+from stepmeter import wire
+from stepmeter.errors import StepmeterError
+from stepmeter.wire import Outcome
+from stepmeter.workflows.run import Run
+
+_UNTIL_DONE = RetryPolicy(maximum_interval=timedelta(seconds=10))
+_TIMEOUT = timedelta(seconds=30)
+
+
+async def settle(run: Run, outcome: Outcome, *, local: bool, task_queue: str | None) -> None:
+    """Returns once the step is in the journal and `outcome` holds its whole answer."""
+    run.collect(outcome, local=local)
+    if "unrecorded" in outcome:
+        # Shielded: the step was answered, so a cancellation must not take its charge along.
+        recording = asyncio.create_task(record(outcome.pop("unrecorded"), task_queue))
+        try:
+            await asyncio.shield(recording)
+        except asyncio.CancelledError:
+            await recording
+            raise
+    if "parts" in outcome:
+        place = {"step_key": outcome["step_key"], "organization_id": outcome["receipt"]["organization_id"]}
+        parts = [
+            await _until_done(wire.READ_ANSWER, {**place, "part": n}, task_queue, "Read a long answer")
+            for n in range(outcome.pop("parts"))
+        ]
+        outcome["answer"] = json.loads("".join(parts))
+
+
+async def record(entry: dict[str, Any], task_queue: str | None = None) -> None:
+    await _until_done(wire.RECORD, entry, task_queue, "Record usage once the database is back")
+
+
+async def _until_done(activity: str, argument: Any, task_queue: str | None, summary: str) -> Any:
+    try:
+        result = await workflow.execute_activity(
+            activity,
+            wire.pack(argument),
+            result_type=RawValue,
+            task_queue=task_queue,
+            start_to_close_timeout=_TIMEOUT,
+            retry_policy=_UNTIL_DONE,
+            summary=summary,
+        )
+    except ActivityError as error:
+        if isinstance(error.cause, CancelledError):
+            raise asyncio.CancelledError from None
+        if typed := StepmeterError.find(error):
+            raise typed from None
+        raise
+    return wire.unpack(result)

@@ -1,0 +1,95 @@
+"""`llm_step` and `embed_step`."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar, Unpack, overload
+
+from pydantic import BaseModel
+
+from stepmeter import wire
+from stepmeter.messages import Tool
+from stepmeter.results import EmbedResult, LlmResult
+from stepmeter.workflows import requests
+from stepmeter.workflows.execution import execute_step
+from stepmeter.workflows.options import ChatOptions, Execution, Prompt, StepOptions
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+
+
+@overload
+async def llm_step(
+    prompt_or_messages: Prompt,
+    *,
+    output: None = None,
+    tools: Sequence[Tool] = (),
+    stream: bool = False,
+    task_queue: str | None = None,
+    **options: Unpack[ChatOptions],
+) -> LlmResult[None]: ...
+@overload
+async def llm_step(
+    prompt_or_messages: Prompt,
+    *,
+    output: type[ModelT],
+    stream: bool = False,
+    task_queue: str | None = None,
+    **options: Unpack[ChatOptions],
+) -> LlmResult[ModelT]: ...
+@overload
+async def llm_step(
+    prompt_or_messages: Prompt,
+    *,
+    output: type[ModelT],
+    tools: Sequence[Tool],
+    stream: bool = False,
+    task_queue: str | None = None,
+    **options: Unpack[ChatOptions],
+) -> LlmResult[ModelT | None]: ...
+async def llm_step(
+    prompt_or_messages: Prompt,
+    *,
+    output: type[BaseModel] | None = None,
+    tools: Sequence[Tool] = (),
+    stream: bool = False,
+    task_queue: str | None = None,
+    **options: Unpack[ChatOptions],
+) -> LlmResult[Any]:
+    """Asks a model, and charges whoever `bill_to` names.
+
+    Args:
+        prompt_or_messages: One user message, or the conversation so far.
+        model: "provider:model". Defaults to the organization's default model, then the settings'.
+        system: The system prompt.
+        max_tokens: The longest answer allowed.
+        images: Go with a prompt that is a string.
+        output: A pydantic model that the answer must fit; `.output` holds it, unless the model calls tools.
+        tools: Functions that the model may ask for in `.tool_calls`.
+        provider_options: By provider name, further fields for the request body.
+        stream: Publishes the text as it comes, for `read_stream`.
+        fallbacks: Models to try, in order, once the one before has used up its retries.
+        platform_key: Uses the platform's key, and credits, even if the organization has its own.
+        wait_for_credits: Waits this long for credits before raising `QuotaExceeded`.
+        local: Runs as a local activity, which is faster for calls of a few seconds.
+        summary: The step's purpose, shown in the Temporal UI.
+
+    `task_queue`, `priority`, `retry_policy` and the four timeouts are those of `workflow.execute_activity`.
+
+    Raises:
+        QuotaExceeded, InvalidRequest, CredentialError, ProviderError: No answer, and no charge.
+        InvalidOutput: The answer was charged, but does not fit `output`.
+    """
+    given = {**options, "stream": stream, "task_queue": task_queue}
+    request, execution = requests.chat_request(prompt_or_messages, output, tools, given)
+    return requests.llm_result(await execute_step(wire.LLM, request, execution), output)
+
+
+async def embed_step(
+    texts: Sequence[str],
+    *,
+    dimensions: int | None = None,
+    task_queue: str | None = None,
+    **options: Unpack[StepOptions],
+) -> EmbedResult:
+    """Embeds texts in one call, and charges whoever `bill_to` names. The options are `llm_step`'s."""
+    request = requests.embed_request(texts, dimensions)
+    execution = Execution.of({**options, "task_queue": task_queue})
+    return requests.embed_result(await execute_step(wire.EMBED, request, execution))

@@ -1,0 +1,40 @@
+"""Reads the ledger with plain SQL, so that tests do not check the code against itself."""
+
+from datetime import datetime
+
+
+class Books:
+    def __init__(self, connection):
+        self.connection = connection
+
+    def sql(self, statement, *parameters):
+        cursor = self.connection.execute(statement, parameters or None)
+        return cursor.fetchall() if cursor.description else None
+
+    def rows(self):
+        return self.sql("SELECT * FROM stepmeter.usage_rows ORDER BY provider, model, id")
+
+    def journal(self):
+        return self.sql("SELECT * FROM stepmeter.journal ORDER BY recorded_at")
+
+    def holds(self):
+        return self.sql("SELECT * FROM stepmeter.holds")
+
+    def counters(self):
+        """(used, pending), over all organizations and periods."""
+        [row] = self.sql("SELECT sum(used) AS used, sum(pending) AS pending FROM stepmeter.periods")
+        return row["used"] or 0, row["pending"] or 0
+
+    def set_clock(self, moment):
+        """Moves the ledger's clock to a moment, given as a datetime or ISO text. It runs on from there."""
+        moment = datetime.fromisoformat(moment) if isinstance(moment, str) else moment
+        [row] = self.sql("SELECT extract(epoch FROM %s - clock_timestamp()) AS shift", moment)
+        self.sql(
+            "CREATE OR REPLACE FUNCTION stepmeter.now() RETURNS timestamptz LANGUAGE sql VOLATILE "
+            f"RETURN clock_timestamp() + make_interval(secs => {row['shift']})"
+        )
+
+    def dump(self):
+        """Every row of every table as text, with byte strings also as they are."""
+        tables = self.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'stepmeter'")
+        return repr([self.sql(f"SELECT * FROM stepmeter.{table['tablename']}") for table in tables])
