@@ -59,7 +59,7 @@ class Gateway:
         self._opening = threading.Lock()
 
     def warm_up(self) -> None:
-        """Pays for imports, price data and the SDKs' first call now. It blocks for seconds and sends nothing."""
+        """Pays for imports, price data and the SDKs' first call now. Blocks for seconds; sends nothing."""
         self._opened_pool()
         import_module("stepmeter.providers.prices").listed_models("openai")
         with ThreadPoolExecutor(1) as thread:
@@ -176,7 +176,7 @@ async def _reported(target: Target, call: Coroutine[Any, Any, T]) -> T:
         if fault.status is None and fault.kind in (None, "server"):
             fault.status = 200
         error = provider_error(target, fault)
-    # Raised out here so that it has no context: Temporal writes the chain to history, and that can hold a key.
+    # Raised out here to have no context: Temporal writes the chain to history, and it can hold a key.
     raise error
 
 

@@ -5,12 +5,12 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
-from types import SimpleNamespace
+from functools import lru_cache
 
-from genai_prices import calc_price
 from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
-from genai_prices.types import ModelInfo, PriceCalculation, TieredPrices
+from genai_prices.types import CalcPrice, ModelInfo, TieredPrices
 
+from stepmeter.providers.rates import priced
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Model, Settings
 
@@ -74,9 +74,9 @@ def _estimate(
     config = settings.providers.get(provider)
     listed = _from_list((config and config.price_list) or provider, model, measurement, at)
     if listed is None or not has_own_price:
-        return listed.total_price if listed else None
-    return (listed.input_price if input_usd is None else input_usd) + (
-        listed.output_price if output_usd is None else output_usd
+        return listed["total_price"] if listed else None
+    return (listed["input_price"] if input_usd is None else input_usd) + (
+        listed["output_price"] if output_usd is None else output_usd
     )
 
 
@@ -86,29 +86,30 @@ def _at_rate(tokens: int, usd_per_million: Decimal | None) -> Decimal | None:
     return tokens * usd_per_million / _MILLION
 
 
-def _from_list(
-    price_list: str, model: str, measurement: Measurement, at: datetime
-) -> PriceCalculation | None:
-    units = _units(measurement)
+def _from_list(price_list: str, model: str, measurement: Measurement, at: datetime) -> CalcPrice | None:
     for name in dict.fromkeys((measurement.response_model or model, model)):
-        try:
-            price = calc_price(
-                units,
-                name,
-                provider_id=price_list,
-                genai_request_timestamp=at,
-                price_context=measurement.price_context,
-            )
-        except LookupError:
-            continue
-        # An entry without token prices adds up to zero, which is not the same as free.
-        if price.model_price.input_mtok is not None:
-            return price
+        if found := _find(price_list, name, get_snapshot().timestamp):
+            entry, is_own = found
+            # Service tiers do not apply to an entry borrowed from another provider's list.
+            prices = entry.get_prices(at, measurement.price_context if is_own else None)
+            # An entry without token prices adds up to zero, which is not the same as free.
+            if prices.input_mtok is not None:
+                return priced(prices, _units(measurement))
     return None
 
 
-def _units(measurement: Measurement) -> SimpleNamespace:
-    """Not genai-prices' own `Usage`, which warns of a unit it does not know. No part may exceed its whole."""
+@lru_cache(maxsize=1024)
+def _find(price_list: str, model: str, list_loaded_at: datetime) -> tuple[ModelInfo, bool] | None:
+    """Cached, because genai-prices searches the whole list for an unknown model every time."""
+    try:
+        provider, entry = get_snapshot().find_provider_model(model, None, price_list, None)
+    except LookupError:
+        return None
+    return entry, any(entry is own for own in provider.models)
+
+
+def _units(measurement: Measurement) -> dict[str, int]:
+    """No part may exceed its whole."""
     usage = measurement.usage
     asked, said = usage.input_tokens or 0, usage.output_tokens or 0
     read = min(usage.cache_read_tokens or 0, asked)
@@ -121,7 +122,7 @@ def _units(measurement: Measurement) -> SimpleNamespace:
         "cache_write_1h_tokens": min(measurement.price_units.get("cache_write_1h_tokens", 0), written),
         "output_reasoning_tokens": min(usage.reasoning_tokens or 0, said),
     }
-    return SimpleNamespace(**(measurement.price_units | counts))
+    return measurement.price_units | counts
 
 
 def _listed_model(model: ModelInfo, now: datetime) -> ListedModel:

@@ -33,7 +33,7 @@ _IMAGE_URL = re.compile(r"https?://\S|data:image/[\w.+-]+;base64,.", re.IGNORECA
 
 
 def check_request(provider: str, config: Provider, request: ChatRequest) -> None:
-    """Raises `InvalidRequest` for a request that cannot succeed, or whose options would go around the meter."""
+    """Raises `InvalidRequest` if the request cannot succeed, or its options would go around the meter."""
     if request.max_tokens is not None and (type(request.max_tokens) is not int or request.max_tokens < 1):
         raise InvalidRequest("`max_tokens` must be a whole number, 1 or more.")
     for message in request.messages:

@@ -105,6 +105,7 @@ class StandInProvider:
         except (TypeError, ValueError):
             return await _fail(exchange, Failure(400, "The body is not a JSON object."))
         request = ProviderRequest(_APIS[exchange.path], exchange.path, body, exchange.headers, key)
+        request.client_port = exchange.transport.get_extra_info("peername")[1]
         if self._keep_requests:
             self.requests.append(request)
         try:

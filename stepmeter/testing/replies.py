@@ -24,6 +24,8 @@ class ProviderRequest:
     """True once a whole, successful answer was written."""
     abandoned: bool = False
     """True if the caller hung up before the reply was complete."""
+    client_port: int = 0
+    """The same for calls that shared a connection."""
 
     @property
     def model(self) -> str:

@@ -1,0 +1,73 @@
+import json
+from typing import Literal
+
+import pytest
+from pydantic import BaseModel, Field, RootModel
+
+from stepmeter.calls import OutputSchema
+
+
+class Customer(BaseModel):
+    title: str = Field(max_length=20)
+
+
+class Triage(BaseModel):
+    urgency: Literal["low", "high"]
+    customer: Customer = Field(description="Who wrote.")
+    note: str | None = None
+
+
+class Tally(BaseModel):
+    counts: dict[str, int]
+
+
+class Thread(BaseModel):
+    replies: list["Thread"]
+
+
+async def sent_format(host, api, model):
+    await host.chat(api, output=OutputSchema(model.__name__, model.model_json_schema()))
+    holder = host.sent.get("text") or host.sent.get("output_config") or {}
+    return holder.get("format") or host.sent.get("response_format", {}).get("json_schema")
+
+
+async def test_every_object_is_closed(host, api):
+    schema = (await sent_format(host, api, Triage))["schema"]
+    assert list(schema["properties"]) == ["urgency", "customer", "note"]
+    assert schema["properties"]["urgency"]["enum"] == ["low", "high"]
+    assert schema["additionalProperties"] is schema["$defs"]["Customer"]["additionalProperties"] is False
+
+
+@pytest.mark.parametrize("api", ["responses", "chat_completions"])
+async def test_strict_mode_requires_every_field_and_describes_what_it_cannot_enforce(host, api):
+    given = await sent_format(host, api, Triage)
+    schema = given["schema"]
+    assert given["strict"] is True
+    assert schema["required"] == ["urgency", "customer", "note"]
+    assert "$ref" not in schema["properties"]["customer"]
+    title = schema["$defs"]["Customer"]["properties"]["title"]
+    assert "maxLength" not in title
+    assert "maxLength" in title["description"]
+
+
+async def test_openai_gets_an_open_object_unchanged_and_not_strict(host):
+    given = await sent_format(host, "responses", Tally)
+    assert (given["strict"], given["schema"]) == (False, Tally.model_json_schema())
+
+
+async def test_a_recursive_model_gets_an_object_as_its_root(host):
+    given = await sent_format(host, "responses", Thread)
+    assert (given["strict"], given["schema"]["type"]) == (True, "object")
+
+
+async def test_a_generic_models_name_is_made_acceptable(host):
+    await host.chat("responses", output=OutputSchema("Page[Order]", Customer.model_json_schema()))
+    assert host.sent["text"]["format"]["name"] == "Page_Order_"
+
+
+@pytest.mark.parametrize(
+    ("api", "model"), [("messages", Tally), ("messages", Thread), ("responses", RootModel[list[int]])]
+)
+async def test_a_schema_that_the_api_cannot_enforce_is_asked_for_in_words(host, api, model):
+    assert await sent_format(host, api, model) is None
+    assert json.dumps(model.model_json_schema()) in (host.sent.get("system") or host.sent["instructions"])

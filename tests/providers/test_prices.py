@@ -1,0 +1,107 @@
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import genai_prices
+import pytest
+from genai_prices.data_snapshot import get_snapshot
+
+from stepmeter.calls import Usage
+from stepmeter.providers.prices import estimate_cost, listed_models
+from stepmeter.providers.rates import priced
+from stepmeter.providers.target import Measurement
+from stepmeter.settings import Settings
+
+AT = datetime(2026, 12, 21, 12, tzinfo=UTC)
+USAGE = Usage(1000, 100)
+
+
+def cost(model, usage=USAGE, *, settings=None, at=AT, **measured):
+    return estimate_cost(Settings(**settings or {}), *model.split(":", 1), Measurement(usage, **measured), at)
+
+
+# Per million tokens, gpt-5.6-sol lists $5 in, $30 out, $0.50 a cache read and $6.25 a cache write.
+@pytest.mark.parametrize(
+    ("arguments", "usd"),
+    [
+        ({}, "0.008"),
+        ({"usage": Usage(1000, 100, 600, 200, 50)}, "0.00555"),
+        ({"usage": Usage(1000, 100, 5000, 5000, 5000)}, "0.0035"),
+        ({"usage": Usage(300_000, 0)}, "3"),
+        ({"price_context": {"service_tier": "flex"}}, "0.004"),
+        ({"price_units": {"web_searches": 2}}, "0.028"),
+        ({"response_model": "a-private-deployment"}, "0.008"),
+        ({"at": datetime(2026, 10, 1, tzinfo=UTC)}, "0.006"),
+    ],
+    ids=["plain", "cache", "parts above whole", "long prompt", "flex", "searches", "alias", "earlier price"],
+)
+def test_a_listed_model_is_priced(arguments, usd):
+    assert cost("openai:gpt-5.6-sol", **arguments) == Decimal(usd)
+
+
+def test_the_model_that_answered_sets_the_price():
+    assert cost("openai:gpt-6-luna", response_model="gpt-5.6-sol") == Decimal("0.008")
+
+
+def test_a_provider_may_borrow_a_price_list():
+    providers = {"relay": {"base_url": "http://relay.invalid", "price_list": "openai"}}
+    assert cost("relay:gpt-5.6-sol", settings={"providers": providers}) == Decimal("0.008")
+
+
+@pytest.mark.parametrize(
+    ("model", "prices", "usd"),
+    [
+        ("openai:brand-new", {"input_usd_per_million": 2, "output_usd_per_million": 10}, Decimal("0.003")),
+        ("openai:brand-new", {"input_usd_per_million": 0, "output_usd_per_million": 0}, 0),
+        ("openai:brand-new", {"input_usd_per_million": 2}, None),
+        ("openai:gpt-5.6-sol", {"input_usd_per_million": 2}, Decimal("0.005")),
+    ],
+)
+def test_the_operators_prices_win(model, prices, usd):
+    assert cost(model, settings={"models": {model: prices}}) == usd
+
+
+@pytest.mark.parametrize(
+    ("model", "usage"),
+    [
+        ("openai:brand-new", USAGE),
+        ("ollama:qwen3", USAGE),
+        ("openai:whisper-1", USAGE),
+        ("openai:gpt-5.6-sol", Usage()),
+        ("openai:gpt-5.6-sol", Usage(1000, None)),
+        ("openai:gpt-5.6-sol", Usage(0, 0)),
+    ],
+)
+def test_an_unknown_cost_is_none_not_zero(model, usage):
+    assert cost(model, usage) is None
+
+
+def test_a_pricing_failure_gives_none(monkeypatch):
+    monkeypatch.setattr("stepmeter.providers.prices.get_snapshot", lambda: 1 / 0)
+    assert cost("openai:gpt-5.6-sol") is None
+
+
+@pytest.mark.parametrize("input_tokens", [9001, 200_000, 1_000_003])
+def test_our_sums_equal_the_librarys_for_every_listed_price(input_tokens):
+    counts = {
+        "input_tokens": input_tokens,
+        "output_tokens": 701,
+        "output_reasoning_tokens": 307,
+        "cache_read_tokens": 2003,
+        "cache_write_tokens": 1009,
+        "cache_write_1h_tokens": 401,
+        "web_searches": 3,
+        "storage_searches": 2,
+    }
+    listed = (model.get_prices(AT) for provider in get_snapshot().providers for model in provider.models)
+    distinct = {repr(vars(prices)): prices for prices in listed if prices.input_mtok is not None}
+    assert len(distinct) > 500
+    for prices in distinct.values():
+        assert priced(prices, counts) == prices.calc_price(genai_prices.Usage(**counts)), prices
+
+
+def test_listed_models_have_a_type_and_base_prices():
+    models = {model.id: model for model in listed_models("openai")}
+    assert models["gpt-6-luna"].type == "llm"
+    embedding = models["text-embedding-3-small"]
+    assert (embedding.type, embedding.input_usd_per_million) == ("embedding", Decimal("0.02"))
+    assert listed_models("ollama") == []
