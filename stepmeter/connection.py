@@ -1,16 +1,26 @@
 """Connects to Temporal as the `TEMPORAL_*` variables and Temporal's own config file say."""
 
+import asyncio
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
+from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
 from temporalio.client import Client, Plugin
 from temporalio.envconfig import ClientConfig
+from temporalio.runtime import Runtime
+from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.errors import ConfigurationError
 from stepmeter.settings import Settings
+from stepmeter.text import quoted
+
+_TIMEOUT = timedelta(seconds=15)
 
 
-async def connect(settings: Settings, *, plugins: Sequence[Plugin] = (), lazy: bool = False) -> Client:
+async def connect(
+    settings: Settings, *, plugins: Sequence[Plugin] = (), lazy: bool = False, runtime: Runtime | None = None
+) -> Client:
     """A `lazy` client connects at its first call, and cannot run a worker."""
     variables = {name: value.get_secret_value() for name, value in settings.secrets.temporal.items()}
     try:
@@ -18,12 +28,26 @@ async def connect(settings: Settings, *, plugins: Sequence[Plugin] = (), lazy: b
     except RuntimeError as error:
         raise ConfigurationError(f"The TEMPORAL_* settings are wrong: {error}") from None
     address = config.setdefault("target_host", "localhost:7233")
-    config.update(plugins=plugins, lazy=lazy)
+    config.update(plugins=plugins, lazy=lazy, runtime=runtime)
     try:
-        return await Client.connect(**config)
-    except (RuntimeError, ValueError):
+        async with asyncio.timeout(_TIMEOUT.total_seconds()):
+            return await Client.connect(**config)
+    except (RuntimeError, ValueError, TimeoutError):
         raise ConfigurationError(
             f"Temporal does not answer at {address}. Check TEMPORAL_ADDRESS and, for Temporal Cloud, "
             "TEMPORAL_API_KEY; or run `stepmeter dev` for a local one.",
             retryable=True,
+        ) from None
+
+
+async def check_namespace(client: Client) -> None:
+    """Connecting succeeds whether or not the namespace is there."""
+    request = DescribeNamespaceRequest(namespace=client.namespace)
+    try:
+        await client.workflow_service.describe_namespace(request, timeout=_TIMEOUT)
+    except RPCError as error:
+        if error.status != RPCStatusCode.NOT_FOUND:
+            raise
+        raise ConfigurationError(
+            f"Temporal has no namespace {quoted(client.namespace)}. Check TEMPORAL_NAMESPACE, or create it."
         ) from None

@@ -79,8 +79,12 @@ def _name(value: str) -> str:
 
 
 def _http_url(value: str) -> str:
-    parts = urlsplit(value)
-    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+    try:
+        parts = urlsplit(value)
+        is_url = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:  # Its message would repeat a part of the value, which may be a password.
+        is_url = False
+    if not is_url:
         raise ValueError("should be an http:// or https:// URL")
     return value
 
@@ -139,11 +143,11 @@ class Pricing(_Section):
 
 class Pack(_Section):
     credits: Positive
-    expires_after_days: Annotated[int, Field(ge=1, le=36_500)] | None = None
+    expires_after_days: Annotated[int, Field(ge=1, le=36_500), BeforeValidator(_not_bool)] | None = None
 
 
 class Alerts(_Section):
-    thresholds: list[Annotated[int, Field(ge=1, le=1000)]] = [80, 100]
+    thresholds: list[Annotated[int, Field(ge=1, le=1000), BeforeValidator(_not_bool)]] = [80, 100]
     webhook_url: HttpUrl | None = None
     workflow: str | None = None
     task_queue: str | None = None
@@ -163,7 +167,7 @@ class Stripe(_Section):
     live_mode: bool | None = None
     """Which mode's events are ours. Defaults to the mode of `STRIPE_API_KEY`."""
     base_url: HttpUrl = "https://api.stripe.com"
-    reconcile_interval_seconds: Annotated[float, Field(ge=0, le=10**8)] = 6 * 3600
+    reconcile_interval_seconds: Annotated[float, Field(ge=0, le=10**8), BeforeValidator(_not_bool)] = 6 * 3600
 
 
 class Secrets(_Section):
@@ -194,10 +198,10 @@ class Settings(_Section):
     temporal_ui_url: HttpUrl | None = None
     sweep_interval_seconds: Annotated[float, Field(ge=0, le=86_400), BeforeValidator(_not_bool)] = 60
     commit_after_seconds: Seconds = 600
-    journal_retention_days: Annotated[int, Field(ge=1, le=36_500)] = 30
+    journal_retention_days: Annotated[int, Field(ge=1, le=36_500), BeforeValidator(_not_bool)] = 30
     hold_seconds: Annotated[Seconds, Field(ge=1)] = 120
     wait_poll_seconds: Seconds = 10
-    database_pool_size: Annotated[int, Field(ge=1, le=1000)] = 10
+    database_pool_size: Annotated[int, Field(ge=1, le=1000), BeforeValidator(_not_bool)] = 10
     database_timeout_seconds: Seconds = 10
     plans: dict[Name, Plan] = Field(default={}, validate_default=True)
     providers: dict[Name, Provider] = Field(default={}, validate_default=True)

@@ -4,13 +4,14 @@ import codecs
 import difflib
 import io
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
 from dotenv.main import resolve_variables
-from dotenv.parser import parse_stream
+from dotenv.parser import Binding, parse_stream
 from pydantic import BaseModel, SecretStr, ValidationError
 from pydantic_core import ErrorDetails
 
@@ -31,6 +32,21 @@ _FALLBACKS = {
     "OPENAI_BASE_URL": ("providers", "openai", "base_url"),
     "ANTHROPIC_BASE_URL": ("providers", "anthropic", "base_url"),
     "STEPMETER_TEMPORAL_UI_URL": ("temporal_ui_url",),
+}
+# What people look for in the settings file, and where it is.
+_SECRETS = {
+    "database_url": "STEPMETER_DATABASE_URL",
+    "encryption_keys": "STEPMETER_ENCRYPTION_KEYS",
+    "api_token": "STEPMETER_API_TOKEN",
+    "alerts.secret": "STEPMETER_ALERT_SECRET",
+    "stripe.api_key": "STRIPE_API_KEY",
+    "stripe.webhook_secret": "STRIPE_WEBHOOK_SECRET",
+}
+_OUR_LINE = re.compile(r"\s*((export|set)\s+)?(STEPMETER_|TEMPORAL_|STRIPE_(API|WEBHOOK)_|(OPENAI|ANTHROPIC)_)")
+_PASTED = {
+    "[\u2018\u2019\u201c-\u201e]": "Replace the line's curly quotes with straight ones.",
+    "[\xa0\u2000-\u200d\u202f\u2060\u3000\ufeff]": "Retype the line: it has a no-break or invisible space.",
+    r"^\s*```": "Remove the Markdown fence.",
 }
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,7 +72,7 @@ def load_settings(
         if variable in env:
             layers[variable] = _nested(location, env[variable])
     if path is not None:
-        layers[str(path)] = _read_toml(Path(path))
+        layers[str(path)] = _read_toml(Path(os.path.expanduser(path)))
     layers["Settings.load()"] = overrides
 
     settings = _validate(layers, str(path or "Settings.load()"))
@@ -83,6 +99,8 @@ def _describe(problem: ErrorDetails) -> str:
     location = [str(part) for part in problem["loc"] if part != "[key]"]
     name = quoted(".".join(location))
     if problem["type"] == "extra_forbidden":
+        if variable := _SECRETS.get(".".join(location).lower()):
+            return f"{name} is a secret. Remove it, and set {variable} in the environment or .env."
         close = difflib.get_close_matches(location[-1].lower(), _keys_beside(location), n=1)
         return f"unknown setting {name}." + (f' Did you mean "{close[0]}"?' if close else "")
     if problem["type"] == "missing":
@@ -127,22 +145,35 @@ def _read_text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise ConfigurationError(f"{path}: cannot be read ({error.strerror}).") from None
+    return decoded(data, str(path))
+
+
+def decoded(data: bytes, origin: str) -> str:
+    """UTF-8, or whatever a byte-order mark says, with every kind of line end as a newline."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigurationError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+        raise ConfigurationError(f"{origin}: line {line} is not UTF-8. Save it as UTF-8.") from None
     if "\0" in text:
-        raise ConfigurationError(f"{path}: is not UTF-8 text. Save the file as UTF-8.")
+        raise ConfigurationError(f"{origin}: is not UTF-8 text. Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    text = _read_text(path)
     try:
-        return tomllib.loads(_read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ConfigurationError(f"{path}: is not valid TOML: {error}.") from None
+        place = re.search(r"at line (\d+)", str(error))
+        hint = _pasted(text.split("\n")[int(place[1]) - 1]) if place else None
+        raise ConfigurationError(f"{path}: is not valid TOML: {error}. {hint or ''}".strip()) from None
+
+
+def _pasted(line: str) -> str | None:
+    """Names what copying from a web page or a word processor has left in a line."""
+    return next((remedy for pattern, remedy in _PASTED.items() if re.search(pattern, line)), None)
 
 
 def _read_dotenv(path: Path) -> dict[str, str]:
@@ -150,13 +181,24 @@ def _read_dotenv(path: Path) -> dict[str, str]:
         return {}
     pairs = []
     for binding in parse_stream(io.StringIO(_read_text(path))):
-        # The file is shared with the user's other tools, so only a line that is ours can be wrong.
-        if binding.error and "STEPMETER_" in binding.original.string:
-            raise ConfigurationError(f"{path}: line {binding.original.line} is not of the form NAME=value.")
+        _check_line(path, binding)
         if binding.key is not None:
             _check_spelling(path, binding.key)
             pairs.append((binding.key, binding.value))
     return {name: value or "" for name, value in resolve_variables(pairs, override=False).items()}
+
+
+def _check_line(path: Path, binding: Binding) -> None:
+    text = binding.original.string
+    # The file is shared with the user's other tools, so only a line that is ours can be wrong.
+    if not _OUR_LINE.match(text):
+        return
+    # A binding begins with the empty lines above it.
+    line = binding.original.line + text.removesuffix(text.lstrip()).count("\n")
+    if binding.error or not re.fullmatch(r"\w+", binding.key or ""):
+        raise ConfigurationError(f"{path}: line {line} is not of the form NAME=value.")
+    if remedy := _pasted((binding.value or "").strip()):
+        raise ConfigurationError(f"{path}: line {line} cannot be right. {remedy}")
 
 
 def _check_spelling(path: Path, name: str) -> None:
