@@ -2,6 +2,8 @@
 
 from datetime import datetime
 
+from stepmeter import UsageRequest
+
 
 class Books:
     def __init__(self, connection):
@@ -38,3 +40,11 @@ class Books:
         """Every row of every table as text, with byte strings also as they are."""
         tables = self.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'stepmeter'")
         return repr([self.sql(f"SELECT * FROM stepmeter.{table['tablename']}") for table in tables])
+
+
+async def spend(meter, credits, organization="acme", **fields):
+    """Charges credits without a workflow."""
+    request = UsageRequest(
+        organization_id=organization, provider="openai", model="earlier", credits=credits, **fields
+    )
+    return await meter.usage.track_usage(request)

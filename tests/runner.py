@@ -41,3 +41,9 @@ async def until(condition, seconds=60):
             if value := await value if inspect.isawaitable(value) else value:
                 return value
             await asyncio.sleep(0.02)
+
+
+async def events(handle, kind):
+    """A run's history events of one kind, such as "activity_task_scheduled"."""
+    history = await handle.fetch_history()
+    return [event for event in history.events if event.WhichOneof("attributes") == f"{kind}_event_attributes"]

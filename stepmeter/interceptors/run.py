@@ -7,7 +7,8 @@ from typing import Any, ClassVar, NoReturn
 
 from temporalio import worker, workflow
 from temporalio.api.sdk.v1 import WorkflowMetadata
-from temporalio.common import RetryPolicy
+from temporalio.common import RawValue, RetryPolicy
+from temporalio.converter import PayloadConverter
 from temporalio.exceptions import FailureError
 
 from stepmeter import wire
@@ -81,9 +82,13 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
     async def handle_query(self, input: worker.HandleQueryInput) -> Any:
         self._enter()
         result = await super().handle_query(input)
-        if isinstance(result, WorkflowMetadata) and (details := self._run.details()):
-            result.current_details = f"{result.current_details}\n\n{details}".lstrip()
-        return result
+        if input.query != "__temporal_workflow_metadata" or not (details := self._run.details()):
+            return result
+        # Added as the Temporal UI asks, so that the user's own details are never overwritten.
+        converter = PayloadConverter.default
+        metadata = converter.from_payload(result.payload, WorkflowMetadata)
+        metadata.current_details = f"{metadata.current_details}\n\n{details}".lstrip()
+        return RawValue(converter.to_payload(metadata))
 
     def handle_update_validator(self, input: worker.HandleUpdateInput) -> None:
         self._enter()

@@ -24,6 +24,8 @@ from stepmeter.testing.provider import StandInProvider
 from stepmeter.worker import StepmeterPlugin
 
 _TEMPLATE = "stepmeter_template"
+# By default no timer or retry fires in less than a second.
+_SHORT_TIMERS = {"history.timerProcessorMaxTimeShift": "50ms", "history.timerProcessorMaxPollRPS": 1000}
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -46,7 +48,7 @@ def stepmeter_postgres() -> Iterator[LocalPostgres]:
 
 @pytest.fixture(scope="session")
 def stepmeter_temporal() -> Iterator[LocalTemporal]:
-    with LocalTemporal(ui=False, dynamic_config=FAST_DYNAMIC_CONFIG) as temporal:
+    with LocalTemporal(ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, **_SHORT_TIMERS}) as temporal:
         yield temporal
 
 

@@ -68,7 +68,7 @@ class Execution:
         return cls(**options)
 
     def __post_init__(self) -> None:
-        if isinstance(self.fallbacks, str) or len(self.fallbacks) > MAX_FALLBACKS:
+        if not isinstance(self.fallbacks, list | tuple) or len(self.fallbacks) > MAX_FALLBACKS:
             raise InvalidRequest(f"`fallbacks` must be a list of at most {MAX_FALLBACKS} models.")
         if self.local and (self.stream or self.task_queue or self.heartbeat_timeout):
             raise InvalidRequest("A `local` step cannot have `stream`, `task_queue` or `heartbeat_timeout`.")
@@ -76,6 +76,9 @@ class Execution:
             if value is not None and name.endswith(("_timeout", "wait_for_credits")):
                 checks.duration(name, value)
         checks.optional_label("summary", self.summary)
+        for name, kind in (("retry_policy", RetryPolicy), ("priority", Priority)):
+            if not isinstance(getattr(self, name), kind | None):
+                raise InvalidRequest(f"`{name}` must be a `temporalio.common.{kind.__name__}`.")
 
     def activity_options(self) -> dict[str, Any]:
         """What regular and local activities have in common. Retries are always bounded."""

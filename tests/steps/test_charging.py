@@ -13,19 +13,14 @@ from stepmeter import (
     QuotaExceeded,
     RunUsage,
     Usage,
-    UsageRequest,
     bill_to,
     llm_step,
     run_usage,
 )
 from stepmeter.testing import Answer
+from tests.books import spend
 from tests.runner import until
 from tests.workflows import CLAUDE, GPT, Ask, AskThenWait, AskUntilRefused, Job
-
-
-async def spend(meter, credits, organization="acme"):
-    request = UsageRequest(organization_id=organization, provider="openai", model="earlier", credits=credits)
-    await meter.usage.track_usage(request)
 
 
 @pytest.mark.parametrize("local", [False, True])
