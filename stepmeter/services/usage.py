@@ -1,10 +1,10 @@
-"""Usage that callers hand in."""
+"""Usage that callers hand in, and the ways to read usage back."""
 
 import asyncio
 import uuid
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import Any, get_args
 
 from stepmeter import checks
@@ -13,9 +13,11 @@ from stepmeter.db import organizations, steps
 from stepmeter.errors import InvalidRequest
 from stepmeter.providers.target import Measurement
 from stepmeter.records import Charge, UsageRequest
+from stepmeter.services import analytics, export
 from stepmeter.services.ledger import Ledger, not_found
 from stepmeter.services.pricing import credits_for
 from stepmeter.settings import Settings
+from stepmeter.stats import Interval, UsageStats
 from stepmeter.text import digest
 
 MAX_BATCH = 1000
@@ -58,6 +60,39 @@ class UsageLog:
                 raise not_found(min(missing))
             outcomes = await steps.track_and_commit(connection, entries, run_id, rules)
         return [Charge(each["credits"], each["outcome"] == "duplicate") for each in outcomes]
+
+    async def stats_by_period(
+        self,
+        organization_id: str,
+        *,
+        days: int | None = None,
+        period_start: date | datetime | None = None,
+        period_end: date | datetime | None = None,
+        interval: Interval = "day",
+        by_user: bool = False,
+    ) -> UsageStats:
+        """Usage by UTC day, week or month, and in total, with the steps that are not yet committed.
+
+        It covers the last 30 days, today included, unless one or two of `days`, `period_start` and
+        `period_end` say otherwise. A `period_end` that is a date is included; a datetime is not.
+        """
+        async with self._ledger.organization(organization_id) as (connection, _):
+            selection = await analytics.select(connection, organization_id, days, period_start, period_end)
+            return await analytics.stats(connection, selection, interval, by_user)
+
+    async def export_csv(
+        self,
+        organization_id: str,
+        *,
+        days: int | None = None,
+        period_start: date | datetime | None = None,
+        period_end: date | datetime | None = None,
+    ) -> AsyncIterator[str]:
+        """The usage behind `stats_by_period` as CSV, in chunks of whole lines. The first is the header."""
+        async with self._ledger.organization(organization_id) as (connection, _):
+            selection = await analytics.select(connection, organization_id, days, period_start, period_end)
+        async for chunk in export.csv_chunks(self._ledger, selection):
+            yield chunk
 
 
 def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[str, int]) -> dict[str, Any]:

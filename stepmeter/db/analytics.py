@@ -1,0 +1,122 @@
+"""Statements that sum usage. Each reads usage rows and uncommitted journal entries as one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from sqlalchemy import RowMapping, text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.stats import Interval
+
+_LABELS = "user_id, provider, model, model_type, provider_type, credential_source, source, source_id"
+_COUNTS = (
+    *("calls", "credits", "input_tokens", "output_tokens", "total_tokens"),
+    *("cache_read_tokens", "cache_write_tokens", "reasoning_tokens", "unpriced_calls"),
+)
+_SUMS = ", ".join(f"sum({name}) AS {name}" for name in (*_COUNTS, "cost"))
+
+_SELECTED = "organization_id = :organization_id AND coalesce(period_id = CAST(:period_id AS bigint), true)"
+_COMMITTED = f"""
+    SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(_COUNTS)}, cost_usd AS cost
+    FROM stepmeter.usage_rows WHERE {_SELECTED} AND created_at >= :start AND created_at < :end"""
+# A step is never recorded before it ran, and only `recorded_at` is indexed.
+_PENDING = f"""
+    SELECT 0 AS id, ran_at, {_LABELS}, 1 AS calls, credits, input_tokens, output_tokens,
+        coalesce(input_tokens + output_tokens, input_tokens, output_tokens) AS total_tokens,
+        cache_read_tokens, cache_write_tokens, reasoning_tokens, num_nulls(cost_usd) AS unpriced_calls,
+        cost_usd AS cost
+    FROM stepmeter.journal
+    WHERE {_SELECTED} AND committed_at IS NULL AND recorded_at >= :start
+        AND ran_at >= :start AND ran_at < :end"""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """An organization's usage from `start` up to `end`; with `period_id`, only what that period paid for."""
+
+    organization_id: str
+    start: datetime
+    end: datetime
+    period_id: int | None = None
+
+
+async def sums(
+    connection: AsyncConnection,
+    selection: Selection,
+    interval: Interval,
+    groupings: Sequence[Sequence[str]],
+    limit: int,
+) -> list[list[RowMapping]]:
+    """For each grouping, up to `limit` sums by its columns, most credits first.
+
+    The columns are the labels of a usage row and `bucket`, the first day of the interval.
+    """
+    names = list(dict.fromkeys(name for grouping in groupings for name in grouping))
+    columns = ", ".join(names)
+    sets = ", ".join(f"({', '.join(grouping)})" for grouping in groupings)
+    statement = f"""
+        WITH usage AS (
+            SELECT *, CAST(date_trunc(:interval, ran_at AT TIME ZONE 'UTC') AS date) AS bucket
+            FROM ({_COMMITTED} UNION ALL {_PENDING}) both_kinds
+        ), finest AS (
+            SELECT {columns}, {_SUMS} FROM usage GROUP BY {columns}
+        ), grouped AS (
+            SELECT grouping({columns}) AS left_out, {columns}, {_SUMS}
+            FROM finest GROUP BY GROUPING SETS ({sets})
+        ), ranked AS (
+            SELECT *, row_number() OVER (
+                PARTITION BY left_out ORDER BY credits DESC, calls DESC, {columns}) AS place
+            FROM grouped WHERE calls > 0
+        )
+        SELECT * FROM ranked WHERE place <= :limit ORDER BY left_out, place"""
+    # Compiling this statement takes longer than running it.
+    await connection.execute(text("SET LOCAL jit = off"))
+    rows = await connection.execute(
+        text(statement), {**vars(selection), "interval": interval, "limit": limit}
+    )
+    # grouping() sets one bit for each column that a grouping leaves out, the last column's lowest.
+    found: dict[int, list[RowMapping]] = {
+        sum(1 << bit for bit, name in enumerate(reversed(names)) if name not in grouping): []
+        for grouping in groupings
+    }
+    for row in rows.mappings():
+        found[row["left_out"]].append(row)
+    return list(found.values())
+
+
+async def period_id(connection: AsyncConnection, balance: RowMapping) -> int | None:
+    """The period behind a row of `organizations.balances`. It exists once a step has run in it."""
+    statement = """
+        SELECT id FROM stepmeter.periods
+        WHERE organization_id = :id AND quota_type = :quota_type AND starts_at = :starts_at"""
+    found: int | None = await connection.scalar(text(statement), dict(balance))
+    return found
+
+
+async def last_row_id(connection: AsyncConnection, selection: Selection) -> int:
+    """The newest usage row. Commits hold the organization's lock, so all its later rows have higher ids."""
+    # `+ 0`, or the planner may walk the primary key backwards through other organizations' rows.
+    statement = f"SELECT coalesce(max(id + 0), 0) FROM ({_COMMITTED}) usage"
+    return int((await connection.execute(text(statement), vars(selection))).scalar_one())
+
+
+async def pending_rows(connection: AsyncConnection, selection: Selection) -> Sequence[RowMapping]:
+    """Uncommitted entries, folded into rows by label and day, oldest first."""
+    statement = f"""
+        SELECT min(ran_at) AS ran_at, {_LABELS}, {_SUMS} FROM ({_PENDING}) entries
+        GROUP BY {_LABELS}, CAST(ran_at AT TIME ZONE 'UTC' AS date) ORDER BY 1"""
+    return (await connection.execute(text(statement), vars(selection))).mappings().all()
+
+
+async def committed_rows(
+    connection: AsyncConnection, selection: Selection, after: RowMapping | None, last_id: int, limit: int
+) -> Sequence[RowMapping]:
+    """The next page of usage rows, oldest first."""
+    statement = f"""
+        SELECT * FROM ({_COMMITTED}) usage
+        WHERE id + 0 <= :last_id AND (ran_at > :start OR id + 0 > :after_id)
+        ORDER BY ran_at, id LIMIT :limit"""
+    place = {"start": after["ran_at"], "after_id": after["id"]} if after else {"after_id": 0}
+    parameters = {**vars(selection), **place, "last_id": last_id, "limit": limit}
+    return (await connection.execute(text(statement), parameters)).mappings().all()

@@ -1,0 +1,66 @@
+"""Usage statistics, as `stats_by_period` returns them."""
+
+from dataclasses import dataclass
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Literal
+
+from stepmeter.calls import ProviderType
+
+Interval = Literal["day", "week", "month"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsageTotals:
+    """Sums over some calls. Tokens and cost add up what is known, and are None if no call's is."""
+
+    calls: int
+    credits: int
+    input_tokens: int | None
+    output_tokens: int | None
+    total_tokens: int | None
+    cache_read_tokens: int | None
+    cache_write_tokens: int | None
+    reasoning_tokens: int | None
+    cost: Decimal | None
+    """The estimate of the providers' charge, in US dollars."""
+    unpriced_calls: int
+    """Calls whose cost is unknown, and so not in `cost`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsageGroup(UsageTotals):
+    """The calls that share a model, a payer and a source."""
+
+    provider: str
+    model: str
+    model_type: str
+    provider_type: ProviderType
+    source: str
+    source_id: str | None
+    user_id: str | None
+    """None unless the statistics are `by_user`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsageBucket:
+    """One UTC day, week or month."""
+
+    start: date
+    """The day, the week's Monday or the first of the month."""
+    totals: UsageTotals
+    groups: list[UsageGroup]
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsageStats:
+    organization_id: str
+    period_start: datetime
+    period_end: datetime
+    """The first moment that is left out."""
+    interval: Interval
+    totals: UsageTotals
+    groups: list[UsageGroup]
+    """For the whole span, most credits first."""
+    buckets: list[UsageBucket]
+    """Oldest first, the empty ones included."""
