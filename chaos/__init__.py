@@ -1,0 +1,1 @@
+"""Runs metered steps while everything around them fails, then judges the charges. See docs/faults.md."""

@@ -1,0 +1,46 @@
+"""Counts what a run went through, and what that cost the operator."""
+
+from collections import Counter
+
+from chaos.judge import Evidence
+from chaos.plan import steps_of
+from chaos.provider import Call
+
+
+def figures(evidence: Evidence) -> dict[str, dict[str, int]]:
+    histories, asked = evidence.histories, evidence.calls.keys()
+    planned = [step for start in evidence.starts for step in steps_of(start.job)]
+    charged = {row.step for row in evidence.billed}
+    answered = {step for step in asked if evidence.answers(step)}
+    repeated = [call for step in answered for call in evidence.answers(step)[:-1]]
+    full = [whose.split()[0] for whose, credits, limit in evidence.spending() if credits == limit]
+    return {
+        "steps": {
+            "reached the provider": len(asked),
+            "answered": len(answered),
+            "delivered": len(histories.delivered),
+            "charged": len(charged),
+            "on own keys": sum(row.credits == 0 for row in evidence.billed),
+            "cancelled streams that had to be charged": len(evidence.cancelled_streams()),
+            "answered and charged, never delivered": len((answered & charged) - histories.delivered.keys()),
+            "answered, never delivered or charged": len(answered - charged - histories.delivered.keys()),
+        },
+        "kinds": Counter(step.kind for step in planned if step.name in asked),
+        "runs": {**histories.closings, "children": histories.children},
+        "provider": Counter(call.conduct for calls in evidence.calls.values() for call in calls),
+        "faults": Counter(f"{fault.target} {fault.how}" for fault in evidence.faults),
+        "strict limits used to the last credit": Counter(full),
+        "holds": {"left by crashes, then expired": evidence.holds_of_crashes},
+        "provider paid twice": {
+            "steps": len({call.step for call in repeated}),
+            "extra answers": len(repeated),
+            **Counter(_why_lost(evidence, call) for call in repeated),
+        },
+    }
+
+
+def _why_lost(evidence: Evidence, call: Call) -> str:
+    if call.conduct == "answer at the timeout":
+        return "came at the timeout"
+    targets = (target for target in ("worker", "PostgreSQL", "Temporal") if evidence.struck(call, target))
+    return f"near a {target} fault" if (target := next(targets, None)) else "near no fault"

@@ -1,0 +1,52 @@
+"""Reads and rigs the run's own database with plain SQL, so that the code is not checked against itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import psycopg
+
+
+@dataclass(frozen=True)
+class Billed:
+    """What the usage rows say of one step."""
+
+    step: str
+    organization: str
+    user: str
+    calls: int
+    credits: int
+
+
+class Ledger:
+    def __init__(self, url: str) -> None:
+        self._url = url
+
+    def _sql(self, statement: str) -> list[Any]:
+        with psycopg.connect(self._url, autocommit=True) as connection:
+            cursor = connection.execute(statement.encode())
+            return cursor.fetchall() if cursor.description else []
+
+    def billed(self) -> list[Billed]:
+        rows = self._sql(
+            "SELECT source_id, organization_id, user_id, sum(calls), sum(credits)::bigint"
+            " FROM stepmeter.usage_rows GROUP BY 1, 2, 3"
+        )
+        return [Billed(*row) for row in rows]
+
+    def hold_expiries(self) -> list[float]:
+        return [row[0] for row in self._sql("SELECT date_part('epoch', expires_at) FROM stepmeter.holds")]
+
+    def advance_clock(self, seconds: float) -> None:
+        self._sql(
+            "CREATE OR REPLACE FUNCTION stepmeter.now() RETURNS timestamptz LANGUAGE sql VOLATILE"
+            f" RETURN clock_timestamp() + make_interval(secs => {seconds})"
+        )
+
+    def break_idempotence(self) -> None:
+        """Files every journal entry under a random key, where no retry finds it. The books still add up."""
+        self._sql(
+            "CREATE FUNCTION scramble() RETURNS trigger LANGUAGE plpgsql"
+            " AS 'BEGIN NEW.step_key := gen_random_uuid(); RETURN NEW; END';"
+            "CREATE TRIGGER scramble BEFORE INSERT ON stepmeter.journal"
+            " FOR EACH ROW EXECUTE FUNCTION scramble()"
+        )

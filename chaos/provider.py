@@ -1,0 +1,85 @@
+"""A provider that misbehaves as the seed says, and keeps its own log."""
+
+import asyncio
+import random
+import threading
+import time
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import timedelta
+
+from chaos.plan import OWN_KEY, PRICES
+from chaos.workflows import BROKEN_MODEL, STEP_SECONDS
+from stepmeter.testing import Answer, Failure, ProviderRequest
+
+CONDUCTS = {"answer": 80, "429": 5, "500": 5, "hang": 2, "cut": 5, "answer at the timeout": 3}
+
+
+@dataclass
+class Call:
+    step: str
+    number: int
+    """Counts the step's calls from 0."""
+    model: str
+    key: str
+    conduct: str
+    began: float
+    ended: float = float("inf")
+    sent_text: bool = False
+    """At least one token of a stream."""
+    answered: bool = False
+
+    @property
+    def credits(self) -> int:
+        """What the rules say this call costs. A `@metered` activity costs the same whoever has own keys."""
+        return 0 if self.key == OWN_KEY else next(n for m, n in PRICES.items() if m.endswith(self.model))
+
+
+class Provider:
+    """`respond` is the stand-in's responder, and runs on its thread."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self.calls: dict[str, list[Call]] = defaultdict(list)
+        self.stalled_streams: set[str] = set()
+        """The steps whose first call stops for good after one token."""
+
+    async def respond(self, request: ProviderRequest) -> Answer | Failure:
+        step = request.prompt
+        number = len(self.calls.get(step, ()))
+        chance = random.Random(f"{self._seed}:{step}:{number}")
+        [conduct] = chance.choices(list(CONDUCTS), list(CONDUCTS.values()))
+        if BROKEN_MODEL.endswith(request.model):
+            conduct = "500"
+        elif step in self.stalled_streams and number == 0:
+            conduct = "stall"
+        call = Call(step, number, request.model, request.key or "", conduct, time.time())
+        self.calls[step].append(call)
+
+        def close(_: object) -> None:
+            call.ended, call.answered = time.time(), request.answered
+
+        handler = asyncio.current_task()
+        assert handler is not None
+        handler.add_done_callback(close)
+        return await _reply(call, request, chance)
+
+
+async def _reply(call: Call, request: ProviderRequest, chance: random.Random) -> Answer | Failure:
+    if call.conduct == "429":
+        return Failure(429, retry_after=timedelta(seconds=0.3))
+    if call.conduct == "500":
+        return Failure(500)
+    if call.conduct == "hang":
+        await asyncio.Event().wait()
+    elif call.conduct == "answer at the timeout":
+        await asyncio.sleep(STEP_SECONDS - chance.uniform(0, 0.15))
+    elif call.conduct != "stall":
+        await asyncio.sleep(chance.uniform(0, 0.1))
+    call.sent_text = request.stream
+    return Answer(
+        f"Here it is: answer:{call.step}:{call.number}",
+        chunk_delay=timedelta(milliseconds=20),
+        cut_after_chunks=2 if call.conduct == "cut" else None,
+        stream_gate=threading.Event() if call.conduct == "stall" else None,
+    )
