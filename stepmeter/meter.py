@@ -5,6 +5,7 @@ from typing import Self
 
 from temporalio.client import Client
 
+from stepmeter.billing import Billing
 from stepmeter.db import audit, schema
 from stepmeter.records import Discrepancy, Rotation, SweepReport
 from stepmeter.services.credentials import Credentials, rotate
@@ -26,6 +27,7 @@ class Stepmeter:
         self._ledger = Ledger(self.settings)
         self.organizations = Organizations(self._ledger)
         self.usage = UsageLog(self._ledger)
+        self.billing = Billing(self._ledger)
         self.models = Models(self._ledger)
 
     async def __aenter__(self) -> Self:

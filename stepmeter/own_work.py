@@ -17,14 +17,17 @@ from temporalio.client import (
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter import wire
+from stepmeter.activities.billing import BillingActivities
 from stepmeter.activities.calls import CallActivities
 from stepmeter.activities.context import WorkerContext
 from stepmeter.activities.ledger import LedgerActivities
+from stepmeter.billing.mapping import settings_keys
 from stepmeter.settings import Settings
+from stepmeter.workflows.billing import RECONCILE, RETRY, ApplyStripeEvent, Reconcile, RetryKeptEvents
 from stepmeter.workflows.one_off import Invoke
 from stepmeter.workflows.upkeep import DeliverAlert, Record, Sweep
 
-WORKFLOWS: list[type] = [Invoke, Sweep, DeliverAlert, Record]
+WORKFLOWS: list[type] = [Invoke, Sweep, DeliverAlert, Record, ApplyStripeEvent, RetryKeptEvents, Reconcile]
 
 
 def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
@@ -35,8 +38,8 @@ def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
 
 def own_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For the workers on Stepmeter's own task queue."""
-    books = LedgerActivities(context)
-    return [books.sweep, books.post_alert]
+    books, billing = LedgerActivities(context), BillingActivities(context)
+    return [books.sweep, books.post_alert, billing.apply, billing.ask, billing.retry, billing.reconcile]
 
 
 def sweep_schedule_id(settings: Settings) -> str:
@@ -45,9 +48,25 @@ def sweep_schedule_id(settings: Settings) -> str:
 
 async def keep_schedules(client: Client, settings: Settings) -> None:
     await _keep(client, settings, sweep_schedule_id(settings), wire.SWEEP, settings.sweep_interval_seconds)
+    # A worker without prices or without the key leaves these alone, as the others may have them.
+    if settings_keys(settings):
+        name, seconds = f"{settings.task_queue}-billing-retry", settings.sweep_interval_seconds
+        # At once too, because a worker that starts may bring the price that an event waits for.
+        await _keep(client, settings, name, RETRY, seconds, run_now=True)
+    if settings.secrets.stripe_api_key is not None:
+        name, seconds = f"{settings.task_queue}-reconcile", settings.stripe.reconcile_interval_seconds
+        await _keep(client, settings, name, RECONCILE, seconds)
 
 
-async def _keep(client: Client, settings: Settings, schedule_id: str, workflow: str, seconds: float) -> None:
+async def _keep(
+    client: Client,
+    settings: Settings,
+    schedule_id: str,
+    workflow: str,
+    seconds: float,
+    *,
+    run_now: bool = False,
+) -> None:
     """Creates a schedule, brings its interval in line with the settings, or at 0 seconds deletes it."""
     every = timedelta(seconds=max(round(seconds), 1))
     spec = ScheduleSpec(intervals=[ScheduleIntervalSpec(every=every)])
@@ -70,6 +89,8 @@ async def _keep(client: Client, settings: Settings, schedule_id: str, workflow: 
             await client.create_schedule(schedule_id, Schedule(action, spec))
         except ScheduleAlreadyRunningError:
             await handle.update(respaced)
+        if run_now:
+            await handle.trigger()
     except RPCError as error:
         # The time-skipping test server has no schedules.
         if seconds and error.status != RPCStatusCode.UNIMPLEMENTED:

@@ -1,14 +1,16 @@
 """Organizations: the customers who are charged."""
 
+from contextlib import suppress
 from datetime import datetime
 
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter import checks
-from stepmeter.db import organizations
+from stepmeter.billing import subjects
+from stepmeter.db import billing, organizations
 from stepmeter.db.organizations import Allowance
-from stepmeter.errors import InvalidRequest
+from stepmeter.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.records import Organization, QuotaType, from_row
 from stepmeter.services.ledger import Ledger
 from stepmeter.settings import Settings
@@ -31,7 +33,10 @@ class Organizations:
     async def create(
         self, id: str, *, plan: str = "free", stripe_customer_id: str | None = None
     ) -> Organization:
-        """Adds an organization whose first period starts now. An id that is taken is an `InvalidRequest`."""
+        """Adds an organization whose first period starts now. An id that is taken is an `InvalidRequest`.
+
+        Stripe events that were waiting for it are applied, so the plan it gets may be the subscription's.
+        """
         checks.organization_id(id)
         async with self._ledger.database.transaction() as connection:
             allowance = plan_allowance(self._ledger.settings, plan, await organizations.now(connection))
@@ -41,7 +46,8 @@ class Organizations:
                 )
             if stripe_customer_id is not None:
                 await self._link(connection, id, stripe_customer_id)
-            return from_row(Organization, await organizations.get(connection, id))
+            created = from_row(Organization, await organizations.get(connection, id))
+        return await self._with_kept_events(created)
 
     async def get(self, id: str) -> Organization | None:
         checks.organization_id(id)
@@ -57,13 +63,16 @@ class Organizations:
         return [from_row(Organization, row) for row in rows]
 
     async def set_stripe_customer(self, id: str, stripe_customer_id: str | None) -> Organization:
-        """Says which Stripe customer pays for an organization."""
-        async with self._ledger.organization(id, lock=True) as (connection, _):
+        """Says which Stripe customer pays for an organization. The allowance follows its subscriptions."""
+        async with self._ledger.organization(id, lock=True) as (connection, row):
             await self._link(connection, id, stripe_customer_id)
-            return from_row(Organization, await organizations.get(connection, id))
+            if former := row["stripe_customer_id"]:
+                await billing.mark_stale(connection, id, former)
+            linked = from_row(Organization, await organizations.get(connection, id))
+        return await self._with_kept_events(linked, former)
 
     async def delete(self, id: str) -> None:
-        """Deletes an organization with its usage, keys, grants and history."""
+        """Deletes an organization with its usage, keys, grants, Stripe events and history."""
         async with self._ledger.organization(id, lock=True) as (connection, _):
             await organizations.remove(connection, id)
 
@@ -74,6 +83,15 @@ class Organizations:
             raise InvalidRequest("`user_id` is empty.")
         async with self._ledger.organization(id, lock=True) as (connection, _):
             await organizations.forget_user(connection, id, user)
+
+    async def _with_kept_events(self, organization: Organization, former: str | None = None) -> Organization:
+        customers = [each for each in (organization.stripe_customer_id, former) if each]
+        # The caller's change is made, and the schedule applies whatever this cannot.
+        with suppress(DatabaseUnavailable):
+            effect = await subjects.retry(self._ledger, (customers, [organization.id]))
+            if effect.changed or effect.resolved:
+                return await self.get(organization.id) or organization
+        return organization
 
     async def _link(self, connection: AsyncConnection, id: str, customer_id: str | None) -> None:
         if customer_id is not None:

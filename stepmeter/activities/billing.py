@@ -1,0 +1,88 @@
+"""The activities that apply Stripe's events. Their results are written for a reader of the Temporal UI."""
+
+import time
+from dataclasses import asdict
+from datetime import timedelta
+from typing import Any
+
+from temporalio import activity
+from temporalio.common import RawValue
+
+from stepmeter import wire
+from stepmeter.activities.context import WorkerContext, heartbeating
+from stepmeter.billing import replies, subjects
+from stepmeter.billing.facts import Event, Invoice, Pointer, Subscription
+from stepmeter.billing.payloads import UnreadablePayload
+from stepmeter.billing.reconcile import reconcile
+from stepmeter.billing.webhook import is_our_mode
+from stepmeter.errors import StepmeterError
+from stepmeter.workflows.billing import APPLY_EVENT, ASK_STRIPE, RECONCILE, RETRY
+
+_OTHER_MODE = {"outcome": "ignored", "reason": "The event is of the other Stripe mode."}
+
+
+class BillingActivities:
+    def __init__(self, context: WorkerContext) -> None:
+        self._context = context
+        self._ledger = context.ledger
+        self._has_key = context.ledger.settings.secrets.stripe_api_key is not None
+
+    @activity.defn(name=APPLY_EVENT)
+    async def apply(self, given: RawValue) -> RawValue:
+        event = Event(**wire.unpack(given))
+        fact = event.fact
+        assert not isinstance(fact, Pointer)
+        # Again, because the key that tells the mode may be on the workers only.
+        if not is_our_mode(self._ledger.settings, event):
+            return wire.pack(_OTHER_MODE)
+        with heartbeating():
+            effect = await subjects.record(self._ledger, fact.subject_id, [event])
+        self._measure_lag(event, effect)
+        is_open = (isinstance(fact, Invoice) and fact.is_truncated) or (
+            isinstance(fact, Subscription) and effect.is_in_doubt
+        )
+        return wire.pack(
+            _outcome(event, effect) | ({"ask_stripe": True} if is_open and self._has_key else {})
+        )
+
+    @activity.defn(name=ASK_STRIPE)
+    async def ask(self, given: RawValue) -> RawValue:
+        event = Event(**wire.unpack(given))
+        if not is_our_mode(self._ledger.settings, event):
+            return wire.pack(_OTHER_MODE)
+        try:
+            with heartbeating():
+                effect = await replies.ask(self._ledger, event)
+        except StepmeterError as error:
+            if not error.non_retryable:
+                raise
+            if isinstance(event.fact, Pointer) or isinstance(error, UnreadablePayload):
+                # Nothing else carries this event, so it waits for the right key or a newer release.
+                raise StepmeterError(error.message, retryable=True) from None
+            return wire.pack({"outcome": "applied from the payload", "reason": error.message})
+        if effect is None:
+            return wire.pack({"outcome": "ignored", "reason": "The event does not bear on credits."})
+        if isinstance(event.fact, Pointer):
+            self._measure_lag(event, effect)
+        return wire.pack(_outcome(event, effect))
+
+    @activity.defn(name=RETRY)
+    async def retry(self) -> RawValue:
+        with heartbeating():
+            return wire.pack({"applied_events": (await subjects.retry(self._ledger)).resolved})
+
+    @activity.defn(name=RECONCILE)
+    async def reconcile(self) -> RawValue:
+        with heartbeating():
+            return wire.pack(asdict(await reconcile(self._ledger)))
+
+    def _measure_lag(self, event: Event, effect: subjects.Effect) -> None:
+        if effect.is_new and event.id not in effect.problems:
+            self._context.metrics.billing_lag.record(timedelta(seconds=max(time.time() - event.created, 0)))
+
+
+def _outcome(event: Event, effect: subjects.Effect) -> dict[str, Any]:
+    if event.id in effect.problems:
+        return {"outcome": "kept", "reason": effect.problems[event.id]}
+    outcome = "changed" if effect.changed else "unchanged" if effect.is_new else "duplicate"
+    return {"outcome": outcome, "organization_id": effect.organization_id}

@@ -1,0 +1,7 @@
+"""Keeps allowances and extra credits in step with Stripe. The entry point is `Stepmeter.billing`."""
+
+from stepmeter.billing.reconcile import ReconcileReport
+from stepmeter.billing.service import Billing, UnresolvedEvent
+from stepmeter.billing.webhook import WebhookReply
+
+__all__ = ["Billing", "ReconcileReport", "UnresolvedEvent", "WebhookReply"]

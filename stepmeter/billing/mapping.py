@@ -1,0 +1,85 @@
+"""Which organization a subject names, and what keeps its events from having an effect."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from stepmeter.billing.entitlement import Entitlement, History
+from stepmeter.billing.facts import Checkout, Event, Invoice, Pointer, Subscription, of_kind
+from stepmeter.billing.packs import purchases
+from stepmeter.billing.timeline import in_order
+from stepmeter.settings import Settings
+from stepmeter.text import quoted
+
+
+@dataclass
+class Gaps:
+    problems: dict[str, str] = field(default_factory=dict)
+    """By event id."""
+    awaited_settings: set[str] = field(default_factory=set)
+
+
+def settings_keys(settings: Settings) -> list[str]:
+    """What a subject can wait for in the settings."""
+    prices = (f"price:{key}" for plan in settings.plans.values() for key in plan.stripe_prices)
+    return [*prices, *(f"pack:{name}" for name in settings.packs)]
+
+
+def customer_of(events: Sequence[Event]) -> str | None:
+    facts = (event.fact for event in events if not isinstance(event.fact, Pointer))
+    return next((fact.customer_id for fact in facts if fact.customer_id), None)
+
+
+def named_organization(events: Sequence[Event]) -> str | None:
+    """The subscription's latest word counts first, then Checkout's, then an invoice's copy of the first."""
+    names = [
+        *(subscription.terms.organization_id for _, subscription in reversed(in_order(events))),
+        *(checkout.organization_id for _, checkout in of_kind(Checkout, events)),
+        *(invoice.organization_id for _, invoice in of_kind(Invoice, events)),
+    ]
+    return next(filter(None, names), None)
+
+
+def without_organization(events: Sequence[Event]) -> Gaps:
+    customer, named = customer_of(events), named_organization(events)
+    if named:
+        problem = f"No organization has the id {quoted(named)}. Create it"
+        problem += f", or give another the Stripe customer {quoted(customer)}." if customer else "."
+    elif customer:
+        problem = f"No organization has the Stripe customer {quoted(customer)}. Give it to the one that pays."
+    else:
+        problem = (
+            "It names no organization and no customer. Grant the credits by hand, and pass "
+            "`client_reference_id` when you create a Checkout session."
+        )
+    waiting = [event for event, _ in purchases(events)] + [
+        event
+        for event in events
+        if isinstance(event.fact, Subscription | Invoice)
+        or (isinstance(event.fact, Checkout) and event.fact.is_subscription)
+    ]
+    return Gaps({event.id: problem for event in waiting})
+
+
+def in_settings(
+    settings: Settings, events: Sequence[Event], last: Entitlement | None, is_granted: bool
+) -> Gaps:
+    gaps = Gaps()
+    for event, subscription in History(settings, events, last).with_unknown_price():
+        items = subscription.terms.items
+        keys = [key for item in items for key in (item.price, item.lookup_key) if key]
+        gaps.awaited_settings |= {f"price:{key}" for key in keys}
+        gaps.problems[event.id] = (
+            f"No plan has the price {' or '.join(map(quoted, keys[:6])) or 'of this subscription'}. "
+            "Add it to a plan's `stripe_prices` in stepmeter.toml and restart the workers."
+        ) + (" Its items are cut short; set STRIPE_API_KEY to read them all." * subscription.is_truncated)
+    for event, checkout in [] if is_granted else purchases(events):
+        pack = quoted(checkout.pack or "")
+        if checkout.is_subscription:
+            problem = (
+                f"The pack {pack} came with a subscription. Grant it by hand; sell packs in payment mode."
+            )
+        else:
+            problem = f"No pack is named {pack}. Add it to [packs] in stepmeter.toml and restart the workers."
+            gaps.awaited_settings.add(f"pack:{checkout.pack}")
+        gaps.problems[event.id] = problem
+    return gaps

@@ -1,0 +1,144 @@
+"""The fields of Stripe's objects that Stepmeter reads, from before and after API version 2025-03-31."""
+
+from typing import Annotated, Any, Generic, TypeVar
+
+from pydantic import AwareDatetime, BaseModel, BeforeValidator, Field
+
+T = TypeVar("T")
+
+
+def _collapsed(value: Any) -> Any:
+    return value.get("id") if isinstance(value, dict) else value
+
+
+Id = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f]{1,255}$"), BeforeValidator(_collapsed)]
+"""An id, or an expanded object in its place."""
+Time = Annotated[int, Field(strict=True, ge=0, le=10**11)]
+Amount = Annotated[int, Field(strict=True, ge=-(10**15), le=10**15)]
+Metadata = dict[str, Any] | None
+
+
+class Page(BaseModel, Generic[T]):
+    data: list[T]
+    has_more: bool = False
+
+
+class Envelope(BaseModel):
+    id: Id
+    type: Id
+    object: str = "event"
+    livemode: bool | None = None
+    account: Any = None
+    context: Any = None
+
+
+class EventData(BaseModel):
+    object: dict[str, Any]
+    previous_attributes: dict[str, Any] | None = None
+
+
+class SnapshotEvent(BaseModel):
+    created: Time
+    data: EventData
+
+
+class ThinEvent(BaseModel):
+    created: AwareDatetime
+    related_object: Id
+
+
+class Billed(BaseModel):
+    id: Id
+    customer: Id | None = None
+    customer_account: Id | None = None
+    metadata: Metadata = None
+
+
+class Price(BaseModel):
+    id: Id
+    lookup_key: Any = None
+
+
+class Cycle(BaseModel):
+    current_period_start: Time | None = None
+    current_period_end: Time | None = None
+
+
+class Item(Cycle):
+    price: Price | None = None
+    plan: Price | None = None
+
+
+class Subscription(Billed, Cycle):
+    status: Id
+    billing_cycle_anchor: Time
+    items: Page[Item]
+    created: Time | None = None
+    ended_at: Time | None = None
+    trial_start: Time | None = None
+    trial_end: Time | None = None
+
+
+class Period(BaseModel):
+    start: Time
+    end: Time
+
+
+class LineDetails(BaseModel):
+    proration: bool = False
+
+
+class LineParent(BaseModel):
+    subscription_item_details: LineDetails | None = None
+    invoice_item_details: LineDetails | None = None
+
+
+class PriceDetails(BaseModel):
+    price: Id | None = None
+
+
+class Pricing(BaseModel):
+    price_details: PriceDetails | None = None
+
+
+class Line(LineDetails):
+    amount: Amount = 0
+    period: Period | None = None
+    type: str | None = None
+    price: Id | None = None
+    plan: Id | None = None
+    parent: LineParent | None = None
+    pricing: Pricing | None = None
+
+
+class SubscriptionDetails(BaseModel):
+    subscription: Id | None = None
+    metadata: Metadata = None
+
+
+class InvoiceParent(BaseModel):
+    subscription_details: SubscriptionDetails | None = None
+
+
+class Invoice(Billed, InvoiceParent):
+    status: str | None = None
+    billing_reason: str | None = None
+    subscription: Id | None = None
+    parent: InvoiceParent | None = None
+    lines: Page[Line]
+    created: Time | None = None
+    period_end: Time | None = None
+
+
+class Session(Billed):
+    payment_status: str
+    client_reference_id: Any = None
+    subscription: Id | None = None
+    payment_intent: Id | None = None
+
+
+class Charge(Billed):
+    amount: Amount
+    amount_captured: Amount | None = None
+    amount_refunded: Amount
+    payment_intent: Id | None = None

@@ -1,0 +1,20 @@
+"""Monthly windows in Unix seconds. They agree with `stepmeter.monthly_window` in the database."""
+
+from calendar import monthrange
+from datetime import UTC, datetime
+
+
+def window(anchor: int, moment: int) -> tuple[int, int]:
+    """The start and end of the window that holds a moment."""
+    origin, target = datetime.fromtimestamp(anchor, UTC), datetime.fromtimestamp(moment, UTC)
+    months = 12 * (target.year - origin.year) + target.month - origin.month
+    if months_after(anchor, months) > moment:
+        months -= 1
+    return months_after(anchor, months), months_after(anchor, months + 1)
+
+
+def months_after(anchor: int, months: int) -> int:
+    origin = datetime.fromtimestamp(anchor, UTC)
+    year, month = divmod(12 * origin.year + origin.month - 1 + months, 12)
+    day = min(origin.day, monthrange(year, month + 1)[1])
+    return int(origin.replace(year=year, month=month + 1, day=day).timestamp())

@@ -1,0 +1,165 @@
+"""Statements on Stripe's events. Locks are taken on a subject first, then on its organizations."""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from sqlalchemy import RowMapping, Text, delete, exists, func, literal, or_, select, update
+from sqlalchemy.dialects.postgresql import ARRAY, insert
+from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.billing_tables import stripe_entitlements as entitlements
+from stepmeter.db.billing_tables import stripe_events as events
+from stepmeter.db.billing_tables import stripe_subjects as subjects
+from stepmeter.db.database import NOW
+from stepmeter.db.tables import organizations
+
+BATCH = 500
+_SUBJECT_LOCKS = int.from_bytes(b"stpb")
+
+
+async def lock_subject(connection: AsyncConnection, subject_id: str) -> None:
+    """Not a row lock: deleting an organization reaches that row while it holds the organization's."""
+    await connection.execute(select(func.pg_advisory_xact_lock(_SUBJECT_LOCKS, func.hashtext(subject_id))))
+
+
+async def subject(connection: AsyncConnection, subject_id: str) -> RowMapping | None:
+    """One subscription or payment."""
+    return (await connection.execute(select(subjects).filter_by(id=subject_id))).mappings().first()
+
+
+async def assign_subject(
+    connection: AsyncConnection, subject_id: str, customer_id: str | None, organization_id: str | None
+) -> None:
+    """Adds a locked subject, or says anew whose it is."""
+    columns = {"customer_id": customer_id, "organization_id": organization_id, "is_stale": False}
+    statement = insert(subjects).values(id=subject_id, awaited_settings=[], is_waiting=False, **columns)
+    await connection.execute(statement.on_conflict_do_update(index_elements=["id"], set_=columns))
+
+
+async def settle_subject(
+    connection: AsyncConnection,
+    subject_id: str,
+    grant_id: int | None,
+    awaited_organization: str | None,
+    awaited_settings: Collection[str],
+) -> None:
+    """Notes what a locked subject has bought, and what it still waits for."""
+    statement = update(subjects).filter_by(id=subject_id)
+    await connection.execute(
+        statement.values(
+            grant_id=grant_id,
+            awaited_organization=awaited_organization,
+            awaited_settings=sorted(awaited_settings),
+            is_waiting=bool(awaited_organization or awaited_settings) or subjects.c.organization_id.is_(None),
+        )
+    )
+
+
+async def mark_stale(connection: AsyncConnection, organization_id: str, customer_id: str) -> None:
+    """Queues the subjects that a locked organization had from a customer for another look."""
+    statement = update(subjects).filter_by(organization_id=organization_id, customer_id=customer_id)
+    await connection.execute(statement.values(is_stale=True, is_waiting=True))
+
+
+async def ready_subjects(
+    connection: AsyncConnection,
+    settings_keys: Sequence[str],
+    after: str,
+    concerning: tuple[Collection[str], Collection[str]] | None,
+) -> Sequence[str]:
+    """Waiting subjects whose mapping now exists: all, or those `concerning` some customers or names."""
+    is_ready = or_(
+        subjects.c.is_stale,
+        subjects.c.organization_id.is_(None)
+        & exists().where(organizations.c.stripe_customer_id == subjects.c.customer_id),
+        exists().where(organizations.c.id == subjects.c.awaited_organization),
+        subjects.c.awaited_settings.bool_op("&&")(literal(list(settings_keys), ARRAY(Text))),
+    )
+    statement = select(subjects.c.id).where(subjects.c.is_waiting, is_ready, subjects.c.id > after)
+    if concerning is not None:
+        customers, names = concerning
+        statement = statement.where(
+            subjects.c.customer_id.in_(customers) | subjects.c.awaited_organization.in_(names)
+        )
+    return (await connection.scalars(statement.order_by(subjects.c.id).limit(BATCH))).all()
+
+
+async def add_event(
+    connection: AsyncConnection, event_id: str, subject_id: str, type: str, facts: Mapping[str, Any]
+) -> bool:
+    """Keeps an event. False if it was kept already."""
+    statement = insert(events).values(
+        event_id=event_id, subject_id=subject_id, type=type, facts=facts, received_at=NOW
+    )
+    return await connection.scalar(statement.on_conflict_do_nothing().returning(events.c.id)) is not None
+
+
+async def events_of_subjects(connection: AsyncConnection, subject_ids: Sequence[str]) -> Sequence[RowMapping]:
+    """Everything kept about some subjects, in the order of arrival."""
+    statement = select(events).where(events.c.subject_id.in_(subject_ids)).order_by(events.c.id)
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def events_of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
+    """Everything kept about an organization's subjects, in the order of arrival."""
+    statement = select(events).join(subjects).where(subjects.c.organization_id == organization_id)
+    return (await connection.execute(statement.order_by(events.c.id))).mappings().all()
+
+
+async def kept_among(connection: AsyncConnection, event_ids: Sequence[str]) -> set[str]:
+    """Those of some events that have been seen before."""
+    return set(await connection.scalars(select(events.c.event_id).where(events.c.event_id.in_(event_ids))))
+
+
+async def set_problem(connection: AsyncConnection, event_id: str, problem: str | None) -> None:
+    """Lists an event as unresolved, or takes it off the list."""
+    await connection.execute(update(events).filter_by(event_id=event_id).values(problem=problem))
+
+
+async def unresolved(connection: AsyncConnection, before: int | None, limit: int) -> Sequence[RowMapping]:
+    """Events that wait for a mapping, newest first."""
+    statement = select(events, subjects.c.customer_id).join(subjects).where(events.c.problem.is_not(None))
+    if before is not None:
+        statement = statement.where(events.c.id < before)
+    return (await connection.execute(statement.order_by(events.c.id.desc()).limit(limit))).mappings().all()
+
+
+async def count_unresolved(connection: AsyncConnection) -> int:
+    """How many events wait for a mapping."""
+    return (await connection.execute(select(func.count()).where(events.c.problem.is_not(None)))).scalar_one()
+
+
+async def organization_of_customer(connection: AsyncConnection, customer_id: str | None) -> str | None:
+    """The organization that has this `stripe_customer_id`."""
+    if customer_id is None:
+        return None
+    found: str | None = await connection.scalar(
+        select(organizations.c.id).filter_by(stripe_customer_id=customer_id)
+    )
+    return found
+
+
+async def link_customer(connection: AsyncConnection, organization_id: str, customer_id: str) -> None:
+    """Gives a locked organization a customer, unless either has been given another."""
+    statement = update(organizations).filter_by(id=organization_id, stripe_customer_id=None)
+    with suppress(IntegrityError):
+        async with connection.begin_nested():
+            await connection.execute(statement.values(stripe_customer_id=customer_id))
+
+
+async def entitlement(connection: AsyncConnection, organization_id: str) -> Any:
+    """What an organization's events last added up to, or None."""
+    return await connection.scalar(
+        select(entitlements.c.entitlement).filter_by(organization_id=organization_id)
+    )
+
+
+async def save_entitlement(connection: AsyncConnection, organization_id: str, value: Any) -> None:
+    """Replaces a locked organization's entitlement. None removes it."""
+    await connection.execute(delete(entitlements).filter_by(organization_id=organization_id))
+    if value is not None:
+        await connection.execute(
+            insert(entitlements).values(organization_id=organization_id, entitlement=value)
+        )

@@ -1,0 +1,42 @@
+"""The tables that hold what Stripe has said."""
+
+from sqlalchemy import ARRAY, BigInteger, Boolean, Column, ForeignKey, Index, Table, Text, text
+from sqlalchemy.dialects.postgresql import JSONB
+
+from stepmeter.db.tables import Timestamp, metadata, owner, required, serial_id
+
+# What events are about: one subscription, or one payment.
+stripe_subjects = Table(
+    "stripe_subjects",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("customer_id", Text),
+    Column("organization_id", Text, ForeignKey("organizations.id", ondelete="CASCADE")),
+    Column("grant_id", BigInteger),  # The pack that the payment bought.
+    Column("awaited_organization", Text),  # Named in Stripe, but not created yet.
+    required("awaited_settings", ARRAY(Text)),  # Prices and packs that the settings lack.
+    required("is_stale", Boolean),  # Its organization has been given another customer since.
+    required("is_waiting", Boolean),  # Any of the last three, or it has no organization.
+    Index("stripe_subjects_by_organization", "organization_id"),
+    Index("stripe_subjects_waiting_by_customer", "customer_id", postgresql_where=text("is_waiting")),
+    Index("stripe_subjects_waiting_by_name", "awaited_organization", postgresql_where=text("is_waiting")),
+)
+
+stripe_events = Table(
+    "stripe_events",
+    metadata,
+    serial_id(),
+    Column("event_id", Text, nullable=False, unique=True),
+    Column("subject_id", Text, ForeignKey("stripe_subjects.id", ondelete="CASCADE"), nullable=False),
+    required("type", Text),
+    required("facts", JSONB),
+    Column("problem", Text),  # Why it has had no effect yet, and the remedy.
+    required("received_at", Timestamp),
+    Index("stripe_events_by_subject", "subject_id"),
+    Index("stripe_events_unresolved", "id", postgresql_where=text("problem IS NOT NULL")),
+)
+
+# What the events last added up to. It tells a change in Stripe from a change made by hand.
+stripe_entitlements = Table(
+    "stripe_entitlements", metadata, owner(primary_key=True), required("entitlement", JSONB)
+)

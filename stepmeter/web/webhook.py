@@ -1,0 +1,51 @@
+"""`POST /webhooks/stripe`."""
+
+from collections.abc import Awaitable, Callable
+
+from fastapi import APIRouter, FastAPI, Request
+from fastapi.responses import JSONResponse
+from starlette.requests import ClientDisconnect
+from temporalio.client import Client
+
+from stepmeter.billing import webhook
+from stepmeter.meter import Stepmeter
+
+
+def webhook_router(meter: Stepmeter, get_client: Callable[[], Awaitable[Client]]) -> APIRouter:
+    """`get_client` is called only for an event that is signed and of interest."""
+    router = APIRouter()
+
+    @router.post("/webhooks/stripe", include_in_schema=False)
+    async def stripe_webhook(request: Request) -> JSONResponse:
+        try:
+            body = await _bounded_body(request)
+        except ClientDisconnect:
+            return JSONResponse({"message": "The body was cut off."}, 400)
+        reply = webhook.TOO_LARGE
+        if body is not None:
+            signature = request.headers.get("stripe-signature")
+            reply = await webhook.handle(meter.settings, get_client, body, signature)
+        return JSONResponse({"message": reply.message}, reply.status)
+
+    return router
+
+
+def stripe_webhook_app(meter: Stepmeter, client: Client) -> FastAPI:
+    """An ASGI app that serves `POST /webhooks/stripe` and nothing else, to mount in your own."""
+
+    async def get_client() -> Client:
+        return client
+
+    app = FastAPI(openapi_url=None)
+    app.include_router(webhook_router(meter, get_client))
+    return app
+
+
+async def _bounded_body(request: Request) -> bytes | None:
+    """None as soon as it is too large."""
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > webhook.MAX_BODY_BYTES:
+            return None
+    return bytes(body)

@@ -1,0 +1,69 @@
+"""The workflows that apply Stripe's events. Running ones depend on these names."""
+
+from datetime import timedelta
+
+from temporalio import workflow
+from temporalio.common import RawValue, RetryPolicy
+
+from stepmeter import wire
+
+BILLING = "stepmeter.billing"
+APPLY_EVENT = "stepmeter.apply_stripe_event"
+ASK_STRIPE = "stepmeter.ask_stripe"
+# Each of these names a workflow and its activity.
+RETRY = "stepmeter.billing_retry"
+RECONCILE = "stepmeter.reconcile"
+
+
+@workflow.defn(name=BILLING, sandboxed=False)
+class ApplyStripeEvent:
+    """The payload is applied first, so that an outage of Stripe's API holds up only what needs it."""
+
+    @workflow.run
+    async def run(self, event: RawValue) -> RawValue:
+        if wire.unpack(event)["fact"]["kind"] == "pointer":
+            return await _until_done(ASK_STRIPE, event, "Fetch what the thin event points to, and apply it")
+        outcome = await _until_done(APPLY_EVENT, event, "Apply the event to the organization's credits")
+        if wire.unpack(outcome).get("ask_stripe"):
+            return await _until_done(ASK_STRIPE, event, "Ask Stripe to settle a tie or a truncated list")
+        return outcome
+
+
+@workflow.defn(name=RETRY, sandboxed=False)
+class RetryKeptEvents:
+    @workflow.run
+    async def run(self) -> RawValue:
+        return await _scheduled(RETRY, "Apply the kept Stripe events whose mapping now exists")
+
+
+@workflow.defn(name=RECONCILE, sandboxed=False)
+class Reconcile:
+    @workflow.run
+    async def run(self) -> RawValue:
+        return await _scheduled(RECONCILE, "Compare subscriptions and payments with Stripe")
+
+
+async def _until_done(activity: str, event: RawValue, summary: str) -> RawValue:
+    outcome: RawValue = await workflow.execute_activity(
+        activity,
+        event,
+        result_type=RawValue,
+        start_to_close_timeout=timedelta(minutes=5),
+        heartbeat_timeout=timedelta(seconds=10),
+        retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=30 if activity == APPLY_EVENT else 300)),
+        summary=summary,
+    )
+    return outcome
+
+
+async def _scheduled(activity: str, summary: str) -> RawValue:
+    report: RawValue = await workflow.execute_activity(
+        activity,
+        result_type=RawValue,
+        start_to_close_timeout=timedelta(hours=2),
+        heartbeat_timeout=timedelta(seconds=30),
+        # The schedule's next run is the real retry.
+        retry_policy=RetryPolicy(initial_interval=timedelta(seconds=5), maximum_attempts=4),
+        summary=summary,
+    )
+    return report
