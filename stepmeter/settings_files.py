@@ -42,7 +42,7 @@ _SECRETS = {
     "stripe.api_key": "STRIPE_API_KEY",
     "stripe.webhook_secret": "STRIPE_WEBHOOK_SECRET",
 }
-_OUR_LINE = re.compile(r"\s*((export|set)\s+)?(STEPMETER_|TEMPORAL_|STRIPE_(API|WEBHOOK)_|(OPENAI|ANTHROPIC)_)")
+_OUR_LINE = re.compile(r"\s*((export|set)\s+)?(STEPMETER|TEMPORAL|STRIPE_(API|WEBHOOK)|OPENAI|ANTHROPIC)_")
 _PASTED = {
     "[\u2018\u2019\u201c-\u201e]": "Replace the line's curly quotes with straight ones.",
     "[\xa0\u2000-\u200d\u202f\u2060\u3000\ufeff]": "Retype the line: it has a no-break or invisible space.",

@@ -22,6 +22,11 @@ async def current_revision(database: Database) -> str | None:
     return revision
 
 
+async def server_version(database: Database) -> int:
+    """PostgreSQL's major version."""
+    return int(await database.call("SHOW server_version_num")) // 10_000
+
+
 async def check(database: Database) -> None:
     """A newer schema passes, so that the old workers of a rolling deployment can still restart."""
     current, latest = await current_revision(database), latest_revision()

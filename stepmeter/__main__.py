@@ -1,0 +1,5 @@
+import sys
+
+from stepmeter.cli import main
+
+sys.exit(main())

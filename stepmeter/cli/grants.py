@@ -1,0 +1,72 @@
+"""`stepmeter grants`."""
+
+from datetime import datetime
+from typing import Annotated
+
+import typer
+
+from stepmeter.cli import terminal
+from stepmeter.cli.commands import (
+    AsJson,
+    OrganizationId,
+    Reason,
+    blocking,
+    every_page,
+    group,
+    moment,
+    open_meter,
+)
+from stepmeter.records import Grant
+
+app = group("Give and take back extra credits, which are spent after the allowance.")
+
+
+@app.command()
+@blocking
+async def add(
+    organization: OrganizationId,
+    credits: Annotated[int, typer.Argument(metavar="CREDITS", help="How many.")],
+    expires: Annotated[
+        datetime | None, typer.Option(parser=moment, metavar="DATE", help="When unspent credits lapse.")
+    ] = None,
+    reason: Reason = None,
+    idempotency_key: Annotated[str | None, typer.Option(help="A repeat with this key adds nothing.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Give an organization extra credits."""
+    async with open_meter() as meter:
+        grant = await meter.quota(organization).grant(
+            credits, expires_at=expires, reason=reason, idempotency_key=idempotency_key
+        )
+    terminal.show_json(grant) if as_json else _show([grant])
+
+
+@app.command("list")
+@blocking
+async def list_(organization: OrganizationId, as_json: AsJson = False) -> None:
+    """List an organization's grants, newest first."""
+    async with open_meter() as meter:
+        grants = await every_page(meter.quota(organization).grants, "before")
+    terminal.show_json(grants) if as_json else _show(grants)
+
+
+@app.command()
+@blocking
+async def revoke(
+    organization: OrganizationId,
+    grant_id: Annotated[int, typer.Argument(metavar="GRANT", help="Its number in `grants list`.")],
+    reason: Reason = None,
+    as_json: AsJson = False,
+) -> None:
+    """Take back what is left of a grant."""
+    async with open_meter() as meter:
+        grant = await meter.quota(organization).revoke(grant_id, reason=reason)
+    terminal.show_json(grant) if as_json else _show([grant])
+
+
+def _show(grants: list[Grant]) -> None:
+    terminal.show_table(
+        [">Grant", ">Credits", ">Spent", ">Revoked", "Expires", "Reason"],
+        [(str(g.id), g.credits, g.spent, g.revoked, g.expires_at, g.reason) for g in grants],
+        empty="The organization has no grants.",
+    )

@@ -1,0 +1,41 @@
+"""`stepmeter links`."""
+
+from datetime import timedelta
+from typing import Annotated
+
+import typer
+
+from stepmeter.cli import terminal
+from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
+
+app = group("Make signed, expiring links to the dashboard.")
+
+BaseUrl = Annotated[str, typer.Option(help="Where `stepmeter serve` is reached.")]
+Minutes = Annotated[int, typer.Option(min=1, max=527_040, help="How long the link works.")]
+
+_LOCAL = "http://127.0.0.1:8000"
+
+
+@app.command()
+@blocking
+async def customer(
+    organization: OrganizationId, base_url: BaseUrl = _LOCAL, minutes: Minutes = 60, as_json: AsJson = False
+) -> None:
+    """Print a read-only link to one organization's balance and usage."""
+    from stepmeter.web import customer_link
+
+    async with open_meter() as meter:
+        await meter.quota(organization).status()  # A wrong id shows here, not in the customer's browser.
+        url = customer_link(meter, organization, base_url=base_url, expires_in=timedelta(minutes=minutes))
+    terminal.show_outcome(url, {"url": url}, as_json)
+
+
+@app.command()
+@blocking
+async def operator(base_url: BaseUrl = _LOCAL, minutes: Minutes = 10, as_json: AsJson = False) -> None:
+    """Print a link that signs its holder in as the operator."""
+    from stepmeter.web import operator_link
+
+    async with open_meter() as meter:
+        url = operator_link(meter, base_url=base_url, expires_in=timedelta(minutes=minutes))
+    terminal.show_outcome(url, {"url": url}, as_json)

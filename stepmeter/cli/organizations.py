@@ -1,0 +1,127 @@
+"""`stepmeter organizations`."""
+
+from typing import Annotated
+
+import typer
+
+from stepmeter.cli import terminal
+from stepmeter.cli.commands import (
+    AsJson,
+    OrganizationId,
+    Yes,
+    blocking,
+    confirm,
+    every_page,
+    group,
+    open_meter,
+)
+from stepmeter.records import Organization
+from stepmeter.text import quoted
+
+app = group("Create, list and delete the customers who are charged.")
+
+
+@app.command()
+@blocking
+async def create(
+    organization: OrganizationId,
+    plan: Annotated[str, typer.Option(help="Its plan.")] = "free",
+    stripe_customer: Annotated[str | None, typer.Option(help="The Stripe customer who pays for it.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Add an organization, whose first period starts now."""
+    async with open_meter() as meter:
+        created = await meter.organizations.create(
+            organization, plan=plan, stripe_customer_id=stripe_customer
+        )
+    _show(created, as_json)
+
+
+@app.command("list")
+@blocking
+async def list_(as_json: AsJson = False) -> None:
+    """List every organization."""
+    async with open_meter() as meter:
+        with terminal.progress("Reading the organizations"):
+            organizations = await every_page(meter.organizations.list, "after")
+    if as_json:
+        return terminal.show_json(organizations)
+    terminal.show_table(
+        ["Organization", "Plan", "Stripe customer", "Created"],
+        [(each.id, each.plan, each.stripe_customer_id, each.created_at) for each in organizations],
+        empty="There are no organizations yet.",
+    )
+
+
+@app.command()
+@blocking
+async def show(organization: OrganizationId, as_json: AsJson = False) -> None:
+    """Show one organization."""
+    _show(await _existing(organization), as_json)
+
+
+@app.command()
+@blocking
+async def set_stripe_customer(
+    organization: OrganizationId,
+    customer: Annotated[str, typer.Argument(metavar="CUSTOMER", help='Such as cus_123, or "none".')],
+    as_json: AsJson = False,
+) -> None:
+    """Say which Stripe customer pays for an organization."""
+    async with open_meter() as meter:
+        changed = await meter.organizations.set_stripe_customer(
+            organization, None if customer.lower() == "none" else customer
+        )
+    _show(changed, as_json)
+
+
+@app.command()
+@blocking
+async def delete(organization: OrganizationId, yes: Yes = False, as_json: AsJson = False) -> None:
+    """Delete an organization with its usage, keys, grants and history."""
+    await _existing(organization)
+    confirm(f"Delete {quoted(organization)} and all its data?", yes)
+    async with open_meter() as meter:
+        with terminal.progress("Deleting"):
+            await meter.organizations.delete(organization)
+    terminal.show_outcome(f"Deleted {quoted(organization)}.", {"deleted": organization}, as_json)
+
+
+@app.command()
+@blocking
+async def forget_user(
+    organization: OrganizationId,
+    user: Annotated[str, typer.Argument(metavar="USER", help="The user's id.")],
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Clear a user from an organization's usage. The rows and their credits stay."""
+    await _existing(organization)
+    confirm(f"Clear {quoted(user)} from the usage of {quoted(organization)}?", yes)
+    async with open_meter() as meter:
+        with terminal.progress("Clearing"):
+            await meter.organizations.forget_user(organization, user)
+    terminal.show_outcome(f"Forgot {quoted(user)}.", {"forgotten": user}, as_json)
+
+
+async def _existing(organization_id: str) -> Organization:
+    from stepmeter.services.ledger import not_found
+
+    async with open_meter() as meter:
+        organization = await meter.organizations.get(organization_id)
+    if organization is None:
+        raise not_found(organization_id)
+    return organization
+
+
+def _show(organization: Organization, as_json: bool) -> None:
+    if as_json:
+        return terminal.show_json(organization)
+    terminal.show_facts(
+        {
+            "Organization": organization.id,
+            "Plan": organization.plan,
+            "Stripe customer": organization.stripe_customer_id,
+            "Created": organization.created_at,
+        }
+    )

@@ -1,0 +1,144 @@
+"""`stepmeter quota`."""
+
+from typing import Annotated
+
+import typer
+
+from stepmeter.cli import terminal
+from stepmeter.cli.commands import (
+    AsJson,
+    OrganizationId,
+    Reason,
+    blocking,
+    credits_or,
+    every_page,
+    group,
+    open_meter,
+)
+from stepmeter.errors import InvalidRequest
+from stepmeter.records import QuotaStatus
+from stepmeter.settings import UNLIMITED
+from stepmeter.text import quoted
+
+app = group("See and change an organization's allowance.")
+
+Limit = Annotated[
+    str | None, typer.Option("--credits", metavar="N", help='A limit of its own, or "unlimited".')
+]
+
+
+@app.command()
+@blocking
+async def status(organization: OrganizationId, as_json: AsJson = False) -> None:
+    """Show the balance of the current period."""
+    async with open_meter() as meter:
+        _show(await meter.quota(organization).status(), as_json)
+
+
+@app.command()
+@blocking
+async def upgrade(
+    organization: OrganizationId,
+    plan: Annotated[str | None, typer.Option(help="A paid plan.")] = None,
+    credits: Limit = None,
+    reason: Reason = None,
+    as_json: AsJson = False,
+) -> None:
+    """Set a paid plan or limit. Between paid plans, the period and its usage are kept."""
+    if plan is None and credits is None:
+        raise InvalidRequest("Give --plan, --credits or both.")
+    limit = _limit(credits)
+    async with open_meter() as meter:
+        _show(await meter.quota(organization).upgrade_to_paid(limit, plan=plan, reason=reason), as_json)
+
+
+@app.command()
+@blocking
+async def downgrade(organization: OrganizationId, reason: Reason = None, as_json: AsJson = False) -> None:
+    """Start a new period on the free plan."""
+    async with open_meter() as meter:
+        _show(await meter.quota(organization).downgrade_to_free(reason=reason), as_json)
+
+
+@app.command()
+@blocking
+async def trial(
+    organization: OrganizationId, credits: Limit = None, reason: Reason = None, as_json: AsJson = False
+) -> None:
+    """Start a trial, or change the limit of one that is running."""
+    limit = _limit(credits)
+    async with open_meter() as meter:
+        _show(await meter.quota(organization).set_trial(limit, reason=reason), as_json)
+
+
+@app.command()
+@blocking
+async def reset(organization: OrganizationId, reason: Reason = None, as_json: AsJson = False) -> None:
+    """Start a new period at 0."""
+    async with open_meter() as meter:
+        _show(await meter.quota(organization).reset(reason=reason), as_json)
+
+
+@app.command()
+@blocking
+async def history(organization: OrganizationId, as_json: AsJson = False) -> None:
+    """List every change of the allowance with its cause, newest first."""
+    async with open_meter() as meter:
+        changes = await every_page(meter.quota(organization).history, "before")
+    if as_json:
+        return terminal.show_json(changes)
+    terminal.show_table(
+        ["When", "Plan", ">Limit", ">Extra", "Cause", "Stripe event"],
+        [
+            (c.changed_at, c.plan, _shown(c.limit), c.extra_credits or None, c.cause, c.reference)
+            for c in changes
+        ],
+        empty="The allowance has never changed.",
+    )
+
+
+@app.command()
+@blocking
+async def set_user_budget(
+    organization: OrganizationId,
+    credits: Annotated[str, typer.Argument(metavar="CREDITS", help='For each period, or "none".')],
+    user: Annotated[str | None, typer.Option(help="One user's id, instead of each user.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Limit what a user may spend in a period."""
+    budget = credits_or("none", credits)
+    async with open_meter() as meter:
+        await meter.quota(organization).set_user_budget(budget, user_id=user)
+    who = "each user" if user is None else quoted(user)
+    change = "is removed" if budget is None else f"is {terminal.count(budget, 'credit')} a period"
+    terminal.show_outcome(f"The budget for {who} {change}.", {"user_id": user, "credits": budget}, as_json)
+
+
+def _limit(text: str | None) -> int | None:
+    if text is None:
+        return None
+    credits = credits_or("unlimited", text)
+    return UNLIMITED if credits is None else credits
+
+
+def _shown(limit: int) -> str:
+    return "unlimited" if limit == UNLIMITED else f"{limit:,}"
+
+
+def _show(status: QuotaStatus, as_json: bool) -> None:
+    if as_json:
+        return terminal.show_json(status)
+    used = f"{status.used - status.extra_used:,} of {_shown(status.limit)}"
+    facts: dict[str, object] = {
+        "Plan": status.plan,
+        "Used": used if status.limit == UNLIMITED else f"{used} ({int(status.percent_used)}%)",
+    }
+    if status.extra_used or status.extra_remaining:
+        facts["Extra credits"] = f"{status.extra_used:,} used, {status.extra_remaining:,} left"
+    if status.pending:
+        facts["Pending"] = f"{status.pending:,} of the used credits"
+    if status.held:
+        facts["Held"] = f"{status.held:,} for calls in flight"
+    remaining = "unlimited" if status.remaining is None else status.remaining
+    facts["Remaining"] = terminal.cell(remaining, "bold red" if status.is_exceeded else "green")
+    terminal.show_facts(facts | {"Period start": status.period_start, "Period end": status.period_end})

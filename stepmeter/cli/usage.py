@@ -1,0 +1,115 @@
+"""`stepmeter usage`."""
+
+import sys
+from collections.abc import AsyncIterator
+from datetime import date
+from pathlib import Path
+from typing import Annotated, BinaryIO, Literal
+
+import typer
+
+from stepmeter.cli import terminal
+from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
+from stepmeter.errors import InvalidRequest
+from stepmeter.stats import UsageGroup, UsageStats, UsageTotals
+
+app = group("See and export where an organization's credits went.")
+
+
+def _day(text: str) -> date:
+    try:
+        return date.fromisoformat(text.strip())
+    except ValueError:
+        raise typer.BadParameter("write a date as 2027-01-31.") from None
+
+
+Days = Annotated[int | None, typer.Option(min=1, help="How many UTC days. 30 unless both dates are given.")]
+Start = Annotated[date | None, typer.Option("--period-start", parser=_day, metavar="DATE", help="First day.")]
+End = Annotated[date | None, typer.Option("--period-end", parser=_day, metavar="DATE", help="Last day.")]
+
+_SUMS = [">Calls", ">Tokens", ">Credits", ">Est. cost"]
+
+
+@app.command()
+@blocking
+async def stats(
+    organization: OrganizationId,
+    days: Days = None,
+    start: Start = None,
+    end: End = None,
+    interval: Annotated[Literal["day", "week", "month"], typer.Option(help="What a row covers.")] = "day",
+    by_user: Annotated[bool, typer.Option("--by-user", help="Keep users apart.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show usage over time, and by source and model. Uncommitted steps are included."""
+    async with open_meter() as meter:
+        with terminal.progress("Adding up"):
+            found = await meter.usage.stats_by_period(
+                organization,
+                days=days,
+                period_start=start,
+                period_end=end,
+                interval=interval,
+                by_user=by_user,
+            )
+    terminal.show_json(found) if as_json else _show(found, by_user)
+
+
+@app.command()
+@blocking
+async def export(
+    organization: OrganizationId,
+    days: Days = None,
+    start: Start = None,
+    end: End = None,
+    output: Annotated[Path | None, typer.Option(help="A file to write, instead of standard output.")] = None,
+) -> None:
+    """Write the usage rows as CSV."""
+    async with open_meter() as meter:
+        chunks = meter.usage.export_csv(organization, days=days, period_start=start, period_end=end)
+        if output is None:
+            async for chunk in chunks:
+                sys.stdout.buffer.write(chunk.encode())
+            sys.stdout.buffer.flush()
+            return
+        # The first chunk comes after the checks, so that a mistyped command leaves the file as it was.
+        header = await anext(chunks)
+        try:
+            with output.open("wb") as file:
+                await _copy(header, chunks, file)
+        except OSError as error:
+            raise InvalidRequest(f"{output} cannot be written: {error.strerror}.") from None
+
+
+async def _copy(header: str, chunks: AsyncIterator[str], file: BinaryIO) -> None:
+    written = file.write(header.encode())
+    with terminal.progress("Exporting") as update:
+        async for chunk in chunks:
+            written += file.write(chunk.encode())
+            update(f"Exporting: {written / 1e6:,.1f} MB")
+
+
+def _show(found: UsageStats, by_user: bool) -> None:
+    if not found.totals.calls:
+        return terminal.say("There is no usage from ", found.period_start, " to ", found.period_end, ".")
+    rows = [(each.start, *_sums(each.totals)) for each in found.buckets if each.totals.calls]
+    total = [terminal.cell(value, "bold") for value in ("Total", *_sums(found.totals))]
+    terminal.console().print(terminal.table([found.interval.capitalize(), *_SUMS], [*rows, total]))
+    terminal.say()
+    terminal.console().print(
+        terminal.table(
+            [*["User"] * by_user, "Source", "Model", "Key", *_SUMS],
+            [(*[each.user_id] * by_user, *_labels(each), *_sums(each)) for each in found.groups],
+        )
+    )
+    if unpriced := found.totals.unpriced_calls:
+        terminal.say(f"The cost leaves out {terminal.count(unpriced, 'call')} whose price is unknown.")
+
+
+def _labels(usage: UsageGroup) -> tuple[str, str, str]:
+    source = f"{usage.source}: {usage.source_id}" if usage.source_id else usage.source
+    return source, f"{usage.provider}:{usage.model}", "platform" if usage.provider_type == "SYSTEM" else "own"
+
+
+def _sums(totals: UsageTotals) -> tuple[object, ...]:
+    return totals.calls, totals.total_tokens, totals.credits, terminal.dollars(totals.cost)

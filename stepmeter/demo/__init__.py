@@ -1,0 +1,1 @@
+"""What `stepmeter demo` runs."""

@@ -1,0 +1,59 @@
+"""Who answers the demo's steps: the stand-in provider, or the real ones."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from stepmeter.errors import ConfigurationError
+from stepmeter.settings import Settings
+from stepmeter.testing.provider import StandInProvider
+
+_MODELS = {"openai": "openai:gpt-6-luna", "anthropic": "anthropic:claude-haiku-5-5"}
+
+# By the first word of the prompt.
+_ANSWERS = {
+    "Classify": json.dumps({"category": "billing", "priority": "high"}),
+    "Summarise": "Invoice #20417 was charged twice, at $480 each. The customer needs a refund by Friday.",
+    "Draft": (
+        "Sorry about the double charge on invoice #20417. We have refunded the second $480, "
+        "and it should reach your card before Friday."
+    ),
+    "Review": json.dumps({"approved": True, "reason": "It is polite and gives the amount and the date."}),
+    "Write": "Refunded a duplicate $480 charge on invoice #20417.",
+    "Thank": "Thanks for letting us know that the refund arrived!",
+}
+
+
+@dataclass(frozen=True)
+class Providers:
+    env: dict[str, str] = field(repr=False)
+    models: list[str]
+    """One for each provider that has a key."""
+    notice: str
+
+
+@contextmanager
+def stand_in_providers() -> Iterator[Providers]:
+    # A company's proxy could not reach a provider on this machine.
+    os.environ["no_proxy"] = "127.0.0.1"
+    with StandInProvider(responder=lambda request: _ANSWERS[request.prompt.split()[0]]) as stand_in:
+        notice = "A local stand-in provider answers the OpenAI and Anthropic SDKs. --live uses your keys."
+        yield Providers(stand_in.env, [*_MODELS.values()], notice)
+
+
+def live_providers() -> Providers:
+    """Takes the user's keys and addresses, and none of their other settings."""
+    settings = Settings.load()
+    names = [name for name in _MODELS if name in settings.secrets.platform_keys]
+    if not names:
+        raise ConfigurationError(
+            "--live needs OPENAI_API_KEY or ANTHROPIC_API_KEY. Set one, or leave it out."
+        )
+    env = {}
+    for name in names:
+        env[f"{name.upper()}_API_KEY"] = settings.secrets.platform_keys[name].get_secret_value()
+        env[f"{name.upper()}_BASE_URL"] = settings.providers[name].base_url
+    notice = f"Live: the calls go to {' and '.join(names)}, on your keys."
+    return Providers(env, [_MODELS[name] for name in names], notice)

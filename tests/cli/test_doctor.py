@@ -1,0 +1,88 @@
+import json
+
+import pytest
+
+from stepmeter import own_work
+from tests.runner import until
+
+
+async def examine(cli, *only):
+    """The exit status, and by check the statuses and details of its findings."""
+    outcome = await cli.run("doctor", "--json", *(f"--only={name}" for name in only))
+    checks = {}
+    for finding in json.loads(outcome.out):
+        checks[finding["check"]] = (
+            f"{checks.get(finding['check'], '')}{finding['status']}: {finding['detail']}\n"
+        )
+    return outcome.status, checks
+
+
+@pytest.mark.stepmeter(sweep_interval_seconds=60)
+async def test_a_sound_installation_passes_until_its_sweep_is_paused(
+    cli, configure, runner, meter, monkeypatch
+):
+    configure('[plans.growth]\nstripe_prices = ["price_1"]')
+    monkeypatch.setenv("STEPMETER_API_TOKEN", "t" * 32)
+    monkeypatch.setenv("STRIPE_WEBHOOK_SECRET", "whsec_1")
+
+    async def is_up():
+        return (await examine(cli, "worker", "sweep"))[0] == 0
+
+    await until(is_up)
+    schedule = runner.client.get_schedule_handle(own_work.sweep_schedule_id(meter.settings))
+    try:
+        lines = [line.split()[:2] for line in (await cli.text("doctor")).splitlines()]
+        assert {status for status, _ in lines} == {"ok"}
+        assert len({check for _, check in lines}) == 8
+        await schedule.pause()
+        assert "is paused" in (await examine(cli, "sweep"))[1]["sweep"]
+    finally:
+        await schedule.delete()
+
+
+async def test_with_nothing_set_up_each_cause_is_named_once(bare_cli):
+    status, checks = await examine(bare_cli)
+    assert status == 1
+    assert checks["database"].startswith("failed: STEPMETER_DATABASE_URL is not set")
+    assert checks["temporal"].startswith("failed: Temporal does not answer")
+    assert "`stepmeter keys generate`" in checks["keys"]
+    assert [name for name, text in checks.items() if text.startswith("skipped")] == [
+        "schema",
+        "worker",
+        "sweep",
+        "stripe",
+    ]
+
+
+async def test_each_fault_comes_with_its_remedy(cli, books, stand_in, monkeypatch):
+    books.sql("UPDATE stepmeter.alembic_version SET version_num = '0000'")
+    stand_in.reject_key(stand_in.env["OPENAI_API_KEY"])
+    monkeypatch.setenv("STEPMETER_ENCRYPTION_KEYS", "too-short")
+    monkeypatch.setenv("STRIPE_API_KEY", "pk_test_Hx72")
+    status, checks = await examine(cli)
+    assert status == 1
+    assert checks["database"].startswith("ok")
+    assert "Run `stepmeter migrate`" in checks["schema"]
+    assert "Run `stepmeter worker`" in checks["worker"]
+    assert "does not exist. Run `stepmeter worker`" in checks["sweep"]
+    for words in ("failed: OPENAI_API_KEY", "ok: ANTHROPIC_API_KEY", "failed: Key 1 of"):
+        assert words in checks["keys"]
+    assert "STRIPE_WEBHOOK_SECRET is not set" in checks["stripe"]
+    assert "STRIPE_API_KEY is not a secret key" in checks["stripe"]
+    assert not any(
+        secret in str(checks) for secret in ("Hx72", "too-short", stand_in.env["OPENAI_API_KEY"][-4:])
+    )
+
+
+async def test_a_wrong_namespace_is_named(cli, monkeypatch):
+    monkeypatch.setenv("TEMPORAL_NAMESPACE", "prodution")
+    status, checks = await examine(cli, "worker")
+    assert (status, list(checks)) == (1, ["worker"])
+    assert 'no namespace "prodution"' in checks["worker"]
+
+
+async def test_wrong_settings_stop_every_other_check(cli, configure):
+    configure("enforcement = 'hard'")
+    status, checks = await examine(cli)
+    assert (status, checks.pop("settings").startswith("failed: stepmeter.toml")) == (1, True)
+    assert set(checks.values()) == {"skipped: The settings check failed.\n"}

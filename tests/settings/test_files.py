@@ -1,0 +1,143 @@
+"""Settings as people write them."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from stepmeter import ConfigurationError, Settings
+from stepmeter.settings import split_model
+
+TOML = '# Café\nenforcement = "strict"\n\n[plans.growth]\nstripe_prices = ["price_1"]\n'
+DOTENV = "# Café\nSTEPMETER_API_TOKEN=abc\nexport OPENAI_API_KEY='sk-one'\n"
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path)})
+
+
+def refusal(name, content):
+    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    with pytest.raises(ConfigurationError) as error:
+        Settings.load()
+    assert str(error.value).startswith(f"{name}: ")
+    assert "hunter2" not in str(error.value)
+    return str(error.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_every_mark_and_line_end_gives_the_same_settings(encoding, line_end):
+    for name, text in (("stepmeter.toml", TOML), (".env", DOTENV)):
+        Path(name).write_bytes(text.replace("\n", line_end).encode(encoding))
+    settings = Settings.load()
+    assert settings.enforcement == "strict"
+    assert (settings.plans["growth"].credits, settings.plans["growth"].stripe_prices) == (5000, ["price_1"])
+    assert settings.secrets.api_token.get_secret_value() == "abc"
+    assert settings.secrets.platform_keys["openai"].get_secret_value() == "sk-one"
+
+
+def test_case_and_stray_spaces_do_not_matter():
+    Path("stepmeter.toml").write_text(
+        'enforcement = " Strict"\n[default_models]\nLLM = "OpenAI: GPT-x"\n'
+        '[providers.OpenAI]\nplatform_models = ["a"]\n[plans.Growth]\ncredits = 7'
+    )
+    os.environ |= {"OPENAI_API_KEY": " sk-one\n", "STRIPE_WEBHOOK_SECRET": "whsec_a, whsec_b,\n"}
+    settings = Settings.load()
+    assert (settings.enforcement, settings.default_models) == ("strict", {"llm": "openai:GPT-x"})
+    assert (list(settings.providers), settings.providers["openai"].api) == (
+        ["openai", "anthropic"],
+        "responses",
+    )
+    assert settings.plans["growth"].credits == 7
+    assert settings.secrets.platform_keys["openai"].get_secret_value() == "sk-one"
+    assert [each.get_secret_value() for each in settings.secrets.stripe_webhook_secrets] == [
+        "whsec_a",
+        "whsec_b",
+    ]
+    assert split_model("OpenAI:ft:gpt:acme") == ("openai", "ft:gpt:acme")
+
+
+def test_arguments_win_over_the_file_and_the_environment_over_dotenv():
+    Path("other.toml").write_text('task_queue = "file"\ntracking = false\ntemporal_ui_url = "http://file"')
+    Path(".env").write_text("STEPMETER_CONFIG=~/other.toml\nSTEPMETER_API_TOKEN=file\nSTRIPE_API_KEY=${X}-2")
+    os.environ |= {"STEPMETER_API_TOKEN": "shell", "X": "1", "STEPMETER_TEMPORAL_UI_URL": "http://shell"}
+    settings = Settings.load(task_queue="argument")
+    assert (settings.task_queue, settings.tracking, settings.temporal_ui_url) == (
+        "argument",
+        False,
+        "http://file",
+    )
+    assert settings.secrets.api_token.get_secret_value() == "shell"
+    assert settings.secrets.stripe_api_key.get_secret_value() == "1-2"
+    assert "shell" not in repr(settings)
+
+
+def test_given_an_environment_the_working_directory_is_not_read():
+    Path("stepmeter.toml").write_text(TOML)
+    Path(".env").write_text(DOTENV)
+    assert Settings.load(env={}) == Settings()
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("enforcment = 'soft'", 'unknown setting "enforcment". Did you mean "enforcement"?'),
+        ("[plans.gold]\ncredit = 5", 'unknown setting "plans.gold.credit". Did you mean "credits"?'),
+        ("[stripe]\nlivemode = true", 'Did you mean "live_mode"?'),
+        ("[plans.gold]", '"plans.gold.credits" is required'),
+        ("enforcement = 'hunter2'", "\"enforcement\" should be 'soft', 'strict' or 'off'"),
+        ("[plans.free]\ncredits = true", "should be a number"),
+        ("database_pool_size = true", "should be a number"),
+        ("[alerts]\nthresholds = [true]", "should be a number"),
+        ("hold_seconds = nan", '"hold_seconds" should be'),
+        ("[providers.x]\nbase_url = 'http://me:hunter2/v1'", "should be an http:// or https:// URL"),
+        ("[providers.openai]\napi_key = 'hunter2'", 'Did you mean "api_key_env"?'),
+        ("[providers.openai]\napi_key_env = 'sk-hunter2'", '"providers.openai.api_key_env" should'),
+        ("database_url = 'postgres://me:hunter2@db'", "set STEPMETER_DATABASE_URL"),
+        ("[stripe]\napi_key = 'hunter2'", "set STRIPE_API_KEY"),
+        ("[secrets]\napi_token = 'hunter2'", "secrets come from the environment"),
+        ("[default_models]\nllm = 'groq:m'", "names a provider that is not in [providers]"),
+        ("[plans.starter]\nstripe_prices = ['p']\n[plans.growth]\nstripe_prices = ['p']", "and plans.growth"),
+        ("tracking = true\nenforcement =\xa0'soft'", "line 2, column 14). Retype the line"),
+        ("enforcement = \u201csoft\u201d", "curly quotes"),
+        ("```toml\ntracking = true\n```", "Remove the Markdown fence"),
+        ("tracking = true\n# Café".encode("cp1252"), "line 2 is not UTF-8"),
+        ("tracking = true".encode("utf-16-le"), "is not UTF-8"),
+    ],
+)
+def test_a_mistake_in_the_settings_file_is_named_without_its_value(content, words):
+    assert words in refusal("stepmeter.toml", content)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("STEPMETER_DATABSE_URL=hunter2", 'Did you mean "STEPMETER_DATABASE_URL"?'),
+        ("stepmeter_api_token=hunter2", 'Did you mean "STEPMETER_API_TOKEN"?'),
+        ("A=1\n\n\nOPENAI_API_KEY: hunter2", "line 4 is not of the form NAME=value"),
+        ("OPENAI_API_KEY:hunter2", "line 1 is not of the form NAME=value"),
+        ("set STEPMETER_API_TOKEN=hunter2", "line 1 is not of the form NAME=value"),
+        ('STRIPE_API_KEY="hunter2', "line 1 is not of the form NAME=value"),
+        ("STEPMETER_API_TOKEN=\u201chunter2\u201d", "curly quotes"),
+        ("STRIPE_WEBHOOK_SECRET=hunter2\u200b", "invisible"),
+    ],
+)
+def test_a_mistake_in_dotenv_is_named_without_its_value(content, words):
+    assert words in refusal(".env", content)
+
+
+def test_other_tools_lines_in_dotenv_are_left_alone():
+    Path(".env").write_text(
+        "not a line at all\nGREETING=\u201chi\u201d\n# STEPMETER_X y\nSTEPMETER_API_TOKEN=abc"
+    )
+    assert Settings.load().secrets.api_token.get_secret_value() == "abc"
+
+
+def test_a_wrong_variable_or_missing_file_is_named():
+    with pytest.raises(ConfigurationError, match=r"^OPENAI_BASE_URL: .* URL"):
+        Settings.load(env={"OPENAI_BASE_URL": "localhost:11434"})
+    with pytest.raises(ConfigurationError, match=r"^gone.toml: cannot be read"):
+        Settings.load(env={"STEPMETER_CONFIG": "gone.toml"})
