@@ -50,14 +50,16 @@ async def sums(
 ) -> list[list[RowMapping]]:
     """For each grouping, up to `limit` sums by its columns, most credits first.
 
-    The columns are the labels of a usage row and `bucket`, the first day of the interval.
+    The columns are the labels of a usage row, `bucket` (the first day of the interval) and `workflow` (the
+    source id, where the source is a workflow).
     """
     names = list(dict.fromkeys(name for grouping in groupings for name in grouping))
     columns = ", ".join(names)
     sets = ", ".join(f"({', '.join(grouping)})" for grouping in groupings)
     statement = f"""
         WITH usage AS (
-            SELECT *, CAST(date_trunc(:interval, ran_at AT TIME ZONE 'UTC') AS date) AS bucket
+            SELECT *, CAST(date_trunc(:interval, ran_at AT TIME ZONE 'UTC') AS date) AS bucket,
+                CASE WHEN source = 'workflow' THEN source_id END AS workflow
             FROM ({_COMMITTED} UNION ALL {_PENDING}) both_kinds
         ), finest AS (
             SELECT {columns}, {_SUMS} FROM usage GROUP BY {columns}

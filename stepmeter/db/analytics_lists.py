@@ -1,0 +1,49 @@
+"""Statements behind the operator's lists."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import RowMapping, func, select
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.tables import journal, organizations
+
+
+async def matching_organizations(
+    connection: AsyncConnection, search: str, after: str | None, limit: int
+) -> Sequence[RowMapping]:
+    """A page of the organizations whose id contains `search`, or whose Stripe customer it is."""
+    statement = select(organizations).order_by(organizations.c.id).limit(limit)
+    if search:
+        in_id = organizations.c.id.icontains(search, autoescape=True)
+        statement = statement.where(in_id | (organizations.c.stripe_customer_id == search))
+    if after is not None:
+        statement = statement.where(organizations.c.id > after)
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def recent_runs(
+    connection: AsyncConnection, organization_id: str | None, steps: int, limit: int
+) -> Sequence[RowMapping]:
+    """The workflow runs behind the latest `steps` journal entries, newest first, once for each payer."""
+    run = ("namespace", "workflow_id", "run_id", "organization_id")
+    columns = (*run, "source", "source_id", "credits", "recorded_at", "committed_at")
+    entries = select(*(journal.c[name] for name in columns))
+    if organization_id is not None:
+        entries = entries.where(journal.c.organization_id == organization_id)
+    latest = entries.order_by(journal.c.recorded_at.desc()).limit(steps).subquery().c
+    last_step_at = func.max(latest.recorded_at).label("last_step_at")
+    statement = (
+        select(
+            *(latest[name] for name in run),
+            func.min(latest.source_id).filter(latest.source == "workflow").label("workflow"),
+            func.count().label("steps"),
+            func.sum(latest.credits).label("credits"),
+            func.bool_or(latest.committed_at.is_(None)).label("is_pending"),
+            last_step_at,
+        )
+        .where(latest.workflow_id.is_not(None))
+        .group_by(*(latest[name] for name in run))
+        .order_by(last_step_at.desc())
+        .limit(limit)
+    )
+    return (await connection.execute(statement)).mappings().all()

@@ -1,0 +1,38 @@
+"""Routes for extra credits."""
+
+from fastapi import APIRouter
+from pydantic import AwareDatetime, StrictInt
+
+from stepmeter.records import Grant
+from stepmeter.web.api.body import Change
+from stepmeter.web.api.paging import Page, Paging
+from stepmeter.web.context import Meter
+from stepmeter.web.paths import OrganizationId
+
+router = APIRouter(prefix="/organizations/{organization}/grants", tags=["Grants"])
+
+
+class NewGrant(Change):
+    credits: StrictInt
+    expires_at: AwareDatetime | None = None
+    idempotency_key: str | None = None
+    """Sending the same one again returns the first grant and adds nothing."""
+
+
+@router.get("")
+async def list_grants(meter: Meter, id: OrganizationId, paging: Paging) -> Page[Grant]:
+    """Newest first."""
+    grants = await meter.quota(id).grants(before=paging.place(int), limit=paging.wanted)
+    return paging.page(grants, lambda grant: grant.id)
+
+
+@router.post("", status_code=201)
+async def create_grant(meter: Meter, id: OrganizationId, body: NewGrant) -> Grant:
+    """Adds credits that are spent after the allowance and survive renewals."""
+    return await meter.quota(id).grant(**dict(body))
+
+
+@router.post("/{grant_id}/revoke")
+async def revoke_grant(meter: Meter, id: OrganizationId, grant_id: int, body: Change | None = None) -> Grant:
+    """Takes back what is left of a grant."""
+    return await meter.quota(id).revoke(grant_id, **dict(body or {}))

@@ -1,0 +1,102 @@
+"""Routes for organizations and their customers' links."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Annotated
+
+from fastapi import APIRouter, HTTPException, Request
+from pydantic import Field, StrictInt
+
+from stepmeter.records import Organization
+from stepmeter.services.ledger import not_found
+from stepmeter.settings import HttpUrl
+from stepmeter.text import quoted
+from stepmeter.web.api.body import Body
+from stepmeter.web.api.paging import Page, Paging
+from stepmeter.web.context import Meter
+from stepmeter.web.links import customer_link
+from stepmeter.web.paths import OrganizationId, prefix
+
+router = APIRouter(prefix="/organizations", tags=["Organizations"])
+
+
+class NewOrganization(Body):
+    id: str
+    plan: str = "free"
+    stripe_customer_id: str | None = None
+
+
+class OrganizationUpdate(Body):
+    stripe_customer_id: str | None
+
+
+class User(Body):
+    user_id: str
+
+
+class NewLink(Body):
+    expires_in_seconds: Annotated[StrictInt, Field(ge=1, le=366 * 86_400)] = 3600
+    base_url: HttpUrl | None = None
+    """Where the customer reaches this service. Defaults to the address of this request."""
+
+
+@dataclass(frozen=True)
+class Link:
+    url: str
+    expires_at: datetime
+
+
+@router.get("")
+async def list_organizations(meter: Meter, paging: Paging) -> Page[Organization]:
+    """In the order of their ids."""
+    found = await meter.organizations.list(after=paging.place(str), limit=paging.wanted)
+    return paging.page(found, lambda organization: organization.id)
+
+
+@router.post("", status_code=201)
+async def create_organization(meter: Meter, body: NewOrganization) -> Organization:
+    """Its first period starts now."""
+    if await meter.organizations.get(body.id) is not None:
+        raise HTTPException(
+            409, f"The organization {quoted(body.id)} exists. To change its plan, use its quota."
+        )
+    return await meter.organizations.create(**dict(body))
+
+
+@router.get("/{organization}")
+async def get_organization(meter: Meter, id: OrganizationId) -> Organization:
+    organization = await meter.organizations.get(id)
+    if organization is None:
+        raise not_found(id)
+    return organization
+
+
+@router.patch("/{organization}")
+async def update_organization(meter: Meter, id: OrganizationId, body: OrganizationUpdate) -> Organization:
+    """Says which Stripe customer pays for it."""
+    return await meter.organizations.set_stripe_customer(id, body.stripe_customer_id)
+
+
+@router.delete("/{organization}", status_code=204)
+async def delete_organization(meter: Meter, id: OrganizationId) -> None:
+    """Deletes its usage, keys, grants and history too."""
+    await meter.organizations.delete(id)
+
+
+@router.post("/{organization}/forget-user", status_code=204)
+async def forget_user(meter: Meter, id: OrganizationId, body: User) -> None:
+    """Clears a user from the organization's usage. The credits stay."""
+    await meter.organizations.forget_user(id, body.user_id)
+
+
+@router.post("/{organization}/links", status_code=201)
+async def create_customer_link(
+    request: Request, meter: Meter, id: OrganizationId, body: NewLink | None = None
+) -> Link:
+    """A signed, expiring, read-only link to the organization's page."""
+    await get_organization(meter, id)
+    body = body or NewLink()
+    expires_in = timedelta(seconds=body.expires_in_seconds)
+    expires_at = datetime.now(UTC).replace(microsecond=0) + expires_in
+    base_url = body.base_url or str(request.base_url.replace(path=prefix(request.scope)))
+    return Link(customer_link(meter, id, base_url=base_url, expires_in=expires_in), expires_at)

@@ -1,0 +1,72 @@
+"""Routes for an organization's allowance."""
+
+from fastapi import APIRouter
+from pydantic import StrictInt
+
+from stepmeter.records import AllowanceChange, QuotaStatus
+from stepmeter.web.api.body import Body, Change
+from stepmeter.web.api.paging import Page, Paging
+from stepmeter.web.context import Meter
+from stepmeter.web.paths import OrganizationId
+
+router = APIRouter(prefix="/organizations/{organization}/quota", tags=["Quota"])
+
+
+class Upgrade(Change):
+    plan: str | None = None
+    credit_limit: StrictInt | None = None
+    """Monthly credits in place of the plan's; -1 is unlimited."""
+
+
+class Trial(Change):
+    credits: StrictInt | None = None
+
+
+class UserBudget(Body):
+    credits: StrictInt | None
+    """Null lifts the budget."""
+    user_id: str | None = None
+    """Without it, the budget is for each user."""
+
+
+@router.get("")
+async def get_quota(meter: Meter, id: OrganizationId) -> QuotaStatus:
+    """The balance. `used` includes the steps that are not yet committed."""
+    return await meter.quota(id).status()
+
+
+@router.get("/history")
+async def list_allowance_changes(meter: Meter, id: OrganizationId, paging: Paging) -> Page[AllowanceChange]:
+    """Newest first."""
+    changes = await meter.quota(id).history(before=paging.place(int), limit=paging.wanted)
+    return paging.page(changes, lambda change: change.id)
+
+
+@router.post("/upgrade")
+async def upgrade_to_paid(meter: Meter, id: OrganizationId, body: Upgrade) -> QuotaStatus:
+    """From free or trial this starts a new period. From another paid plan it keeps the usage."""
+    return await meter.quota(id).upgrade_to_paid(**dict(body))
+
+
+@router.post("/downgrade")
+async def downgrade_to_free(meter: Meter, id: OrganizationId, body: Change | None = None) -> QuotaStatus:
+    """Starts a new period on the free plan."""
+    return await meter.quota(id).downgrade_to_free(**dict(body or {}))
+
+
+@router.post("/trial")
+async def set_trial(meter: Meter, id: OrganizationId, body: Trial | None = None) -> QuotaStatus:
+    """Starts a trial, which never refills."""
+    return await meter.quota(id).set_trial(**dict(body or {}))
+
+
+@router.post("/reset")
+async def reset_quota(meter: Meter, id: OrganizationId, body: Change | None = None) -> QuotaStatus:
+    """Starts a new period at 0."""
+    return await meter.quota(id).reset(**dict(body or {}))
+
+
+@router.put("/user-budget", status_code=204)
+async def set_user_budget(meter: Meter, id: OrganizationId, body: UserBudget) -> None:
+    """Limits what a user may spend in a period."""
+    await meter.quota(id).set_user_budget(**dict(body))

@@ -1,0 +1,63 @@
+"""Assembles the web service."""
+
+import logging
+
+from fastapi import FastAPI
+from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.routing import Route
+from starlette.staticfiles import StaticFiles
+from temporalio.client import Client
+
+from stepmeter.meter import Stepmeter
+from stepmeter.web import api, health, operator_pages, organization_pages, sign_in
+from stepmeter.web.context import Temporal
+from stepmeter.web.failures import handle_failures
+from stepmeter.web.gate import Gate
+from stepmeter.web.headers import SafeHeaders
+from stepmeter.web.links import redact_access_log
+from stepmeter.web.paths import KeepEncodedSlashes
+from stepmeter.web.webhook import webhook_router
+
+_MAX_BODY_BYTES = 64 * 1024
+_ASSETS = {
+    ("stepmeter.web", "static"): ("dashboard.css", "icon.svg", "usage-chart.js", "openapi.js"),
+    ("chartkick", "django/static/chartkick"): ("Chart.bundle.js",),
+    ("fastapi_swagger", "resources"): ("swagger-ui-bundle.js", "swagger-ui.css"),
+}
+
+
+def create_app(meter: Stepmeter, client: Client | None = None) -> FastAPI:
+    """The dashboard, the HTTP API, the health checks and Stripe's webhook, to serve or to mount.
+
+    Without a `client` it connects to Temporal when it first needs to. The caller closes `meter`.
+    """
+    temporal = Temporal(meter.settings, client)
+    webhook = webhook_router(meter, temporal.client)
+    open_paths = {
+        *(route.path for route in (*health.router.routes, *webhook.routes) if isinstance(route, Route)),
+        *(f"/static/{name}" for names in _ASSETS.values() for name in names),
+    }
+    app = FastAPI(
+        title="Stepmeter",
+        summary="Quotas, usage and keys of the organizations that Stepmeter meters.",
+        version="1",
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        middleware=[
+            Middleware(SafeHeaders),
+            Middleware(KeepEncodedSlashes),
+            Middleware(Gate, meter.settings, open_paths),
+        ],
+    )
+    app.state.meter, app.state.temporal = meter, temporal
+    for router in (api.router, sign_in.router, operator_pages.router, organization_pages.router):
+        app.include_router(router, max_body_size=_MAX_BODY_BYTES)
+    app.include_router(health.router)
+    app.include_router(webhook)
+    app.mount("/static", GZipMiddleware(StaticFiles(packages=[*_ASSETS]), compresslevel=4))
+    handle_failures(app)
+    logging.getLogger("uvicorn.access").addFilter(redact_access_log)
+    return app

@@ -1,0 +1,98 @@
+"""Turns errors into responses: JSON for programs, a page for people."""
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import HTTPConnection
+from starlette.responses import JSONResponse, Response
+
+from stepmeter.errors import InvalidRequest, OrganizationNotFound, ProviderError, StepmeterError
+from stepmeter.web.paths import own_path
+from stepmeter.web.rendering import render
+
+_logger = logging.getLogger(__name__)
+
+_KINDS = {
+    400: "BadRequest",
+    401: "Unauthorized",
+    403: "Forbidden",
+    404: "NotFound",
+    405: "MethodNotAllowed",
+    409: "Conflict",
+    413: "TooLarge",
+    422: "InvalidRequest",
+}
+_FIELD_NAME = re.compile(r"[a-z_]{1,24}")
+_MAX_PROBLEMS = 5
+
+
+@dataclass(frozen=True)
+class Failure:
+    error: str
+    message: str
+
+
+def is_for_programs(request: HTTPConnection) -> bool:
+    path = own_path(request.scope)
+    return path.startswith(("/api/", "/openapi.json")) or "text/html" not in request.headers.get("accept", "")
+
+
+def failure(
+    request: HTTPConnection,
+    status: int,
+    message: str,
+    kind: str | None = None,
+    headers: Mapping[str, str] | None = None,
+) -> Response:
+    if is_for_programs(request):
+        return JSONResponse(vars(Failure(kind or _KINDS.get(status, "Error"), message)), status, headers)
+    response = render(request, "failure.html", status, title=HTTPStatus(status).phrase, message=message)
+    response.headers.update(headers or {})
+    return response
+
+
+def handle_failures(app: FastAPI) -> None:
+    @app.exception_handler(StepmeterError)
+    async def stepmeter_error(request: Request, error: StepmeterError) -> Response:
+        status, message = _status_of(error), str(error)
+        if status == 503:
+            _logger.warning("A request failed: %s", message)
+        if own_path(request.scope).startswith("/customer"):
+            # The messages are written for the operator, and can name hosts and settings.
+            is_missing = isinstance(error, OrganizationNotFound)
+            message = "There is no usage to show yet." if is_missing else "Please try again in a moment."
+        return failure(request, status, message, type(error).__name__)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid_request(request: Request, error: RequestValidationError) -> Response:
+        return failure(request, 422, " ".join(map(_problem, error.errors()[:_MAX_PROBLEMS])))
+
+    @app.exception_handler(HTTPException)
+    async def http_error(request: Request, error: HTTPException) -> Response:
+        message = "Nothing is at this address." if error.detail == "Not Found" else error.detail
+        return failure(request, error.status_code, message, headers=error.headers)
+
+
+def _status_of(error: StepmeterError) -> int:
+    if isinstance(error, ProviderError):
+        return 502 if error.retryable else 422
+    if isinstance(error, OrganizationNotFound):
+        return 404
+    return 422 if isinstance(error, InvalidRequest) else 503
+
+
+def _problem(error: Mapping[str, Any]) -> str:
+    """Never the input, nor a field name that the caller made up: either may be a key."""
+    names = [name for name in error["loc"][1:] if isinstance(name, str)]
+    if error["type"] == "extra_forbidden" and not all(map(_FIELD_NAME.fullmatch, names)):
+        return "The body has a field that this route does not take."
+    if not names:
+        return "The body must be a JSON object, sent with `Content-Type: application/json`."
+    return f"`{'.'.join(names)}`: {error['msg'].removeprefix('Value error, ')}."

@@ -1,0 +1,71 @@
+"""Puts organization ids, which can hold any text, into URLs and takes them out again."""
+
+import re
+from typing import Annotated
+from urllib.parse import quote, unquote, urlencode
+
+from fastapi import Depends, Path, Query
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from stepmeter.errors import InvalidRequest
+
+_PLAIN = re.compile(r"\w[\w.@:-]*", re.ASCII)
+
+
+def prefix(scope: Scope) -> str:
+    """Where the app is mounted, ready to go in front of its own paths."""
+    return quote(scope.get("root_path", "").rstrip("/"))
+
+
+def own_path(scope: Scope) -> str:
+    """The request's path below the prefix."""
+    path: str = scope["path"]
+    root = scope.get("root_path", "")
+    return path[len(root) :] if f"{path}/".startswith(f"{root}/") else path
+
+
+def organization_page(organization_id: str, below: str = "", **query: object) -> str:
+    """Browsers and proxies rewrite dots and slashes in a path, so an unusual id travels in the query."""
+    segment = organization_id
+    if not _PLAIN.fullmatch(organization_id):
+        segment, query = "-", {"id": organization_id, **query}
+    return with_query(f"/organizations/{segment}{below}", **query)
+
+
+def with_query(path: str, /, **query: object) -> str:
+    given = {name: value for name, value in query.items() if value not in (None, "")}
+    return f"{path}?{urlencode(given)}" if given else path
+
+
+class KeepEncodedSlashes:
+    """Servers decode `%2F` before routing, which would send an id with a slash to another route."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http" and "/organizations/" in own_path(scope):
+            raw = (scope.get("raw_path") or b"").partition(b"?")[0].decode("latin-1")
+            segments = [unquote(segment) for segment in raw.split("/")]
+            if "/".join(segments) != scope["path"]:
+                segments = scope["path"].split("/")
+            # In place, because telemetry reads the matched route from this same scope.
+            scope["path"] = "/".join(each.replace("%", "%25").replace("/", "%2F") for each in segments)
+        await self._app(scope, receive, send)
+
+
+def decoded(segment: str) -> str:
+    """A path parameter below `/organizations/`, as the caller meant it."""
+    return unquote(segment)
+
+
+async def _organization_id(
+    organization: Annotated[str, Path(description="The organization's id, or `-` to give it as `id`.")],
+    id: Annotated[str | None, Query(description="For an id that cannot go in a path, such as `..`.")] = None,
+) -> str:
+    if id is not None and organization != "-":
+        raise InvalidRequest("`id` is only for a path that has `-` in place of the organization's id.")
+    return decoded(organization) if id is None else id
+
+
+OrganizationId = Annotated[str, Depends(_organization_id)]

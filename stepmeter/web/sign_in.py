@@ -1,0 +1,69 @@
+"""Starts and ends an operator's session on the dashboard."""
+
+import re
+from datetime import timedelta
+from typing import Any
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from starlette.responses import RedirectResponse
+
+from stepmeter.settings import Settings
+from stepmeter.web import links
+from stepmeter.web.context import Meter
+from stepmeter.web.gate import SESSION_COOKIE, is_token
+from stepmeter.web.paths import prefix
+from stepmeter.web.rendering import render
+
+SESSION = timedelta(hours=12)
+
+# Browsers read "//host" and "/\host" as another site.
+_OWN_PAGE = re.compile(r"/(?!/)[^\\\x00-\x1f]*")
+
+router = APIRouter(include_in_schema=False)
+
+
+@router.get("/sign-in")
+async def sign_in_form(request: Request, meter: Meter, sig: str | None = None, next: str = "/") -> Response:
+    if sig is None:
+        return render(request, "sign_in.html", next=next, problem=None)
+    if link := links.verify(meter.settings, "sign-in", sig):
+        return _start_session(request, meter.settings, link.subject)
+    problem = "This sign-in link has expired. Enter the token instead."
+    return render(request, "sign_in.html", 403, next=next, problem=problem)
+
+
+@router.post("/sign-in")
+async def sign_in(request: Request, meter: Meter) -> Response:
+    _require_own_page(request)
+    form = dict(parse_qsl((await request.body()).decode(errors="replace")))
+    page = form.get("next", "/")
+    if is_token(meter.settings, form.get("token", "")):
+        return _start_session(request, meter.settings, page)
+    return render(request, "sign_in.html", 403, next=page, problem="That is not the operator's token.")
+
+
+@router.post("/sign-out")
+async def sign_out(request: Request) -> Response:
+    _require_own_page(request)
+    response = RedirectResponse(f"{prefix(request.scope)}/sign-in", 303)
+    response.delete_cookie(SESSION_COOKIE, **_cookie_options(request))
+    return response
+
+
+def _start_session(request: Request, settings: Settings, page: str) -> Response:
+    response = RedirectResponse(prefix(request.scope) + (page if _OWN_PAGE.fullmatch(page) else "/"), 303)
+    session = links.sign(settings, "session", "operator", SESSION)
+    response.set_cookie(SESSION_COOKIE, session, int(SESSION.total_seconds()), **_cookie_options(request))
+    return response
+
+
+def _cookie_options(request: Request) -> dict[str, Any]:
+    is_https = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
+    return {"path": prefix(request.scope) or "/", "secure": is_https, "httponly": True, "samesite": "lax"}
+
+
+def _require_own_page(request: Request) -> None:
+    # Not `Origin`, which our referrer policy makes browsers send as "null".
+    if request.headers.get("sec-fetch-site", "same-origin") != "same-origin":
+        raise HTTPException(403, "This form was sent from another site. Open the dashboard and try again.")

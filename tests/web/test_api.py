@@ -1,0 +1,213 @@
+"""The HTTP API, route by route."""
+
+import csv
+from datetime import UTC, datetime, timedelta
+from urllib.parse import quote
+
+import pytest
+
+from tests.analytics.history import call, track
+from tests.workflows import GPT
+
+ACME = "/organizations/acme"
+KEY = "sk-customer-0123456789abcdefWXYZ"
+
+
+async def send(api, method, path, status=200, params=None, **body):
+    response = await api.request(method, path, params=params, json=body or None)
+    assert response.status_code == status, response.text
+    return response.json() if response.content else None
+
+
+async def pages(api, path, field, limit=2):
+    found, cursor = [], ""
+    while cursor is not None:
+        page = await send(api, "GET", path, params={"limit": limit, "cursor": cursor})
+        found.append([item[field] for item in page["items"]])
+        cursor = page["next_cursor"]
+    return found
+
+
+async def test_an_organization_is_created_changed_and_deleted(api, meter, books):
+    created = await send(api, "POST", "/organizations", 201, id="new", plan="growth")
+    await send(api, "POST", "/organizations", 409, id="new")
+    await send(api, "PATCH", "/organizations/new", stripe_customer_id="cus_1")
+    await track(meter, call(organization_id="new", user_id="ann"))
+    await send(api, "POST", "/organizations/new/forget-user", 204, user_id="ann")
+
+    assert (created["plan"], created["quota_type"]) == ("growth", "paid")
+    assert await send(api, "GET", "/organizations/new") == {**created, "stripe_customer_id": "cus_1"}
+    assert [row["user_id"] for row in books.rows()] == [None]
+    await send(api, "DELETE", "/organizations/new", 204)
+    for below in ("", "/quota", "/usage", "/usage.csv", "/keys", "/grants", "/default-models"):
+        assert (await send(api, "GET", f"/organizations/new{below}", 404))["error"] == "OrganizationNotFound"
+
+
+async def test_every_id_can_be_reached(api):
+    in_path = [
+        "a/b",
+        "a%2Fb",
+        "acme/quota",
+        "/",
+        "-",
+        "50%",
+        "a b?#&=+",
+        "né🙂",
+        "a\n",
+        " a",
+        "a\\b",
+        "x.csv",
+    ]
+    for limit, name in enumerate([*in_path, ".", "..", "a/../b"]):
+        await send(api, "POST", "/organizations", 201, id=name)
+        await send(api, "POST", "/organizations/-/quota/upgrade", params={"id": name}, credit_limit=limit)
+
+    for limit, name in enumerate(in_path):
+        path = f"/organizations/{quote(name, safe='')}"
+        assert (await send(api, "GET", path))["id"] == name
+        assert (await send(api, "GET", f"{path}/quota"))["limit"] == limit
+        download = await api.get(f"{path}/usage.csv")
+        assert download.headers["content-disposition"].startswith('attachment; filename="usage')
+    assert sum(map(len, await pages(api, "/organizations", "id", 1))) == len(in_path) + 4
+    await send(api, "DELETE", ACME, 422, params={"id": "a/b"})
+    await send(api, "GET", "/organizations/a%00", 422)
+
+
+async def test_the_allowance_follows_the_quota_routes(api, meter, books):
+    async def change(action, **body):
+        status = await send(api, "POST", f"{ACME}/quota/{action}", **body)
+        return status["quota_type"], status["limit"], status["used"]
+
+    assert await change("trial") == ("trial", 50, 0)
+    assert await change("upgrade", plan="starter") == ("paid", 1000, 0)
+    await track(meter, call(credits=800))
+    assert await change("upgrade", plan="growth") == ("paid", 5000, 800)
+    assert (await send(api, "GET", f"{ACME}/quota"))["remaining"] == 4200
+    assert await change("reset") == ("paid", 5000, 0)
+    assert await change("downgrade", reason="Asked to") == ("free", 100, 0)
+    await send(api, "PUT", f"{ACME}/quota/user-budget", 204, credits=5, user_id="ann")
+
+    assert await pages(api, f"{ACME}/quota/history", "limit") == [[100, 5000], [5000, 1000], [50, 100]]
+    assert books.sql("SELECT user_id, credits FROM stepmeter.user_budgets") == [
+        {"user_id": "ann", "credits": 5}
+    ]
+
+
+async def test_a_grant_is_given_once_listed_and_revoked(api):
+    first = await send(api, "POST", f"{ACME}/grants", 201, credits=10, idempotency_key="once")
+    assert await send(api, "POST", f"{ACME}/grants", 201, credits=10, idempotency_key="once") == first
+    for credits in (20, 40):
+        await send(api, "POST", f"{ACME}/grants", 201, credits=credits, expires_at="2999-01-01T00:00:00Z")
+
+    assert (await send(api, "POST", f"{ACME}/grants/{first['id']}/revoke"))["revoked"] == 10
+    assert await pages(api, f"{ACME}/grants", "credits") == [[40, 20], [10]]
+    assert (await send(api, "GET", f"{ACME}/quota"))["remaining"] == 160
+
+
+async def test_usage_comes_as_statistics_and_as_csv(api, meter, books):
+    books.set_clock("2027-03-10T12:00:00Z")
+    await track(meter, call("2027-02-28T23:00Z", user_id="ann"), call("2027-03-01T01:00Z", cost=None))
+    span = "period_start=2027-02-28&period_end=2027-03-01"
+
+    stats = await send(api, "GET", f"{ACME}/usage?{span}&interval=month&by_user=true")
+    later = await send(api, "GET", f"{ACME}/usage?period_start=2027-03-01T02:00:00+02:00")
+    download = await api.get(f"{ACME}/usage.csv?{span}")
+
+    assert [(b["start"], b["totals"]["cost"], b["groups"][0]["user_id"]) for b in stats["buckets"]] == [
+        ("2027-02-01", "0.01", "ann"),
+        ("2027-03-01", None, None),
+    ]
+    assert (later["period_start"], later["totals"]["calls"]) == ("2027-03-01T00:00:00Z", 1)
+    assert download.headers["content-type"] == "text/csv; charset=utf-8"
+    assert [row["cost_usd"] for row in csv.DictReader(download.text.splitlines())] == ["0.01", ""]
+
+
+async def test_keys_go_in_and_come_out_masked(api, stand_in):
+    saved = await send(api, "PUT", f"{ACME}/keys/OpenAI", key=f"{KEY}\n")
+    for name in "ab":
+        await send(api, "PUT", f"{ACME}/keys/openai", key=KEY, pool_name=name, check=False)
+    await send(api, "PUT", f"{ACME}/keys/openai/preference", 204, provider_type="SYSTEM")
+
+    assert (saved["masked_key"], saved["preferred"]) == ("****WXYZ", True)
+    assert await pages(api, f"{ACME}/keys", "preferred") == [[False, False], [False]]
+    assert KEY[3:-4] not in (await api.get(f"{ACME}/keys")).text
+    for status in (204, 404):
+        await send(api, "DELETE", f"{ACME}/keys/openai?pool_name=a", status)
+    assert await pages(api, f"{ACME}/keys", "pool_name") == [[None, "b"]]
+
+
+async def test_no_error_echoes_a_key(api, stand_in):
+    stand_in.reject_key(KEY)
+    path = f"{ACME}/keys/openai"
+    bodies = [
+        *({"key": KEY}, {"key": [KEY]}, {"api_key": KEY}, {KEY: "key"}, [KEY], KEY),
+        *({"key": "k", "weight": KEY}, {"key": f"{KEY} é"}, {"key": "k", "model": KEY * 9}),
+        {"key": "k", "pool_name": f"{KEY}\0"},
+    ]
+
+    responses = [
+        *[await api.put(path, json=body) for body in bodies],
+        await api.put(path, content=f'{{"key": "{KEY}"', headers={"Content-Type": "application/json"}),
+        await api.put(path, data={"key": KEY}),
+        await api.put(f"{ACME}/keys/{KEY}", json={"key": "openai"}),
+        await api.put(f"{ACME}/keys/{KEY}/preference", json={"provider_type": "CUSTOM"}),
+    ]
+
+    for response in responses:
+        assert response.status_code == 422, response.text
+        assert "customer-0" not in response.text and "WXYZ" not in response.text
+    assert responses[0].json()["error"] == "ProviderError"
+    assert await pages(api, f"{ACME}/keys", "provider") == [[]]
+
+
+@pytest.mark.stepmeter(models={GPT: {"credits": 3}})
+async def test_models_are_listed_with_an_organizations_default(api, meter):
+    await send(api, "PUT", f"{ACME}/default-models/llm", 204, model=GPT)
+
+    listed = await send(api, "GET", "/models?provider=openai&organization_id=acme&limit=500")
+
+    assert [(m["id"], m["credits"]) for m in listed["items"] if m["is_default"]] == [(GPT, 3)]
+    assert await send(api, "GET", f"{ACME}/default-models") == {"llm": GPT}
+    paged = [name for page in await pages(api, "/models", "id", 50) for name in page]
+    assert paged == sorted(model.id for model in await meter.models.list())
+
+
+async def test_a_link_is_made_for_a_customer(api):
+    link = await send(api, "POST", f"{ACME}/links", 201, expires_in_seconds=60)
+    public = await send(api, "POST", f"{ACME}/links", 201, base_url="https://example.invalid/meter/")
+    await send(api, "POST", "/organizations/nobody/links", 404)
+    del api.headers["Authorization"]
+
+    assert "<bdi>acme</bdi>" in (await api.get(link["url"])).text
+    assert datetime.fromisoformat(link["expires_at"]) <= datetime.now(UTC) + timedelta(seconds=60)
+    assert public["url"].startswith("https://example.invalid/meter/customer?sig=")
+
+
+async def test_a_mistake_gets_an_error_that_names_it_and_changes_nothing(api, books):
+    before = books.dump()
+    mistakes = [
+        ("GET", "/organizations?limit=0", {}, "`limit`"),
+        ("GET", "/organizations?cursor=é", {}, "`cursor`"),
+        ("GET", f"{ACME}/grants?cursor=ImEi", {}, "`cursor`"),
+        ("GET", f"{ACME}/usage?interval=hour", {}, "`interval`"),
+        ("GET", f"{ACME}/usage?period_end=2027-02-30", {}, "`period_end`"),
+        ("GET", f"{ACME}/usage?period_start=2020-01-01T00:00", {}, "its zone"),
+        ("GET", f"{ACME}/usage.csv?days=0", {}, "`days`"),
+        ("GET", "/models?provider=nobody", {}, "Unknown provider"),
+        ("POST", "/organizations", {"id": "x", "plan": "gold"}, "gold"),
+        ("POST", "/organizations", {"id": " "}, "is empty"),
+        ("POST", f"{ACME}/quota/upgrade", {"limit": 5}, "`limit`"),
+        ("POST", f"{ACME}/grants", {}, "JSON object"),
+        ("POST", f"{ACME}/grants", {"credits": True}, "`credits`"),
+        ("POST", f"{ACME}/grants", {"credits": 10**30}, "`credits`"),
+        ("POST", f"{ACME}/grants", {"credits": 1, "expires_at": "2020-01-01T00:00Z"}, "in the past"),
+        ("POST", f"{ACME}/grants/{10**30}/revoke", {}, "`grant_id`"),
+        ("POST", f"{ACME}/links", {"base_url": "javascript:x"}, "`base_url`"),
+    ]
+
+    for method, path, body, cause in mistakes:
+        failure = await send(api, method, path, 422, **body)
+        assert failure["error"] == "InvalidRequest" and cause in failure["message"], failure
+    assert (await api.post("/organizations", json={"id": "x" * 100_000})).status_code == 413
+    assert (await send(api, "GET", "/nothing", 404))["error"] == "NotFound"
+    assert books.dump() == before
