@@ -68,7 +68,7 @@ def _allowance(settings: Settings, given: Entitlement) -> Allowance:
     return Allowance(
         given.quota_type,
         given.plan,
-        plan.credits if plan else 0,
+        plan.credits if plan else given.price_credits,
         anchor=_time(given.anchor),
         opens_at=_time(given.opens_at),
         paid_through=_time(given.paid_through) if given.paid_through else None,

@@ -36,6 +36,8 @@ class Entitlement(Frozen):
     status: str
     price: str | None = None
     price_plan: str | None = None
+    price_credits: int = 0
+    """With the two above, what the subscriber keeps if the price or its plan leaves the settings."""
 
 
 def entitlement(settings: Settings, events: Iterable[Event], last: Entitlement | None) -> Entitlement | None:
@@ -52,14 +54,13 @@ def entitlement(settings: Settings, events: Iterable[Event], last: Entitlement |
         if claim.quota_type == "free":
             return 0, claim.anchor
         # Between equals the newer wins, so that the end of the older changes nothing.
-        return 2 if claim.quota_type == "paid" else 1, _credits(settings, claim.plan), history.created
+        return 2 if claim.quota_type == "paid" else 1, _size(claim.price_credits), history.created
 
     best = max(claims, key=lambda each: (size(each), each[0].subscription_id), default=None)
     return best[0] if best else None
 
 
-def _credits(settings: Settings, plan: str) -> float:
-    credits = settings.plans[plan].credits
+def _size(credits: int) -> float:
     return inf if credits == UNLIMITED else credits
 
 
@@ -67,11 +68,13 @@ class History:
     """The events of one subscription."""
 
     def __init__(self, settings: Settings, events: Sequence[Event], last: Entitlement | None = None) -> None:
-        self._settings = settings
+        self._credits = {name: plan.credits for name, plan in settings.plans.items()}
+        if last and last.price_plan:
+            self._credits.setdefault(last.price_plan, last.price_credits)
         self._invoices = [invoice for _, invoice in of_kind(Invoice, events)]
         self._all = [each for each in in_order(events) if each[1].terms.status not in NEVER_LIVE]
         self.created = min((subscription.created for _, subscription in self._all), default=0)
-        self._plans = self._plans_by_price(last)
+        self._plans = self._plans_by_price(settings, last)
         has_a_plan = any(self._plan_item(subscription.terms) for _, subscription in self._all)
         self._known = [
             (event, subscription)
@@ -93,7 +96,8 @@ class History:
             event, first = _tail(self._known, lambda each: each[1].terms.status not in LIVE)[0]
             start = first.ended_at or event.created
             return Entitlement(quota_type="free", plan="free", anchor=start, opens_at=start, **source)
-        source |= {"price": item.price, "price_plan": self._plans[item.price]}
+        plan = self._plans[item.price]
+        source |= {"price": item.price, "price_plan": plan, "price_credits": self._credits[plan]}
         if terms.status == "trialing":
             trial = _tail(self._known, lambda each: each[1].terms.status == "trialing")
             start = min(each.terms.trial_start or self._start(each.terms) for _, each in trial)
@@ -110,7 +114,7 @@ class History:
         opens_at = min(self._start(each) for each in seen if _runs_from(terms.anchor, each))
         return Entitlement(
             quota_type="paid",
-            plan=self._plans[item.price],
+            plan=plan,
             anchor=terms.anchor,
             opens_at=opens_at,
             paid_through=window(terms.anchor, max(opens_at, self.paid_until(terms.anchor) - 1))[1],
@@ -147,11 +151,11 @@ class History:
         was_open = last.status == "active" and last.anchor == anchor
         return resumed if was_open and window(anchor, stopped) == window(anchor, resumed) else None
 
-    def _plans_by_price(self, last: Entitlement | None) -> dict[str, str]:
+    def _plans_by_price(self, settings: Settings, last: Entitlement | None) -> dict[str, str]:
         """A lookup key vouches for its price in every snapshot, because Stripe can move it to a new one."""
-        listed = {key: name for name, plan in self._settings.plans.items() for key in plan.stripe_prices}
+        listed = {key: name for name, plan in settings.plans.items() for key in plan.stripe_prices}
         plans = {}
-        if last and last.price and last.price_plan and last.price_plan in self._settings.plans:
+        if last and last.price and last.price_plan:
             plans[last.price] = last.price_plan
         for _, subscription in self._all:
             for item in subscription.terms.items:
@@ -161,7 +165,7 @@ class History:
 
     def _plan_item(self, terms: Terms) -> Item | None:
         items = (item for item in terms.items if item.price in self._plans)
-        return max(items, key=lambda item: _credits(self._settings, self._plans[item.price]), default=None)
+        return max(items, key=lambda item: _size(self._credits[self._plans[item.price]]), default=None)
 
     def _start(self, terms: Terms) -> int:
         item = self._plan_item(terms)

@@ -44,13 +44,14 @@ class Reconcile:
 
 
 async def _until_done(activity: str, event: RawValue, summary: str) -> RawValue:
+    calls_stripe = activity == ASK_STRIPE
     outcome: RawValue = await workflow.execute_activity(
         activity,
         event,
         result_type=RawValue,
         start_to_close_timeout=timedelta(minutes=5),
-        heartbeat_timeout=timedelta(seconds=10),
-        retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=30 if activity == APPLY_EVENT else 300)),
+        heartbeat_timeout=timedelta(seconds=20 if calls_stripe else 5),
+        retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=300 if calls_stripe else 30)),
         summary=summary,
     )
     return outcome
