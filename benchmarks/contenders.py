@@ -1,0 +1,47 @@
+"""Who is measured."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    title: str
+    module: str
+    """Its worker, in `benchmarks.workers`."""
+    enforcement: str | None = None
+    """None if it does not use Stepmeter."""
+    peer: str | None = None
+    env: dict[str, str] = field(default_factory=dict, compare=False)
+
+
+SOFT = Contender("soft", "Stepmeter", "metered", enforcement="soft")
+STRICT = Contender("strict", "Stepmeter, strict", "metered", enforcement="strict")
+UNMETERED = Contender("unmetered", "Unmetered activity", "unmetered", env={"BENCH_CALL": "responses"})
+POST = Contender("post", "Unmetered activity, the SDK's `post`", "unmetered", env={"BENCH_CALL": "post"})
+PYDANTIC_AI = Contender(
+    "pydantic-ai", "pydantic-ai", "agent", peer="pydantic-ai", env={"PYDANTIC_AI_NO_BANNER": "1"}
+)
+LITELLM = Contender(
+    "litellm",
+    "Unmetered activity through LiteLLM",
+    "unmetered",
+    peer="litellm",
+    env={"BENCH_CALL": "chat_completions"},
+)
+
+ALL = (UNMETERED, SOFT, STRICT, POST, PYDANTIC_AI, LITELLM)
+
+LITELLM_ENV = {
+    "LITELLM_MODE": "PRODUCTION",
+    "LITELLM_LOG": "ERROR",
+    # Each of these would otherwise be downloaded.
+    "LITELLM_LOCAL_MODEL_COST_MAP": "True",
+    "LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS": "True",
+    "LITELLM_LOCAL_AUTOROUTER_PRESETS": "True",
+    "LITELLM_LOCAL_BLOG_POSTS": "True",
+    "LITELLM_LOCAL_POLICY_TEMPLATES": "True",
+    "HF_HUB_OFFLINE": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "DO_NOT_TRACK": "1",
+}

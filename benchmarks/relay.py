@@ -1,0 +1,54 @@
+"""Stands between a worker and PostgreSQL, and counts the round trips on the wire."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import closing, suppress
+from typing import Self
+
+from stepmeter.dev.ports import HOST
+
+
+class CountingRelay:
+    """A round trip is a reply to something that the client has sent since the last one. No byte is read."""
+
+    def __init__(self, server_port: int) -> None:
+        self.round_trips = 0
+        self._server_port = server_port
+        self._connections: set[asyncio.Task[None]] = set()
+
+    async def __aenter__(self) -> Self:
+        self._server = await asyncio.start_server(
+            lambda *client: self._connections.add(asyncio.create_task(self._relay(*client))), HOST
+        )
+        self.port: int = self._server.sockets[0].getsockname()[1]
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._server.close()
+        for connection in self._connections:
+            connection.cancel()
+        await asyncio.gather(*self._connections, return_exceptions=True)
+
+    async def _relay(self, from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
+        is_waiting = False
+
+        def asked() -> None:
+            nonlocal is_waiting
+            is_waiting = True
+
+        def replied() -> None:
+            nonlocal is_waiting
+            self.round_trips += is_waiting
+            is_waiting = False
+
+        with closing(to_client):
+            from_server, to_server = await asyncio.open_connection(HOST, self._server_port)
+            await asyncio.gather(_copy(from_client, to_server, asked), _copy(from_server, to_client, replied))
+
+
+async def _copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter, seen: Callable[[], None]) -> None:
+    with closing(sink), suppress(ConnectionError):
+        while data := await source.read(65_536):
+            seen()
+            sink.write(data)
+            await sink.drain()

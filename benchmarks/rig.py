@@ -1,0 +1,195 @@
+"""The servers and workers of one measure, and the batches of workflows that it runs on them."""
+
+import asyncio
+import json
+import sys
+import time
+import uuid
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from dataclasses import dataclass
+from datetime import timedelta
+from http.client import HTTPConnection
+from typing import Any
+
+from temporalio.client import Client, WorkflowFailureError, WorkflowHandle
+
+from benchmarks import environments
+from benchmarks.books import PLANS, Books, new_books
+from benchmarks.contenders import LITELLM, LITELLM_ENV, Contender
+from benchmarks.errors import expect
+from benchmarks.processes import Program, cpu_seconds, server_with_argument
+from benchmarks.relay import CountingRelay
+from benchmarks.rounds import in_flight
+from benchmarks.sizes import STEPS_PER_WORKFLOW, Sizes
+from benchmarks.workers.job import WORKFLOW, Job
+from stepmeter.dev.ports import HOST, choose_port, is_listening
+from stepmeter.dev.postgres import LocalPostgres
+from stepmeter.dev.temporal import LocalTemporal
+
+_PATIENCE = timedelta(minutes=1)
+_PATIENCE_PER_STEP = timedelta(seconds=0.5)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Workflows that have ended, and whose work has been verified."""
+
+    steps: int
+    seconds: float
+    latencies_seconds: list[float]
+    cpu_ms_per_step: dict[str, float]
+    pending: int
+    """Steps whose commit was left to the sweep."""
+    last_workflow: WorkflowHandle[Any, int]
+
+    @property
+    def steps_per_second(self) -> float:
+        return self.steps / self.seconds
+
+
+class Rig:
+    def __init__(
+        self,
+        stack: AsyncExitStack,
+        client: Client,
+        books: Books,
+        postgres: LocalPostgres,
+        temporal: LocalTemporal,
+        sizes: Sizes,
+        relay: CountingRelay | None,
+    ) -> None:
+        self.client, self.books, self.postgres, self.sizes, self.relay = client, books, postgres, sizes, relay
+        self.workers: dict[Contender, Program] = {}
+        self._stack, self._temporal = stack, temporal
+        self._id = uuid.uuid4().hex[:8]
+        self._provider_port = choose_port()
+        self._provider: Program | None = None
+        self._proxy: Program | None = None
+
+    async def start(self, *contenders: Contender) -> None:
+        """Starts the workers that are not running yet, and warms them up. They run until the rig closes."""
+        new = [contender for contender in contenders if contender not in self.workers]
+        if self._provider is None:
+            command = [sys.executable, "-m", "benchmarks.provider", str(self._provider_port)]
+            self._provider = self._program(command, {})
+            await self._provider.ready()
+        for contender in new:
+            self.workers[contender] = await self._launch(contender)
+        for contender in new:
+            await self.workers[contender].ready()
+        for contender in new:
+            await self.run(contender, self.sizes.warm_up_workflows)
+
+    async def run(
+        self,
+        contender: Contender,
+        workflows: int,
+        *,
+        at_a_time: int | None = None,
+        steps: int = STEPS_PER_WORKFLOW,
+        local: bool = False,
+    ) -> Batch:
+        """Times `workflows` for one new organization, from the first start to the last result."""
+        job = await self.new_job(steps=steps, local=local)
+
+        async def one() -> tuple[float, WorkflowHandle[Any, int]]:
+            began = time.perf_counter()
+            handle = await self.start_workflow(contender, job)
+            try:
+                expect(f"{contender.title}: answers in a workflow", await handle.result(), steps)
+            except WorkflowFailureError as error:
+                raise self.workers[contender].failure(f"({contender.title}) failed: {error.cause}") from None
+            return time.perf_counter() - began, handle
+
+        calls, cpu, began = self.provider_calls(), self._cpu_seconds(contender), time.perf_counter()
+        ended = await in_flight(workflows, at_a_time or self.sizes.at_a_time, one)
+        seconds, spent, total = time.perf_counter() - began, self._cpu_seconds(contender), workflows * steps
+        expect(f"{contender.title}: provider calls", self.provider_calls() - calls, total)
+        return Batch(
+            steps=total,
+            seconds=seconds,
+            latencies_seconds=[latency for latency, _ in ended],
+            cpu_ms_per_step={name: 1000 * (spent[name] - cpu[name]) / total for name in cpu},
+            pending=self.books.verify(job["organization_id"], total if contender.enforcement else 0),
+            last_workflow=ended[-1][1],
+        )
+
+    async def new_job(
+        self, *, steps: int = STEPS_PER_WORKFLOW, local: bool = False, stays_open: bool = False
+    ) -> Job:
+        payer = await self.books.new_organization()
+        return Job(organization_id=payer, steps=steps, local=local, stays_open=stays_open)
+
+    async def start_workflow(self, contender: Contender, job: Job) -> WorkflowHandle[Any, int]:
+        return await self.client.start_workflow(
+            WORKFLOW,
+            job,
+            id=uuid.uuid4().hex,
+            task_queue=self._queue(contender),
+            run_timeout=_PATIENCE * (10 if job["stays_open"] else 1) + job["steps"] * _PATIENCE_PER_STEP,
+        )
+
+    def provider_calls(self) -> int:
+        with closing(HTTPConnection(HOST, self._provider_port, timeout=30)) as connection:
+            connection.request("GET", "/counts")
+            counts = json.load(connection.getresponse())
+        answered: int = counts.pop("answered")
+        expect("Requests that were not for the provider", counts, {})
+        return answered
+
+    def _queue(self, contender: Contender) -> str:
+        return f"{contender.name}-{self._id}"
+
+    async def _launch(self, contender: Contender) -> Program:
+        origin, python = f"http://{HOST}:{self._provider_port}", sys.executable
+        env = {**self.books.env, "OPENAI_BASE_URL": f"{origin}/v1"}
+        if contender == LITELLM:
+            env["OPENAI_BASE_URL"] = await self._start_proxy({**env, "HTTPS_PROXY": origin})
+        elif contender.peer:
+            env["HTTPS_PROXY"], python = origin, str(environments.installed(contender.peer) / "python")
+        settings = {"plans": PLANS, "enforcement": contender.enforcement}
+        settings["task_queue"] = f"stepmeter-{self._queue(contender)}"
+        if self.relay:
+            url = env["STEPMETER_DATABASE_URL"]
+            env["STEPMETER_DATABASE_URL"] = url.replace(f":{self.postgres.port}/", f":{self.relay.port}/")
+            # The sweep's statements belong to no step.
+            settings["sweep_interval_seconds"] = 0
+        env |= {
+            "TEMPORAL_ADDRESS": self._temporal.address,
+            "BENCH_TASK_QUEUE": self._queue(contender),
+            "BENCH_SETTINGS": json.dumps(settings),
+        }
+        return self._program([python, "-m", f"benchmarks.workers.{contender.module}"], env | contender.env)
+
+    async def _start_proxy(self, env: Mapping[str, str]) -> str:
+        port = choose_port()
+        command = [str(environments.installed("litellm") / "litellm"), f"--host={HOST}", f"--port={port}"]
+        command += [f"--config={environments.PEERS / 'litellm.yaml'}", "--num_workers=1"]
+        self._proxy = self._program(command, {**env, **LITELLM_ENV})
+        await self._proxy.ready(lambda: is_listening(port))
+        return f"http://{HOST}:{port}/v1"
+
+    def _program(self, command: list[str], env: Mapping[str, str]) -> Program:
+        program = Program(command, env)
+        self._stack.push_async_callback(asyncio.to_thread, program.stop)
+        return program
+
+    def _cpu_seconds(self, contender: Contender) -> dict[str, float]:
+        return {
+            "Worker": cpu_seconds(self.workers[contender].process),
+            "Temporal": cpu_seconds(server_with_argument(f"--port={self._temporal.port}")),
+            "PostgreSQL": cpu_seconds(server_with_argument(f"--port={self.postgres.port}")),
+            "Proxy": cpu_seconds(self._proxy.process) if self._proxy and contender == LITELLM else 0,
+        }
+
+
+@asynccontextmanager
+async def open_rig(
+    postgres: LocalPostgres, temporal: LocalTemporal, sizes: Sizes, *, counting: bool = False
+) -> AsyncIterator[Rig]:
+    """With `counting`, the workers reach PostgreSQL through `Rig.relay`."""
+    async with AsyncExitStack() as stack:
+        books = await stack.enter_async_context(new_books(postgres))
+        relay = await stack.enter_async_context(CountingRelay(postgres.port)) if counting else None
+        yield Rig(stack, await Client.connect(temporal.address), books, postgres, temporal, sizes, relay)

@@ -1,0 +1,42 @@
+"""How much work each measure does."""
+
+from dataclasses import dataclass
+
+STEPS_PER_WORKFLOW = 5
+
+
+@dataclass(frozen=True)
+class Sizes:
+    with_peers: bool = True
+    rounds: int = 5
+    at_a_time: int = 30
+    workflows: int = 90
+    """For each contender in each round."""
+    warm_up_workflows: int = 30
+    lone_workflows: int = 5
+    ledger_steps: int = 1_500
+    usage_rows: int = 1_000_000
+    """In the smaller database. The larger has ten times as many, and so on below."""
+    own_usage_rows: int = 10_000
+    samples: int = 40
+    long_steps: int = 200
+    long_rounds: int = 3
+    memory_steps: int = 2_000
+    cached_workflows: int = 200
+
+
+FULL = Sizes()
+QUICK = Sizes(
+    rounds=2,
+    workflows=30,
+    warm_up_workflows=10,
+    lone_workflows=2,
+    ledger_steps=300,
+    usage_rows=10_000,
+    own_usage_rows=100,
+    samples=10,
+    long_steps=10,
+    long_rounds=2,
+    memory_steps=300,
+    cached_workflows=40,
+)
