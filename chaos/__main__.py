@@ -3,12 +3,15 @@
 import argparse
 import asyncio
 import json
+import logging
 import random
 import shutil
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+from temporalio.runtime import LoggingConfig, Runtime, TelemetryConfig
 
 from chaos.figures import figures
 from chaos.judge import Evidence, judge
@@ -25,6 +28,7 @@ def _options() -> argparse.Namespace:
     parser.add_argument(
         "--break-idempotence", action="store_true", help="rig the journal so that a check fails"
     )
+    parser.add_argument("--keep-logs", action="store_true", help="also when the run passes")
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
     options = parser.parse_args()
     if options.steps < 50 or options.workers < 1:
@@ -33,7 +37,7 @@ def _options() -> argparse.Namespace:
 
 
 async def _evidence(options: argparse.Namespace, folder: Path) -> Evidence:
-    async with asyncio.timeout(300 + options.steps / 2):
+    async with asyncio.timeout(300 + options.steps):
         return await run(
             options.seed, options.steps, options.workers, folder, break_idempotence=options.break_idempotence
         )
@@ -58,7 +62,10 @@ def _plain(value: object) -> object:
 def main() -> int:
     options, started = _options(), time.monotonic()
     folder = Path(tempfile.mkdtemp(prefix="stepmeter-chaos-"))
-    print(f"Seed {options.seed}. Unless the run passes, its logs stay in {folder}.", file=sys.stderr)
+    print(f"Seed {options.seed}. Logs: {folder}", file=sys.stderr)
+    # Warnings that a server is down are no news here.
+    logging.basicConfig(filename=folder / "driver.log")
+    Runtime.set_default(Runtime(telemetry=TelemetryConfig(logging=LoggingConfig(filter="ERROR"))))
     evidence = asyncio.run(_evidence(options, folder))
     counts, verdict = figures(evidence), judge(evidence)
     if options.json:
@@ -66,11 +73,12 @@ def main() -> int:
     else:
         _show(counts, verdict)
     print(f"Finished in {time.monotonic() - started:.0f} s.", file=sys.stderr)
-    if any(verdict.values()):
+    has_failed = any(verdict.values())
+    if has_failed or options.keep_logs:
         (folder / "evidence.json").write_text(json.dumps(evidence, default=_plain))
-        return 1
-    shutil.rmtree(folder)
-    return 0
+    else:
+        shutil.rmtree(folder)
+    return int(has_failed)
 
 
 if __name__ == "__main__":

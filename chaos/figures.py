@@ -29,6 +29,7 @@ def figures(evidence: Evidence) -> dict[str, dict[str, int]]:
         "runs": {**histories.closings, "children": histories.children},
         "provider": Counter(call.conduct for calls in evidence.calls.values() for call in calls),
         "faults": Counter(f"{fault.target} {fault.how}" for fault in evidence.faults),
+        "Stripe": {"deliveries": evidence.stripe_deliveries},
         "strict limits used to the last credit": Counter(full),
         "holds": {"left by crashes, then expired": evidence.holds_of_crashes},
         "provider paid twice": {

@@ -25,6 +25,8 @@ class Evidence:
     holds_of_crashes: int = 0
     leaked_holds: list[str] = field(default_factory=list)
     audit: list[str] = field(default_factory=list)
+    stripe_deliveries: int = 0
+    misapplied_events: list[str] = field(default_factory=list)
 
     def answers(self, step: str) -> list[Call]:
         return [call for call in self.calls.get(step, ()) if call.answered]
@@ -126,6 +128,7 @@ _CHECKS: dict[str, Callable[[Evidence], Iterator[str] | list[str]]] = {
     "no strict limit passed": _over_the_limit,
     "no hold leaked": lambda evidence: evidence.leaked_holds,
     "audit clean": lambda evidence: evidence.audit,
+    "Stripe events applied once": lambda evidence: evidence.misapplied_events,
     "SIGTERM drains a worker": _undrained,
     "histories sound": lambda evidence: evidence.histories.problems,
 }

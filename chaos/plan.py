@@ -12,6 +12,9 @@ PRICES = {GPT: 1, CLAUDE: 2, f"activity:{OWN_ACTIVITY}": 3}
 STRICT_LIMIT = 24
 USER_BUDGET = 14
 WORKFLOW_BUDGET = 6
+PACK_CREDITS = 100
+CUSTOMERS = ["paying-0", "paying-1", "paying-2"]
+"""The organizations that Stripe moves from the free plan to paid ones during the run."""
 OWN_KEY = "sk-own-key-4Tn8Rw2Kc6Xz"
 LOSE_RESULT = "-lose-result"
 """In a step's name: the first attempt's result never reaches Temporal, as if the worker died just then."""
@@ -22,10 +25,13 @@ SETTINGS: dict[str, Any] = {
     "plans": {
         "free": {"credits": STRICT_LIMIT, "user_budget": USER_BUDGET, "enforcement": "strict"},
         "small": {"credits": 40},
+        "starter": {"stripe_prices": ["price_starter"]},
+        "growth": {"stripe_prices": ["price_growth"]},
     },
+    "packs": {"boost": {"credits": PACK_CREDITS}},
     "models": {model: {"credits": PRICES[model]} for model in (GPT, CLAUDE)},
 }
-PLANS = {"roomy": "enterprise", "small": "small", "own-keys": "free"}
+PLANS = {"roomy": "enterprise", "small": "small", "own-keys": "free"} | dict.fromkeys(CUSTOMERS, "free")
 """Of the organizations that exist beforehand. The `strict-` ones are created by their first step."""
 
 KINDS = {"regular": 4, "local": 4, "stream": 3, "fallback": 1, "metered": 1, "metered-local": 1}
@@ -63,7 +69,7 @@ def starts(seed: int) -> Iterator[Start]:
     for number in itertools.count():
         # Each strict organization is asked for more than it has, so limits are reached all through the run.
         strict = f"strict-{number // _WORKFLOWS_PER_STRICT_ORGANIZATION}"
-        [organization] = chance.choices([strict, "roomy", "small", "own-keys"], [10, 10, 1, 3])
+        [organization] = chance.choices([strict, *PLANS], [10, 7, 1, 3, 1, 1, 1])
         job = _job(chance, organization, f"w{number}")
         if chance.random() < 0.2:
             job.child = _job(chance, organization, f"w{number}c")

@@ -76,6 +76,7 @@ def _main(recipe: Recipe, ready: Connection) -> None:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
     logging.basicConfig(format="%(asctime)s %(process)d %(name)s %(message)s")
+    logging.getLogger("temporalio.worker").setLevel(logging.INFO)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     asyncio.run(_serve(recipe, ready))
 

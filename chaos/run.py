@@ -7,7 +7,7 @@ from pathlib import Path
 
 from temporalio.client import Client
 
-from chaos import plan
+from chaos import billing, plan
 from chaos.application import application
 from chaos.faults import Faults
 from chaos.histories import read_histories
@@ -21,8 +21,10 @@ from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 from stepmeter.services.encryption import generate_key
 from stepmeter.testing import StandInProvider
+from stepmeter.workflows.billing import BILLING
 
 _CALM_SHARE = 0.15
+_WORKFLOWS_PER_WORKER = 8
 
 
 async def run(seed: int, steps: int, workers: int, folder: Path, *, break_idempotence: bool) -> Evidence:
@@ -33,7 +35,9 @@ async def run(seed: int, steps: int, workers: int, folder: Path, *, break_idempo
         stack.callback(temporal.stop, kill=True)
         stand_in = stack.enter_context(StandInProvider(responder=provider.respond, keep_requests=False))
         env = {"STEPMETER_DATABASE_URL": postgres.url, "STEPMETER_ENCRYPTION_KEYS": generate_key()}
-        settings = Settings.load(env=env | stand_in.env, **plan.SETTINGS)
+        settings = Settings.load(
+            env=env | stand_in.env | {"STRIPE_WEBHOOK_SECRET": billing.WEBHOOK_SECRET}, **plan.SETTINGS
+        )
         recipe = Recipe(temporal.address, TASK_QUEUE, settings, application, folder / "workers.log")
         faults, ledger = Faults(seed, recipe, postgres, temporal), Ledger(postgres.url)
         stack.callback(faults.kill_workers)
@@ -43,13 +47,15 @@ async def run(seed: int, steps: int, workers: int, folder: Path, *, break_idempo
                 ledger.break_idempotence()
             client = await Client.connect(temporal.address, plugins=[StepmeterPlugin(meter)])
             await faults.start_workers(workers)
-            return await _Run(seed, meter, client, provider, faults, ledger).through(steps)
+            return await _Run(seed, meter, client, provider, faults, ledger).through(
+                steps, workers * _WORKFLOWS_PER_WORKER
+            )
 
 
 async def _open_accounts(meter: Stepmeter) -> None:
     await meter.migrate()
     for organization, name in plan.PLANS.items():
-        await meter.organizations.create(organization, plan=name)
+        await meter.organizations.create(organization, plan=name, stripe_customer_id=f"cus_{organization}")
     for provider in ("openai", "anthropic"):
         await meter.credentials("own-keys").set_key(provider, plan.OWN_KEY)
 
@@ -59,24 +65,27 @@ class _Run:
         self, seed: int, meter: Stepmeter, client: Client, provider: Provider, faults: Faults, ledger: Ledger
     ) -> None:
         self._meter, self._client, self._provider = meter, client, provider
-        self._faults, self._ledger = faults, ledger
+        self._seed, self._faults, self._ledger = seed, faults, ledger
         self._traffic = Traffic(client, provider, plan.starts(seed))
         self._findings: set[str] = set()
 
     def _progress(self) -> int:
         return len(self._provider.calls)
 
-    async def through(self, steps: int) -> Evidence:
+    async def through(self, steps: int, at_once: int) -> Evidence:
         calm_steps, last_step = round(steps * _CALM_SHARE), float("inf")
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._traffic.flow(lambda: self._progress() >= last_step))
+            tasks.create_task(self._traffic.flow(at_once, lambda: self._progress() >= last_step))
+            sending = tasks.create_task(
+                billing.send_events(self._seed, self._meter, self._client, steps - calm_steps, self._progress)
+            )
             auditing = tasks.create_task(self._keep_auditing())
             await self._faults.strike(steps - calm_steps, self._progress)
             calm_since, last_step = time.time(), self._progress() + calm_steps
             auditing.cancel()
         histories = await read_histories(self._client, [each.workflow_id for each in self._traffic.started])
-        recording = f'WorkflowType="{wire.RECORD}" AND ExecutionStatus="Running"'
-        while (await self._client.count_workflows(recording)).count:
+        unfinished = f'WorkflowType IN ("{wire.RECORD}", "{BILLING}") AND ExecutionStatus="Running"'
+        while (await self._client.count_workflows(unfinished)).count:
             await asyncio.sleep(0.2)
         await self._faults.drain_workers()
 
@@ -86,6 +95,8 @@ class _Run:
         evidence = Evidence(self._traffic.started, self._provider.calls, histories, self._ledger.billed())
         evidence.faults, evidence.exit_codes = self._faults.log, self._faults.exit_codes
         evidence.audit = sorted(self._findings)
+        evidence.stripe_deliveries = sending.result()
+        evidence.misapplied_events = await billing.misapplied(self._meter)
         await self._examine_holds(evidence, calm_since)
         return evidence
 

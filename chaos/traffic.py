@@ -19,7 +19,6 @@ from stepmeter import bill_to
 T = TypeVar("T")
 
 TASK_QUEUE = "chaos"
-_WORKFLOWS_AT_ONCE = 40
 
 
 async def insisting(request: Callable[[], Awaitable[T]]) -> T | None:
@@ -38,9 +37,9 @@ class Traffic:
         self._client, self._provider, self._plan = client, provider, plan
         self.started: list[Start] = []
 
-    async def flow(self, has_had_enough: Callable[[], bool]) -> None:
+    async def flow(self, at_once: int, has_had_enough: Callable[[], bool]) -> None:
         """Returns once every workflow that it started has closed."""
-        room = asyncio.Semaphore(_WORKFLOWS_AT_ONCE)
+        room = asyncio.Semaphore(at_once)
         async with asyncio.TaskGroup() as running:
             while await room.acquire() and not has_had_enough():
                 self.started.append(start := next(self._plan))
@@ -60,7 +59,7 @@ class Traffic:
                     id=start.workflow_id,
                     id_reuse_policy=WorkflowIDReusePolicy.REJECT_DUPLICATE,
                     task_queue=TASK_QUEUE,
-                    task_timeout=timedelta(seconds=4),
+                    task_timeout=timedelta(seconds=5),
                 )
             )
         ending = start.ending and asyncio.create_task(self._end(start.workflow_id, start.ending))
