@@ -5,26 +5,24 @@ import base64
 import json
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from dataclasses import dataclass, field
-from datetime import timedelta
 from typing import Any
 
 from temporalio.api.common.v1 import Payload
 from temporalio.client import (
     Client,
-    WorkflowExecutionStatus,
     WorkflowHandle,
     WorkflowHistoryEventFilterType,
     WorkflowQueryFailedError,
     WorkflowUpdateFailedError,
     WorkflowUpdateRPCTimeoutOrCancelledError,
 )
-from temporalio.contrib.workflow_streams import PollInput, PollResult, WorkflowStreamClient
+from temporalio.contrib.workflow_streams import PollInput, PollResult
 from temporalio.service import RPCError
 
 from stepmeter import wire
 from stepmeter.results import StreamEvent
 
-_COOLDOWN = timedelta(milliseconds=20)
+_SHORTEST_PAUSE_SECONDS = 0.02
 _LONGEST_PAUSE_SECONDS = 1.0
 
 
@@ -39,62 +37,83 @@ async def read_stream(
     run_id = run_id or (await client.get_workflow_handle(workflow_id).describe()).run_id
     while run_id:
         handle = client.get_workflow_handle(workflow_id, run_id=run_id)
-        async for entry in _entries(handle):
-            for event in steps.take(entry):
-                yield event
+        closing = asyncio.create_task(_next_run(handle))
+        try:
+            async for batch in _batches(handle, closing):
+                for item in batch.items:
+                    for event in steps.take(json.loads(Payload.FromString(base64.b64decode(item.data)).data)):
+                        yield event
+        finally:
+            _drop(closing)
         for event in steps.abandon():
             yield event
-        run_id = await _next_run(handle)
+        run_id = closing.result()
 
 
-async def _entries(handle: WorkflowHandle[Any, Any]) -> AsyncIterator[dict[str, Any]]:
-    offset, pause_seconds = 0, 0.02
+async def _batches(handle: WorkflowHandle[Any, Any], closing: asyncio.Task[Any]) -> AsyncIterator[PollResult]:
+    """Not the library's `subscribe`, which drops the tail of a run that continues as new."""
+    offset, pause_seconds = 0, _SHORTEST_PAUSE_SECONDS
     while True:
-        try:
-            items = WorkflowStreamClient(handle).subscribe(wire.STREAM_TOPIC, offset, poll_cooldown=_COOLDOWN)
-            async for item in items:
-                offset, pause_seconds = item.offset + 1, 0.02
-                yield item.data
-            return
-        except (RPCError, WorkflowUpdateFailedError, WorkflowUpdateRPCTimeoutOrCancelledError):
-            # The first streamed step has not begun, the run has continued as new, or Temporal turns down
-            # more updates. A query can read on in each case.
-            pass
-        except WorkflowQueryFailedError:
-            return  # The run has ended without a streamed step.
-        has_closed = (await handle.describe()).status != WorkflowExecutionStatus.RUNNING
-        while (batch := await _query(handle, offset)) is not None:
-            for each in batch.items:
-                yield json.loads(Payload.FromString(base64.b64decode(each.data)).data)
+        has_closed = closing.done()
+        if has_closed:
+            closing.result()
+        poll = PollInput(topics=[wire.STREAM_TOPIC], from_offset=offset)
+        batch = (None if has_closed else await _wait_for_more(handle, poll, closing)) or await _query(
+            handle, poll
+        )
+        if batch:
+            yield batch
             offset = batch.next_offset
-            if not batch.more_ready:
-                break
+        if batch and batch.more_ready:
+            continue
         if has_closed:
             return
-        await asyncio.sleep(pause_seconds)
-        pause_seconds = min(1.5 * pause_seconds, _LONGEST_PAUSE_SECONDS)
+        is_flowing = batch and batch.items
+        pause_seconds = (
+            _SHORTEST_PAUSE_SECONDS if is_flowing else min(1.5 * pause_seconds, _LONGEST_PAUSE_SECONDS)
+        )
+        await asyncio.wait([closing], timeout=pause_seconds)
 
 
-async def _query(handle: WorkflowHandle[Any, Any], offset: int) -> PollResult | None:
+async def _wait_for_more(
+    handle: WorkflowHandle[Any, Any], poll: PollInput, closing: asyncio.Task[Any]
+) -> PollResult | None:
+    """None before the first streamed step, once the run closes, or when Temporal takes no more updates."""
+    update = asyncio.create_task(handle.execute_update(wire.STREAM_POLL, poll, result_type=PollResult))
     try:
-        poll = PollInput(topics=[wire.STREAM_TOPIC], from_offset=offset)
+        # The client would go on retrying an update to a run that has continued as new.
+        await asyncio.wait([update, closing], return_when=asyncio.FIRST_COMPLETED)
+        batch: PollResult | None = update.result() if update.done() else None
+    except (RPCError, WorkflowUpdateFailedError, WorkflowUpdateRPCTimeoutOrCancelledError):
+        return None
+    finally:
+        _drop(update)
+    return batch
+
+
+async def _query(handle: WorkflowHandle[Any, Any], poll: PollInput) -> PollResult | None:
+    try:
         batch: PollResult = await handle.query(wire.STREAM_POLL, poll, result_type=PollResult)
     except WorkflowQueryFailedError:
-        return None
+        return None  # The run has no stream yet.
     return batch
 
 
 async def _next_run(handle: WorkflowHandle[Any, Any]) -> str | None:
-    """The run that continue-as-new or a workflow retry has started."""
-    async for event in handle.fetch_history_events(
-        event_filter_type=WorkflowHistoryEventFilterType.CLOSE_EVENT
-    ):
+    """Waits for the run to close, and returns the run that continue-as-new or a workflow retry starts."""
+    only_close = WorkflowHistoryEventFilterType.CLOSE_EVENT
+    async for event in handle.fetch_history_events(wait_new_event=True, event_filter_type=only_close):
         return (
             event.workflow_execution_continued_as_new_event_attributes.new_execution_run_id
             or event.workflow_execution_failed_event_attributes.new_execution_run_id
             or event.workflow_execution_timed_out_event_attributes.new_execution_run_id
         )
     return None
+
+
+def _drop(task: asyncio.Task[Any]) -> None:
+    task.cancel()
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
 
 
 @dataclass

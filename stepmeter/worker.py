@@ -17,7 +17,7 @@ from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 from stepmeter import own_work, wire
 from stepmeter.activities.context import WorkerContext
 from stepmeter.db import organizations, schema
-from stepmeter.errors import DatabaseUnavailable
+from stepmeter.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.interceptors.attribution import AttributionInterceptor
 from stepmeter.interceptors.guard import GuardInterceptor
 from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
@@ -77,7 +77,10 @@ class StepmeterPlugin(SimplePlugin):
                     stack.callback(asyncio.create_task(_keep_schedules(context)).cancel)
                 elif self._meter.settings.embedded_worker:
                     await stack.enter_async_context(self._serving_own_queue(worker.client))
-            except BaseException:
+            except BaseException as error:
+                if isinstance(error, StepmeterError):
+                    # Under `async with Worker`, whoever started the worker may no longer be listening.
+                    _logger.error("The worker cannot start. %s", error)
                 # `shutdown()`, which `async with Worker` calls, waits for ever on a worker that never ran.
                 stopped = asyncio.create_task(worker.shutdown())
                 await asyncio.sleep(0)

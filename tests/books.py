@@ -11,7 +11,7 @@ class Books:
 
     def sql(self, statement, *parameters):
         cursor = self.connection.execute(statement, parameters or None)
-        return cursor.fetchall() if cursor.description else None
+        return cursor.fetchall() if cursor.description is not None else None
 
     def rows(self):
         return self.sql("SELECT * FROM stepmeter.usage_rows ORDER BY provider, model, id")

@@ -1,5 +1,6 @@
 """Brings the schema up to date, and tells whether it is."""
 
+from functools import cache
 from pathlib import Path
 
 from sqlalchemy import Connection, text
@@ -11,6 +12,7 @@ _MIGRATIONS = Path(__file__).parent.parent / "migrations"
 _MIGRATION_LOCK = int.from_bytes(b"stepmetr")
 
 
+@cache
 def latest_revision() -> str:
     return max(path.name[1:5] for path in (_MIGRATIONS / "versions").glob("v[0-9]*.py"))
 

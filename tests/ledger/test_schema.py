@@ -1,0 +1,67 @@
+"""Migrations."""
+
+import asyncio
+import importlib
+import pkgutil
+import sys
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from sqlalchemy import create_engine
+
+import stepmeter.db
+from stepmeter import ConfigurationError
+from stepmeter.db.schema import latest_revision
+from stepmeter.db.tables import metadata
+
+MIGRATE = """
+import asyncio, sys
+from stepmeter import Settings, Stepmeter
+async def main():
+    async with Stepmeter(Settings.load(env={"STEPMETER_DATABASE_URL": sys.argv[1]})) as meter:
+        print("ready", flush=True)
+        input()
+        await meter.migrate()
+asyncio.run(main())
+"""
+
+
+def test_the_migrations_build_the_tables_that_the_code_declares(stepmeter_env):
+    for module in pkgutil.iter_modules(stepmeter.db.__path__):
+        importlib.import_module(f"stepmeter.db.{module.name}")
+    engine = create_engine(
+        stepmeter_env["STEPMETER_DATABASE_URL"].replace("postgresql:", "postgresql+psycopg:")
+    )
+    options = {"include_schemas": True, "version_table_schema": "stepmeter"}
+
+    with engine.connect() as connection:
+        differences = compare_metadata(MigrationContext.configure(connection, opts=options), metadata)
+    engine.dispose()
+
+    assert differences == []
+
+
+async def test_two_migrations_at_once_both_succeed_and_stay_in_their_schema(meter, books, stepmeter_env):
+    books.sql("DROP SCHEMA stepmeter CASCADE")
+    books.sql("CREATE TABLE public.alembic_version AS SELECT 'the application' AS version_num")
+    command = (sys.executable, "-c", MIGRATE, stepmeter_env["STEPMETER_DATABASE_URL"])
+    pipes = {"stdin": asyncio.subprocess.PIPE, "stdout": asyncio.subprocess.PIPE}
+    processes = [await asyncio.create_subprocess_exec(*command, **pipes) for _ in range(2)]
+    for process in processes:
+        await process.stdout.readline()
+
+    await asyncio.gather(*(process.communicate(b"\n") for process in processes))
+    await meter.migrate()
+
+    assert [process.returncode for process in processes] == [0, 0]
+    assert books.sql("SELECT * FROM stepmeter.alembic_version") == [{"version_num": latest_revision()}]
+    assert books.sql("SELECT * FROM public.alembic_version") == [{"version_num": "the application"}]
+    assert len(books.sql("SELECT FROM pg_tables WHERE schemaname = 'public'")) == 1
+
+
+async def test_a_missing_schema_says_to_migrate(meter, books):
+    books.sql("DROP SCHEMA stepmeter CASCADE")
+
+    with pytest.raises(ConfigurationError, match="stepmeter migrate"):
+        await meter.organizations.create("acme")
