@@ -10,7 +10,6 @@ from stepmeter.services.usage import MAX_BATCH
 
 class _Feature(NamedTuple):
     name: str
-    source: str
     model: str
     input_tokens: int
     share: int
@@ -18,18 +17,18 @@ class _Feature(NamedTuple):
 
 
 _FEATURES = (
-    _Feature("Ticket triage", "workflow", "openai:gpt-6-luna", 1400, 5),
-    _Feature("Reply drafts", "compose", "anthropic:claude-haiku-5-5", 2600, 3),
-    _Feature("Help chat", "chat", "openai:gpt-6-luna", 3800, 2),
+    _Feature("Ticket triage", "openai:gpt-6-luna", 1400, 5),
+    _Feature("Reply drafts", "anthropic:claude-haiku-5-5", 2600, 3),
+    _Feature("Help chat", "openai:gpt-6-luna", 3800, 2),
 )
-_ON_OWN_KEY = _Feature("Weekly digest", "workflow", "anthropic:claude-haiku-5-5", 24_000, 1, "CUSTOM")
+_ON_OWN_KEY = _Feature("Weekly digest", "anthropic:claude-haiku-5-5", 24_000, 1, "CUSTOM")
 _USERS = {"maria": 5, "kenji": 3, "amara": 3, "tom": 1}
 
 
 async def add_sample_history(
     meter: Stepmeter, organization_id: str, credits: int, start: datetime, end: datetime
 ) -> None:
-    """Spends `credits` between two moments, more on weekdays. Every source id says that it is a sample."""
+    """Spends `credits` between two moments, more on weekdays. Every source says that it is a sample."""
     chance = random.Random(organization_id)
     hours = [start + timedelta(hours=n) for n in range(1, (end - start) // timedelta(hours=1))]
     bustle = [(1 if hour.weekday() >= 5 else 4) * (1 + n / len(hours)) for n, hour in enumerate(hours)]
@@ -52,8 +51,7 @@ def _request(chance: random.Random, organization_id: str, feature: _Feature, at:
         provider_type=feature.provider_type,
         usage=Usage(round(feature.input_tokens * chance.uniform(0.5, 1.5)), chance.randint(80, 600)),
         user_id=chance.choices([*_USERS], [*_USERS.values()])[0],
-        source=feature.source,
-        source_id=f"{feature.name} (sample)",
+        source=f"{feature.name} (sample)",
         response_time_ms=chance.randint(400, 3000),
         timestamp=at,
     )

@@ -39,7 +39,7 @@ def stand_in_providers() -> Iterator[Providers]:
     # A company's proxy could not reach a provider on this machine.
     os.environ["no_proxy"] = "127.0.0.1"
     with StandInProvider(responder=lambda request: _ANSWERS[request.prompt.split()[0]]) as stand_in:
-        notice = "A local stand-in provider answers the OpenAI and Anthropic SDKs. --live uses your keys."
+        notice = "A local stand-in provider answers both SDKs. With --live, your keys are used."
         yield Providers(stand_in.env, [*_MODELS.values()], notice)
 
 

@@ -11,7 +11,6 @@ from stepmeter import bill_to, llm_step
 
 @dataclass
 class Ticket:
-    number: int
     organization_id: str
     agent_id: str
     body: str

@@ -37,6 +37,8 @@ async def tour(stack: Stack, providers: Providers, *, stays: bool) -> None:
         env={**providers.env, "STRIPE_WEBHOOK_SECRET": f"whsec_{secrets.token_hex(24)}"},
         plans={plan: {"stripe_prices": [price]} for plan, price in PRICES.items()},
         search_attributes=True,
+        # A sweep every minute would soon push the demo's runs down the Temporal UI's list.
+        sweep_interval_seconds=3600,
     )
     terminal.say(terminal.cell("Stepmeter demo", "bold"), ", on a temporary PostgreSQL and Temporal")
     terminal.console().print(terminal.cell(providers.notice, "dim"))
@@ -50,7 +52,8 @@ async def tour(stack: Stack, providers: Providers, *, stays: bool) -> None:
         await _refuse_then_upgrade(bench, subscription, providers.models[-1])
 
         narration.heading("Look around")
-        narration.link("The run, in the Temporal UI:", f"{stack.temporal.ui_url}/namespaces/default/{run}")
+        run_url = f"{stack.temporal.ui_url}/namespaces/default/{run}"
+        narration.link("The run in the Temporal UI (User Metadata has its credits):", run_url)
         narration.link("The dashboard, with the sample history:", bench.dashboard(_ORGANIZATION))
         terminal.say()
         if not stays:
@@ -77,7 +80,7 @@ async def _resolve_ticket(bench: Workbench, models: list[str]) -> str:
     narration.labelled("Ticket", _TICKET)
     handle = await bench.client.start_workflow(
         SupportTicket.run,
-        Ticket(4821, _ORGANIZATION, _AGENT, _TICKET, small_model=models[0], writing_model=models[-1]),
+        Ticket(_ORGANIZATION, _AGENT, _TICKET, small_model=models[0], writing_model=models[-1]),
         id="ticket-4821",
         task_queue=_TASK_QUEUE,
         static_summary="Ticket 4821: charged twice",

@@ -98,8 +98,9 @@ def test_the_manual_has_every_command_with_its_options():
     commands = dict(every_command())
     assert len(commands) > 30
     for name, command in commands.items():
-        [row] = re.findall(rf"^\| `{name}(?: [^`]*)?` \|.*", manual, re.MULTILINE)
+        row = re.search(rf"^\| `{name}(?: [^`]*)?` \|", manual, re.MULTILINE)
+        assert row, name
         flags = {flag for each in command.params for flag in each.secondary_opts or each.opts}
         assert {flag for flag in flags if flag.startswith("--")} - {"--json"} == set(
-            re.findall(r"--[\w-]+", row.split(" | ")[0])
+            re.findall(r"--[\w-]+", row[0])
         ), name

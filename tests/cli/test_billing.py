@@ -1,0 +1,59 @@
+"""`billing` and `links`."""
+
+import httpx2
+import pytest
+
+from stepmeter import Settings, Stepmeter
+from stepmeter.testing.stripe import StandInStripe, subscription_event
+from stepmeter.web import create_app
+
+
+@pytest.fixture
+def stripe(configure, monkeypatch):
+    with StandInStripe() as stand_in:
+        configure(f'stripe.base_url = "{stand_in.url}"\nplans.growth.stripe_prices = ["price_growth"]')
+        monkeypatch.setenv("STRIPE_API_KEY", stand_in.api_key)
+        yield stand_in
+
+
+async def test_subscriptions_are_imported_and_an_unmapped_one_waits_for_its_price(
+    cli, configure, stripe, meter
+):
+    for name, price in (("acme", "price_growth"), ("globex", "price_new")):
+        await meter.organizations.create(name, stripe_customer_id=f"cus_{name}")
+        stripe.happen(subscription_event(customer=f"cus_{name}", price=price))
+    report = await cli.json("billing", "reconcile")
+    assert (report["subscriptions"], report["changed_organizations"], report["unresolved_events"]) == (
+        2,
+        1,
+        1,
+    )
+    assert "price_new" in await cli.text("billing", "unresolved")
+    assert "stepmeter billing unresolved" in (await cli.run("doctor", "--only", "stripe")).out
+    assert await cli.json("billing", "retry") == {"applied_events": 0, "unresolved_events": 1}
+
+    configure('plans.business.stripe_prices = ["price_new"]')
+    assert await cli.text("billing", "retry") == "Applied events 1\nUnresolved events 0"
+    assert await cli.json("billing", "unresolved") == []
+    assert [each.plan for each in await meter.organizations.list()] == ["growth", "business"]
+
+
+async def test_a_missing_or_refused_stripe_key_is_named(cli, stripe, monkeypatch):
+    monkeypatch.setenv("STRIPE_API_KEY", "sk_test_revoked")
+    assert "Stripe refused STRIPE_API_KEY" in await cli.error("billing", "reconcile")
+    monkeypatch.delenv("STRIPE_API_KEY")
+    assert "STRIPE_API_KEY is not set" in await cli.error("billing", "reconcile")
+
+
+async def test_links_open_the_pages_they_are_for(cli, acme, monkeypatch):
+    assert "STEPMETER_API_TOKEN is not set" in await cli.error("links", "operator")
+    monkeypatch.setenv("STEPMETER_API_TOKEN", "t" * 32)
+    assert "No organization" in await cli.error("links", "customer", "acne")
+    async with Stepmeter(Settings.load()) as meter:
+        transport = httpx2.ASGITransport(create_app(meter))
+        async with httpx2.AsyncClient(transport=transport, follow_redirects=True) as http:
+            for command, operates in ((("customer", "acme"), False), (("operator",), True)):
+                page = await http.get(await cli.text("links", *command, "--base-url", "http://meter.test"))
+                assert (page.status_code, "acme" in page.text) == (200, True)
+                listing = await http.get("http://meter.test/", follow_redirects=False)
+                assert (listing.status_code == 200) is operates
