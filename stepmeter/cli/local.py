@@ -1,5 +1,6 @@
 """`stepmeter demo` and `stepmeter dev`: the whole system on this machine."""
 
+import gc
 import logging
 import os
 import sys
@@ -73,8 +74,14 @@ def _require_unix() -> None:
 
 
 def _load_libraries() -> None:
-    """They take seconds to load, which is as long as the servers take to start."""
-    import stepmeter.cli.workbench  # noqa: F401
-    from stepmeter.providers.gateway import Gateway
+    """They take seconds to load, so the servers start meanwhile."""
+    # They make a great many objects that are never garbage, and the collector would keep walking them.
+    gc.disable()
+    try:
+        import stepmeter.cli.workbench  # noqa: F401
+        from stepmeter.providers.gateway import Gateway
 
-    Gateway().warm_up()
+        Gateway().warm_up()
+        gc.freeze()
+    finally:
+        gc.enable()
