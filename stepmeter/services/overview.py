@@ -21,6 +21,7 @@ Span = Literal["period", "7d", "30d", "90d", "12m"]
 
 LISTED = 6
 CHARTED = 4
+"""As many as the stylesheet has colours for."""
 
 _FEATURE = ("source", "workflow")
 _GROUPINGS = [

@@ -53,7 +53,8 @@ def failure(
 ) -> Response:
     if is_for_programs(request):
         return JSONResponse(vars(Failure(kind or _KINDS.get(status, "Error"), message)), status, headers)
-    response = render(request, "failure.html", status, title=HTTPStatus(status).phrase, message=message)
+    values = {"title": HTTPStatus(status).phrase, "is_for_customer": _is_for_customer(request)}
+    response = render(request, "failure.html", status, message=message, **values)
     response.headers.update(headers or {})
     return response
 
@@ -64,7 +65,7 @@ def handle_failures(app: FastAPI) -> None:
         status, message = _status_of(error), str(error)
         if status == 503:
             _logger.warning("A request failed: %s", message)
-        if own_path(request.scope).startswith("/customer"):
+        if _is_for_customer(request):
             # The messages are written for the operator, and can name hosts and settings.
             is_missing = isinstance(error, OrganizationNotFound)
             message = "There is no usage to show yet." if is_missing else "Please try again in a moment."
@@ -78,6 +79,10 @@ def handle_failures(app: FastAPI) -> None:
     async def http_error(request: Request, error: HTTPException) -> Response:
         message = "Nothing is at this address." if error.detail == "Not Found" else error.detail
         return failure(request, error.status_code, message, headers=error.headers)
+
+
+def _is_for_customer(request: HTTPConnection) -> bool:
+    return own_path(request.scope).startswith("/customer")
 
 
 def _status_of(error: StepmeterError) -> int:

@@ -17,7 +17,7 @@ from stepmeter.web.context import Meter, Temporal
 
 _logger = logging.getLogger(__name__)
 
-_TIMEOUT_SECONDS = 3
+_TIMEOUT_SECONDS = 5
 
 router = APIRouter(tags=["Health"])
 

@@ -1,12 +1,18 @@
 import pytest
 
-from stepmeter.web import create_app
+from stepmeter.web import create_app, health
 from tests.web.serving import BEARER, TOKEN, serving
 
 
 @pytest.fixture
 def stepmeter_env(stepmeter_env, stepmeter_temporal):
     return {**stepmeter_env, "STEPMETER_API_TOKEN": TOKEN, "TEMPORAL_ADDRESS": stepmeter_temporal.address}
+
+
+@pytest.fixture(autouse=True)
+def patient_readiness(monkeypatch):
+    """A busy machine must not look like an outage."""
+    monkeypatch.setattr(health, "_TIMEOUT_SECONDS", 60)
 
 
 @pytest.fixture

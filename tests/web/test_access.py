@@ -8,6 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 from fastapi import FastAPI
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import SimpleSpanProcessor
+from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from stepmeter import ConfigurationError, Settings, Stepmeter
 from stepmeter.services.encryption import generate_key
@@ -163,6 +166,24 @@ async def test_signatures_stay_out_of_the_access_log(meter, caplog):
 
     lines = [record.getMessage() for record in caplog.records if record.name == "uvicorn.access"]
     assert [line.split()[3] for line in lines] == ["/customer?sig=REDACTED&span=7d", "/sign-in?sig=REDACTED"]
+
+
+async def test_signatures_and_keys_stay_out_of_spans(meter):
+    exporter, provider = InMemorySpanExporter(), TracerProvider()
+    provider.add_span_processor(SimpleSpanProcessor(exporter))
+    host = FastAPI(telemetry={"tracer_provider": provider})
+    host.mount("/", create_app(meter))
+    link = customer_link(meter, "acme")
+
+    async with serving(host) as visitor:
+        await visitor.get(link)
+        await visitor.put(
+            "/api/v1/organizations/acme/keys/openai", headers=BEARER, json={"keys": "sk-secret"}
+        )
+
+    spans = "".join(span.to_json() for span in exporter.get_finished_spans())
+    assert "sig=REDACTED" in spans and "/keys/" in spans
+    assert [secret for secret in (signature(link), "sk-secret", TOKEN) if secret in spans] == []
 
 
 async def test_the_app_works_mounted_under_a_prefix(meter):
