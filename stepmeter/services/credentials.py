@@ -60,6 +60,7 @@ class Credentials:
         if check:
             await self.list()  # No key leaves for an organization that does not exist.
             target = Target(provider, config, slot["model"] or "", "CUSTOM", key, _CHECK_TIMEOUT_SECONDS)
+            await self._ledger.warm_up()
             await self._ledger.gateway.check_key(target)
         async with self._ledger.organization(self._id, lock=True) as (connection, _):
             await credentials.save(connection, slot, sealed, weight)
