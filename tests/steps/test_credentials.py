@@ -131,8 +131,8 @@ async def test_the_pool_balances_by_weight(keys, books):
 
     books.sql("SELECT setseed(0.5)")
     draws = books.sql(
-        "SELECT (stepmeter.choose_credential('acme', 'openai', 'm' || n, now()) ->> 'id')::int AS id, count(*) "
-        "FROM generate_series(1, 5000) n GROUP BY 1 ORDER BY 1"
+        "SELECT (stepmeter.choose_credential('acme', 'openai', 'm' || n, now()) ->> 'id')::int AS id, "
+        "count(*) FROM generate_series(1, 5000) n GROUP BY 1 ORDER BY 1"
     )
 
     assert [row["count"] for row in draws] == pytest.approx([500, 1500, 3000], abs=120)
@@ -162,7 +162,8 @@ async def test_a_key_copied_to_another_organization_or_provider_does_not_open(
     await meter.credentials("thief").set_key("openai", "own")
 
     books.sql(
-        "UPDATE stepmeter.credentials SET sealed_key = (SELECT sealed_key FROM stepmeter.credentials WHERE id = 1)"
+        "UPDATE stepmeter.credentials "
+        "SET sealed_key = (SELECT sealed_key FROM stepmeter.credentials WHERE id = 1)"
     )
 
     await runner.fails(CredentialError, Ask, Job("thief", attempts=1))

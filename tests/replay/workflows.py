@@ -1,0 +1,46 @@
+"""The workflows behind the stored histories. They stand for users' code, so they are never changed."""
+
+import asyncio
+from datetime import timedelta
+
+from temporalio import activity, workflow
+from temporalio.common import RetryPolicy
+
+from stepmeter import bill_to, embed_step, llm_step, metered
+
+GPT = "openai:gpt-6-luna"
+ONCE = RetryPolicy(maximum_attempts=1)
+
+
+@metered(credits=2)
+@activity.defn
+async def draw() -> str:
+    return "A picture"
+
+
+@workflow.defn
+class EveryKindOfStep:
+    @workflow.run
+    async def run(self) -> None:
+        with bill_to("acme", budget=50):
+            await llm_step(
+                "Fail over", model=GPT, fallbacks=["anthropic:claude-haiku-5-5"], retry_policy=ONCE
+            )
+            await asyncio.gather(llm_step("Local", model=GPT, local=True), llm_step("Regular", model=GPT))
+            await llm_step("Streamed", model=GPT, stream=True)
+            await embed_step(["Text"], model="openai:text-embedding-3-small", dimensions=4)
+            await workflow.execute_activity(draw, start_to_close_timeout=timedelta(minutes=1))
+            await workflow.execute_local_activity(draw, start_to_close_timeout=timedelta(minutes=1))
+            await workflow.execute_child_workflow(Patient.run, 1.0)
+            workflow.continue_as_new(1.0, workflow=Patient.run)
+
+
+@workflow.defn
+class Patient:
+    @workflow.run
+    async def run(self, seconds: float) -> None:
+        for _ in range(2):
+            await llm_step("Wait", model=GPT, wait_for_credits=timedelta(seconds=seconds))
+
+
+ALL = [EveryKindOfStep, Patient]
