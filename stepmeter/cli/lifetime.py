@@ -9,11 +9,17 @@ from collections.abc import Coroutine
 from typing import Any
 
 from stepmeter.cli import terminal
+from stepmeter.errors import StepmeterError
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class _InertFormatter(logging.Formatter):
+    def formatException(self, exc_info: Any) -> str:
+        # Ours say what happened and what to do, which a traceback would only bury.
+        error = exc_info[1]
+        return error.message if isinstance(error, StepmeterError) else super().formatException(exc_info)
+
     def format(self, record: logging.LogRecord) -> str:
         # Indented, so that a line break in a customer's text cannot pass for a record of its own.
         return "\n  ".join(map(terminal.inert, super().format(record).split("\n")))

@@ -8,9 +8,9 @@ import threading
 import httpx2
 import pytest
 
-from stepmeter import invoke
+from stepmeter import ProviderError, invoke
 from stepmeter.dev.ports import choose_port
-from stepmeter.testing import Answer
+from stepmeter.testing import Answer, Failure
 from tests.runner import until
 
 
@@ -20,26 +20,29 @@ async def test_the_worker_finishes_its_calls_before_it_stops(
 ):
     configure("sweep_interval_seconds = 0")
     port, gate = choose_port(), threading.Event()
-    stand_in.script("First", Answer("Second", gate=gate))
+    stand_in.script(Failure(400, "Too \x1b[2Jlong"), "First", Answer("Second", gate=gate))
     worker = spawn("worker", "--metrics", port)
     await worker.says("Starting a worker")
 
     def ask():
         return invoke(metered_client, "Hello", model="openai:gpt-6-luna", organization_id="acme")
 
+    with pytest.raises(ProviderError):
+        await ask()
+    await worker.says("Too .*2Jlong")
     assert (await ask()).text == "First"
     async with httpx2.AsyncClient(trust_env=False) as http:
         metrics = (await http.get(f"http://127.0.0.1:{port}/metrics")).text
     assert [line[-2:] for line in metrics.splitlines() if line.startswith("stepmeter_credits{")] == [" 1"]
 
     in_flight = asyncio.create_task(ask())
-    await until(lambda: len(stand_in.requests) == 2)
+    await until(lambda: len(stand_in.requests) == 3)
     worker.signal(number)
     await worker.says("Stopping")
     worker.signal(signal.SIGTERM)
     gate.set()
     assert await worker.status() == 0
-    assert [request.answered for request in stand_in.requests] == [True, True]
+    assert [request.answered for request in stand_in.requests] == [False, True, True]
     assert sum(books.counters()) == 2
     assert "Traceback" not in worker.output
     in_flight.cancel()
