@@ -16,7 +16,7 @@ from temporalio.service import RPCError
 from stepmeter import tracing, wire
 from stepmeter.activities.context import WorkerContext, current_attempt
 from stepmeter.background import to_the_end
-from stepmeter.errors import ProviderError
+from stepmeter.errors import ProviderError, StepmeterError
 from stepmeter.services import alerts, journal
 from stepmeter.services.guard import Attempt
 from stepmeter.wire import Outcome
@@ -24,6 +24,8 @@ from stepmeter.wire import Outcome
 _logger = logging.getLogger(__name__)
 
 _RPC_TIMEOUT = timedelta(seconds=5)
+_MAX_TRIES = 1000
+_LONGEST_PAUSE_SECONDS = 10
 
 
 class TrackInterceptor(worker.ActivityInboundInterceptor):
@@ -74,6 +76,11 @@ class TrackInterceptor(worker.ActivityInboundInterceptor):
 
     async def _record_apart(self, entry: dict[str, Any]) -> None:
         """The step's workflow records it too, but may be terminated first or never get this result."""
+        if not await self._hand_to_temporal(entry):
+            _logger.warning("Temporal is away too, so this worker keeps step %s.", entry["step_key"])
+            self._context.ledger.background.start(self._keep_trying(entry))
+
+    async def _hand_to_temporal(self, entry: dict[str, Any]) -> bool:
         try:
             with suppress(WorkflowAlreadyStartedError):
                 await self._context.client.start_workflow(
@@ -84,8 +91,20 @@ class TrackInterceptor(worker.ActivityInboundInterceptor):
                     static_summary="Record usage once the database is back",
                     rpc_timeout=_RPC_TIMEOUT,
                 )
-        except RPCError as error:
-            _logger.warning("Only its own workflow can record step %s: %s", entry["step_key"], error)
+        except RPCError:
+            return False
+        return True
+
+    async def _keep_trying(self, entry: dict[str, Any]) -> None:
+        """Until either server takes the entry."""
+        for number in range(_MAX_TRIES):
+            with suppress(StepmeterError):
+                await journal.record(self._context.ledger, entry)
+                return
+            if await self._hand_to_temporal(entry):
+                return
+            await asyncio.sleep(min(number + 1, _LONGEST_PAUSE_SECONDS))
+        _logger.error("Only its own workflow can still record step %s.", entry["step_key"])
 
 
 async def _caller_cancelled(client: Client) -> bool:
