@@ -30,6 +30,8 @@ async def follow(connection: AsyncConnection, settings: Settings, organization_i
     current = Allowance.of(row)
     if new is not None:
         allowance, cause = _merged(settings, current, last, new), _cause(last, new, event)
+        if current.stripe_subscription_id is None and current.quota_type == allowance.quota_type == "paid":
+            allowance = await _with_open_period(connection, organization_id, allowance)
     elif current.stripe_subscription_id is not None:
         now = await organizations.now(connection)
         allowance = Allowance("free", "free", settings.plans["free"].credits, anchor=now, opens_at=now)
@@ -39,6 +41,20 @@ async def follow(connection: AsyncConnection, settings: Settings, organization_i
     if allowance != current:
         await organizations.set_allowance(connection, organization_id, allowance, cause, event.id)
     return allowance != current
+
+
+async def _with_open_period(
+    connection: AsyncConnection, organization_id: str, allowance: Allowance
+) -> Allowance:
+    """A paid period that was opened by hand keeps its usage, if it began within Stripe's present window."""
+    now = await organizations.now(connection)
+    opened = await organizations.period_start(connection, organization_id)
+    window_start = _time(window(int(allowance.anchor.timestamp()), int(now.timestamp()))[0])
+    return (
+        replace(allowance, reset_window=window_start, reset_at=opened)
+        if opened >= window_start
+        else allowance
+    )
 
 
 def _merged(settings: Settings, current: Allowance, last: Entitlement | None, new: Entitlement) -> Allowance:

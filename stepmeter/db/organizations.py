@@ -134,6 +134,15 @@ async def follow_plans(connection: AsyncConnection, rules: str) -> None:
         await record_change(connection, organization_id, "The plan's credits changed in the settings")
 
 
+async def period_start(connection: AsyncConnection, organization_id: str) -> datetime:
+    """When an organization's current period began."""
+    statement = """
+        SELECT (stepmeter.period_at(o, stepmeter.now())).starts_at
+        FROM stepmeter.organizations o WHERE o.id = :id"""
+    start: datetime = (await connection.execute(text(statement), {"id": organization_id})).scalar_one()
+    return start
+
+
 async def balances(
     connection: AsyncConnection, organization_ids: Sequence[str], rules: str
 ) -> Sequence[RowMapping]:

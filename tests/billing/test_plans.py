@@ -123,6 +123,29 @@ async def test_late_news_of_a_dead_subscription_does_not_undo_a_plan_set_by_hand
     assert (await acme.standing())[0] == "enterprise"
 
 
+async def test_a_paid_plan_set_by_hand_keeps_its_usage_when_stripe_takes_over(acme):
+    await acme.quota.upgrade_to_paid(plan="starter")
+    await acme.spend(800)
+
+    await acme.receive(
+        created := subscribed(), paid(START), changed(created, day(1, 15), price="price_growth")
+    )
+    assert (await acme.standing())[:3] == ("growth", 5000, 800)
+
+    await acme.receive(paid(day(2, 10), "price_growth"))
+    assert await acme.standing(day(2, 11)) == ("growth", 5000, 0, day(2, 10))
+
+
+async def test_a_billing_cycle_that_starts_after_a_plan_set_by_hand_starts_a_period(acme):
+    await acme.quota.upgrade_to_paid(plan="starter")
+    await acme.spend(800)
+    acme.books.set_clock(day(1, 20))
+
+    await acme.receive(subscribed(anchor=day(1, 20), at=day(1, 20)))
+
+    assert await acme.standing() == ("starter", 1000, 0, day(1, 20))
+
+
 async def test_subscribers_keep_a_plan_that_has_left_the_settings(acme, configure):
     async with Stepmeter(
         configure(plans={"retro": {"credits": 777, "stripe_prices": ["price_retro"]}})

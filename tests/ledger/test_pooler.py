@@ -5,13 +5,13 @@ import os
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
 
 from stepmeter.dev.ports import choose_port, is_listening
-from tests.runner import until
 from tests.workflows import Ask, Job
 
 PGBOUNCER = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(PGBOUNCER is None, reason="pgbouncer is not inst
 
 
 @pytest.fixture
-async def stepmeter_env(stepmeter_env):
+def stepmeter_env(stepmeter_env):
     direct, port = stepmeter_env["STEPMETER_DATABASE_URL"], choose_port()
     url = urlsplit(direct)
     with tempfile.TemporaryDirectory() as folder:
@@ -34,13 +34,15 @@ async def stepmeter_env(stepmeter_env):
             "pool_mode = transaction\ndefault_pool_size = 2\nserver_reset_query_always = 1\n"
         )
         command = [PGBOUNCER, "-q", *(["-u", "nobody"] if os.geteuid() == 0 else []), "pgbouncer.ini"]
-        pooler = await asyncio.create_subprocess_exec(*command, cwd=folder, stdin=subprocess.DEVNULL)
+        pooler = subprocess.Popen(command, cwd=folder)
         try:
-            await until(lambda: is_listening(port))
+            while not is_listening(port):
+                assert pooler.poll() is None, "PgBouncer did not start"
+                time.sleep(0.02)
             yield stepmeter_env | {"STEPMETER_DATABASE_URL": direct.replace(f":{url.port}/", f":{port}/")}
         finally:
             pooler.kill()
-            await pooler.wait()
+            pooler.wait()
 
 
 @pytest.mark.stepmeter(enforcement="strict")
