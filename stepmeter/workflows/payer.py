@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 from temporalio import workflow
@@ -33,14 +33,13 @@ def bill_to(
     the same organization, what is left out is taken from that one and its budget still holds.
     """
     variable = _in_workflow if workflow.in_workflow() else _on_client
-    outer = variable.get()
-    variable.set(payer_within(organization_id, user_id, source, source_id, budget))
+    token = variable.set(payer_within(organization_id, user_id, source, source_id, budget))
     try:
         yield
     finally:
-        # Not `reset`, which raises when the garbage collector closes an abandoned run from elsewhere.
-        if variable.get() is not outer and (variable is _on_client or workflow.in_workflow()):
-            variable.set(outer)
+        # The garbage collector can close an abandoned block in the middle of someone else's.
+        with suppress(ValueError):
+            variable.reset(token)
 
 
 def payer_within(

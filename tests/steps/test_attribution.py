@@ -1,5 +1,6 @@
 """How `bill_to` travels, and what Temporal is told about a step."""
 
+import contextvars
 import uuid
 from datetime import timedelta
 
@@ -16,6 +17,7 @@ from temporalio.common import Priority, WorkflowIDConflictPolicy
 
 from stepmeter import InvalidRequest, Usage, bill_to, llm_step, run_usage
 from stepmeter.testing import Answer
+from stepmeter.workflows.payer import current_payer
 from tests.runner import events, until
 from tests.workflows import CLAUDE, GPT, Ask, Job
 
@@ -101,6 +103,19 @@ async def test_a_payer_does_not_outlive_its_block_or_leak_into_a_worker(serve):
         runner = await serve(Child)
 
     await runner.fails(InvalidRequest, Child)
+
+
+def test_an_abandoned_block_that_is_closed_later_leaves_the_present_payer_alone():
+    def abandoned():
+        with bill_to("outer"), bill_to("inner"):
+            yield
+
+    block = abandoned()
+    contextvars.Context().run(next, block)
+
+    with bill_to("acme"):
+        block.close()
+        assert current_payer()["organization_id"] == "acme"
 
 
 @workflow.defn
