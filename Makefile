@@ -5,11 +5,14 @@ BIN := .venv/bin
 PIP_INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench chaos
+.PHONY: demo dev test lint bench chaos
 .NOTPARALLEL:
 
 demo: .venv/installed-dev
 	$(BIN)/stepmeter demo
+
+dev: .venv/installed-dev
+	$(BIN)/stepmeter dev
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 2

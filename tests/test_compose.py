@@ -1,17 +1,20 @@
 """What can be checked of the Docker set-up without a Docker engine."""
 
+import json
 import re
 import subprocess
 import tomllib
 from pathlib import Path
 
 import pytest
+import typer
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from temporalio.api.operatorservice.v1 import ListSearchAttributesRequest
 from temporalio.client import Client
 
+from stepmeter.cli.app import app
 from stepmeter.dev.temporal import LocalTemporal
 from stepmeter.settings import Settings
 
@@ -56,6 +59,18 @@ def test_services_wait_for_jobs_to_finish_and_servers_to_be_healthy():
 def test_stepmeter_starts_after_the_migration_and_may_drain(name):
     assert set(SERVICES[name]["depends_on"]) == {"migrate", "temporal-namespace"}
     assert SERVICES[name]["stop_grace_period"] == "2m"
+
+
+def test_every_stepmeter_command_in_the_docker_files_parses():
+    lines = [each["command"] for each in SERVICES.values() if "build" in each]
+    lines += [SERVICES["worker"]["healthcheck"]["test"][2:], ["keys", "generate"]]
+    lines += [json.loads(re.search(r"^CMD (.+)", DOCKERFILE, re.MULTILINE)[1])]
+    assert len(lines) == 6
+    for words in lines:
+        command = typer.main.get_command(app)
+        while hasattr(command, "commands"):
+            command, words = command.commands[words[0]], words[1:]
+        assert command.make_context("stepmeter", list(words)).args == []
 
 
 def test_no_secret_has_a_value_in_the_repository():
