@@ -8,7 +8,8 @@ from typing import Any
 MAX_LABEL_CHARS = 255
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
-_MARKDOWN_SPECIAL = re.compile(r"([\\`*_\[\]<>&~|#!])")
+# Only where a character has a meaning, because the Temporal UI shows some summaries as plain text.
+_MARKDOWN_SPECIAL = re.compile(r"([\\`*\[\]<~]|&(?=#?\w+;)|(?<![^\W_])_|_(?![^\W_])|^[#>+-])")
 
 
 def well_formed(text: str) -> str:
@@ -60,4 +61,5 @@ def quoted(text: str) -> str:
 
 
 def escape_markdown(text: str) -> str:
+    """For one line of text."""
     return _MARKDOWN_SPECIAL.sub(r"\\\1", text)

@@ -94,16 +94,13 @@ class Run:
             f"**AI usage:** {_count(len(self._steps), 'step')}, "
             f"{_count(self._usage.total_tokens or 0, 'token')}, {_count(self._credits, 'credit')}",
             "",
-            "| Step | Purpose | Model | Key | Tokens | Credits |",
-            "|--:|---|---|---|--:|--:|",
         ]
         for number, step in enumerate(shown, len(self._steps) - len(shown) + 1):
-            purpose, model = (
-                escape_markdown(shorten(text, 100)) for text in (step.summary or "", _model_id(step))
-            )
-            key = "platform" if step.provider_type == "SYSTEM" else "own"
-            tokens = "" if step.usage.total_tokens is None else f"{step.usage.total_tokens:,}"
-            lines.append(f"| {number} | {purpose} | {model} | {key} | {tokens} | {step.credits:,} |")
+            facts = [escape_markdown(shorten(text, 100)) for text in (step.summary, _model_id(step)) if text]
+            if step.usage.total_tokens is not None:
+                facts.append(_count(step.usage.total_tokens, "token"))
+            facts.append(_count(step.credits, "credit") if step.provider_type == "SYSTEM" else "own key")
+            lines.append(f"{number}. {' · '.join(facts)}")
         return "\n".join(lines)
 
 

@@ -155,8 +155,8 @@ class Described:
     async def run(self) -> None:
         workflow.set_current_details("Ticket 7")
         with bill_to("acme"):
-            await llm_step("a", model=GPT, summary="Summarise")
-            await llm_step("b", model=CLAUDE, summary="![x](http://x) | <b>")
+            await llm_step("a", model=GPT, summary="Q&A on #42, my_ticket!")
+            await llm_step("b", model=CLAUDE, summary="# ![x](http://x) <b> _y_ &amp;")
 
 
 async def test_the_runs_details_show_steps_tokens_and_credits(serve, stand_in):
@@ -169,8 +169,8 @@ async def test_the_runs_details_show_steps_tokens_and_credits(serve, stand_in):
     lines = metadata.current_details.splitlines()
     assert lines[:3] == ["Ticket 7", "", "**AI usage:** 2 steps, 2,400 tokens, 2 credits"]
     assert lines[-2:] == [
-        f"| 1 | Summarise | {GPT} | platform | 1,200 | 1 |",
-        rf"| 2 | \!\[x\](http://x) \| \<b\> | {CLAUDE} | platform | 1,200 | 1 |",
+        f"1. Q&A on #42, my_ticket! · {GPT} · 1,200 tokens · 1 credit",
+        rf"2. \# !\[x\](http://x) \<b> \_y\_ \&amp; · {CLAUDE} · 1,200 tokens · 1 credit",
     ]
 
 
