@@ -83,6 +83,7 @@ async def _take(step: Step) -> None:
         await llm_step(step.name, model=BROKEN_MODEL, fallbacks=[CLAUDE, GPT], **options)
     else:
         if step.kind == "abandoned-stream":
-            options["start_to_close_timeout"] = timedelta(seconds=20)
+            # A timeout is free and a cancellation is not, so only the caller may end this one.
+            del options["start_to_close_timeout"]
         stream, heartbeat = step.kind != "regular", timedelta(seconds=2)
         await llm_step(step.name, model=step.model, stream=stream, heartbeat_timeout=heartbeat, **options)

@@ -30,7 +30,7 @@ _OFF_THE_BOUNDARY = timedelta(minutes=7)
 _LAST_OF_JANUARY = datetime(2027, 1, 31, 1, tzinfo=UTC)
 
 organizations = st.sampled_from(["acme", "acme", "acme", "globex"])
-users = st.sampled_from(["ann", "bob", None])
+users = st.sampled_from(["ann", "ann", "bob", None])
 runs = st.sampled_from(["open", "closed"])
 picks = st.integers(0, 11)
 new_steps = st.tuples(organizations, users, runs, st.sampled_from([1, 1, 1, 2, 3]), st.booleans())
@@ -109,14 +109,14 @@ class LedgerMachine(RuleBasedStateMachine):
         return self.run(journal.track(ledger, flight.attempt, info, {"text": text}, 1))
 
     @initialize(
-        credits=st.sampled_from([3, 1, 4]),
-        days=st.sampled_from([None, 2]),
-        budget=st.sampled_from([None, None, 2]),
-        batch=st.lists(new_steps, min_size=2, max_size=4),
+        lifetimes=st.sampled_from([(None, 30), (30, 2), (2, None), ()]),
+        budget=st.sampled_from([None, 3]),
+        batch=st.lists(new_steps, min_size=4, max_size=6),
     )
-    def start_in_the_thick_of_it(self, credits, days, budget, batch):
+    def start_in_the_thick_of_it(self, lifetimes, budget, batch):
         """Hypothesis leaves many rules out of each example, and most rules need something to act on."""
-        self.grant("acme", credits, days)
+        for days in lifetimes:
+            self.grant("acme", 2, days)
         self.set_user_budget("acme", None, budget)
         self.start_calls(batch)
 
@@ -152,6 +152,7 @@ class LedgerMachine(RuleBasedStateMachine):
         charge = account.charge(flight.step, flight.admission, text, self.now)
         got = tracked.is_new_charge, tracked.outcome["receipt"]["credits"], tracked.outcome["answer"]["text"]
         assert got == (is_new, charge.credits, charge.answer)
+        self.grants_agree()
         self.rig.seen["charged" if is_new else "answered twice"] += 1
         self.rig.seen["paid from a grant"] += is_new and charge.from_grants > 0
         self.rig.seen["charged to a past period"] += is_new and charge.period != account.period(self.now)
@@ -324,6 +325,12 @@ class LedgerMachine(RuleBasedStateMachine):
             }
             assert {name: getattr(status, name) for name in expected} == expected
             assert abs(status.period_start - period[1]) < _OFF_THE_BOUNDARY
+
+    @invariant()
+    def grants_agree(self):
+        rows = self.rig.books.sql("SELECT id, credits - spent - revoked AS balance FROM stepmeter.grants")
+        expected = {id: self.accounts[organization].grants[id].left for organization, id in self.grants}
+        assert {row["id"]: max(row["balance"], 0) for row in rows} == expected
 
     @invariant()
     def usage_rows_agree(self):

@@ -1,6 +1,6 @@
 """The ledger against a model, over seeded sequences of everything that can happen to it.
 
-For a longer search: `MODEL_EXAMPLES=1000 MODEL_SEED=7 pytest tests/model --timeout=0`.
+For a longer search: `MODEL_EXAMPLES=1000 MODEL_SEED=7 pytest tests/model`.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from tests.model.machine import SETTINGS, LedgerMachine
 EXAMPLES = int(os.environ.get("MODEL_EXAMPLES", "40"))
 SEED = int(os.environ.get("MODEL_SEED", "1"))
 
-pytestmark = pytest.mark.stepmeter(**SETTINGS)
+pytestmark = [pytest.mark.stepmeter(**SETTINGS), pytest.mark.timeout(15 * EXAMPLES)]
 
 
 @pytest.fixture
@@ -68,7 +68,6 @@ def search(rig, *phases):
 def test_the_ledger_agrees_with_the_model(rig, enforcement):
     search(rig, Phase.shrink)
 
-    print(rig.seen)
     assert rig.meter.settings.enforcement == enforcement
     assert set(+rig.seen) == {
         "admitted",
