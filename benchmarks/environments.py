@@ -19,7 +19,8 @@ def installed(peer: str) -> Path:
         progress(f"Installing {peer} into {folder}")
         # Wheels only and no resolver, so that nothing unpinned arrives and no package's code runs.
         install = ["-m", "pip", "install", "--quiet", "--no-deps", "--only-binary=:all:", "-r", str(pins)]
-        for command in ([sys.executable, "-m", "venv", "--clear", folder], [folder / "bin/python", *install]):
+        create = [sys.executable, "-m", "venv", "--clear", str(folder)]
+        for command in (create, [str(folder / "bin/python"), *install]):
             done = subprocess.run(command, capture_output=True, text=True)
             if done.returncode:
                 remedy = "" if peer == "py-spy" else " Pass --no-peers to measure without it."

@@ -14,7 +14,7 @@ from stepmeter.services.guard import Attempt, admit
 from stepmeter.workflows.payer import payer_within
 
 _INFO = ActivityEnvironment().info
-_ANSWER = {"text": ANSWER, "tool_calls": [], "native": None, "finish_reason": "stop", "refusal": None}
+_ANSWER: dict[str, object] = {"text": ANSWER, "tool_calls": [], "finish_reason": "stop"}
 
 
 class LedgerRun:

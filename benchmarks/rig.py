@@ -8,7 +8,6 @@ import uuid
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
-from datetime import timedelta
 from http.client import HTTPConnection
 from typing import Any
 
@@ -27,8 +26,8 @@ from stepmeter.dev.ports import HOST, choose_port, is_listening
 from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import LocalTemporal
 
-_PATIENCE = timedelta(minutes=1)
-_PATIENCE_PER_STEP = timedelta(seconds=0.5)
+_PATIENCE_SECONDS = 120
+_PATIENCE_PER_STEP_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -96,10 +95,8 @@ class Rig:
         async def one() -> tuple[float, WorkflowHandle[Any, int]]:
             began = time.perf_counter()
             handle = await self.start_workflow(contender, job)
-            try:
+            async with self.watching(contender, steps):
                 expect(f"{contender.title}: answers in a workflow", await handle.result(), steps)
-            except WorkflowFailureError as error:
-                raise self.workers[contender].failure(f"({contender.title}) failed: {error.cause}") from None
             return time.perf_counter() - began, handle
 
         calls, cpu, began = self.provider_calls(), self._cpu_seconds(contender), time.perf_counter()
@@ -122,13 +119,20 @@ class Rig:
         return Job(organization_id=payer, steps=steps, local=local, stays_open=stays_open)
 
     async def start_workflow(self, contender: Contender, job: Job) -> WorkflowHandle[Any, int]:
-        return await self.client.start_workflow(
-            WORKFLOW,
-            job,
-            id=uuid.uuid4().hex,
-            task_queue=self._queue(contender),
-            run_timeout=_PATIENCE * (10 if job["stays_open"] else 1) + job["steps"] * _PATIENCE_PER_STEP,
-        )
+        queue = self._queue(contender)
+        return await self.client.start_workflow(WORKFLOW, job, id=uuid.uuid4().hex, task_queue=queue)
+
+    @asynccontextmanager
+    async def watching(self, contender: Contender, steps: int) -> AsyncIterator[None]:
+        """Bounds the wait for a workflow. A run timeout would give Temporal more timers to keep."""
+        try:
+            async with asyncio.timeout(_PATIENCE_SECONDS + steps * _PATIENCE_PER_STEP_SECONDS):
+                yield
+        except (TimeoutError, WorkflowFailureError) as error:
+            what = f"failed a workflow ({error.__cause__})"
+            if isinstance(error, TimeoutError):
+                what = "left a workflow unfinished"
+            raise self.workers[contender].failure(f"({contender.title}) {what}") from None
 
     def provider_calls(self) -> int:
         with closing(HTTPConnection(HOST, self._provider_port, timeout=30)) as connection:
@@ -148,7 +152,7 @@ class Rig:
             env["OPENAI_BASE_URL"] = await self._start_proxy({**env, "HTTPS_PROXY": origin})
         elif contender.peer:
             env["HTTPS_PROXY"], python = origin, str(environments.installed(contender.peer) / "python")
-        settings = {"plans": PLANS, "enforcement": contender.enforcement}
+        settings: dict[str, object] = {"plans": PLANS, "enforcement": contender.enforcement}
         settings["task_queue"] = f"stepmeter-{self._queue(contender)}"
         if self.relay:
             url = env["STEPMETER_DATABASE_URL"]

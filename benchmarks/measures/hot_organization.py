@@ -1,6 +1,7 @@
 """Guard and track alone for one organization, against the end-to-end step rate."""
 
 import time
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from benchmarks.contenders import SOFT
@@ -20,7 +21,7 @@ async def measure(rig: Rig) -> Findings:
 
     await rig.start(SOFT)
     async with rig.books.meter("soft") as soft, rig.books.meter("strict") as strict:
-        turns = {
+        turns: dict[str, Callable[[], Awaitable[float]]] = {
             _WHOLE: end_to_end,
             _ALONE: partial(_steps_per_second, rig, soft, commits=False),
             _STRICT: partial(_steps_per_second, rig, strict, commits=False),

@@ -47,14 +47,13 @@ async def _megabytes_when_full(rig: Rig, contender: Contender, metrics_port: int
 
     async def open_one() -> WorkflowHandle[Any, int]:
         handle = await rig.start_workflow(contender, job)
-        while True:
-            await asyncio.sleep(0.2)
-            # The workflow has the query once it has taken its steps.
-            with suppress(WorkflowQueryFailedError):
-                expect("Answers in a workflow", await handle.query("answered"), job["steps"])
-                return handle
-            status = (await handle.describe()).status
-            expect("An open workflow's status", status and status.name, "RUNNING")
+        async with rig.watching(contender, job["steps"]):
+            while True:
+                await asyncio.sleep(0.2)
+                # The workflow has the query once it has taken its steps.
+                with suppress(WorkflowQueryFailedError):
+                    expect("Answers in a workflow", await handle.query("answered"), job["steps"])
+                    return handle
 
     calls = rig.provider_calls()
     handles = await in_flight(count, rig.sizes.at_a_time, open_one)
@@ -63,7 +62,8 @@ async def _megabytes_when_full(rig: Rig, contender: Contender, metrics_port: int
     for handle in handles:
         await handle.signal("finish")
     for handle in handles:
-        await handle.result()
+        async with rig.watching(contender, 0):
+            await handle.result()
     expect("Provider calls", rig.provider_calls() - calls, count * job["steps"])
     rig.books.verify(job["organization_id"], count * job["steps"])
     return resident_bytes / 1e6

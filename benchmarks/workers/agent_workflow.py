@@ -1,3 +1,5 @@
+from typing import cast
+
 from temporalio import workflow
 
 # Passed through, or the sandbox would build the agent again for each run.
@@ -18,4 +20,4 @@ class WithAgent(PydanticAIWorkflow):
             return (await agent.run(prompt)).output
 
         # Pydantic cannot read a `typing.TypedDict` before Python 3.12.
-        return await perform(Job(**job), ask)
+        return await perform(cast(Job, job), ask)
