@@ -15,7 +15,7 @@ x-stepmeter: &stepmeter
       required: false
   environment:
     STEPMETER_DATABASE_URL: postgresql://stepmeter:${POSTGRES_PASSWORD:?set it in .env}@postgres:5432/stepmeter
-    STEPMETER_ENCRYPTION_KEYS: ${STEPMETER_ENCRYPTION_KEYS:?set it in .env, from `stepmeter keys generate`}
+    STEPMETER_ENCRYPTION_KEYS: ${STEPMETER_ENCRYPTION_KEYS:?set it in .env, from `stepmeter encryption generate`}
     STEPMETER_API_TOKEN: ${STEPMETER_API_TOKEN:?set it in .env, as .env.example shows}
     STEPMETER_ALERT_SECRET: ${STEPMETER_ALERT_SECRET:-}
     STEPMETER_CONFIG: /etc/stepmeter/stepmeter.toml

@@ -1,12 +1,16 @@
 """Connects to Temporal as the `TEMPORAL_*` variables and Temporal's own config file say."""
 
 import asyncio
+import os
+import sys
 from collections.abc import Sequence
 from datetime import timedelta
+from importlib import import_module
 from typing import Any
 
 from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
 from temporalio.client import Client, Plugin
+from temporalio.converter import DataConverter
 from temporalio.envconfig import ClientConfig
 from temporalio.runtime import Runtime
 from temporalio.service import RPCError, RPCStatusCode
@@ -28,7 +32,7 @@ async def connect(
     except RuntimeError as error:
         raise ConfigurationError(f"The TEMPORAL_* settings are wrong: {error}") from None
     address = config.setdefault("target_host", "localhost:7233")
-    config.update(plugins=plugins, lazy=lazy, runtime=runtime)
+    config.update(plugins=plugins, lazy=lazy, runtime=runtime, data_converter=data_converter(settings))
     try:
         async with asyncio.timeout(_TIMEOUT.total_seconds()):
             return await Client.connect(**config)
@@ -38,6 +42,23 @@ async def connect(
             "TEMPORAL_API_KEY; or run `stepmeter dev` for a local one.",
             retryable=True,
         ) from None
+
+
+def data_converter(settings: Settings) -> DataConverter:
+    """The one that the user's own clients have, or these processes could not read what those write."""
+    if settings.data_converter is None:
+        return DataConverter.default
+    module, _, attribute = settings.data_converter.partition(":")
+    # As with `python -m`, the application's modules may be in the working directory.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        converter = getattr(import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ConfigurationError(f"The setting data_converter cannot be imported: {error}.") from None
+    if not isinstance(converter, DataConverter):
+        raise ConfigurationError("The setting data_converter must name a temporalio.converter.DataConverter.")
+    return converter
 
 
 async def check_namespace(client: Client) -> None:

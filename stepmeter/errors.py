@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
 from stepmeter.calls import Usage
+from stepmeter.results import Receipt, receipt_fields
 
 ProviderErrorKind = Literal[
     "auth",
@@ -181,6 +182,11 @@ class InvalidOutput(StepmeterError):
     @property
     def finish_reason(self) -> str:
         return str(self._facts["finish_reason"])
+
+    @property
+    def receipt(self) -> Receipt:
+        """What the step used and was charged."""
+        return Receipt(**receipt_fields(self._facts["receipt"]))
 
 
 _BY_NAME = {subclass.__name__: subclass for subclass in StepmeterError.__subclasses__()}

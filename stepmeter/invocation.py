@@ -96,19 +96,24 @@ async def stream_invoke(
     **options: Unpack[InvokeOptions],
 ) -> AsyncGenerator[StreamEvent, None]:
     """`invoke`, yielding the text as it comes. The last event is an `end` with the `result`."""
-    has_text = False
+    shown = ""
     async with _started(client, prompt_or_messages, output, tools, {**options, "stream": True}) as handle:
-        async with aclosing(read_stream(client, handle.id, run_id=handle.result_run_id)) as events:
-            async for event in events:
-                if event.kind in ("end", "failed"):
-                    break
-                has_text = True
-                yield event
+        # If the stream cannot be read, the result still says what became of the call.
+        with suppress(RPCError):
+            async with aclosing(read_stream(client, handle.id, run_id=handle.result_run_id)) as events:
+                async for event in events:
+                    if event.kind in ("end", "failed"):
+                        break
+                    shown = "" if event.kind == "restart" else shown + event.text
+                    yield event
         result = await _result(handle, output)
-    last = StreamEvent(kind="end", step=1, summary=result.summary, result=result)
-    if result.text and not has_text:  # The key's first call was not streamed.
-        yield replace(last, kind="text", text=result.text, result=None)
-    yield last
+    end = StreamEvent(kind="end", step=1, summary=result.summary)
+    if not result.text.startswith(shown):
+        shown = ""
+        yield replace(end, kind="restart")
+    if rest := result.text[len(shown) :]:
+        yield replace(end, kind="text", text=rest)
+    yield replace(end, result=result)
 
 
 @asynccontextmanager
@@ -130,7 +135,7 @@ async def _started(
         timeout = _EXECUTION_TIMEOUT + (execution.wait_for_credits or timedelta(0))
     execution = replace(execution, summary=execution.summary and shorten(execution.summary, 200))
     plain = execution_format().dump_python(execution, mode="json", exclude_defaults=True, warnings=False)
-    workflow_id = f"stepmeter-invoke-{digest(payer['organization_id'], key) if key else uuid.uuid4().hex}"
+    workflow_id = f"{task_queue}-invoke-{digest(payer['organization_id'], key) if key else uuid.uuid4().hex}"
     try:
         try:
             handle = await client.start_workflow(

@@ -1,6 +1,6 @@
 """What steps return. They are plain dataclasses, so a workflow can return them as they are."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
@@ -44,6 +44,12 @@ class LlmResult(Receipt, Generic[OutputT]):
     else:
         # Temporal's default converter cannot decode a field whose type is a variable.
         output: Any
+
+        def __class_getitem__(cls, output):
+            # Nor a generic alias. As a class, `LlmResult[Triage]` is decoded with a `Triage` in it.
+            if output in (None, Any) or isinstance(output, TypeVar):
+                return cls
+            return make_dataclass(cls.__name__, [("output", output)], bases=(cls,), frozen=True, kw_only=True)
 
     @property
     def text(self) -> str:

@@ -78,6 +78,12 @@ def _name(value: str) -> str:
     return value
 
 
+def _import_path(value: str) -> str:
+    if not re.fullmatch(r"\w+(\.\w+)*:\w+", value):
+        raise ValueError('should be of the form "module:attribute"')
+    return value
+
+
 def _http_url(value: str) -> str:
     try:
         parts = urlsplit(value)
@@ -194,6 +200,7 @@ class Settings(_Section):
     create_organizations: bool = True
     task_queue: Annotated[str, Field(min_length=1, max_length=200)] = "stepmeter"
     embedded_worker: bool = True
+    data_converter: Annotated[str, AfterValidator(_import_path)] | None = None
     search_attributes: bool = False
     temporal_ui_url: HttpUrl | None = None
     sweep_interval_seconds: Annotated[float, Field(ge=0, le=86_400), BeforeValidator(_not_bool)] = 60

@@ -43,7 +43,7 @@ class Payer(TypedDict):
     source: str | None
     source_id: str | None
     budgets: dict[str, int]
-    """By scope: the first run id of the workflow that has the budget, or "" for one yet to start."""
+    """By scope: the workflow's first run id (none if it is yet to start), "/" and a name for the block."""
     root_scope: str | None
     """The outermost workflow that named a payer. A plan's workflow budget is on this one."""
 
@@ -58,6 +58,8 @@ class Step(TypedDict):
     """The one to call, then the fallbacks left. None is the default model."""
     platform_key: NotRequired[bool]
     stream: NotRequired[dict[str, Any]]
+    deadline: NotRequired[float]
+    """When the workflow times out, in seconds since 1970."""
 
 
 class Outcome(TypedDict):
@@ -86,6 +88,12 @@ def pack(value: Any) -> RawValue:
 
 
 def unpack(value: RawValue) -> Any:
+    if value.payload.metadata.get("encoding") != b"json/plain":
+        # Not a Stepmeter error, which would end the workflow: a worker that can read it may yet come.
+        raise RuntimeError(
+            "This process lacks the payload codec that wrote this payload. Give every client the same data "
+            "converter, and name it in `data_converter` in stepmeter.toml for Stepmeter's commands."
+        )
     return json.loads(value.payload.data)
 
 

@@ -63,7 +63,7 @@ def test_stepmeter_starts_after_the_migration_and_may_drain(name):
 
 def test_every_stepmeter_command_in_the_docker_files_parses():
     lines = [each["command"] for each in SERVICES.values() if "build" in each]
-    lines += [SERVICES["worker"]["healthcheck"]["test"][2:], ["keys", "generate"]]
+    lines += [SERVICES["worker"]["healthcheck"]["test"][2:], ["encryption", "generate"]]
     lines += [json.loads(re.search(r"^CMD (.+)", DOCKERFILE, re.MULTILINE)[1])]
     assert len(lines) == 6
     for words in lines:

@@ -30,6 +30,8 @@ def step_options(job):
     for name in options:
         if name.endswith(("_timeout", "wait_for_credits")):
             options[name] = timedelta(seconds=options[name])
+        if name == "cancellation_type":
+            options[name] = workflow.ActivityCancellationType(options[name])
     quickly = RetryPolicy(initial_interval=timedelta(milliseconds=10), maximum_attempts=job.attempts)
     return {"retry_policy": quickly, **options}
 
@@ -39,12 +41,22 @@ async def ask(job):
         return [await llm_step(job.prompt, **step_options(job)) for _ in range(job.steps)]
 
 
+async def ask_until_refused(job):
+    with bill_to(job.organization, **job.payer):
+        for answered in range(job.steps):
+            try:
+                await llm_step(job.prompt, **step_options(job))
+            except QuotaExceeded as refusal:
+                return answered, refusal.budget
+    return job.steps, None
+
+
 @workflow.defn
 class Ask:
     """Runs a job's steps one after another."""
 
     @workflow.run
-    async def run(self, job: Job) -> list[LlmResult]:
+    async def run(self, job: Job) -> list[LlmResult[None]]:
         return await ask(job)
 
 
@@ -71,13 +83,7 @@ class AskUntilRefused:
 
     @workflow.run
     async def run(self, job: Job) -> tuple[int, str | None]:
-        with bill_to(job.organization, **job.payer):
-            for answered in range(job.steps):
-                try:
-                    await llm_step(job.prompt, **step_options(job))
-                except QuotaExceeded as refusal:
-                    return answered, refusal.budget
-        return job.steps, None
+        return await ask_until_refused(job)
 
 
 ALL = [Ask, AskThenWait, AskUntilRefused]

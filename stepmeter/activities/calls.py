@@ -1,5 +1,7 @@
 """The activities that call a provider. The guard has run before them, and tracking follows."""
 
+import time
+from datetime import timedelta
 from typing import Any
 
 from temporalio import activity
@@ -11,6 +13,8 @@ from stepmeter.activities.publisher import Publisher
 from stepmeter.calls import ChatRequest, EmbedRequest
 from stepmeter.providers.target import Target
 from stepmeter.services.guard import Attempt
+
+_MARGIN_SECONDS = 2
 
 
 class CallActivities:
@@ -26,7 +30,7 @@ class CallActivities:
             async with Publisher(self._context.client, attempt.step["stream"]) as publisher:
 
                 def on_text(text: str) -> None:
-                    attempt.has_streamed = True
+                    attempt.streamed_bytes += len(text.encode(errors="replace"))
                     publisher.add(text)
 
                 reply = await gateway.chat(target, request, on_text)
@@ -53,7 +57,23 @@ class CallActivities:
     def _admitted(self) -> tuple[Attempt, Target]:
         attempt = current_attempt.get()
         assert attempt is not None
-        call, timeout = attempt.call, activity.info().start_to_close_timeout
+        call, seconds = attempt.call, _seconds_left(attempt)
         config = self._context.ledger.provider(call.provider)
-        seconds = timeout.total_seconds() if timeout else 600
         return attempt, Target(call.provider, config, call.model, attempt.provider_type, attempt.key, seconds)
+
+
+def _seconds_left(attempt: Attempt) -> float:
+    """The call ends a little before Temporal gives up on it, or an answer could be charged and not delivered.
+
+    Only the server's times are compared, so the worker's clock does not matter.
+    """
+    info = activity.info()
+    limits = [(info.start_to_close_timeout or timedelta(minutes=10)).total_seconds()]
+    if info.schedule_to_close_timeout:
+        limits.append(
+            (info.scheduled_time + info.schedule_to_close_timeout - info.started_time).total_seconds()
+        )
+    if "deadline" in attempt.step:
+        limits.append(attempt.step["deadline"] - info.started_time.timestamp())
+    allowed = min(limits)
+    return max(allowed - min(allowed / 10, _MARGIN_SECONDS) - (time.monotonic() - attempt.started), 0.001)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from stepmeter.billing import payloads, replies, subjects
 from stepmeter.billing.entitlement import History
-from stepmeter.billing.facts import FINAL, PAID, Event, Invoice, Pointer, Subscription, kept, of_kind
+from stepmeter.billing.facts import FINAL, LIVE, PAID, Event, Invoice, Pointer, Subscription, kept, of_kind
 from stepmeter.billing.timeline import in_order
 from stepmeter.db import billing
 from stepmeter.services.ledger import Ledger
@@ -83,8 +83,9 @@ class _Pass:
     ) -> None:
         snapshots = in_order(earlier)
         last = snapshots[-1][1].terms if snapshots else None
-        # One that ended before Stepmeter heard of it must not undo a plan that was set by hand since.
-        if payload.get("status") in FINAL and (not earlier or (last and last.status in FINAL)):
+        # One that lapsed before Stepmeter heard of it must not undo a plan that was set by hand since.
+        status = payload.get("status")
+        if (status not in LIVE and not earlier) or (status in FINAL and last and last.status in FINAL):
             return
         subscription = payloads.read_subscription(await self._stripe.completed("subscription", payload))
         news = []

@@ -9,6 +9,7 @@ import typer
 from stepmeter.cli import (
     billing,
     doctor,
+    encryption,
     grants,
     keys,
     links,
@@ -49,5 +50,5 @@ def _add(heading: str, *commands: Callable[..., None]) -> None:
 
 _add("Try it", local.demo, local.dev)
 _add("Run it", upkeep.migrate, servers.worker, servers.serve, upkeep.sweep, upkeep.audit, doctor.doctor)
-for _group in (organizations, quota, usage, keys, grants, models, billing, links):
+for _group in (organizations, quota, usage, keys, encryption, grants, models, billing, links):
     app.add_typer(_group.app, name=_group.__name__.rpartition(".")[2], rich_help_panel="Customers")

@@ -4,8 +4,8 @@ import asyncio
 import functools
 import re
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
 
@@ -13,7 +13,7 @@ import typer
 
 from stepmeter.checks import MAX_PAGE
 from stepmeter.cli import terminal
-from stepmeter.errors import ConfigurationError, InvalidRequest
+from stepmeter.errors import InvalidRequest
 from stepmeter.settings import Settings
 from stepmeter.text import quoted
 
@@ -27,8 +27,6 @@ OrganizationId = Annotated[str, typer.Argument(metavar="ORGANIZATION", help="The
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Reason = Annotated[str | None, typer.Option(help="Shown beside the change in the allowance's history.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask.")]
-
-_INSUFFICIENT_PRIVILEGE = "42501"
 
 
 def group(purpose: str) -> typer.Typer:
@@ -49,24 +47,8 @@ def blocking(command: Callable[Parameters, Coroutine[Any, Any, None]]) -> Callab
 async def open_meter(settings: Settings | None = None) -> AsyncIterator["Stepmeter"]:
     from stepmeter.meter import Stepmeter
 
-    with naming_denials():
-        async with Stepmeter(settings) as meter:
-            yield meter
-
-
-@contextmanager
-def naming_denials() -> Iterator[None]:
-    """A privilege that the database's user lacks is the operator's mistake, not a fault of Stepmeter's."""
-    try:
-        yield
-    except Exception as error:
-        denial: Any = getattr(error, "orig", None)
-        if getattr(denial, "sqlstate", None) != _INSUFFICIENT_PRIVILEGE:
-            raise
-        raise ConfigurationError(
-            f"PostgreSQL refused ({denial.diag.message_primary}). Grant that to the user in "
-            "STEPMETER_DATABASE_URL, or name another."
-        ) from None
+    async with Stepmeter(settings) as meter:
+        yield meter
 
 
 async def every_page(page: Callable[..., Awaitable[list[RecordT]]], cursor: str) -> list[RecordT]:

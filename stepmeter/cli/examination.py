@@ -15,7 +15,7 @@ from temporalio.client import Client
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.checks import MAX_PAGE
-from stepmeter.cli.commands import naming_denials, open_meter
+from stepmeter.cli.commands import open_meter
 from stepmeter.cli.terminal import count
 from stepmeter.connection import check_namespace, connect
 from stepmeter.errors import ConfigurationError, ProviderError, StepmeterError
@@ -62,9 +62,8 @@ class Examination:
             return [Finding("skipped", f"The {causes[0]} check failed.")]
         findings = []
         try:
-            with naming_denials():
-                async for finding in getattr(self, f"_check_{check}")():
-                    findings.append(finding)
+            async for finding in getattr(self, f"_check_{check}")():
+                findings.append(finding)
         except StepmeterError as error:
             findings.append(Finding("failed", error.message))
         except RPCError as error:
@@ -219,7 +218,9 @@ class Examination:
             )
         if keys["old"]:
             old = count(keys["old"], "saved key")
-            return Finding("warning", f"An older encryption key seals {old}. Run `stepmeter keys rotate`.")
+            return Finding(
+                "warning", f"An older encryption key seals {old}. Run `stepmeter encryption rotate`."
+            )
         return Finding("ok", f"STEPMETER_ENCRYPTION_KEYS opens every saved key ({keys['current']:,}).")
 
     async def _check_stripe(self) -> AsyncIterator[Finding]:

@@ -1,5 +1,6 @@
 """`stepmeter keys`."""
 
+import getpass
 import sys
 from typing import Annotated, Literal
 
@@ -7,12 +8,12 @@ import typer
 
 from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
-from stepmeter.errors import ConfigurationError, InvalidRequest, ProviderError
+from stepmeter.errors import InvalidRequest, ProviderError
 from stepmeter.records import Credential
 from stepmeter.settings_files import decoded
 from stepmeter.text import quoted
 
-app = group("Save customers' own API keys, and rotate the key that encrypts them.")
+app = group("Save customers' own API keys.")
 
 ProviderName = Annotated[str, typer.Argument(metavar="PROVIDER", help="Such as openai.")]
 ForModel = Annotated[str | None, typer.Option("--model", help="The one model that the key serves.")]
@@ -102,32 +103,13 @@ async def prefer(
     terminal.show_json(saved) if as_json else _show(saved)
 
 
-@app.command()
-def generate() -> None:
-    """Print a new key for STEPMETER_ENCRYPTION_KEYS."""
-    from stepmeter.services.encryption import generate_key
-
-    terminal.say(generate_key())
-
-
-@app.command()
-@blocking
-async def rotate(as_json: AsJson = False) -> None:
-    """Encrypt every customer's key with the first of STEPMETER_ENCRYPTION_KEYS."""
-    async with open_meter() as meter:
-        with terminal.progress("Encrypting customers' keys"):
-            rotation = await meter.rotate_encryption()
-    terminal.show_outcome(f"Re-encrypted {terminal.count(rotation.rotated_keys, 'key')}.", rotation, as_json)
-    if rotation.unreadable_keys:
-        raise ConfigurationError(
-            f"No encryption key opens {terminal.count(rotation.unreadable_keys, 'saved key')}. "
-            "Put the old one back at the end of STEPMETER_ENCRYPTION_KEYS, and rotate again."
-        )
-
-
 def _read_key() -> str:
     if sys.stdin.isatty():
-        return str(typer.prompt("API key", hide_input=True, err=True))
+        # Not typer.prompt, which shows the prompt first and so can drop what is pasted at once.
+        try:
+            return getpass.getpass("API key: ", sys.stderr)
+        except EOFError:
+            raise typer.Abort from None
     return decoded(sys.stdin.buffer.read(_MAX_INPUT_BYTES), "Standard input")
 
 

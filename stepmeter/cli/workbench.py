@@ -14,6 +14,7 @@ from stepmeter.cli import terminal
 from stepmeter.cli.commands import open_meter
 from stepmeter.cli.lifetime import for_ever
 from stepmeter.cli.web_server import listen, serving
+from stepmeter.connection import data_converter
 from stepmeter.dev.ports import HOST, choose_port
 from stepmeter.dev.stack import Stack
 from stepmeter.errors import ConfigurationError
@@ -46,7 +47,11 @@ async def workbench(stack: Stack, settings: Settings, port: int = 0) -> AsyncIte
     with _listener(port) as listener:
         async with open_meter(settings.model_copy(update=own)) as meter:
             await meter.migrate()
-            client = await Client.connect(stack.temporal.address, plugins=[StepmeterPlugin(meter)])
+            client = await Client.connect(
+                stack.temporal.address,
+                data_converter=data_converter(meter.settings),
+                plugins=[StepmeterPlugin(meter)],
+            )
             async with own_worker(client, meter), serving(meter, client, listener) as url:
                 yield Workbench(meter, client, url)
 

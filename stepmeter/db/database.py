@@ -1,4 +1,4 @@
-"""The connection pool, and the translation of its failures into Stepmeter's errors."""
+"""The connection pools, and the translation of their failures into Stepmeter's errors."""
 
 import asyncio
 import re
@@ -12,7 +12,8 @@ from sqlalchemy import exc, func
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
 from stepmeter.background import Background
-from stepmeter.errors import ConfigurationError, DatabaseUnavailable
+from stepmeter.db.round_trips import RoundTrips
+from stepmeter.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.settings import Settings
 from stepmeter.text import shorten
 
@@ -28,20 +29,24 @@ class Database:
     def __init__(self, settings: Settings) -> None:
         self._timeout_seconds = settings.database_timeout_seconds
         self._calls = Background()
-        self.engine = create_async_engine(
+        parameters = {
+            "application_name": "stepmeter",
+            "connect_timeout": max(2, round(self._timeout_seconds)),
+            "keepalives_idle": 30,
+            "tcp_user_timeout": 30_000,
+            **_parameters(settings),
+            "client_encoding": "utf8",
+            # The routines keep their own plans, and this way a transaction-mode pooler needs nothing.
+            "prepare_threshold": None,
+        }
+        # Two pools, so that reports and the sweep cannot take the connections that steps need.
+        self._round_trips = RoundTrips(parameters, settings.database_pool_size)
+        self._engine = create_async_engine(
             "postgresql+psycopg://",
-            connect_args={
-                "application_name": "stepmeter",
-                "connect_timeout": max(2, round(self._timeout_seconds)),
-                "keepalives_idle": 30,
-                "tcp_user_timeout": 30_000,
-                **_parameters(settings),
-                "client_encoding": "utf8",
-                # The routines keep their own plans, and this way a transaction-mode pooler needs nothing.
-                "prepare_threshold": None,
-            },
+            connect_args=parameters,
             isolation_level="AUTOCOMMIT",
             skip_autocommit_rollback=True,
+            pool_pre_ping=True,
             use_native_hstore=False,
             hide_parameters=True,
             pool_size=settings.database_pool_size,
@@ -51,7 +56,8 @@ class Database:
 
     async def close(self) -> None:
         await self._calls.drain(self._timeout_seconds)
-        await self.engine.dispose()
+        await self._round_trips.close()
+        await self._engine.dispose()
 
     async def call(self, statement: str, *parameters: Any) -> Any:
         """Runs an idempotent statement in one round trip and returns its single value.
@@ -67,27 +73,13 @@ class Database:
 
     async def _call(self, statement: str, parameters: tuple[Any, ...]) -> Any:
         with _translated():
-            try:
-                return await self._scalar(statement, parameters)
-            except exc.DBAPIError as error:
-                # A pooled connection only shows that the server has restarted when it is next used.
-                if not error.connection_invalidated:
-                    raise
-            return await self._scalar(statement, parameters)
-
-    async def _scalar(self, statement: str, parameters: tuple[Any, ...]) -> Any:
-        connection = await self.engine.connect()
-        try:
-            return (await connection.exec_driver_sql(statement, parameters)).scalar()
-        finally:
-            await connection.close()
+            return await self._round_trips.value(statement, parameters)
 
     @asynccontextmanager
     async def transaction(self, *, snapshot: bool = False) -> AsyncIterator[AsyncConnection]:
         """A transaction. With `snapshot`, all its reads see the same moment."""
         with _translated():
-            await self.call("SELECT 1")  # Clears out connections that died while idle.
-            async with self.engine.connect() as connection:
+            async with self._engine.connect() as connection:
                 level = "REPEATABLE READ" if snapshot else "READ COMMITTED"
                 await connection.execution_options(isolation_level=level)
                 async with connection.begin():
@@ -121,21 +113,29 @@ def _translated() -> Iterator[None]:
         yield
     except exc.TimeoutError:
         raise _unavailable("every pooled connection is busy") from None
-    except (exc.OperationalError, exc.InterfaceError) as error:
-        reason = shorten(str(error.orig).partition("\n")[0], 300)
-        if _REFUSED_LOGIN.search(reason):
-            message = f"PostgreSQL refused the login ({reason}). Check STEPMETER_DATABASE_URL."
-            raise ConfigurationError(message, retryable=True) from None
-        raise _unavailable(reason) from None
-    except exc.DBAPIError as error:
-        if isinstance(error.orig, _SCHEMA_MISSING):
-            raise ConfigurationError(
-                "The database has no Stepmeter schema, or an outdated one. Run `stepmeter migrate`.",
-                retryable=True,
-            ) from None
-        if isinstance(error.orig, psycopg.errors.ReadOnlySqlTransaction):
-            raise _unavailable("the server is read-only") from None
+    except (exc.DBAPIError, psycopg.Error) as error:
+        if translation := _translation(error.orig if isinstance(error, exc.DBAPIError) else error):
+            raise translation from None
         raise
+
+
+def _translation(error: BaseException | None) -> StepmeterError | None:
+    if isinstance(error, psycopg.OperationalError | psycopg.InterfaceError):
+        reason = shorten(str(error).partition("\n")[0], 300)
+        if not _REFUSED_LOGIN.search(reason):
+            return _unavailable(reason)
+        message = f"PostgreSQL refused the login ({reason}). Check STEPMETER_DATABASE_URL."
+        return ConfigurationError(message, retryable=True)
+    if isinstance(error, _SCHEMA_MISSING):
+        message = "The database has no Stepmeter schema, or an outdated one. Run `stepmeter migrate`."
+        return ConfigurationError(message, retryable=True)
+    if isinstance(error, psycopg.errors.InsufficientPrivilege):
+        reason = shorten(str(error).partition("\n")[0], 300)
+        message = f"PostgreSQL refused ({reason}). Grant that to the user in STEPMETER_DATABASE_URL."
+        return ConfigurationError(message, retryable=True)
+    if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
+        return _unavailable("the server is read-only")
+    return None
 
 
 def _unavailable(reason: str) -> DatabaseUnavailable:

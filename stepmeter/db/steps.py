@@ -14,6 +14,8 @@ Erase = Literal["all", "remote", "none"]
 
 _TRACK = "SELECT stepmeter.track(%s::jsonb, %b::bytea, %s::jsonb)"
 _COMMIT = "SELECT stepmeter.commit_run(%s::text, %s::timestamptz, %s::text, %s::integer)"
+# It need not wait for the disk: if a crash takes it back, the entries are pending again for the sweep.
+_COMMIT_UNFLUSHED = f"{_COMMIT}, set_config('synchronous_commit', 'off', true)"
 
 
 def rules(settings: Settings) -> str:
@@ -64,7 +66,7 @@ async def commit_run(
     """Turns a run's pending journal entries into usage rows, a slice at a time. Returns how many."""
     total = 0
     while True:
-        taken: int = await database.call(_COMMIT, run_id, recorded_before, erase, COMMIT_SLICE)
+        taken: int = await database.call(_COMMIT_UNFLUSHED, run_id, recorded_before, erase, COMMIT_SLICE)
         total += taken
         if taken < COMMIT_SLICE:
             return total

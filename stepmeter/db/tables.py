@@ -7,6 +7,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Date,
     DateTime,
     ForeignKey,
     ForeignKeyConstraint,
@@ -189,8 +190,10 @@ workflow_spending = Table(
     "workflow_spending",
     metadata,
     owner(primary_key=True),
-    Column("scope", Text, primary_key=True),  # The first run id of the workflow that the budget is on.
+    Column("scope", Text, primary_key=True),  # See `wire.Payer`.
     required("credits", BigInteger),
+    required("last_day", Date),  # Not a time, so that most updates leave the index alone.
+    Index("workflow_spending_by_age", "last_day"),
 )
 
 grants = Table(

@@ -1,13 +1,13 @@
 """The sweep's statements. Each takes a bounded batch and passes over rows that others have locked."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 
 from sqlalchemy import ColumnElement, RowMapping, Select, delete, func, select, tuple_, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import alerts, holds, journal, organizations, periods
+from stepmeter.db.tables import alerts, holds, journal, organizations, periods, workflow_spending
 
 BATCH = 1000
 
@@ -49,6 +49,14 @@ async def prune(connection: AsyncConnection, recorded_before: datetime) -> int:
     """Deletes a batch of old, committed entries."""
     batch = _committed(journal.c.recorded_at < recorded_before)
     return (await connection.execute(delete(journal).where(journal.c.step_key.in_(batch)))).rowcount
+
+
+async def prune_budgets(connection: AsyncConnection, idle_since: datetime) -> int:
+    """Deletes a batch of the counts of workflows that have long stopped spending."""
+    key = (workflow_spending.c.organization_id, workflow_spending.c.scope)
+    idle = select(*key).where(workflow_spending.c.last_day < idle_since.astimezone(UTC).date())
+    batch = idle.limit(BATCH).with_for_update(skip_locked=True)
+    return (await connection.execute(delete(workflow_spending).where(tuple_(*key).in_(batch)))).rowcount
 
 
 async def drop_expired_holds(connection: AsyncConnection, moment: datetime) -> int:

@@ -2,6 +2,7 @@
 
 import base64
 
+from temporalio import activity
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 
@@ -11,12 +12,17 @@ from stepmeter.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.services.guard import Attempt
 from stepmeter.wire import Outcome
 
+_MAX_LOCAL_BYTES = 64_000
+"""A workflow task's local results all travel in one message, of at most 4 MiB."""
+
 
 def deliver(context: WorkerContext, attempt: Attempt, outcome: Outcome) -> RawValue:
     if context.is_searchable:
         outcome["searchable"] = True
     result = _payload(attempt, outcome)
-    if len(result.data) <= wire.MAX_PAYLOAD_BYTES or context.has_external_storage:
+    is_kept = outcome["tracked"] and "unrecorded" not in outcome
+    room = _MAX_LOCAL_BYTES if is_kept and activity.info().is_local else wire.MAX_PAYLOAD_BYTES
+    if len(result.data) <= room or context.has_external_storage:
         return RawValue(result)
     if not outcome["tracked"]:
         raise InvalidRequest(

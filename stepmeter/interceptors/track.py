@@ -45,7 +45,7 @@ class TrackInterceptor(worker.ActivityInboundInterceptor):
                 tracing.answered(span, attempt, answer)
         except asyncio.CancelledError:
             self._context.metrics.call(*labels, "cancelled")
-            if attempt.has_streamed and await to_the_end(_caller_cancelled(self._context.client)):
+            if attempt.streamed_bytes and await to_the_end(_caller_cancelled(self._context.client)):
                 await to_the_end(self._track(attempt, None, started))
             raise
         except Exception as error:

@@ -146,6 +146,12 @@ def hold_for(settings: Settings, call: Call) -> int:
     )
 
 
+def credits_of_unfinished(settings: Settings, call: Call, streamed_bytes: int) -> int:
+    """For a cancelled stream, which has no token counts. Stopping it must not make its text cheaper."""
+    guess = Usage(_input_tokens(call), streamed_bytes // _BYTES_PER_TOKEN)
+    return credits_of(settings, call, cost_of(settings, call, Measurement(guess)))
+
+
 def _input_tokens(call: Call) -> int:
     """A generous guess: English has about four bytes to a token."""
     texts, images = [], 0

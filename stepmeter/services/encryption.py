@@ -34,7 +34,7 @@ class Keyring:
             if not _KEY.fullmatch(key.get_secret_value()):
                 raise ConfigurationError(
                     f"Key {position} of STEPMETER_ENCRYPTION_KEYS is not 32 bytes in URL-safe base64. "
-                    "Make one with `stepmeter keys generate`."
+                    "Make one with `stepmeter encryption generate`."
                 )
             raw = base64.urlsafe_b64decode(key.get_secret_value().rstrip("=") + "=")
             self._ciphers[_FORMAT + hashlib.sha256(b"stepmeter key id" + raw).digest()[:4]] = AESGCM(raw)
@@ -43,7 +43,7 @@ class Keyring:
         if not self._ciphers:
             raise ConfigurationError(
                 "STEPMETER_ENCRYPTION_KEYS is not set. It encrypts kept answers and customers' keys; "
-                "make one with `stepmeter keys generate`."
+                "make one with `stepmeter encryption generate`."
             )
 
     def seal(self, plain: bytes, *purpose: str) -> bytes:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import time
 import uuid
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -40,7 +41,8 @@ class Attempt:
     credential: dict[str, Any] | None = field(default=None, repr=False)
     key: str | None = field(default=None, repr=False)
     measurement: Measurement = field(default_factory=Measurement)
-    has_streamed: bool = False
+    streamed_bytes: int = 0
+    started: float = field(default_factory=time.monotonic)
 
     @property
     def organization_id(self) -> str:

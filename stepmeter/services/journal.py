@@ -10,7 +10,7 @@ from temporalio.activity import Info
 from stepmeter import wire
 from stepmeter.db import steps
 from stepmeter.errors import StepmeterError
-from stepmeter.services.calls import cost_of, credits_of
+from stepmeter.services.calls import cost_of, credits_of, credits_of_unfinished
 from stepmeter.services.guard import Attempt, open_outcome
 from stepmeter.services.ledger import Ledger
 from stepmeter.text import label
@@ -30,7 +30,7 @@ async def track(
     ledger: Ledger, attempt: Attempt, info: Info, answer: dict[str, Any] | None, response_time_ms: int
 ) -> Tracked:
     """Never fails for the database's sake, which would pay the provider again: see `Outcome.unrecorded`."""
-    receipt = _receipt(ledger, attempt, response_time_ms)
+    receipt = _receipt(ledger, attempt, response_time_ms, is_whole=answer is not None)
     outcome: Outcome = {"receipt": receipt, "step_key": attempt.step_key, "tracked": ledger.settings.tracking}
     sealed = None
     if answer is not None:
@@ -70,10 +70,15 @@ async def answer_part(ledger: Ledger, organization_id: str, step_key: str, numbe
     return wire.part(wire.dumps(outcome["answer"]), number)
 
 
-def _receipt(ledger: Ledger, attempt: Attempt, response_time_ms: int) -> dict[str, Any]:
+def _receipt(ledger: Ledger, attempt: Attempt, response_time_ms: int, *, is_whole: bool) -> dict[str, Any]:
     call = attempt.call
     cost = cost_of(ledger.settings, call, attempt.measurement)
-    is_charged = attempt.provider_type == "SYSTEM" and ledger.settings.tracking
+    if attempt.provider_type == "CUSTOM" or not ledger.settings.tracking:
+        credits = 0
+    elif is_whole:
+        credits = credits_of(ledger.settings, call, cost)
+    else:
+        credits = credits_of_unfinished(ledger.settings, call, attempt.streamed_bytes)
     return {
         "organization_id": attempt.organization_id,
         "provider": call.provider,
@@ -82,7 +87,7 @@ def _receipt(ledger: Ledger, attempt: Attempt, response_time_ms: int) -> dict[st
         "provider_type": attempt.provider_type,
         "credential_source": attempt.credential_source,
         "usage": vars(attempt.measurement.usage),
-        "credits": credits_of(ledger.settings, call, cost) if is_charged else 0,
+        "credits": credits,
         "cost_usd": None if cost is None else format(cost, "f"),
         "response_time_ms": response_time_ms,
         "summary": attempt.step.get("summary"),

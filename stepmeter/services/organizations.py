@@ -31,16 +31,19 @@ class Organizations:
         self._ledger = ledger
 
     async def create(
-        self, id: str, *, plan: str = "free", stripe_customer_id: str | None = None
+        self, id: str, *, plan: str = "free", stripe_customer_id: str | None = None, exist_ok: bool = False
     ) -> Organization:
-        """Adds an organization whose first period starts now. An id that is taken is an `InvalidRequest`.
+        """Adds an organization whose first period starts now.
 
+        An id that is taken is an `InvalidRequest`; with `exist_ok`, that organization is returned unchanged.
         Stripe events that were waiting for it are applied, so the plan it gets may be the subscription's.
         """
         checks.organization_id(id)
         async with self._ledger.database.transaction() as connection:
             allowance = plan_allowance(self._ledger.settings, plan, await organizations.now(connection))
             if not await organizations.create(connection, id, allowance, "Created"):
+                if exist_ok and (existing := await organizations.get(connection, id)):
+                    return from_row(Organization, existing)
                 raise InvalidRequest(
                     f"The organization {quoted(id)} exists. To change its plan, use its quota."
                 )

@@ -23,6 +23,8 @@ _MAX_BATCHES = 1000
 """Of each kind of work in one pass. The next pass takes the rest."""
 _KEEP_ANSWERS = timedelta(hours=1)
 """After a commit that left them: time enough for a retry to find its answer."""
+_KEEP_BUDGETS = timedelta(days=400)
+"""After a workflow's last step under a budget: longer than a yearly one sleeps."""
 
 
 async def sweep(ledger: Ledger, client: Client) -> SweepReport:
@@ -32,6 +34,7 @@ async def sweep(ledger: Ledger, client: Client) -> SweepReport:
     committed = await _commit(ledger, client, now - timedelta(seconds=settings.commit_after_seconds))
     await _repeat(ledger, upkeep.erase_answers, now - _KEEP_ANSWERS)
     pruned = await _repeat(ledger, upkeep.prune, now - timedelta(days=settings.journal_retention_days))
+    await _repeat(ledger, upkeep.prune_budgets, now - _KEEP_BUDGETS)
     expired = await _repeat(ledger, upkeep.drop_expired_holds, now)
     async with ledger.database.transaction() as connection:
         pending, oldest = await upkeep.backlog(connection)

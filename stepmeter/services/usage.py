@@ -30,6 +30,9 @@ class UsageLog:
     async def track_usage(self, request: UsageRequest, *, idempotency_key: str | None = None) -> Charge:
         """Records a call that was made outside Stepmeter. It has happened, so no limit refuses it."""
         if idempotency_key is not None:
+            _check(request)
+            if request.idempotency_key not in (None, idempotency_key):
+                raise InvalidRequest("The request has another `idempotency_key`. Give only one.")
             request = replace(request, idempotency_key=idempotency_key)
         return (await self.track_usage_batch([request]))[0]
 
@@ -99,6 +102,8 @@ def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[
     _check(request)
     provider = checks.identifier("`provider`", request.provider).strip().lower()
     model = checks.optional_label("model", request.model)
+    if model and model.lower().startswith(f"{provider}:"):
+        model = model[len(provider) + 1 :] or None
     model_type = checks.identifier("`model_type`", request.model_type).strip().lower()
     if model is None:
         raise InvalidRequest("`model` is empty.")

@@ -67,6 +67,7 @@ def stepmeter_env(stepmeter_postgres: LocalPostgres, stand_in: StandInProvider) 
     yield {
         "STEPMETER_DATABASE_URL": stepmeter_postgres.url_for(name),
         "STEPMETER_ENCRYPTION_KEYS": generate_key(),
+        "STRIPE_WEBHOOK_SECRET": "whsec_stand_in",
         **stand_in.env,
     }
     _execute(stepmeter_postgres, f"DROP DATABASE {name} WITH (FORCE)")

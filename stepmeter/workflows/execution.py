@@ -33,6 +33,9 @@ async def execute_step(activity: str, request: dict[str, Any], execution: Execut
         "models": models,
         "platform_key": bool(execution.platform_key),
     }
+    info = workflow.info()
+    if info.run_timeout:
+        step["deadline"] = (max(info.start_time, info.workflow_start_time) + info.run_timeout).timestamp()
     stream = run.streams.open_step(step["summary"]) if execution.stream else None
     try:
         outcome = await _first_answer(activity, step, execution, stream)

@@ -6,6 +6,7 @@ from datetime import timedelta
 from typing import Any, TypedDict
 
 from temporalio.common import Priority, RetryPolicy
+from temporalio.workflow import ActivityCancellationType
 
 from stepmeter import checks
 from stepmeter.errors import InvalidRequest
@@ -30,6 +31,7 @@ class StepOptions(TypedDict, total=False):
     heartbeat_timeout: timedelta | None
     retry_policy: RetryPolicy | None
     priority: Priority | None
+    cancellation_type: ActivityCancellationType
 
 
 class ChatOptions(StepOptions, total=False):
@@ -57,13 +59,14 @@ class Execution:
     heartbeat_timeout: timedelta | None = None
     retry_policy: RetryPolicy | None = None
     priority: Priority | None = None
+    cancellation_type: ActivityCancellationType = ActivityCancellationType.TRY_CANCEL
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Execution":
         if unknown := options.keys() - cls.__dataclass_fields__.keys():
             raise InvalidRequest(
-                f"A step has no option `{min(unknown)}`. A field of the provider's request, such as "
-                '`temperature`, goes in `provider_options={"openai": {...}}`.'
+                f"A step has no option `{min(unknown)}`. Who pays, and a budget, go in `bill_to`; a field of "
+                'the provider\'s request goes in `provider_options={"openai": {"temperature": 0}}`.'
             )
         return cls(**options)
 
@@ -76,9 +79,13 @@ class Execution:
             if value is not None and name.endswith(("_timeout", "wait_for_credits")):
                 checks.duration(name, value)
         checks.optional_label("summary", self.summary)
-        for name, kind in (("retry_policy", RetryPolicy), ("priority", Priority)):
+        for name, kind in (
+            ("retry_policy", RetryPolicy),
+            ("priority", Priority),
+            ("cancellation_type", ActivityCancellationType),
+        ):
             if not isinstance(getattr(self, name), kind | None):
-                raise InvalidRequest(f"`{name}` must be a `temporalio.common.{kind.__name__}`.")
+                raise InvalidRequest(f"`{name}` must be Temporal's `{kind.__name__}`.")
 
     def activity_options(self) -> dict[str, Any]:
         """What regular and local activities have in common. Retries are always bounded."""
@@ -91,4 +98,5 @@ class Execution:
             "schedule_to_close_timeout": self.schedule_to_close_timeout,
             "schedule_to_start_timeout": self.schedule_to_start_timeout,
             "retry_policy": policy,
+            "cancellation_type": self.cancellation_type,
         }

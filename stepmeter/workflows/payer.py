@@ -10,6 +10,7 @@ from temporalio.api.common.v1 import Payload
 
 from stepmeter import checks, wire
 from stepmeter.errors import InvalidRequest
+from stepmeter.text import digest
 from stepmeter.wire import Payer
 
 # Two variables, so that a worker started inside `bill_to` cannot lend its payer to the workflows it runs.
@@ -47,18 +48,20 @@ def payer_within(
 ) -> Payer:
     outer = current_payer()
     same = outer if outer and outer["organization_id"] == organization_id else None
-    scope = workflow.info().first_execution_run_id if workflow.in_workflow() else ""
-    budgets = dict(same["budgets"]) if same else {}
-    if budget is not None:
-        budgets[scope] = min(checks.whole_number("budget", budget), budgets.get(scope, budget))
-    return {
+    first_run = workflow.info().first_execution_run_id if workflow.in_workflow() else ""
+    payer: Payer = {
         "organization_id": checks.organization_id(organization_id),
         "user_id": checks.optional_label("user_id", user_id) or (same["user_id"] if same else None),
         "source": checks.optional_label("source", source) or (same["source"] if same else None),
         "source_id": checks.optional_label("source_id", source_id) or (same["source_id"] if same else None),
-        "budgets": budgets,
-        "root_scope": (outer["root_scope"] if outer else None) or scope or None,
+        "budgets": dict(same["budgets"]) if same else {},
+        "root_scope": (outer["root_scope"] if outer else None) or first_run or None,
     }
+    if budget is not None:
+        # Named by its arguments, so that the same block in a loop or a later run finds the same count.
+        block = digest(checks.whole_number("budget", budget), user_id, source, source_id)[:12]
+        payer["budgets"][f"{first_run}/{block}"] = budget
+    return payer
 
 
 def current_payer() -> Payer | None:
@@ -69,8 +72,8 @@ def required_payer() -> Payer:
     payer = current_payer()
     if payer is None:
         raise InvalidRequest(
-            "Nobody pays for this step. Put it inside `with bill_to(organization_id):`, in the workflow or "
-            "around `start_workflow` on a client that has the plugin."
+            "Nobody pays for this step. Put `with bill_to(organization_id):` in the workflow method or "
+            "handler that makes it, or around `start_workflow` on a client that has the plugin."
         )
     return payer
 
@@ -88,9 +91,12 @@ def inherited_payer() -> Payer | None:
 
 def adopted(payer: Payer) -> Payer:
     """Ties a client's payer to this workflow, which had no run id when the payer was made."""
-    scope = workflow.info().first_execution_run_id
-    budgets = {name or scope: credits for name, credits in payer["budgets"].items()}
-    return {**payer, "budgets": budgets, "root_scope": payer["root_scope"] or scope}
+    first_run = workflow.info().first_execution_run_id
+    budgets = {
+        first_run + scope if scope.startswith("/") else scope: credits
+        for scope, credits in payer["budgets"].items()
+    }
+    return {**payer, "budgets": budgets, "root_scope": payer["root_scope"] or first_run}
 
 
 def assume(payer: Payer | None) -> None:

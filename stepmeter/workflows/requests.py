@@ -88,11 +88,12 @@ def llm_result(outcome: Outcome, output: type[BaseModel] | None) -> LlmResult[An
         message=Message("assistant", answer["text"], tool_calls=calls, native=answer["native"]),
         finish_reason=answer["finish_reason"],
         refusal=answer["refusal"],
-        output=None if output is None or calls else _validated(answer, output),
+        output=None if output is None or calls else _validated(outcome, output),
     )
 
 
-def _validated(answer: dict[str, Any], output: type[BaseModel]) -> BaseModel:
+def _validated(outcome: Outcome, output: type[BaseModel]) -> BaseModel:
+    answer = outcome["answer"]
     text, finish_reason = answer["text"], answer["finish_reason"]
     # Hosts that do not enforce the schema tend to answer in a Markdown code block.
     fenced = _FENCED.fullmatch(text)
@@ -106,7 +107,11 @@ def _validated(answer: dict[str, Any], output: type[BaseModel]) -> BaseModel:
         why = "the model declined to answer"
     raise InvalidOutput(
         f"The answer does not fit {output.__name__}: {why}. The step was charged.",
-        {"text": (text or answer["refusal"] or "")[:100_000], "finish_reason": finish_reason},
+        {
+            "text": (text or answer["refusal"] or "")[:100_000],
+            "finish_reason": finish_reason,
+            "receipt": outcome["receipt"],
+        },
     )
 
 

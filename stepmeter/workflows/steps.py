@@ -71,7 +71,8 @@ async def llm_step(
         local: Runs as a local activity, which is faster for calls of a few seconds.
         summary: The step's purpose, shown in the Temporal UI.
 
-    `task_queue`, `priority`, `retry_policy` and the four timeouts are those of `workflow.execute_activity`.
+    `task_queue`, `priority`, `retry_policy`, `cancellation_type` and the four timeouts are those of
+    `workflow.execute_activity`.
 
     Raises:
         QuotaExceeded, InvalidRequest, CredentialError, ProviderError: No answer, and no charge.

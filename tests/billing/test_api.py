@@ -175,3 +175,15 @@ async def test_reconciliation_runs_on_a_schedule(acme, configure, stripe_api, st
         await until(is_imported)
         assert (await schedule.describe()).schedule.spec.intervals[0].every == timedelta(seconds=1)
         await schedule.delete()
+
+
+@pytest.mark.parametrize("status", ["unpaid", "paused"])
+async def test_reconciliation_leaves_a_plan_set_by_hand_after_a_subscription_lapsed(
+    acme, meter, stripe_api, status
+):
+    await acme.quota.upgrade_to_paid(plan="enterprise")
+    stripe_api.happen(changed(subscribed(), day(1, 12), status=status))
+
+    await meter.billing.reconcile()
+
+    assert (await acme.standing())[0] == "enterprise"

@@ -45,7 +45,7 @@ async def test_with_nothing_set_up_each_cause_is_named_once(bare_cli):
     assert status == 1
     assert checks["database"].startswith("failed: STEPMETER_DATABASE_URL is not set")
     assert checks["temporal"].startswith("failed: Temporal does not answer")
-    assert "`stepmeter keys generate`" in checks["keys"]
+    assert "`stepmeter encryption generate`" in checks["keys"]
     assert [name for name, text in checks.items() if text.startswith("skipped")] == [
         "schema",
         "worker",
@@ -58,6 +58,7 @@ async def test_each_fault_comes_with_its_remedy(cli, books, stand_in, monkeypatc
     books.sql("UPDATE stepmeter.alembic_version SET version_num = '0000'")
     stand_in.reject_key(stand_in.env["OPENAI_API_KEY"])
     monkeypatch.setenv("STEPMETER_ENCRYPTION_KEYS", "too-short")
+    monkeypatch.delenv("STRIPE_WEBHOOK_SECRET")
     monkeypatch.setenv("STRIPE_API_KEY", "pk_test_Hx72")
     status, checks = await examine(cli)
     assert status == 1

@@ -60,15 +60,15 @@ async def test_a_pooled_key_is_set_aside_and_removed(cli):
 
 async def test_after_a_rotation_the_old_encryption_key_is_not_needed(cli, meter, stepmeter_env, monkeypatch):
     await meter.credentials("acme").set_key("openai", KEY, check=False)
-    old, new = stepmeter_env["STEPMETER_ENCRYPTION_KEYS"], await cli.text("keys", "generate")
+    old, new = stepmeter_env["STEPMETER_ENCRYPTION_KEYS"], await cli.text("encryption", "generate")
 
     monkeypatch.setenv("STEPMETER_ENCRYPTION_KEYS", new)
-    assert "No encryption key opens 1 saved key" in await cli.error("keys", "rotate")
+    assert "No encryption key opens 1 saved key" in await cli.error("encryption", "rotate")
     assert (await cli.run("doctor", "--only", "keys")).status == 1
 
     monkeypatch.setenv("STEPMETER_ENCRYPTION_KEYS", f"{new},{old}")
-    assert "Run `stepmeter keys rotate`" in await cli.text("doctor", "--only", "keys")
-    assert await cli.text("keys", "rotate") == "Re-encrypted 1 key."
-    assert await cli.json("keys", "rotate") == {"rotated_keys": 0, "unreadable_keys": 0}
+    assert "Run `stepmeter encryption rotate`" in await cli.text("doctor", "--only", "keys")
+    assert await cli.text("encryption", "rotate") == "Re-encrypted 1 key."
+    assert await cli.json("encryption", "rotate") == {"rotated_keys": 0, "unreadable_keys": 0}
     async with Stepmeter(Settings.load(env=stepmeter_env | {"STEPMETER_ENCRYPTION_KEYS": new})) as later:
         assert await masked(later) == ["****27Rt"]

@@ -77,7 +77,7 @@ def generate_key():
     secret = "hunter" + str(2)
     raise ZeroDivisionError
 encryption.generate_key = generate_key
-main(["keys", "generate"])
+main(["encryption", "generate"])
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "loaded: []" in done.stdout

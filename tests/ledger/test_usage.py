@@ -52,6 +52,17 @@ async def test_an_idempotency_key_charges_once_for_each_organization(meter, book
     assert books.counters() == (4, 0)
 
 
+async def test_a_model_can_be_named_as_a_step_names_it(meter, books):
+    await meter.usage.track_usage(replace(CALL, model="OpenAI:gpt-4o"))
+
+    assert [(row["model"], row["cost_usd"]) for row in books.rows()] == [("gpt-4o", Decimal("0.0035"))]
+
+
+async def test_two_keys_for_one_call_are_refused(meter):
+    with pytest.raises(InvalidRequest, match="idempotency_key"):
+        await meter.usage.track_usage(replace(CALL, idempotency_key="a"), idempotency_key="b")
+
+
 async def test_batches_over_the_same_organizations_do_not_deadlock(meter, books):
     batch = [replace(CALL, organization_id=name) for name in ("b", "A", "é", "a", "B")]
 
@@ -106,6 +117,7 @@ async def test_organizations_are_created_once_and_listed_in_pages(meter):
     assert [each.id for each in await meter.organizations.list(after="a", limit=1)] == ["b"]
     with pytest.raises(InvalidRequest, match="exists"):
         await meter.organizations.create("a", plan="growth")
+    assert (await meter.organizations.create("a", plan="growth", exist_ok=True)).plan == "free"
     with pytest.raises(InvalidRequest, match="another organization"):
         await meter.organizations.create("d", stripe_customer_id="cus_a")
     assert ((await meter.organizations.get("a")).plan, await meter.organizations.get("d")) == ("free", None)

@@ -9,8 +9,8 @@ from temporalio import workflow
 from stepmeter import ProviderError, QuotaExceeded, Usage, bill_to, llm_step
 from stepmeter.testing import Answer, Failure
 from tests.books import spend
-from tests.runner import until
-from tests.workflows import CLAUDE, GPT, Ask, AskUntilRefused, Job
+from tests.runner import events, until
+from tests.workflows import CLAUDE, GPT, Ask, AskUntilRefused, Job, ask_until_refused
 
 BY_COST = {
     "pricing": {"usd_per_credit": "0.01", "unpriced_credits": 7},
@@ -169,3 +169,37 @@ async def test_an_unknown_price_holds_the_longest_answer_and_settles_at_the_real
     await handle.result()
     status = await meter.quota("acme").status()
     assert (status.used, status.held) == (2, 0)
+
+
+@pytest.mark.stepmeter(**BY_COST)
+async def test_a_cancelled_stream_is_priced_by_the_text_it_sent(runner, stand_in, books):
+    stand_in.script(Answer("x" * 2999 + " more", stream_gate=threading.Event()))
+    handle = await runner.start(Ask, Job(options={"stream": True, "heartbeat_timeout": 2}))
+    await until(lambda: events(handle, "workflow_execution_signaled"))
+
+    await handle.cancel()
+
+    # 3,000 bytes count as 1,000 tokens: 10 credits at $100 a million, and the prompt rounds up to one more.
+    assert [(entry["credits"], entry["cost_usd"]) for entry in await until(books.journal)] == [(11, None)]
+
+
+@workflow.defn
+class Blocks:
+    @workflow.run
+    async def run(self) -> list[int]:
+        async def answered(**payer):
+            return (await ask_until_refused(Job(steps=3, payer=payer)))[0]
+
+        with bill_to("acme", budget=6):
+            return [await answered(user_id=user, budget=2) for user in "aba"] + [await answered()]
+
+
+async def test_each_block_has_a_budget_of_its_own_within_the_outer_one(serve, meter, books):
+    runner = await serve(Blocks)
+
+    assert await runner.run(Blocks) == [2, 2, 0, 2]
+
+    for days, counts in ((399, 3), (402, 0)):
+        books.set_clock(datetime.now(UTC) + timedelta(days=days))
+        await meter.sweep(runner.client)
+        assert len(books.sql("SELECT FROM stepmeter.workflow_spending")) == counts

@@ -1,81 +1,28 @@
 """How the plugin fits into a user's client and workers."""
 
 import asyncio
-import base64
-import dataclasses
 import threading
 import uuid
 from datetime import timedelta
 
 import pytest
 from temporalio import workflow
-from temporalio.api.common.v1 import Payload
 from temporalio.client import Client
-from temporalio.contrib.pydantic import pydantic_data_converter
-from temporalio.converter import DataConverter, PayloadCodec
 from temporalio.testing import WorkflowEnvironment
 from temporalio.worker import Worker
 
 from stepmeter import (
     ConfigurationError,
-    QuotaExceeded,
     Settings,
     Stepmeter,
     StepmeterPlugin,
     invoke,
-    read_stream,
 )
 from stepmeter.dev.temporal import time_skipping_server_path
 from stepmeter.own_work import keep_schedules
 from stepmeter.testing import Answer
-from tests.books import spend
 from tests.runner import until
-from tests.steps.test_features import Classify
-from tests.steps.test_metered import Paint, Studio
 from tests.workflows import GPT, Ask, Job
-
-
-class Scrambler(PayloadCodec):
-    async def encode(self, payloads):
-        return [
-            Payload(metadata={"encoding": b"scrambled"}, data=base64.b64encode(p.SerializeToString()))
-            for p in payloads
-        ]
-
-    async def decode(self, payloads):
-        return [
-            Payload.FromString(base64.b64decode(p.data)) if p.metadata["encoding"] == b"scrambled" else p
-            for p in payloads
-        ]
-
-
-CONVERTERS = {
-    "pydantic": pydantic_data_converter,
-    "codec": dataclasses.replace(DataConverter.default, payload_codec=Scrambler()),
-}
-
-
-@pytest.mark.parametrize("name", CONVERTERS)
-async def test_it_works_with_the_users_converter(serve, meter, stand_in, stepmeter_temporal, name):
-    converter = CONVERTERS[name]
-    client = await Client.connect(
-        stepmeter_temporal.address, data_converter=converter, plugins=[StepmeterPlugin(meter)]
-    )
-    runner = await serve(Ask, Classify, Paint, client=client, activities=[Studio().paint])
-    stand_in.script('{"reasoning": "", "category": "billing", "urgency": 1}', "Private answer", "One-off")
-
-    assert await runner.run(Classify, GPT) == "billing"
-    handle = await runner.start(Ask, Job(prompt="Private prompt", options={"stream": True}))
-    assert "".join([event.text async for event in read_stream(client, handle.id)]) == "Private answer"
-    assert (await handle.result())[0].text == "Private answer"
-    assert (await invoke(client, "Hi", organization_id="acme", model=GPT)).text == "One-off"
-    assert await runner.run(Paint, "cat", False) == ("://pictures.test/cat", 5)
-    await spend(meter, 92)
-    assert (await runner.fails(QuotaExceeded, Ask, Job())).used == 100
-
-    assert client.data_converter is converter
-    history = b"".join(event.SerializeToString() for event in (await handle.fetch_history()).events)
-    assert (b"Private" in history) == (name != "codec")
 
 
 async def test_it_works_with_the_workflow_cache_off(serve, stand_in, books):
@@ -128,6 +75,15 @@ async def test_it_can_go_on_the_worker_alone(serve, meter, stepmeter_temporal):
     assert (await meter.quota("acme").status()).used == 2
 
 
+async def test_workflows_and_activities_can_have_workers_of_their_own(serve, books):
+    runner = await serve(no_remote_activities=True)
+
+    async with Worker(runner.client, task_queue=runner.task_queue):
+        await runner.run(Ask, Job(steps=2))
+
+    assert books.counters() == (2, 0)
+
+
 async def test_its_own_queue_is_served_until_the_last_worker_stops(runner):
     async with Worker(runner.client, task_queue=str(uuid.uuid4()), workflows=[NoAi]):
         pass
@@ -152,7 +108,7 @@ async def test_a_worker_without_an_encryption_key_says_so_at_start(stepmeter_env
     async with Stepmeter(Settings.load(env=stepmeter_env | {"STEPMETER_ENCRYPTION_KEYS": ""})) as meter:
         client = await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(meter)])
 
-        with pytest.raises(ConfigurationError, match="stepmeter keys generate"):
+        with pytest.raises(ConfigurationError, match="stepmeter encryption generate"):
             await Worker(client, task_queue=str(uuid.uuid4()), workflows=[NoAi]).run()
 
 

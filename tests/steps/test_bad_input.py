@@ -1,5 +1,6 @@
 """Mistakes are refused before a provider is paid, and odd text never loses an answer."""
 
+import asyncio
 from typing import Any
 
 import pytest
@@ -125,3 +126,19 @@ async def test_an_answer_beyond_the_payload_limit_arrives_in_parts(serve, stand_
     assert await handle.result() == (600_003, "end")
     assert len(await events(handle, "activity_task_scheduled")) > 2
     assert (len(stand_in.requests), books.counters()) == (1, (1, 0))
+
+
+@workflow.defn
+class MeasureInParallel:
+    @workflow.run
+    async def run(self) -> list[int]:
+        with bill_to("acme"):
+            results = await asyncio.gather(*(llm_step("Write", model=GPT, local=True) for _ in range(5)))
+        return [len(result.text) for result in results]
+
+
+async def test_parallel_local_answers_do_not_overfill_a_workflow_task(serve, stand_in, books):
+    stand_in.responder = lambda request: "x" * 1_000_000
+
+    assert await (await serve(MeasureInParallel)).run(MeasureInParallel) == [1_000_000] * 5
+    assert books.counters() == (5, 0)

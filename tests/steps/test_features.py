@@ -78,7 +78,7 @@ async def test_an_answer_that_does_not_fit_is_charged_and_not_retried(serve, sta
     error = await (await serve(Classify)).fails(InvalidOutput, Classify, GPT)
 
     assert (cause in str(error), error.text) == (True, answer.text or answer.refusal)
-    assert (len(stand_in.requests), books.counters()) == (1, (1, 0))
+    assert (len(stand_in.requests), books.counters(), error.receipt.credits) == (1, (1, 0), 1)
 
 
 @workflow.defn

@@ -70,9 +70,9 @@ async def test_errors_have_the_same_types_as_in_a_workflow(client, meter, stand_
     assert (refusal.value.used, refusal.value.limit) == (100, 100)
 
 
-async def test_an_idempotency_key_returns_the_first_answer(client, meter, stand_in, books):
+async def test_an_idempotency_key_returns_the_first_answer(client, stand_in, books):
     stand_in.script("First", "Second")
-    key = meter.settings.task_queue
+    key = "request-1"
 
     together = await asyncio.gather(*(invoke(client, "Hi", idempotency_key=key, **ACME) for _ in range(3)))
     later = [event async for event in stream_invoke(client, "Hi", idempotency_key=key, **ACME)]
@@ -83,9 +83,9 @@ async def test_an_idempotency_key_returns_the_first_answer(client, meter, stand_
     assert (other.text, books.counters()) == ("Second", (2, 0))
 
 
-async def test_a_key_whose_call_failed_can_be_used_again(client, meter, stand_in):
+async def test_a_key_whose_call_failed_can_be_used_again(client, stand_in):
     stand_in.script(Failure(400), "Better")
-    options = {"idempotency_key": meter.settings.task_queue, **ACME}
+    options = {"idempotency_key": "request-1", **ACME}
     with pytest.raises(ProviderError):
         await invoke(client, "Hi", **options)
 
@@ -117,10 +117,10 @@ async def test_closing_a_stream_stops_the_call_and_charges_it(client, stand_in, 
     await until(lambda: stand_in.requests[0].abandoned)
 
 
-async def test_a_call_with_a_key_outlives_its_caller(client, meter, stand_in):
+async def test_a_call_with_a_key_outlives_its_caller(client, stand_in):
     gate = threading.Event()
     stand_in.script(Answer("Kept going", gate=gate))
-    options = {"idempotency_key": meter.settings.task_queue, **ACME}
+    options = {"idempotency_key": "request-1", **ACME}
     caller = asyncio.create_task(invoke(client, "Hi", **options))
     await until(lambda: stand_in.requests)
 
@@ -141,3 +141,5 @@ async def test_an_answer_beyond_the_payload_limit_arrives(client, stand_in):
 async def test_without_a_worker_the_call_times_out_and_says_why(client):
     with pytest.raises(StepmeterError, match="worker"):
         await invoke(client, "Hi", execution_timeout=timedelta(seconds=0.5), **ACME)
+    with pytest.raises(StepmeterError, match="worker"):
+        await anext(stream_invoke(client, "Hi", execution_timeout=timedelta(seconds=0.5), **ACME))

@@ -6,9 +6,11 @@ from datetime import timedelta
 
 import pytest
 from temporalio import activity, workflow
+from temporalio.client import WorkflowFailureError
 from temporalio.common import RetryPolicy
 from temporalio.exceptions import ApplicationError
 from temporalio.worker import ActivityInboundInterceptor, Interceptor
+from temporalio.workflow import ActivityCancellationType
 
 from stepmeter import ProviderError, bill_to, llm_step
 from stepmeter.testing import Answer, Failure
@@ -172,3 +174,39 @@ async def test_when_every_model_fails_the_last_error_is_raised(runner, stand_in,
     error = await runner.fails(ProviderError, Ask, Job(options={"fallbacks": [CLAUDE]}))
 
     assert (error.provider, len(stand_in.requests), books.journal()) == ("anthropic", 2, [])
+
+
+@pytest.mark.parametrize("limit", ["schedule_to_close_timeout", "run_timeout"])
+async def test_a_retry_is_not_answered_and_charged_after_temporal_has_given_up(
+    runner, stand_in, books, limit
+):
+    await runner.run(Ask, Job("warm-up"))
+    stand_in.script(
+        Failure(500, delay=timedelta(seconds=1)), Answer("Too late", gate=(gate := threading.Event()))
+    )
+    if limit == "run_timeout":
+        handle = await runner.start(Ask, Job(attempts=2), run_timeout=timedelta(seconds=3))
+    else:
+        handle = await runner.start(Ask, Job(attempts=2, options={limit: 3}))
+    with pytest.raises(WorkflowFailureError):
+        await handle.result()
+
+    gate.set()
+
+    await until(lambda: stand_in.requests[-1].answered or stand_in.requests[-1].abandoned)
+    assert [request.answered for request in stand_in.requests[1:]] in ([False], [False, False])
+    assert [entry["organization_id"] for entry in books.journal()] == ["warm-up"]
+
+
+async def test_a_step_can_be_told_to_wait_for_its_cancellation(runner, stand_in):
+    stand_in.script(Answer(gate=threading.Event()))
+    waiting = {
+        "cancellation_type": ActivityCancellationType.WAIT_CANCELLATION_COMPLETED,
+        "heartbeat_timeout": 2,
+    }
+    handle = await runner.start(Ask, Job(options=waiting))
+    await until(lambda: stand_in.requests)
+
+    await handle.cancel()
+
+    assert await until(lambda: events(handle, "activity_task_canceled"))

@@ -145,8 +145,10 @@ CREATE TABLE stepmeter.workflow_spending (
     organization_id text NOT NULL REFERENCES stepmeter.organizations ON DELETE CASCADE,
     scope text NOT NULL,
     credits bigint NOT NULL CHECK (credits >= 0),
+    last_day date NOT NULL,
     PRIMARY KEY (organization_id, scope)
 );
+CREATE INDEX workflow_spending_by_age ON stepmeter.workflow_spending (last_day);
 
 CREATE TABLE stepmeter.grants (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,

@@ -132,8 +132,9 @@ BEGIN
     END IF;
     IF ticket -> 'budgets' <> '{}' THEN
         INSERT INTO stepmeter.workflow_spending AS w
-        SELECT payer, budget_scope, charge FROM jsonb_object_keys(ticket -> 'budgets') budget_scope
-        ON CONFLICT (organization_id, scope) DO UPDATE SET credits = w.credits + charge;
+        SELECT payer, budget_scope, charge, (moment AT TIME ZONE 'UTC')::date
+        FROM jsonb_object_keys(ticket -> 'budgets') budget_scope
+        ON CONFLICT (organization_id, scope) DO UPDATE SET credits = w.credits + charge, last_day = excluded.last_day;
     END IF;
     -- The thresholds come sorted, so most steps are done after a look at the first.
     IF is_current AND ceiling > 0 AND spent * 100 >= ceiling * (rules #>> '{thresholds,0}')::numeric THEN

@@ -1,0 +1,30 @@
+"""`stepmeter encryption`."""
+
+from stepmeter.cli import terminal
+from stepmeter.cli.commands import AsJson, blocking, group, open_meter
+from stepmeter.errors import ConfigurationError
+
+app = group("Make and rotate the key that encrypts customers' API keys.")
+
+
+@app.command()
+def generate() -> None:
+    """Print a new key for STEPMETER_ENCRYPTION_KEYS."""
+    from stepmeter.services.encryption import generate_key
+
+    terminal.say(generate_key())
+
+
+@app.command()
+@blocking
+async def rotate(as_json: AsJson = False) -> None:
+    """Encrypt every customer's key with the first of STEPMETER_ENCRYPTION_KEYS."""
+    async with open_meter() as meter:
+        with terminal.progress("Encrypting customers' keys"):
+            rotation = await meter.rotate_encryption()
+    terminal.show_outcome(f"Re-encrypted {terminal.count(rotation.rotated_keys, 'key')}.", rotation, as_json)
+    if rotation.unreadable_keys:
+        raise ConfigurationError(
+            f"No encryption key opens {terminal.count(rotation.unreadable_keys, 'saved key')}. "
+            "Put the old one back at the end of STEPMETER_ENCRYPTION_KEYS, and rotate again."
+        )

@@ -1,0 +1,125 @@
+"""Single statements, sent with psycopg's libpq layer.
+
+A step makes two. Through SQLAlchemy's pool and psycopg's cursors they took about three times the CPU.
+"""
+
+import asyncio
+import itertools
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import psycopg
+from psycopg import pq
+from psycopg.adapt import Transformer
+
+Connection = psycopg.AsyncConnection[Any]
+
+_CANCEL_SECONDS = 2
+
+
+class RoundTrips:
+    def __init__(self, parameters: dict[str, Any], size: int) -> None:
+        self._parameters = parameters
+        self._slots = asyncio.Semaphore(size)
+        self._idle: list[Connection] = []
+
+    async def close(self) -> None:
+        while self._idle:
+            await self._idle.pop().close()
+
+    async def value(self, statement: str, parameters: tuple[Any, ...]) -> Any:
+        """The statement's first value. It may be sent twice."""
+        async with self._slots:
+            if self._idle:
+                connection = self._idle.pop()
+                try:
+                    return await self._value(connection, statement, parameters)
+                except psycopg.OperationalError:
+                    # An idle connection only shows that the server has restarted when it is next used.
+                    if not connection.closed:
+                        raise
+            connection = await psycopg.AsyncConnection.connect(**self._parameters, autocommit=True)
+            return await self._value(connection, statement, parameters)
+
+    async def _value(self, connection: Connection, statement: str, parameters: tuple[Any, ...]) -> Any:
+        try:
+            result = await _exchange(connection.pgconn, statement, parameters)
+        except BaseException as error:
+            try:
+                if isinstance(error, asyncio.CancelledError):
+                    # Or a statement that waits for a lock would keep its server process.
+                    with suppress(psycopg.Error):
+                        await connection.cancel_safe(timeout=_CANCEL_SECONDS)
+            finally:
+                await connection.close()
+            raise
+        if result.status != pq.ExecStatus.TUPLES_OK:
+            # A new connection also gets away from a server that has become a replica.
+            if connection.closed or _sqlstate(result).startswith(("08", "25", "57P")):
+                await connection.close()
+            else:
+                self._idle.append(connection)
+            raise _error(result)
+        self._idle.append(connection)
+        loader = Transformer(connection)
+        loader.set_pgresult(result)
+        return loader.load_row(0, _first) if result.ntuples else None
+
+
+def _first(values: Any) -> Any:
+    return values[0]
+
+
+async def _exchange(link: pq.abc.PGconn, statement: str, parameters: tuple[Any, ...]) -> pq.abc.PGresult:
+    loop = asyncio.get_running_loop()
+    link.send_query_params(
+        _numbered(statement),
+        [each if each is None or isinstance(each, bytes) else str(each).encode() for each in parameters],
+        param_formats=[
+            pq.Format.BINARY if isinstance(each, bytes) else pq.Format.TEXT for each in parameters
+        ],
+    )
+    while link.flush():
+        await _ready(link.socket, loop.add_writer, loop.remove_writer)
+    results: list[pq.abc.PGresult] = []
+    while True:
+        while link.is_busy():
+            await _ready(link.socket, loop.add_reader, loop.remove_reader)
+            link.consume_input()
+        if (result := link.get_result()) is None:
+            # A commit that fails is a second result, after the rows.
+            return results[-1]
+        results.append(result)
+
+
+async def _ready(socket: int, watch: Callable[..., object], unwatch: Callable[[int], object]) -> None:
+    ready = asyncio.get_running_loop().create_future()
+    watch(socket, lambda: None if ready.done() else ready.set_result(None))
+    try:
+        await ready
+    finally:
+        unwatch(socket)
+
+
+@cache
+def _numbered(statement: str) -> bytes:
+    numbers = itertools.count(1)
+    return re.sub("%[sb]", lambda _: f"${next(numbers)}", statement).encode()
+
+
+def _sqlstate(result: pq.abc.PGresult) -> str:
+    # An error without a state is libpq's own, about the connection.
+    return (result.error_field(pq.DiagnosticField.SQLSTATE) or b"08006").decode()
+
+
+def _error(result: pq.abc.PGresult) -> psycopg.Error:
+    """Without the error's detail, which can quote a row."""
+    message = result.error_field(pq.DiagnosticField.MESSAGE_PRIMARY) or result.error_message
+    try:
+        kind = psycopg.errors.lookup(_sqlstate(result))
+    except KeyError:
+        kind = psycopg.OperationalError
+    return kind(message.decode(errors="replace"))
