@@ -26,15 +26,18 @@ async def stampede(fleet, stand_in, books):
     gate = threading.Event()
     stand_in.responder = lambda request: Answer("Hi", gate=gate)
     job = Job(steps=50, payer={"user_id": "ann"}, options={"heartbeat_timeout": 600})
-    waiting = "SELECT pid FROM pg_locks WHERE NOT granted AND relation = 'stepmeter.organizations'::regclass"
+    waiting = """
+        SELECT pid FROM pg_locks WHERE NOT granted
+        INTERSECT SELECT pid FROM pg_locks JOIN pg_database d ON d.oid = database
+        WHERE d.datname = current_database()"""
 
     async def all_decided():
         refusals = [await handle.query(AskAtOnce.refusals) for handle in handles]
         return sum(refusals) + len(stand_in.requests) >= 200
 
-    # A starting gate: the guards of all three processes wait at it, with every connection they have.
+    # No hold can be written until every connection of all three processes has a guard under way.
     with books.connection.transaction():
-        books.sql("LOCK TABLE stepmeter.organizations")
+        books.sql("LOCK TABLE stepmeter.holds IN SHARE MODE")
         handles = [await fleet.start(AskAtOnce, job, task_timeout=timedelta(minutes=2)) for _ in range(4)]
         await until(lambda: len(books.sql(waiting)) >= 3 * fleet.recipe.settings.database_pool_size, 150)
     await until(all_decided, 150)
@@ -47,13 +50,13 @@ async def stampede(fleet, stand_in, books):
     [
         ("organization", True),
         pytest.param("organization", False, marks=pytest.mark.stepmeter(plans={"free": {"credits": ROOM}})),
-        pytest.param("user", False, marks=pytest.mark.stepmeter(plans={"free": {"user_budget": ROOM}})),
+        pytest.param("user", True, marks=pytest.mark.stepmeter(plans={"free": {"user_budget": ROOM}})),
     ],
 )
 async def test_with_room_for_k_calls_exactly_k_of_200_reach_the_provider(
     fleet, meter, stand_in, books, budget, is_known
 ):
-    earlier = 100 - ROOM if is_known else 0
+    earlier = 100 - ROOM if is_known and budget == "organization" else 0
     if is_known:
         request = UsageRequest(organization_id="acme", provider="openai", model="earlier", credits=earlier)
         await meter.usage.track_usage(request)

@@ -151,11 +151,11 @@ class LedgerMachine(RuleBasedStateMachine):
         tracked = self.track(self.ledger, flight, text)
         charge = account.charge(flight.step, flight.admission, text, self.now)
         got = tracked.is_new_charge, tracked.outcome["receipt"]["credits"], tracked.outcome["answer"]["text"]
-        assert got == (is_new, charge.credits, charge.answer)
-        self.grants_agree()
         self.rig.seen["charged" if is_new else "answered twice"] += 1
         self.rig.seen["paid from a grant"] += is_new and charge.from_grants > 0
         self.rig.seen["charged to a past period"] += is_new and charge.period != account.period(self.now)
+        assert got == (is_new, charge.credits, charge.answer)
+        self.grants_agree()
 
     @precondition(lambda self: self.in_flight)
     @rule(pick=picks)
