@@ -81,7 +81,7 @@ class _Run:
             )
             auditing = tasks.create_task(self._keep_auditing())
             await self._faults.strike(steps - calm_steps, self._progress)
-            calm_since, last_step = time.time(), self._progress() + calm_steps
+            calm_since, last_step = time.time(), max(self._progress() + calm_steps, steps)
             auditing.cancel()
         histories = await read_histories(self._client, [each.workflow_id for each in self._traffic.started])
         unfinished = f'WorkflowType IN ("{wire.RECORD}", "{BILLING}") AND ExecutionStatus="Running"'
