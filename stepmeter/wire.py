@@ -36,6 +36,8 @@ MAX_PAYLOAD_BYTES = 1_500_000
 _PART_CHARS = 250_000
 """The parts in which a larger answer travels."""
 
+_ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
+
 
 class Payer(TypedDict):
     organization_id: str
@@ -75,7 +77,7 @@ class Outcome(TypedDict):
 
 
 def dumps(value: Any) -> str:
-    return well_formed(json.dumps(value, ensure_ascii=False, separators=(",", ":")))
+    return well_formed(_ENCODER.encode(value))
 
 
 def payload(value: Any) -> Payload:

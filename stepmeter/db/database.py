@@ -11,7 +11,6 @@ from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import exc, func
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
-from stepmeter.background import Background
 from stepmeter.db.round_trips import RoundTrips
 from stepmeter.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.settings import Settings
@@ -28,7 +27,6 @@ _SCHEMA_MISSING = (psycopg.errors.InvalidSchemaName, psycopg.errors.UndefinedTab
 class Database:
     def __init__(self, settings: Settings) -> None:
         self._timeout_seconds = settings.database_timeout_seconds
-        self._calls = Background()
         parameters = {
             "application_name": "stepmeter",
             "connect_timeout": max(2, round(self._timeout_seconds)),
@@ -55,25 +53,20 @@ class Database:
         )
 
     async def close(self) -> None:
-        await self._calls.drain(self._timeout_seconds)
         await self._round_trips.close()
         await self._engine.dispose()
 
     async def call(self, statement: str, *parameters: Any) -> Any:
         """Runs an idempotent statement in one round trip and returns its single value.
 
-        Cancelling the caller does not cancel the statement, so a charge on its way is never dropped.
+        If the caller is cancelled or the time runs out, the statement may or may not have taken effect.
         """
-        task = self._calls.start(self._call(statement, parameters))
-        await asyncio.wait([task], timeout=self._timeout_seconds)
-        if not task.done():
-            task.cancel()
-            raise _unavailable(f"no reply in {self._timeout_seconds:g} seconds")
-        return task.result()
-
-    async def _call(self, statement: str, parameters: tuple[Any, ...]) -> Any:
-        with _translated():
-            return await self._round_trips.value(statement, parameters)
+        try:
+            with _translated():
+                async with asyncio.timeout(self._timeout_seconds):
+                    return await self._round_trips.value(statement, parameters)
+        except TimeoutError:
+            raise _unavailable(f"no reply in {self._timeout_seconds:g} seconds") from None
 
     @asynccontextmanager
     async def transaction(self, *, snapshot: bool = False) -> AsyncIterator[AsyncConnection]:

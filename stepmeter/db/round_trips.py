@@ -7,13 +7,14 @@ import asyncio
 import itertools
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import psycopg
 from psycopg import pq
 from psycopg.adapt import Transformer
+
+from stepmeter.background import Background
 
 Connection = psycopg.AsyncConnection[Any]
 
@@ -25,8 +26,10 @@ class RoundTrips:
         self._parameters = parameters
         self._slots = asyncio.Semaphore(size)
         self._idle: list[Connection] = []
+        self._endings = Background()
 
     async def close(self) -> None:
+        await self._endings.drain(2 * _CANCEL_SECONDS)
         while self._idle:
             await self._idle.pop().close()
 
@@ -48,12 +51,9 @@ class RoundTrips:
         try:
             result = await _exchange(connection.pgconn, statement, parameters)
         except BaseException as error:
-            try:
-                if isinstance(error, asyncio.CancelledError):
-                    # Or a statement that waits for a lock would keep its server process.
-                    with suppress(psycopg.Error):
-                        await connection.cancel_safe(timeout=_CANCEL_SECONDS)
-            finally:
+            if isinstance(error, asyncio.CancelledError):
+                self._endings.start(_abandon(connection))
+            else:
                 await connection.close()
             raise
         if result.status != pq.ExecStatus.TUPLES_OK:
@@ -67,6 +67,14 @@ class RoundTrips:
         loader = Transformer(connection)
         loader.set_pgresult(result)
         return loader.load_row(0, _first) if result.ntuples else None
+
+
+async def _abandon(connection: Connection) -> None:
+    """Cancels its statement first, or one that waits for a lock would keep its server process."""
+    try:
+        await connection.cancel_safe(timeout=_CANCEL_SECONDS)
+    finally:
+        await connection.close()
 
 
 def _first(values: Any) -> Any:

@@ -100,6 +100,8 @@ def _check_tools(config: Provider, request: ChatRequest) -> None:
 
 def _check_options(provider: str, request: ChatRequest) -> None:
     options = options_for(provider, request)
+    if options == {}:
+        return
     where = f"provider_options[{quoted(provider)}]"
     if not isinstance(options, dict):
         raise InvalidRequest(f"{where} must be a dict of request fields.")

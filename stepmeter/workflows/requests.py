@@ -50,7 +50,7 @@ def embed_request(texts: Sequence[str], dimensions: int | None) -> dict[str, Any
 
 def _plain(request: dict[str, Any]) -> dict[str, Any]:
     try:
-        plain: dict[str, Any] = json.loads(json.dumps(request, default=_fields, allow_nan=False))
+        plain: dict[str, Any] = json.loads(_ENCODER.encode(request))
     except (TypeError, ValueError, RecursionError) as error:
         raise InvalidRequest(f"The step's arguments must be JSON values: {error}.") from None
     return plain
@@ -62,6 +62,9 @@ def _fields(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return vars(value)
     raise TypeError(f"one is of the type {type(value).__name__}")
+
+
+_ENCODER = json.JSONEncoder(default=_fields, allow_nan=False)
 
 
 def models_of(execution: Execution) -> list[str | None]:
