@@ -8,9 +8,9 @@ STEPS_PER_WORKFLOW = 5
 @dataclass(frozen=True)
 class Sizes:
     with_peers: bool = True
-    rounds: int = 5
+    rounds: int = 9
     at_a_time: int = 30
-    workflows: int = 90
+    workflows: int = 60
     """For each contender in each round."""
     warm_up_workflows: int = 30
     lone_workflows: int = 5

@@ -114,7 +114,7 @@ class QuotaExceeded(StepmeterError):
 
 
 class ProviderError(StepmeterError):
-    """The provider gave no answer, so nothing was charged."""
+    """No answer reached the step. A provider's failure is never charged."""
 
     @classmethod
     def of(
