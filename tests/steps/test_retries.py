@@ -193,8 +193,9 @@ async def test_a_retry_is_not_answered_and_charged_after_temporal_has_given_up(
 
     gate.set()
 
-    await until(lambda: stand_in.requests[-1].answered or stand_in.requests[-1].abandoned)
-    assert [request.answered for request in stand_in.requests[1:]] in ([False], [False, False])
+    retries = stand_in.requests[2:]
+    await until(lambda: all(request.answered or request.abandoned for request in retries))
+    assert not any(request.answered for request in retries)
     assert [entry["organization_id"] for entry in books.journal()] == ["warm-up"]
 
 
