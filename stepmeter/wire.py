@@ -60,8 +60,8 @@ class Step(TypedDict):
     """The one to call, then the fallbacks left. None is the default model."""
     platform_key: NotRequired[bool]
     stream: NotRequired[dict[str, Any]]
-    deadline: NotRequired[float]
-    """When the workflow times out, in seconds since 1970."""
+    deadlines: NotRequired[dict[str, float]]
+    """When the run times out, in seconds since 1970. By run id, because a reset run gets its time anew."""
 
 
 class Outcome(TypedDict):

@@ -73,7 +73,7 @@ def _seconds_left(attempt: Attempt) -> float:
         limits.append(
             (info.scheduled_time + info.schedule_to_close_timeout - info.started_time).total_seconds()
         )
-    if "deadline" in attempt.step:
-        limits.append(attempt.step["deadline"] - info.started_time.timestamp())
+    if deadline := attempt.step.get("deadlines", {}).get(info.workflow_run_id or ""):
+        limits.append(deadline - info.started_time.timestamp())
     allowed = min(limits)
     return max(allowed - min(allowed / 10, _MARGIN_SECONDS) - (time.monotonic() - attempt.started), 0.001)

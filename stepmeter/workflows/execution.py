@@ -35,7 +35,8 @@ async def execute_step(activity: str, request: dict[str, Any], execution: Execut
     }
     info = workflow.info()
     if info.run_timeout:
-        step["deadline"] = (max(info.start_time, info.workflow_start_time) + info.run_timeout).timestamp()
+        timeout_at = max(info.start_time, info.workflow_start_time) + info.run_timeout
+        step["deadlines"] = {info.original_execution_run_id: timeout_at.timestamp()}
     stream = run.streams.open_step(step["summary"]) if execution.stream else None
     try:
         outcome = await _first_answer(activity, step, execution, stream)

@@ -124,6 +124,32 @@ async def test_the_sweep_commits_a_long_runs_older_steps_and_prunes_old_entries(
     assert (books.counters(), len(books.rows()), await meter.audit()) == ((2, 0), 1, [])
 
 
+async def reset(runner, handle, after_answers):
+    task = (await events(handle, "workflow_task_completed"))[after_answers]
+    reply = await runner.client.workflow_service.reset_workflow_execution(
+        ResetWorkflowExecutionRequest(
+            namespace="default",
+            workflow_execution=WorkflowExecution(workflow_id=handle.id, run_id=handle.result_run_id),
+            workflow_task_finish_event_id=task.event_id,
+            request_id=str(uuid.uuid4()),
+        )
+    )
+    return runner.client.get_workflow_handle(handle.id, run_id=reply.run_id)
+
+
+async def test_a_run_that_is_reset_after_timing_out_has_time_for_its_steps_again(runner, stand_in):
+    await runner.run(Ask, Job("warm-up"))
+    first = await runner.start(AskThenWait, Job(steps=2), run_timeout=timedelta(seconds=5))
+    with pytest.raises(WorkflowFailureError):
+        await first.result()
+
+    second = await reset(runner, first, after_answers=1)
+    await second.signal(AskThenWait.finish)
+    await second.result()
+
+    assert [request.answered for request in stand_in.requests] == [True] * 4
+
+
 @pytest.mark.parametrize("was_open", [False, True])
 async def test_a_reset_run_is_charged_only_for_the_steps_it_runs_again(
     runner, meter, stand_in, books, was_open
@@ -133,17 +159,8 @@ async def test_a_reset_run_is_charged_only_for_the_steps_it_runs_again(
     if not was_open:
         await first.signal(AskThenWait.finish)
         await first.result()
-    after_second_answer = (await events(first, "workflow_task_completed"))[2].event_id
 
-    reset = await runner.client.workflow_service.reset_workflow_execution(
-        ResetWorkflowExecutionRequest(
-            namespace="default",
-            workflow_execution=WorkflowExecution(workflow_id=first.id, run_id=first.result_run_id),
-            workflow_task_finish_event_id=after_second_answer,
-            request_id=str(uuid.uuid4()),
-        )
-    )
-    second = runner.client.get_workflow_handle(first.id, run_id=reset.run_id)
+    second = await reset(runner, first, after_answers=2)
     if was_open:
         await second.signal(AskThenWait.finish)
     await second.result()
@@ -164,6 +181,15 @@ async def test_the_result_stands_when_the_commit_cannot_finish(runner, meter, bo
 
     await meter.sweep(runner.client)
     assert books.counters() == (2, 0)
+
+
+async def test_slow_local_steps_leave_their_commit_to_the_sweep(runner, meter, stand_in, books):
+    stand_in.script(Answer("Slow", delay=timedelta(seconds=2.1)))
+
+    await runner.run(Ask, Job(options={"local": True}), task_timeout=timedelta(seconds=6))
+
+    assert books.counters() == (0, 1)
+    assert (await meter.sweep(runner.client)).committed_steps == 1
 
 
 async def test_a_run_with_many_steps_commits_in_slices(runner, books, monkeypatch):

@@ -176,7 +176,7 @@ async def test_when_every_model_fails_the_last_error_is_raised(runner, stand_in,
     assert (error.provider, len(stand_in.requests), books.journal()) == ("anthropic", 2, [])
 
 
-@pytest.mark.parametrize("limit", ["schedule_to_close_timeout", "run_timeout"])
+@pytest.mark.parametrize("limit", ["schedule_to_close_timeout", "run_timeout", "execution_timeout"])
 async def test_a_retry_is_not_answered_and_charged_after_temporal_has_given_up(
     runner, stand_in, books, limit
 ):
@@ -184,8 +184,8 @@ async def test_a_retry_is_not_answered_and_charged_after_temporal_has_given_up(
     stand_in.script(
         Failure(500, delay=timedelta(seconds=1)), Answer("Too late", gate=(gate := threading.Event()))
     )
-    if limit == "run_timeout":
-        handle = await runner.start(Ask, Job(attempts=2), run_timeout=timedelta(seconds=3))
+    if limit != "schedule_to_close_timeout":
+        handle = await runner.start(Ask, Job(attempts=2), **{limit: timedelta(seconds=3)})
     else:
         handle = await runner.start(Ask, Job(attempts=2, options={limit: 3}))
     with pytest.raises(WorkflowFailureError):
