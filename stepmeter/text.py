@@ -60,6 +60,10 @@ def quoted(text: str) -> str:
     return json.dumps(well_formed(text if len(text) <= 80 else text[:79] + "…"), ensure_ascii=False)
 
 
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def escape_markdown(text: str) -> str:
     """For one line of text."""
     return _MARKDOWN_SPECIAL.sub(r"\\\1", text)

@@ -5,6 +5,7 @@ import logging
 from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, blocking, every_page, group, open_meter
 from stepmeter.cli.lifetime import start_logging
+from stepmeter.text import count
 
 app = group("See and repair what Stripe has said.")
 
@@ -43,6 +44,6 @@ async def reconcile(as_json: AsJson = False) -> None:
     async with open_meter() as meter:
         with terminal.progress("Asking Stripe") as update:
             report = await meter.billing.reconcile(
-                on_progress=lambda done: update(f"Compared {terminal.count(done, 'subscription')}")
+                on_progress=lambda done: update(f"Compared {count(done, 'subscription')}")
             )
     terminal.show_counts(vars(report), as_json)

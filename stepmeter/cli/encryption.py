@@ -3,6 +3,7 @@
 from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, blocking, group, open_meter
 from stepmeter.errors import ConfigurationError
+from stepmeter.text import count
 
 app = group("Make and rotate the key that encrypts customers' API keys.")
 
@@ -22,9 +23,9 @@ async def rotate(as_json: AsJson = False) -> None:
     async with open_meter() as meter:
         with terminal.progress("Encrypting customers' keys"):
             rotation = await meter.rotate_encryption()
-    terminal.show_outcome(f"Re-encrypted {terminal.count(rotation.rotated_keys, 'key')}.", rotation, as_json)
+    terminal.show_outcome(f"Re-encrypted {count(rotation.rotated_keys, 'key')}.", rotation, as_json)
     if rotation.unreadable_keys:
         raise ConfigurationError(
-            f"No encryption key opens {terminal.count(rotation.unreadable_keys, 'saved key')}. "
+            f"No encryption key opens {count(rotation.unreadable_keys, 'saved key')}. "
             "Put the old one back at the end of STEPMETER_ENCRYPTION_KEYS, and rotate again."
         )

@@ -16,11 +16,10 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.checks import MAX_PAGE
 from stepmeter.cli.commands import open_meter
-from stepmeter.cli.terminal import count
 from stepmeter.connection import check_namespace, connect
 from stepmeter.errors import ConfigurationError, ProviderError, StepmeterError
 from stepmeter.settings import Settings
-from stepmeter.text import quoted
+from stepmeter.text import count, quoted
 
 if TYPE_CHECKING:
     from stepmeter.db.database import Database
@@ -243,13 +242,14 @@ class Examination:
 
 async def _count_saved_keys(database: "Database", keyring: "Keyring") -> Counter[str]:
     from stepmeter.db import credentials
+    from stepmeter.services.credentials import open_key
 
     keys: Counter[str] = Counter()
     async with database.transaction(snapshot=True) as connection:
         after = 0
         while rows := await credentials.page(connection, after, MAX_PAGE):
             for row in rows:
-                if keyring.open(row["sealed_key"], "credential", row["organization_id"], row["provider"]):
+                if open_key(keyring, row["sealed_key"], row["organization_id"], row["provider"]):
                     keys["current" if keyring.is_current(row["sealed_key"]) else "old"] += 1
                 else:
                     keys["unreadable"] += 1

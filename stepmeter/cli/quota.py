@@ -18,7 +18,7 @@ from stepmeter.cli.commands import (
 from stepmeter.errors import InvalidRequest
 from stepmeter.records import QuotaStatus
 from stepmeter.settings import UNLIMITED
-from stepmeter.text import quoted
+from stepmeter.text import count, quoted
 
 app = group("See and change an organization's allowance.")
 
@@ -110,7 +110,7 @@ async def set_user_budget(
     async with open_meter() as meter:
         await meter.quota(organization).set_user_budget(budget, user_id=user)
     who = "each user" if user is None else quoted(user)
-    change = "is removed" if budget is None else f"is {terminal.count(budget, 'credit')} a period"
+    change = "is removed" if budget is None else f"is {count(budget, 'credit')} a period"
     terminal.show_outcome(f"The budget for {who} {change}.", {"user_id": user, "credits": budget}, as_json)
 
 

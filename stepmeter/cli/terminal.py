@@ -54,10 +54,6 @@ def dollars(amount: Decimal | None) -> str | None:
     return f"${amount:,.{places}f}"
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def say(*parts: object) -> None:
     """One line, left unbroken so that a link or a command in it can be copied."""
     console().print(Text.assemble(*map(cell, parts)), soft_wrap=True)

@@ -12,6 +12,7 @@ from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
 from stepmeter.errors import InvalidRequest
 from stepmeter.stats import UsageGroup, UsageStats, UsageTotals
+from stepmeter.text import count
 
 app = group("See and export where an organization's credits went.")
 
@@ -103,7 +104,7 @@ def _show(found: UsageStats, by_user: bool) -> None:
         )
     )
     if unpriced := found.totals.unpriced_calls:
-        terminal.say(f"The cost leaves out {terminal.count(unpriced, 'call')} whose price is unknown.")
+        terminal.say(f"The cost leaves out {count(unpriced, 'call')} whose price is unknown.")
 
 
 def _labels(usage: UsageGroup) -> tuple[str, str, str]:

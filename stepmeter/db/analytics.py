@@ -9,16 +9,20 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.stats import Interval
 
-_LABELS = "user_id, provider, model, model_type, provider_type, credential_source, source, source_id"
-_COUNTS = (
+LABELS = (
+    *("user_id", "provider", "model", "model_type"),
+    *("provider_type", "credential_source", "source", "source_id"),
+)
+COUNTS = (
     *("calls", "credits", "input_tokens", "output_tokens", "total_tokens"),
     *("cache_read_tokens", "cache_write_tokens", "reasoning_tokens", "unpriced_calls"),
 )
-_SUMS = ", ".join(f"sum({name}) AS {name}" for name in (*_COUNTS, "cost"))
+_LABELS = ", ".join(LABELS)
+_SUMS = ", ".join(f"sum({name}) AS {name}" for name in (*COUNTS, "cost"))
 
 _SELECTED = "organization_id = :organization_id AND coalesce(period_id = CAST(:period_id AS bigint), true)"
 _COMMITTED = f"""
-    SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(_COUNTS)}, cost_usd AS cost
+    SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(COUNTS)}, cost_usd AS cost
     FROM stepmeter.usage_rows WHERE {_SELECTED} AND created_at >= :start AND created_at < :end"""
 # A step is never recorded before it ran, and only `recorded_at` is indexed.
 _PENDING = f"""

@@ -5,20 +5,7 @@ from collections.abc import Sequence
 from sqlalchemy import RowMapping, func, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.tables import journal, organizations
-
-
-async def matching_organizations(
-    connection: AsyncConnection, search: str, after: str | None, limit: int
-) -> Sequence[RowMapping]:
-    """A page of the organizations whose id contains `search`, or whose Stripe customer it is."""
-    statement = select(organizations).order_by(organizations.c.id).limit(limit)
-    if search:
-        in_id = organizations.c.id.icontains(search, autoescape=True)
-        statement = statement.where(in_id | (organizations.c.stripe_customer_id == search))
-    if after is not None:
-        statement = statement.where(organizations.c.id > after)
-    return (await connection.execute(statement)).mappings().all()
+from stepmeter.db.tables import journal
 
 
 async def recent_runs(

@@ -57,9 +57,14 @@ async def lock_all(connection: AsyncConnection, organization_ids: Sequence[str])
     )
 
 
-async def page(connection: AsyncConnection, after: str | None, limit: int) -> Sequence[RowMapping]:
-    """Organizations in the order of their ids."""
+async def page(
+    connection: AsyncConnection, after: str | None, limit: int, search: str = ""
+) -> Sequence[RowMapping]:
+    """Organizations in the order of their ids: those whose id contains `search`, or whose customer it is."""
     statement = select(organizations).order_by(organizations.c.id).limit(limit)
+    if search:
+        in_id = organizations.c.id.icontains(search, autoescape=True)
+        statement = statement.where(in_id | (organizations.c.stripe_customer_id == search))
     if after is not None:
         statement = statement.where(organizations.c.id > after)
     return (await connection.execute(statement)).mappings().all()

@@ -9,6 +9,7 @@ from stepmeter.errors import InvalidRequest
 from stepmeter.providers.keys import checked_key
 from stepmeter.providers.target import Target
 from stepmeter.records import Credential, Rotation, from_row
+from stepmeter.services.encryption import Keyring
 from stepmeter.services.ledger import Ledger
 from stepmeter.text import quoted
 
@@ -18,9 +19,9 @@ _CHECK_TIMEOUT_SECONDS = 20
 _ROTATION_BATCH = 500
 
 
-def open_key(ledger: Ledger, sealed: bytes, organization_id: str, provider: str) -> str | None:
+def open_key(keyring: Keyring, sealed: bytes, organization_id: str, provider: str) -> str | None:
     """None if none of the encryption keys opens it."""
-    key = ledger.keyring.open(sealed, "credential", organization_id, provider)
+    key = keyring.open(sealed, "credential", organization_id, provider)
     return None if key is None else key.decode()
 
 
@@ -112,7 +113,7 @@ class Credentials:
         return {"organization_id": self._id, "provider": provider, "model": model, "pool_name": pool_name}
 
     def _record(self, row: RowMapping) -> Credential:
-        key = open_key(self._ledger, row["sealed_key"], self._id, row["provider"])
+        key = open_key(self._ledger.keyring, row["sealed_key"], self._id, row["provider"])
         source: CredentialSource = "MODEL_SPECIFIC" if row["model"] else "CUSTOM"
         resting = row["resting_until"] is not None and row["resting_until"] > row["now"]
         return from_row(
@@ -141,7 +142,7 @@ async def rotate(ledger: Ledger) -> Rotation:
             rows = await credentials.page(connection, after, _ROTATION_BATCH)
         for row in rows:
             owner = (row["organization_id"], row["provider"])
-            key = open_key(ledger, row["sealed_key"], *owner)
+            key = open_key(ledger.keyring, row["sealed_key"], *owner)
             if key is None:
                 unreadable += 1
             elif not ledger.keyring.is_current(row["sealed_key"]):

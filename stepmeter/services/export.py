@@ -9,20 +9,12 @@ from datetime import UTC
 from sqlalchemy import RowMapping
 
 from stepmeter.db import analytics
-from stepmeter.db.analytics import Selection
+from stepmeter.db.analytics import COUNTS, LABELS, Selection
 from stepmeter.services.ledger import Ledger
 
 PAGE_ROWS = 1000
 
-_LABELS = (
-    *("user_id", "provider", "model", "model_type"),
-    *("provider_type", "credential_source", "source", "source_id"),
-)
-_COUNTS = (
-    *("calls", "credits", "input_tokens", "output_tokens", "total_tokens"),
-    *("cache_read_tokens", "cache_write_tokens", "reasoning_tokens", "unpriced_calls"),
-)
-_HEADER = ("time", "organization_id", *_LABELS, *_COUNTS, "cost_usd", "status")
+_HEADER = ("time", "organization_id", *LABELS, *COUNTS, "cost_usd", "status")
 # Some spreadsheets trim leading blanks, and some take the full-width signs for the plain ones.
 _FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
@@ -61,8 +53,8 @@ def _cells(selection: Selection, row: RowMapping, status: str) -> Sequence[objec
     return (
         row["ran_at"].astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z"),
         _as_text(selection.organization_id),
-        *(_as_text(row[name]) for name in _LABELS),
-        *(row[name] for name in _COUNTS),
+        *(_as_text(row[name]) for name in LABELS),
+        *(row[name] for name in COUNTS),
         None if row["cost"] is None else f"{row['cost']:f}",
         status,
     )

@@ -141,7 +141,7 @@ def _ready(ledger: Ledger, attempt: Attempt, decision: dict[str, Any]) -> None:
         attempt.key = key.get_secret_value() if key else None
         return
     sealed = base64.b64decode(attempt.credential["sealed_key"])
-    attempt.key = open_key(ledger, sealed, attempt.organization_id, provider)
+    attempt.key = open_key(ledger.keyring, sealed, attempt.organization_id, provider)
     if attempt.key is None:
         # Retryable: in the middle of a rotation, another worker has the key.
         raise CredentialError(

@@ -32,7 +32,7 @@ async def balances(
     search = checks.optional_label("search", search.strip()) or ""
     after = None if after is None else checks.identifier("`after`", after)
     async with ledger.database.transaction(snapshot=True) as connection:
-        rows = await analytics_lists.matching_organizations(connection, search, after, limit)
+        rows = await organizations.page(connection, after, limit, search)
         found = await organizations.balances(connection, [row["id"] for row in rows], ledger.rules)
     statuses = {balance["id"]: status_of(ledger.settings, balance) for balance in found}
     return [(from_row(Organization, row), statuses[row["id"]]) for row in rows]

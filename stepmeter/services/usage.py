@@ -118,7 +118,7 @@ def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[
         credits = credits_for(settings, f"{provider}:{model}", model_type, cost)
     return {
         "step_key": digest("usage", request.organization_id, request.idempotency_key or place),
-        "organization_id": checks.organization_id(request.organization_id),
+        "organization_id": request.organization_id,
         "user_id": checks.optional_label("user_id", request.user_id),
         "provider": provider,
         "model": model,

@@ -7,6 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.requests import HTTPConnection
 from starlette.responses import HTMLResponse
 
+from stepmeter.text import count
 from stepmeter.web.paths import organization_page, prefix, with_query
 
 
@@ -17,10 +18,6 @@ def render(request: HTTPConnection, template: str, status: int = 200, /, **value
 
 def _number(value: int | None) -> str:
     return "Unknown" if value is None else f"{value:,}"
-
-
-def _count(value: int, noun: str) -> str:
-    return f"{value:,} {noun}{'' if value == 1 else 's'}"
 
 
 def _usd(value: Decimal | None) -> str:
@@ -47,5 +44,5 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters.update(number=_number, counted=_count, usd=_usd, day=_day, minute=_minute)
+_TEMPLATES.filters.update(number=_number, counted=count, usd=_usd, day=_day, minute=_minute)
 _TEMPLATES.globals.update(organization_page=organization_page, with_query=with_query)

@@ -133,11 +133,11 @@ async def _credits_arrive(
     if left < timedelta(milliseconds=1):
         return False
     payer = step["payer"]
-    probe = {"id": step["id"], "payer": payer, "platform_key": step["platform_key"]}
+    probe = {"id": step["id"], "payer": payer, "refusal": refusal.details[0]}
     try:
         await workflow.execute_activity(
             wire.WAIT,
-            wire.pack({**probe, "refusal": refusal.details[0]}),
+            wire.pack(probe),
             result_type=RawValue,
             task_queue=execution.task_queue,
             schedule_to_close_timeout=left,

@@ -12,7 +12,7 @@ from stepmeter import wire
 from stepmeter.calls import Usage
 from stepmeter.errors import ConfigurationError, InvalidRequest
 from stepmeter.results import Receipt, RunUsage, receipt_fields
-from stepmeter.text import escape_markdown, shorten
+from stepmeter.text import count, escape_markdown, shorten
 from stepmeter.wire import Outcome
 from stepmeter.workflows.streams import Streams
 
@@ -91,15 +91,15 @@ class Run:
             return ""
         shown = self._steps[-_DETAILS_STEPS:]
         lines = [
-            f"**AI usage:** {_count(len(self._steps), 'step')}, "
-            f"{_count(self._usage.total_tokens or 0, 'token')}, {_count(self._credits, 'credit')}",
+            f"**AI usage:** {count(len(self._steps), 'step')}, "
+            f"{count(self._usage.total_tokens or 0, 'token')}, {count(self._credits, 'credit')}",
             "",
         ]
         for number, step in enumerate(shown, len(self._steps) - len(shown) + 1):
             facts = [escape_markdown(shorten(text, 100)) for text in (step.summary, _model_id(step)) if text]
             if step.usage.total_tokens is not None:
-                facts.append(_count(step.usage.total_tokens, "token"))
-            facts.append(_count(step.credits, "credit") if step.provider_type == "SYSTEM" else "own key")
+                facts.append(count(step.usage.total_tokens, "token"))
+            facts.append(count(step.credits, "credit") if step.provider_type == "SYSTEM" else "own key")
             lines.append(f"{number}. {' · '.join(facts)}")
         return "\n".join(lines)
 
@@ -111,7 +111,3 @@ def run_usage() -> RunUsage:
 
 def _model_id(step: Receipt) -> str:
     return f"{step.provider}:{step.model}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
