@@ -9,8 +9,8 @@ import psycopg
 
 from benchmarks.errors import expect
 from stepmeter import Settings, Stepmeter
+from stepmeter.core.encryption import generate_key
 from stepmeter.dev.postgres import LocalPostgres
-from stepmeter.services.encryption import generate_key
 
 PLAN = "benchmark"
 # A limit, because the guard has less to do for an unlimited plan.

@@ -6,11 +6,12 @@ from dataclasses import replace
 from temporalio.testing import ActivityEnvironment
 
 from benchmarks.workers.job import ANSWER, MODEL, PROMPT
-from stepmeter import Stepmeter, Usage, wire
+from stepmeter import Stepmeter, Usage
+from stepmeter.core import wire
 from stepmeter.db import steps
+from stepmeter.ledger import journal, quotes
+from stepmeter.ledger.admission import Attempt, admit
 from stepmeter.providers.target import Measurement
-from stepmeter.services import calls, journal
-from stepmeter.services.guard import Attempt, admit
 from stepmeter.workflows.payer import payer_within
 
 _INFO = ActivityEnvironment().info
@@ -32,7 +33,7 @@ class LedgerRun:
         }
 
     async def guard(self) -> Attempt:
-        call = calls.provider_call(self._ledger, wire.LLM, self._step, has_external_storage=False)
+        call = quotes.provider_call(self._ledger, wire.LLM, self._step, has_external_storage=False)
         attempt = Attempt(self._step, uuid.uuid4().hex, call)
         await admit(self._ledger, attempt)
         return attempt

@@ -11,10 +11,10 @@ from collections import Counter
 from typing import cast
 
 from benchmarks.workers.job import ANSWER, MODEL
-from stepmeter.calls import Usage
+from stepmeter.core.requests import Usage
 from stepmeter.dev.ports import HOST
+from stepmeter.testing.bodies import answer_body
 from stepmeter.testing.replies import Answer, ProviderRequest
-from stepmeter.testing.wire import answer_body
 
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 

@@ -16,10 +16,11 @@ from chaos.ledger import Ledger
 from chaos.processes import Recipe
 from chaos.provider import Provider
 from chaos.traffic import TASK_QUEUE, Traffic
-from stepmeter import DatabaseUnavailable, Settings, Stepmeter, StepmeterPlugin, wire
+from stepmeter import DatabaseUnavailable, Settings, Stepmeter, StepmeterPlugin
+from stepmeter.core import wire
+from stepmeter.core.encryption import generate_key
 from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
-from stepmeter.services.encryption import generate_key
 from stepmeter.testing import StandInProvider
 from stepmeter.workflows.billing import BILLING
 

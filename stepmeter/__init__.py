@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from stepmeter.calls import Usage
-from stepmeter.errors import (
+from stepmeter.client.invoke import invoke, stream_invoke
+from stepmeter.client.streams import read_stream
+from stepmeter.core.errors import (
     ConfigurationError,
     CredentialError,
     DatabaseUnavailable,
@@ -15,13 +16,12 @@ from stepmeter.errors import (
     QuotaExceeded,
     StepmeterError,
 )
-from stepmeter.invocation import invoke, stream_invoke
-from stepmeter.messages import Image, Message, Tool, ToolCall
-from stepmeter.metering import metered
+from stepmeter.core.messages import Image, Message, Tool, ToolCall
+from stepmeter.core.metered import metered
+from stepmeter.core.requests import Usage
+from stepmeter.core.results import EmbedResult, LlmResult, Receipt, RunUsage, StreamEvent
 from stepmeter.records import Alert, QuotaStatus, UsageRequest
-from stepmeter.results import EmbedResult, LlmResult, Receipt, RunUsage, StreamEvent
 from stepmeter.settings import Settings
-from stepmeter.stream_reader import read_stream
 from stepmeter.workflows.payer import bill_to
 from stepmeter.workflows.run import run_usage
 from stepmeter.workflows.steps import embed_step, llm_step

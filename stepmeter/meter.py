@@ -1,21 +1,27 @@
 """The entry point outside workflows."""
 
 from datetime import timedelta
+from functools import partial
 from typing import Self
 
 from temporalio.client import Client
 
-from stepmeter.billing import Billing
+from stepmeter.accounts.credentials import Credentials, rotate
+from stepmeter.accounts.models import Models
+from stepmeter.accounts.organizations import Organizations
+from stepmeter.accounts.quota import Quota
+from stepmeter.billing import Billing, subjects
 from stepmeter.db import audit, schema
+from stepmeter.ledger.ledger import Ledger
+from stepmeter.ledger.sweep import sweep
+from stepmeter.ledger.usage import UsageRecorder
 from stepmeter.records import Discrepancy, Rotation, SweepReport
-from stepmeter.services.credentials import Credentials, rotate
-from stepmeter.services.ledger import Ledger
-from stepmeter.services.models import Models
-from stepmeter.services.organizations import Organizations
-from stepmeter.services.quota import Quota
-from stepmeter.services.sweep import sweep
-from stepmeter.services.usage import UsageLog
+from stepmeter.reports.usage import UsageReports
 from stepmeter.settings import Settings
+
+
+class UsageLog(UsageRecorder, UsageReports):
+    """Hands usage in, and reads it back."""
 
 
 class Stepmeter:
@@ -24,8 +30,9 @@ class Stepmeter:
     def __init__(self, settings: Settings | None = None) -> None:
         """`settings` defaults to `Settings.load()`. Nothing connects until it is needed."""
         self.settings = settings or Settings.load()
-        self._ledger = Ledger(self.settings)
-        self.organizations = Organizations(self._ledger)
+        self._store = self._ledger = Ledger(self.settings)
+        self._keyring, self._gateway = self._ledger.keyring, self._ledger.gateway
+        self.organizations = Organizations(self._store, partial(subjects.apply_kept, self._store))
         self.usage = UsageLog(self._ledger)
         self.billing = Billing(self._ledger)
         self.models = Models(self._ledger)
@@ -43,7 +50,7 @@ class Stepmeter:
         return Quota(self._ledger, organization_id)
 
     def credentials(self, organization_id: str) -> Credentials:
-        return Credentials(self._ledger, organization_id)
+        return Credentials(self._store, self._keyring, self._gateway, organization_id)
 
     async def migrate(self) -> None:
         """Brings the schema up to date. Several processes may call it at once."""
@@ -61,4 +68,4 @@ class Stepmeter:
 
     async def rotate_encryption(self) -> Rotation:
         """Encrypts every customer's key with the first of `STEPMETER_ENCRYPTION_KEYS`."""
-        return await rotate(self._ledger)
+        return await rotate(self._store, self._keyring)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any, Literal, TypeVar
 
-from stepmeter.calls import CredentialSource, ProviderType, Usage
+from stepmeter.core.requests import CredentialSource, ProviderType, Usage
 
 QuotaType = Literal["trial", "free", "paid"]
 RecordT = TypeVar("RecordT")

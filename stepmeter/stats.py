@@ -5,7 +5,7 @@ from datetime import date, datetime
 from decimal import Decimal
 from typing import Literal
 
-from stepmeter.calls import ProviderType
+from stepmeter.core.requests import ProviderType
 
 Interval = Literal["day", "week", "month"]
 

@@ -14,17 +14,18 @@ from temporalio.service import RPCError, RPCStatusCode
 from temporalio.worker import ReplayerConfig, Worker, WorkerConfig, WorkflowRunner
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
-from stepmeter import own_work, wire
+from stepmeter.activities import own_work
 from stepmeter.activities.context import WorkerContext
+from stepmeter.core import wire
+from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.db import organizations, schema
-from stepmeter.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.interceptors.attribution import AttributionInterceptor
 from stepmeter.interceptors.guard import GuardInterceptor
 from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
 from stepmeter.interceptors.track import TrackInterceptor
+from stepmeter.ledger import alerts
+from stepmeter.ledger.metrics import Metrics
 from stepmeter.meter import Stepmeter
-from stepmeter.metrics import Metrics
-from stepmeter.services import alerts
 
 _logger = logging.getLogger(__name__)
 
@@ -172,7 +173,7 @@ async def _prepare(context: WorkerContext) -> None:
     except DatabaseUnavailable as error:
         # The worker's other workflows should not wait for our database.
         _logger.warning("Starting without checking the schema. %s", error)
-    await ledger.warm_up()
+    await ledger.gateway.ready()
     if settings.search_attributes:
         context.is_searchable = await _has_search_attribute(context.client)
 

@@ -6,7 +6,7 @@ import pytest
 from psycopg.rows import dict_row
 from temporalio.worker import Worker
 
-from tests import workflows
+from tests import jobs
 from tests.books import Books
 from tests.runner import Runner
 
@@ -28,7 +28,7 @@ async def serve(metered_client):
 
         async def start(*classes, client=metered_client, **options):
             queue = f"test-{uuid.uuid4().hex}"
-            worker = Worker(client, task_queue=queue, workflows=classes or workflows.ALL, **options)
+            worker = Worker(client, task_queue=queue, workflows=classes or jobs.ALL, **options)
             await stack.enter_async_context(worker)
             return Runner(client, queue)
 
@@ -37,5 +37,5 @@ async def serve(metered_client):
 
 @pytest.fixture
 async def runner(serve):
-    """A running worker with the workflows of `tests.workflows`."""
+    """A running worker with the workflows of `tests.jobs`."""
     return await serve()

@@ -8,14 +8,14 @@ from typing import Any
 from temporalio import activity
 from temporalio.common import RawValue
 
-from stepmeter import wire
 from stepmeter.activities.context import WorkerContext, heartbeating
 from stepmeter.billing import replies, subjects
 from stepmeter.billing.facts import Event, Invoice, Pointer, Subscription
 from stepmeter.billing.payloads import UnreadablePayload
 from stepmeter.billing.reconcile import reconcile
 from stepmeter.billing.webhook import is_our_mode
-from stepmeter.errors import StepmeterError
+from stepmeter.core import wire
+from stepmeter.core.errors import StepmeterError
 from stepmeter.workflows.billing import APPLY_EVENT, ASK_STRIPE, RECONCILE, RETRY
 
 _OTHER_MODE = {"outcome": "ignored", "reason": "The event is of the other Stripe mode."}
@@ -24,8 +24,8 @@ _OTHER_MODE = {"outcome": "ignored", "reason": "The event is of the other Stripe
 class BillingActivities:
     def __init__(self, context: WorkerContext) -> None:
         self._context = context
-        self._ledger = context.ledger
-        self._has_key = context.ledger.settings.secrets.stripe_api_key is not None
+        self._store = context.store
+        self._has_key = context.store.settings.secrets.stripe_api_key is not None
 
     @activity.defn(name=APPLY_EVENT)
     async def apply(self, given: RawValue) -> RawValue:
@@ -33,10 +33,10 @@ class BillingActivities:
         fact = event.fact
         assert not isinstance(fact, Pointer)
         # Again, because the key that tells the mode may be on the workers only.
-        if not is_our_mode(self._ledger.settings, event):
+        if not is_our_mode(self._store.settings, event):
             return wire.pack(_OTHER_MODE)
         with heartbeating():
-            effect = await subjects.record(self._ledger, fact.subject_id, [event])
+            effect = await subjects.record(self._store, fact.subject_id, [event])
         self._measure_lag(event, effect)
         is_open = (isinstance(fact, Invoice) and fact.is_truncated) or (
             isinstance(fact, Subscription) and effect.is_in_doubt
@@ -48,11 +48,11 @@ class BillingActivities:
     @activity.defn(name=ASK_STRIPE)
     async def ask(self, given: RawValue) -> RawValue:
         event = Event(**wire.unpack(given))
-        if not is_our_mode(self._ledger.settings, event):
+        if not is_our_mode(self._store.settings, event):
             return wire.pack(_OTHER_MODE)
         try:
             with heartbeating():
-                effect = await replies.ask(self._ledger, event)
+                effect = await replies.ask(self._store, event)
         except StepmeterError as error:
             if not error.non_retryable:
                 raise
@@ -69,12 +69,12 @@ class BillingActivities:
     @activity.defn(name=RETRY)
     async def retry(self) -> RawValue:
         with heartbeating():
-            return wire.pack({"applied_events": (await subjects.retry(self._ledger)).resolved})
+            return wire.pack({"applied_events": (await subjects.retry(self._store)).resolved})
 
     @activity.defn(name=RECONCILE)
     async def reconcile(self) -> RawValue:
         with heartbeating():
-            return wire.pack(asdict(await reconcile(self._ledger)))
+            return wire.pack(asdict(await reconcile(self._store)))
 
     def _measure_lag(self, event: Event, effect: subjects.Effect) -> None:
         if effect.is_new and event.id not in effect.problems:

@@ -7,12 +7,12 @@ from typing import Any
 from temporalio import activity
 from temporalio.common import RawValue
 
-from stepmeter import wire
 from stepmeter.activities.context import WorkerContext, current_attempt
 from stepmeter.activities.publisher import Publisher
-from stepmeter.calls import ChatRequest, EmbedRequest
+from stepmeter.core import wire
+from stepmeter.core.requests import ChatRequest, EmbedRequest
+from stepmeter.ledger.admission import Attempt
 from stepmeter.providers.target import Target
-from stepmeter.services.guard import Attempt
 
 _MARGIN_SECONDS = 2
 
@@ -58,7 +58,7 @@ class CallActivities:
         attempt = current_attempt.get()
         assert attempt is not None
         call, seconds = attempt.call, _seconds_left(attempt)
-        config = self._context.ledger.provider(call.provider)
+        config = self._context.ledger.settings.provider(call.provider)
         return attempt, Target(call.provider, config, call.model, attempt.provider_type, attempt.key, seconds)
 
 

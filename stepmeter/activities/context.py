@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from temporalio import activity
 from temporalio.client import Client
 
-from stepmeter.metrics import Metrics
-from stepmeter.services.guard import Attempt
-from stepmeter.services.ledger import Ledger
-from stepmeter.text import digest
-from stepmeter.wire import Step
+from stepmeter.core.text import digest
+from stepmeter.core.wire import Step
+from stepmeter.ledger.admission import Attempt
+from stepmeter.ledger.ledger import Ledger
+from stepmeter.ledger.metrics import Metrics
 
 current_attempt: ContextVar[Attempt | None] = ContextVar("stepmeter_attempt", default=None)
 """Set by the guard for the interceptor and the activity behind it."""
@@ -27,6 +27,10 @@ class WorkerContext:
     has_external_storage: bool
     is_searchable: bool = False
     """Whether the namespace is known to have the search attribute. Setting a missing one stalls a run."""
+
+    @property
+    def store(self) -> Ledger:
+        return self.ledger
 
 
 def step_key(step: Step) -> str:

@@ -6,13 +6,13 @@ from datetime import timedelta
 from temporalio import activity
 from temporalio.common import RawValue
 
-from stepmeter import wire
 from stepmeter.activities.context import WorkerContext, heartbeating, step_key
-from stepmeter.calls import Usage
+from stepmeter.core import wire
+from stepmeter.core.errors import QuotaExceeded
+from stepmeter.core.requests import Usage
 from stepmeter.db import steps
-from stepmeter.errors import QuotaExceeded
-from stepmeter.services import alerts, guard, journal
-from stepmeter.services.sweep import sweep
+from stepmeter.ledger import admission, alerts, journal
+from stepmeter.ledger.sweep import sweep
 
 
 class LedgerActivities:
@@ -46,7 +46,7 @@ class LedgerActivities:
     @activity.defn(name=wire.WAIT)
     async def wait_for_credits(self, probe: RawValue) -> RawValue:
         step = wire.unpack(probe)
-        if not await guard.has_room(self._ledger, step, step_key(step), step["refusal"]):
+        if not await admission.has_room(self._ledger, step, step_key(step), step["refusal"]):
             pause = timedelta(seconds=self._ledger.settings.wait_poll_seconds)
             raise QuotaExceeded("Waiting for credits.", step["refusal"], retryable=True, retry_after=pause)
         return wire.pack(None)

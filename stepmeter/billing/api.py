@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import stripe
 
-from stepmeter.errors import ConfigurationError, StepmeterError
+from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.settings import Settings
 
 _PATHS = {

@@ -20,8 +20,9 @@ from stepmeter.billing.facts import (
 )
 from stepmeter.billing.timeline import Snapshot, in_order
 from stepmeter.billing.windows import window
+from stepmeter.core.checks import UNLIMITED
 from stepmeter.records import QuotaType
-from stepmeter.settings import UNLIMITED, Settings
+from stepmeter.settings import Settings
 
 
 class Entitlement(Frozen):

@@ -7,8 +7,8 @@ from stepmeter.billing.entitlement import Entitlement, History
 from stepmeter.billing.facts import Checkout, Event, Invoice, Pointer, Subscription, of_kind
 from stepmeter.billing.packs import purchases
 from stepmeter.billing.timeline import in_order
+from stepmeter.core.text import quoted
 from stepmeter.settings import Settings
-from stepmeter.text import quoted
 
 
 @dataclass

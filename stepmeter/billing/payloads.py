@@ -19,8 +19,8 @@ from stepmeter.billing.facts import (
     Subscription,
     Terms,
 )
-from stepmeter.errors import InvalidRequest
-from stepmeter.text import label, shorten
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import label, shorten
 
 ShapeT = TypeVar("ShapeT", bound=BaseModel)
 

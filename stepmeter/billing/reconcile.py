@@ -7,13 +7,13 @@ from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads, replies, subjects
 from stepmeter.billing.entitlement import History
 from stepmeter.billing.facts import FINAL, LIVE, PAID, Event, Invoice, Pointer, Subscription, kept, of_kind
 from stepmeter.billing.timeline import in_order
+from stepmeter.core.text import quoted
 from stepmeter.db import billing
-from stepmeter.services.ledger import Ledger
-from stepmeter.text import quoted
 
 if TYPE_CHECKING:
     from stepmeter.billing.api import StripeApi
@@ -32,30 +32,30 @@ class ReconcileReport:
     """What Stripe returned in an unknown shape. The log names each."""
 
 
-async def reconcile(ledger: Ledger, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:
+async def reconcile(store: Store, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:
     from stepmeter.billing import api
 
-    async with api.connect(ledger.settings) as stripe:
-        work = _Pass(ledger, stripe)
+    async with api.connect(store.settings) as stripe:
+        work = _Pass(store, stripe)
         await work.subscriptions(on_progress or (lambda count: None))
         await work.payments()
-    work.changed |= (await subjects.retry(ledger)).changed
-    async with ledger.database.transaction() as connection:
+    work.changed |= (await subjects.retry(store)).changed
+    async with store.database.transaction() as connection:
         unresolved = await billing.count_unresolved(connection)
     return ReconcileReport(work.compared, len(work.changed), unresolved, work.unreadable)
 
 
 class _Pass:
-    def __init__(self, ledger: Ledger, stripe: "StripeApi") -> None:
-        self._ledger = ledger
+    def __init__(self, store: Store, stripe: "StripeApi") -> None:
+        self._store = store
         self._stripe = stripe
         self.compared = self.unreadable = 0
         self.changed: set[str] = set()
 
     async def subscriptions(self, on_progress: Callable[[int], None]) -> None:
-        asked_at = await replies.clock(self._ledger)
+        asked_at = await replies.clock(self._store)
         async for page in self._stripe.pages("/v1/subscriptions", status="all"):
-            async with self._ledger.database.transaction() as connection:
+            async with self._store.database.transaction() as connection:
                 rows = await billing.events_of_subjects(connection, [each["id"] for each in page.objects])
             earlier = defaultdict(list)
             for row, event in zip(rows, kept(rows), strict=True):
@@ -65,12 +65,12 @@ class _Pass:
                     await self._compare(payload, earlier[payload["id"]], asked_at, page.as_of)
                 self.compared += 1
                 on_progress(self.compared)
-            asked_at = await replies.clock(self._ledger)
+            asked_at = await replies.clock(self._store)
 
     async def payments(self) -> None:
         """Stripe keeps events for 30 days."""
         async for page in self._stripe.pages("/v1/events", types=list(payloads.PAYMENT_EVENTS)):
-            async with self._ledger.database.transaction() as connection:
+            async with self._store.database.transaction() as connection:
                 known = await billing.kept_among(connection, [each["id"] for each in page.objects])
             for payload in page.objects:
                 with self._skipping_unreadable(payload):
@@ -99,7 +99,7 @@ class _Pass:
 
     async def _missed_invoices(self, subscription: Subscription, events: Sequence[Event]) -> list[Invoice]:
         terms = subscription.terms
-        paid_until = History(self._ledger.settings, events).paid_until(terms.anchor)
+        paid_until = History(self._store.settings, events).paid_until(terms.anchor)
         if all(item.end <= paid_until for item in terms.items):
             return []
         start = min(item.start for item in terms.items)
@@ -120,7 +120,7 @@ class _Pass:
         return missed
 
     async def _record(self, subject_id: str, events: Sequence[Event]) -> None:
-        self.changed |= (await subjects.record(self._ledger, subject_id, events)).changed
+        self.changed |= (await subjects.record(self._store, subject_id, events)).changed
 
     @contextmanager
     def _skipping_unreadable(self, payload: dict[str, Any]) -> Iterator[None]:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads, subjects
 from stepmeter.billing.facts import Event, Fact, Invoice, Pointer, Subscription, kept, of_kind
+from stepmeter.core.text import digest
 from stepmeter.db import billing, organizations
-from stepmeter.services.ledger import Ledger
-from stepmeter.text import digest
 
 
 def as_event(fact: Fact, earlier: Sequence[Event], asked_at: float, as_of: int) -> Event:
@@ -24,12 +24,12 @@ def as_event(fact: Fact, earlier: Sequence[Event], asked_at: float, as_of: int) 
     )
 
 
-async def clock(ledger: Ledger) -> float:
-    async with ledger.database.transaction() as connection:
+async def clock(store: Store) -> float:
+    async with store.database.transaction() as connection:
         return (await organizations.now(connection)).timestamp()
 
 
-async def ask(ledger: Ledger, event: Event) -> subjects.Effect | None:
+async def ask(store: Store, event: Event) -> subjects.Effect | None:
     """Fetches what a thin event points to, a truncated invoice, or the subscription that is in doubt."""
     from stepmeter.billing import api
 
@@ -40,14 +40,14 @@ async def ask(ledger: Ledger, event: Event) -> subjects.Effect | None:
         kind, id = "invoice", given.id
     else:
         kind, id = "subscription", given.subject_id
-    async with api.connect(ledger.settings) as stripe:
-        asked_at = await clock(ledger)
+    async with api.connect(store.settings) as stripe:
+        asked_at = await clock(store)
         fact = payloads.read_object(kind, await stripe.retrieve(kind, id))
     if fact is None:
         return None
-    async with ledger.database.transaction() as connection:
+    async with store.database.transaction() as connection:
         earlier = kept(await billing.events_of_subjects(connection, [fact.subject_id]))
     reply = as_event(fact, earlier, asked_at, event.created)
     if isinstance(given, Pointer):
         reply = reply.model_copy(update={"id": event.id, "type": event.type})
-    return await subjects.record(ledger, fact.subject_id, [reply])
+    return await subjects.record(store, fact.subject_id, [reply])

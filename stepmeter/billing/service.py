@@ -6,14 +6,14 @@ from datetime import datetime
 
 from temporalio.client import Client
 
-from stepmeter import checks
+from stepmeter.accounts.store import Store
 from stepmeter.billing import subjects, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
 from stepmeter.billing.webhook import WebhookReply
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.db import billing
-from stepmeter.errors import InvalidRequest
 from stepmeter.records import from_row
-from stepmeter.services.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class UnresolvedEvent:
 
 
 class Billing:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, store: Store) -> None:
+        self._store = store
 
     async def handle_webhook(self, client: Client, body: bytes, signature: str | None) -> WebhookReply:
         """Takes a request's raw body and `Stripe-Signature` header. It needs Temporal, not the database."""
@@ -41,12 +41,12 @@ class Billing:
         async def get_client() -> Client:
             return client
 
-        return await webhook.handle(self._ledger.settings, get_client, bytes(body), signature)
+        return await webhook.handle(self._store.settings, get_client, bytes(body), signature)
 
     async def unresolved(self, *, before: int | None = None, limit: int = 100) -> list[UnresolvedEvent]:
         """One page of events that wait for a mapping, newest first. For the next, pass the last id."""
         before = None if before is None else checks.row_id("before", before)
-        async with self._ledger.database.transaction() as connection:
+        async with self._store.database.transaction() as connection:
             rows = await billing.unresolved(connection, before, checks.page_size(limit))
         return [
             from_row(UnresolvedEvent, row, stripe_customer_id=row["customer_id"], reason=row["problem"])
@@ -55,11 +55,11 @@ class Billing:
 
     async def retry(self) -> int:
         """Applies the kept events whose mapping now exists, and returns how many. A schedule does it too."""
-        return (await subjects.retry(self._ledger)).resolved
+        return (await subjects.retry(self._store)).resolved
 
     async def reconcile(self, *, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:
         """Repairs missed webhooks and imports existing subscriptions. Needs `STRIPE_API_KEY`.
 
         `on_progress` is called with the number of subscriptions compared so far.
         """
-        return await reconcile(self._ledger, on_progress)
+        return await reconcile(self._store, on_progress)

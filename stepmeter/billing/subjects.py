@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.accounts.store import Store
 from stepmeter.billing import allowances, mapping, packs
 from stepmeter.billing.facts import Event, Subscription, kept
 from stepmeter.billing.timeline import is_in_doubt
 from stepmeter.db import billing, organizations
-from stepmeter.services.ledger import Ledger
 from stepmeter.settings import Settings
 
 
@@ -28,28 +28,28 @@ class Effect:
     is_in_doubt: bool = False
 
 
-async def record(ledger: Ledger, subject_id: str, events: Sequence[Event]) -> Effect:
+async def record(store: Store, subject_id: str, events: Sequence[Event]) -> Effect:
     """Keeps and applies events about one subject. Doing it again changes nothing."""
-    async with ledger.database.transaction() as connection:
-        effect = await _settle(connection, ledger.settings, subject_id, events)
+    async with store.database.transaction() as connection:
+        effect = await _settle(connection, store.settings, subject_id, events)
     # After the commit, so that an organization created meanwhile sees these events or is seen here.
     # It also reaches the customer's other subjects, if these events have said who the customer is.
-    later = await retry(ledger, ([effect.customer_id or ""], [effect.named or ""]))
+    later = await retry(store, ([effect.customer_id or ""], [effect.named or ""]))
     effect.changed |= later.changed
     return effect
 
 
-async def retry(ledger: Ledger, concerning: tuple[Collection[str], Collection[str]] | None = None) -> Effect:
+async def retry(store: Store, concerning: tuple[Collection[str], Collection[str]] | None = None) -> Effect:
     """Applies what waited for a mapping that now exists: all, or what concerns some customers or names."""
-    total, keys = Effect(), mapping.settings_keys(ledger.settings)
+    total, keys = Effect(), mapping.settings_keys(store.settings)
     # The first round can link customers, whose other subjects the second then finds.
     for _ in range(2):
         customers, after = set(), ""
-        while ready := await _ready(ledger, keys, after, concerning):
+        while ready := await _ready(store, keys, after, concerning):
             after = ready[-1]
             for subject_id in ready:
-                async with ledger.database.transaction() as connection:
-                    effect = await _settle(connection, ledger.settings, subject_id, [])
+                async with store.database.transaction() as connection:
+                    effect = await _settle(connection, store.settings, subject_id, [])
                 total.changed |= effect.changed
                 total.resolved += effect.resolved
                 customers.add(effect.customer_id or "")
@@ -60,9 +60,9 @@ async def retry(ledger: Ledger, concerning: tuple[Collection[str], Collection[st
 
 
 async def _ready(
-    ledger: Ledger, keys: list[str], after: str, concerning: tuple[Collection[str], Collection[str]] | None
+    store: Store, keys: list[str], after: str, concerning: tuple[Collection[str], Collection[str]] | None
 ) -> Sequence[str]:
-    async with ledger.database.transaction() as connection:
+    async with store.database.transaction() as connection:
         return await billing.ready_subjects(connection, keys, after, concerning)
 
 
@@ -144,3 +144,9 @@ async def _apply(
 def _latest(events: Sequence[Event]) -> Event:
     """The event to name as the cause of a change that several brought about together."""
     return max(events, key=lambda event: (isinstance(event.fact, Subscription), event.created))
+
+
+async def apply_kept(store: Store, customers: list[str], organization_id: str) -> bool:
+    """Applies the events that waited for these customers or this organization. True if there were any."""
+    effect = await retry(store, (customers, [organization_id]))
+    return bool(effect.changed or effect.resolved)

@@ -11,11 +11,11 @@ from datetime import timedelta
 from temporalio.client import Client
 from temporalio.common import WorkflowIDConflictPolicy
 
-from stepmeter import wire
 from stepmeter.billing import payloads
 from stepmeter.billing.facts import Event
+from stepmeter.core import wire
+from stepmeter.core.text import digest, escape_markdown
 from stepmeter.settings import Settings
-from stepmeter.text import digest, escape_markdown
 from stepmeter.workflows.billing import BILLING
 
 _logger = logging.getLogger(__name__)

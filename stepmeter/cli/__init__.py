@@ -17,9 +17,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     import typer
     from temporalio.service import RPCError
 
-    from stepmeter.cli import terminal
     from stepmeter.cli.app import app
-    from stepmeter.errors import StepmeterError
+    from stepmeter.core.errors import StepmeterError
+    from stepmeter.dev import terminal
 
     # Spares the interpreter its last collections, which take seconds once the SDKs are loaded.
     atexit.register(gc.freeze)

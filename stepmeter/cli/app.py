@@ -18,10 +18,10 @@ from stepmeter.cli import (
     organizations,
     quota,
     servers,
-    terminal,
     upkeep,
     usage,
 )
+from stepmeter.dev import terminal
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}

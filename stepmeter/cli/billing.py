@@ -2,10 +2,10 @@
 
 import logging
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, blocking, every_page, group, open_meter
-from stepmeter.cli.lifetime import start_logging
-from stepmeter.text import count
+from stepmeter.core.text import count
+from stepmeter.dev import terminal
+from stepmeter.dev.lifetime import start_logging
 
 app = group("See and repair what Stripe has said.")
 

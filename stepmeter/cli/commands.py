@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
 
 import typer
 
-from stepmeter.checks import MAX_PAGE
-from stepmeter.cli import terminal
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.checks import MAX_PAGE
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted
+from stepmeter.dev import terminal
 from stepmeter.settings import Settings
-from stepmeter.text import quoted
 
 if TYPE_CHECKING:
     from stepmeter.meter import Stepmeter

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, blocking
+from stepmeter.dev import terminal
 
 _STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red", "skipped": "dim"}
 
@@ -32,7 +32,7 @@ async def doctor(
     as_json: AsJson = False,
 ) -> None:
     """Check the installation, and say how to mend what is wrong. Exits 1 if a check fails."""
-    from stepmeter.cli.examination import Examination
+    from stepmeter.cli.doctor_checks import Examination
 
     findings = []
     async with AsyncExitStack() as stack:

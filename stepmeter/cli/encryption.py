@@ -1,9 +1,9 @@
 """`stepmeter encryption`."""
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, blocking, group, open_meter
-from stepmeter.errors import ConfigurationError
-from stepmeter.text import count
+from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.text import count
+from stepmeter.dev import terminal
 
 app = group("Make and rotate the key that encrypts customers' API keys.")
 
@@ -11,7 +11,7 @@ app = group("Make and rotate the key that encrypts customers' API keys.")
 @app.command()
 def generate() -> None:
     """Print a new key for STEPMETER_ENCRYPTION_KEYS."""
-    from stepmeter.services.encryption import generate_key
+    from stepmeter.core.encryption import generate_key
 
     terminal.say(generate_key())
 

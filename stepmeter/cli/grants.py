@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import (
     AsJson,
     OrganizationId,
@@ -16,6 +15,7 @@ from stepmeter.cli.commands import (
     moment,
     open_meter,
 )
+from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
 app = group("Give and take back extra credits, which are spent after the allowance.")

@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
-from stepmeter.errors import InvalidRequest, ProviderError
+from stepmeter.core.errors import InvalidRequest, ProviderError
+from stepmeter.core.text import quoted
+from stepmeter.dev import terminal
 from stepmeter.records import Credential
-from stepmeter.settings_files import decoded
-from stepmeter.text import quoted
+from stepmeter.settings.files import decoded
 
 app = group("Save customers' own API keys.")
 

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from stepmeter.cli import terminal
-from stepmeter.cli.lifetime import run_until_signalled, start_logging
-from stepmeter.errors import ConfigurationError
+from stepmeter.core.errors import ConfigurationError
+from stepmeter.dev import terminal
+from stepmeter.dev.lifetime import run_until_signalled, start_logging
 from stepmeter.settings import Settings
 
 _STARTING = "Starting PostgreSQL and Temporal"
@@ -63,7 +63,7 @@ def dev(
     with ExitStack() as resources:
         with terminal.progress(_STARTING):
             stack = resources.enter_context(local_stack(data_dir, meanwhile=_load_libraries, **ports))
-        from stepmeter.cli.workbench import stay_up
+        from stepmeter.demo.workbench import stay_up
 
         run_until_signalled(stay_up(stack, settings, port, data_dir), f"Stopping. {data_dir} keeps the data.")
 
@@ -78,7 +78,7 @@ def _load_libraries() -> None:
     # They make a great many objects that are never garbage, and the collector would keep walking them.
     gc.disable()
     try:
-        import stepmeter.cli.workbench  # noqa: F401
+        import stepmeter.demo.workbench  # noqa: F401
         from stepmeter.providers.gateway import Gateway
 
         Gateway().warm_up()

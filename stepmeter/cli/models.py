@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
+from stepmeter.dev import terminal
 
 app = group("List the models, and choose an organization's defaults.")
 

@@ -4,7 +4,6 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import (
     AsJson,
     OrganizationId,
@@ -15,8 +14,9 @@ from stepmeter.cli.commands import (
     group,
     open_meter,
 )
+from stepmeter.core.text import quoted
+from stepmeter.dev import terminal
 from stepmeter.records import Organization
-from stepmeter.text import quoted
 
 app = group("Create, list and delete the customers who are charged.")
 
@@ -105,7 +105,7 @@ async def forget_user(
 
 
 async def _existing(organization_id: str) -> Organization:
-    from stepmeter.services.ledger import not_found
+    from stepmeter.accounts.store import not_found
 
     async with open_meter() as meter:
         organization = await meter.organizations.get(organization_id)

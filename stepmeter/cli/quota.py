@@ -4,7 +4,6 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import (
     AsJson,
     OrganizationId,
@@ -15,10 +14,11 @@ from stepmeter.cli.commands import (
     group,
     open_meter,
 )
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.checks import UNLIMITED
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import count, quoted
+from stepmeter.dev import terminal
 from stepmeter.records import QuotaStatus
-from stepmeter.settings import UNLIMITED
-from stepmeter.text import count, quoted
 
 app = group("See and change an organization's allowance.")
 

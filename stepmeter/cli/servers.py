@@ -7,10 +7,10 @@ import typer
 from temporalio.runtime import PrometheusConfig, Runtime, TelemetryConfig
 
 from stepmeter.cli.commands import open_meter
-from stepmeter.cli.lifetime import for_ever, run_until_signalled, start_logging
-from stepmeter.connection import check_namespace, connect
-from stepmeter.errors import ConfigurationError
-from stepmeter.text import quoted
+from stepmeter.client.connection import check_namespace, connect
+from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.text import quoted
+from stepmeter.dev.lifetime import for_ever, run_until_signalled, start_logging
 
 _logger = logging.getLogger("stepmeter")
 
@@ -49,7 +49,7 @@ async def _work(metrics: str | None) -> None:
 
 
 async def _serve(host: str, port: int) -> None:
-    from stepmeter.cli.web_server import listen, serving
+    from stepmeter.web.server import listen, serving
 
     with listen(host, port) as listener:
         async with open_meter() as meter:

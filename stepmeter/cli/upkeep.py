@@ -2,9 +2,9 @@
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, blocking, open_meter
-from stepmeter.connection import connect
+from stepmeter.client.connection import connect
+from stepmeter.dev import terminal
 
 
 @blocking
@@ -14,9 +14,9 @@ async def migrate(as_json: AsJson = False) -> None:
 
     async with open_meter() as meter:
         with terminal.progress("Migrating"):
-            before = await current_revision(meter._ledger.database)
+            before = await current_revision(meter._store.database)
             await meter.migrate()
-            after = await current_revision(meter._ledger.database)
+            after = await current_revision(meter._store.database)
     sentence = f"The schema is {'already' if before == after else 'now'} at revision {after}."
     terminal.show_outcome(sentence, {"previous_revision": before, "revision": after}, as_json)
 

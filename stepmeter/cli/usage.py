@@ -8,11 +8,11 @@ from typing import Annotated, BinaryIO, Literal
 
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import count
+from stepmeter.dev import terminal
 from stepmeter.stats import UsageGroup, UsageStats, UsageTotals
-from stepmeter.text import count
 
 app = group("See and export where an organization's credits went.")
 

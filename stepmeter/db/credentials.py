@@ -6,7 +6,7 @@ from sqlalchemy import RowMapping, delete, select, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.calls import ProviderType
+from stepmeter.core.requests import ProviderType
 from stepmeter.db.database import NOW
 from stepmeter.db.tables import credentials, default_models, provider_preferences
 

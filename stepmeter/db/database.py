@@ -11,10 +11,10 @@ from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import exc, func
 from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
+from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
+from stepmeter.core.text import shorten
 from stepmeter.db.round_trips import RoundTrips
-from stepmeter.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.settings import Settings
-from stepmeter.text import shorten
 
 NOW = func.stepmeter.now()
 """The ledger's clock, for use in statements."""

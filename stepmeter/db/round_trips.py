@@ -14,7 +14,7 @@ import psycopg
 from psycopg import pq
 from psycopg.adapt import Transformer
 
-from stepmeter.background import Background
+from stepmeter.core.background import Background
 
 Connection = psycopg.AsyncConnection[Any]
 

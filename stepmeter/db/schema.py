@@ -5,10 +5,11 @@ from pathlib import Path
 
 from sqlalchemy import Connection, text
 
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.db.database import Database
-from stepmeter.errors import ConfigurationError
 
 _MIGRATIONS = Path(__file__).parent.parent / "migrations"
+ROUTINES = Path(__file__).parent / "routines"
 _MIGRATION_LOCK = int.from_bytes(b"stepmetr")
 
 
@@ -59,3 +60,5 @@ def _upgrade(connection: Connection) -> None:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
     command.upgrade(config, "head")
+    for routine in sorted(ROUTINES.glob("*.sql")):
+        connection.exec_driver_sql(routine.read_text("utf-8"), execution_options={"no_parameters": True})

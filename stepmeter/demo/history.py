@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
 from stepmeter import Stepmeter, Usage, UsageRequest
-from stepmeter.services.usage import MAX_BATCH
+from stepmeter.ledger.usage import MAX_BATCH
 
 
 class _Feature(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from stepmeter.errors import ConfigurationError
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.settings import Settings
 from stepmeter.testing.provider import StandInProvider
 

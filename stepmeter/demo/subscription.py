@@ -7,8 +7,8 @@ from typing import Any
 import httpx2
 
 from stepmeter.billing.webhook import workflow_id
-from stepmeter.cli.workbench import Workbench
-from stepmeter.errors import StepmeterError
+from stepmeter.core.errors import StepmeterError
+from stepmeter.demo.workbench import Workbench
 from stepmeter.testing.stripe import invoice_paid_event, sign, subscription_event
 
 PRICES = {"starter": "price_starter", "growth": "price_growth"}

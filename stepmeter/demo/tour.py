@@ -10,14 +10,14 @@ from temporalio.client import WorkflowFailureError
 from temporalio.worker import Worker
 
 from stepmeter import QuotaExceeded, RunUsage, Settings, StepmeterError, invoke
-from stepmeter.cli import terminal
-from stepmeter.cli.lifetime import for_ever
-from stepmeter.cli.workbench import Workbench, workbench
 from stepmeter.demo import narration
 from stepmeter.demo.history import add_sample_history
 from stepmeter.demo.providers import Providers
 from stepmeter.demo.subscription import PRICES, Subscription
 from stepmeter.demo.support import SupportTicket, Ticket
+from stepmeter.demo.workbench import Workbench, workbench
+from stepmeter.dev import terminal
+from stepmeter.dev.lifetime import for_ever
 from stepmeter.dev.stack import Stack
 
 _ORGANIZATION = "acme"

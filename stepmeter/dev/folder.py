@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from stepmeter.errors import ConfigurationError
+from stepmeter.core.errors import ConfigurationError
 
 _BUSY_WAIT_SECONDS = 0.5
 _ORPHAN_WAIT_SECONDS = 30.0

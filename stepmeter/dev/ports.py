@@ -4,7 +4,7 @@ import secrets
 import socket
 from collections.abc import Collection
 
-from stepmeter.errors import ConfigurationError
+from stepmeter.core.errors import ConfigurationError
 
 HOST = "127.0.0.1"
 

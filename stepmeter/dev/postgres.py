@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev.folder import DataFolder
 from stepmeter.dev.ports import HOST, choose_port
 from stepmeter.dev.process import ServerProcess, start_server
-from stepmeter.errors import ConfigurationError
 
 _SUPERUSER = "postgres"
 _NOBODY = (65_534, 65_534)

@@ -11,9 +11,9 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import supervisor
 from stepmeter.dev.folder import DataFolder
-from stepmeter.errors import ConfigurationError
 
 _START_SECONDS = 90
 _MAX_LAUNCHES = 5

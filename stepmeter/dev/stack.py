@@ -10,10 +10,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from stepmeter.core.encryption import generate_key
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
-from stepmeter.errors import ConfigurationError
-from stepmeter.services.encryption import generate_key
 
 _MARK = b"# The data of `stepmeter dev`.\n*\n"
 _SECRETS: dict[str, Callable[[], str]] = {

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev.folder import DataFolder
 from stepmeter.dev.ports import HOST, choose_port, is_listening
 from stepmeter.dev.process import ServerProcess, start_server
-from stepmeter.errors import ConfigurationError
 
 FAST_DYNAMIC_CONFIG: Mapping[str, object] = {
     "history.transferProcessorMaxPollRPS": 1000,

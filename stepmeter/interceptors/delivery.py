@@ -6,11 +6,11 @@ from temporalio import activity
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 
-from stepmeter import wire
 from stepmeter.activities.context import WorkerContext
-from stepmeter.errors import DatabaseUnavailable, InvalidRequest
-from stepmeter.services.guard import Attempt
-from stepmeter.wire import Outcome
+from stepmeter.core import wire
+from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
+from stepmeter.core.wire import Outcome
+from stepmeter.ledger.admission import Attempt
 
 _MAX_LOCAL_BYTES = 64_000
 """A workflow task's local results all travel in one message, of at most 4 MiB."""

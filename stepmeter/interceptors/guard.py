@@ -11,17 +11,17 @@ from typing import Any
 from temporalio import activity, worker
 from temporalio.common import RawValue
 
-from stepmeter import wire
 from stepmeter.activities.context import WorkerContext, current_attempt, every, heartbeating, step_key
-from stepmeter.background import to_the_end
+from stepmeter.core import wire
+from stepmeter.core.background import to_the_end
+from stepmeter.core.errors import InvalidRequest, ProviderError, QuotaExceeded, StepmeterError
+from stepmeter.core.metered import metering_of
+from stepmeter.core.text import quoted
+from stepmeter.core.wire import Outcome, Step
 from stepmeter.db import steps
-from stepmeter.errors import InvalidRequest, ProviderError, QuotaExceeded, StepmeterError
 from stepmeter.interceptors.delivery import deliver
-from stepmeter.metering import metering_of
-from stepmeter.services import calls, guard
-from stepmeter.services.guard import Attempt
-from stepmeter.text import quoted
-from stepmeter.wire import Outcome, Step
+from stepmeter.ledger import admission, quotes
+from stepmeter.ledger.admission import Attempt
 
 _REST_SECONDS = {"rate_limit": 60, "auth": 600, "out_of_money": 600}
 
@@ -47,23 +47,23 @@ class GuardInterceptor(worker.ActivityInboundInterceptor):
             assert isinstance(input.args[0], RawValue)
             step = wire.unpack(input.args[0])
             external = self._context.has_external_storage
-            call = calls.provider_call(self._ledger, name, step, has_external_storage=external)
+            call = quotes.provider_call(self._ledger, name, step, has_external_storage=external)
         elif metering := metering_of(input.fn):
             step = _step_in_header(input, name)
-            call = calls.own_call(self._ledger.settings, metering, name)
+            call = quotes.own_call(self._ledger.settings, metering, name)
         return None if step is None else Attempt(step, step_key(step), call)
 
     async def _admit(self, attempt: Attempt) -> Outcome | None:
         started = time.perf_counter()
         try:
             if not self._ledger.may_hold:
-                return await guard.admit(self._ledger, attempt)
-            admission = self._ledger.background.start(guard.admit(self._ledger, attempt))
+                return await admission.admit(self._ledger, attempt)
+            pending = self._ledger.background.start(admission.admit(self._ledger, attempt))
             try:
-                return await asyncio.shield(admission)
+                return await asyncio.shield(pending)
             except asyncio.CancelledError:
                 # The statement is on its way, and may yet take a hold.
-                await to_the_end(asyncio.wait([admission]))
+                await to_the_end(asyncio.wait([pending]))
                 await self._release(attempt)
                 raise
         except QuotaExceeded as refusal:

@@ -11,10 +11,10 @@ from temporalio.common import RawValue, RetryPolicy
 from temporalio.converter import PayloadConverter
 from temporalio.exceptions import FailureError
 
-from stepmeter import wire
-from stepmeter.interceptors.own_activities import start_metered
-from stepmeter.metering import is_metered
-from stepmeter.wire import Payer
+from stepmeter.core import wire
+from stepmeter.core.metered import is_metered
+from stepmeter.core.wire import Payer
+from stepmeter.interceptors.metered import start_metered
 from stepmeter.workflows.payer import assume, inherited_payer, with_payer
 from stepmeter.workflows.run import Run
 

@@ -13,13 +13,13 @@ from temporalio.client import Client
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError
 
-from stepmeter import tracing, wire
 from stepmeter.activities.context import WorkerContext, current_attempt
-from stepmeter.background import to_the_end
-from stepmeter.errors import ProviderError, StepmeterError
-from stepmeter.services import alerts, journal
-from stepmeter.services.guard import Attempt
-from stepmeter.wire import Outcome
+from stepmeter.core import wire
+from stepmeter.core.background import to_the_end
+from stepmeter.core.errors import ProviderError, StepmeterError
+from stepmeter.core.wire import Outcome
+from stepmeter.ledger import alerts, journal, tracing
+from stepmeter.ledger.admission import Attempt
 
 _logger = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Alembic migrations. A released one is never edited: change a table or routine in a new revision."""
+"""Alembic migrations. A released one is never edited: a changed table or routine takes a new revision."""

@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from stepmeter.calls import ChatAnswer, ChatRequest, FinishReason
-from stepmeter.messages import Image, Message
+from stepmeter.core.messages import Image, Message
+from stepmeter.core.requests import ChatAnswer, ChatRequest, FinishReason
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_object, as_objects, as_text
 from stepmeter.providers.options import merged, options_for

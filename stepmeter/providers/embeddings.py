@@ -4,13 +4,13 @@ import base64
 import struct
 from typing import Any
 
-from stepmeter.calls import EmbedAnswer, EmbedRequest
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.requests import EmbedAnswer, EmbedRequest
+from stepmeter.core.text import quoted
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_objects
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_embeddings
-from stepmeter.text import quoted
 
 
 def request_body(target: Target, request: EmbedRequest) -> Json:

@@ -7,12 +7,12 @@ from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from stepmeter.calls import Usage
-from stepmeter.errors import ProviderError, ProviderErrorKind
+from stepmeter.core.errors import ProviderError, ProviderErrorKind
+from stepmeter.core.requests import Usage
+from stepmeter.core.text import quoted, shorten
 from stepmeter.providers.keys import scrubbed
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text
 from stepmeter.providers.target import Target
-from stepmeter.text import quoted, shorten
 
 MAX_RETRY_AFTER = timedelta(seconds=120)
 

@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from stepmeter.calls import Api, ChatAnswer, ChatRequest, EmbedAnswer, EmbedRequest
-from stepmeter.providers import chat_completions, embeddings, messages, responses
+from stepmeter.core.requests import Api, ChatAnswer, ChatRequest, EmbedAnswer, EmbedRequest
+from stepmeter.providers import anthropic_messages, chat_completions, embeddings, responses
 from stepmeter.providers.chat_chunks import ChatAssembly
 from stepmeter.providers.failures import Fault, provider_error
 from stepmeter.providers.lenient import Json, as_text, parsed
 from stepmeter.providers.streams import Assembly, EventParser, TextRelay
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.validation import check_request
-from stepmeter.settings import Provider
+from stepmeter.settings.providers import Provider
 
 if TYPE_CHECKING:
     from stepmeter.providers.pool import Pool
@@ -43,7 +43,10 @@ _DIALECTS: dict[Api, _Dialect] = {
         "/responses", responses.request_body, responses.ResponseAssembly, responses.read_reply
     ),
     "messages": _Dialect(
-        "/v1/messages", messages.request_body, messages.MessageAssembly, messages.read_reply
+        "/v1/messages",
+        anthropic_messages.request_body,
+        anthropic_messages.MessageAssembly,
+        anthropic_messages.read_reply,
     ),
     "chat_completions": _Dialect(
         "/chat/completions", chat_completions.request_body, ChatAssembly, chat_completions.read_reply
@@ -57,6 +60,13 @@ class Gateway:
     def __init__(self) -> None:
         self._pool: Pool | None = None
         self._opening = threading.Lock()
+        self._is_warm = False
+
+    async def ready(self) -> None:
+        """Loads the SDKs and the price list, which would hold up the first step's event loop for seconds."""
+        if not self._is_warm:
+            await asyncio.to_thread(self.warm_up)
+            self._is_warm = True
 
     def warm_up(self) -> None:
         """Pays for imports, price data and the SDKs' first call now. Blocks for seconds; sends nothing."""

@@ -2,7 +2,7 @@
 
 import re
 
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
 
 MAX_KEY_CHARS = 4096
 

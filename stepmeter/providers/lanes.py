@@ -9,7 +9,7 @@ import anthropic
 import httpx2
 import openai
 
-from stepmeter.settings import Provider
+from stepmeter.settings.providers import Provider
 
 CONNECTIONS_PER_LANE = 16
 """The HTTP library walks all of a pool's connections twice for each call, so one large pool is slow."""

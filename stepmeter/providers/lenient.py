@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any
 
-from stepmeter.text import well_formed
+from stepmeter.core.text import well_formed
 
 Json = dict[str, Any]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stepmeter.calls import ChatRequest
+from stepmeter.core.requests import ChatRequest
 from stepmeter.providers.lenient import Json
 
 

@@ -11,13 +11,13 @@ import anthropic
 import httpx2
 import openai
 
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import well_formed
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.keys import checked_key
 from stepmeter.providers.lanes import Lanes, SdkClient
 from stepmeter.providers.lenient import Json, parsed
 from stepmeter.providers.target import Target
-from stepmeter.text import well_formed
 
 _CONNECT_SECONDS = 10
 _TIMEOUTS = (TimeoutError, httpx2.TimeoutException, openai.APITimeoutError, anthropic.APITimeoutError)

@@ -12,7 +12,8 @@ from genai_prices.types import CalcPrice, ModelInfo, TieredPrices
 
 from stepmeter.providers.rates import priced
 from stepmeter.providers.target import Measurement
-from stepmeter.settings import Model, Settings
+from stepmeter.settings import Settings
+from stepmeter.settings.providers import Model
 
 _logger = logging.getLogger(__name__)
 

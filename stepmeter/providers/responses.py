@@ -3,8 +3,9 @@
 import json
 from collections.abc import Iterator
 
-from stepmeter.calls import ChatAnswer, ChatRequest, FinishReason
-from stepmeter.messages import Message
+from stepmeter.core.messages import Message
+from stepmeter.core.requests import ChatAnswer, ChatRequest, FinishReason
+from stepmeter.core.text import digest
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text
 from stepmeter.providers.options import merged, options_for
@@ -12,7 +13,6 @@ from stepmeter.providers.schemas import instruction, openai_format, with_object_
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_response
 from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
-from stepmeter.text import digest
 
 _INCOMPLETE_REASONS: dict[str, FinishReason] = {"content_filter": "content_filter", "steered": "pause"}
 _LAST_EVENTS = ("response.completed", "response.incomplete", "response.failed", "response.cancelled")

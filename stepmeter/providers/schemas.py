@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from stepmeter.calls import OutputSchema
+from stepmeter.core.requests import OutputSchema
 from stepmeter.providers.lenient import Json, as_object
 
 _KEPT = {"type", "enum", "const", "title", "description", "minItems", "maxItems", "multipleOf"}

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
+from stepmeter.core.text import well_formed
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, parsed
-from stepmeter.text import well_formed
 
 
 class Assembly(Protocol):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from stepmeter.calls import ProviderType, Usage
-from stepmeter.settings import Provider
+from stepmeter.core.requests import ProviderType, Usage
+from stepmeter.settings.providers import Provider
 
 AnswerT = TypeVar("AnswerT")
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from stepmeter.calls import Usage
+from stepmeter.core.requests import Usage
+from stepmeter.core.text import label
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text
 from stepmeter.providers.target import Measurement
-from stepmeter.text import label
 
 # Anthropic leaves these iterations out of its totals.
 _UNCOUNTED_ITERATIONS = ("compaction", "advisor_message")

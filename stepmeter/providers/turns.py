@@ -4,11 +4,11 @@ import copy
 from collections.abc import Iterable
 from typing import Any
 
-from stepmeter.calls import ChatAnswer, FinishReason
-from stepmeter.messages import Message, ToolCall
+from stepmeter.core.messages import Message, ToolCall
+from stepmeter.core.requests import ChatAnswer, FinishReason
+from stepmeter.core.text import digest, well_formed
 from stepmeter.providers.lenient import Json, as_objects, as_text, parsed, portable
 from stepmeter.providers.target import Target
-from stepmeter.text import digest, well_formed
 
 
 def read_tool_calls(raw: Iterable[tuple[Any, Any, Any]], seed: str, *, cut_off: bool) -> list[ToolCall]:

@@ -3,13 +3,13 @@
 import json
 import re
 
-from stepmeter.calls import ChatRequest
-from stepmeter.errors import InvalidRequest
-from stepmeter.messages import Message
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.messages import Message
+from stepmeter.core.requests import ChatRequest
+from stepmeter.core.text import quoted
 from stepmeter.providers.options import options_for
 from stepmeter.providers.schemas import with_object_root
-from stepmeter.settings import Provider
-from stepmeter.text import quoted
+from stepmeter.settings.providers import Provider
 
 _RESERVED = {
     name: remedy

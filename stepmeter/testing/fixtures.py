@@ -15,10 +15,10 @@ import pytest
 import pytest_asyncio
 from temporalio.client import Client
 
+from stepmeter.core.encryption import generate_key
 from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 from stepmeter.meter import Stepmeter
-from stepmeter.services.encryption import generate_key
 from stepmeter.settings import Settings
 from stepmeter.testing.provider import StandInProvider
 from stepmeter.worker import StepmeterPlugin

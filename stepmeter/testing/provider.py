@@ -10,11 +10,11 @@ from collections.abc import Awaitable, Callable
 from datetime import timedelta
 from typing import Literal, Self
 
-from stepmeter.calls import Api
+from stepmeter.core.requests import Api
+from stepmeter.testing.bodies import Json, answer_body, failure_body
+from stepmeter.testing.events import events
 from stepmeter.testing.http_server import Exchange, HttpServer
 from stepmeter.testing.replies import Answer, Failure, ProviderRequest, RawReply, ScriptedReply
-from stepmeter.testing.wire import Json, answer_body, failure_body
-from stepmeter.testing.wire_streams import events
 
 __all__ = ["Answer", "Failure", "ProviderRequest", "RawReply", "StandInProvider"]
 

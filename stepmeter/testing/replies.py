@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from datetime import timedelta
 from typing import Any, Literal
 
-from stepmeter.calls import Api, FinishReason, Usage
-from stepmeter.messages import ToolCall
+from stepmeter.core.messages import ToolCall
+from stepmeter.core.requests import Api, FinishReason, Usage
 
 
 @dataclass

@@ -14,9 +14,9 @@ from typing import Any
 from temporalio.client import Client
 from temporalio.common import RawValue
 
-from stepmeter import wire
 from stepmeter.billing.webhook import workflow_id
 from stepmeter.billing.windows import months_after
+from stepmeter.core import wire
 from stepmeter.meter import Stepmeter
 from stepmeter.testing.stripe_api import StandInStripe
 

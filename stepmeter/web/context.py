@@ -6,7 +6,7 @@ from typing import Annotated
 from fastapi import Depends, Request
 from temporalio.client import Client
 
-from stepmeter.connection import connect
+from stepmeter.client.connection import connect
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
 

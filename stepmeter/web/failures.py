@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse, Response
 
-from stepmeter.errors import InvalidRequest, OrganizationNotFound, ProviderError, StepmeterError
+from stepmeter.core.errors import InvalidRequest, OrganizationNotFound, ProviderError, StepmeterError
 from stepmeter.web.paths import own_path
 from stepmeter.web.rendering import render
 

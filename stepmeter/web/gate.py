@@ -7,7 +7,7 @@ from starlette.requests import HTTPConnection
 from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from stepmeter.errors import ConfigurationError
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.settings import Settings
 from stepmeter.web import links
 from stepmeter.web.failures import failure, is_for_programs

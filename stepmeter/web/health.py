@@ -10,8 +10,8 @@ from fastapi import APIRouter, Request, Response
 from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
 from temporalio.service import RPCError
 
+from stepmeter.core.errors import StepmeterError
 from stepmeter.db import schema
-from stepmeter.errors import StepmeterError
 from stepmeter.meter import Stepmeter
 from stepmeter.web.context import Meter, Temporal
 
@@ -51,11 +51,11 @@ async def check_readiness(request: Request, response: Response, meter: Meter) ->
 async def _storage(meter: Stepmeter) -> tuple[State, State]:
     if await _state("The database", _ask_database(meter)) != "ok":
         return "failed", "unknown"
-    return "ok", await _state("The schema", schema.check(meter._ledger.database))
+    return "ok", await _state("The schema", schema.check(meter._store.database))
 
 
 async def _ask_database(meter: Stepmeter) -> None:
-    await schema.current_revision(meter._ledger.database)
+    await schema.current_revision(meter._store.database)
 
 
 async def _ask_temporal(temporal: Temporal) -> None:

@@ -10,8 +10,8 @@ from typing import Literal
 
 from itsdangerous import BadData, URLSafeSerializer
 
-from stepmeter import checks
-from stepmeter.errors import ConfigurationError
+from stepmeter.core import checks
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
 from stepmeter.web.paths import organization_page

@@ -4,7 +4,7 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, Request, Response
 
-from stepmeter.services import listings
+from stepmeter.reports import listings
 from stepmeter.web.context import Meter
 from stepmeter.web.rendering import render
 
@@ -17,7 +17,7 @@ router = APIRouter(include_in_schema=False)
 async def organizations(
     request: Request, meter: Meter, search: str = "", after: str | None = None
 ) -> Response:
-    rows = await listings.balances(meter._ledger, search, after, PAGE_ROWS + 1)
+    rows = await listings.balances(meter._store, search, after, PAGE_ROWS + 1)
     paging = {"has_next": len(rows) > PAGE_ROWS, "is_first": after is None}
     return render(request, "organizations.html", rows=rows[:PAGE_ROWS], search=search, **paging)
 
@@ -25,7 +25,7 @@ async def organizations(
 @router.get("/runs")
 async def runs(request: Request, meter: Meter, organization_id: str | None = None) -> Response:
     ui_url = meter.settings.temporal_ui_url
-    recent = await listings.recent_runs(meter._ledger, organization_id)
+    recent = await listings.recent_runs(meter._store, organization_id)
     return render(
         request,
         "runs.html",

@@ -7,8 +7,8 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from stepmeter.meter import Stepmeter
-from stepmeter.services import export
-from stepmeter.services.overview import Overview, Span, overview, selection_of
+from stepmeter.reports import export
+from stepmeter.reports.overview import Overview, Span, overview, selection_of
 from stepmeter.web.context import Meter
 from stepmeter.web.downloads import csv_download
 from stepmeter.web.links import Pass, customer_link
@@ -46,8 +46,8 @@ async def customers_page(
 
 @router.get("/organizations/{organization}/usage.csv")
 async def operators_export(meter: Meter, id: OrganizationId, span: Span = "30d") -> Response:
-    selection = await selection_of(meter._ledger, id, span)
-    return await csv_download(id, export.csv_chunks(meter._ledger, selection), _BYTE_ORDER_MARK)
+    selection = await selection_of(meter._store, id, span)
+    return await csv_download(id, export.csv_chunks(meter._store, selection), _BYTE_ORDER_MARK)
 
 
 @router.get("/customer/usage.csv")
@@ -58,7 +58,7 @@ async def customers_export(request: Request, meter: Meter, span: Span = "30d") -
 async def _values(
     meter: Stepmeter, id: str, span: Span, before: int | None, link: Callable[..., str]
 ) -> dict[str, Any]:
-    usage = await overview(meter._ledger, id, span)
+    usage = await overview(meter._store, id, span)
     changes = await meter.quota(id).history(before=before, limit=CHANGES_PER_PAGE + 1)
     is_self_hosted = meter.settings.self_hosted
     return {

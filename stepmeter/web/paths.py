@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote, urlencode
 from fastapi import Depends, Path, Query
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
 
 _PLAIN = re.compile(r"\w[\w.@:-]*", re.ASCII)
 

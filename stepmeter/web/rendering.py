@@ -7,7 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.requests import HTTPConnection
 from starlette.responses import HTMLResponse
 
-from stepmeter.text import count
+from stepmeter.core.text import count
 from stepmeter.web.paths import organization_page, prefix, with_query
 
 

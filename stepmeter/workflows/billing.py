@@ -5,7 +5,7 @@ from datetime import timedelta
 from temporalio import workflow
 from temporalio.common import RawValue, RetryPolicy
 
-from stepmeter import wire
+from stepmeter.core import wire
 
 BILLING = "stepmeter.billing"
 APPLY_EVENT = "stepmeter.apply_stripe_event"

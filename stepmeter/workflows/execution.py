@@ -9,10 +9,10 @@ from temporalio import workflow
 from temporalio.common import Priority, RawValue, RetryPolicy
 from temporalio.exceptions import ActivityError, CancelledError, FailureError, TimeoutError
 
-from stepmeter import wire
-from stepmeter.errors import ProviderError, QuotaExceeded, StepmeterError
-from stepmeter.text import digest, escape_markdown, quoted, shorten
-from stepmeter.wire import Outcome, Payer, Step
+from stepmeter.core import wire
+from stepmeter.core.errors import ProviderError, QuotaExceeded, StepmeterError
+from stepmeter.core.text import digest, escape_markdown, quoted, shorten
+from stepmeter.core.wire import Outcome, Payer, Step
 from stepmeter.workflows import requests
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer

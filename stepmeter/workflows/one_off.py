@@ -6,7 +6,7 @@ from pydantic import TypeAdapter
 from temporalio import workflow
 from temporalio.common import RawValue
 
-from stepmeter import wire
+from stepmeter.core import wire
 from stepmeter.workflows.execution import execute_step
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import adopted, assume

@@ -8,9 +8,9 @@ from typing import Any, TypedDict
 from temporalio.common import Priority, RetryPolicy
 from temporalio.workflow import ActivityCancellationType
 
-from stepmeter import checks
-from stepmeter.errors import InvalidRequest
-from stepmeter.messages import Image, Message
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.messages import Image, Message
 
 Prompt = str | Sequence[Message | Mapping[str, Any]]
 

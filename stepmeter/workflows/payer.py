@@ -8,10 +8,10 @@ from contextvars import ContextVar
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 
-from stepmeter import checks, wire
-from stepmeter.errors import InvalidRequest
-from stepmeter.text import digest
-from stepmeter.wire import Payer
+from stepmeter.core import checks, wire
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import digest
+from stepmeter.core.wire import Payer
 
 # Two variables, so that a worker started inside `bill_to` cannot lend its payer to the workflows it runs.
 _on_client: ContextVar[Payer | None] = ContextVar("stepmeter_client_payer", default=None)

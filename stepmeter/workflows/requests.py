@@ -10,13 +10,13 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from stepmeter import wire
-from stepmeter.errors import InvalidOutput, InvalidRequest
-from stepmeter.messages import Message, Tool, ToolCall
-from stepmeter.results import EmbedResult, LlmResult, receipt_fields
-from stepmeter.settings import split_model
-from stepmeter.text import shorten
-from stepmeter.wire import Outcome
+from stepmeter.core import wire
+from stepmeter.core.checks import split_model
+from stepmeter.core.errors import InvalidOutput, InvalidRequest
+from stepmeter.core.messages import Message, Tool, ToolCall
+from stepmeter.core.results import EmbedResult, LlmResult, receipt_fields
+from stepmeter.core.text import shorten
+from stepmeter.core.wire import Outcome
 from stepmeter.workflows.options import Execution, Prompt
 
 _FENCED = re.compile(r"\s*```(?:json)?(.*)```\s*", re.DOTALL)

@@ -8,12 +8,12 @@ from decimal import Decimal
 from temporalio import workflow
 from temporalio.common import SearchAttributeKey
 
-from stepmeter import wire
-from stepmeter.calls import Usage
-from stepmeter.errors import ConfigurationError, InvalidRequest
-from stepmeter.results import Receipt, RunUsage, receipt_fields
-from stepmeter.text import count, escape_markdown, shorten
-from stepmeter.wire import Outcome
+from stepmeter.core import wire
+from stepmeter.core.errors import ConfigurationError, InvalidRequest
+from stepmeter.core.requests import Usage
+from stepmeter.core.results import Receipt, RunUsage, receipt_fields
+from stepmeter.core.text import count, escape_markdown, shorten
+from stepmeter.core.wire import Outcome
 from stepmeter.workflows.streams import Streams
 
 _ATTRIBUTE = "_stepmeter_run"

@@ -9,9 +9,9 @@ from temporalio import workflow
 from temporalio.common import RawValue, RetryPolicy
 from temporalio.exceptions import ActivityError, CancelledError
 
-from stepmeter import wire
-from stepmeter.errors import StepmeterError
-from stepmeter.wire import Outcome
+from stepmeter.core import wire
+from stepmeter.core.errors import StepmeterError
+from stepmeter.core.wire import Outcome
 from stepmeter.workflows.run import Run
 
 _UNTIL_DONE = RetryPolicy(maximum_interval=timedelta(seconds=10))

@@ -5,9 +5,9 @@ from typing import Any, TypeVar, Unpack, overload
 
 from pydantic import BaseModel
 
-from stepmeter import wire
-from stepmeter.messages import Tool
-from stepmeter.results import EmbedResult, LlmResult
+from stepmeter.core import wire
+from stepmeter.core.messages import Tool
+from stepmeter.core.results import EmbedResult, LlmResult
 from stepmeter.workflows import requests
 from stepmeter.workflows.execution import execute_step
 from stepmeter.workflows.options import ChatOptions, Execution, Prompt, StepOptions

@@ -9,7 +9,7 @@ from typing import Any
 from temporalio import workflow
 from temporalio.contrib.workflow_streams import WorkflowStream
 
-from stepmeter import wire
+from stepmeter.core import wire
 
 _FINAL_CHARS = 50_000
 

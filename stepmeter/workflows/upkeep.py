@@ -5,7 +5,7 @@ from datetime import timedelta
 from temporalio import workflow
 from temporalio.common import RawValue, RetryPolicy
 
-from stepmeter import wire
+from stepmeter.core import wire
 from stepmeter.workflows.settlement import record
 
 

@@ -56,7 +56,7 @@ class Account:
     async def receive(self, *sent):
         """Applies events as their workflows' activity does, which is quicker than running those."""
         for event in filter(None, map(payloads.read_event, sent)):
-            await subjects.record(self.meter._ledger, event.fact.subject_id, [event])
+            await subjects.record(self.meter._store, event.fact.subject_id, [event])
 
     async def spend(self, credits):
         request = UsageRequest(

@@ -16,8 +16,8 @@ from stepmeter.billing.webhook import workflow_id
 from stepmeter.testing.stripe import checkout_event, deliver
 from stepmeter.worker import own_worker
 from tests.billing.account import PACKS, PLANS, START, changed, day, paid, subscribed
+from tests.jobs import AskThenWait, Job
 from tests.runner import until
-from tests.workflows import AskThenWait, Job
 
 FEBRUARY = day(2, 10)
 WORKER = """

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from stepmeter import own_work
+from stepmeter.activities import own_work
 from tests.runner import until
 
 

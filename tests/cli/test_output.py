@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import typer
 
-from stepmeter.cli import terminal
 from stepmeter.cli.app import app
+from stepmeter.dev import terminal
 
 HOSTILE = "[red]a[/b]:smile:\x1b]0;title\x07\x9b2J\nb\u202e 🦀"
 AS_TEXT = r"[red]a[/b]:smile:\x1b]0;title\x07\x9b2J\nb\u202e 🦀"
@@ -72,7 +72,7 @@ import sys
 from stepmeter.cli import main
 main(["--help"])
 print("loaded:", sorted({"sqlalchemy", "fastapi", "openai", "anthropic", "stripe"} & set(sys.modules)))
-from stepmeter.services import encryption
+from stepmeter.accounts import encryption
 def generate_key():
     secret = "hunter" + str(2)
     raise ZeroDivisionError

@@ -6,10 +6,10 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import postgres
 from stepmeter.dev.ports import choose_port, is_listening
 from stepmeter.dev.postgres import LocalPostgres
-from stepmeter.errors import ConfigurationError
 
 
 def execute(url: str, statement: str):

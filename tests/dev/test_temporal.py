@@ -7,10 +7,10 @@ from temporalio.client import Client
 from temporalio.common import SearchAttributeKey, SearchAttributePair, TypedSearchAttributes
 from temporalio.service import RPCError
 
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import temporal
 from stepmeter.dev.ports import is_listening
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal, time_skipping_server_path
-from stepmeter.errors import ConfigurationError
 
 ORGANIZATION = SearchAttributeKey.for_keyword("StepmeterOrganization")
 

@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from stepmeter.calls import ChatRequest, EmbedRequest
-from stepmeter.errors import ProviderError
-from stepmeter.messages import Message
+from stepmeter.core.errors import ProviderError
+from stepmeter.core.messages import Message
+from stepmeter.core.requests import ChatRequest, EmbedRequest
 from stepmeter.providers.target import Target
-from stepmeter.settings import Provider
+from stepmeter.settings.providers import Provider
 from stepmeter.testing.provider import RawReply
 
 APIS = ["responses", "messages", "chat_completions"]

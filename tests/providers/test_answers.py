@@ -3,8 +3,8 @@ import struct
 
 import pytest
 
-from stepmeter.calls import EmbedRequest, Usage
-from stepmeter.errors import InvalidRequest, ProviderError
+from stepmeter.core.errors import InvalidRequest, ProviderError
+from stepmeter.core.requests import EmbedRequest, Usage
 from stepmeter.testing.provider import Answer, RawReply
 
 

@@ -5,7 +5,7 @@ from email.utils import format_datetime
 
 import pytest
 
-from stepmeter.errors import ProviderError
+from stepmeter.core.errors import ProviderError
 from stepmeter.testing.provider import Answer, Failure, RawReply, StandInProvider
 from tests.providers.host import KEY
 

@@ -4,7 +4,7 @@ from typing import Literal
 import pytest
 from pydantic import BaseModel, Field, RootModel
 
-from stepmeter.calls import OutputSchema
+from stepmeter.core.requests import OutputSchema
 
 
 class Customer(BaseModel):

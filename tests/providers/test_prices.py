@@ -5,7 +5,7 @@ import genai_prices
 import pytest
 from genai_prices.data_snapshot import get_snapshot
 
-from stepmeter.calls import Usage
+from stepmeter.core.requests import Usage
 from stepmeter.providers.prices import estimate_cost, listed_models
 from stepmeter.providers.rates import priced
 from stepmeter.providers.target import Measurement

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from stepmeter.calls import Usage
+from stepmeter.core.requests import Usage
 from stepmeter.providers.prices import estimate_cost
 from stepmeter.settings import Settings
 from tests.recorded import provider_recordings, raw_reply

@@ -3,9 +3,9 @@ import json
 import pytest
 from pydantic import BaseModel
 
-from stepmeter.calls import OutputSchema
-from stepmeter.errors import InvalidRequest
-from stepmeter.messages import Image, Message, Tool, ToolCall
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.messages import Image, Message, Tool, ToolCall
+from stepmeter.core.requests import OutputSchema
 from tests.providers.host import PROVIDERS
 from tests.providers.sdk_types import fits_sdk
 

@@ -6,8 +6,8 @@ import anthropic
 import openai
 import pytest
 
-from stepmeter.calls import Usage
-from stepmeter.messages import ToolCall
+from stepmeter.core.messages import ToolCall
+from stepmeter.core.requests import Usage
 from stepmeter.testing.provider import Answer, Failure
 
 ANSWER = Answer(

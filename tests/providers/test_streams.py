@@ -3,8 +3,8 @@ import threading
 
 import pytest
 
-from stepmeter.calls import ChatRequest, Usage
-from stepmeter.messages import Message
+from stepmeter.core.messages import Message
+from stepmeter.core.requests import ChatRequest, Usage
 from stepmeter.providers.streams import EventParser
 from stepmeter.testing.provider import Answer, RawReply
 from tests.providers.host import chunk, sse

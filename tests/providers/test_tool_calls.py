@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 from temporalio.converter import default
 
-from stepmeter.messages import Message, ToolCall
+from stepmeter.core.messages import Message, ToolCall
 from stepmeter.testing.provider import Answer, RawReply
 from tests.providers.host import chunk, sse
 from tests.providers.sdk_types import fits_sdk

@@ -8,7 +8,8 @@ from temporalio import workflow
 from temporalio.client import WorkflowHistory
 from temporalio.worker import Replayer
 
-from stepmeter import Settings, Stepmeter, StepmeterPlugin, own_work
+from stepmeter import Settings, Stepmeter, StepmeterPlugin
+from stepmeter.activities import own_work
 from tests.replay import workflows
 
 FOLDER = Path(__file__).parent / "histories"

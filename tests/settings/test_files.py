@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from stepmeter import ConfigurationError, Settings
-from stepmeter.settings import split_model
+from stepmeter.core.checks import split_model
 
 TOML = '# Café\nenforcement = "strict"\n\n[plans.growth]\nstripe_prices = ["price_1"]\n'
 DOTENV = "# Café\nSTEPMETER_API_TOKEN=abc\nexport OPENAI_API_KEY='sk-one'\n"

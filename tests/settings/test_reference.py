@@ -1,4 +1,4 @@
-"""docs/settings.md against the code."""
+"""The manual's tables of settings and variables against the code."""
 
 import re
 import tomllib
@@ -11,6 +11,11 @@ from stepmeter import Settings
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "settings.md").read_text()
+MANUAL = "\n".join(page.read_text() for page in sorted(ROOT.glob("docs/**/*.md")))
+
+
+def tables(heading):
+    return "".join(re.findall(rf"^\| {heading} \|.*\n((?:\|.*\n)+)", MANUAL, re.MULTILINE))
 
 
 def defaults_of(section, prefix=""):
@@ -28,7 +33,9 @@ def defaults_of(section, prefix=""):
 def test_every_setting_is_listed_with_its_default():
     listed = {
         name: tomllib.loads(f"x = {default.strip('`')}")["x"] if "`" in default else default or None
-        for name, default in re.findall(r"^\| `([a-z][\w.]+)` \| ([^|]*?) ?\|", PAGE, re.MULTILINE)
+        for name, default in re.findall(
+            r"^\| `([a-z][\w.]+)` \| ([^|]*?) ?\|", tables("Setting"), re.MULTILINE
+        )
     }
     assert listed == {name: value for name, value in defaults_of(Settings) if not name.startswith("secrets.")}
 
@@ -36,7 +43,7 @@ def test_every_setting_is_listed_with_its_default():
 def test_every_variable_that_the_code_names_is_listed():
     source = "".join(path.read_text() for path in (ROOT / "stepmeter").rglob("*.py"))
     named = set(re.findall(r'"((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_[A-Z_]+)"', source))
-    first_cells = " ".join(re.findall(r"^\| (`[A-Z].*?) \|", PAGE, re.MULTILINE))
+    first_cells = " ".join(re.findall(r"^\| (`[A-Z].*?) \|", tables("Variable"), re.MULTILINE))
     assert set(re.findall(r"`(\w+)`", first_cells)) == named
 
 

@@ -13,9 +13,9 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from stepmeter import ConfigurationError, Settings, Stepmeter
-from stepmeter.services.encryption import generate_key
+from stepmeter.core.encryption import generate_key
 from stepmeter.web import create_app, customer_link, links, operator_link
-from tests.analytics.history import call, track
+from tests.reports.history import call, track
 from tests.web.serving import BEARER, HTML, TOKEN, serving
 
 PAGES = [

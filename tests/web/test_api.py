@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 import pytest
 
-from tests.analytics.history import call, track
-from tests.workflows import GPT
+from tests.jobs import GPT
+from tests.reports.history import call, track
 
 ACME = "/organizations/acme"
 KEY = "sk-customer-0123456789abcdefWXYZ"

@@ -7,10 +7,10 @@ import pytest
 from playwright.async_api import async_playwright, expect
 
 from stepmeter.web import customer_link, operator_link, operator_pages
-from tests.analytics.history import HOSTILE, call, track
+from tests.jobs import Ask, AskThenWait, Job
+from tests.reports.history import HOSTILE, call, track
 from tests.runner import until
 from tests.web.serving import TOKEN
-from tests.workflows import Ask, AskThenWait, Job
 
 CHROMIUM = shutil.which("chromium")
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]

@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from stepmeter.services.overview import overview
-from tests.analytics.history import call, track
+from stepmeter.reports.overview import overview
+from tests.jobs import Ask, Job
+from tests.reports.history import call, track
 from tests.web.serving import BEARER, HTML
-from tests.workflows import Ask, Job
 
 
 async def words(visitor, path="/organizations/acme", status=200):
@@ -19,7 +19,7 @@ async def words(visitor, path="/organizations/acme", status=200):
 async def test_the_chart_and_the_breakdowns_add_up_when_they_are_cut_short(meter):
     await track(meter, *[call(credits=n, source=f"feature-{n}") for n in range(1, 11)])
 
-    usage = await overview(meter._ledger, "acme", "7d")
+    usage = await overview(meter._store, "acme", "7d")
 
     assert [share.credits for share in usage.features.largest] == [10, 9, 8, 7, 6, 5]
     assert (usage.features.rest.credits, usage.features.rest.calls) == (10, 4)
@@ -32,12 +32,12 @@ async def test_this_period_equals_the_balance_around_a_late_invoice(meter, visit
     books.sql("UPDATE stepmeter.organizations SET paid_through = anchor + interval '1 month'")
     books.set_clock("2027-02-13T12:00:00Z")
     await track(meter, call(credits=7))
-    unpaid = await overview(meter._ledger, "acme", "period")
+    unpaid = await overview(meter._store, "acme", "period")
     assert "Renews On payment due 10 Feb 2027" in await words(visitor)
 
     books.sql("UPDATE stepmeter.organizations SET paid_through = anchor + interval '2 months'")
     await track(meter, call(credits=2))
-    paid = await overview(meter._ledger, "acme", "period")
+    paid = await overview(meter._store, "acme", "period")
 
     assert [(each.totals.credits, each.status.used) for each in (unpaid, paid)] == [(7, 7), (2, 2)]
 

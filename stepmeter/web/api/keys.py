@@ -5,10 +5,10 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, HTTPException
 from pydantic import Field, SecretStr, StrictInt
 
-from stepmeter.calls import ProviderType
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.requests import ProviderType
+from stepmeter.core.text import MAX_LABEL_CHARS
 from stepmeter.records import Credential
-from stepmeter.text import MAX_LABEL_CHARS
 from stepmeter.web.api.body import Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter

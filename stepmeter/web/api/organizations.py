@@ -7,10 +7,10 @@ from typing import Annotated
 from fastapi import APIRouter, HTTPException, Request
 from pydantic import Field, StrictInt
 
+from stepmeter.accounts.store import not_found
+from stepmeter.core.text import quoted
 from stepmeter.records import Organization
-from stepmeter.services.ledger import not_found
-from stepmeter.settings import HttpUrl
-from stepmeter.text import quoted
+from stepmeter.settings.fields import HttpUrl
 from stepmeter.web.api.body import Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter

@@ -9,7 +9,7 @@ from typing import Annotated, Generic, TypeVar
 from fastapi import Depends, Query
 from pydantic import BaseModel
 
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
 
 ItemT = TypeVar("ItemT")
 PlaceT = TypeVar("PlaceT", int, str)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Query, Response
 from starlette.responses import StreamingResponse
 
-from stepmeter.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.stats import Interval, UsageStats
 from stepmeter.web.context import Meter
 from stepmeter.web.downloads import csv_download

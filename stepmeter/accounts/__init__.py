@@ -1,0 +1,1 @@
+"""Organizations, their allowances, keys, models and prices."""

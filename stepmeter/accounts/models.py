@@ -1,0 +1,93 @@
+"""The registry: which models there are, what they cost and which are the defaults."""
+
+import asyncio
+from fnmatch import fnmatchcase
+
+from stepmeter.accounts.pricing import fixed_credits
+from stepmeter.accounts.store import Store
+from stepmeter.core import checks
+from stepmeter.core.checks import split_model
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.db import credentials
+from stepmeter.records import ModelInfo
+from stepmeter.settings import Settings
+from stepmeter.settings.providers import Model
+
+
+def is_allowed_on_platform(settings: Settings, provider: str, model: str) -> bool:
+    return any(fnmatchcase(model, pattern) for pattern in settings.providers[provider].platform_models)
+
+
+def has_platform_key(settings: Settings, provider: str) -> bool:
+    return settings.providers[provider].api_key_env is None or provider in settings.secrets.platform_keys
+
+
+class Models:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    async def defaults(self, organization_id: str | None = None) -> dict[str, str]:
+        """By model type: the settings' defaults, with an organization's own over them."""
+        own: dict[str, str] = {}
+        if organization_id is not None:
+            async with self._store.organization(organization_id) as (connection, _):
+                own = await credentials.default_models_of(connection, organization_id)
+        return self._store.settings.default_models | own
+
+    async def set_default(self, organization_id: str, model_type: str, model: str | None) -> None:
+        """Sets the model for an organization's steps that name none. None returns to the settings'."""
+        model_type = checks.identifier("`model_type`", model_type).strip().lower()
+        if model is not None:
+            provider, name = split_model(model)
+            self._store.settings.provider(provider)
+            model = f"{provider}:{name}"
+        if model_type not in ("llm", "embedding"):
+            raise InvalidRequest('Steps use the defaults for the model types "llm" and "embedding" only.')
+        async with self._store.organization(organization_id, lock=True) as (connection, _):
+            await credentials.set_default_model(connection, organization_id, model_type, model)
+
+    async def list(
+        self, *, provider: str | None = None, organization_id: str | None = None
+    ) -> list[ModelInfo]:
+        """The models in the price list and the settings. A step can also name one that is in neither."""
+        settings = self._store.settings
+        providers = [*settings.providers] if provider is None else [str(provider).strip().lower()]
+        for name in providers:
+            self._store.settings.provider(name)
+        defaults = await self.defaults(organization_id)
+        # In a thread, because the first call loads the price list.
+        return await asyncio.to_thread(
+            lambda: [model for name in providers for model in _models_of(settings, name, defaults)]
+        )
+
+
+def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> list[ModelInfo]:
+    from stepmeter.providers.prices import listed_models
+
+    listed = {
+        f"{provider}:{model.id}": model
+        for model in listed_models(settings.providers[provider].price_list or provider)
+    }
+    default_types = {model_id: model_type for model_type, model_id in defaults.items()}
+    models = []
+    for model_id in sorted({*listed, *settings.models, *default_types}):
+        if not model_id.startswith(f"{provider}:"):
+            continue
+        own, known = settings.models.get(model_id, Model()), listed.get(model_id)
+        model_type = own.type or (known.type if known else default_types.get(model_id, "llm"))
+        input_usd, output_usd = (
+            getattr(known, rate, None) if getattr(own, rate) is None else getattr(own, rate)
+            for rate in ("input_usd_per_million", "output_usd_per_million")
+        )
+        models.append(
+            ModelInfo(
+                id=model_id,
+                type=model_type,
+                credits=fixed_credits(settings, model_id, model_type),
+                input_usd_per_million=input_usd,
+                output_usd_per_million=output_usd,
+                on_platform=is_allowed_on_platform(settings, provider, model_id[len(provider) + 1 :]),
+                is_default=model_id in default_types,
+            )
+        )
+    return models

@@ -1,0 +1,107 @@
+"""Organizations: the customers who are charged."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import datetime
+
+from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.accounts.store import Store
+from stepmeter.core import checks
+from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
+from stepmeter.core.text import quoted
+from stepmeter.db import billing, organizations
+from stepmeter.db.organizations import Allowance
+from stepmeter.records import Organization, QuotaType, from_row
+from stepmeter.settings import Settings
+
+
+def plan_allowance(settings: Settings, plan: str, start: datetime) -> Allowance:
+    """A plan's allowance, with its first period opening at `start`."""
+    name = str(plan).strip().lower()
+    if name not in settings.plans:
+        raise InvalidRequest(f"Unknown plan {quoted(str(plan))}. Use one of {', '.join(settings.plans)}.")
+    kind: QuotaType = "free" if name == "free" else "trial" if name == "trial" else "paid"
+    return Allowance(kind, name, settings.plans[name].credits, anchor=start, opens_at=start)
+
+
+class Organizations:
+    def __init__(self, store: Store, apply_kept: Callable[[list[str], str], Awaitable[bool]]) -> None:
+        """`apply_kept` takes Stripe customers and an organization, and says whether events were waiting."""
+        self._store, self._apply_kept = store, apply_kept
+
+    async def create(
+        self, id: str, *, plan: str = "free", stripe_customer_id: str | None = None, exist_ok: bool = False
+    ) -> Organization:
+        """Adds an organization whose first period starts now.
+
+        An id that is taken is an `InvalidRequest`; with `exist_ok`, that organization is returned unchanged.
+        Stripe events that were waiting for it are applied, so the plan it gets may be the subscription's.
+        """
+        checks.organization_id(id)
+        async with self._store.database.transaction() as connection:
+            allowance = plan_allowance(self._store.settings, plan, await organizations.now(connection))
+            if not await organizations.create(connection, id, allowance, "Created"):
+                if exist_ok and (existing := await organizations.get(connection, id)):
+                    return from_row(Organization, existing)
+                raise InvalidRequest(
+                    f"The organization {quoted(id)} exists. To change its plan, use its quota."
+                )
+            if stripe_customer_id is not None:
+                await self._link(connection, id, stripe_customer_id)
+            created = from_row(Organization, await organizations.get(connection, id))
+        return await self._with_kept_events(created)
+
+    async def get(self, id: str) -> Organization | None:
+        checks.organization_id(id)
+        async with self._store.database.transaction() as connection:
+            row = await organizations.get(connection, id)
+        return from_row(Organization, row) if row else None
+
+    async def list(self, *, after: str | None = None, limit: int = 100) -> list[Organization]:
+        """One page, in the order of the ids. For the next, pass the last id as `after`."""
+        after = None if after is None else checks.identifier("`after`", after)
+        async with self._store.database.transaction() as connection:
+            rows = await organizations.page(connection, after, checks.page_size(limit))
+        return [from_row(Organization, row) for row in rows]
+
+    async def set_stripe_customer(self, id: str, stripe_customer_id: str | None) -> Organization:
+        """Says which Stripe customer pays for an organization. The allowance follows its subscriptions."""
+        async with self._store.organization(id, lock=True) as (connection, row):
+            await self._link(connection, id, stripe_customer_id)
+            if former := row["stripe_customer_id"]:
+                await billing.mark_stale(connection, id, former)
+            linked = from_row(Organization, await organizations.get(connection, id))
+        return await self._with_kept_events(linked, former)
+
+    async def delete(self, id: str) -> None:
+        """Deletes an organization with its usage, keys, grants, Stripe events and history."""
+        async with self._store.organization(id, lock=True) as (connection, _):
+            await organizations.remove(connection, id)
+
+    async def forget_user(self, id: str, user_id: str) -> None:
+        """Clears a user from an organization's usage. The rows and their credits stay."""
+        user = checks.optional_label("user_id", user_id)
+        if user is None:
+            raise InvalidRequest("`user_id` is empty.")
+        async with self._store.organization(id, lock=True) as (connection, _):
+            await organizations.forget_user(connection, id, user)
+
+    async def _with_kept_events(self, organization: Organization, former: str | None = None) -> Organization:
+        customers = [each for each in (organization.stripe_customer_id, former) if each]
+        # The caller's change is made, and the schedule applies whatever this cannot.
+        with suppress(DatabaseUnavailable):
+            if await self._apply_kept(customers, organization.id):
+                return await self.get(organization.id) or organization
+        return organization
+
+    async def _link(self, connection: AsyncConnection, id: str, customer_id: str | None) -> None:
+        if customer_id is not None:
+            customer_id = checks.identifier("The Stripe customer id", customer_id).strip()
+        try:
+            await organizations.change(connection, id, stripe_customer_id=customer_id)
+        except IntegrityError:
+            raise InvalidRequest(
+                f"The Stripe customer {quoted(str(customer_id))} already pays for another organization."
+            ) from None

@@ -1,0 +1,26 @@
+"""How many credits a call on the platform's key costs."""
+
+import math
+from decimal import Decimal
+
+from stepmeter.core.checks import MAX_CREDITS
+from stepmeter.settings import Settings
+
+
+def fixed_credits(settings: Settings, model_id: str, model_type: str) -> int | None:
+    """The model's price, else its type's, else the default. None if the price follows the cost."""
+    model = settings.models.get(model_id)
+    if model is not None and model.credits is not None:
+        return model.credits
+    if model_type in settings.pricing.model_types:
+        return settings.pricing.model_types[model_type]
+    return settings.pricing.credits if settings.pricing.usd_per_credit is None else None
+
+
+def credits_for(settings: Settings, model_id: str, model_type: str, cost: Decimal | None) -> int:
+    fixed = fixed_credits(settings, model_id, model_type)
+    if fixed is not None:
+        return fixed
+    if cost is None or settings.pricing.usd_per_credit is None:
+        return settings.pricing.unpriced_credits
+    return min(max(1, math.ceil(cost / settings.pricing.usd_per_credit)), MAX_CREDITS)

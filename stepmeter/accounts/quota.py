@@ -1,0 +1,199 @@
+"""One organization's allowance, extra credits and budgets."""
+
+from dataclasses import replace
+from datetime import datetime
+
+from sqlalchemy import RowMapping
+
+from stepmeter.accounts.organizations import plan_allowance
+from stepmeter.accounts.store import Store, not_found
+from stepmeter.core import checks
+from stepmeter.core.checks import UNLIMITED
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted, shorten
+from stepmeter.db import grants, organizations
+from stepmeter.db.organizations import Allowance
+from stepmeter.records import AllowanceChange, Grant, QuotaStatus, from_row
+from stepmeter.settings import Settings
+
+_SELF_HOSTED = QuotaStatus(
+    quota_type="paid",
+    plan="self-hosted",
+    limit=UNLIMITED,
+    used=0,
+    pending=0,
+    held=0,
+    remaining=None,
+    extra_used=0,
+    extra_remaining=0,
+    period_start=None,
+    period_end=None,
+    percent_used=0.0,
+    is_exceeded=False,
+)
+
+
+def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
+    """Reads a row of `db.organizations.balances`."""
+    if settings.self_hosted:
+        return _SELF_HOSTED
+    limit, spent = balance["credit_limit"], balance["used"] - balance["extra_used"]
+    remaining = None if limit == UNLIMITED else max(limit - spent, 0) + balance["extra_remaining"]
+    return from_row(
+        QuotaStatus,
+        balance,
+        limit=limit,
+        remaining=remaining,
+        period_start=balance["starts_at"],
+        period_end=balance["ends_at"],
+        percent_used=0.0 if limit == UNLIMITED else 100 * spent / limit if limit else 100.0,
+        is_exceeded=remaining == 0,
+    )
+
+
+class Quota:
+    """Every change takes a `reason`, which `history` shows beside it."""
+
+    def __init__(self, store: Store, organization_id: str) -> None:
+        self._store = store
+        self._id = checks.organization_id(organization_id)
+
+    async def status(self) -> QuotaStatus:
+        if self._store.settings.self_hosted:
+            return _SELF_HOSTED
+        async with self._store.database.transaction() as connection:
+            balances = await organizations.balances(connection, [self._id], self._store.rules)
+        if not balances:
+            raise not_found(self._id)
+        return status_of(self._store.settings, balances[0])
+
+    async def upgrade_to_paid(
+        self, credit_limit: int | None = None, *, plan: str | None = None, reason: str | None = None
+    ) -> QuotaStatus:
+        """Sets a paid plan, a monthly limit (-1 is unlimited), or a plan with a limit of its own.
+
+        From free or trial this starts a new period. From another paid plan it keeps the period and its usage.
+        """
+        if credit_limit is None and plan is None:
+            raise InvalidRequest("Give a `credit_limit`, a `plan` or both.")
+        async with self._store.organization(self._id, lock=True) as (connection, row):
+            now = await organizations.now(connection)
+            paid = Allowance("paid", "custom", 0, anchor=now, opens_at=now)
+            if plan is not None:
+                paid = plan_allowance(self._store.settings, plan, now)
+            if paid.quota_type != "paid":
+                raise InvalidRequest(f"{quoted(paid.plan)} is not a paid plan.")
+            if row["quota_type"] == "paid":
+                paid = replace(
+                    Allowance.of(row), plan=paid.plan, credit_limit=paid.credit_limit, custom_limit=False
+                )
+            if credit_limit is not None:
+                limit = checks.whole_number("credit_limit", credit_limit, UNLIMITED)
+                paid = replace(paid, credit_limit=limit, custom_limit=True)
+            if paid != Allowance.of(row):
+                await organizations.set_allowance(connection, self._id, paid, _cause("Set to paid", reason))
+        return await self.status()
+
+    async def downgrade_to_free(self, *, reason: str | None = None) -> QuotaStatus:
+        """Starts a new period on the free plan. An organization that is already free is left as it is."""
+        async with self._store.organization(self._id, lock=True) as (connection, row):
+            if row["quota_type"] != "free":
+                free = plan_allowance(self._store.settings, "free", await organizations.now(connection))
+                await organizations.set_allowance(connection, self._id, free, _cause("Set to free", reason))
+        return await self.status()
+
+    async def set_trial(self, credits: int | None = None, *, reason: str | None = None) -> QuotaStatus:
+        """Starts a trial, which never refills. During one, this changes the limit and keeps the usage."""
+        async with self._store.organization(self._id, lock=True) as (connection, row):
+            trial = plan_allowance(self._store.settings, "trial", await organizations.now(connection))
+            if row["quota_type"] == "trial":
+                trial = replace(Allowance.of(row), credit_limit=trial.credit_limit, custom_limit=False)
+            if credits is not None:
+                limit = checks.whole_number("credits", credits, UNLIMITED)
+                trial = replace(trial, credit_limit=limit, custom_limit=True)
+            if trial != Allowance.of(row):
+                await organizations.set_allowance(connection, self._id, trial, _cause("Set to trial", reason))
+        return await self.status()
+
+    async def reset(self, *, reason: str | None = None) -> QuotaStatus:
+        """Starts a new period at 0. An allowance that follows Stripe keeps its renewal date."""
+        async with self._store.organization(self._id, lock=True) as (connection, row):
+            now = await organizations.now(connection)
+            if row["stripe_subscription_id"] is None:
+                fresh = replace(Allowance.of(row), anchor=now, opens_at=now, reset_window=None, reset_at=None)
+            else:
+                [balance] = await organizations.balances(connection, [self._id], self._store.rules)
+                fresh = replace(Allowance.of(row), reset_window=balance["window_start"], reset_at=now)
+            await organizations.set_allowance(connection, self._id, fresh, _cause("Reset", reason))
+        return await self.status()
+
+    async def history(self, *, before: int | None = None, limit: int = 100) -> list[AllowanceChange]:
+        """One page of changes to the allowance, newest first. For the next, pass the last id as `before`."""
+        before = None if before is None else checks.row_id("before", before)
+        async with self._store.organization(self._id) as (connection, _):
+            rows = await organizations.changes(connection, self._id, before, checks.page_size(limit))
+        return [from_row(AllowanceChange, row, limit=row["credit_limit"]) for row in rows]
+
+    async def grant(
+        self,
+        credits: int,
+        *,
+        expires_at: datetime | None = None,
+        reason: str | None = None,
+        idempotency_key: str | None = None,
+    ) -> Grant:
+        """Adds extra credits, which are spent after the allowance and survive renewals."""
+        checks.whole_number("credits", credits, 1)
+        key = checks.optional_label("idempotency_key", idempotency_key)
+        async with self._store.organization(self._id, lock=True) as (connection, _):
+            grant = await grants.add(
+                connection,
+                self._id,
+                credits,
+                expires_at=None if expires_at is None else checks.moment("expires_at", expires_at),
+                reason=_reason(reason),
+                # Apart from the keys of Stripe's purchases.
+                idempotency_key=key and f"operator:{key}",
+            )
+            if grant["expires_at"] is not None and grant["expires_at"] <= grant["created_at"]:
+                raise InvalidRequest("`expires_at` is in the past, so the credits could never be spent.")
+        return from_row(Grant, grant)
+
+    async def revoke(self, grant_id: int, *, reason: str | None = None) -> Grant:
+        """Takes back what is left of a grant."""
+        async with self._store.organization(self._id, lock=True) as (connection, _):
+            grant = await grants.get(connection, self._id, checks.row_id("grant_id", grant_id))
+            if grant is None:
+                raise InvalidRequest(f"The organization {quoted(self._id)} has no grant {grant_id}.")
+            cause = _cause("Extra credits revoked", reason)
+            return from_row(
+                Grant, await grants.revoke(connection, grant, grant["credits"] - grant["spent"], cause)
+            )
+
+    async def grants(self, *, before: int | None = None, limit: int = 100) -> list[Grant]:
+        """One page of grants, newest first. For the next, pass the last id as `before`."""
+        before = None if before is None else checks.row_id("before", before)
+        async with self._store.organization(self._id) as (connection, _):
+            rows = await grants.page(connection, self._id, before, checks.page_size(limit))
+        return [from_row(Grant, row) for row in rows]
+
+    async def set_user_budget(self, credits: int | None, *, user_id: str | None = None) -> None:
+        """Limits what one user, or without `user_id` each user, may spend in a period. None lifts it."""
+        if credits is not None:
+            checks.whole_number("credits", credits)
+        user = checks.optional_label("user_id", user_id)
+        if user is None and user_id is not None:
+            raise InvalidRequest("`user_id` is empty. Leave it out to set every user's budget.")
+        async with self._store.organization(self._id, lock=True) as (connection, _):
+            if user is None:
+                await organizations.change(connection, self._id, user_budget=credits)
+            else:
+                await organizations.set_user_budget(connection, self._id, user, credits)
+
+
+def _reason(reason: str | None) -> str | None:
+    return shorten(str(reason), 1000) if reason else None
+
+
+def _cause(action: str, reason: str | None) -> str:
+    return f"{action} by the operator" + (f": {_reason(reason)}" if reason else "")

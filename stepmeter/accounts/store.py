@@ -1,0 +1,48 @@
+"""The database, with the settings by which its books are read."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cached_property
+
+from sqlalchemy import RowMapping
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.core import checks
+from stepmeter.core.errors import OrganizationNotFound
+from stepmeter.core.text import quoted
+from stepmeter.db import organizations, steps
+from stepmeter.db.database import Database
+from stepmeter.settings import Settings
+
+
+class Store:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.rules = steps.rules(settings)
+
+    @cached_property
+    def database(self) -> Database:
+        """Made on first use, so that a client or replayer with the plugin needs no database."""
+        return Database(self.settings)
+
+    async def close(self) -> None:
+        if "database" in vars(self):
+            await self.database.close()
+
+    @asynccontextmanager
+    async def organization(
+        self, organization_id: str, *, lock: bool = False
+    ) -> AsyncIterator[tuple[AsyncConnection, RowMapping]]:
+        """A transaction on an organization that exists. Without `lock` it reads one snapshot."""
+        checks.organization_id(organization_id)
+        async with self.database.transaction(snapshot=not lock) as connection:
+            row = await organizations.get(connection, organization_id, lock=lock)
+            if row is None:
+                raise not_found(organization_id)
+            yield connection, row
+
+
+def not_found(organization_id: str) -> OrganizationNotFound:
+    return OrganizationNotFound(
+        f"No organization has the id {quoted(organization_id)}. Check the id, or create it first."
+    )

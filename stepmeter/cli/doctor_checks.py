@@ -1,0 +1,274 @@
+"""The checks of `stepmeter doctor`. None of them changes anything."""
+
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+from temporalio.api.enums.v1 import TaskQueueType
+from temporalio.api.taskqueue.v1 import TaskQueue
+from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
+from temporalio.client import Client
+from temporalio.service import RPCError, RPCStatusCode
+
+from stepmeter.cli.commands import open_meter
+from stepmeter.client.connection import check_namespace, connect
+from stepmeter.core.checks import MAX_PAGE
+from stepmeter.core.errors import ConfigurationError, ProviderError, StepmeterError
+from stepmeter.core.text import count, quoted
+from stepmeter.settings import Settings
+
+if TYPE_CHECKING:
+    from stepmeter.core.encryption import Keyring
+    from stepmeter.db.database import Database
+    from stepmeter.meter import Stepmeter
+
+_TIMEOUT = timedelta(seconds=10)
+# A poll lasts a minute, and Temporal remembers a worker for five.
+_POLLED_WITHIN = timedelta(seconds=90)
+_NEEDS = {
+    "database": ("settings",),
+    "schema": ("settings", "database"),
+    "temporal": ("settings",),
+    "worker": ("settings", "temporal"),
+    "sweep": ("settings", "temporal"),
+    "keys": ("settings",),
+    "stripe": ("settings",),
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    status: Literal["ok", "warning", "failed", "skipped"]
+    detail: str
+    """For a warning or a failure, it ends in the remedy."""
+
+
+class Examination:
+    """Connects to each thing when a check first needs it. A fault is reported once, where it lies."""
+
+    def __init__(self, stack: AsyncExitStack) -> None:
+        self._stack = stack
+        self._failed: set[str] = set()
+        self._open_meter: Stepmeter | None = None
+        self._connected: Client | None = None
+
+    async def run(self, check: str) -> list[Finding]:
+        if causes := [name for name in _NEEDS.get(check, ()) if name in self._failed]:
+            return [Finding("skipped", f"The {causes[0]} check failed.")]
+        findings = []
+        try:
+            async for finding in getattr(self, f"_check_{check}")():
+                findings.append(finding)
+        except StepmeterError as error:
+            findings.append(Finding("failed", error.message))
+        except RPCError as error:
+            remedy = "Check the TEMPORAL_* variables, and that the server is up."
+            findings.append(Finding("failed", f"A request to Temporal failed ({error.message}). {remedy}"))
+        if any(finding.status == "failed" for finding in findings):
+            self._failed.add(check)
+        return findings
+
+    @cached_property
+    def _settings(self) -> Settings:
+        return Settings.load()
+
+    @property
+    def _can_read_ledger(self) -> bool:
+        return self._settings.secrets.database_url is not None and not self._failed & {"database", "schema"}
+
+    async def _meter(self) -> "Stepmeter":
+        if self._open_meter is None:
+            # Without them, so that a malformed encryption key fails only the check of the keys.
+            secrets = self._settings.secrets.model_copy(update={"encryption_keys": []})
+            settings = self._settings.model_copy(update={"secrets": secrets})
+            self._open_meter = await self._stack.enter_async_context(open_meter(settings))
+        return self._open_meter
+
+    async def _client(self) -> Client:
+        if self._connected is None:
+            client = await connect(self._settings)
+            await check_namespace(client)
+            self._connected = client
+        return self._connected
+
+    async def _check_settings(self) -> AsyncIterator[Finding]:
+        settings = self._settings
+        mode = "Self-hosted" if settings.self_hosted else f"Enforcement is {settings.enforcement}"
+        yield Finding("ok", f"{mode}, and tracking is {'on' if settings.tracking else 'off'}.")
+        if settings.alerts.webhook_url:
+            from stepmeter.ledger.alerts import signing_key
+
+            signing_key(settings)
+
+    async def _check_database(self) -> AsyncIterator[Finding]:
+        from stepmeter.db.schema import server_version
+
+        version = await server_version((await self._meter())._store.database)
+        if version < 15:
+            raise ConfigurationError(f"This is PostgreSQL {version}. Upgrade it to 15 or newer.")
+        yield Finding("ok", f"PostgreSQL {version} answers.")
+
+    async def _check_schema(self) -> AsyncIterator[Finding]:
+        from stepmeter.db import schema
+
+        database = (await self._meter())._store.database
+        await schema.check(database)
+        yield Finding("ok", f"It is at revision {await schema.current_revision(database)}.")
+
+    async def _check_temporal(self) -> AsyncIterator[Finding]:
+        client = await self._client()
+        address = client.service_client.config.target_host
+        yield Finding("ok", f"{address} serves the namespace {quoted(client.namespace)}.")
+
+    async def _check_worker(self) -> AsyncIterator[Finding]:
+        client, queue = await self._client(), self._settings.task_queue
+        request = DescribeTaskQueueRequest(
+            namespace=client.namespace,
+            task_queue=TaskQueue(name=queue),
+            task_queue_type=TaskQueueType.TASK_QUEUE_TYPE_WORKFLOW,
+        )
+        reply = await client.workflow_service.describe_task_queue(request, timeout=_TIMEOUT)
+        since = datetime.now(UTC) - _POLLED_WITHIN
+        workers = {each.identity for each in reply.pollers if each.last_access_time.ToDatetime(UTC) > since}
+        if not workers:
+            raise ConfigurationError(
+                f"No worker polls the task queue {quoted(queue)}. "
+                "Run `stepmeter worker`, or a worker of your own with the plugin."
+            )
+        yield Finding("ok", f"The task queue {quoted(queue)} has {count(len(workers), 'worker')}.")
+
+    async def _check_sweep(self) -> AsyncIterator[Finding]:
+        seconds = self._settings.sweep_interval_seconds
+        if seconds:
+            await self._require_schedule()
+            yield Finding("ok", f"It is scheduled every {seconds:g} seconds.")
+        else:
+            yield Finding(
+                "warning", "It has no schedule. Set sweep_interval_seconds, or run `stepmeter sweep`."
+            )
+        if not self._can_read_ledger:
+            return
+        from stepmeter.db import organizations, upkeep
+
+        async with (await self._meter())._store.database.transaction() as connection:
+            now, (_, oldest) = await organizations.now(connection), await upkeep.backlog(connection)
+        due = timedelta(seconds=self._settings.commit_after_seconds + max(3 * seconds, 300))
+        if oldest and now - oldest > due:
+            raise ConfigurationError(
+                f"A step has been uncommitted since {oldest.astimezone(UTC):%Y-%m-%d %H:%M} UTC. "
+                "Run `stepmeter sweep`, which shows any error, and check that a worker is running."
+            )
+
+    async def _require_schedule(self) -> None:
+        from stepmeter.activities.own_work import sweep_schedule_id
+
+        name = sweep_schedule_id(self._settings)
+        try:
+            found = await (await self._client()).get_schedule_handle(name).describe(rpc_timeout=_TIMEOUT)
+        except RPCError as error:
+            if error.status != RPCStatusCode.NOT_FOUND:
+                raise
+            raise ConfigurationError(
+                f"The schedule {quoted(name)} does not exist. Run `stepmeter worker`, which creates it."
+            ) from None
+        if found.schedule.state.paused:
+            raise ConfigurationError(f"The schedule {quoted(name)} is paused. Unpause it in the Temporal UI.")
+
+    async def _check_keys(self) -> AsyncIterator[Finding]:
+        for provider in self._settings.secrets.platform_keys:
+            yield await self._platform_key(provider)
+        if not self._settings.secrets.platform_keys:
+            names = " or ".join(filter(None, (p.api_key_env for p in self._settings.providers.values())))
+            yield Finding("warning", f"There is no platform key. To sell credits, set {names}.")
+        if self._settings.secrets.api_token is None:
+            yield Finding("warning", "The HTTP API and the dashboard are closed. Set STEPMETER_API_TOKEN.")
+        yield await self._encryption()
+
+    async def _platform_key(self, provider: str) -> Finding:
+        from stepmeter.providers.keys import checked_key
+        from stepmeter.providers.target import Target
+
+        config, gateway = self._settings.providers[provider], (await self._meter())._gateway
+        try:
+            key = checked_key(self._settings.secrets.platform_keys[provider].get_secret_value())
+            await gateway.check_key(Target(provider, config, "", "SYSTEM", key, _TIMEOUT.total_seconds()))
+        except StepmeterError as error:
+            is_passing = isinstance(error, ProviderError) and error.retryable
+            return Finding("warning" if is_passing else "failed", f"{config.api_key_env}: {error}")
+        return Finding("ok", f"{config.api_key_env} is accepted by {provider}.")
+
+    async def _encryption(self) -> Finding:
+        from stepmeter.core.encryption import Keyring
+
+        keyring = Keyring(self._settings.secrets.encryption_keys)
+        keyring.require()
+        if not self._can_read_ledger:
+            return Finding("ok", "STEPMETER_ENCRYPTION_KEYS is well formed.")
+        keys = await _count_saved_keys((await self._meter())._store.database, keyring)
+        if keys["unreadable"]:
+            return Finding(
+                "failed",
+                f"No encryption key opens {count(keys['unreadable'], 'saved key')}. Put the old one back in "
+                "STEPMETER_ENCRYPTION_KEYS, or save those keys again.",
+            )
+        if keys["old"]:
+            old = count(keys["old"], "saved key")
+            return Finding(
+                "warning", f"An older encryption key seals {old}. Run `stepmeter encryption rotate`."
+            )
+        return Finding("ok", f"STEPMETER_ENCRYPTION_KEYS opens every saved key ({keys['current']:,}).")
+
+    async def _check_stripe(self) -> AsyncIterator[Finding]:
+        secrets = self._settings.secrets
+        prices = [price for plan in self._settings.plans.values() for price in plan.stripe_prices]
+        if not (prices or secrets.stripe_api_key or secrets.stripe_webhook_secrets):
+            yield Finding("skipped", "Stripe is not set up. STRIPE_WEBHOOK_SECRET turns it on.")
+            return
+        problems = [Finding("failed", problem) for problem in _stripe_mistakes(self._settings)]
+        if not prices:
+            problems.append(Finding("warning", "No price maps to a plan. Add stripe_prices under [plans]."))
+        if self._can_read_ledger and await (await self._meter()).billing.unresolved():
+            remedy = "`stepmeter billing unresolved` says what each lacks."
+            problems.append(Finding("warning", f"Some events could not be applied. {remedy}"))
+        for finding in problems or [
+            Finding("ok", f"Webhooks are signed, for {count(len(prices), 'price')}.")
+        ]:
+            yield finding
+
+
+async def _count_saved_keys(database: "Database", keyring: "Keyring") -> Counter[str]:
+    from stepmeter.accounts.credentials import open_key
+    from stepmeter.db import credentials
+
+    keys: Counter[str] = Counter()
+    async with database.transaction(snapshot=True) as connection:
+        after = 0
+        while rows := await credentials.page(connection, after, MAX_PAGE):
+            for row in rows:
+                if open_key(keyring, row["sealed_key"], row["organization_id"], row["provider"]):
+                    keys["current" if keyring.is_current(row["sealed_key"]) else "old"] += 1
+                else:
+                    keys["unreadable"] += 1
+            after = rows[-1]["id"]
+    return keys
+
+
+def _stripe_mistakes(settings: Settings) -> list[str]:
+    mistakes = []
+    signing = [each.get_secret_value() for each in settings.secrets.stripe_webhook_secrets]
+    if not signing or not all(each.startswith("whsec_") for each in signing):
+        mistakes.append(
+            f"STRIPE_WEBHOOK_SECRET {'does not start with whsec_' if signing else 'is not set'}. "
+            "Copy the endpoint's signing secret from Stripe's dashboard, or from `stripe listen`."
+        )
+    if settings.secrets.stripe_api_key is not None:
+        key = settings.secrets.stripe_api_key.get_secret_value()
+        if not key.startswith(("sk_", "rk_")):
+            mistakes.append("STRIPE_API_KEY is not a secret key. Use one that starts with sk_ or rk_.")
+        elif settings.stripe.live_mode not in (None, "_live_" in key):
+            mistakes.append("STRIPE_API_KEY is not of the mode that stripe.live_mode names. Change either.")
+    return mistakes

@@ -1,0 +1,1 @@
+"""What runs on a Temporal client: `invoke` and the stream reader."""

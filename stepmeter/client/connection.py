@@ -1,0 +1,74 @@
+"""Connects to Temporal as the `TEMPORAL_*` variables and Temporal's own config file say."""
+
+import asyncio
+import os
+import sys
+from collections.abc import Sequence
+from datetime import timedelta
+from importlib import import_module
+from typing import Any
+
+from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
+from temporalio.client import Client, Plugin
+from temporalio.converter import DataConverter
+from temporalio.envconfig import ClientConfig
+from temporalio.runtime import Runtime
+from temporalio.service import RPCError, RPCStatusCode
+
+from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.text import quoted
+from stepmeter.settings import Settings
+
+_TIMEOUT = timedelta(seconds=15)
+
+
+async def connect(
+    settings: Settings, *, plugins: Sequence[Plugin] = (), lazy: bool = False, runtime: Runtime | None = None
+) -> Client:
+    """A `lazy` client connects at its first call, and cannot run a worker."""
+    variables = {name: value.get_secret_value() for name, value in settings.secrets.temporal.items()}
+    try:
+        config: dict[str, Any] = {**ClientConfig.load_client_connect_config(override_env_vars=variables)}
+    except RuntimeError as error:
+        raise ConfigurationError(f"The TEMPORAL_* settings are wrong: {error}") from None
+    address = config.setdefault("target_host", "localhost:7233")
+    config.update(plugins=plugins, lazy=lazy, runtime=runtime, data_converter=data_converter(settings))
+    try:
+        async with asyncio.timeout(_TIMEOUT.total_seconds()):
+            return await Client.connect(**config)
+    except (RuntimeError, ValueError, TimeoutError):
+        raise ConfigurationError(
+            f"Temporal does not answer at {address}. Check TEMPORAL_ADDRESS and, for Temporal Cloud, "
+            "TEMPORAL_API_KEY; or run `stepmeter dev` for a local one.",
+            retryable=True,
+        ) from None
+
+
+def data_converter(settings: Settings) -> DataConverter:
+    """The one that the user's own clients have, or these processes could not read what those write."""
+    if settings.data_converter is None:
+        return DataConverter.default
+    module, _, attribute = settings.data_converter.partition(":")
+    # As with `python -m`, the application's modules may be in the working directory.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        converter = getattr(import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ConfigurationError(f"The setting data_converter cannot be imported: {error}.") from None
+    if not isinstance(converter, DataConverter):
+        raise ConfigurationError("The setting data_converter must name a temporalio.converter.DataConverter.")
+    return converter
+
+
+async def check_namespace(client: Client) -> None:
+    """Connecting succeeds whether or not the namespace is there."""
+    request = DescribeNamespaceRequest(namespace=client.namespace)
+    try:
+        await client.workflow_service.describe_namespace(request, timeout=_TIMEOUT)
+    except RPCError as error:
+        if error.status != RPCStatusCode.NOT_FOUND:
+            raise
+        raise ConfigurationError(
+            f"Temporal has no namespace {quoted(client.namespace)}. Check TEMPORAL_NAMESPACE, or create it."
+        ) from None

@@ -1,0 +1,171 @@
+"""Reads a workflow's streamed steps, from any process."""
+
+import asyncio
+import base64
+import json
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from temporalio.api.common.v1 import Payload
+from temporalio.client import (
+    Client,
+    WorkflowHandle,
+    WorkflowHistoryEventFilterType,
+    WorkflowQueryFailedError,
+    WorkflowUpdateFailedError,
+    WorkflowUpdateRPCTimeoutOrCancelledError,
+)
+from temporalio.contrib.workflow_streams import PollInput, PollResult
+from temporalio.service import RPCError
+
+from stepmeter.core import wire
+from stepmeter.core.results import StreamEvent
+
+_SHORTEST_PAUSE_SECONDS = 0.02
+_LONGEST_PAUSE_SECONDS = 1.0
+
+
+async def read_stream(
+    client: Client, workflow_id: str, *, run_id: str | None = None
+) -> AsyncGenerator[StreamEvent, None]:
+    """Yields the text of a workflow's `stream=True` steps from the run's start until the workflow ends.
+
+    It follows continue-as-new. Whether the workflow succeeded is for its handle's `result()` to say.
+    """
+    steps = _Steps()
+    run_id = run_id or (await client.get_workflow_handle(workflow_id).describe()).run_id
+    while run_id:
+        handle = client.get_workflow_handle(workflow_id, run_id=run_id)
+        closing = asyncio.create_task(_next_run(handle))
+        try:
+            async for batch in _batches(handle, closing):
+                for item in batch.items:
+                    for event in steps.take(json.loads(Payload.FromString(base64.b64decode(item.data)).data)):
+                        yield event
+        finally:
+            _drop(closing)
+        for event in steps.abandon():
+            yield event
+        run_id = closing.result()
+
+
+async def _batches(handle: WorkflowHandle[Any, Any], closing: asyncio.Task[Any]) -> AsyncIterator[PollResult]:
+    """Not the library's `subscribe`, which drops the tail of a run that continues as new."""
+    offset, pause_seconds = 0, _SHORTEST_PAUSE_SECONDS
+    while True:
+        has_closed = closing.done()
+        if has_closed:
+            closing.result()
+        poll = PollInput(topics=[wire.STREAM_TOPIC], from_offset=offset)
+        batch = (None if has_closed else await _wait_for_more(handle, poll, closing)) or await _query(
+            handle, poll
+        )
+        if batch:
+            yield batch
+            offset = batch.next_offset
+        if batch and batch.more_ready:
+            continue
+        if has_closed:
+            return
+        is_flowing = batch and batch.items
+        pause_seconds = (
+            _SHORTEST_PAUSE_SECONDS if is_flowing else min(1.5 * pause_seconds, _LONGEST_PAUSE_SECONDS)
+        )
+        await asyncio.wait([closing], timeout=pause_seconds)
+
+
+async def _wait_for_more(
+    handle: WorkflowHandle[Any, Any], poll: PollInput, closing: asyncio.Task[Any]
+) -> PollResult | None:
+    """None before the first streamed step, once the run closes, or when Temporal takes no more updates."""
+    update = asyncio.create_task(handle.execute_update(wire.STREAM_POLL, poll, result_type=PollResult))
+    try:
+        # The client would go on retrying an update to a run that has continued as new.
+        await asyncio.wait([update, closing], return_when=asyncio.FIRST_COMPLETED)
+        batch: PollResult | None = update.result() if update.done() else None
+    except (RPCError, WorkflowUpdateFailedError, WorkflowUpdateRPCTimeoutOrCancelledError):
+        return None
+    finally:
+        _drop(update)
+    return batch
+
+
+async def _query(handle: WorkflowHandle[Any, Any], poll: PollInput) -> PollResult | None:
+    try:
+        batch: PollResult = await handle.query(wire.STREAM_POLL, poll, result_type=PollResult)
+    except WorkflowQueryFailedError:
+        return None  # The run has no stream yet.
+    return batch
+
+
+async def _next_run(handle: WorkflowHandle[Any, Any]) -> str | None:
+    """Waits for the run to close, and returns the run that continue-as-new or a workflow retry starts."""
+    only_close = WorkflowHistoryEventFilterType.CLOSE_EVENT
+    async for event in handle.fetch_history_events(wait_new_event=True, event_filter_type=only_close):
+        return (
+            event.workflow_execution_continued_as_new_event_attributes.new_execution_run_id
+            or event.workflow_execution_failed_event_attributes.new_execution_run_id
+            or event.workflow_execution_timed_out_event_attributes.new_execution_run_id
+        )
+    return None
+
+
+def _drop(task: asyncio.Task[Any]) -> None:
+    task.cancel()
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+
+@dataclass
+class _Step:
+    number: int
+    summary: str | None
+    rank: list[int] = field(default_factory=list)
+    shown: list[str] = field(default_factory=list)
+    final: list[str] = field(default_factory=list)
+    is_closed: bool = False
+
+    def event(self, kind: Any, text: str = "") -> StreamEvent:
+        return StreamEvent(kind=kind, step=self.number, summary=self.summary, text=text)
+
+    def restart(self) -> Iterator[StreamEvent]:
+        if self.shown:
+            self.shown = []
+            yield self.event("restart")
+
+    def close(self, *, answered: bool) -> Iterator[StreamEvent]:
+        final = "".join(self.final)
+        if answered and not final.startswith("".join(self.shown)):
+            yield from self.restart()
+        if answered and (rest := final[sum(map(len, self.shown)) :]):
+            yield self.event("text", rest)
+        self.is_closed, self.shown, self.final = True, [], []
+        yield self.event("end" if answered else "failed")
+
+
+class _Steps:
+    """Turns the entries of overlapping attempts into text that never repeats."""
+
+    def __init__(self) -> None:
+        self._steps: dict[str, _Step] = {}
+
+    def take(self, entry: dict[str, Any]) -> Iterator[StreamEvent]:
+        step = self._steps.setdefault(entry["step"], _Step(len(self._steps) + 1, entry["summary"]))
+        if step.is_closed:
+            return
+        if entry["type"] == "final":
+            step.final.append(entry["text"])
+        elif entry["type"] in ("end", "failed"):
+            yield from step.close(answered=entry["type"] == "end")
+        elif entry["rank"] >= step.rank:
+            if entry["rank"] > step.rank:
+                yield from step.restart()
+            step.rank = entry["rank"]
+            step.shown.append(entry["text"])
+            yield step.event("text", entry["text"])
+
+    def abandon(self) -> Iterator[StreamEvent]:
+        """The run has ended, so its open steps will never be answered."""
+        for step in self._steps.values():
+            if not step.is_closed:
+                yield from step.close(answered=False)

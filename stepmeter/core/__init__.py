@@ -1,0 +1,1 @@
+"""Plain types and errors, which import nothing else of ours."""

@@ -1,0 +1,82 @@
+"""Checks on callers' arguments. Each returns the value to use or raises `InvalidRequest`."""
+
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted
+
+UNLIMITED = -1
+MAX_CREDITS = 10**15
+MAX_PAGE = 1000
+
+
+def identifier(what: str, value: str) -> str:
+    """An id that is stored exactly as given, because other systems look it up."""
+    if not isinstance(value, str):
+        raise InvalidRequest(f"{what} must be a string, not {type(value).__name__}.")
+    if not value.strip():
+        raise InvalidRequest(f"{what} is empty.")
+    if label(value) != value:
+        raise InvalidRequest(
+            f"{what} {quoted(value)} must be valid Unicode without NUL, "
+            f"of at most {MAX_LABEL_CHARS} characters."
+        )
+    return value
+
+
+def organization_id(value: str) -> str:
+    return identifier("The organization id", value)
+
+
+def split_model(model: str) -> tuple[str, str]:
+    """Splits "provider:model" at its first colon. The provider's case does not matter; the model's does."""
+    provider, _, name = (part.strip() for part in str(model).partition(":"))
+    if not (provider and name and len(model) <= MAX_LABEL_CHARS and (provider + name).isprintable()):
+        raise InvalidRequest(
+            f'The model {quoted(str(model))} is not of the form "provider:model", '
+            'such as "openai:gpt-6-luna".'
+        )
+    return provider.lower(), name
+
+
+def optional_label(what: str, value: str | None) -> str | None:
+    """Any text, in the form in which it is stored. Empty text is no label."""
+    if value is not None and not isinstance(value, str):
+        raise InvalidRequest(f"`{what}` must be a string, not {type(value).__name__}.")
+    return label(value) if value else None
+
+
+def whole_number(what: str, value: int, least: int = 0, most: int = MAX_CREDITS) -> int:
+    if type(value) is not int or not least <= value <= most:
+        raise InvalidRequest(f"`{what}` must be a whole number from {least:,} to {most:,}.")
+    return value
+
+
+def page_size(value: int) -> int:
+    return whole_number("limit", value, 1, MAX_PAGE)
+
+
+def row_id(what: str, value: int) -> int:
+    return whole_number(what, value, 0, 2**63 - 1)
+
+
+def moment(what: str, value: datetime) -> datetime:
+    if not isinstance(value, datetime) or value.utcoffset() is None:
+        raise InvalidRequest(f"`{what}` must be a datetime with a time zone, such as datetime.now(UTC).")
+    if not 1970 <= value.year <= 9000:
+        raise InvalidRequest(f"`{what}` must be between the years 1970 and 9000.")
+    return value
+
+
+def duration(what: str, value: timedelta) -> timedelta:
+    if not isinstance(value, timedelta) or not timedelta(0) < value <= timedelta(days=36_500):
+        raise InvalidRequest(f"`{what}` must be a timedelta above zero and within 100 years.")
+    return value
+
+
+def cost(value: Decimal) -> Decimal:
+    is_amount = isinstance(value, Decimal) and value.is_finite() and 0 <= value <= MAX_CREDITS
+    if not is_amount or int(value.as_tuple().exponent) < -100:
+        raise InvalidRequest('`cost` must be a Decimal of US dollars, 0 or more, such as Decimal("0.04").')
+    return value

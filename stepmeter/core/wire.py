@@ -1,0 +1,107 @@
+"""The names and the JSON that workflows and activities exchange. Running workflows depend on both."""
+
+import json
+from typing import Any, NotRequired, TypedDict
+
+from temporalio.api.common.v1 import Payload
+from temporalio.common import RawValue
+
+from stepmeter.core.text import well_formed
+
+# Activities. The last three also name the workflows that run them.
+LLM = "stepmeter.llm"
+EMBED = "stepmeter.embed"
+COMMIT = "stepmeter.track_usage_batch"
+WAIT = "stepmeter.wait_for_credits"
+READ_ANSWER = "stepmeter.read_answer"
+RECORD = "stepmeter.record"
+SWEEP = "stepmeter.sweep"
+ALERT = "stepmeter.alert"
+
+INVOKE = "stepmeter.invoke"
+ANSWER_PART_QUERY = "answer_part"
+
+PAYER_HEADER = "stepmeter-payer"
+STEP_HEADER = "stepmeter-step"
+OUTCOME_METADATA = "stepmeter-outcome"
+SEARCH_ATTRIBUTE = "StepmeterOrganization"
+
+STREAM_TOPIC = "stepmeter"
+# `temporalio.contrib.workflow_streams` does not export the names of its handlers.
+STREAM_PUBLISH = "__temporal_workflow_stream_publish"
+STREAM_POLL = "__temporal_workflow_stream_poll"
+
+MAX_PAYLOAD_BYTES = 1_500_000
+"""Temporal allows 2 MiB. The rest is room for a codec that encodes in base64."""
+_PART_CHARS = 250_000
+"""The parts in which a larger answer travels."""
+
+_ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
+
+
+class Payer(TypedDict):
+    organization_id: str
+    user_id: str | None
+    source: str | None
+    source_id: str | None
+    budgets: dict[str, int]
+    """By scope: the workflow's first run id (none if it is yet to start), "/" and a name for the block."""
+    root_scope: str | None
+    """The outermost workflow that named a payer. A plan's workflow budget is on this one."""
+
+
+class Step(TypedDict):
+    id: str
+    """Unique in the run, and the same for every retry and fallback."""
+    payer: Payer
+    summary: NotRequired[str | None]
+    request: NotRequired[dict[str, Any]]
+    models: NotRequired[list[str | None]]
+    """The one to call, then the fallbacks left. None is the default model."""
+    platform_key: NotRequired[bool]
+    stream: NotRequired[dict[str, Any]]
+    deadlines: NotRequired[dict[str, float]]
+    """When the run times out, in seconds since 1970. By run id, because a reset run gets its time anew."""
+
+
+class Outcome(TypedDict):
+    receipt: dict[str, Any]
+    step_key: str
+    tracked: bool
+    answer: NotRequired[dict[str, Any]]
+    parts: NotRequired[int]
+    """In place of an answer too large for one payload."""
+    unrecorded: NotRequired[dict[str, Any]]
+    """The journal entry, if the database could not take it."""
+    searchable: NotRequired[bool]
+
+
+def dumps(value: Any) -> str:
+    return well_formed(_ENCODER.encode(value))
+
+
+def payload(value: Any) -> Payload:
+    """JSON that goes through the user's codec but not their converter, which may sort a schema's keys."""
+    return Payload(metadata={"encoding": b"json/plain"}, data=dumps(value).encode())
+
+
+def pack(value: Any) -> RawValue:
+    return RawValue(payload(value))
+
+
+def unpack(value: RawValue) -> Any:
+    if value.payload.metadata.get("encoding") != b"json/plain":
+        # Not a Stepmeter error, which would end the workflow: a worker that can read it may yet come.
+        raise RuntimeError(
+            "This process lacks the payload codec that wrote this payload. Give every client the same data "
+            "converter, and name it in `data_converter` in stepmeter.toml for Stepmeter's commands."
+        )
+    return json.loads(value.payload.data)
+
+
+def count_parts(text: str) -> int:
+    return -(-len(text) // _PART_CHARS)
+
+
+def part(text: str, number: int) -> str:
+    return text[number * _PART_CHARS : (number + 1) * _PART_CHARS]

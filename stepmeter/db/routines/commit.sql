@@ -1,0 +1,59 @@
+-- Folds up to `slice` of a run's pending journal entries into usage rows, moves their credits from
+-- `pending` to `used`, and returns how many it took. An entry is taken once, so calling again is harmless.
+--
+-- `erase` says which kept answers go: 'all' once the run has closed; 'remote' as it completes, because a
+-- completion that Temporal turns down runs its local steps again; 'none' while it is still running.
+CREATE OR REPLACE FUNCTION stepmeter.commit_run(run text, recorded_before timestamptz, erase text, slice integer)
+RETURNS integer LANGUAGE plpgsql SET enable_seqscan = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    steps uuid[];
+    payers text[];
+    taken integer := 0;
+BEGIN
+    SELECT array_agg(j.step_key), array_agg(DISTINCT j.organization_id) INTO steps, payers
+    FROM (
+        SELECT step_key, organization_id FROM stepmeter.journal
+        WHERE run_id = run AND committed_at IS NULL AND (recorded_before IS NULL OR recorded_at < recorded_before)
+        LIMIT slice) j;
+
+    IF steps IS NOT NULL THEN
+        PERFORM FROM stepmeter.organizations o WHERE o.id = ANY (payers) ORDER BY o.id FOR NO KEY UPDATE;
+        WITH entries AS (
+            UPDATE stepmeter.journal j
+            SET committed_at = stepmeter.now(),
+                answer = CASE WHEN erase = 'none' OR (erase = 'remote' AND j.is_local) THEN j.answer END
+            -- Not `IS NULL`, which would tempt the planner to walk every run's pending entries.
+            WHERE j.step_key = ANY (steps) AND num_nulls(j.committed_at) = 1
+            RETURNING j.*
+        ), usage AS (
+            INSERT INTO stepmeter.usage_rows (
+                created_at, organization_id, period_id, user_id, provider, model, model_type, provider_type,
+                credential_source, source, source_id, calls, unpriced_calls, input_tokens, output_tokens,
+                total_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens, cost_usd, credits,
+                response_time_ms)
+            SELECT min(ran_at), organization_id, period_id, user_id, provider, model, model_type, provider_type,
+                credential_source, source, source_id, count(*), count(*) - count(cost_usd), sum(input_tokens),
+                sum(output_tokens),
+                coalesce(sum(input_tokens) + sum(output_tokens), sum(input_tokens), sum(output_tokens)),
+                sum(cache_read_tokens), sum(cache_write_tokens), sum(reasoning_tokens), sum(cost_usd),
+                sum(credits), sum(response_time_ms)
+            FROM entries
+            GROUP BY organization_id, period_id, user_id, provider, model, model_type, provider_type,
+                credential_source, source, source_id, (ran_at AT TIME ZONE 'UTC')::date
+        ), moved AS (
+            UPDATE stepmeter.periods p SET pending = p.pending - e.credits, used = p.used + e.credits
+            FROM (SELECT organization_id, period_id, sum(credits) AS credits FROM entries GROUP BY 1, 2) e
+            WHERE p.organization_id = e.organization_id AND p.id = e.period_id
+        )
+        SELECT count(*) INTO taken FROM entries;
+    END IF;
+
+    IF erase <> 'none' THEN
+        UPDATE stepmeter.journal SET answer = NULL WHERE step_key = ANY (ARRAY(
+            SELECT step_key FROM stepmeter.journal
+            WHERE run_id = run AND committed_at IS NOT NULL AND answer IS NOT NULL
+                AND (erase = 'all' OR NOT is_local)
+            FOR NO KEY UPDATE SKIP LOCKED));
+    END IF;
+    RETURN taken;
+END $$;

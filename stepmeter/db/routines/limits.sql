@@ -1,0 +1,86 @@
+-- Credits held for other steps in flight, optionally only one user's or one workflow's.
+-- Two attempts of one step can hold at once, but only one is ever charged.
+CREATE OR REPLACE FUNCTION stepmeter.held(
+    organization_id text, moment timestamptz, except_step uuid, user_id text, scope text
+) RETURNS bigint LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (
+        SELECT coalesce(sum(step.credits), 0) FROM (
+            SELECT max(h.credits) AS credits
+            FROM stepmeter.holds h
+            WHERE h.organization_id = held.organization_id
+                AND h.expires_at > moment
+                AND h.step_key IS DISTINCT FROM except_step
+                AND (held.user_id IS NULL OR h.user_id = held.user_id)
+                AND (scope IS NULL OR scope = ANY (h.workflow_scopes))
+            GROUP BY h.step_key) step);
+END $$;
+
+-- The first limit that has no room for the step, or NULL if all have.
+CREATE OR REPLACE FUNCTION stepmeter.refusal(
+    organization stepmeter.organizations, bounds stepmeter.period_bounds, step jsonb, budgets jsonb,
+    needed bigint, is_strict boolean, rules jsonb, moment timestamptz
+) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    this_step uuid := step ->> 'step_key';
+    this_user text := step ->> 'user_id';
+    period stepmeter.periods;
+    this_scope text;
+    ceiling bigint;
+    spent bigint;
+    held bigint := 0;
+    room bigint;
+BEGIN
+    IF budgets <> '{}' THEN
+        FOR this_scope, ceiling IN SELECT key, value::bigint FROM jsonb_each_text(budgets) LOOP
+            spent := coalesce((
+                SELECT w.credits FROM stepmeter.workflow_spending w
+                WHERE w.organization_id = organization.id AND w.scope = this_scope), 0);
+            IF is_strict THEN
+                held := stepmeter.held(organization.id, moment, this_step, NULL, this_scope);
+            END IF;
+            IF spent + held + needed > ceiling THEN
+                RETURN jsonb_build_object('budget', 'workflow', 'used', spent, 'held', held, 'limit', ceiling);
+            END IF;
+        END LOOP;
+    END IF;
+
+    SELECT * INTO period FROM stepmeter.periods p
+    WHERE p.organization_id = organization.id
+        AND p.quota_type = bounds.quota_type AND p.starts_at = bounds.starts_at;
+
+    ceiling := stepmeter.limit_of(organization, rules);
+    IF ceiling <> -1 THEN
+        spent := coalesce(period.used + period.pending - period.extra, 0);
+        IF is_strict THEN
+            held := stepmeter.held(organization.id, moment, this_step, NULL, NULL);
+        END IF;
+        room := greatest(ceiling - spent, 0) - held;
+        IF room < needed THEN
+            room := room + stepmeter.extra_remaining(organization.id, moment);
+        END IF;
+        IF room < needed THEN
+            RETURN jsonb_build_object('budget', 'organization', 'used', spent, 'held', held, 'limit', ceiling);
+        END IF;
+    END IF;
+
+    IF this_user IS NULL THEN
+        RETURN NULL;
+    END IF;
+    SELECT b.credits INTO ceiling FROM stepmeter.user_budgets b
+    WHERE b.organization_id = organization.id AND b.user_id = this_user;
+    ceiling := coalesce(
+        ceiling, organization.user_budget, (rules -> 'plans' -> organization.plan ->> 'user_budget')::bigint);
+    IF ceiling IS NOT NULL THEN
+        spent := coalesce((
+            SELECT u.credits FROM stepmeter.user_spending u
+            WHERE u.organization_id = organization.id AND u.period_id = period.id AND u.user_id = this_user), 0);
+        IF is_strict THEN
+            held := stepmeter.held(organization.id, moment, this_step, this_user, NULL);
+        END IF;
+        IF spent + held + needed > ceiling THEN
+            RETURN jsonb_build_object('budget', 'user', 'used', spent, 'held', held, 'limit', ceiling);
+        END IF;
+    END IF;
+    RETURN NULL;
+END $$;

@@ -1,0 +1,1 @@
+"""The life of a step: its quote, its admission and its charge."""

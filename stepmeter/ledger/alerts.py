@@ -1,0 +1,98 @@
+"""Hands the alerts that tracking has raised to Temporal, and signs the webhook that delivers them."""
+
+import base64
+import hashlib
+import hmac
+import json
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from datetime import datetime, timedelta
+from typing import Any
+
+import httpx2
+from temporalio.client import Client
+from temporalio.common import WorkflowIDReusePolicy
+from temporalio.exceptions import WorkflowAlreadyStartedError
+
+from stepmeter.accounts.store import Store
+from stepmeter.core import wire
+from stepmeter.core.errors import ConfigurationError, StepmeterError
+from stepmeter.db import upkeep
+from stepmeter.records import Alert, from_row
+from stepmeter.settings import Settings
+
+
+async def dispatch(store: Store, client: Client) -> int:
+    """Starts a workflow for each waiting alert. Its id is the alert's, so a second start does nothing."""
+    settings = store.settings
+    if not settings.alerts.enabled:
+        return 0
+    async with store.database.transaction() as connection:
+        rows = await upkeep.waiting_alerts(connection)
+    for row in rows:
+        bounds = {"period_start": row["starts_at"], "period_end": row["ends_at"]}
+        alert = from_row(Alert, row, id=str(row["id"]), limit=row["credit_limit"], **bounds)
+        if settings.alerts.webhook_url:
+            facts = {k: v.isoformat() if isinstance(v, datetime) else v for k, v in asdict(alert).items()}
+            await _start(client, wire.ALERT, wire.pack(facts), f"webhook-{alert.id}", settings.task_queue)
+        if settings.alerts.workflow and settings.alerts.task_queue:
+            await _start(client, settings.alerts.workflow, alert, alert.id, settings.alerts.task_queue)
+        async with store.database.transaction() as connection:
+            await upkeep.mark_dispatched(connection, alert.id)
+    return len(rows)
+
+
+async def _start(client: Client, workflow: str, argument: object, name: str, task_queue: str) -> None:
+    with suppress(WorkflowAlreadyStartedError):
+        await client.start_workflow(
+            workflow,
+            argument,
+            id=f"stepmeter-alert-{name}",
+            task_queue=task_queue,
+            id_reuse_policy=WorkflowIDReusePolicy.REJECT_DUPLICATE,
+            rpc_timeout=timedelta(seconds=10),
+        )
+
+
+def signing_key(settings: Settings) -> bytes:
+    """As in Standard Webhooks, a secret that starts with `whsec_` goes on in base64."""
+    if settings.secrets.alert_secret is None:
+        raise ConfigurationError(
+            "alerts.webhook_url is set, but STEPMETER_ALERT_SECRET, which signs the webhook, is not.",
+            retryable=True,
+        )
+    secret = settings.secrets.alert_secret.get_secret_value()
+    if not secret.startswith("whsec_"):
+        return secret.encode()
+    try:
+        return base64.b64decode(secret.removeprefix("whsec_") + "==")
+    except ValueError:
+        raise ConfigurationError(
+            "STEPMETER_ALERT_SECRET starts with whsec_, but the rest is not base64.", retryable=True
+        ) from None
+
+
+async def post(settings: Settings, alert: dict[str, Any]) -> None:
+    """One delivery attempt. The URL may hold a secret, so no error shows it."""
+    if settings.alerts.webhook_url is None:
+        raise ConfigurationError("alerts.webhook_url is not set on this worker.", retryable=True)
+    body = json.dumps({"type": "quota.threshold_reached", "timestamp": alert["created_at"], "data": alert})
+    sent_at = str(int(time.time()))
+    signature = hmac.digest(signing_key(settings), f"{alert['id']}.{sent_at}.{body}".encode(), hashlib.sha256)
+    headers = {
+        "content-type": "application/json",
+        "webhook-id": alert["id"],
+        "webhook-timestamp": sent_at,
+        "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
+    }
+    try:
+        async with (
+            httpx2.AsyncClient(timeout=15) as http,
+            http.stream("POST", settings.alerts.webhook_url, content=body, headers=headers) as response,
+        ):
+            problem = None if response.is_success else f"HTTP {response.status_code}"
+    except httpx2.HTTPError as error:
+        problem = type(error).__name__
+    if problem:
+        raise StepmeterError(f"alerts.webhook_url did not accept the alert ({problem}).", retryable=True)

@@ -1,0 +1,125 @@
+"""Usage that callers hand in."""
+
+import asyncio
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any, get_args
+
+from stepmeter.accounts.pricing import credits_for
+from stepmeter.accounts.store import Store, not_found
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.requests import CredentialSource, Usage
+from stepmeter.core.text import digest
+from stepmeter.db import organizations, steps
+from stepmeter.providers.target import Measurement
+from stepmeter.records import Charge, UsageRequest
+from stepmeter.settings import Settings
+
+MAX_BATCH = 1000
+
+
+class UsageRecorder:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    async def track_usage(self, request: UsageRequest, *, idempotency_key: str | None = None) -> Charge:
+        """Records a call that was made outside Stepmeter. It has happened, so no limit refuses it."""
+        if idempotency_key is not None:
+            _check(request)
+            if request.idempotency_key not in (None, idempotency_key):
+                raise InvalidRequest("The request has another `idempotency_key`. Give only one.")
+            request = replace(request, idempotency_key=idempotency_key)
+        return (await self.track_usage_batch([request]))[0]
+
+    async def track_usage_batch(
+        self, requests: Sequence[UsageRequest], *, idempotency_key: str | None = None
+    ) -> list[Charge]:
+        """Records all the calls or none, in aggregated usage rows.
+
+        A request's own idempotency key wins over the batch's, which covers each position in the batch.
+        Keys are remembered for `journal_retention_days`.
+        """
+        if len(requests) > MAX_BATCH:
+            raise InvalidRequest(f"A batch holds at most {MAX_BATCH:,} requests. Split it.")
+        settings, rules = self._store.settings, self._store.rules
+        run_id = f"batch-{uuid.uuid4()}"
+        batch_key = idempotency_key or run_id
+        # In a thread, because the first estimate loads the price list.
+        entries = await asyncio.to_thread(
+            lambda: [_entry(settings, each, run_id, (batch_key, n)) for n, each in enumerate(requests)]
+        )
+        if not (entries and settings.tracking):
+            return [Charge(credits=0, is_duplicate=False) for _ in entries]
+        payers = sorted({entry["organization_id"] for entry in entries})
+        async with self._store.database.transaction() as connection:
+            for payer in payers if settings.create_organizations else ():
+                await organizations.create_on_first_call(connection, payer, rules)
+            if missing := set(payers) - await organizations.lock_all(connection, payers):
+                raise not_found(min(missing))
+            outcomes = await steps.track_and_commit(connection, entries, run_id, rules)
+        return [Charge(each["credits"], each["outcome"] == "duplicate") for each in outcomes]
+
+
+def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[str, int]) -> dict[str, Any]:
+    _check(request)
+    provider = checks.identifier("`provider`", request.provider).strip().lower()
+    model = checks.optional_label("model", request.model)
+    if model and model.lower().startswith(f"{provider}:"):
+        model = model[len(provider) + 1 :] or None
+    model_type = checks.identifier("`model_type`", request.model_type).strip().lower()
+    if model is None:
+        raise InvalidRequest("`model` is empty.")
+    cost = request.cost
+    if cost is None:
+        from stepmeter.providers.prices import estimate_cost
+
+        ran_at = request.timestamp or datetime.now(UTC)
+        cost = estimate_cost(settings, provider, model, Measurement(request.usage), ran_at)
+    credits = request.credits
+    if credits is None:
+        credits = credits_for(settings, f"{provider}:{model}", model_type, cost)
+    return {
+        "step_key": digest("usage", request.organization_id, request.idempotency_key or place),
+        "organization_id": request.organization_id,
+        "user_id": checks.optional_label("user_id", request.user_id),
+        "provider": provider,
+        "model": model,
+        "model_type": model_type,
+        "provider_type": request.provider_type,
+        "credential_source": request.credential_source or request.provider_type,
+        "source": checks.optional_label("source", request.source) or "other",
+        "source_id": checks.optional_label("source_id", request.source_id),
+        "usage": vars(request.usage),
+        "cost_usd": None if cost is None else str(cost),
+        "credits": credits if request.provider_type == "SYSTEM" else 0,
+        "response_time_ms": request.response_time_ms,
+        "run_id": run_id,
+        "is_local": False,
+        "ticket": {"ran_at": request.timestamp.isoformat()} if request.timestamp else {},
+    }
+
+
+def _check(request: UsageRequest) -> None:
+    if not isinstance(request, UsageRequest) or not isinstance(request.usage, Usage):
+        raise InvalidRequest("Usage is tracked as a `UsageRequest`, whose `usage` is a `Usage`.")
+    checks.organization_id(request.organization_id)
+    checks.optional_label("idempotency_key", request.idempotency_key)
+    source = request.credential_source or request.provider_type
+    if request.provider_type not in ("SYSTEM", "CUSTOM") or source not in get_args(CredentialSource):
+        raise InvalidRequest(
+            "`provider_type` is SYSTEM or CUSTOM, and `credential_source` is one of "
+            f"{', '.join(get_args(CredentialSource))}."
+        )
+    if (source == "SYSTEM") != (request.provider_type == "SYSTEM"):
+        raise InvalidRequest(f"A {request.provider_type} call cannot have the credential source {source}.")
+    counts = {**vars(request.usage), "credits": request.credits, "response_time_ms": request.response_time_ms}
+    for name, count in counts.items():
+        if count is not None:
+            checks.whole_number(name, count)
+    if request.cost is not None:
+        checks.cost(request.cost)
+    if request.timestamp is not None:
+        checks.moment("timestamp", request.timestamp)

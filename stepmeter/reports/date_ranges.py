@@ -1,0 +1,56 @@
+"""Turns a number of days, or dates, into the span of time that statistics cover."""
+
+from collections.abc import Iterator
+from datetime import UTC, date, datetime, time, timedelta
+
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.stats import Interval
+
+DEFAULT_DAYS = 30
+MAX_DAYS = 36_500
+
+_DAY = timedelta(days=1)
+
+
+def resolve(
+    now: datetime, days: int | None, period_start: date | None, period_end: date | None
+) -> tuple[datetime, datetime]:
+    """The first moment of the span, and the first after it."""
+    if None not in (days, period_start, period_end):
+        raise InvalidRequest("Give at most two of `days`, `period_start` and `period_end`.")
+    length = _DAY * checks.whole_number("days", DEFAULT_DAYS if days is None else days, 1, MAX_DAYS)
+    start = None if period_start is None else _moment("period_start", period_start)
+    if period_end is not None:
+        end = _moment("period_end", period_end)
+        if not isinstance(period_end, datetime):
+            end += _DAY
+    elif start is not None and days is not None:
+        end = start + length
+    else:
+        end = _moment("now", now.astimezone(UTC).date()) + _DAY
+    start = start or end - length
+    if start >= end:
+        raise InvalidRequest("`period_start` must come before `period_end`, which is today unless given.")
+    if end - start > MAX_DAYS * _DAY:
+        raise InvalidRequest(f"`period_start` and `period_end` can be at most {MAX_DAYS:,} days apart.")
+    return start, end
+
+
+def bucket_starts(start: datetime, end: datetime, interval: Interval) -> Iterator[date]:
+    """The first day of every day, week or month that the span touches."""
+    first, last = start.astimezone(UTC).date(), (end.astimezone(UTC) - timedelta.resolution).date()
+    day = {"day": first, "week": first - first.weekday() * _DAY, "month": first.replace(day=1)}[interval]
+    while day <= last:
+        yield day
+        if interval == "month":
+            day = (day + 31 * _DAY).replace(day=1)
+        else:
+            day += 7 * _DAY if interval == "week" else _DAY
+
+
+def _moment(what: str, value: date) -> datetime:
+    if not isinstance(value, date):
+        raise InvalidRequest(f"`{what}` must be a date or a datetime, not {type(value).__name__}.")
+    moment = value if isinstance(value, datetime) else datetime.combine(value, time(), UTC)
+    return checks.moment(what, moment).astimezone(UTC)

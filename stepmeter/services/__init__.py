@@ -1,1 +1,0 @@
-"""What Stepmeter does, one module for each subject. `Stepmeter` hands them out."""

@@ -1,0 +1,75 @@
+"""The kinds of value that settings take."""
+
+import re
+from decimal import Decimal
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+)
+
+from stepmeter.core.checks import MAX_CREDITS, UNLIMITED, split_model
+from stepmeter.core.errors import InvalidRequest
+
+_NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,62}")
+
+
+def _model_id(model: str) -> str:
+    try:
+        return ":".join(split_model(model))
+    except InvalidRequest:
+        raise ValueError('should be of the form "provider:model"') from None
+
+
+def folded(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def not_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _name(value: str) -> str:
+    if not _NAME.fullmatch(value):
+        raise ValueError("should be a short name of letters, digits, '-', '_' and '.'")
+    return value
+
+
+def import_path(value: str) -> str:
+    if not re.fullmatch(r"\w+(\.\w+)*:\w+", value):
+        raise ValueError('should be of the form "module:attribute"')
+    return value
+
+
+def _http_url(value: str) -> str:
+    try:
+        parts = urlsplit(value)
+        is_url = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:  # Its message would repeat a part of the value, which may be a password.
+        is_url = False
+    if not is_url:
+        raise ValueError("should be an http:// or https:// URL")
+    return value
+
+
+Name = Annotated[str, BeforeValidator(folded), AfterValidator(_name)]
+ModelId = Annotated[str, AfterValidator(_model_id)]
+HttpUrl = Annotated[str, AfterValidator(_http_url)]
+Credits = Annotated[int, Field(ge=0, le=MAX_CREDITS), BeforeValidator(not_bool)]
+Positive = Annotated[int, Field(ge=1, le=MAX_CREDITS), BeforeValidator(not_bool)]
+Limit = Annotated[int, Field(ge=UNLIMITED, le=MAX_CREDITS), BeforeValidator(not_bool)]
+Seconds = Annotated[float, Field(gt=0, le=10**8), BeforeValidator(not_bool)]
+Usd = Annotated[Decimal, Field(ge=0)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, str_strip_whitespace=True, hide_input_in_errors=True
+    )

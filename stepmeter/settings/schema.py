@@ -1,0 +1,164 @@
+"""Every setting, with its default. `stepmeter.settings.files` reads them from files and the environment."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from os import PathLike
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
+
+from stepmeter.core.checks import split_model
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted
+from stepmeter.settings.billing import DEFAULT_PLANS, Pack, Plan, Stripe
+from stepmeter.settings.fields import (
+    Credits,
+    HttpUrl,
+    ModelId,
+    Name,
+    Positive,
+    Seconds,
+    Section,
+    folded,
+    import_path,
+    not_bool,
+)
+from stepmeter.settings.providers import DEFAULT_PROVIDERS, Model, Provider
+
+
+class Pricing(Section):
+    credits: Credits = 1
+    model_types: dict[Name, Credits] = {}
+    usd_per_credit: Annotated[Decimal, Field(gt=0)] | None = None
+    unpriced_credits: Positive = 1
+
+
+class Alerts(Section):
+    thresholds: list[Annotated[int, Field(ge=1, le=1000), BeforeValidator(not_bool)]] = [80, 100]
+    webhook_url: HttpUrl | None = None
+    workflow: str | None = None
+    task_queue: str | None = None
+
+    @model_validator(mode="after")
+    def _workflow_has_a_queue(self) -> Self:
+        if (self.workflow is None) != (self.task_queue is None):
+            raise ValueError("should have both `workflow` and `task_queue`, or neither")
+        return self
+
+    @property
+    def enabled(self) -> bool:
+        return bool(self.webhook_url or self.workflow)
+
+
+class Secrets(Section):
+    """What comes from the environment, never from `stepmeter.toml`."""
+
+    database_url: SecretStr | None = None
+    encryption_keys: list[SecretStr] = []
+    api_token: SecretStr | None = None
+    alert_secret: SecretStr | None = None
+    stripe_api_key: SecretStr | None = None
+    stripe_webhook_secrets: list[SecretStr] = []
+    platform_keys: dict[str, SecretStr] = {}
+    """By provider name."""
+    temporal: dict[str, SecretStr] = {}
+    """The `TEMPORAL_*` variables."""
+
+
+class Settings(Section):
+    """Stepmeter's settings. Build them with `Settings.load`."""
+
+    enforcement: Annotated[Literal["soft", "strict", "off"], BeforeValidator(folded)] = "soft"
+    tracking: bool = True
+    self_hosted: bool = False
+    create_organizations: bool = True
+    task_queue: Annotated[str, Field(min_length=1, max_length=200)] = "stepmeter"
+    embedded_worker: bool = True
+    data_converter: Annotated[str, AfterValidator(import_path)] | None = None
+    search_attributes: bool = False
+    temporal_ui_url: HttpUrl | None = None
+    sweep_interval_seconds: Annotated[float, Field(ge=0, le=86_400), BeforeValidator(not_bool)] = 60
+    commit_after_seconds: Seconds = 600
+    journal_retention_days: Annotated[int, Field(ge=1, le=36_500), BeforeValidator(not_bool)] = 30
+    hold_seconds: Annotated[Seconds, Field(ge=1)] = 120
+    wait_poll_seconds: Seconds = 10
+    database_pool_size: Annotated[int, Field(ge=1, le=1000), BeforeValidator(not_bool)] = 10
+    database_timeout_seconds: Seconds = 10
+    plans: dict[Name, Plan] = Field(default={}, validate_default=True)
+    providers: dict[Name, Provider] = Field(default={}, validate_default=True)
+    models: dict[ModelId, Model] = {}
+    default_models: dict[Name, ModelId] = {}
+    pricing: Pricing = Pricing()
+    packs: dict[Name, Pack] = {}
+    alerts: Alerts = Alerts()
+    stripe: Stripe = Stripe()
+    secrets: Secrets = Secrets()
+
+    @classmethod
+    def load(
+        cls,
+        path: str | PathLike[str] | None = None,
+        *,
+        env: Mapping[str, str] | None = None,
+        **overrides: Any,
+    ) -> "Settings":
+        """Reads the settings file and the environment; keyword arguments win over the file.
+
+        `path` defaults to `$STEPMETER_CONFIG`, then `./stepmeter.toml`. `env` defaults to the process's
+        environment on top of `./.env`. Given an `env`, nothing is read from the working directory.
+        """
+        from stepmeter.settings.files import load_settings
+
+        return load_settings(path, env, overrides)
+
+    def provider(self, name: str) -> Provider:
+        if name not in self.providers:
+            raise InvalidRequest(
+                f"Unknown provider {quoted(name)}. Use one of {', '.join(self.providers)}, "
+                "or add it under [providers] in stepmeter.toml."
+            )
+        return self.providers[name]
+
+    @field_validator("plans", mode="before")
+    @classmethod
+    def _with_default_plans(cls, plans: Any) -> Any:
+        return _over(DEFAULT_PLANS, plans)
+
+    @field_validator("providers", mode="before")
+    @classmethod
+    def _with_default_providers(cls, providers: Any) -> Any:
+        return _over(DEFAULT_PROVIDERS, providers)
+
+    @model_validator(mode="after")
+    def _references_resolve(self) -> Self:
+        for model in (*self.models, *self.default_models.values()):
+            if split_model(model)[0] not in self.providers:
+                raise ValueError(f"the model {quoted(model)} names a provider that is not in [providers]")
+        owners: dict[str, str] = {}
+        for name, plan in self.plans.items():
+            if plan.stripe_prices and name in ("free", "trial"):
+                raise ValueError(f"plans.{name} is not a paid plan, so it cannot have stripe_prices")
+            for price in plan.stripe_prices:
+                if owners.setdefault(price, name) != name:
+                    raise ValueError(
+                        f"the price {quoted(price)} is in plans.{owners[price]} and plans.{name}"
+                    )
+        return self
+
+
+def _over(defaults: Mapping[str, Mapping[str, Any]], given: Any) -> Any:
+    """Lays the user's tables over the default ones, key by key."""
+    if not isinstance(given, Mapping):
+        return given
+    merged: dict[Any, Any] = dict(defaults)
+    for name, table in given.items():
+        name = folded(name)
+        merged[name] = {**merged.get(name, {}), **table} if isinstance(table, Mapping) else table
+    return merged

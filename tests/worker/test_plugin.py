@@ -1,0 +1,146 @@
+"""How the plugin fits into a user's client and workers."""
+
+import asyncio
+import threading
+import uuid
+from datetime import timedelta
+
+import pytest
+from temporalio import workflow
+from temporalio.client import Client
+from temporalio.testing import WorkflowEnvironment
+from temporalio.worker import Worker
+
+from stepmeter import (
+    ConfigurationError,
+    Settings,
+    Stepmeter,
+    StepmeterPlugin,
+    invoke,
+)
+from stepmeter.activities.own_work import keep_schedules
+from stepmeter.dev.temporal import time_skipping_server_path
+from stepmeter.testing import Answer
+from tests.jobs import GPT, Ask, Job
+from tests.runner import until
+
+
+async def test_it_works_with_the_workflow_cache_off(serve, stand_in, books):
+    runner = await serve(max_cached_workflows=0)
+
+    for options in ({}, {"local": True}, {"stream": True}):
+        await runner.run(Ask, Job(steps=3, options=options))
+
+    assert (len(stand_in.requests), books.counters()) == (9, (9, 0))
+
+
+async def test_it_works_on_the_time_skipping_server(meter, books):
+    path = str(time_skipping_server_path())
+    async with await WorkflowEnvironment.start_time_skipping(test_server_existing_path=path) as environment:
+        client = Client(**environment.client.config() | {"plugins": [StepmeterPlugin(meter)]})
+        async with Worker(client, task_queue="skipping", workflows=[Ask]):
+            await client.execute_workflow(Ask.run, Job(steps=2), id="skipping", task_queue="skipping")
+
+    assert books.counters() == (2, 0)
+
+
+@workflow.defn(sandboxed=False)
+class NoAi:
+    @workflow.run
+    async def run(self) -> str:
+        return "Done"
+
+
+async def test_it_adds_nothing_to_a_workflow_without_steps(serve, stepmeter_temporal):
+    async def history_on(runner):
+        handle = await runner.start(NoAi)
+        await handle.result()
+        events = (await handle.fetch_history()).events
+        return [event.event_type for event in events], dict(
+            events[0].workflow_execution_started_event_attributes.header.fields
+        )
+
+    plain = await Client.connect(stepmeter_temporal.address)
+
+    assert await history_on(await serve(NoAi)) == await history_on(await serve(NoAi, client=plain))
+
+
+async def test_it_can_go_on_the_worker_alone(serve, meter, stepmeter_temporal):
+    client = await Client.connect(stepmeter_temporal.address)
+    runner = await serve(client=client, plugins=[StepmeterPlugin(meter)])
+
+    await runner.run(Ask, Job())
+    await invoke(client, "Hi", organization_id="acme", model=GPT, task_queue=meter.settings.task_queue)
+
+    assert (await meter.quota("acme").status()).used == 2
+
+
+async def test_workflows_and_activities_can_have_workers_of_their_own(serve, books):
+    runner = await serve(no_remote_activities=True)
+
+    async with Worker(runner.client, task_queue=runner.task_queue):
+        await runner.run(Ask, Job(steps=2))
+
+    assert books.counters() == (2, 0)
+
+
+async def test_its_own_queue_is_served_until_the_last_worker_stops(runner):
+    async with Worker(runner.client, task_queue=str(uuid.uuid4()), workflows=[NoAi]):
+        pass
+
+    assert (await invoke(runner.client, "Hi", organization_id="acme", model=GPT)).credits == 1
+
+
+@pytest.mark.parametrize(
+    "outdate", ["DROP SCHEMA stepmeter CASCADE", "UPDATE stepmeter.alembic_version SET version_num = '0000'"]
+)
+async def test_a_worker_on_an_outdated_schema_says_so_at_start(metered_client, books, outdate):
+    books.sql(outdate)
+
+    with pytest.raises(ConfigurationError, match="stepmeter migrate"):
+        await Worker(metered_client, task_queue=str(uuid.uuid4()), workflows=[NoAi]).run()
+    with pytest.raises(ConfigurationError, match="stepmeter migrate"):
+        async with Worker(metered_client, task_queue=str(uuid.uuid4()), workflows=[NoAi]):
+            await asyncio.Event().wait()
+
+
+async def test_a_worker_without_an_encryption_key_says_so_at_start(stepmeter_env, stepmeter_temporal):
+    async with Stepmeter(Settings.load(env=stepmeter_env | {"STEPMETER_ENCRYPTION_KEYS": ""})) as meter:
+        client = await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(meter)])
+
+        with pytest.raises(ConfigurationError, match="stepmeter encryption generate"):
+            await Worker(client, task_queue=str(uuid.uuid4()), workflows=[NoAi]).run()
+
+
+async def test_a_graceful_shutdown_lets_a_call_finish(metered_client, stand_in, books):
+    gate, queue = threading.Event(), str(uuid.uuid4())
+    stand_in.script(Answer("Hi", gate=gate))
+    worker = Worker(
+        metered_client, task_queue=queue, workflows=[Ask], graceful_shutdown_timeout=timedelta(minutes=1)
+    )
+    running = asyncio.create_task(worker.run())
+    await metered_client.start_workflow(Ask.run, Job(), id=queue, task_queue=queue)
+    await until(lambda: stand_in.requests)
+
+    stopping = asyncio.create_task(worker.shutdown())
+    await asyncio.sleep(0)
+    gate.set()
+    await asyncio.gather(stopping, running)
+
+    assert len(books.journal()) == 1
+
+
+@pytest.mark.stepmeter(sweep_interval_seconds=60)
+async def test_the_sweeps_schedule_follows_the_setting(runner, meter):
+    handle = runner.client.get_schedule_handle(f"{meter.settings.task_queue}-sweep")
+
+    async def seconds():
+        [outcome] = await asyncio.gather(handle.describe(), return_exceptions=True)
+        return None if isinstance(outcome, Exception) else outcome.schedule.spec.intervals[0].every.seconds
+
+    assert await until(seconds) == Settings().sweep_interval_seconds
+    for interval in (300, 0):
+        await keep_schedules(
+            runner.client, meter.settings.model_copy(update={"sweep_interval_seconds": interval})
+        )
+        assert await seconds() == (interval or None)
