@@ -26,15 +26,15 @@ class Models:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    async def defaults(self, organization_id: str | None = None) -> dict[str, str]:
+    async def defaults(self, organization_id: checks.Id | None = None) -> dict[str, str]:
         """By model type: the settings' defaults, with an organization's own over them."""
         own: dict[str, str] = {}
         if organization_id is not None:
-            async with self._store.organization(organization_id) as (connection, _):
-                own = await credentials.default_models_of(connection, organization_id)
+            async with self._store.organization(organization_id) as (connection, row):
+                own = await credentials.default_models_of(connection, row["id"])
         return self._store.settings.default_models | own
 
-    async def set_default(self, organization_id: str, model_type: str, model: str | None) -> None:
+    async def set_default(self, organization_id: checks.Id, model_type: str, model: str | None) -> None:
         """Sets the model for an organization's steps that name none. None returns to the settings'."""
         model_type = checks.identifier("`model_type`", model_type).strip().lower()
         if model is not None:
@@ -43,11 +43,11 @@ class Models:
             model = f"{provider}:{name}"
         if model_type not in ("llm", "embedding"):
             raise InvalidRequest('Steps use the defaults for the model types "llm" and "embedding" only.')
-        async with self._store.organization(organization_id, lock=True) as (connection, _):
-            await credentials.set_default_model(connection, organization_id, model_type, model)
+        async with self._store.organization(organization_id, lock=True) as (connection, row):
+            await credentials.set_default_model(connection, row["id"], model_type, model)
 
     async def list(
-        self, *, provider: str | None = None, organization_id: str | None = None
+        self, *, provider: str | None = None, organization_id: checks.Id | None = None
     ) -> list[ModelInfo]:
         """The models in the price list and the settings. A step can also name one that is in neither."""
         settings = self._store.settings

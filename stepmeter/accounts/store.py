@@ -31,10 +31,10 @@ class Store:
 
     @asynccontextmanager
     async def organization(
-        self, organization_id: str, *, lock: bool = False
+        self, organization_id: checks.Id, *, lock: bool = False
     ) -> AsyncIterator[tuple[AsyncConnection, RowMapping]]:
         """A transaction on an organization that exists. Without `lock` it reads one snapshot."""
-        checks.organization_id(organization_id)
+        organization_id = checks.organization_id(organization_id)
         async with self.database.transaction(snapshot=not lock) as connection:
             row = await organizations.get(connection, organization_id, lock=lock)
             if row is None:

@@ -2,6 +2,8 @@
 
 from datetime import datetime, timedelta
 from decimal import Decimal
+from typing import TypeAlias
+from uuid import UUID
 
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted
@@ -9,6 +11,9 @@ from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted
 UNLIMITED = -1
 MAX_CREDITS = 10**15
 MAX_PAGE = 1000
+
+Id: TypeAlias = str | int | UUID
+"""An id from the caller's own tables. It is stored and returned as text, so 42 and "42" are one id."""
 
 
 def identifier(what: str, value: str) -> str:
@@ -25,8 +30,29 @@ def identifier(what: str, value: str) -> str:
     return value
 
 
-def organization_id(value: str) -> str:
-    return identifier("The organization id", value)
+def organization_id(value: Id) -> str:
+    return identifier("The organization id", _as_text("The organization id", value))
+
+
+def user_id(value: Id | None) -> str | None:
+    return optional_id("user_id", value)
+
+
+def optional_id(what: str, value: Id | None) -> str | None:
+    """In the form in which it is stored. Empty text is no id."""
+    return None if value is None else optional_label(what, _as_text(f"`{what}`", value))
+
+
+def _as_text(what: str, value: Id) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, UUID):
+        return str(value)
+    if isinstance(value, bool) or not isinstance(value, int):
+        raise InvalidRequest(f"{what} must be a string, an int or a UUID, not {type(value).__name__}.")
+    if abs(value) >= 10 ** (MAX_LABEL_CHARS - 1):
+        raise InvalidRequest(f"{what} must have fewer than {MAX_LABEL_CHARS} digits.")
+    return str(int(value))
 
 
 def split_model(model: str) -> tuple[str, str]:

@@ -1,23 +1,18 @@
-"""Reads `stepmeter.toml`, `.env` and the environment as people write them, and names what is wrong."""
+"""Reads `stepmeter.toml` and `.env` as people write them."""
 
 import codecs
 import difflib
 import io
-import os
 import re
 import tomllib
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from dotenv.main import resolve_variables
 from dotenv.parser import Binding, parse_stream
-from pydantic import BaseModel, SecretStr, ValidationError
-from pydantic_core import ErrorDetails
 
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.core.text import quoted
-from stepmeter.settings.schema import Secrets, Settings
 
 _VARIABLES = (
     "STEPMETER_ALERT_SECRET",
@@ -27,21 +22,6 @@ _VARIABLES = (
     "STEPMETER_ENCRYPTION_KEYS",
     "STEPMETER_TEMPORAL_UI_URL",
 )
-# The variables that stand in for a setting the file leaves out.
-_FALLBACKS = {
-    "OPENAI_BASE_URL": ("providers", "openai", "base_url"),
-    "ANTHROPIC_BASE_URL": ("providers", "anthropic", "base_url"),
-    "STEPMETER_TEMPORAL_UI_URL": ("temporal_ui_url",),
-}
-# What people look for in the settings file, and where it is.
-_SECRETS = {
-    "database_url": "STEPMETER_DATABASE_URL",
-    "encryption_keys": "STEPMETER_ENCRYPTION_KEYS",
-    "api_token": "STEPMETER_API_TOKEN",
-    "alerts.secret": "STEPMETER_ALERT_SECRET",
-    "stripe.api_key": "STRIPE_API_KEY",
-    "stripe.webhook_secret": "STRIPE_WEBHOOK_SECRET",
-}
 _OUR_LINE = re.compile(r"\s*((export|set)\s+)?(STEPMETER|TEMPORAL|STRIPE_(API|WEBHOOK)|OPENAI|ANTHROPIC)_")
 _PASTED = {
     "[\u2018\u2019\u201c-\u201e]": "Replace the line's curly quotes with straight ones.",
@@ -54,90 +34,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def load_settings(
-    path: str | os.PathLike[str] | None, env: Mapping[str, str] | None, overrides: Mapping[str, Any]
-) -> Settings:
-    ambient = env is None
-    if env is None:
-        env = {**_read_dotenv(Path(".env")), **os.environ}
-    env = {name: value.strip() for name, value in env.items() if value.strip()}
-    path = path or env.get("STEPMETER_CONFIG")
-    if path is None and ambient and Path("stepmeter.toml").exists():
-        path = "stepmeter.toml"
-
-    layers: dict[str, Mapping[str, Any]] = {}
-    for variable, location in _FALLBACKS.items():
-        if variable in env:
-            layers[variable] = _nested(location, env[variable])
-    if path is not None:
-        layers[str(path)] = _read_toml(Path(os.path.expanduser(path)))
-    layers["Settings.load()"] = overrides
-
-    settings = _validate(layers, str(path or "Settings.load()"))
-    return settings.model_copy(update={"secrets": _secrets(env, settings)})
-
-
-def _validate(layers: Mapping[str, Mapping[str, Any]], default_origin: str) -> Settings:
-    merged: dict[str, Any] = {}
-    for origin, layer in layers.items():
-        if "secrets" in layer:
-            raise ConfigurationError(f"{origin}: secrets come from the environment; remove `secrets`.")
-        merged = _merge(merged, layer)
-    try:
-        return Settings.model_validate(merged)
-    except ValidationError as error:
-        # A misspelt key also makes the right one missing; the misspelling is the cause.
-        problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    origins = [origin for origin, layer in layers.items() if problem["loc"] and _has(layer, problem["loc"])]
-    raise ConfigurationError(f"{origins[-1] if origins else default_origin}: {_describe(problem)}")
-
-
-def _describe(problem: ErrorDetails) -> str:
-    """Never shows the value: people paste keys into the wrong place."""
-    location = [str(part) for part in problem["loc"] if part != "[key]"]
-    name = quoted(".".join(location))
-    if problem["type"] == "extra_forbidden":
-        if variable := _SECRETS.get(".".join(location).lower()):
-            return f"{name} is a secret. Remove it, and set {variable} in the environment or .env."
-        close = difflib.get_close_matches(location[-1].lower(), _keys_beside(location), n=1)
-        return f"unknown setting {name}." + (f' Did you mean "{close[0]}"?' if close else "")
-    if problem["type"] == "missing":
-        return f"{name} is required."
-    reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("String ")
-    return f"{name} {reason}." if location else f"{reason}."
-
-
-def _keys_beside(location: list[str]) -> list[str]:
-    section: Any = Settings
-    if len(location) > 1:
-        annotation = Settings.model_fields[location[0]].annotation
-        section = (get_args(annotation) or (annotation,))[-1]
-    return [key for key in section.model_fields if key != "secrets"] if issubclass(section, BaseModel) else []
-
-
-def _secrets(env: Mapping[str, str], settings: Settings) -> Secrets:
-    def one(name: str) -> SecretStr | None:
-        return SecretStr(env[name]) if name in env else None
-
-    def several(name: str) -> list[SecretStr]:
-        return [SecretStr(part.strip()) for part in env.get(name, "").split(",") if part.strip()]
-
-    return Secrets(
-        database_url=one("STEPMETER_DATABASE_URL"),
-        encryption_keys=several("STEPMETER_ENCRYPTION_KEYS"),
-        api_token=one("STEPMETER_API_TOKEN"),
-        alert_secret=one("STEPMETER_ALERT_SECRET"),
-        stripe_api_key=one("STRIPE_API_KEY"),
-        stripe_webhook_secrets=several("STRIPE_WEBHOOK_SECRET"),
-        platform_keys={
-            name: SecretStr(env[provider.api_key_env])
-            for name, provider in settings.providers.items()
-            if provider.api_key_env is not None and provider.api_key_env in env
-        },
-        temporal={name: SecretStr(value) for name, value in env.items() if name.startswith("TEMPORAL_")},
-    )
 
 
 def _read_text(path: Path) -> str:
@@ -161,7 +57,7 @@ def decoded(data: bytes, origin: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     text = _read_text(path)
     try:
         return tomllib.loads(text)
@@ -176,7 +72,7 @@ def _pasted(line: str) -> str | None:
     return next((remedy for pattern, remedy in _PASTED.items() if re.search(pattern, line)), None)
 
 
-def _read_dotenv(path: Path) -> dict[str, str]:
+def read_dotenv(path: Path) -> dict[str, str]:
     if not path.is_file():
         return {}
     pairs = []
@@ -205,21 +101,3 @@ def _check_spelling(path: Path, name: str) -> None:
     close = difflib.get_close_matches(name.upper(), _VARIABLES, n=1, cutoff=0.9)
     if close and name not in _VARIABLES:
         raise ConfigurationError(f'{path}: unknown variable {quoted(name)}. Did you mean "{close[0]}"?')
-
-
-def _nested(location: tuple[str, ...], value: Any) -> dict[str, Any]:
-    return {location[0]: _nested(location[1:], value) if location[1:] else value}
-
-
-def _merge(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(under)
-    for key, value in over.items():
-        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
-        merged[key] = _merge(merged[key], value) if both_tables else value
-    return merged
-
-
-def _has(layer: Any, location: tuple[int | str, ...]) -> bool:
-    if not location or not isinstance(layer, Mapping):
-        return True
-    return location[0] in layer and _has(layer[location[0]], location[1:])

@@ -1,4 +1,4 @@
-"""Every setting, with its default. `stepmeter.settings.files` reads them from files and the environment."""
+"""Every setting, with its default."""
 
 from collections.abc import Mapping
 from decimal import Decimal
@@ -9,7 +9,6 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
-    SecretStr,
     field_validator,
     model_validator,
 )
@@ -30,7 +29,10 @@ from stepmeter.settings.fields import (
     import_path,
     not_bool,
 )
+from stepmeter.settings.layers import load
 from stepmeter.settings.providers import DEFAULT_PROVIDERS, Model, Provider
+from stepmeter.settings.sdk_calls import SdkCalls
+from stepmeter.settings.secrets import Secrets, read_secrets
 
 
 class Pricing(Section):
@@ -57,22 +59,7 @@ class Alerts(Section):
         return bool(self.webhook_url or self.workflow)
 
 
-class Secrets(Section):
-    """What comes from the environment, never from `stepmeter.toml`."""
-
-    database_url: SecretStr | None = None
-    encryption_keys: list[SecretStr] = []
-    api_token: SecretStr | None = None
-    alert_secret: SecretStr | None = None
-    stripe_api_key: SecretStr | None = None
-    stripe_webhook_secrets: list[SecretStr] = []
-    platform_keys: dict[str, SecretStr] = {}
-    """By provider name."""
-    temporal: dict[str, SecretStr] = {}
-    """The `TEMPORAL_*` variables."""
-
-
-class Settings(Section):
+class Settings(SdkCalls):
     """Stepmeter's settings. Build them with `Settings.load`."""
 
     enforcement: Annotated[Literal["soft", "strict", "off"], BeforeValidator(folded)] = "soft"
@@ -114,9 +101,8 @@ class Settings(Section):
         `path` defaults to `$STEPMETER_CONFIG`, then `./stepmeter.toml`. `env` defaults to the process's
         environment on top of `./.env`. Given an `env`, nothing is read from the working directory.
         """
-        from stepmeter.settings.files import load_settings
-
-        return load_settings(path, env, overrides)
+        settings, variables = load(cls, path, env, overrides)
+        return settings.model_copy(update={"secrets": read_secrets(variables, settings.providers)})
 
     def provider(self, name: str) -> Provider:
         if name not in self.providers:
@@ -143,8 +129,10 @@ class Settings(Section):
                 raise ValueError(f"the model {quoted(model)} names a provider that is not in [providers]")
         owners: dict[str, str] = {}
         for name, plan in self.plans.items():
-            if plan.stripe_prices and name in ("free", "trial"):
-                raise ValueError(f"plans.{name} is not a paid plan, so it cannot have stripe_prices")
+            if plan.stripe_prices and name == "trial":
+                raise ValueError(
+                    "plans.trial cannot have stripe_prices: put the price in the plan that is tried"
+                )
             for price in plan.stripe_prices:
                 if owners.setdefault(price, name) != name:
                     raise ValueError(
