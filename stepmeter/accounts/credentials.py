@@ -31,7 +31,7 @@ def _seal_key(keyring: Keyring, key: str, organization_id: str, provider: str) -
 
 
 class Credentials:
-    def __init__(self, store: Store, keyring: Keyring, gateway: Gateway, organization_id: str) -> None:
+    def __init__(self, store: Store, keyring: Keyring, gateway: Gateway, organization_id: checks.Id) -> None:
         self._store, self._keyring, self._gateway = store, keyring, gateway
         self._id = checks.organization_id(organization_id)
 

@@ -10,6 +10,7 @@ from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
 from stepmeter.providers.options import merged, options_for
 from stepmeter.providers.schemas import instruction, is_recursive, strict_schema, with_object_root
+from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_message
 from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
@@ -135,9 +136,8 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     return Reply(chat_answer(target, text, calls, reason, refusal, blocks if opaque else None), measurement)
 
 
-class MessageAssembly:
+class MessageAssembly(Assembly):
     def __init__(self) -> None:
-        self.finished = False
         self._body: Json = {}
         self._blocks: defaultdict[int | None, Json] = defaultdict(lambda: {"type": "text"})
         self._pieces: defaultdict[tuple[int | None, str], list[str]] = defaultdict(list)
@@ -148,7 +148,7 @@ class MessageAssembly:
             return self._extend(index, as_object(event.get("delta")))
         if kind == "content_block_start":
             block = self._blocks[index] = as_object(event.get("content_block"))
-            return as_text(block.get("text")) if block.get("type") == "text" else ""
+            return self.counted(block.get("text")) if block.get("type") == "text" else ""
         if kind == "message_start":
             self._body = as_object(event.get("message"))
         elif kind == "message_delta":
@@ -160,7 +160,7 @@ class MessageAssembly:
             self._body["usage"] = as_object(self._body.get("usage")) | counts
             self.finished = self.finished or bool(self._body.get("stop_reason"))
         elif kind == "message_stop":
-            self.finished = True
+            self.finished = self.ended = True
         elif kind == "error" or event.get("error"):
             raise Fault(event, usage=measure_message(self._body).usage)
         return ""
@@ -171,7 +171,7 @@ class MessageAssembly:
             if name == "citation":
                 block["citations"] = [*as_objects(block.get("citations")), value]
             elif name != "type" and isinstance(value, str):
-                self._pieces[index, name].append(value)
+                self._pieces[index, name].append(self.counted(value))
         return as_text(delta.get("text")) if block.get("type") == "text" else ""
 
     def body(self) -> Json:

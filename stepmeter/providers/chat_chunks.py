@@ -6,13 +6,14 @@ from collections import defaultdict
 from stepmeter.providers.chat_completions import visible_text
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
+from stepmeter.providers.streams import DONE, Assembly
 from stepmeter.providers.tokens import measure_chat
 
 _TEXT_FIELDS = ("refusal", "reasoning", "reasoning_content")
 _SIGNATURE_FIELDS = ("extra_content", "thought_signature")
 
 
-class ChatAssembly:
+class ChatAssembly(Assembly):
     def __init__(self) -> None:
         self._body: Json = {}
         self._signatures: Json = {}
@@ -22,11 +23,10 @@ class ChatAssembly:
         self._open_calls: dict[int | None, Json] = {}
         self._finish_reason = ""
 
-    @property
-    def finished(self) -> bool:
-        return bool(self._finish_reason)
-
     def add(self, event: Json) -> str:
+        if event is DONE:
+            # Some hosts name no reason. A proxy sends [DONE] after a broken stream too, but no counts.
+            self.ended, self.finished = True, self.finished or "usage" in self._body
         self._body |= {name: event[name] for name in ("id", "model", "service_tier") if event.get(name)}
         if usage := event.get("usage") or as_object(event.get("x_groq")).get("usage"):
             self._body["usage"] = usage
@@ -34,16 +34,17 @@ class ChatAssembly:
         if event.get("error") or choice.get("error"):
             raise Fault(event if event.get("error") else choice, usage=measure_chat(self._body).usage)
         self._finish_reason = as_text(choice.get("finish_reason")) or self._finish_reason
+        self.finished = self.finished or bool(self._finish_reason)
         delta = as_object(choice.get("delta"))
         for name in _TEXT_FIELDS:
             if isinstance(delta.get(name), str):
-                self._pieces[name].append(delta[name])
+                self._pieces[name].append(self.counted(delta[name]))
         self._signatures |= _signatures(delta)
         for detail in as_objects(delta.get("reasoning_details")):
             self._add_detail(detail)
         for piece in as_objects(delta.get("tool_calls")):
             self._add_to_call(piece)
-        text = visible_text(delta.get("content"))
+        text = self.counted(visible_text(delta.get("content")))
         self._pieces["content"].append(text)
         return text
 
@@ -71,8 +72,8 @@ class ChatAssembly:
         arguments = function.get("arguments")
         call |= {"id": call["id"] or piece.get("id"), **_signatures(piece)}
         call["function"]["name"] = call["function"]["name"] or function.get("name")
-        call["function"]["arguments"] += (
-            json.dumps(arguments) if isinstance(arguments, dict) else as_text(arguments)
+        call["function"]["arguments"] += self.counted(
+            json.dumps(arguments) if isinstance(arguments, dict) else arguments
         )
 
     def body(self) -> Json:

@@ -4,9 +4,7 @@ import base64
 import struct
 from typing import Any
 
-from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import EmbedAnswer, EmbedRequest
-from stepmeter.core.text import quoted
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_objects
 from stepmeter.providers.target import Reply, Target
@@ -14,25 +12,18 @@ from stepmeter.providers.tokens import measure_embeddings
 
 
 def request_body(target: Target, request: EmbedRequest) -> Json:
-    if target.config.api == "messages":
-        raise InvalidRequest(
-            f"Provider {quoted(target.provider)} has no embeddings API. "
-            'Use a model such as "openai:text-embedding-3-small".'
-        )
-    if not request.texts or not all(request.texts):
-        raise InvalidRequest("Give at least one text to embed, and no empty ones.")
     body: Json = {"model": target.model, "input": request.texts, "encoding_format": "base64"}
     if request.dimensions is not None:
         body["dimensions"] = request.dimensions
     return body
 
 
-def read_reply(request: EmbedRequest, body: Json) -> Reply[EmbedAnswer]:
+def read_reply(body: Json, request: EmbedRequest | None = None) -> Reply[EmbedAnswer]:
     if body.get("error") or "data" not in body:
         raise Fault(body)
     # The sort is stable, so a host that sends no indexes keeps its order.
     items = sorted(as_objects(body["data"]), key=lambda item: as_count(item.get("index")) or 0)
-    if len(items) != len(request.texts):
+    if request and len(items) != len(request.texts):
         raise Fault(f"it sent {len(items)} vectors for {len(request.texts)} texts", "server")
     return Reply(EmbedAnswer([_packed(item.get("embedding")) for item in items]), measure_embeddings(body))
 

@@ -11,7 +11,7 @@ from stepmeter.core.errors import ProviderError, ProviderErrorKind
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import quoted, shorten
 from stepmeter.providers.keys import scrubbed
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
 from stepmeter.providers.target import Target
 
 MAX_RETRY_AFTER = timedelta(seconds=120)
@@ -105,7 +105,16 @@ class Fault(Exception):
         return f"{error.get('message') or error.get('detail') or self.codes} {upstream}".strip()
 
 
+def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
+    if status < 400:
+        return Fault("it redirects, and a key is never sent on to another address", "not_found", status)
+    lowered = {name.lower(): value for name, value in headers.items()}
+    return Fault(parsed(body) or body.decode(errors="replace"), status=status, headers=lowered)
+
+
 def provider_error(target: Target, fault: Fault) -> ProviderError:
+    if fault.status is None and fault.kind in (None, "server"):
+        fault.status = 200
     kind = fault.kind or _kind(fault)
     retryable = _is_retryable(kind, fault.headers)
     custom = target.provider_type == "CUSTOM"

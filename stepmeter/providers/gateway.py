@@ -6,18 +6,17 @@ import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from stepmeter.core.requests import Api, ChatAnswer, ChatRequest, EmbedAnswer, EmbedRequest
 from stepmeter.providers import anthropic_messages, chat_completions, embeddings, responses
-from stepmeter.providers.chat_chunks import ChatAssembly
 from stepmeter.providers.failures import Fault, provider_error
-from stepmeter.providers.lenient import Json, as_text, parsed
-from stepmeter.providers.streams import Assembly, EventParser, TextRelay
+from stepmeter.providers.lenient import Json
+from stepmeter.providers.reader import ReplyReader
+from stepmeter.providers.streams import TextRelay
 from stepmeter.providers.target import Reply, Target
-from stepmeter.providers.validation import check_request
 from stepmeter.settings.providers import Provider
 
 if TYPE_CHECKING:
@@ -25,37 +24,21 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-MAX_REPLY_BYTES = 256 * 2**20
-
 _RESTRICTED_KEY = re.compile("missing scopes?|insufficient.permissions|permission_error", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class _Dialect:
-    path: str
-    request_body: Callable[[Target, ChatRequest, bool], Json]
-    assembly: Callable[[], Assembly]
-    read_reply: Callable[[Target, Json, str], Reply[ChatAnswer]]
-
-
-_DIALECTS: dict[Api, _Dialect] = {
-    "responses": _Dialect(
-        "/responses", responses.request_body, responses.ResponseAssembly, responses.read_reply
-    ),
-    "messages": _Dialect(
-        "/v1/messages",
-        anthropic_messages.request_body,
-        anthropic_messages.MessageAssembly,
-        anthropic_messages.read_reply,
-    ),
-    "chat_completions": _Dialect(
-        "/chat/completions", chat_completions.request_body, ChatAssembly, chat_completions.read_reply
-    ),
+_DIALECTS: dict[Api, tuple[str, Callable[[Target, ChatRequest, bool], Json]]] = {
+    "responses": ("/responses", responses.request_body),
+    "messages": ("/v1/messages", anthropic_messages.request_body),
+    "chat_completions": ("/chat/completions", chat_completions.request_body),
 }
 
 
 class Gateway:
-    """Makes each call once, on one event loop. A failure is a `ProviderError` that holds no key."""
+    """Makes each call once, on one event loop. A failure is a `ProviderError` that holds no key.
+
+    A request must have passed `check_request`.
+    """
 
     def __init__(self) -> None:
         self._pool: Pool | None = None
@@ -84,7 +67,6 @@ class Gateway:
         self, target: Target, request: ChatRequest, on_text: Callable[[str], None] | None = None
     ) -> Reply[ChatAnswer]:
         """With `on_text` the answer is streamed; the deltas it is given add up to the message's content."""
-        check_request(target.provider, target.config, request)
         return await _reported(target, self._chat(target, request, on_text))
 
     async def embed(self, target: Target, request: EmbedRequest) -> Reply[EmbedAnswer]:
@@ -97,11 +79,12 @@ class Gateway:
     async def _chat(
         self, target: Target, request: ChatRequest, on_text: Callable[[str], None] | None
     ) -> Reply[ChatAnswer]:
-        dialect = _DIALECTS[target.config.api]
-        relay = TextRelay(on_text or (lambda text: None))
-        sent = dialect.request_body(target, request, on_text is not None)
-        body = await self._exchange(target, dialect.path, sent, dialect.assembly(), relay)
-        reply = dialect.read_reply(target, body, f"{len(request.messages)}:{as_text(body.get('id'))}")
+        path, request_body = _DIALECTS[target.config.api]
+        reader, relay = ReplyReader(target.config.api, target), TextRelay(on_text or (lambda text: None))
+        await self._exchange(
+            target, path, request_body(target, request, on_text is not None), reader, relay.add
+        )
+        reply = reader.chat_reply(str(len(request.messages)))
         message = reply.answer.message
         if (text := relay.finish(message.content)) != message.content:
             return replace(
@@ -110,9 +93,9 @@ class Gateway:
         return reply
 
     async def _embed(self, target: Target, request: EmbedRequest) -> Reply[EmbedAnswer]:
-        sent = embeddings.request_body(target, request)
-        body = await self._exchange(target, "/embeddings", sent, ChatAssembly(), TextRelay(lambda text: None))
-        return embeddings.read_reply(request, body)
+        reader = ReplyReader("embeddings", target)
+        await self._exchange(target, "/embeddings", embeddings.request_body(target, request), reader, len)
+        return embeddings.read_reply(reader.body(), request)
 
     async def _check_key(self, target: Target) -> None:
         path = "/v1/models" if target.config.api == "messages" else "/models"
@@ -127,38 +110,20 @@ class Gateway:
                 raise
 
     async def _exchange(
-        self, target: Target, path: str, sent: Json, assembly: Assembly, relay: TextRelay
-    ) -> Json:
-        """The reply's body. Its content type decides how it is read, as some hosts ignore `stream`."""
-        parser, whole, received_bytes = EventParser(), [], 0
-
-        def take(chunk: bytes) -> None:
-            for event in parser.feed(chunk):
-                relay.add(assembly.add(event))
-
+        self, target: Target, path: str, sent: Json, reader: ReplyReader, on_text: Callable[[str], object]
+    ) -> None:
         try:
-            async with self._opened_pool().open(target, path, sent) as response:
-                streamed = "event-stream" in response.headers.get("content-type", "").lower()
-                async with aclosing(response.aiter_bytes()) as chunks:
-                    async for chunk in chunks:
-                        received_bytes += len(chunk)
-                        if received_bytes > MAX_REPLY_BYTES:
-                            raise Fault(f"the reply is larger than {MAX_REPLY_BYTES:,} bytes", "server")
-                        if streamed:
-                            take(chunk)
-                        else:
-                            whole.append(chunk)
-            content = b"".join(whole)
-            if not streamed and not content.lstrip().startswith((b"data:", b"event:")):
-                return _object(content)
-            take(content + b"\n\n")
+            async with (
+                self._opened_pool().open(target, path, sent) as response,
+                aclosing(response.aiter_bytes()) as chunks,
+            ):
+                async for chunk in chunks:
+                    for text in reader.feed(chunk):
+                        on_text(text)
+                    if reader.has_failed:
+                        break
         except Fault as fault:
-            # Once the answer is whole, only the provider's own word (a fault with no kind yet) undoes it.
-            if not (assembly.finished and fault.kind):
-                raise
-        if not assembly.finished:
-            raise Fault("the stream ended before the answer did", "connection")
-        return assembly.body()
+            reader.broke(fault)
 
     def _opened_pool(self) -> "Pool":
         # The SDKs take seconds to import, and many processes that build a gateway never call a model.
@@ -170,21 +135,10 @@ class Gateway:
             return self._pool
 
 
-def _object(content: bytes) -> Json:
-    body = parsed(content)
-    if not isinstance(body, dict):
-        raise Fault(
-            f"the reply is not a JSON object: {content[:20_000].decode(errors='replace')}", "server", 200
-        )
-    return body
-
-
 async def _reported(target: Target, call: Coroutine[Any, Any, T]) -> T:
     try:
         return await call
     except Fault as fault:
-        if fault.status is None and fault.kind in (None, "server"):
-            fault.status = 200
         error = provider_error(target, fault)
     # Raised out here to have no context: Temporal writes the chain to history, and it can hold a key.
     raise error

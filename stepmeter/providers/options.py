@@ -5,6 +5,8 @@ from typing import Any
 from stepmeter.core.requests import ChatRequest
 from stepmeter.providers.lenient import Json
 
+LIMIT_FIELDS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
+
 
 def options_for(provider: str, request: ChatRequest) -> Any:
     """As in a model id, the case of the provider's name does not matter."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import copy
-import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
@@ -11,12 +10,12 @@ import anthropic
 import httpx2
 import openai
 
+from stepmeter.core import wire
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.text import well_formed
-from stepmeter.providers.failures import Fault
+from stepmeter.providers.failures import Fault, refusal
 from stepmeter.providers.keys import checked_key
 from stepmeter.providers.lanes import Lanes, SdkClient
-from stepmeter.providers.lenient import Json, parsed
+from stepmeter.providers.lenient import Json
 from stepmeter.providers.target import Target
 
 _CONNECT_SECONDS = 10
@@ -42,7 +41,7 @@ class Pool:
                 response = await _send(_with_key(lane.client, target), target, path, content)
                 yield response
         except (openai.APIStatusError, anthropic.APIStatusError) as error:
-            raise _refusal(error.response) from None
+            raise refusal(error.status_code, error.response.headers, error.response.content) from None
         except _TIMEOUTS:
             raise Fault("", "timeout") from None
         except _BREAKS as error:
@@ -95,16 +94,4 @@ def _sendable(key: str) -> str:
 
 
 def _encoded(body: Json) -> bytes:
-    try:
-        return well_formed(
-            json.dumps(body, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
-        ).encode()
-    except (TypeError, ValueError):
-        raise InvalidRequest("Schemas and tool arguments must hold only JSON values, without NaN.") from None
-
-
-def _refusal(response: httpx2.Response) -> Fault:
-    status = response.status_code
-    if status < 400:
-        return Fault("it redirects, and a key is never sent on to another address", "not_found", status)
-    return Fault(parsed(response.content) or response.text, status=status, headers=response.headers)
+    return wire.dumps(body).encode()

@@ -10,6 +10,7 @@ from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text
 from stepmeter.providers.options import merged, options_for
 from stepmeter.providers.schemas import instruction, openai_format, with_object_root
+from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_response
 from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
@@ -113,22 +114,21 @@ def _worth_keeping(items: list[Json]) -> list[Json] | None:
     return kept if opaque else None
 
 
-class ResponseAssembly:
+class ResponseAssembly(Assembly):
     def __init__(self) -> None:
-        self.finished = False
         self._body: Json = {}
         self._items: dict[int, Json] = {}
 
     def add(self, event: Json) -> str:
-        kind = event.get("type")
+        kind, delta = event.get("type"), self.counted(event.get("delta"))
         if kind == "response.output_text.delta":
-            return as_text(event.get("delta"))
+            return delta
         if kind == "response.output_item.done":
             index = as_count(event.get("output_index"))
             self._items[len(self._items) if index is None else index] = as_object(event.get("item"))
         elif kind in _LAST_EVENTS:
             self._body = {"status": kind.removeprefix("response."), **as_object(event.get("response"))}
-            self.finished = True
+            self.finished = self.ended = True
         elif kind == "error" or event.get("error"):
             raise Fault(event)
         return ""

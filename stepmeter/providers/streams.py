@@ -1,27 +1,39 @@
 """Splits a byte stream into server-sent events, and hands their text on in a form that UTF-8 can carry."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Protocol
 
 from stepmeter.core.text import well_formed
 from stepmeter.providers.failures import Fault
-from stepmeter.providers.lenient import Json, parsed
+from stepmeter.providers.lenient import Json, as_text, parsed
+
+DONE: Json = {"type": "[DONE]"}
 
 
-class Assembly(Protocol):
+class Assembly(ABC):
     """Puts one API's events together into the body that it would have sent without streaming."""
 
-    @property
-    def finished(self) -> bool:
-        """Whether the provider has said how the call ended. A stream can close cleanly before that."""
+    finished = False
+    """Whether the provider has said how the call ended. A stream can close cleanly before that."""
+    ended = False
+    """Whether the stream's last event has come."""
+    streamed_bytes = 0
 
+    @abstractmethod
     def add(self, event: Json) -> str:
         """Takes the next event, and returns its visible text."""
 
+    @abstractmethod
     def body(self) -> Json: ...
+
+    def counted(self, piece: object) -> str:
+        text = as_text(piece)
+        self.streamed_bytes += len(text.encode(errors="replace"))
+        return text
 
 
 class EventParser:
+    # The libraries' splitters pull from a response that they own. This one is fed bytes that others read.
     def __init__(self) -> None:
         self._unfinished_line: list[bytes] = []
         self._data: list[bytes] = []
@@ -37,9 +49,11 @@ class EventParser:
                 self._data.append(line[5:])
             elif self._data and not line.strip():
                 data, self._data = b"\n".join(self._data).strip(), []
-                # Anything else is `[DONE]` or a keep-alive.
+                # Anything else is a keep-alive.
                 if data.startswith(b"{"):
                     yield _event(data)
+                elif data == b"[DONE]":
+                    yield DONE
 
 
 def _event(data: bytes) -> Json:

@@ -3,11 +3,12 @@
 import json
 import re
 
+from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.messages import Message
-from stepmeter.core.requests import ChatRequest
+from stepmeter.core.requests import ChatRequest, EmbedRequest
 from stepmeter.core.text import quoted
-from stepmeter.providers.options import options_for
+from stepmeter.providers.options import LIMIT_FIELDS, options_for
 from stepmeter.providers.schemas import with_object_root
 from stepmeter.settings.providers import Provider
 
@@ -26,14 +27,15 @@ _RESERVED = {
     )
     for name in names.split()
 }
-_LIMIT_FIELDS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
 _FORMAT_HOLDERS = ("text", "output_config")
 _TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,128}")
 _IMAGE_URL = re.compile(r"https?://\S|data:image/[\w.+-]+;base64,.", re.IGNORECASE)
 
 
-def check_request(provider: str, config: Provider, request: ChatRequest) -> None:
+def check_request(provider: str, config: Provider, request: ChatRequest | EmbedRequest) -> None:
     """Raises `InvalidRequest` if the request cannot succeed, or its options would go around the meter."""
+    if isinstance(request, EmbedRequest):
+        return _check_embedding(provider, config, request)
     if request.max_tokens is not None and (type(request.max_tokens) is not int or request.max_tokens < 1):
         raise InvalidRequest("`max_tokens` must be a whole number, 1 or more.")
     for message in request.messages:
@@ -45,6 +47,21 @@ def check_request(provider: str, config: Provider, request: ChatRequest) -> None
     _check_tool_results(request.messages)
     _check_tools(config, request)
     _check_options(provider, request)
+    arguments = [call.arguments for message in request.messages for call in message.tool_calls]
+    schemas = [request.output and request.output.json_schema, *(tool.parameters for tool in request.tools)]
+    _check_json("Schemas and tool arguments", [arguments, schemas])
+
+
+def _check_embedding(provider: str, config: Provider, request: EmbedRequest) -> None:
+    if config.api == "messages":
+        raise InvalidRequest(
+            f"Provider {quoted(provider)} has no embeddings API. "
+            'Use a model such as "openai:text-embedding-3-small".'
+        )
+    if not request.texts or not all(text.strip() for text in request.texts):
+        raise InvalidRequest("Give at least one text to embed, and no empty ones.")
+    if request.dimensions is not None:
+        checks.whole_number("dimensions", request.dimensions, 1, 100_000)
 
 
 def _check_message(message: Message) -> None:
@@ -108,14 +125,18 @@ def _check_options(provider: str, request: ChatRequest) -> None:
     for name, value in options.items():
         if remedy := _conflict(request, name, value):
             raise InvalidRequest(f"{where} cannot set {quoted(name)}. {remedy}")
+    _check_json(where, options)
+
+
+def _check_json(what: str, value: object) -> None:
     try:
-        json.dumps(options, allow_nan=False)
+        json.dumps(value, allow_nan=False)
     except (TypeError, ValueError):
-        raise InvalidRequest(f"{where} must hold only JSON values, without NaN or infinity.") from None
+        raise InvalidRequest(f"{what} must hold only JSON values, without NaN or infinity.") from None
 
 
 def _conflict(request: ChatRequest, name: str, value: object) -> str | None:
-    if name in _LIMIT_FIELDS and request.max_tokens is not None:
+    if name in LIMIT_FIELDS and request.max_tokens is not None:
         return "The step's `max_tokens` already does."
     if name == "tools" and not isinstance(value, list | tuple):
         return "It must be a list, which is added to the step's `tools`."

@@ -8,6 +8,7 @@ from stepmeter.core.errors import ProviderError
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import ChatRequest, EmbedRequest
 from stepmeter.providers.target import Target
+from stepmeter.providers.validation import check_request
 from stepmeter.settings.providers import Provider
 from stepmeter.testing.provider import RawReply
 
@@ -26,6 +27,12 @@ def sse(*events):
 
 def chunk(finish_reason=None, **delta):
     return {"choices": [{"index": 0, "delta": delta, "finish_reason": finish_reason}]}
+
+
+def checked(target, request):
+    """The ledger does this before the guard."""
+    check_request(target.provider, target.config, request)
+    return request
 
 
 class Host:
@@ -49,10 +56,11 @@ class Host:
         target = self.target(target) if isinstance(target, str) else target
         messages = [Message("user", messages)] if isinstance(messages, str) else messages
         on_text = self.deltas.append if stream else None
-        return await self.gateway.chat(target, ChatRequest(messages, **request), on_text)
+        return await self.gateway.chat(target, checked(target, ChatRequest(messages, **request)), on_text)
 
-    async def embed(self, texts, dimensions=None, **fields):
-        return await self.gateway.embed(self.target("responses", **fields), EmbedRequest(texts, dimensions))
+    async def embed(self, texts, dimensions=None, api="responses", **fields):
+        target = self.target(api, **fields)
+        return await self.gateway.embed(target, checked(target, EmbedRequest(texts, dimensions)))
 
     async def failure(self, target, *replies, stream=False):
         self.script(*replies)

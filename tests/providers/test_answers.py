@@ -4,7 +4,7 @@ import struct
 import pytest
 
 from stepmeter.core.errors import InvalidRequest, ProviderError
-from stepmeter.core.requests import EmbedRequest, Usage
+from stepmeter.core.requests import Usage
 from stepmeter.testing.provider import Answer, RawReply
 
 
@@ -115,5 +115,5 @@ async def test_missing_or_broken_vectors_are_a_server_error(host, data):
 @pytest.mark.parametrize(("api", "texts"), [("messages", ["a"]), ("responses", []), ("responses", ["a", ""])])
 async def test_embeddings_that_cannot_succeed_are_refused_unsent(host, api, texts):
     with pytest.raises(InvalidRequest):
-        await host.gateway.embed(host.target(api), EmbedRequest(texts))
+        await host.embed(texts, api=api)
     assert host.requests == []

@@ -5,7 +5,7 @@ import pytest
 
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import ChatRequest, Usage
-from stepmeter.providers.streams import EventParser
+from stepmeter.providers.streams import DONE, EventParser
 from stepmeter.testing.provider import Answer, RawReply
 from tests.providers.host import chunk, sse
 
@@ -118,7 +118,7 @@ def test_events_survive_any_split_of_the_bytes():
     stream = first.encode() + b'data:{"b": 1}\n\ndata: [DONE]\n\n'
     for at in range(len(stream)):
         parser = EventParser()
-        assert [*parser.feed(stream[:at]), *parser.feed(stream[at:])] == [{"a": "🦆"}, {"b": 1}]
+        assert [*parser.feed(stream[:at]), *parser.feed(stream[at:])] == [{"a": "🦆"}, {"b": 1}, DONE]
 
 
 async def test_cancelling_a_stream_hangs_up_on_the_provider(host, api):

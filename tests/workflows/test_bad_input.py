@@ -33,7 +33,7 @@ MISTAKES = [
     ({"retry_policy": 3}, "RetryPolicy"),
     ({"local": True, "stream": True}, "`local`"),
     ({"organization": ""}, "organization id is empty"),
-    ({"organization": 7}, "must be a string"),
+    ({"organization": 7.5}, "must be a string"),
     ({"organization": "a\0b"}, "without NUL"),
     ({"organization": "x" * 256}, "at most 255"),
 ]
