@@ -26,20 +26,32 @@ def plan_allowance(settings: Settings, plan: str, start: datetime) -> Allowance:
     return Allowance(kind, name, settings.plans[name].credits, anchor=start, opens_at=start)
 
 
+def _name(name: str | None) -> str | None:
+    if name is None or (isinstance(name, str) and not name.strip()):
+        return None
+    return " ".join(checks.identifier("The name", name).split())
+
+
 class Organizations:
     def __init__(self, store: Store, apply_kept: Callable[[list[str], str], Awaitable[bool]]) -> None:
         """`apply_kept` takes Stripe customers and an organization, and says whether events were waiting."""
         self._store, self._apply_kept = store, apply_kept
 
     async def create(
-        self, id: str, *, plan: str = "free", stripe_customer_id: str | None = None, exist_ok: bool = False
+        self,
+        id: checks.Id,
+        *,
+        plan: str = "free",
+        name: str | None = None,
+        stripe_customer_id: str | None = None,
+        exist_ok: bool = False,
     ) -> Organization:
         """Adds an organization whose first period starts now.
 
         An id that is taken is an `InvalidRequest`; with `exist_ok`, that organization is returned unchanged.
         Stripe events that were waiting for it are applied, so the plan it gets may be the subscription's.
         """
-        checks.organization_id(id)
+        id = checks.organization_id(id)
         async with self._store.database.transaction() as connection:
             allowance = plan_allowance(self._store.settings, plan, await organizations.now(connection))
             if not await organizations.create(connection, id, allowance, "Created"):
@@ -48,26 +60,35 @@ class Organizations:
                 raise InvalidRequest(
                     f"The organization {quoted(id)} exists. To change its plan, use its quota."
                 )
+            await organizations.change(connection, id, name=_name(name))
             if stripe_customer_id is not None:
                 await self._link(connection, id, stripe_customer_id)
             created = from_row(Organization, await organizations.get(connection, id))
         return await self._with_kept_events(created)
 
-    async def get(self, id: str) -> Organization | None:
-        checks.organization_id(id)
+    async def get(self, id: checks.Id) -> Organization | None:
+        id = checks.organization_id(id)
         async with self._store.database.transaction() as connection:
             row = await organizations.get(connection, id)
         return from_row(Organization, row) if row else None
 
-    async def list(self, *, after: str | None = None, limit: int = 100) -> list[Organization]:
+    async def list(self, *, after: checks.Id | None = None, limit: int = 100) -> list[Organization]:
         """One page, in the order of the ids. For the next, pass the last id as `after`."""
-        after = None if after is None else checks.identifier("`after`", after)
+        after = None if after is None else checks.organization_id(after)
         async with self._store.database.transaction() as connection:
             rows = await organizations.page(connection, after, checks.page_size(limit))
         return [from_row(Organization, row) for row in rows]
 
-    async def set_stripe_customer(self, id: str, stripe_customer_id: str | None) -> Organization:
+    async def set_name(self, id: checks.Id, name: str | None) -> Organization:
+        """Sets the name that is shown beside the id. None removes it."""
+        id = checks.organization_id(id)
+        async with self._store.organization(id, lock=True) as (connection, _):
+            await organizations.change(connection, id, name=_name(name))
+            return from_row(Organization, await organizations.get(connection, id))
+
+    async def set_stripe_customer(self, id: checks.Id, stripe_customer_id: str | None) -> Organization:
         """Says which Stripe customer pays for an organization. The allowance follows its subscriptions."""
+        id = checks.organization_id(id)
         async with self._store.organization(id, lock=True) as (connection, row):
             await self._link(connection, id, stripe_customer_id)
             if former := row["stripe_customer_id"]:
@@ -75,16 +96,18 @@ class Organizations:
             linked = from_row(Organization, await organizations.get(connection, id))
         return await self._with_kept_events(linked, former)
 
-    async def delete(self, id: str) -> None:
+    async def delete(self, id: checks.Id) -> None:
         """Deletes an organization with its usage, keys, grants, Stripe events and history."""
+        id = checks.organization_id(id)
         async with self._store.organization(id, lock=True) as (connection, _):
             await organizations.remove(connection, id)
 
-    async def forget_user(self, id: str, user_id: str) -> None:
+    async def forget_user(self, id: checks.Id, user_id: checks.Id) -> None:
         """Clears a user from an organization's usage. The rows and their credits stay."""
-        user = checks.optional_label("user_id", user_id)
+        user = checks.user_id(user_id)
         if user is None:
             raise InvalidRequest("`user_id` is empty.")
+        id = checks.organization_id(id)
         async with self._store.organization(id, lock=True) as (connection, _):
             await organizations.forget_user(connection, id, user)
 

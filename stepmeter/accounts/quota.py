@@ -1,6 +1,6 @@
 """One organization's allowance, extra credits and budgets."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from sqlalchemy import RowMapping
@@ -33,6 +33,15 @@ _SELF_HOSTED = QuotaStatus(
 )
 
 
+@dataclass(frozen=True)
+class UserBudget:
+    user_id: str | None
+    """None for the budget of each user who has none of their own."""
+    credits: int
+    used: int | None
+    """What the user has spent in this period."""
+
+
 def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
     """Reads a row of `db.organizations.balances`."""
     if settings.self_hosted:
@@ -54,7 +63,7 @@ def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
 class Quota:
     """Every change takes a `reason`, which `history` shows beside it."""
 
-    def __init__(self, store: Store, organization_id: str) -> None:
+    def __init__(self, store: Store, organization_id: checks.Id) -> None:
         self._store = store
         self._id = checks.organization_id(organization_id)
 
@@ -177,11 +186,13 @@ class Quota:
             rows = await grants.page(connection, self._id, before, checks.page_size(limit))
         return [from_row(Grant, row) for row in rows]
 
-    async def set_user_budget(self, credits: int | None, *, user_id: str | None = None) -> None:
+    async def set_user_budget(
+        self, credits: int | None, *, user_id: checks.Id | None = None, reason: str | None = None
+    ) -> None:
         """Limits what one user, or without `user_id` each user, may spend in a period. None lifts it."""
         if credits is not None:
             checks.whole_number("credits", credits)
-        user = checks.optional_label("user_id", user_id)
+        user = checks.user_id(user_id)
         if user is None and user_id is not None:
             raise InvalidRequest("`user_id` is empty. Leave it out to set every user's budget.")
         async with self._store.organization(self._id, lock=True) as (connection, _):
@@ -189,6 +200,23 @@ class Quota:
                 await organizations.change(connection, self._id, user_budget=credits)
             else:
                 await organizations.set_user_budget(connection, self._id, user, credits)
+            change = "lifted" if credits is None else f"set to {credits:,}"
+            cause = _cause(f"{organizations.budget_of(user)} was {change}", reason)
+            await organizations.record_change(connection, self._id, cause)
+
+    async def user_budgets(self, *, after: checks.Id | None = None, limit: int = 100) -> list[UserBudget]:
+        """One page of users' own budgets, by user id. For the next, pass the last `user_id` as `after`.
+
+        The first page starts with every other user's budget, if the organization or its plan has one.
+        """
+        last = checks.optional_id("after", after)
+        async with self._store.organization(self._id) as (connection, row):
+            rows = await organizations.budgets(connection, self._id, last, checks.page_size(limit))
+        shared, plan = row["user_budget"], self._store.settings.plans.get(row["plan"])
+        if shared is None and plan:
+            shared = plan.user_budget
+        first = [] if shared is None or last else [UserBudget(None, shared, None)]
+        return first + [from_row(UserBudget, each) for each in rows]
 
 
 def _reason(reason: str | None) -> str | None:

@@ -4,6 +4,10 @@ from sqlalchemy import ARRAY, BigInteger, Boolean, Column, ForeignKey, Index, Ta
 from sqlalchemy.dialects.postgresql import JSONB
 
 from stepmeter.db.tables import Timestamp, metadata, owner, required, serial_id
+from stepmeter.db.tables import organizations as organizations
+
+organizations.append_column(Column("name", Text))
+organizations.append_column(required("seats", BigInteger))  # The quantity of the subscription's plan.
 
 # What events are about: one subscription, or one payment.
 stripe_subjects = Table(
@@ -39,4 +43,24 @@ stripe_events = Table(
 # What the events last added up to. It tells a change in Stripe from a change made by hand.
 stripe_entitlements = Table(
     "stripe_entitlements", metadata, owner(primary_key=True), required("entitlement", JSONB)
+)
+
+# One row per paid invoice line or pack. A subject's rows are replaced whenever its events are read.
+revenue = Table(
+    "revenue",
+    metadata,
+    serial_id(),
+    owner(),
+    Column("subject_id", Text, ForeignKey("stripe_subjects.id", ondelete="CASCADE"), nullable=False),
+    required("source_id", Text),  # The invoice, Checkout session or PaymentIntent.
+    required("kind", Text),  # plan, pack, overage or other.
+    Column("plan", Text),
+    Column("currency", Text),
+    # In minor units, without discounts, tax and what went back. Negative for credited time; NULL if unknown.
+    Column("amount", BigInteger),
+    required("starts_at", Timestamp),
+    required("ends_at", Timestamp),  # Equal to the start for what is not paid by time.
+    Index("revenue_by_organization", "organization_id"),
+    Index("revenue_by_subject", "subject_id"),
+    Index("revenue_by_end", "ends_at"),
 )

@@ -5,13 +5,15 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import BigInteger, RowMapping, Text, delete, func, literal, select, text, update
+from sqlalchemy import BigInteger, RowMapping, Text, delete, func, literal, or_, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.core.text import quoted
 from stepmeter.db import tables
+from stepmeter.db.billing_tables import organizations
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import allowance_changes, organizations, user_budgets
+from stepmeter.db.tables import allowance_changes, user_budgets
 from stepmeter.records import QuotaType
 
 
@@ -60,11 +62,11 @@ async def lock_all(connection: AsyncConnection, organization_ids: Sequence[str])
 async def page(
     connection: AsyncConnection, after: str | None, limit: int, search: str = ""
 ) -> Sequence[RowMapping]:
-    """Organizations in the order of their ids: those whose id contains `search`, or whose customer it is."""
+    """Organizations in the order of their ids: those with `search` in the id or name, or as customer."""
     statement = select(organizations).order_by(organizations.c.id).limit(limit)
     if search:
-        in_id = organizations.c.id.icontains(search, autoescape=True)
-        statement = statement.where(in_id | (organizations.c.stripe_customer_id == search))
+        named = (organizations.c[each].icontains(search, autoescape=True) for each in ("id", "name"))
+        statement = statement.where(or_(*named, organizations.c.stripe_customer_id == search))
     if after is not None:
         statement = statement.where(organizations.c.id > after)
     return (await connection.execute(statement)).mappings().all()
@@ -179,6 +181,29 @@ async def set_user_budget(
         await connection.execute(insert(user_budgets).values(credits=credits, **slot))
 
 
+async def budgets(
+    connection: AsyncConnection, organization_id: str, after: str | None, limit: int
+) -> Sequence[RowMapping]:
+    """Users' own budgets in the order of their ids, with what each has spent in the current period."""
+    statement = """
+        SELECT b.user_id, b.credits, coalesce(s.credits, 0) AS used
+        FROM stepmeter.organizations o
+        CROSS JOIN LATERAL stepmeter.period_at(o, stepmeter.now()) bounds
+        JOIN stepmeter.user_budgets b ON b.organization_id = o.id
+        LEFT JOIN stepmeter.periods p
+            ON (p.organization_id, p.quota_type, p.starts_at) = (o.id, bounds.quota_type, bounds.starts_at)
+        LEFT JOIN stepmeter.user_spending s
+            ON (s.organization_id, s.period_id, s.user_id) = (o.id, p.id, b.user_id)
+        WHERE o.id = :id AND b.user_id > :after ORDER BY b.user_id LIMIT :limit"""
+    parameters = {"id": organization_id, "after": after or "", "limit": limit}
+    return (await connection.execute(text(statement), parameters)).mappings().all()
+
+
+def budget_of(user_id: str | None) -> str:
+    """How a change to a budget begins in the history, by which `forget_user` finds it."""
+    return "Each user's budget" if user_id is None else f"The budget of the user {quoted(user_id)}"
+
+
 async def forget_user(connection: AsyncConnection, organization_id: str, user_id: str) -> None:
     """Clears a user from a locked organization's usage, and drops what only concerned that user."""
     user = {"organization_id": organization_id, "user_id": user_id}
@@ -186,6 +211,10 @@ async def forget_user(connection: AsyncConnection, organization_id: str, user_id
         await connection.execute(update(table).filter_by(**user).values(user_id=None))
     for table in (tables.user_spending, user_budgets):
         await connection.execute(delete(table).filter_by(**user))
+    cause, named = allowance_changes.c.cause, budget_of(user_id)
+    entries = update(allowance_changes).filter_by(organization_id=organization_id)
+    unnamed = func.replace(cause, named, "The budget of a user")
+    await connection.execute(entries.where(func.starts_with(cause, named)).values(cause=unnamed))
 
 
 async def remove(connection: AsyncConnection, organization_id: str) -> None:

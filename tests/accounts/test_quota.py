@@ -216,3 +216,50 @@ async def test_an_unknown_organization_has_no_quota(meter):
     for call in (meter.quota("nobody").status, meter.quota("nobody").reset):
         with pytest.raises(OrganizationNotFound, match="nobody"):
             await call()
+
+
+@pytest.mark.stepmeter(plans={"starter": {"user_budget": 7}})
+async def test_user_budgets_are_read_back_with_what_each_has_spent(meter):
+    await meter.organizations.create("acme", plan="starter")
+    quota = meter.quota("acme")
+    for user, credits in (("bob", 5), (42, 0), ("ann", 9)):
+        await quota.set_user_budget(credits, user_id=user)
+    await spend(meter, 3, user_id="bob")
+
+    async def page(**paging):
+        return [(each.user_id, each.credits, each.used) for each in await quota.user_budgets(**paging)]
+
+    assert await page(limit=2) == [(None, 7, None), ("42", 0, 0), ("ann", 9, 0)]
+    assert await page(after="ann") == [("bob", 5, 3)]
+    await quota.set_user_budget(0)
+    await quota.reset()
+    assert await page() == [(None, 0, None), ("42", 0, 0), ("ann", 9, 0), ("bob", 5, 0)]
+
+
+async def test_a_budget_change_is_in_the_history_which_forgets_the_user_on_request(meter):
+    await meter.organizations.create("acme")
+    quota = meter.quota("acme")
+    await quota.set_user_budget(1000, user_id="bob", reason="ticket 7")
+    await quota.set_user_budget(None, user_id="bobby")
+    await quota.set_user_budget(3)
+
+    await meter.organizations.forget_user("acme", "bob")
+
+    assert [change.cause for change in await quota.history(limit=3)] == [
+        "Each user's budget was set to 3 by the operator",
+        'The budget of the user "bobby" was lifted by the operator',
+        "The budget of a user was set to 1,000 by the operator: ticket 7",
+    ]
+
+
+async def test_an_organization_has_a_display_name(meter, books):
+    def names():
+        return [row["name"] for row in books.sql("SELECT name FROM stepmeter.organizations")]
+
+    await meter.organizations.create(7, name=" Acme\n& Söhne ")
+    assert names() == ["Acme & Söhne"]
+    for unfit in ("a\0b", "x" * 256, 5):
+        with pytest.raises(InvalidRequest, match="The name"):
+            await meter.organizations.set_name(7, unfit)
+    await meter.organizations.set_name("7", "")
+    assert names() == [None]
