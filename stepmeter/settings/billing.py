@@ -1,11 +1,10 @@
 """The settings of what is sold: plans, packs and Stripe."""
 
+import re
+from decimal import Decimal
 from typing import Annotated, Literal
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-)
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from stepmeter.settings.fields import Credits, HttpUrl, Limit, Positive, Section, folded, not_bool
 
@@ -19,17 +18,33 @@ DEFAULT_PLANS = {
 }
 
 
+def _currency(code: str) -> str:
+    if not re.fullmatch("[a-z]{3}", code):
+        raise ValueError('should be a currency code of three letters, such as "usd"')
+    return code
+
+
+class Overage(Section):
+    price: Annotated[Decimal, Field(gt=0, le=10**6, decimal_places=12), BeforeValidator(not_bool)]
+    """Of one credit, in whole units of the currency: 0.01 is a cent."""
+    currency: Annotated[str, BeforeValidator(folded), AfterValidator(_currency)] = "usd"
+    limit: Credits
+
+
 class Plan(Section):
     credits: Limit
     stripe_prices: list[str] = []
     enforcement: Annotated[Literal["soft", "strict"] | None, BeforeValidator(folded)] = None
     user_budget: Credits | None = None
     workflow_budget: Credits | None = None
+    per_seat: bool = False
+    overage: Overage | None = None
 
 
 class Pack(Section):
     credits: Positive
     expires_after_days: Annotated[int, Field(ge=1, le=36_500), BeforeValidator(not_bool)] | None = None
+    stripe_price: Annotated[str, Field(min_length=1)] | None = None
 
 
 class Stripe(Section):
