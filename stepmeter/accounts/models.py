@@ -1,21 +1,20 @@
 """The registry: which models there are, what they cost and which are the defaults."""
 
 import asyncio
-from fnmatch import fnmatchcase
 
 from stepmeter.accounts.pricing import fixed_credits
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.model_names import is_pattern
 from stepmeter.db import credentials
 from stepmeter.records import ModelInfo
 from stepmeter.settings import Settings
-from stepmeter.settings.providers import Model
 
 
 def is_allowed_on_platform(settings: Settings, provider: str, model: str) -> bool:
-    return any(fnmatchcase(model, pattern) for pattern in settings.providers[provider].platform_models)
+    return settings.is_on_platform(provider, model)
 
 
 def has_platform_key(settings: Settings, provider: str) -> bool:
@@ -70,10 +69,12 @@ def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> l
     }
     default_types = {model_id: model_type for model_type, model_id in defaults.items()}
     models = []
-    for model_id in sorted({*listed, *settings.models, *default_types}):
+    spelt = {model_id.lower() for model_id in listed}
+    unlisted = [key for key in settings.models if not is_pattern(key) and key.lower() not in spelt]
+    for model_id in sorted({*listed, *unlisted, *default_types}):
         if not model_id.startswith(f"{provider}:"):
             continue
-        own, known = settings.models.get(model_id, Model()), listed.get(model_id)
+        own, known = settings.model(model_id), listed.get(model_id)
         model_type = own.type or (known.type if known else default_types.get(model_id, "llm"))
         input_usd, output_usd = (
             getattr(known, rate, None) if getattr(own, rate) is None else getattr(own, rate)

@@ -9,9 +9,8 @@ from stepmeter.settings import Settings
 
 def fixed_credits(settings: Settings, model_id: str, model_type: str) -> int | None:
     """The model's price, else its type's, else the default. None if the price follows the cost."""
-    model = settings.models.get(model_id)
-    if model is not None and model.credits is not None:
-        return model.credits
+    if (credits := settings.model(model_id).credits) is not None:
+        return credits
     if model_type in settings.pricing.model_types:
         return settings.pricing.model_types[model_type]
     return settings.pricing.credits if settings.pricing.usd_per_credit is None else None

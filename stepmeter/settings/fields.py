@@ -1,6 +1,8 @@
 """The kinds of value that settings take."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from typing import Annotated, Any
 from urllib.parse import urlsplit
@@ -13,6 +15,7 @@ from pydantic import (
     Field,
 )
 
+from stepmeter.core import reading
 from stepmeter.core.checks import MAX_CREDITS, UNLIMITED, split_model
 from stepmeter.core.errors import InvalidRequest
 
@@ -34,6 +37,21 @@ def not_bool(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
+
+
+def _typed(read: Callable[[str], int], example: str) -> BeforeValidator:
+    def validate(value: Any) -> Any:
+        if isinstance(value, str):
+            with suppress(InvalidRequest):
+                return read(value)
+        # What is left that is a whole number, such as 10.0, is Pydantic's to convert.
+        if isinstance(value, str | float) and not re.fullmatch(
+            r"\s*[+-]?\d[\d_]*(\.0+|e\+\d+)?\s*", str(value)
+        ):
+            raise ValueError(f"should be a whole number, such as {example}")
+        return not_bool(value)
+
+    return BeforeValidator(validate)
 
 
 def _name(value: str) -> str:
@@ -62,9 +80,12 @@ def _http_url(value: str) -> str:
 Name = Annotated[str, BeforeValidator(folded), AfterValidator(_name)]
 ModelId = Annotated[str, AfterValidator(_model_id)]
 HttpUrl = Annotated[str, AfterValidator(_http_url)]
-Credits = Annotated[int, Field(ge=0, le=MAX_CREDITS), BeforeValidator(not_bool)]
-Positive = Annotated[int, Field(ge=1, le=MAX_CREDITS), BeforeValidator(not_bool)]
-Limit = Annotated[int, Field(ge=UNLIMITED, le=MAX_CREDITS), BeforeValidator(not_bool)]
+_AMOUNT = _typed(reading.amount, '5000 or "5,000"')
+Credits = Annotated[int, Field(ge=0, le=MAX_CREDITS), _AMOUNT]
+Positive = Annotated[int, Field(ge=1, le=MAX_CREDITS), _AMOUNT]
+Limit = Annotated[
+    int, Field(ge=UNLIMITED, le=MAX_CREDITS), _typed(reading.limit, '5000 or "5,000", or "unlimited"')
+]
 Seconds = Annotated[float, Field(gt=0, le=10**8), BeforeValidator(not_bool)]
 Usd = Annotated[Decimal, Field(ge=0)]
 

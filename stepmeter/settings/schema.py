@@ -15,6 +15,7 @@ from pydantic import (
 
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.model_names import distance
 from stepmeter.core.text import quoted
 from stepmeter.settings.billing import DEFAULT_PLANS, Pack, Plan, Stripe
 from stepmeter.settings.fields import (
@@ -33,6 +34,8 @@ from stepmeter.settings.layers import load
 from stepmeter.settings.providers import DEFAULT_PROVIDERS, Model, Provider
 from stepmeter.settings.sdk_calls import SdkCalls
 from stepmeter.settings.secrets import Secrets, read_secrets
+
+_NO_RULE = Model()
 
 
 class Pricing(Section):
@@ -57,6 +60,11 @@ class Alerts(Section):
     @property
     def enabled(self) -> bool:
         return bool(self.webhook_url or self.workflow)
+
+
+class CustomerPage(Section):
+    show_costs: bool = False
+    show_reasons: bool = False
 
 
 class Settings(SdkCalls):
@@ -86,6 +94,7 @@ class Settings(SdkCalls):
     packs: dict[Name, Pack] = {}
     alerts: Alerts = Alerts()
     stripe: Stripe = Stripe()
+    customer_page: CustomerPage = CustomerPage()
     secrets: Secrets = Secrets()
 
     @classmethod
@@ -111,6 +120,26 @@ class Settings(SdkCalls):
                 "or add it under [providers] in stepmeter.toml."
             )
         return self.providers[name]
+
+    def model(self, model_id: str) -> Model:
+        """What `[models]` says of a "provider:model". Each key comes from the closest rule that has it."""
+        provider, _, name = model_id.partition(":")
+        fitting = [
+            (apart, rule)
+            for key, rule in self.models.items()
+            if key.startswith(f"{provider.lower()}:")
+            and (apart := distance(key.partition(":")[2], name)) is not None
+        ]
+        merged: dict[str, Any] = {}
+        for _apart, rule in sorted(fitting, key=lambda each: each[0]):
+            merged = {key: value for key, value in rule if value is not None} | merged
+        return Model.model_construct(**merged) if merged else _NO_RULE
+
+    def is_on_platform(self, provider: str, model: str) -> bool:
+        """Whether `platform_models` lets a model run on the platform's key."""
+        rules = self.providers[provider].platform_models
+        in_full = [rule.partition(":")[2] for rule in rules if rule.lower().startswith(f"{provider}:")]
+        return any(distance(rule, model) is not None for rule in (*rules, *in_full))
 
     @field_validator("plans", mode="before")
     @classmethod
