@@ -1,4 +1,4 @@
-"""Usage statistics, as `stats_by_period` returns them."""
+"""What the reports return."""
 
 from dataclasses import dataclass
 from datetime import date, datetime
@@ -64,3 +64,28 @@ class UsageStats:
     """For the whole span, most credits first."""
     buckets: list[UsageBucket]
     """Oldest first, the empty ones included."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Incident:
+    """A step that was refused, or an attempt that its provider failed."""
+
+    organization_id: str
+    cause: str
+    """`organization_limit`, `user_budget`, `workflow_budget`, `credential`, `configuration`,
+    `invalid_request`, or `provider_` and the `kind` of a `ProviderError`."""
+    message: str
+    user_id: str | None = None
+    namespace: str | None = None
+    workflow_id: str | None = None
+    run_id: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class IncidentGroup(Incident):
+    """Like incidents of one hour. The message and the run are the latest one's."""
+
+    id: int
+    count: int
+    first_at: datetime
+    last_at: datetime

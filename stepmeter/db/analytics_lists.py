@@ -1,11 +1,13 @@
 """Statements behind the operator's lists."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
-from sqlalchemy import RowMapping, func, select
+from sqlalchemy import RowMapping, func, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.tables import journal
+from stepmeter.db.upkeep import BATCH
 
 
 async def recent_runs(
@@ -34,3 +36,12 @@ async def recent_runs(
         .limit(limit)
     )
     return (await connection.execute(statement)).mappings().all()
+
+
+async def prune_runs(connection: AsyncConnection, before: datetime) -> int:
+    """Deletes a batch of old runs."""
+    statement = """
+        DELETE FROM stepmeter.runs WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM stepmeter.runs WHERE last_step_at < :before
+            LIMIT :batch FOR UPDATE SKIP LOCKED))"""
+    return (await connection.execute(text(statement), {"before": before, "batch": BATCH})).rowcount

@@ -1,0 +1,51 @@
+"""Statements on refusals and provider failures."""
+
+import json
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+from sqlalchemy import RowMapping, delete, select, text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.analytics_tables import incidents
+from stepmeter.db.upkeep import BATCH
+from stepmeter.stats import Incident
+
+
+async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Incident, int]]) -> None:
+    """Adds each count to the row of its merge key. An organization that does not exist is passed over."""
+    statement = """
+        INSERT INTO stepmeter.incidents AS i (merge_key, organization_id, cause, message, user_id, namespace,
+            workflow_id, run_id, count, first_at, last_at)
+        SELECT key, o.id, cause, message, user_id, namespace, decode(workflow_id, 'hex'), run_id, count,
+            moment, moment
+        FROM jsonb_to_recordset(CAST(:rows AS jsonb)) AS r (key uuid, organization_id text, cause text,
+            message text, user_id text, namespace text, workflow_id text, run_id text, count bigint)
+        JOIN stepmeter.organizations o ON o.id = r.organization_id, stepmeter.now() moment
+        ORDER BY key FOR KEY SHARE OF o
+        ON CONFLICT (merge_key) DO UPDATE SET count = i.count + excluded.count, last_at = excluded.last_at,
+            message = excluded.message, namespace = excluded.namespace, workflow_id = excluded.workflow_id,
+            run_id = excluded.run_id"""
+    rows = [
+        vars(each)
+        | {"key": key, "count": n, "workflow_id": each.workflow_id and each.workflow_id.encode().hex()}
+        for key, (each, n) in counted.items()
+    ]
+    await connection.execute(text(statement), {"rows": json.dumps(rows)})
+
+
+async def page(
+    connection: AsyncConnection, before: int | None, limit: int, **equal: str | bytes | None
+) -> Sequence[RowMapping]:
+    """Newest first, those whose columns equal the values that are given."""
+    statement = select(incidents).filter_by(**{name: value for name, value in equal.items() if value})
+    if before is not None:
+        statement = statement.where(incidents.c.id < before)
+    return (await connection.execute(statement.order_by(incidents.c.id.desc()).limit(limit))).mappings().all()
+
+
+async def prune(connection: AsyncConnection, before: datetime) -> int:
+    """Deletes a batch of old ones."""
+    old = select(incidents.c.id).where(incidents.c.first_at < before)
+    batch = old.limit(BATCH).with_for_update(skip_locked=True)
+    return (await connection.execute(delete(incidents).where(incidents.c.id.in_(batch)))).rowcount
