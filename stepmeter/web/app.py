@@ -14,6 +14,7 @@ from stepmeter.web import api, health, operator_pages, organization_pages, sign_
 from stepmeter.web.context import Temporal
 from stepmeter.web.failures import handle_failures
 from stepmeter.web.gate import Gate
+from stepmeter.web.guesses import Guesses
 from stepmeter.web.headers import SafeHeaders
 from stepmeter.web.links import redact_access_log
 from stepmeter.web.paths import KeepEncodedSlashes
@@ -49,10 +50,10 @@ def create_app(meter: Stepmeter, client: Client | None = None) -> FastAPI:
         middleware=[
             Middleware(SafeHeaders),
             Middleware(KeepEncodedSlashes),
-            Middleware(Gate, meter.settings, open_paths),
+            Middleware(Gate, meter, open_paths),
         ],
     )
-    app.state.meter, app.state.temporal = meter, temporal
+    app.state.meter, app.state.temporal, app.state.guesses = meter, temporal, Guesses()
     for router in (api.router, sign_in.router, operator_pages.router, organization_pages.router):
         app.include_router(router, max_body_size=_MAX_BODY_BYTES)
     app.include_router(health.router)

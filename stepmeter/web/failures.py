@@ -28,6 +28,7 @@ _KINDS = {
     409: "Conflict",
     413: "TooLarge",
     422: "InvalidRequest",
+    429: "TooManyGuesses",
 }
 _FIELD_NAME = re.compile(r"[a-z_]{1,24}")
 _MAX_PROBLEMS = 5
@@ -59,26 +60,29 @@ def failure(
     return response
 
 
+def failure_of(request: HTTPConnection, error: StepmeterError | HTTPException) -> Response:
+    if isinstance(error, HTTPException):
+        message = "Nothing is at this address." if error.detail == "Not Found" else error.detail
+        return failure(request, error.status_code, message, headers=error.headers)
+    status, message = _status_of(error), str(error)
+    if status == 503:
+        _logger.warning("A request failed: %s", message)
+    if _is_for_customer(request):
+        # The messages are written for the operator, and can name hosts and settings.
+        is_missing = isinstance(error, OrganizationNotFound)
+        message = "There is no usage to show yet." if is_missing else "Please try again in a moment."
+    return failure(request, status, message, type(error).__name__)
+
+
 def handle_failures(app: FastAPI) -> None:
     @app.exception_handler(StepmeterError)
-    async def stepmeter_error(request: Request, error: StepmeterError) -> Response:
-        status, message = _status_of(error), str(error)
-        if status == 503:
-            _logger.warning("A request failed: %s", message)
-        if _is_for_customer(request):
-            # The messages are written for the operator, and can name hosts and settings.
-            is_missing = isinstance(error, OrganizationNotFound)
-            message = "There is no usage to show yet." if is_missing else "Please try again in a moment."
-        return failure(request, status, message, type(error).__name__)
+    @app.exception_handler(HTTPException)
+    async def known_error(request: Request, error: StepmeterError | HTTPException) -> Response:
+        return failure_of(request, error)
 
     @app.exception_handler(RequestValidationError)
     async def invalid_request(request: Request, error: RequestValidationError) -> Response:
         return failure(request, 422, " ".join(map(_problem, error.errors()[:_MAX_PROBLEMS])))
-
-    @app.exception_handler(HTTPException)
-    async def http_error(request: Request, error: HTTPException) -> Response:
-        message = "Nothing is at this address." if error.detail == "Not Found" else error.detail
-        return failure(request, error.status_code, message, headers=error.headers)
 
 
 def _is_for_customer(request: HTTPConnection) -> bool:

@@ -1,72 +1,101 @@
 """Decides who may reach a route, before the body is read. Whatever is not listed is closed."""
 
+import hashlib
 import hmac
 from collections.abc import Collection
 
+from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from stepmeter.core.errors import ConfigurationError
-from stepmeter.settings import Settings
+from stepmeter.core.errors import ConfigurationError, StepmeterError
+from stepmeter.meter import Stepmeter
 from stepmeter.web import links
-from stepmeter.web.failures import failure, is_for_programs
+from stepmeter.web.failures import failure, failure_of, is_for_programs
+from stepmeter.web.guesses import Guesses
 from stepmeter.web.paths import own_path, prefix, with_query
 
 SESSION_COOKIE = "stepmeter_session"
 
-_CUSTOMER_PATHS = ("/customer", "/customer/usage.csv")
 _SIGN_IN_PATHS = ("/sign-in", "/sign-out")
 
 
-def is_token(settings: Settings, given: str) -> bool:
-    return hmac.compare_digest(given.strip().encode(), links.api_token(settings).encode())
+async def is_token(request: HTTPConnection, given: str) -> bool:
+    guesses: Guesses = request.app.state.guesses
+    token = links.api_token(request.app.state.meter.settings)
+    # Digests, because comparing texts of different lengths gives the length away.
+    ours, theirs = (hashlib.sha256(each.encode(errors="replace")).digest() for each in (token, given.strip()))
+    return bool(
+        await guesses.judge(request, "token", given, lambda: hmac.compare_digest(ours, theirs) or None)
+    )
+
+
+async def valid_pass(request: HTTPConnection, purpose: links.Purpose, signed: str) -> links.Pass | None:
+    """A signature can be a guess at the token too, unless an encryption key went into it."""
+    guesses: Guesses = request.app.state.guesses
+    settings = request.app.state.meter.settings
+    found = links.verify(settings, purpose, signed, guessable=False) or await guesses.judge(
+        request, purpose, signed, lambda: links.verify(settings, purpose, signed)
+    )
+    return None if found is None or found.has_expired else found
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, settings: Settings, open_paths: Collection[str]) -> None:
+    """Leaves `request.state.customer`, a pass, or `request.state.writer`, who may send the pages' forms."""
+
+    def __init__(self, app: ASGIApp, meter: Stepmeter, open_paths: Collection[str]) -> None:
         self._app = app
-        self._settings = settings
+        self._meter = meter
         self._open_paths = open_paths
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        refusal = None if scope["type"] == "lifespan" else self._refusal(HTTPConnection(scope))
+        refusal = None
+        if scope["type"] != "lifespan":
+            request = HTTPConnection(scope)
+            try:
+                refusal = await self._refusal(request)
+            except (HTTPException, StepmeterError) as error:
+                refusal = failure_of(request, error)
         await (refusal or self._app)(scope, receive, send)
 
-    def _refusal(self, request: HTTPConnection) -> Response | None:
+    async def _refusal(self, request: HTTPConnection) -> Response | None:
         path = own_path(request.scope)
         if path in self._open_paths:
             return None
         try:
-            links.api_token(self._settings)
+            links.api_token(self._meter.settings)
         except ConfigurationError as error:
             return failure(request, 403, str(error))
         if path in _SIGN_IN_PATHS:
             return None
-        if path in _CUSTOMER_PATHS:
-            return self._admit_customer(request)
+        if f"{path}/".startswith("/customer/"):
+            return await self._admit_customer(request)
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
-        if scheme.lower() == "bearer" and is_token(self._settings, token):
+        if scheme.lower() == "bearer" and await is_token(request, token):
+            request.state.writer = "token"
             return None
-        # A session only reads pages, so a request forged by another site can change nothing.
-        is_reading = request.scope.get("method") == "GET" and not path.startswith("/api/")
-        if is_reading and links.verify(self._settings, "session", request.cookies.get(SESSION_COOKIE)):
+        is_page = not path.startswith("/api/")
+        if is_page and (
+            session := await valid_pass(request, "session", request.cookies.get(SESSION_COOKIE, ""))
+        ):
+            request.state.writer = session.subject if session.may_change else None
             return None
-        if is_reading and not is_for_programs(request):
+        if is_page and not is_for_programs(request):
             return _to_sign_in(request)
         message = "Send the operator's token, STEPMETER_API_TOKEN, as `Authorization: Bearer <token>`."
         return failure(request, 401, message, headers={"WWW-Authenticate": "Bearer"})
 
-    def _admit_customer(self, request: HTTPConnection) -> Response | None:
-        signed = request.query_params.get(links.PARAMETER)
-        request.state.customer = links.verify(self._settings, "customer", signed)
-        if request.state.customer is None:
+    async def _admit_customer(self, request: HTTPConnection) -> Response | None:
+        link = await valid_pass(request, "customer", request.query_params.get(links.PARAMETER, ""))
+        if link is None or await links.is_revoked(self._meter, link):
             return failure(request, 403, "This link has expired or is incomplete. Ask for a new one.")
+        request.state.customer = link
         return None
 
 
 def _to_sign_in(request: HTTPConnection) -> Response:
     query = {name: value for name, value in request.query_params.items() if name != links.PARAMETER}
-    wanted = with_query(own_path(request.scope), **query)
+    wanted = with_query(own_path(request.scope), **query) if request.scope.get("method") == "GET" else "/"
     page = with_query("/sign-in", next=None if wanted == "/" else wanted)
     return RedirectResponse(prefix(request.scope) + page, 303)

@@ -12,11 +12,12 @@ from itsdangerous import BadData, URLSafeSerializer
 
 from stepmeter.core import checks
 from stepmeter.core.errors import ConfigurationError
+from stepmeter.db import revoked_links
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
 from stepmeter.web.paths import organization_page
 
-Purpose = Literal["customer", "sign-in", "session"]
+Purpose = Literal["customer", "sign-in", "session", "form"]
 
 # OpenTelemetry's conventions redact a query parameter of this name in spans.
 PARAMETER = "sig"
@@ -28,13 +29,28 @@ _IN_URL = re.compile(rf"(?<=[?&]{PARAMETER}=)[^&\s]+")
 class Pass:
     subject: str
     expires_at: datetime
+    issued_at: float = 0
+    may_change: bool = False
+    """Release 0.1 signed only the first two fields, so its passes just read."""
+
+    @property
+    def has_expired(self) -> bool:
+        return time.time() >= self.expires_at.timestamp()
 
 
 def customer_link(
-    meter: Stepmeter, organization_id: str, *, base_url: str = "", expires_in: timedelta = timedelta(hours=1)
+    meter: Stepmeter,
+    organization_id: checks.Id,
+    *,
+    base_url: str = "",
+    expires_in: timedelta = timedelta(hours=1),
+    billing: bool = False,
 ) -> str:
-    """A read-only link to one organization's balance and usage. `base_url` is where the app is served."""
-    signed = sign(meter.settings, "customer", checks.organization_id(organization_id), expires_in)
+    """A link to one organization's balance and usage. `base_url` is where the app is served.
+
+    It only reads, unless `billing` lets its holder upgrade, buy packs, manage billing and set top-ups.
+    """
+    signed = sign(meter.settings, "customer", checks.organization_id(organization_id), expires_in, billing)
     return f"{base_url.rstrip('/')}/customer?{PARAMETER}={signed}"
 
 
@@ -43,25 +59,50 @@ def operator_link(
     *,
     base_url: str = "",
     expires_in: timedelta = timedelta(minutes=10),
-    organization_id: str | None = None,
+    organization_id: checks.Id | None = None,
+    read_only: bool = False,
 ) -> str:
     """A link that signs its holder in to the dashboard, at an organization's page if one is named."""
     page = "/" if organization_id is None else organization_page(checks.organization_id(organization_id))
-    return f"{base_url.rstrip('/')}/sign-in?{PARAMETER}={sign(meter.settings, 'sign-in', page, expires_in)}"
+    signed = sign(meter.settings, "sign-in", page, expires_in, not read_only)
+    return f"{base_url.rstrip('/')}/sign-in?{PARAMETER}={signed}"
 
 
-def sign(settings: Settings, purpose: Purpose, subject: str, expires_in: timedelta) -> str:
-    expires_at = time.time() + checks.duration("expires_in", expires_in).total_seconds()
-    return _serializer(settings, purpose).dumps([subject, int(expires_at)])
+async def revoke_links(meter: Stepmeter, organization_id: checks.Id) -> None:
+    """Ends every customer link that has been made for an organization so far."""
+    organization_id = checks.organization_id(organization_id)
+    async with meter._store.organization(organization_id, lock=True) as (connection, _):
+        # By the clock that dates the links, not the database's.
+        await revoked_links.revoke(connection, organization_id, datetime.fromtimestamp(time.time(), UTC))
 
 
-def verify(settings: Settings, purpose: Purpose, signed: str | None) -> Pass | None:
-    """None if it is missing, altered, expired or signed for another purpose."""
-    try:
-        subject, expires_at = _serializer(settings, purpose).loads(signed or "")
-    except BadData:
-        return None
-    return Pass(subject, datetime.fromtimestamp(expires_at, UTC)) if time.time() < expires_at else None
+async def is_revoked(meter: Stepmeter, link: Pass) -> bool:
+    async with meter._store.database.transaction() as connection:
+        revoked_at = await revoked_links.revoked_at(connection, link.subject)
+    return revoked_at is not None and link.issued_at <= revoked_at.timestamp()
+
+
+def sign(settings: Settings, purpose: Purpose, subject: str, expires_in: timedelta, may_change: bool) -> str:
+    now = time.time()
+    expires_at = int(now + checks.duration("expires_in", expires_in).total_seconds())
+    fields = [subject, expires_at, round(now, 6), bool(may_change)]
+    return _serializer(settings, f"{purpose} 2", _keys(settings)[:1] or [""]).dumps(fields)
+
+
+def verify(settings: Settings, purpose: Purpose, signed: str, *, guessable: bool = True) -> Pass | None:
+    """None if it is altered or signed for another purpose. It may have expired.
+
+    A process without an encryption key signs with the token alone, which makes its signatures `guessable`.
+    """
+    keys = [*_keys(settings), ""] if guessable else _keys(settings)
+    # The longer passes have a salt of their own, so that release 0.1 refuses what it cannot unpack.
+    for salt in (f"{purpose} 2", purpose) if keys else ():
+        try:
+            subject, expires_at, *rest = _serializer(settings, salt, keys).loads(signed)
+        except BadData:
+            continue
+        return Pass(subject, datetime.fromtimestamp(expires_at, UTC), *rest)
+    return None
 
 
 def api_token(settings: Settings) -> str:
@@ -81,12 +122,14 @@ def redact_access_log(record: logging.LogRecord) -> bool:
     return True
 
 
-def _serializer(settings: Settings, purpose: Purpose) -> URLSafeSerializer:
-    # With an encryption key mixed in, a link is no help in guessing a weak token. The last secret signs and
-    # all verify, so links outlive a rotation, and a process that holds only the token can make them too.
-    keys = [key.get_secret_value() for key in reversed(settings.secrets.encryption_keys)]
+def _keys(settings: Settings) -> list[str]:
+    """With one mixed in, a link is no help in guessing a weak token. The first signs and all verify."""
+    return [key.get_secret_value() for key in settings.secrets.encryption_keys]
+
+
+def _serializer(settings: Settings, salt: str, keys: list[str]) -> URLSafeSerializer:
     return URLSafeSerializer(
-        [f"{key}:{api_token(settings)}" for key in ("", *keys)],
-        salt=f"stepmeter {purpose}",
+        [f"{key}:{api_token(settings)}" for key in keys],
+        salt=f"stepmeter {salt}",
         signer_kwargs={"key_derivation": "hmac", "digest_method": hashlib.sha256},
     )

@@ -1,6 +1,7 @@
 """Starts and ends an operator's session on the dashboard."""
 
 import re
+import secrets
 from datetime import timedelta
 from typing import Any
 from urllib.parse import parse_qsl
@@ -11,7 +12,7 @@ from starlette.responses import RedirectResponse
 from stepmeter.settings import Settings
 from stepmeter.web import links
 from stepmeter.web.context import Meter
-from stepmeter.web.gate import SESSION_COOKIE, is_token
+from stepmeter.web.gate import SESSION_COOKIE, is_token, valid_pass
 from stepmeter.web.paths import prefix
 from stepmeter.web.rendering import render
 
@@ -27,8 +28,8 @@ router = APIRouter(include_in_schema=False)
 async def sign_in_form(request: Request, meter: Meter, sig: str | None = None, next: str = "/") -> Response:
     if sig is None:
         return render(request, "sign_in.html", next=next, problem=None)
-    if link := links.verify(meter.settings, "sign-in", sig):
-        return _start_session(request, meter.settings, link.subject)
+    if link := await valid_pass(request, "sign-in", sig):
+        return _start_session(request, meter.settings, link.subject, link.may_change)
     problem = "This sign-in link has expired. Enter the token instead."
     return render(request, "sign_in.html", 403, next=next, problem=problem)
 
@@ -38,8 +39,8 @@ async def sign_in(request: Request, meter: Meter) -> Response:
     _require_own_page(request)
     form = dict(parse_qsl((await request.body()).decode(errors="replace")))
     page = form.get("next", "/")
-    if is_token(meter.settings, form.get("token", "")):
-        return _start_session(request, meter.settings, page)
+    if await is_token(request, form.get("token", "")):
+        return _start_session(request, meter.settings, page, may_change=True)
     return render(request, "sign_in.html", 403, next=page, problem="That is not the operator's token.")
 
 
@@ -51,9 +52,9 @@ async def sign_out(request: Request) -> Response:
     return response
 
 
-def _start_session(request: Request, settings: Settings, page: str) -> Response:
+def _start_session(request: Request, settings: Settings, page: str, may_change: bool) -> Response:
     response = RedirectResponse(prefix(request.scope) + (page if _OWN_PAGE.fullmatch(page) else "/"), 303)
-    session = links.sign(settings, "session", "operator", SESSION)
+    session = links.sign(settings, "session", secrets.token_urlsafe(12), SESSION, may_change)
     response.set_cookie(SESSION_COOKIE, session, int(SESSION.total_seconds()), **_cookie_options(request))
     return response
 
