@@ -1,1 +1,1 @@
-"""PostgreSQL and Temporal on this machine, from the wheels of the `dev` extra."""
+"""PostgreSQL and Temporal on this machine: its own if it has them, else from conda-forge."""

@@ -46,6 +46,8 @@ def local_stack(
 
     With `data_dir` the data and the secrets are kept there, beside a file `env` for a shell to source.
     """
+    if data_dir:
+        _claim(data_dir)
     postgres = LocalPostgres(data_dir and data_dir / "postgres", port=postgres_port, durable=bool(data_dir))
     temporal = LocalTemporal(
         data_dir and data_dir / "temporal",
@@ -53,8 +55,6 @@ def local_stack(
         ui_port=ui_port,
         dynamic_config=FAST_DYNAMIC_CONFIG,
     )
-    if data_dir:
-        _claim(data_dir)
     with ExitStack() as servers:
         servers.push(postgres)
         servers.push(temporal)

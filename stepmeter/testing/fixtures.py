@@ -8,6 +8,7 @@ import asyncio
 import uuid
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import psycopg
@@ -33,12 +34,14 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 @pytest.fixture(scope="session")
-def stepmeter_postgres() -> Iterator[LocalPostgres]:
+def stepmeter_postgres(pytestconfig: pytest.Config) -> Iterator[LocalPostgres]:
     async def migrate(url: str) -> None:
         async with Stepmeter(Settings.load(env={"STEPMETER_DATABASE_URL": url})) as meter:
             await meter.migrate()
 
-    with LocalPostgres(durable=False) as postgres:
+    with _uncaptured(pytestconfig):
+        postgres = LocalPostgres(durable=False)
+    with postgres:
         _execute(postgres, f"CREATE DATABASE {_TEMPLATE}")
         # In a thread, because this one may have a running event loop.
         with ThreadPoolExecutor(1) as thread:
@@ -47,8 +50,10 @@ def stepmeter_postgres() -> Iterator[LocalPostgres]:
 
 
 @pytest.fixture(scope="session")
-def stepmeter_temporal() -> Iterator[LocalTemporal]:
-    with LocalTemporal(ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, **_SHORT_TIMERS}) as temporal:
+def stepmeter_temporal(pytestconfig: pytest.Config) -> Iterator[LocalTemporal]:
+    with _uncaptured(pytestconfig):
+        temporal = LocalTemporal(ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, **_SHORT_TIMERS})
+    with temporal:
         yield temporal
 
 
@@ -92,6 +97,12 @@ async def meter(stepmeter_settings: Settings) -> AsyncIterator[Stepmeter]:
 async def metered_client(meter: Stepmeter, stepmeter_temporal: LocalTemporal) -> Client:
     """A Temporal client with the plugin, to build the test's `Worker` from."""
     return await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(meter)])
+
+
+def _uncaptured(config: pytest.Config) -> AbstractContextManager[None]:
+    """So that the progress of a first download shows."""
+    capture = config.pluginmanager.get_plugin("capturemanager")
+    return capture.global_and_fixture_disabled() if capture else nullcontext()
 
 
 def _execute(postgres: LocalPostgres, statement: str) -> None:
