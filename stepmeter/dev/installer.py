@@ -51,7 +51,8 @@ async def install(spec: str, prefix: Path) -> None:
         def on_link_complete(self, index: int) -> None:
             signal.alarm(STALL_SECONDS)
 
-    await rattler.install(records, prefix, cache_dir=downloads / "packages", reporter=Progress())
+    progress = Progress()  # type: ignore[abstract]  # The methods left out do nothing, as rattler intends.
+    await rattler.install(records, prefix, cache_dir=downloads / "packages", reporter=progress)
     shutil.rmtree(downloads)
 
 
