@@ -50,7 +50,7 @@ async def test_serves_at_once_whatever_the_environment(monkeypatch):
 async def test_dynamic_config_reaches_the_server():
     with LocalTemporal(ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, "limit.maxIDLength": 100}) as server:
         assert server.ui_url is None
-        with pytest.raises(RPCError, match="exceeds limit|101/100"):
+        with pytest.raises(RPCError, match=r"exceeds limit|101/100"):
             await start_run(server, "x" * 101)
 
 
