@@ -1,16 +1,23 @@
 """The registry: which models there are, what they cost and which are the defaults."""
 
 import asyncio
+import difflib
+import logging
+from collections.abc import Iterator
 
 from stepmeter.accounts.pricing import fixed_credits
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.model_names import is_pattern
+from stepmeter.core.model_names import distance, is_pattern
+from stepmeter.core.text import quoted
 from stepmeter.db import credentials
 from stepmeter.records import ModelInfo
 from stepmeter.settings import Settings
+from stepmeter.settings.slips import STEP_TYPES, unfit_default
+
+_logger = logging.getLogger(__name__)
 
 
 def is_allowed_on_platform(settings: Settings, provider: str, model: str) -> bool:
@@ -40,10 +47,12 @@ class Models:
             provider, name = split_model(model)
             self._store.settings.provider(provider)
             model = f"{provider}:{name}"
-        if model_type not in ("llm", "embedding"):
+        if model_type not in STEP_TYPES:
             raise InvalidRequest('Steps use the defaults for the model types "llm" and "embedding" only.')
         async with self._store.organization(organization_id, lock=True) as (connection, row):
             await credentials.set_default_model(connection, row["id"], model_type, model)
+        if model and (slip := unfit_default(self._store.settings, model_type, model)):
+            _logger.warning("%s", slip)
 
     async def list(
         self, *, provider: str | None = None, organization_id: checks.Id | None = None
@@ -92,3 +101,29 @@ def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> l
             )
         )
     return models
+
+
+def unmatched_rules(settings: Settings) -> Iterator[str]:
+    """Warnings of the rules that fit no model in their provider's price list, which this loads."""
+    from stepmeter.providers.prices import listed_models
+
+    for provider, config in settings.providers.items():
+        rules = {
+            f"models.{quoted(key)}": key.partition(":")[2]
+            for key, rule in settings.models.items()
+            # Whoever gives a model's own price knows that the list lacks it.
+            if key.startswith(f"{provider}:") and rule.input_usd_per_million is None
+        }
+        for rule in config.platform_models:
+            if rule != "*" and settings.model(f"{provider}:{rule}").input_usd_per_million is None:
+                where = f"{quoted(rule)} in providers.{provider}.platform_models"
+                rules[where] = rule.lower().removeprefix(f"{provider}:")
+        listed = [model.id for model in listed_models(config.price_list or provider)] if rules else []
+        for where, rule in rules.items() if listed else ():
+            if all(distance(rule, name) is None and distance(name, rule) is None for name in listed):
+                close = difflib.get_close_matches(rule.lower(), listed, n=1)
+                yield (
+                    f"{where} matches no model in the price list. "
+                    + (f'Did you mean "{close[0]}"? ' if close else "")
+                    + "If the name is right, give the model its input_usd_per_million under [models]."
+                )

@@ -1,16 +1,24 @@
 """Checks on callers' arguments. Each returns the value to use or raises `InvalidRequest`."""
 
+import logging
+import re
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import TypeAlias
 from uuid import UUID
 
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted
 
+_logger = logging.getLogger("stepmeter")
+
 UNLIMITED = -1
 MAX_CREDITS = 10**15
 MAX_PAGE = 1000
+
+_UNSEEN = "\u200b\u2060\ufeff"
+_MISSING = frozenset({"None", "null", "undefined", "[object Object]"})
 
 Id: TypeAlias = str | int | UUID
 """An id from the caller's own tables. It is stored and returned as text, so 42 and "42" are one id."""
@@ -45,6 +53,8 @@ def optional_id(what: str, value: Id | None) -> str | None:
 
 def _as_text(what: str, value: Id) -> str:
     if isinstance(value, str):
+        if value.strip(_UNSEEN).strip() != value or value in _MISSING:
+            _warn_of_id(what, value[:100])
         return value
     if isinstance(value, UUID):
         return str(value)
@@ -53,6 +63,35 @@ def _as_text(what: str, value: Id) -> str:
     if abs(value) >= 10 ** (MAX_LABEL_CHARS - 1):
         raise InvalidRequest(f"{what} must have fewer than {MAX_LABEL_CHARS} digits.")
     return str(int(value))
+
+
+@lru_cache(maxsize=100)
+def _warn_of_id(what: str, value: str) -> None:
+    """Cached, so that an id in daily use does not fill the log."""
+    if value in _MISSING:
+        _logger.warning("%s is the text %r. Check the code that passes it.", what, value)
+    elif value.strip():
+        _logger.warning(
+            "%s %r has a space or an invisible character at one end, so it is another id than the one "
+            "without. Strip it, unless that is meant.",
+            what,
+            value,
+        )
+
+
+def stripe_customer(value: str) -> str:
+    """Only a warning, because old Stripe accounts could choose their customers' ids."""
+    value = identifier("The Stripe customer id", value).strip()
+    if not re.fullmatch(r"cus_\w+", value):
+        # Not shown, as it may be a key or an address.
+        kinds = {"sub_": "a subscription's id", "@": "an e-mail address", "_": "the id of something else"}
+        kind = next((kind for mark, kind in kinds.items() if mark in value), "a name")
+        _logger.warning(
+            "The Stripe customer looks like %s, and no payment will find the organization by that. "
+            "Give the id that starts with cus_, from the customer's page in Stripe.",
+            kind,
+        )
+    return value
 
 
 def split_model(model: str) -> tuple[str, str]:

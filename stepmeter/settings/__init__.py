@@ -1,5 +1,5 @@
 """Configuration: what can be set, and where it is read from."""
 
-from stepmeter.settings.schema import Settings
+from stepmeter.settings.layers import Settings
 
 __all__ = ["Settings"]

@@ -1,20 +1,28 @@
 """Lays the environment, the file and keyword arguments over each other, and names what is wrong."""
 
 import difflib
+import logging
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.core.text import quoted
-from stepmeter.settings.files import read_dotenv, read_toml
+from stepmeter.settings.files import read_dotenv, read_toml, unread_files
+from stepmeter.settings.schema import Schema
+from stepmeter.settings.secrets import read_secrets, weak_secrets
+from stepmeter.settings.slips import slips_in
+from stepmeter.settings.variables import unread_variables
 
-_S = TypeVar("_S", bound=BaseModel)
+_logger = logging.getLogger("stepmeter.settings")
 
+_GROUPED = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_MONEY = re.compile("usd|price")
 # The variables that stand in for a setting the file leaves out.
 _FALLBACKS = {
     "OPENAI_BASE_URL": ("providers", "openai", "base_url"),
@@ -32,13 +40,33 @@ _SECRETS = {
 }
 
 
-def load(
-    schema: type[_S],
-    path: str | os.PathLike[str] | None,
-    env: Mapping[str, str] | None,
-    overrides: Mapping[str, Any],
-) -> tuple[_S, dict[str, str]]:
-    """The settings, and the variables that are set."""
+class Settings(Schema):
+    """Stepmeter's settings. Build them with `Settings.load`."""
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        env: Mapping[str, str] | None = None,
+        **overrides: Any,
+    ) -> "Settings":
+        """Reads the settings file and the environment; keyword arguments win over the file.
+
+        `path` defaults to `$STEPMETER_CONFIG`, then `./stepmeter.toml`. `env` defaults to the process's
+        environment on top of `./.env`. Given an `env`, nothing is read from the working directory.
+        What is valid but probably a slip is logged as a warning.
+        """
+        settings, warnings = read_settings(path, env, overrides)
+        for warning in warnings:
+            _logger.warning("%s", warning)
+        return settings
+
+
+def read_settings(
+    path: str | os.PathLike[str] | None, env: Mapping[str, str] | None, overrides: Mapping[str, Any]
+) -> tuple[Settings, list[str]]:
+    """The settings, and the warnings about them."""
     ambient = env is None
     if env is None:
         env = {**read_dotenv(Path(".env")), **os.environ}
@@ -47,40 +75,74 @@ def load(
     if path is None and ambient and Path("stepmeter.toml").exists():
         path = "stepmeter.toml"
 
+    warnings = list(unread_files()) if path is None and ambient else []
     layers: dict[str, Mapping[str, Any]] = {}
     for variable, location in _FALLBACKS.items():
         if variable in env:
             layers[variable] = _nested(location, env[variable])
     if path is not None:
-        layers[str(path)] = read_toml(Path(os.path.expanduser(path)))
+        file = Path(os.path.expanduser(path))
+        layers[str(path)], as_written = read_toml(file)
+        warnings += (f"{path}: {slip}" for slip in _misread(as_written))
     layers["Settings.load()"] = overrides
+    warnings += _misread(overrides)
 
-    return _validate(schema, layers, str(path or "Settings.load()")), env
+    settings = _validate(layers, str(path or "Settings.load()"))
+    keys = {name: each.api_key_env for name, each in settings.providers.items() if each.api_key_env}
+    settings = settings.model_copy(update={"secrets": read_secrets(env, keys)})
+    warnings += (*unread_variables(env, _dotted_names(), keys.values()), *weak_secrets(env))
+    return settings, [*warnings, *slips_in(settings)]
 
 
-def _validate(schema: type[_S], layers: Mapping[str, Mapping[str, Any]], default_origin: str) -> _S:
+def _misread(table: Mapping[Any, Any], within: str = "") -> Iterator[str]:
+    """What validation would read otherwise than it was meant, and leave no trace of."""
+    seen: dict[str, str] = {}
+    for key, value in table.items():
+        name = f"{within}{key}"
+        if (first := seen.setdefault(str(key).strip().lower(), name)) != name:
+            yield f"{quoted(first)} and {quoted(name)} are one name, so one may override the other. Keep one."
+        if isinstance(value, Mapping):
+            yield from _misread(value, f"{name}.")
+        elif isinstance(value, str) and _GROUPED.fullmatch(value.strip()) and not _MONEY.search(str(key)):
+            yield (
+                f"{quoted(name)} is read as {float(value):g}, because the point in {value.strip()} is a "
+                f"decimal point. For thousands, write {value.strip().replace('.', '_')}."
+            )
+
+
+def _dotted_names() -> list[str]:
+    names = []
+    for name, field in Settings.model_fields.items():
+        keys = getattr(field.annotation, "model_fields", None)
+        names += [name] if keys is None else [f"{name}.{key}" for key in keys if name != "secrets"]
+    return names
+
+
+def _validate(layers: Mapping[str, Mapping[str, Any]], default_origin: str) -> Settings:
     merged: dict[str, Any] = {}
     for origin, layer in layers.items():
         if "secrets" in layer:
             raise ConfigurationError(f"{origin}: secrets come from the environment; remove `secrets`.")
         merged = _merge(merged, layer)
     try:
-        return schema.model_validate(merged)
+        return Settings.model_validate(merged)
     except ValidationError as error:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
         problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
     origins = [origin for origin, layer in layers.items() if problem["loc"] and _has(layer, problem["loc"])]
-    raise ConfigurationError(f"{origins[-1] if origins else default_origin}: {_describe(schema, problem)}")
+    raise ConfigurationError(f"{origins[-1] if origins else default_origin}: {_describe(problem)}")
 
 
-def _describe(schema: type[BaseModel], problem: ErrorDetails) -> str:
+def _describe(problem: ErrorDetails) -> str:
     """Never shows the value: people paste keys into the wrong place."""
     location = [str(part) for part in problem["loc"] if part != "[key]"]
     name = quoted(".".join(location))
     if problem["type"] == "extra_forbidden":
         if variable := _SECRETS.get(".".join(location).lower()):
             return f"{name} is a secret. Remove it, and set {variable} in the environment or .env."
-        close = difflib.get_close_matches(location[-1].lower(), _keys_beside(schema, location), n=1)
+        if len(location) > 1 and location[-1] in Settings.model_fields:
+            return f"unknown setting {name}. Move {location[-1]} above the file's first [table]."
+        close = difflib.get_close_matches(location[-1].lower(), _keys_beside(location), n=1)
         return f"unknown setting {name}." + (f' Did you mean "{close[0]}"?' if close else "")
     if problem["type"] == "missing":
         return f"{name} is required."
@@ -88,12 +150,15 @@ def _describe(schema: type[BaseModel], problem: ErrorDetails) -> str:
     return f"{name} {reason}." if location else f"{reason}."
 
 
-def _keys_beside(schema: type[BaseModel], location: list[str]) -> list[str]:
-    section: Any = schema
-    if len(location) > 1:
-        annotation = schema.model_fields[location[0]].annotation
-        section = (get_args(annotation) or (annotation,))[-1]
-    return [key for key in section.model_fields if key != "secrets"] if issubclass(section, BaseModel) else []
+def _keys_beside(location: list[str]) -> list[str]:
+    section: Any = Settings
+    for part in location[:-1]:
+        # A part is a field, or a name of the user's in a table of sections.
+        if part in section.model_fields:
+            annotation = section.model_fields[part].annotation
+            kinds = (annotation, *get_args(annotation))
+            section = next((kind for kind in kinds if hasattr(kind, "model_fields")), section)
+    return [key for key in section.model_fields if key != "secrets"]
 
 
 def _nested(location: tuple[str, ...], value: Any) -> dict[str, Any]:

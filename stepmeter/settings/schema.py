@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from decimal import Decimal
-from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -30,10 +29,9 @@ from stepmeter.settings.fields import (
     import_path,
     not_bool,
 )
-from stepmeter.settings.layers import load
 from stepmeter.settings.providers import DEFAULT_PROVIDERS, Model, Provider
 from stepmeter.settings.sdk_calls import SdkCalls
-from stepmeter.settings.secrets import Secrets, read_secrets
+from stepmeter.settings.secrets import Secrets
 
 _NO_RULE = Model()
 
@@ -67,9 +65,7 @@ class CustomerPage(Section):
     show_reasons: bool = False
 
 
-class Settings(SdkCalls):
-    """Stepmeter's settings. Build them with `Settings.load`."""
-
+class Schema(SdkCalls):
     enforcement: Annotated[Literal["soft", "strict", "off"], BeforeValidator(folded)] = "soft"
     tracking: bool = True
     self_hosted: bool = False
@@ -96,22 +92,6 @@ class Settings(SdkCalls):
     stripe: Stripe = Stripe()
     customer_page: CustomerPage = CustomerPage()
     secrets: Secrets = Secrets()
-
-    @classmethod
-    def load(
-        cls,
-        path: str | PathLike[str] | None = None,
-        *,
-        env: Mapping[str, str] | None = None,
-        **overrides: Any,
-    ) -> "Settings":
-        """Reads the settings file and the environment; keyword arguments win over the file.
-
-        `path` defaults to `$STEPMETER_CONFIG`, then `./stepmeter.toml`. `env` defaults to the process's
-        environment on top of `./.env`. Given an `env`, nothing is read from the working directory.
-        """
-        settings, variables = load(cls, path, env, overrides)
-        return settings.model_copy(update={"secrets": read_secrets(variables, settings.providers)})
 
     def provider(self, name: str) -> Provider:
         if name not in self.providers:
@@ -162,6 +142,8 @@ class Settings(SdkCalls):
                 raise ValueError(
                     "plans.trial cannot have stripe_prices: put the price in the plan that is tried"
                 )
+            if plan.overage and name in ("free", "trial"):
+                raise ValueError(f"plans.{name} cannot have overage: only a paying organization is invoiced")
             for price in plan.stripe_prices:
                 if owners.setdefault(price, name) != name:
                     raise ValueError(

@@ -1,11 +1,30 @@
 """The secrets, which come from the environment and never from `stepmeter.toml`."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 
 from pydantic import SecretStr
 
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.settings.fields import Section
-from stepmeter.settings.providers import Provider
+
+_LEAST_CHARS = 20
+_CHOSEN = ("STEPMETER_API_TOKEN", "STEPMETER_ALERT_SECRET")
+"""Those that the operator makes up. The others are issued, or have a fixed length."""
+_TEMPORAL_SECRET = re.compile(r"TEMPORAL_(API_KEY|.*_KEY_DATA|CODEC_AUTH|GRPC_META_.*)")
+# Narrow enough for a random secret with "$", "%" or braces in it to pass.
+_UNEXPANDED = {
+    "a command that no shell has run": r"(^|[\"':,_ -])\$\(\s*[A-Za-z./<]"
+    r"|\$\(\w{3,}( [^)]*)?\)|`[a-z]{2,} [^`]+`"
+    r"|^[\"']?`.+`[\"']?$|^\(?(openssl rand|stepmeter encryption|python3? -c|uuidgen)\b",
+    "a variable that nothing has expanded": r"[$#]\{[A-Za-z_][\w.]*(\}|[:?+-].*\})|\$env:\w"
+    r"|(^|[\"':/@,_ -])\$([A-Z][A-Z0-9_]+|[a-z]+(_[a-z0-9]+)*)($|[\"':/@,? -])"
+    r"|%[A-Za-z_]\w{2,}%(?![0-9A-Fa-f]{2})($|[\"':/@,])|^__[A-Z_]+__$",
+    "a template that nothing has filled in": r"\{\{\s*[\w.].*\}\}|<%=.*%>|<(no value|nil)>"
+    r"|(^|[:/_-])(<[A-Za-z][\w -]+>|\{[A-Za-z_]{3,}\}|\[YOUR[A-Z_-]+\])($|[@:/])|(^|[_-])(\.\.\.|…)$",
+    "a reference to a secret store that nothing has resolved": r"^((op|sm|ssm|vault|doppler)://|ref\+\w+://"
+    r"|vault:|encrypted:|ENC\[|arn:aws[\w-]*:|@Microsoft\.KeyVault\(|projects/[^/]+/secrets/|/run/secrets/)",
+}
 
 
 class Secrets(Section):
@@ -21,12 +40,15 @@ class Secrets(Section):
     """The `TEMPORAL_*` variables."""
 
 
-def read_secrets(env: Mapping[str, str], providers: Mapping[str, Provider]) -> Secrets:
+def read_secrets(env: Mapping[str, str], platform_keys: Mapping[str, str]) -> Secrets:
+    """`platform_keys` has each provider's variable."""
+
     def one(name: str) -> SecretStr | None:
-        return SecretStr(env[name]) if name in env else None
+        return SecretStr(_expanded(name, env[name])) if name in env else None
 
     def several(name: str) -> list[SecretStr]:
-        return [SecretStr(part.strip()) for part in env.get(name, "").split(",") if part.strip()]
+        parts = [part.strip() for part in _expanded(name, env.get(name, "")).split(",")]
+        return [SecretStr(_expanded(name, part)) for part in parts if part]
 
     return Secrets(
         database_url=one("STEPMETER_DATABASE_URL"),
@@ -35,10 +57,33 @@ def read_secrets(env: Mapping[str, str], providers: Mapping[str, Provider]) -> S
         alert_secret=one("STEPMETER_ALERT_SECRET"),
         stripe_api_key=one("STRIPE_API_KEY"),
         stripe_webhook_secrets=several("STRIPE_WEBHOOK_SECRET"),
-        platform_keys={
-            name: SecretStr(env[provider.api_key_env])
-            for name, provider in providers.items()
-            if provider.api_key_env is not None and provider.api_key_env in env
+        platform_keys={name: key for name, variable in platform_keys.items() if (key := one(variable))},
+        temporal={
+            name: SecretStr(_expanded(name, value) if _TEMPORAL_SECRET.fullmatch(name) else value)
+            for name, value in env.items()
+            if name.startswith("TEMPORAL_")
         },
-        temporal={name: SecretStr(value) for name, value in env.items() if name.startswith("TEMPORAL_")},
     )
+
+
+def _expanded(name: str, value: str) -> str:
+    """Anyone who has seen the file or the manual knows the text that stands in for a secret."""
+    for kind, pattern in _UNEXPANDED.items():
+        if re.search(pattern, value):
+            raise ConfigurationError(
+                f"{name} holds {kind}, not the secret. Put the value itself there: "
+                ".env runs no commands, and expands only ${NAME}."
+            )
+    return value
+
+
+def weak_secrets(env: Mapping[str, str]) -> Iterator[str]:
+    for name in _CHOSEN:
+        value = env.get(name, "")
+        if 0 < len(value) < _LEAST_CHARS:
+            yield (
+                f"{name} is short enough to guess. Use {_LEAST_CHARS} random characters or more, "
+                "such as the output of `openssl rand -hex 32`."
+            )
+        elif re.fullmatch(r"([\"']).*\1", value):
+            yield f"The quotes around {name} are part of it, as Docker's --env-file keeps them. Remove them."

@@ -1,0 +1,110 @@
+"""Values that are valid, and probably not what was meant. Each warning ends in its remedy."""
+
+import difflib
+import re
+from collections.abc import Iterator
+from decimal import Decimal
+
+from stepmeter.core.model_names import is_pattern
+from stepmeter.core.text import quoted
+from stepmeter.settings.billing import DEFAULT_PLANS
+from stepmeter.settings.schema import Schema
+
+STEP_TYPES = ("llm", "embedding")
+# Those that `@metered` activities commonly give themselves.
+_OTHER_TYPES = ("rerank", "moderation", "speech2text", "tts", "image", "audio", "video", "other")
+_EMBEDS = re.compile(r"embed|:voyage|[:/](bge|gte|e5)-|minilm")
+_CHATS = re.compile(r"[:/](gpt-|claude-|o\d)")
+_DOES_NEITHER = re.compile(r"rerank|moderation|whisper|transcribe|\btts\b|gpt-image|dall-e")
+_NO_PRICE = re.compile(r"(prod|sub|si|cus|plink|cs)_|https?://|price_\w+[,\s]+price_")
+_LEAST_USD_PER_MILLION = Decimal("0.0005")
+
+
+def slips_in(settings: Schema) -> Iterator[str]:
+    yield from _in_pricing(settings)
+    yield from _in_models(settings)
+    yield from _in_plans(settings)
+    for model_type, model in settings.default_models.items():
+        if model_type not in STEP_TYPES:
+            yield f"default_models.{model_type} is never used. Name it llm or embedding."
+        elif slip := unfit_default(settings, model_type, model):
+            yield slip
+
+
+def unfit_default(settings: Schema, model_type: str, model: str) -> str | None:
+    name, declared = model.lower(), settings.model(model).type
+    if declared == model_type:
+        return None
+    if model_type == "llm" and (declared == "embedding" or _EMBEDS.search(name)):
+        looks = "an embedding model"
+    elif _DOES_NEITHER.search(name):
+        looks = "a model for neither chat nor embeddings"
+    elif model_type == "embedding" and _CHATS.search(name) and not _EMBEDS.search(name):
+        looks = "a chat model"
+    else:
+        return None
+    return (
+        f"The default {model_type} model, {quoted(model)}, looks like {looks}. "
+        f'Choose another, or give it type = "{model_type}" under [models].'
+    )
+
+
+def _in_pricing(settings: Schema) -> Iterator[str]:
+    pricing = settings.pricing
+    known = {*STEP_TYPES, *_OTHER_TYPES, *(model.type for model in settings.models.values())}
+    for name in pricing.model_types:
+        if name not in known:
+            yield (
+                f"pricing.model_types.{name} prices no step, as steps are of the type llm or embedding. "
+                "Rename it, or give models that type under [models]. As it is, it prices only "
+                f'`@metered` and `track_usage` calls with model_type="{name}".'
+            )
+    if pricing.usd_per_credit is None:
+        if "unpriced_credits" in pricing.model_fields_set:
+            yield "pricing.unpriced_credits does nothing without usd_per_credit. Set pricing.credits instead."
+    elif "credits" in pricing.model_fields_set:
+        yield (
+            "pricing.credits does nothing beside usd_per_credit. "
+            "For calls of unknown cost, set pricing.unpriced_credits instead."
+        )
+
+
+def _in_models(settings: Schema) -> Iterator[str]:
+    for key, rule in settings.models.items():
+        provider, _, name = key.partition(":")
+        if name.lower().startswith(f"{provider}:"):
+            yield f"models.{quoted(key)} never matches, as it names its provider twice. Remove one."
+        elif re.search(r"[,|{^$\\]|\.\*$", name) and not re.search(r"\d\.\*$", name):
+            yield f"models.{quoted(key)} never matches. Write one name, or a pattern with * and ?."
+        elif rule.credits and not is_pattern(name) and not settings.is_on_platform(provider, name):
+            yield (
+                f"models.{quoted(key)} prices no step, as the model may not run on the platform's key. "
+                f"Add it to providers.{provider}.platform_models, or remove its credits."
+            )
+        rates = (rule.input_usd_per_million, rule.output_usd_per_million)
+        if any(rate and rate < _LEAST_USD_PER_MILLION for rate in rates):
+            yield f"models.{quoted(key)} seems to have the price of one token. Give that of a million."
+
+
+def _in_plans(settings: Schema) -> Iterator[str]:
+    prices = [(f"packs.{name}", pack.stripe_price or "") for name, pack in settings.packs.items()]
+    for name, plan in settings.plans.items():
+        prices += [(f"plans.{name}", price) for price in plan.stripe_prices]
+        close = difflib.get_close_matches(name, DEFAULT_PLANS, n=1, cutoff=0.8)
+        if close and close[0] not in name:
+            yield f"plans.{name} adds a plan beside {close[0]}. To change that one, correct the name."
+        if plan.enforcement == "strict" and (settings.enforcement == "off" or not settings.tracking):
+            yield (
+                f"plans.{name}.enforcement does nothing while enforcement or tracking is off. "
+                "Switch them on, or remove it."
+            )
+    if settings.enforcement == "strict" and (settings.self_hosted or not settings.tracking):
+        cause = "self_hosted = true" if settings.self_hosted else "tracking = false"
+        yield f'enforcement = "strict" does nothing with {cause}. Remove one of them.'
+    for owner, price in prices:
+        if _NO_PRICE.match(price):
+            yield (
+                f"{owner} has the Stripe price {quoted(price)}, which looks like "
+                f"{'a product' if price.startswith('prod_') else 'something else'}. "
+                "Give one price's id (price_…) or lookup key, from the product's page in Stripe."
+            )
