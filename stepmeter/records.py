@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any, Literal, TypeVar
 
+from stepmeter.core.checks import Id
 from stepmeter.core.requests import CredentialSource, ProviderType, Usage
 
 QuotaType = Literal["trial", "free", "paid"]
@@ -25,6 +26,7 @@ class Organization:
     quota_type: QuotaType
     stripe_customer_id: str | None
     created_at: datetime
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ class ModelInfo:
 class UsageRequest:
     """A call made outside Stepmeter, for `track_usage`."""
 
-    organization_id: str
+    organization_id: Id
     provider: str
     model: str
     usage: Usage = field(default_factory=Usage)

@@ -1,55 +1,88 @@
-"""A stand-in for the parts of Stripe's API that Stepmeter reads."""
+"""A stand-in for the parts of Stripe's API that Stepmeter calls."""
 
 import json
+import re
 import threading
-import time
+from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
+from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, Self
-from urllib.parse import parse_qsl, unquote, urlsplit
+from typing import Self
+from urllib.parse import unquote, urlsplit
 
-Json = dict[str, Any]
+from stepmeter.testing.stripe_account import Json, Refusal, StripeAccount
+from stepmeter.testing.stripe_parameters import decode, faults
 
 _EMBEDDED = 10
-_KINDS = {
-    "subscriptions": "subscription",
-    "invoices": "invoice",
-    "sessions": "checkout.session",
-    "charges": "charge",
-    "events": "event",
+_FILTERS = ("customer", "payment_intent", "charge", "invoice", "is_default")
+_WRITES: dict[str, tuple[str, Callable[..., Json]]] = {
+    "customers": ("CustomerCreate", StripeAccount._create_customer),
+    "checkout/sessions": ("checkout.SessionCreate", StripeAccount._create_checkout),
+    "checkout/sessions/(.+)/expire": ("checkout.SessionExpire", StripeAccount._expire_checkout),
+    "billing_portal/sessions": ("billing_portal.SessionCreate", StripeAccount._create_portal),
+    "invoices": ("InvoiceCreate", StripeAccount._create_invoice),
+    "invoiceitems": ("InvoiceItemCreate", StripeAccount._create_invoice_item),
+    "invoices/(.+)/finalize": ("InvoiceFinalizeInvoice", StripeAccount._finalize_invoice),
+    "payment_intents": ("PaymentIntentCreate", StripeAccount._create_intent),
+    "payment_intents/(.+)/confirm": ("PaymentIntentConfirm", StripeAccount._confirm_intent),
+    "payment_intents/(.+)/cancel": ("PaymentIntentCancel", StripeAccount._cancel_intent),
 }
 
 
-class StandInStripe:
+@dataclass(frozen=True)
+class StripeCall:
+    method: str
+    path: str
+    parameters: Json
+    idempotency_key: str | None
+
+
+class StandInStripe(StripeAccount):
     """Serves 127.0.0.1 inside a `with` block. Set `stripe.base_url` to `url`, and the key to `api_key`."""
 
     def __init__(self, port: int = 0) -> None:
+        super().__init__()
         self.api_key = "sk_test_standin4Kq8Zr2Wm7Xv"
         self.requests: list[str] = []
         """The path of every request so far."""
         self.failing_with: int | None = None
         """While set, every request gets this status."""
         self.page_size = 100
-        self.now: int | None = None
-        """Stripe's clock in Unix seconds, if it is not to be the real one."""
+        self.replies_to_lose = 0
+        """The next so many writes take effect, and then their connection drops."""
+        self.before: Callable[[StripeCall], int | None] = lambda call: None
+        """Runs before each call. It may block, return a status to fail with, or raise `ConnectionError`."""
+        self.after: Callable[[StripeCall], int | None] = lambda call: None
+        """The same, once the call has taken effect."""
         self._port = port
-        self._objects: dict[str, Json] = {}
+        self._replies: dict[str, tuple[StripeCall, tuple[int, Json]]] = {}
 
     def __enter__(self) -> Self:
         stand_in = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self) -> None:
-                status, reply = stand_in._reply(self.path, self.headers.get("authorization", ""))
-                body = json.dumps(reply).encode()
-                self.send_response_only(status)
-                self.send_header("Date", self.date_time_string(stand_in.now or time.time()))
-                self.send_header("Stripe-Should-Retry", "false")
-                self.send_header("Content-Length", str(len(body)))
-                self.end_headers()
-                self.wfile.write(body)
+                url, length = urlsplit(self.path), int(self.headers.get("content-length", 0))
+                parameters = decode(self.rfile.read(length).decode() or url.query)
+                call = StripeCall(self.command, url.path, parameters, self.headers.get("idempotency-key"))
+                with suppress(ConnectionError):
+                    status, reply, is_replay = stand_in._serve(call, self.headers.get("authorization", ""))
+                    body = json.dumps(reply).encode()
+                    self.send_response_only(status)
+                    self.send_header("Date", self.date_time_string(stand_in._time()))
+                    self.send_header("Stripe-Should-Retry", "false")
+                    self.send_header("Idempotent-Replayed", str(is_replay).lower())
+                    self.send_header("Content-Length", str(len(body)))
+                    self.end_headers()
+                    self.wfile.write(body)
 
-        self._server = ThreadingHTTPServer(("127.0.0.1", self._port), Handler)
+            do_POST = do_GET
+
+        class Server(ThreadingHTTPServer):
+            request_queue_size = 256
+
+        self._server = Server(("127.0.0.1", self._port), Handler)
         threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
         return self
 
@@ -61,51 +94,101 @@ class StandInStripe:
     def url(self) -> str:
         return f"http://127.0.0.1:{self._server.server_port}"
 
-    def happen(self, *events: Json) -> None:
-        """Makes these events the latest truth in Stripe, without delivering them."""
-        for event in deepcopy(events):
-            self._objects[event["id"]] = event
-            self._objects[event["data"]["object"]["id"]] = event["data"]["object"]
+    def expire_keys(self) -> None:
+        """Forgets every idempotency key, as Stripe may after a day."""
+        with self._lock:
+            self._replies.clear()
 
-    def _reply(self, target: str, authorization: str) -> tuple[int, Json]:
-        url = urlsplit(target)
-        self.requests.append(url.path)
-        key = authorization.removeprefix("Bearer ")
-        if key != self.api_key:
-            return _error(401, f"Invalid API Key provided: {key[:8]}****{key[-4:]}")
-        if self.failing_with:
-            return _error(self.failing_with, "The stand-in was told to fail.")
-        query = dict(parse_qsl(url.query))
-        match [unquote(part) for part in url.path.split("/")[2:] if part != "checkout"]:
-            case ["subscription_items"] if query.get("subscription") in self._objects:
-                return 200, self._page(self._objects[query["subscription"]]["items"]["data"], query)
-            case ["invoices", id, "lines"] if id in self._objects:
-                return 200, self._page(self._objects[id]["lines"]["data"], query)
-            case [kind, id] if id in self._objects and self._objects[id]["object"] == _KINDS.get(kind):
-                return 200, _abridged(self._objects[id])
-            case [kind] if kind in _KINDS:
-                found = [each for each in list(self._objects.values()) if each["object"] == _KINDS[kind]]
-                found = [_abridged(each) for each in reversed(found) if _matches(each, query)]
-                return 200, self._page(sorted(found, key=lambda each: -each.get("created", 0)), query)
-        return _error(404, "No such object")
+    def _serve(self, call: StripeCall, authorization: str) -> tuple[int, Json, bool]:
+        self.requests.append(call.path)
+        secret, key = authorization.removeprefix("Bearer "), call.idempotency_key
+        if secret != self.api_key:
+            return *Refusal(401, f"Invalid API Key provided: {secret[:8]}****{secret[-4:]}").reply, False
+        status = self.failing_with or self.before(call)
+        with self._lock:
+            earlier, reply = self._replies.get(key or "", (None, None))
+            if earlier not in (None, call):
+                return *Refusal(400, "The key had other parameters.", type="idempotency_error").reply, False
+            if status:
+                return *_failure(status), False
+            reply = reply or self._answer(call)
+            is_lost = call.method == "POST" and self.replies_to_lose > 0
+            self.replies_to_lose -= is_lost
+            if key:
+                self._replies[key] = call, reply
+        if is_lost:
+            raise ConnectionError
+        if status := self.after(call):
+            reply = _failure(status)
+            # Stripe keeps a failure too, once it has begun the work.
+            self._replies |= {key: (call, reply)} if key else {}
+        return *reply, earlier is not None
 
-    def _page(self, objects: list[Json], query: dict[str, str]) -> Json:
+    def _answer(self, call: StripeCall) -> tuple[int, Json]:
+        try:
+            route = call.path.removeprefix("/v1/")
+            return 200, deepcopy(
+                (self._write if call.method == "POST" else self._read)(route, call.parameters)
+            )
+        except Refusal as refusal:
+            return refusal.reply
+
+    def _write(self, route: str, given: Json) -> Json:
+        for pattern, (type_name, write) in _WRITES.items():
+            if matched := re.fullmatch(pattern, route):
+                if found := faults(given, f"{type_name}Params"):
+                    raise Refusal(400, f"Invalid parameters: {'; '.join(found)}.")
+                if "customer" in given and self._one(given["customer"], "customer").get("deleted"):
+                    raise Refusal(400, f"No such customer: '{given['customer']}'", code="resource_missing")
+                return write(self, deepcopy(given), *matched.groups())
+        raise Refusal(404, "The stand-in has no such route.")
+
+    def _read(self, route: str, query: Json) -> Json:
+        parts = re.sub("^(checkout|billing_portal|test_helpers)/", r"\1.", route).split("/")
+        match [unquote(part) for part in parts]:
+            case ["subscription_items"]:
+                return self._page(
+                    self._one(query["subscription"], "subscription", 404)["items"]["data"], query
+                )
+            case ["invoices", id, "lines"]:
+                return self._page(self._one(id, "invoice", 404)["lines"]["data"], query)
+            case ["customers", id, "payment_methods"]:
+                return self._read(
+                    "payment_methods", query | {"customer": self._one(id, "customer", 404)["id"]}
+                )
+            case [kinds, id]:
+                return _abridged(self._one(id, kinds.removesuffix("s"), 404))
+            case [kinds]:
+                found = [
+                    _abridged(e) for e in self.objects(kinds.removesuffix("s"))[::-1] if _matches(e, query)
+                ]
+                return self._page(sorted(found, key=lambda each: -each.get("created", 0)), query)
+        raise Refusal(404, "The stand-in has no such route.")
+
+    def _page(self, objects: list[Json], query: Json) -> Json:
         after = query.get("starting_after")
         start = [each["id"] for each in objects].index(after) + 1 if after else 0
         end = start + min(int(query.get("limit", 10)), self.page_size)
         return {"object": "list", "data": objects[start:end], "has_more": end < len(objects)}
 
 
-def _matches(payload: Json, query: dict[str, str]) -> bool:
-    if payload["object"] == "event":
-        types = [value for name, value in query.items() if name.startswith("types[")]
-        return not types or payload["type"] in types
+def _matches(payload: Json, query: Json) -> bool:
     parent = (payload.get("parent") or {}).get("subscription_details") or payload
-    if "subscription" in query and parent.get("subscription") != query["subscription"]:
-        return False
-    if "status" not in query:
-        return payload.get("status") != "canceled"
-    return query["status"] in ("all", payload.get("status"))
+    wanted = query.get("status")
+    return (
+        all(str(payload.get(name)).lower() == query[name].lower() for name in _FILTERS if name in query)
+        and all(
+            payload[name] in query[f"{name}s"].values()
+            for name in ("type", "lookup_key")
+            if f"{name}s" in query
+        )
+        and query.get("subscription") in (None, parent.get("subscription"))
+        and (wanted in ("all", payload.get("status")) if wanted else not _is_ended_subscription(payload))
+    )
+
+
+def _is_ended_subscription(payload: Json) -> bool:
+    return payload["object"] == "subscription" and payload.get("status") == "canceled"
 
 
 def _abridged(payload: Json) -> Json:
@@ -115,5 +198,5 @@ def _abridged(payload: Json) -> Json:
     return payload
 
 
-def _error(status: int, message: str) -> tuple[int, Json]:
-    return status, {"error": {"type": "invalid_request_error", "message": message}}
+def _failure(status: int) -> tuple[int, Json]:
+    return Refusal(status, "The stand-in was told to fail.").reply

@@ -1,0 +1,63 @@
+"""What the settings put on sale, and at which of Stripe's prices."""
+
+from collections.abc import Mapping
+from typing import TypeVar
+
+from stepmeter.billing.selling.calls import Json, Stripe
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted
+from stepmeter.settings import Settings
+
+ValueT = TypeVar("ValueT")
+
+
+def plan_on_sale(settings: Settings, plan: str, price: str | None) -> tuple[str, str]:
+    """The plan's name as in the settings, and the price at which to sell it."""
+    name, prices = _pick(
+        "plan", plan, {k: v.stripe_prices for k, v in settings.plans.items()}, "stripe_prices"
+    )
+    if price is not None and price not in prices:
+        raise InvalidRequest(
+            f"The plan {name} has no price {quoted(str(price))}. Use one of {', '.join(prices)}."
+        )
+    return name, price or prices[0]
+
+
+def pack_on_sale(settings: Settings, pack: str) -> tuple[str, str]:
+    return _pick("pack", pack, {k: v.stripe_price for k, v in settings.packs.items()}, "stripe_price")
+
+
+def _pick(kind: str, asked: str, prices: Mapping[str, ValueT | None], setting: str) -> tuple[str, ValueT]:
+    name = str(asked).strip().lower()
+    if found := prices.get(name):
+        return name, found
+    others = ", ".join(each for each, price in prices.items() if price)
+    remedy = f"Use one of {others}, or set" if others else "Set"
+    raise InvalidRequest(f"The {kind} {quoted(name)} is not on sale. {remedy} {kind}s.NAME.{setting}.")
+
+
+async def find_price(stripe: Stripe, name: str) -> Json | None:
+    """By id or lookup key, which look alike."""
+    return await stripe.find("prices", name) or next(
+        iter(await stripe.newest("prices", lookup_keys=[name])), None
+    )
+
+
+def flaw(name: str, price: Json | None, *, recurring: bool) -> str | None:
+    """Why a price cannot be sold, with the remedy."""
+    if price is None:
+        return f"Stripe has no price {quoted(name)}. Check it, and the mode of STRIPE_API_KEY."
+    if bool(price.get("recurring")) != recurring:
+        needed = "a plan needs a recurring price" if recurring else "a pack needs one that is paid once"
+        return f"The price {quoted(name)} is of the wrong type: {needed}."
+    if not price.get("active"):
+        return f"The price {quoted(name)} is archived in Stripe. Sell another."
+    return None
+
+
+async def sellable(stripe: Stripe, name: str, *, recurring: bool) -> Json:
+    price = await find_price(stripe, name)
+    if problem := flaw(name, price, recurring=recurring):
+        raise InvalidRequest(problem)
+    assert price is not None
+    return price

@@ -1,0 +1,28 @@
+import pytest
+
+from tests.billing.account import day
+
+OVERAGE = {"price": 0.01, "currency": "usd", "limit": 2000}
+PLANS = {
+    "starter": {"stripe_prices": ["price_starter", "starter-yearly"], "overage": OVERAGE},
+    "growth": {"stripe_prices": ["price_growth"], "overage": OVERAGE | {"price": 0.005}},
+    "business": {"stripe_prices": ["price_business"], "per_seat": True},
+}
+PACKS = {"boost": {"credits": 1000, "stripe_price": "price_boost"}, "gift": {"credits": 5}}
+
+
+@pytest.fixture
+def stripe(stripe_api):
+    """The stand-in, with the prices of these settings."""
+    for name, amount in {"starter": 2500, "growth": 9900, "business": 1500}.items():
+        stripe_api.add_price(f"price_{name}", amount, interval="month")
+    stripe_api.add_price("price_year", 25_000, interval="year", lookup_key="starter-yearly")
+    stripe_api.add_price("price_boost", 1000)
+    stripe_api.now = int(day(1, 15).timestamp())
+    return stripe_api
+
+
+@pytest.fixture
+def stepmeter_settings(configure, request):
+    marked = {k: v for marker in request.node.iter_markers("stepmeter") for k, v in marker.kwargs.items()}
+    return configure(**{"plans": PLANS, "packs": PACKS} | marked)
