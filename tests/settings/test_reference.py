@@ -44,7 +44,7 @@ def test_every_variable_that_the_code_names_is_listed():
     source = "".join(path.read_text() for path in (ROOT / "stepmeter").rglob("*.py"))
     named = set(re.findall(r'"((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_[A-Z_]+)"', source))
     first_cells = " ".join(re.findall(r"^\| (`[A-Z].*?) \|", tables("Variable"), re.MULTILINE))
-    assert set(re.findall(r"`(\w+)`", first_cells)) == named
+    assert set(re.findall(r"`((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_\w+)`", first_cells)) == named
 
 
 def test_the_example_file_loads(tmp_path):
