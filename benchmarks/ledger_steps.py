@@ -1,46 +1,46 @@
 """The guard, the track and the commit as a step's interceptors call them, without Temporal or a provider."""
 
 import uuid
-from dataclasses import replace
-
-from temporalio.testing import ActivityEnvironment
 
 from benchmarks.workers.job import ANSWER, MODEL, PROMPT
-from stepmeter import Stepmeter, Usage
+from stepmeter import Message, Stepmeter, Usage
+from stepmeter.activities.requests import ProviderCall
 from stepmeter.core import wire
+from stepmeter.core.requests import ChatRequest
 from stepmeter.db import steps
-from stepmeter.ledger import journal, quotes
-from stepmeter.ledger.admission import Attempt, admit
+from stepmeter.ledger.step import Admission, Answer, Origin, Request
 from stepmeter.providers.target import Measurement
 from stepmeter.workflows.payer import payer_within
 
-_INFO = ActivityEnvironment().info
-_ANSWER: dict[str, object] = {"text": ANSWER, "tool_calls": [], "finish_reason": "stop"}
+_ANSWER: wire.AnswerJson = {"text": ANSWER, "tool_calls": [], "finish_reason": "stop"}
 
 
 class LedgerRun:
     """What one workflow run asks of the ledger."""
 
     def __init__(self, meter: Stepmeter, organization_id: str) -> None:
-        self._ledger, self._id = meter._ledger, str(uuid.uuid4())
-        self._info = replace(_INFO, workflow_run_id=self._id)
-        self._step: wire.Step = {
-            "id": "step",
-            "payer": {**payer_within(organization_id, "ada", None, None, None), "root_scope": self._id},
-            "request": {"messages": [{"role": "user", "content": PROMPT}]},
-            "models": [f"openai:{MODEL}"],
-            "platform_key": False,
-        }
+        self._database, (self._guard, self._journal) = meter._store.database, meter._ledger()
+        self._origin = Origin(run_id=str(uuid.uuid4()), namespace="default", workflow_id="benchmark")
+        payer = payer_within(organization_id, "ada", None, None, None)
+        self._payer: wire.Payer = {**payer, "root_scope": self._origin.run_id}
+        step: wire.Step = {"id": "step", "payer": self._payer}
+        self._call = ProviderCall(step, ChatRequest([Message("user", PROMPT)]), meter.settings, False)
 
-    async def guard(self) -> Attempt:
-        call = quotes.provider_call(self._ledger, wire.LLM, self._step, has_external_storage=False)
-        attempt = Attempt(self._step, uuid.uuid4().hex, call)
-        await admit(self._ledger, attempt)
-        return attempt
+    async def guard(self) -> Admission:
+        request = Request(
+            step_key=uuid.uuid4().hex,
+            payer=self._payer,
+            origin=self._origin,
+            model=("openai", MODEL),
+            model_type="llm",
+            content=self._call,
+        )
+        admission = await self._guard.admit(request)
+        assert isinstance(admission, Admission)
+        return admission
 
-    async def track(self, attempt: Attempt) -> None:
-        attempt.measurement = Measurement(Usage(30, 20))
-        await journal.track(self._ledger, attempt, self._info, _ANSWER, 1)
+    async def track(self, admission: Admission) -> None:
+        await self._journal.charge(admission, Answer(_ANSWER, 1, Measurement(Usage(30, 20))))
 
     async def commit(self) -> None:
-        await steps.commit_run(self._ledger.database, self._id, "remote")
+        await steps.commit_run(self._database, self._origin.run_id, "remote")

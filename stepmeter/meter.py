@@ -10,11 +10,20 @@ from stepmeter.accounts.credentials import Credentials, rotate
 from stepmeter.accounts.models import Models
 from stepmeter.accounts.organizations import Organizations
 from stepmeter.accounts.quota import Quota
+from stepmeter.accounts.store import Store
 from stepmeter.billing import Billing, subjects
+from stepmeter.core.background import Background
+from stepmeter.core.checks import Id
+from stepmeter.core.encryption import Keyring
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.db import audit, schema
-from stepmeter.ledger.ledger import Ledger
+from stepmeter.ledger.admission import Guard
+from stepmeter.ledger.incidents import Incidents
+from stepmeter.ledger.journal import Journal
+from stepmeter.ledger.ledger import open_ledger
 from stepmeter.ledger.sweep import sweep
 from stepmeter.ledger.usage import UsageRecorder
+from stepmeter.providers.gateway import Gateway
 from stepmeter.records import Discrepancy, Rotation, SweepReport
 from stepmeter.reports.usage import UsageReports
 from stepmeter.settings import Settings
@@ -25,17 +34,25 @@ class UsageLog(UsageRecorder, UsageReports):
 
 
 class Stepmeter:
-    """Holds the settings and the connections to PostgreSQL and the providers. Use it on one event loop."""
+    """Holds the settings and the connections to PostgreSQL and the providers. Threads can share it."""
 
     def __init__(self, settings: Settings | None = None) -> None:
         """`settings` defaults to `Settings.load()`. Nothing connects until it is needed."""
+        if not isinstance(settings, Settings | None):
+            raise ConfigurationError(
+                f"`Stepmeter` takes `Settings`, not {type(settings).__name__}. A database URL goes in "
+                'STEPMETER_DATABASE_URL, and a settings file in `Stepmeter(Settings.load("stepmeter.toml"))`.'
+            )
         self.settings = settings or Settings.load()
-        self._store = self._ledger = Ledger(self.settings)
-        self._keyring, self._gateway = self._ledger.keyring, self._ledger.gateway
+        self._store = Store(self.settings)
+        self._keyring = Keyring(self.settings.secrets.encryption_keys)
+        self._gateway = Gateway()
+        self._incidents = Incidents(self.settings)
+        self._background = Background()
         self.organizations = Organizations(self._store, partial(subjects.apply_kept, self._store))
-        self.usage = UsageLog(self._ledger)
-        self.billing = Billing(self._ledger)
-        self.models = Models(self._ledger)
+        self.usage = UsageLog(self._store)
+        self.billing = Billing(self._store)
+        self.models = Models(self._store)
 
     async def __aenter__(self) -> Self:
         return self
@@ -44,26 +61,32 @@ class Stepmeter:
         await self.aclose()
 
     async def aclose(self) -> None:
-        await self._ledger.close()
+        await self._background.drain(self.settings.database_timeout_seconds)
+        await self._incidents.flush()
+        await self._gateway.aclose()
+        await self._store.close()
 
-    def quota(self, organization_id: str) -> Quota:
-        return Quota(self._ledger, organization_id)
+    def _ledger(self, client: Client | None = None) -> tuple[Guard, Journal]:
+        return open_ledger(self._store, self._keyring, self._incidents, self._background, client)
 
-    def credentials(self, organization_id: str) -> Credentials:
+    def quota(self, organization_id: Id) -> Quota:
+        return Quota(self._store, organization_id)
+
+    def credentials(self, organization_id: Id) -> Credentials:
         return Credentials(self._store, self._keyring, self._gateway, organization_id)
 
     async def migrate(self) -> None:
         """Brings the schema up to date. Several processes may call it at once."""
-        await schema.migrate(self._ledger.database)
+        await schema.migrate(self._store.database)
 
     async def sweep(self, client: Client) -> SweepReport:
         """One pass of the sweep, now."""
-        return await sweep(self._ledger, client)
+        return await sweep(self._store, client)
 
     async def audit(self) -> list[Discrepancy]:
         """Recounts every counter from the usage rows and the journal. Empty if the books are right."""
         grace = timedelta(seconds=max(10 * self.settings.sweep_interval_seconds, 600))
-        async with self._ledger.database.transaction(snapshot=True) as connection:
+        async with self._store.database.transaction(snapshot=True) as connection:
             return [Discrepancy(*found) for found in await audit.discrepancies(connection, grace)]
 
     async def rotate_encryption(self) -> Rotation:

@@ -50,15 +50,20 @@ class StepmeterPlugin(SimplePlugin):
     def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
         config = super().configure_worker(config)
         client = config["client"]
-        has_storage = client.data_converter.external_storage is not None
-        context = WorkerContext(self._meter._ledger, client, Metrics.of(client), has_storage)
+        meter = self._meter
+        context = WorkerContext(
+            meter._store, *meter._ledger(client), meter._gateway, client, Metrics.of(client)
+        )
         activities = [*(config.get("activities") or ()), *own_work.step_activities(context)]
         if config["task_queue"] == self._meter.settings.task_queue:
             activities += own_work.own_activities(context)
             config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
         config["activities"] = activities
         # Innermost, so that the user's interceptors wrap whole steps and cannot come between call and charge.
-        config["interceptors"] = [*(config.get("interceptors") or ()), _Metering(context, has_storage)]
+        config["interceptors"] = [
+            *(config.get("interceptors") or ()),
+            _Metering(context, context.has_external_storage),
+        ]
         return config
 
     def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
@@ -142,7 +147,14 @@ class _Metering(temporal.Interceptor):
         self, next: temporal.ActivityInboundInterceptor
     ) -> temporal.ActivityInboundInterceptor:
         assert self.context is not None
-        return GuardInterceptor(TrackInterceptor(next, self.context), self.context)
+        track = TrackInterceptor(next, self.context.journal, self.context.client)
+        return GuardInterceptor(
+            track,
+            self.context.guard,
+            self.context.store.settings,
+            self.context.is_searchable,
+            self.context.has_external_storage,
+        )
 
     def workflow_interceptor_class(
         self, input: temporal.WorkflowInterceptorClassInput
@@ -161,19 +173,19 @@ def _passing_through(runner: WorkflowRunner | None) -> WorkflowRunner:
 
 async def _prepare(context: WorkerContext) -> None:
     """Raises what would otherwise fail every step."""
-    ledger, settings = context.ledger, context.ledger.settings
+    store, settings = context.store, context.store.settings
     if settings.tracking:
-        ledger.keyring.require()
+        context.journal.keyring.require()
     if settings.alerts.webhook_url:
         alerts.signing_key(settings)
     try:
-        await schema.check(ledger.database)
-        async with ledger.database.transaction() as connection:
-            await organizations.follow_plans(connection, ledger.rules)
+        await schema.check(store.database)
+        async with store.database.transaction() as connection:
+            await organizations.follow_plans(connection, store.rules)
     except DatabaseUnavailable as error:
         # The worker's other workflows should not wait for our database.
         _logger.warning("Starting without checking the schema. %s", error)
-    await ledger.gateway.ready()
+    await context.gateway.ready()
     if settings.search_attributes:
         context.is_searchable = await _has_search_attribute(context.client)
 
@@ -192,7 +204,7 @@ async def _has_search_attribute(client: Client) -> bool:
 async def _keep_schedules(context: WorkerContext) -> None:
     while True:
         try:
-            return await own_work.keep_schedules(context.client, context.ledger.settings)
+            return await own_work.keep_schedules(context.client, context.store.settings)
         except RPCError as error:
             _logger.warning("Stepmeter's schedules could not be set up; trying again: %s", error)
             await asyncio.sleep(_SCHEDULE_RETRY_SECONDS)

@@ -1,68 +1,83 @@
 """The activities that call a provider. The guard has run before them, and tracking follows."""
 
+import asyncio
 import time
 from datetime import timedelta
-from typing import Any
 
 from temporalio import activity
+from temporalio.client import Client
 from temporalio.common import RawValue
 
-from stepmeter.activities.context import WorkerContext, current_attempt
+from stepmeter.activities.context import current_admission
 from stepmeter.activities.publisher import Publisher
+from stepmeter.activities.requests import ProviderCall
 from stepmeter.core import wire
 from stepmeter.core.requests import ChatRequest, EmbedRequest
-from stepmeter.ledger.admission import Attempt
+from stepmeter.ledger.step import Admission, Answer
+from stepmeter.providers.gateway import Gateway
 from stepmeter.providers.target import Target
 
 _MARGIN_SECONDS = 2
 
 
+class StreamStopped(asyncio.CancelledError):
+    """The attempt was cancelled after its first token."""
+
+    def __init__(self, so_far: Answer) -> None:
+        self.so_far = so_far
+
+
 class CallActivities:
-    def __init__(self, context: WorkerContext) -> None:
-        self._context = context
+    def __init__(self, gateway: Gateway, client: Client) -> None:
+        self._gateway, self._client = gateway, client
 
     @activity.defn(name=wire.LLM)
-    async def llm(self, step: RawValue) -> dict[str, Any]:
-        attempt, target = self._admitted()
-        request, gateway = attempt.call.request, self._context.ledger.gateway
-        assert isinstance(request, ChatRequest)
-        if "stream" in attempt.step:
-            async with Publisher(self._context.client, attempt.step["stream"]) as publisher:
-
-                def on_text(text: str) -> None:
-                    attempt.streamed_bytes += len(text.encode(errors="replace"))
-                    publisher.add(text)
-
-                reply = await gateway.chat(target, request, on_text)
+    async def llm(self, step: RawValue) -> Answer:
+        admission, call, target = _admitted()
+        assert isinstance(call.request, ChatRequest)
+        if "stream" in call.step:
+            async with Publisher(self._client, call.step["stream"]) as publisher:
+                try:
+                    reply = await self._gateway.chat(target, call.request, publisher.add)
+                except asyncio.CancelledError:
+                    if not publisher.received_bytes:
+                        raise
+                    so_far = Answer(None, admission.elapsed_ms(), unfinished_bytes=publisher.received_bytes)
+                    raise StreamStopped(so_far) from None
         else:
-            reply = await gateway.chat(target, request)
-        attempt.measurement = reply.measurement
+            reply = await self._gateway.chat(target, call.request)
         message = reply.answer.message
-        return {
+        content: wire.AnswerJson = {
             "text": message.content,
-            "tool_calls": [vars(call) for call in message.tool_calls],
+            "tool_calls": [vars(each) for each in message.tool_calls],
             "native": message.native,
             "finish_reason": reply.answer.finish_reason,
             "refusal": reply.answer.refusal,
         }
+        return Answer(content, admission.elapsed_ms(), reply.measurement)
 
     @activity.defn(name=wire.EMBED)
-    async def embed(self, step: RawValue) -> dict[str, Any]:
-        attempt, target = self._admitted()
-        assert isinstance(attempt.call.request, EmbedRequest)
-        reply = await self._context.ledger.gateway.embed(target, attempt.call.request)
-        attempt.measurement = reply.measurement
-        return {"vectors": reply.answer.vectors}
-
-    def _admitted(self) -> tuple[Attempt, Target]:
-        attempt = current_attempt.get()
-        assert attempt is not None
-        call, seconds = attempt.call, _seconds_left(attempt)
-        config = self._context.ledger.settings.provider(call.provider)
-        return attempt, Target(call.provider, config, call.model, attempt.provider_type, attempt.key, seconds)
+    async def embed(self, step: RawValue) -> Answer:
+        admission, call, target = _admitted()
+        assert isinstance(call.request, EmbedRequest)
+        reply = await self._gateway.embed(target, call.request)
+        return Answer({"vectors": reply.answer.vectors}, admission.elapsed_ms(), reply.measurement)
 
 
-def _seconds_left(attempt: Attempt) -> float:
+def _admitted() -> tuple[Admission, ProviderCall, Target]:
+    admission = current_admission.get()
+    call = admission and admission.request.content
+    assert admission and isinstance(call, ProviderCall)
+    provider, model = admission.quote.provider, admission.quote.model
+    config = call.settings.provider(provider)
+    return (
+        admission,
+        call,
+        Target(provider, config, model, admission.provider_type, admission.key, _seconds_left(call)),
+    )
+
+
+def _seconds_left(call: ProviderCall) -> float:
     """The call ends a little before Temporal gives up on it, or an answer could be charged and not delivered.
 
     Only the server's times are compared, so the worker's clock does not matter.
@@ -73,7 +88,7 @@ def _seconds_left(attempt: Attempt) -> float:
         limits.append(
             (info.scheduled_time + info.schedule_to_close_timeout - info.started_time).total_seconds()
         )
-    if deadline := attempt.step.get("deadlines", {}).get(info.workflow_run_id or ""):
+    if deadline := call.step.get("deadlines", {}).get(info.workflow_run_id or ""):
         limits.append(deadline - info.started_time.timestamp())
     allowed = min(limits)
-    return max(allowed - min(allowed / 10, _MARGIN_SECONDS) - (time.monotonic() - attempt.started), 0.001)
+    return max(allowed - min(allowed / 10, _MARGIN_SECONDS) - (time.monotonic() - call.received_at), 0.001)

@@ -32,14 +32,18 @@ WORKFLOWS: list[type] = [Invoke, Sweep, DeliverAlert, Record, ApplyStripeEvent, 
 
 def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For every worker with the plugin."""
-    calls, books = CallActivities(context), LedgerActivities(context)
+    calls, books = CallActivities(context.gateway, context.client), _books(context)
     return [calls.llm, calls.embed, books.commit, books.record, books.read_answer, books.wait_for_credits]
 
 
 def own_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For the workers on Stepmeter's own task queue."""
-    books, billing = LedgerActivities(context), BillingActivities(context)
+    books, billing = _books(context), BillingActivities(context)
     return [books.sweep, books.post_alert, billing.apply, billing.ask, billing.retry, billing.reconcile]
+
+
+def _books(context: WorkerContext) -> LedgerActivities:
+    return LedgerActivities(context.store, context.guard, context.journal, context.client)
 
 
 def sweep_schedule_id(settings: Settings) -> str:

@@ -1,7 +1,9 @@
 """Tasks that outlive whoever started them, but not the process's orderly end."""
 
 import asyncio
-from collections.abc import Coroutine
+import time
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -24,10 +26,15 @@ class Background:
             task.exception()
 
     async def drain(self, timeout_seconds: float) -> None:
-        if self._tasks:
-            _, unfinished = await asyncio.wait(self._tasks, timeout=timeout_seconds)
-            for task in unfinished:
-                task.cancel()
+        """Waits for the tasks, on whichever thread they run, and cancels what is left."""
+        deadline = time.monotonic() + timeout_seconds
+        while self._tasks and time.monotonic() < deadline:
+            await asyncio.sleep(0.005)
+        for task in list(self._tasks):
+            with suppress(RuntimeError):  # Its loop is closed.
+                task.get_loop().call_soon_threadsafe(task.cancel)
+        if own := [task for task in list(self._tasks) if task.get_loop() is asyncio.get_running_loop()]:
+            await asyncio.wait(own, timeout=1)
 
 
 async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
@@ -40,3 +47,21 @@ async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
             if (caller := asyncio.current_task()) is not None:
                 caller.uncancel()
     return task.result()
+
+
+@contextmanager
+def every(seconds: float, action: Callable[[], object]) -> Iterator[None]:
+    """Repeats `action` while the block runs. A short block costs one timer that never fires."""
+    loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
+
+    def tick() -> None:
+        nonlocal timer
+        timer = loop.call_later(seconds, tick)
+        action()
+
+    timer = loop.call_later(seconds, tick)
+    try:
+        yield
+    finally:
+        timer.cancel()

@@ -1,5 +1,6 @@
 """What steps return. They are plain dataclasses, so a workflow can return them as they are."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, make_dataclass
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
@@ -94,7 +95,7 @@ class StreamEvent:
     """On the `end` of `stream_invoke`."""
 
 
-def receipt_fields(receipt: dict[str, Any]) -> dict[str, Any]:
+def receipt_fields(receipt: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments for a `Receipt`, from its JSON. Fields that a later release adds are passed over."""
     known = {name: receipt[name] for name in Receipt.__dataclass_fields__}
     return known | {"usage": Usage(**receipt["usage"])}

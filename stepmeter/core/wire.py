@@ -6,6 +6,7 @@ from typing import Any, NotRequired, TypedDict
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 
+from stepmeter.core.requests import CredentialSource, FinishReason, ProviderType
 from stepmeter.core.text import well_formed
 
 # Activities. The last three also name the workflows that run them.
@@ -64,14 +65,76 @@ class Step(TypedDict):
     """When the run times out, in seconds since 1970. By run id, because a reset run gets its time anew."""
 
 
+class Need(TypedDict):
+    """What a step needs of the guard. A refusal carries it, for the wait for credits."""
+
+    provider: str
+    model: str
+    platform_only: bool
+    least_credits: int
+    hold_credits: int
+
+
+class Ticket(TypedDict, total=False):
+    """When the guard admitted a step, and against which period. The track routine takes it back as it is."""
+
+    ran_at: str
+    quota_type: str
+    starts_at: str
+    ends_at: str
+    limit: int
+    budgets: dict[str, int]
+    overage: dict[str, Any]
+
+
+class ReceiptJson(TypedDict):
+    organization_id: str
+    provider: str
+    model: str
+    model_type: str
+    provider_type: ProviderType
+    credential_source: CredentialSource
+    usage: dict[str, int | None]
+    credits: int
+    cost_usd: str | None
+    response_time_ms: int | None
+    summary: str | None
+
+
+class Entry(ReceiptJson):
+    """A step as the journal takes it."""
+
+    step_key: str
+    user_id: str | None
+    source: str
+    source_id: str | None
+    namespace: str | None
+    workflow_id_hex: str | None
+    run_id: str
+    is_local: bool
+    ticket: Ticket
+
+
+class AnswerJson(TypedDict, total=False):
+    """A chat's five fields, an embedding's `vectors`, or the `payload` of any other call in base64."""
+
+    text: str
+    tool_calls: list[dict[str, Any]]
+    native: dict[str, Any] | None
+    finish_reason: FinishReason
+    refusal: str | None
+    vectors: list[str]
+    payload: str
+
+
 class Outcome(TypedDict):
-    receipt: dict[str, Any]
+    receipt: ReceiptJson
     step_key: str
     tracked: bool
-    answer: NotRequired[dict[str, Any]]
+    answer: NotRequired[AnswerJson]
     parts: NotRequired[int]
     """In place of an answer too large for one payload."""
-    unrecorded: NotRequired[dict[str, Any]]
+    unrecorded: NotRequired[Entry]
     """The journal entry, if the database could not take it."""
     searchable: NotRequired[bool]
 

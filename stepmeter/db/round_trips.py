@@ -1,12 +1,13 @@
 """Single statements, sent with psycopg's libpq layer.
 
-A step makes two. Through SQLAlchemy's pool and psycopg's cursors they took about three times the CPU.
+Not through SQLAlchemy's pool or psycopg's: those belong to one event loop, and took three times the CPU.
 """
 
 import asyncio
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -15,37 +16,43 @@ from psycopg import pq
 from psycopg.adapt import Transformer
 
 from stepmeter.core.background import Background
+from stepmeter.db.slots import Slots
 
 Connection = psycopg.AsyncConnection[Any]
 
 _CANCEL_SECONDS = 2
+# The routines must see what was committed while they waited for a lock. A pooler keeps no session setting.
+_BEGIN = b"BEGIN ISOLATION LEVEL READ COMMITTED"
 
 
 class RoundTrips:
-    def __init__(self, parameters: dict[str, Any], size: int) -> None:
-        self._parameters = parameters
-        self._slots = asyncio.Semaphore(size)
+    def __init__(self, connect: Callable[[], Awaitable[Connection]], size: int) -> None:
+        self._connect = connect
+        self._slots = Slots(size)
         self._idle: list[Connection] = []
         self._endings = Background()
 
     async def close(self) -> None:
         await self._endings.drain(2 * _CANCEL_SECONDS)
-        while self._idle:
-            await self._idle.pop().close()
+        while connection := self._take():
+            await connection.close()
 
     async def value(self, statement: str, parameters: tuple[Any, ...]) -> Any:
         """The statement's first value. It may be sent twice."""
         async with self._slots:
-            if self._idle:
-                connection = self._idle.pop()
+            if connection := self._take():
                 try:
                     return await self._value(connection, statement, parameters)
                 except psycopg.OperationalError:
                     # An idle connection only shows that the server has restarted when it is next used.
                     if not connection.closed:
                         raise
-            connection = await psycopg.AsyncConnection.connect(**self._parameters, autocommit=True)
-            return await self._value(connection, statement, parameters)
+            return await self._value(await self._connect(), statement, parameters)
+
+    def _take(self) -> Connection | None:
+        with suppress(IndexError):  # Another thread may take the last.
+            return self._idle.pop()
+        return None
 
     async def _value(self, connection: Connection, statement: str, parameters: tuple[Any, ...]) -> Any:
         try:
@@ -63,8 +70,8 @@ class RoundTrips:
             else:
                 self._idle.append(connection)
             raise _error(result)
-        self._idle.append(connection)
         loader = Transformer(connection)
+        self._idle.append(connection)
         loader.set_pgresult(result)
         return loader.load_row(0, _first) if result.ntuples else None
 
@@ -82,25 +89,36 @@ def _first(values: Any) -> Any:
 
 
 async def _exchange(link: pq.abc.PGconn, statement: str, parameters: tuple[Any, ...]) -> pq.abc.PGresult:
+    """The statement's rows, or the first error: a commit can fail after them."""
+    values = [each if each is None or isinstance(each, bytes) else str(each).encode() for each in parameters]
+    formats = [pq.Format.BINARY if isinstance(each, bytes) else pq.Format.TEXT for each in parameters]
+    link.enter_pipeline_mode()
+    link.send_query_params(_BEGIN, None)
+    link.send_query_params(_numbered(statement), values, param_formats=formats)
+    link.send_query_params(b"COMMIT", None)
+    results = await _results(link)
+    if link.transaction_status == pq.TransactionStatus.INERROR:
+        link.send_query_params(b"ROLLBACK", None)
+        await _results(link)
+    link.exit_pipeline_mode()
+    return next((each for each in results if each.status == pq.ExecStatus.FATAL_ERROR), results[1])
+
+
+async def _results(link: pq.abc.PGconn) -> list[pq.abc.PGresult]:
     loop = asyncio.get_running_loop()
-    link.send_query_params(
-        _numbered(statement),
-        [each if each is None or isinstance(each, bytes) else str(each).encode() for each in parameters],
-        param_formats=[
-            pq.Format.BINARY if isinstance(each, bytes) else pq.Format.TEXT for each in parameters
-        ],
-    )
+    link.pipeline_sync()
     while link.flush():
         await _ready(link.socket, loop.add_writer, loop.remove_writer)
     results: list[pq.abc.PGresult] = []
-    while True:
+    while not results or results[-1].status != pq.ExecStatus.PIPELINE_SYNC:
         while link.is_busy():
             await _ready(link.socket, loop.add_reader, loop.remove_reader)
             link.consume_input()
-        if (result := link.get_result()) is None:
-            # A commit that fails is a second result, after the rows.
-            return results[-1]
-        results.append(result)
+        if result := link.get_result():
+            results.append(result)
+        elif link.status == pq.ConnStatus.BAD:
+            raise psycopg.OperationalError("the connection is lost")
+    return results
 
 
 async def _ready(socket: int, watch: Callable[..., object], unwatch: Callable[[int], object]) -> None:

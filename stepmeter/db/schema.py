@@ -32,6 +32,7 @@ async def server_version(database: Database) -> int:
 
 async def check(database: Database) -> None:
     """A newer schema passes, so that the old workers of a rolling deployment can still restart."""
+    await _check_server(database)
     current, latest = await current_revision(database), latest_revision()
     if current is None or current < latest:
         found = f"is at revision {current}" if current else "is missing"
@@ -40,7 +41,19 @@ async def check(database: Database) -> None:
         )
 
 
+async def _check_server(database: Database) -> None:
+    if (version := await server_version(database)) < 15:
+        raise ConfigurationError(f"This is PostgreSQL {version}, and Stepmeter needs 15 or newer.")
+    # Only a superuser can set it back.
+    if await database.call("SHOW session_replication_role") == "replica":
+        raise ConfigurationError(
+            "PostgreSQL has session_replication_role = replica, which turns foreign keys off. Reset it for "
+            "the user and database in STEPMETER_DATABASE_URL."
+        )
+
+
 async def migrate(database: Database) -> None:
+    await _check_server(database)
     async with database.transaction() as connection:
         await connection.execute(text("SELECT pg_advisory_xact_lock(:lock)"), {"lock": _MIGRATION_LOCK})
         await connection.run_sync(_upgrade)

@@ -2,86 +2,49 @@
 
 import json
 from datetime import datetime
-from typing import Any, Literal
+from typing import Literal
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.core.wire import Entry
 from stepmeter.db.database import Database
-from stepmeter.settings import Settings
+from stepmeter.db.decisions import Decision, Question, SavedKey, Tracked, decision_of, tracked_of
+from stepmeter.db.rules import rules as rules
 
 COMMIT_SLICE = 1000
 Erase = Literal["all", "remote", "none"]
 
-_TRACK = "SELECT stepmeter.track(%s::jsonb, %b::bytea, %s::jsonb)"
-_COMMIT = "SELECT stepmeter.commit_run(%s::text, %s::timestamptz, %s::text, %s::integer)"
-# It need not wait for the disk: if a crash takes it back, the entries are pending again for the sweep.
-_COMMIT_UNFLUSHED = f"{_COMMIT}, set_config('synchronous_commit', 'off', true)"
 
-
-def rules(settings: Settings) -> str:
-    """The settings that the routines need, as the JSON they take."""
-
-    def enforcement(of_plan: str | None) -> str:
-        if settings.self_hosted or settings.enforcement == "off":
-            return "off"
-        # Without tracking, nothing would ever settle a hold.
-        return (of_plan or settings.enforcement) if settings.tracking else "soft"
-
-    plans = {
-        name: plan.model_dump(include={"credits", "user_budget", "workflow_budget"}, exclude_none=True)
-        | ({"enforcement": enforcement(plan.enforcement)} if plan.enforcement else {})
-        for name, plan in settings.plans.items()
-    }
-    return json.dumps(
-        {
-            "plans": plans,
-            "enforcement": enforcement(None),
-            "self_hosted": settings.self_hosted,
-            "create_organizations": settings.create_organizations,
-            "hold_seconds": settings.hold_seconds,
-            "thresholds": sorted(set(settings.alerts.thresholds)) if settings.alerts.enabled else [],
-        }
-    )
-
-
-async def guard(database: Database, step: dict[str, Any], rules: str) -> dict[str, Any]:
+async def guard(database: Database, question: Question) -> Decision:
     """Decides whether an attempt may call the provider, and on whose key."""
-    decision: dict[str, Any] = await database.call(
-        "SELECT stepmeter.guard(%s::jsonb, %s::jsonb)", json.dumps(step), rules
-    )
-    return decision
+    return decision_of(await database.share("guard", question["organization_id"], question))
 
 
-async def track(
-    database: Database, entry: dict[str, Any], answer: bytes | None, rules: str
-) -> dict[str, Any]:
+async def track(database: Database, entry: Entry, sealed_answer: bytes = b"") -> Tracked:
     """Charges an answered step, unless it has been charged."""
-    outcome: dict[str, Any] = await database.call(_TRACK, json.dumps(entry), answer, rules)
-    return outcome
+    return tracked_of(await database.share("track", entry["organization_id"], entry, sealed_answer))
 
 
 async def commit_run(
     database: Database, run_id: str, erase: Erase, recorded_before: datetime | None = None
 ) -> int:
     """Turns a run's pending journal entries into usage rows, a slice at a time. Returns how many."""
-    total = 0
+    before = recorded_before and recorded_before.isoformat()
+    run, total = {"id": run_id, "recorded_before": before, "erase": erase, "slice": COMMIT_SLICE}, 0
     while True:
-        taken: int = await database.call(_COMMIT_UNFLUSHED, run_id, recorded_before, erase, COMMIT_SLICE)
+        taken: int = (await database.share("commit", run_id, run))["taken"]
         total += taken
         if taken < COMMIT_SLICE:
             return total
 
 
-async def track_and_commit(
-    connection: AsyncConnection, entries: list[dict[str, Any]], run_id: str, rules: str
-) -> list[dict[str, Any]]:
-    """Charges and commits entries in the caller's transaction."""
-    outcomes = [
-        (await connection.exec_driver_sql(_TRACK, (json.dumps(entry), None, rules))).scalar_one()
-        for entry in entries
-    ]
-    await connection.exec_driver_sql(_COMMIT, (run_id, None, "all", len(entries)))
-    return outcomes
+async def track_and_commit(connection: AsyncConnection, entries: list[Entry], rules: str) -> list[Tracked]:
+    """Charges and commits the entries of one run, in the caller's transaction."""
+    track = "SELECT stepmeter.track(%s::jsonb, NULL, %s::jsonb)"
+    replies = [await connection.exec_driver_sql(track, (json.dumps(entry), rules)) for entry in entries]
+    commit = "SELECT stepmeter.commit_run(%s::text, NULL, 'all', %s::integer)"
+    await connection.exec_driver_sql(commit, (entries[0]["run_id"], len(entries)))
+    return [tracked_of(reply.scalar_one()) for reply in replies]
 
 
 async def kept_answer(database: Database, step_key: str) -> bytes | None:
@@ -110,11 +73,11 @@ async def release_hold(database: Database, step_key: str, attempt_id: str) -> No
     )
 
 
-async def rest_credential(database: Database, credential_id: int, sealed_key: bytes, seconds: float) -> None:
+async def rest_credential(database: Database, key: SavedKey, seconds: float) -> None:
     """Takes a pool key out of use for a while, unless it has been replaced since it failed."""
     await database.call(
         "WITH rested AS (UPDATE stepmeter.credentials"
         " SET resting_until = stepmeter.now() + make_interval(secs => %s)"
         " WHERE id = %s AND sealed_key = %b) SELECT 1",
-        *(float(seconds), credential_id, sealed_key),
+        *(float(seconds), key.id, key.sealed),
     )

@@ -1,216 +1,186 @@
-"""Decides whether an attempt may call the provider, and on whose key."""
+"""The guard: decides whether an attempt may call the provider, and on whose key."""
 
-import base64
-import json
+import asyncio
+import os
 import time
-import uuid
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
+from typing import assert_never
 
 from stepmeter.accounts.credentials import open_key
-from stepmeter.accounts.models import has_platform_key, is_allowed_on_platform
-from stepmeter.accounts.store import not_found
-from stepmeter.core.errors import (
-    ConfigurationError,
-    CredentialError,
-    InvalidRequest,
-    QuotaExceeded,
-    StepmeterError,
-)
-from stepmeter.core.requests import CredentialSource, ProviderType
-from stepmeter.core.text import quoted
-from stepmeter.core.wire import Outcome, Step
+from stepmeter.accounts.models import has_platform_key
+from stepmeter.accounts.store import Store
+from stepmeter.core.background import Background, every, to_the_end
+from stepmeter.core.encryption import Keyring
+from stepmeter.core.errors import ProviderError, StepmeterError
+from stepmeter.core.wire import Need, Payer
 from stepmeter.db import steps
-from stepmeter.ledger.ledger import Ledger
-from stepmeter.ledger.quotes import Call, hold_for, on_model
-from stepmeter.providers.target import Measurement
+from stepmeter.db.decisions import Admitted, Decision, Kept, OtherModel, Question, Refused, Unserved
+from stepmeter.ledger import quotes, refusals
+from stepmeter.ledger.incidents import Incidents, cause_of
+from stepmeter.ledger.journal import Journal
+from stepmeter.ledger.metrics import Metrics
+from stepmeter.ledger.step import Admission, Charge, OwnCall, Quote, Request
+from stepmeter.stats import Incident
 
 _MAX_ROUNDS = 5
+_REST_SECONDS = {"rate_limit": 60, "auth": 600, "out_of_money": 600}
 
 
-@dataclass
-class Attempt:
-    """One try of a step. The guard fills in the key, and the call what it consumed."""
+@dataclass(frozen=True)
+class Guard:
+    store: Store
+    keyring: Keyring
+    journal: Journal
+    metrics: Metrics
+    incidents: Incidents
+    background: Background
 
-    step: Step = field(repr=False)
-    step_key: str
-    call: Call
-    id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    ticket: dict[str, Any] = field(default_factory=dict)
-    holds: bool = False
-    credential: dict[str, Any] | None = field(default=None, repr=False)
-    key: str | None = field(default=None, repr=False)
-    measurement: Measurement = field(default_factory=Measurement)
-    streamed_bytes: int = 0
-    started: float = field(default_factory=time.monotonic)
+    @cached_property
+    def may_hold(self) -> bool:
+        settings = self.store.settings
+        return "strict" in (settings.enforcement, *(plan.enforcement for plan in settings.plans.values()))
 
-    @property
-    def organization_id(self) -> str:
-        return self.step["payer"]["organization_id"]
+    async def admit(self, request: Request) -> Admission | Charge:
+        """Admits an attempt, raises its refusal, or returns the answer that an earlier one was charged for.
 
-    @property
-    def provider_type(self) -> ProviderType:
-        return "CUSTOM" if self.credential else "SYSTEM"
+        It takes one round trip, and another if the organization has a default model of its own.
+        """
+        settings, wants_kept = self.store.settings, True
+        quote = quotes.quote(settings, request)
+        await self.journal.late.catch_up(request.organization_id)
+        for _ in range(_MAX_ROUNDS):
+            need = self._need(quote)
+            question = _question(request.payer, request.step_key, need)
+            question["default_for"] = None if request.model else request.model_type
+            question["platform_serves"] = self._platform_serves(quote)
+            question["wants_kept"] = wants_kept
+            question["attempt_id"] = os.urandom(16).hex() if self.may_hold else None
+            match decision := await self._ask(question):
+                case Admitted():
+                    return self._admission(quote, decision, question["attempt_id"])
+                case Kept(sealed):
+                    if kept := self.journal.open(sealed, request.organization_id, request.step_key):
+                        return kept
+                    # Its encryption key is gone. The provider is asked again, the customer not charged again.
+                    wants_kept = False
+                case OtherModel(model_id):
+                    quote = quotes.quote(settings, request, model_id)
+                case Refused():
+                    self.metrics.refusal(decision.budget)
+                    raise self._noted(request, refusals.quota_exceeded(request.payer, need, decision))
+                case Unserved():
+                    raise self._noted(request, refusals.unserved(settings, quote, decision))
+                case _:
+                    assert_never(decision)
+        raise StepmeterError("The organization's default model keeps changing.", retryable=True)
 
-    @property
-    def credential_source(self) -> CredentialSource:
-        source: CredentialSource = self.credential["source"] if self.credential else "SYSTEM"
-        return source
+    async def has_room(self, payer: Payer, step_key: str, need: Need) -> bool:
+        """Whether a refused step is worth trying again. It holds nothing."""
+        decision = await steps.guard(self.store.database, _question(payer, step_key, need))
+        return not isinstance(decision, Refused) or decision.budget == "workflow"
+
+    def holding(self, admission: Admission) -> AbstractContextManager[None]:
+        """Keeps the attempt's hold from expiring while the block runs."""
+        if admission.hold_id is None:
+            return nullcontext()
+        seconds = self.store.settings.hold_seconds
+        hold = (self.store.database, admission.request.step_key, admission.hold_id, seconds)
+        return every(seconds / 4, lambda: self.background.start(steps.extend_hold(*hold)))
+
+    async def release(self, admission: Admission, error: BaseException) -> bool:
+        """Ends an attempt that failed. True if the customer has another key that could take over now."""
+        request, saved = admission.request, admission.saved_key
+        self.metrics.call(admission, error)
+        if isinstance(error, ProviderError):
+            self._noted(request, error)
+        # The hold of a stream that was left stands in for its charge until that is recorded.
+        if admission.hold_id and not self.journal.late.has(request.organization_id, request.step_key):
+            await self._drop_hold(request.step_key, admission.hold_id)
+        if not (saved and saved.source == "LOAD_BALANCED"):
+            return False
+        if not (isinstance(error, ProviderError) and error.kind in _REST_SECONDS):
+            return False
+        asked = error.next_retry_delay
+        seconds = asked.total_seconds() if asked else _REST_SECONDS[error.kind]
+        with suppress(StepmeterError):
+            await steps.rest_credential(self.store.database, saved, seconds)
+        return saved.spares > 0
+
+    def _noted(self, request: Request, error: StepmeterError) -> StepmeterError:
+        run = {name: getattr(request.origin, name) for name in ("namespace", "workflow_id", "run_id")}
+        self.incidents.record(
+            Incident(
+                organization_id=request.organization_id,
+                cause=cause_of(error),
+                message=error.message,
+                user_id=request.payer["user_id"],
+                **(run if request.origin.workflow_id else dict.fromkeys(run)),
+            )
+        )
+        return error
+
+    def _need(self, quote: Quote) -> Need:
+        settings, least = self.store.settings, 1 if quote.credits is None else quote.credits
+        return {
+            "provider": quote.provider,
+            "model": quote.model,
+            "platform_only": isinstance(quote.request.content, OwnCall) or quote.request.platform_key,
+            "least_credits": least,
+            "hold_credits": quotes.most_credits(settings, quote) if self.may_hold and quote.model else least,
+        }
+
+    def _platform_serves(self, quote: Quote) -> bool:
+        return isinstance(quote.request.content, OwnCall) or (
+            bool(quote.provider)
+            and has_platform_key(self.store.settings, quote.provider)
+            and self.store.settings.is_on_platform(quote.provider, quote.model)
+        )
+
+    async def _ask(self, question: Question) -> Decision:
+        started, asking = time.perf_counter(), steps.guard(self.store.database, question)
+        try:
+            if question["attempt_id"] is None:
+                return await asking
+            pending = self.background.start(asking)
+            try:
+                return await asyncio.shield(pending)
+            except asyncio.CancelledError:
+                # The statement is on its way, and may yet take a hold.
+                await to_the_end(asyncio.wait([pending]))
+                await self._drop_hold(question["step_key"], question["attempt_id"])
+                raise
+        finally:
+            self.metrics.guard_latency.record(timedelta(seconds=time.perf_counter() - started))
+
+    async def _drop_hold(self, step_key: str, hold_id: str) -> None:
+        with suppress(StepmeterError):  # Then the hold expires.
+            await to_the_end(steps.release_hold(self.store.database, step_key, hold_id))
+
+    def _admission(self, quote: Quote, admitted: Admitted, attempt_id: str | None) -> Admission:
+        if (saved := admitted.saved_key) is None:
+            secret = self.store.settings.secrets.platform_keys.get(quote.provider)
+            key = secret.get_secret_value() if secret else None
+            return Admission(quote, admitted.ticket, key=key, hold_id=attempt_id if admitted.holds else None)
+        key = open_key(self.keyring, saved.sealed, quote.request.organization_id, quote.provider)
+        if key is None:
+            raise self._noted(quote.request, refusals.unreadable_key(quote))
+        return Admission(quote, admitted.ticket, saved.source, key, saved)
 
 
-async def admit(ledger: Ledger, attempt: Attempt) -> Outcome | None:
-    """Raises the refusal, returns the answer that the journal has kept, or readies `attempt` for its call.
-
-    It takes one round trip, and another if the organization has a default model of its own.
-    """
-    wants_kept = True
-    for _ in range(_MAX_ROUNDS):
-        question = _question(ledger, attempt) | {"wants_kept": wants_kept, "attempt_id": attempt.id}
-        decision = await steps.guard(ledger.database, question, ledger.rules)
-        if decision["outcome"] == "other_model":
-            attempt.call = on_model(ledger, attempt.call, decision["model"])
-        elif decision["outcome"] == "kept":
-            sealed = base64.b64decode(decision["answer"])
-            if kept := open_outcome(ledger, sealed, attempt.organization_id, attempt.step_key):
-                return kept
-            # Its encryption key is gone. The provider is asked again, and the customer not charged again.
-            wants_kept = False
-        elif decision["outcome"] == "admitted":
-            _ready(ledger, attempt, decision)
-            return None
-        else:
-            raise _refusal(ledger, attempt, decision, question)
-    raise StepmeterError("The organization's default model keeps changing.", retryable=True)
-
-
-async def has_room(ledger: Ledger, step: Step, step_key: str, refusal: dict[str, Any]) -> bool:
-    """Whether a refused step is worth trying again. It holds nothing."""
-    question = {
-        **_payer_facts(step, step_key),
-        **refusal["step"],
-        "wants_kept": False,
-        "platform_serves": True,
-    }
-    decision = await steps.guard(ledger.database, question, ledger.rules)
-    return bool(decision["outcome"] != "refused" or decision["budget"] == "workflow")
-
-
-def open_outcome(ledger: Ledger, sealed: bytes, organization_id: str, step_key: str) -> Outcome | None:
-    plain = ledger.keyring.open(sealed, "answer", organization_id, step_key)
-    outcome: Outcome | None = None if plain is None else json.loads(plain)
-    return outcome
-
-
-def _payer_facts(step: Step, step_key: str) -> dict[str, Any]:
-    payer = step["payer"]
+def _question(payer: Payer, step_key: str, need: Need) -> Question:
+    """In its plainest form, which only asks whether there is room."""
     return {
+        **need,
         "step_key": step_key,
         "organization_id": payer["organization_id"],
         "user_id": payer["user_id"],
         "budgets": payer["budgets"],
         "root_scope": payer["root_scope"],
+        "default_for": None,
+        "platform_serves": True,
+        "wants_kept": False,
+        "attempt_id": None,
     }
-
-
-def _question(ledger: Ledger, attempt: Attempt) -> dict[str, Any]:
-    settings, call = ledger.settings, attempt.call
-    is_own = call.request is None
-    least = 1 if call.credits is None else call.credits
-    return _payer_facts(attempt.step, attempt.step_key) | {
-        "provider": call.provider,
-        "model": call.model,
-        "default_for": call.default_for,
-        "platform_only": is_own or attempt.step["platform_key"],
-        "platform_serves": is_own
-        or (
-            bool(call.provider)
-            and has_platform_key(settings, call.provider)
-            and is_allowed_on_platform(settings, call.provider, call.model)
-        ),
-        "least_credits": least,
-        "hold_credits": hold_for(settings, call) if ledger.may_hold and call.provider else least,
-    }
-
-
-def _ready(ledger: Ledger, attempt: Attempt, decision: dict[str, Any]) -> None:
-    attempt.ticket, attempt.holds = decision["ticket"], decision.get("holds", False)
-    attempt.credential = decision.get("credential")
-    provider = attempt.call.provider
-    if attempt.credential is None:
-        key = ledger.settings.secrets.platform_keys.get(provider)
-        attempt.key = key.get_secret_value() if key else None
-        return
-    sealed = base64.b64decode(attempt.credential["sealed_key"])
-    attempt.key = open_key(ledger.keyring, sealed, attempt.organization_id, provider)
-    if attempt.key is None:
-        # Retryable: in the middle of a rotation, another worker has the key.
-        raise CredentialError(
-            f"The key that {quoted(attempt.organization_id)} saved for {quoted(provider)} cannot be "
-            "decrypted. Restore its encryption key to STEPMETER_ENCRYPTION_KEYS, or save the key again.",
-            retryable=True,
-        )
-
-
-def _refusal(
-    ledger: Ledger, attempt: Attempt, decision: dict[str, Any], question: dict[str, Any]
-) -> StepmeterError:
-    call, organization = attempt.call, quoted(attempt.organization_id)
-    if decision["outcome"] == "refused":
-        return _quota_exceeded(decision, question)
-    if decision["outcome"] == "unknown_organization":
-        return not_found(attempt.organization_id)
-    if decision["outcome"] == "no_credential":
-        return CredentialError(
-            f"Organization {organization} prefers its own keys for {quoted(call.provider)}, but has none "
-            f"for {quoted(call.model)}. Save one, or switch it to the platform's key."
-        )
-    if not call.provider:
-        return InvalidRequest(
-            f"The step names no model, and there is no default. Pass `model`, or set "
-            f"default_models.{call.default_for} in stepmeter.toml."
-        )
-    if not is_allowed_on_platform(ledger.settings, call.provider, call.model):
-        return CredentialError(
-            f"{quoted(call.model_id)} is not allowed on the platform's key. Choose another model, or run it "
-            f"on a key of {organization}'s own."
-        )
-    return ConfigurationError(
-        f"The platform has no key for {quoted(call.provider)}. Set "
-        f"{ledger.settings.provider(call.provider).api_key_env} on the workers, or run the step on a key of "
-        f"{organization}'s own."
-    )
-
-
-def _quota_exceeded(decision: dict[str, Any], question: dict[str, Any]) -> QuotaExceeded:
-    organization, budget = quoted(question["organization_id"]), decision["budget"]
-    renews_at = decision["renews_at"] and datetime.fromisoformat(decision["renews_at"]).astimezone(UTC)
-    amount = f"{decision['used']:,} of {decision['limit']:,} credits"
-    message, remedy = {
-        "organization": (
-            f"Organization {organization} has used {amount}",
-            "Upgrade the plan or add an API key.",
-        ),
-        "user": (
-            f"User {quoted(question['user_id'] or '')} of {organization} has used {amount} of their budget",
-            "Raise the user budget.",
-        ),
-        "workflow": (f"This workflow has used {amount} of its budget", "Raise the workflow budget."),
-    }[budget]
-    if decision["held"]:
-        message += f", calls in flight hold {decision['held']:,}"
-    if decision["needed"] > 1:
-        message += f", and the step needs {decision['needed']:,}"
-    if renews_at:
-        when = "once the open invoice is paid" if decision["overdue"] else f"on {renews_at:%Y-%m-%d}"
-        message += f"; they renew {when}"
-    asked = ("provider", "model", "platform_only", "least_credits", "hold_credits")
-    facts = {
-        "organization_id": question["organization_id"],
-        "budget": budget,
-        "used": decision["used"],
-        "limit": decision["limit"],
-        "renews_at": renews_at and renews_at.isoformat(),
-        "step": {name: question[name] for name in asked},
-    }
-    return QuotaExceeded(f"{message}. {remedy}", facts)

@@ -7,7 +7,9 @@ from temporalio.client import Client
 from temporalio.common import MetricMeter
 from temporalio.runtime import Runtime
 
-from stepmeter.core.requests import Usage
+from stepmeter.core.errors import ProviderError
+from stepmeter.core.wire import Entry
+from stepmeter.ledger.step import Admission
 
 
 class Metrics:
@@ -30,18 +32,25 @@ class Metrics:
     def of(client: Client) -> "Metrics":
         return _of_runtime(client.service_client.config.runtime or Runtime.default())
 
-    def call(self, provider: str, model: str, provider_type: str, outcome: str) -> None:
-        if self._on:
-            # A name that the provider turned down may be anything a customer typed.
-            known = model if outcome not in ("not_found", "bad_request", "auth") else "unknown"
-            self._calls.add(1, _labels(provider, known, provider_type) | {"outcome": outcome})
+    def call(self, admission: Admission, error: BaseException | None = None) -> None:
+        if not self._on:
+            return
+        outcome = "answered" if error is None else "error" if isinstance(error, Exception) else "cancelled"
+        outcome = error.kind if isinstance(error, ProviderError) else outcome
+        # A name that the provider turned down may be anything a customer typed.
+        model = admission.quote.model if outcome not in ("not_found", "bad_request", "auth") else "unknown"
+        self._calls.add(
+            1, _labels(admission.quote.provider, model, admission.provider_type) | {"outcome": outcome}
+        )
 
-    def charge(self, provider: str, model: str, provider_type: str, usage: Usage, credits: int) -> None:
+    def charge(self, entry: Entry) -> None:
         if self._on:
-            labels = _labels(provider, model, provider_type)
-            self._credits.add(credits, labels)
-            self._tokens.add(usage.input_tokens or 0, labels | {"direction": "input"})
-            self._tokens.add(usage.output_tokens or 0, labels | {"direction": "output"})
+            labels = _labels(entry["provider"], entry["model"], entry["provider_type"])
+            self._credits.add(entry["credits"], labels)
+            for direction in ("input", "output"):
+                self._tokens.add(
+                    entry["usage"][f"{direction}_tokens"] or 0, labels | {"direction": direction}
+                )
 
     def refusal(self, budget: str) -> None:
         self._refusals.add(1, {"budget": budget})

@@ -11,7 +11,7 @@ from temporalio.client import Client, WorkflowExecutionStatus
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.accounts.store import Store
-from stepmeter.db import organizations, steps, upkeep
+from stepmeter.db import analytics_lists, incidents, organizations, roll_up, steps, upkeep
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.records import SweepReport
@@ -33,7 +33,11 @@ async def sweep(store: Store, client: Client) -> SweepReport:
         now = await organizations.now(connection)
     committed = await _commit(store, client, now - timedelta(seconds=settings.commit_after_seconds))
     await _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS)
-    pruned = await _repeat(store, upkeep.prune, now - timedelta(days=settings.journal_retention_days))
+    forgotten = now - timedelta(days=settings.journal_retention_days)
+    pruned = await _repeat(store, upkeep.prune, forgotten)
+    for prune in (incidents.prune, analytics_lists.prune_runs):
+        await _repeat(store, prune, forgotten)
+    await roll_up.fold(store.database)
     await _repeat(store, upkeep.prune_budgets, now - _KEEP_BUDGETS)
     expired = await _repeat(store, upkeep.drop_expired_holds, now)
     async with store.database.transaction() as connection:

@@ -5,15 +5,18 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any, get_args
+from typing import get_args
 
-from stepmeter.accounts.pricing import credits_for
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import CredentialSource, Usage
 from stepmeter.core.text import digest
+from stepmeter.core.wire import Entry, Payer, Ticket
 from stepmeter.db import organizations, steps
+from stepmeter.ledger.journal import entry_of, receipt_of
+from stepmeter.ledger.quotes import quote
+from stepmeter.ledger.step import Admission, Answer, Origin, OwnCall, Request
 from stepmeter.providers.target import Measurement
 from stepmeter.records import Charge, UsageRequest
 from stepmeter.settings import Settings
@@ -46,7 +49,7 @@ class UsageRecorder:
             raise InvalidRequest(f"A batch holds at most {MAX_BATCH:,} requests. Split it.")
         settings, rules = self._store.settings, self._store.rules
         run_id = f"batch-{uuid.uuid4()}"
-        batch_key = idempotency_key or run_id
+        batch_key = str(idempotency_key or run_id)
         # In a thread, because the first estimate loads the price list.
         entries = await asyncio.to_thread(
             lambda: [_entry(settings, each, run_id, (batch_key, n)) for n, each in enumerate(requests)]
@@ -59,11 +62,11 @@ class UsageRecorder:
                 await organizations.create_on_first_call(connection, payer, rules)
             if missing := set(payers) - await organizations.lock_all(connection, payers):
                 raise not_found(min(missing))
-            outcomes = await steps.track_and_commit(connection, entries, run_id, rules)
-        return [Charge(each["credits"], each["outcome"] == "duplicate") for each in outcomes]
+            outcomes = await steps.track_and_commit(connection, entries, rules)
+        return [Charge(each.credits, each.outcome == "duplicate") for each in outcomes]
 
 
-def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[str, int]) -> dict[str, Any]:
+def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[str, int]) -> Entry:
     _check(request)
     provider = checks.identifier("`provider`", request.provider).strip().lower()
     model = checks.optional_label("model", request.model)
@@ -78,35 +81,35 @@ def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[
 
         ran_at = request.timestamp or datetime.now(UTC)
         cost = estimate_cost(settings, provider, model, Measurement(request.usage), ran_at)
-    credits = request.credits
-    if credits is None:
-        credits = credits_for(settings, f"{provider}:{model}", model_type, cost)
-    return {
-        "step_key": digest("usage", request.organization_id, request.idempotency_key or place),
-        "organization_id": request.organization_id,
-        "user_id": checks.optional_label("user_id", request.user_id),
-        "provider": provider,
-        "model": model,
-        "model_type": model_type,
-        "provider_type": request.provider_type,
-        "credential_source": request.credential_source or request.provider_type,
-        "source": checks.optional_label("source", request.source) or "other",
-        "source_id": checks.optional_label("source_id", request.source_id),
-        "usage": vars(request.usage),
-        "cost_usd": None if cost is None else str(cost),
-        "credits": credits if request.provider_type == "SYSTEM" else 0,
-        "response_time_ms": request.response_time_ms,
-        "run_id": run_id,
-        "is_local": False,
-        "ticket": {"ran_at": request.timestamp.isoformat()} if request.timestamp else {},
-    }
+    key = request.idempotency_key and str(request.idempotency_key)
+    checks.optional_id("idempotency_key", request.idempotency_key)
+    payer = Payer(
+        organization_id=checks.organization_id(request.organization_id),
+        user_id=checks.user_id(request.user_id),
+        source=checks.optional_label("source", request.source),
+        source_id=checks.optional_id("source_id", request.source_id),
+        budgets={},
+        root_scope=None,
+    )
+    step = Request(
+        step_key=digest("usage", payer["organization_id"], key or place),
+        payer=payer,
+        origin=Origin(run_id=run_id),
+        model=(provider, model),
+        model_type=model_type,
+        content=OwnCall(request.credits, cost),
+    )
+    # The call has happened, so no guard is asked.
+    ticket = Ticket(ran_at=request.timestamp.isoformat()) if request.timestamp else Ticket()
+    admission = Admission(quote(settings, step), ticket, request.credential_source or request.provider_type)
+    answer = Answer(None, request.response_time_ms, Measurement(request.usage))
+    return entry_of(admission, receipt_of(settings, admission, answer))
 
 
 def _check(request: UsageRequest) -> None:
     if not isinstance(request, UsageRequest) or not isinstance(request.usage, Usage):
         raise InvalidRequest("Usage is tracked as a `UsageRequest`, whose `usage` is a `Usage`.")
     checks.organization_id(request.organization_id)
-    checks.optional_label("idempotency_key", request.idempotency_key)
     source = request.credential_source or request.provider_type
     if request.provider_type not in ("SYSTEM", "CUSTOM") or source not in get_args(CredentialSource):
         raise InvalidRequest(

@@ -38,7 +38,7 @@ async def settle(run: Run, outcome: Outcome, *, local: bool, task_queue: str | N
         outcome["answer"] = json.loads("".join(parts))
 
 
-async def record(entry: dict[str, Any], task_queue: str | None = None) -> None:
+async def record(entry: wire.Entry, task_queue: str | None = None) -> None:
     await _until_done(wire.RECORD, entry, task_queue, "Record usage once the database is back")
 
 

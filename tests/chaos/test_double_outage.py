@@ -38,7 +38,7 @@ async def test_it_is_charged_even_if_its_run_is_terminated(
     for relay in relays.values():
         relay.cut()
     gate.set()
-    await until(lambda: any(record.name == "stepmeter.interceptors.track" for record in caplog.records))
+    await until(lambda: any(record.name == "stepmeter.ledger.late" for record in caplog.records))
     await metered_client.get_workflow_handle(handle.id).terminate()
 
     for relay in relays.values():

@@ -40,6 +40,12 @@ BEGIN
             FROM entries
             GROUP BY organization_id, period_id, user_id, provider, model, model_type, provider_type,
                 credential_source, source, source_id, (ran_at AT TIME ZONE 'UTC')::date
+        ), listed AS (
+            INSERT INTO stepmeter.runs (
+                last_step_at, credits, steps, organization_id, namespace, workflow_id, run_id, workflow)
+            SELECT max(recorded_at), sum(credits), count(*), organization_id, namespace, workflow_id, run,
+                min(source_id) FILTER (WHERE source = 'workflow')
+            FROM entries WHERE workflow_id IS NOT NULL GROUP BY organization_id, namespace, workflow_id
         ), moved AS (
             UPDATE stepmeter.periods p SET pending = p.pending - e.credits, used = p.used + e.credits
             FROM (SELECT organization_id, period_id, sum(credits) AS credits FROM entries GROUP BY 1, 2) e

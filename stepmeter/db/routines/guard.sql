@@ -20,10 +20,10 @@ BEGIN
             LATERAL (SELECT coalesce(c.resting_until > moment, false) AS resting) state
         WHERE c.organization_id = choose_credential.organization_id
             AND c.provider = choose_credential.provider
-            AND (c.model IS NULL OR c.model = choose_credential.model)
+            AND (c.model IS NULL OR stepmeter.model_distance(c.model, choose_credential.model) IS NOT NULL)
         ORDER BY
             CASE WHEN state.resting THEN c.resting_until END NULLS FIRST,
-            c.model IS NULL,
+            stepmeter.model_distance(c.model, choose_credential.model) NULLS LAST,
             c.pool_name IS NULL AND c.model IS NULL,
             c.pool_name IS NOT NULL,
             -- The smallest of these exponential draws falls to each key in proportion to its weight.
@@ -88,6 +88,10 @@ BEGIN
     admitted := jsonb_build_object('outcome', 'admitted', 'ticket', jsonb_build_object(
         'ran_at', moment, 'quota_type', bounds.quota_type, 'starts_at', bounds.starts_at,
         'ends_at', bounds.ends_at, 'limit', stepmeter.limit_of(organization, rules), 'budgets', budgets));
+    IF rules -> 'plans' -> organization.plan ? 'overage' THEN
+        admitted := jsonb_set_lax(admitted, '{ticket,overage}',
+            stepmeter.overage_terms(organization, bounds.ends_at, rules, moment), true, 'return_target');
+    END IF;
 
     IF NOT (step ->> 'platform_only')::boolean THEN
         PERFORM FROM stepmeter.provider_preferences p

@@ -2,17 +2,17 @@
 
 import uuid
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
-from temporalio.testing import ActivityEnvironment
 
-from stepmeter import QuotaExceeded, UsageRequest
-from stepmeter.core import wire
+from stepmeter import Message, QuotaExceeded, UsageRequest
+from stepmeter.activities.requests import ProviderCall
+from stepmeter.core.requests import ChatRequest
 from stepmeter.db import grants, steps
-from stepmeter.ledger import admission, journal, quotes
+from stepmeter.ledger import step as values
 from tests.ledger.model.model import PLANS, WORKFLOW_BUDGET, Account, Admission, Grant, Step
 
 HOLD = timedelta(days=2)
@@ -40,7 +40,7 @@ new_steps = st.tuples(organizations, users, runs, st.sampled_from([1, 1, 1, 2, 3
 @dataclass
 class InFlight:
     step: Step
-    attempt: admission.Attempt
+    attempt: values.Admission
     admission: Admission
 
 
@@ -52,7 +52,8 @@ def picked(items, pick):
 class LedgerMachine(RuleBasedStateMachine):
     def __init__(self, rig):
         super().__init__()
-        self.rig, self.run, self.meter, self.ledger = rig, rig.run, rig.meter, rig.meter._ledger
+        self.rig, self.run, self.meter = rig, rig.run, rig.meter
+        self.database, (self.guard, self.journal) = rig.meter._store.database, rig.meter._ledger()
         self.now = _LAST_OF_JANUARY
         self.accounts, self.steps, self.in_flight, self.unrecorded, self.grants = {}, [], [], [], []
         self.numbers = iter(range(1, 10**6))
@@ -78,36 +79,36 @@ class LedgerMachine(RuleBasedStateMachine):
         account = self.account_of_step(organization)
         budgets = {step.run: WORKFLOW_BUDGET} if step.has_budget else {}
         payer = {"organization_id": organization, "user_id": step.user, "budgets": budgets}
-        sent = {
-            "payer": payer | dict.fromkeys(["source", "source_id", "root_scope"]),
-            "request": {"messages": [{"role": "user", "content": "Hello"}]},
-            "models": [f"openai:costs-{step.price}"],
-            "platform_key": False,
-        }
-        call = quotes.provider_call(self.ledger, wire.LLM, sent, has_external_storage=False)
-        attempt = admission.Attempt(sent, step.key, call)
+        request = values.Request(
+            step_key=step.key,
+            payer=payer | dict.fromkeys(["source", "source_id", "root_scope"]),
+            origin=self.rig.runs[step.run],
+            model=("openai", f"costs-{step.price}"),
+            model_type="llm",
+            content=ProviderCall({}, ChatRequest([Message("user", "Hello")]), self.meter.settings, False),
+        )
         kept = refused_by = None
         try:
-            kept = self.run(admission.admit(self.ledger, attempt))
+            attempt = self.run(self.guard.admit(request))
+            kept = attempt if isinstance(attempt, values.Charge) else None
         except QuotaExceeded as refusal:
             refused_by = refusal.budget
         assert refused_by == account.refusing_budget(step, self.now)
         charge = account.charges.get(step.key)
-        assert (kept and kept["answer"]["text"]) == (charge and charge.answer)
+        assert (kept and kept.answer.content["text"]) == (charge and charge.answer)
         self.rig.seen[f"refused by {refused_by}" if refused_by else "kept" if kept else "admitted"] += 1
         if kept or refused_by:
             return False
-        self.in_flight.append(InFlight(step, attempt, account.admit(step, attempt.id, self.now, HOLD)))
+        self.in_flight.append(InFlight(step, attempt, account.admit(step, attempt.hold_id, self.now, HOLD)))
         return True
 
     def land(self, pick):
         flight = picked(self.in_flight, pick)
         self.in_flight = [each for each in self.in_flight if each is not flight]
-        return flight, self.accounts[flight.attempt.organization_id]
+        return flight, self.accounts[flight.attempt.request.organization_id]
 
-    def track(self, ledger, flight, text):
-        info = replace(ActivityEnvironment().info, **self.rig.runs[flight.step.run])
-        return self.run(journal.track(ledger, flight.attempt, info, {"text": text}, 1))
+    def track(self, journal, flight, text):
+        return self.run(journal.charge(flight.attempt, values.Answer({"text": text}, 1)))
 
     @initialize(
         lifetimes=st.sampled_from([(None, 30), (30, 2), (2, None), ()]),
@@ -141,7 +142,7 @@ class LedgerMachine(RuleBasedStateMachine):
     @rule(pick=picks)
     def overtake_a_slow_attempt(self, pick):
         slow = picked(self.in_flight, pick)
-        if self.attempt(slow.attempt.organization_id, slow.step):
+        if self.attempt(slow.attempt.request.organization_id, slow.step):
             self.answer(0)
 
     @precondition(lambda self: self.in_flight)
@@ -149,9 +150,9 @@ class LedgerMachine(RuleBasedStateMachine):
     def answer(self, pick):
         flight, account = self.land(pick)
         is_new, text = flight.step.key not in account.charges, f"Answer {next(self.numbers)}"
-        tracked = self.track(self.ledger, flight, text)
+        tracked = self.track(self.journal, flight, text)
         charge = account.charge(flight.step, flight.admission, text, self.now)
-        got = tracked.is_new_charge, tracked.outcome["receipt"]["credits"], tracked.outcome["answer"]["text"]
+        got = tracked.is_new, tracked.receipt["credits"], tracked.answer.content["text"]
         self.rig.seen["charged" if is_new else "answered twice"] += 1
         self.rig.seen["paid from a grant"] += is_new and charge.from_grants > 0
         self.rig.seen["charged to a past period"] += is_new and charge.period != account.period(self.now)
@@ -162,14 +163,14 @@ class LedgerMachine(RuleBasedStateMachine):
     @rule(pick=picks)
     def answer_without_the_database(self, pick):
         flight, account = self.land(pick)
-        outcome = self.track(self.rig.cut_off_ledger, flight, "Unrecorded").outcome
-        self.unrecorded.append((flight, account, outcome["unrecorded"]))
+        charge = self.track(self.rig.cut_off_journal, flight, "Unrecorded")
+        self.unrecorded.append((flight, account, charge.unrecorded))
 
     @precondition(lambda self: self.unrecorded)
     @rule(pick=picks)
     def record_late(self, pick):
         flight, account, entry = picked(self.unrecorded, pick)
-        self.run(journal.record(self.ledger, entry))
+        self.run(self.journal.late.record(entry))
         account.charge(flight.step, flight.admission, None, self.now)
 
     @precondition(lambda self: self.in_flight)
@@ -177,18 +178,18 @@ class LedgerMachine(RuleBasedStateMachine):
     def fail(self, pick, is_killed):
         flight, account = self.land(pick)
         if not is_killed:
-            self.run(steps.release_hold(self.ledger.database, flight.step.key, flight.attempt.id))
-            account.holds.pop((flight.step, flight.attempt.id), None)
+            self.run(steps.release_hold(self.database, flight.step.key, flight.attempt.hold_id))
+            account.holds.pop((flight.step, flight.attempt.hold_id), None)
 
     @precondition(lambda self: self.in_flight)
     @rule(pick=picks)
     def keep_a_slow_call_alive(self, pick):
         flight = picked(self.in_flight, pick)
-        hold = (flight.step.key, flight.attempt.id)
-        self.run(steps.extend_hold(self.ledger.database, *hold, HOLD.total_seconds()))
-        holds = self.accounts[flight.attempt.organization_id].holds
-        if (flight.step, flight.attempt.id) in holds:
-            holds[flight.step, flight.attempt.id] = self.now + HOLD
+        hold = (flight.step.key, flight.attempt.hold_id)
+        self.run(steps.extend_hold(self.database, *hold, HOLD.total_seconds()))
+        holds = self.accounts[flight.attempt.request.organization_id].holds
+        if (flight.step, flight.attempt.hold_id) in holds:
+            holds[flight.step, flight.attempt.hold_id] = self.now + HOLD
 
     @rule(organization=organizations, user=users, credits=st.integers(1, 3), key=st.sampled_from("abc"))
     def track_usage(self, organization, user, credits, key):
@@ -211,9 +212,7 @@ class LedgerMachine(RuleBasedStateMachine):
     @rule(run=runs)
     def commit(self, run):
         of_run = [charge for charge in self.charges() if charge.step.run == run]
-        taken = self.run(
-            steps.commit_run(self.ledger.database, self.rig.runs[run]["workflow_run_id"], "remote")
-        )
+        taken = self.run(steps.commit_run(self.database, self.rig.runs[run].run_id, "remote"))
         assert taken == sum(charge.committed_at is None for charge in of_run)
         for charge in of_run:
             charge.committed_at, charge.answer = charge.committed_at or self.now, None
@@ -352,7 +351,7 @@ class LedgerMachine(RuleBasedStateMachine):
     def teardown(self):
         """The last attempts in flight are overtaken, and then all are answered."""
         for flight in self.in_flight[-3:]:
-            self.attempt(flight.attempt.organization_id, flight.step)
+            self.attempt(flight.attempt.request.organization_id, flight.step)
         while self.in_flight:
             self.answer(0)
         self.sweep()

@@ -15,6 +15,7 @@ from hypothesis.stateful import run_state_machine_as_test
 from temporalio.client import Client
 
 from stepmeter import Settings, Stepmeter
+from stepmeter.ledger.step import Origin
 from tests.ledger.model.machine import SETTINGS, LedgerMachine
 
 EXAMPLES = int(os.environ.get("MODEL_EXAMPLES", "40"))
@@ -32,19 +33,21 @@ def rig(stepmeter_settings, stepmeter_env, stepmeter_postgres, stepmeter_tempora
         runs = {}
         for state in ("open", "closed"):
             handle = loop.run(client.start_workflow("Idle", id=uuid.uuid4().hex, task_queue="unserved"))
-            run = {"workflow_id": handle.id, "workflow_run_id": handle.result_run_id}
-            runs[state] = run | {"namespace": client.namespace}
+            runs[state] = Origin(
+                run_id=handle.result_run_id, namespace=client.namespace, workflow_id=handle.id
+            )
         loop.run(handle.terminate())
         yield SimpleNamespace(
             run=loop.run,
             meter=meter,
-            cut_off_ledger=cut_off._ledger,
+            cut_off_journal=cut_off._ledger()[1],
             client=client,
             books=books,
             runs=runs,
             seen=Counter(),
         )
         loop.run(meter.aclose())
+        loop.run(cut_off._background.drain(0))
         loop.run(cut_off.aclose())
 
 

@@ -2,32 +2,34 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from opentelemetry import trace
 
+from stepmeter.activities.requests import ProviderCall
 from stepmeter.core.errors import ProviderError
 from stepmeter.core.requests import ChatRequest
-from stepmeter.ledger.admission import Attempt
+from stepmeter.ledger.step import Admission, Answer
 
 _tracer = trace.get_tracer("stepmeter")
 
 
 @contextmanager
-def span(attempt: Attempt) -> Iterator[trace.Span]:
-    call = attempt.call
-    is_chat = isinstance(call.request, ChatRequest)
-    operation = "chat" if is_chat else "embeddings" if call.request else "generate_content"
+def span(admission: Admission) -> Iterator[trace.Span]:
+    quote, content = admission.quote, admission.request.content
+    request = content.request if isinstance(content, ProviderCall) else None
+    operation = (
+        "chat" if isinstance(request, ChatRequest) else "embeddings" if request else "generate_content"
+    )
     attributes: dict[str, str | int] = {
         "gen_ai.operation.name": operation,
-        "gen_ai.provider.name": call.provider,
-        "gen_ai.request.model": call.model,
-        "stepmeter.credential_source": attempt.credential_source,
+        "gen_ai.provider.name": quote.provider,
+        "gen_ai.request.model": quote.model,
+        "stepmeter.credential_source": admission.credential_source,
     }
-    if isinstance(call.request, ChatRequest) and call.request.max_tokens:
-        attributes["gen_ai.request.max_tokens"] = call.request.max_tokens
+    if isinstance(request, ChatRequest) and request.max_tokens:
+        attributes["gen_ai.request.max_tokens"] = request.max_tokens
     with _tracer.start_as_current_span(
-        f"{operation} {call.model}",
+        f"{operation} {quote.model}",
         kind=trace.SpanKind.CLIENT,
         attributes=attributes,
         # A provider's error message can quote the prompt.
@@ -37,20 +39,21 @@ def span(attempt: Attempt) -> Iterator[trace.Span]:
         try:
             yield current
         except BaseException as error:
-            kind = error.kind if isinstance(error, ProviderError) else type(error).__name__
+            kind = type(error).__name__ if isinstance(error, Exception) else "CancelledError"
+            kind = error.kind if isinstance(error, ProviderError) else kind
             current.set_attribute("error.type", kind)
             current.set_status(trace.StatusCode.ERROR)
             raise
 
 
-def answered(span: trace.Span, attempt: Attempt, answer: Any) -> None:
+def answered(span: trace.Span, answer: Answer) -> None:
     if not span.is_recording():
         return
-    usage = attempt.measurement.usage
-    is_chat = isinstance(attempt.call.request, ChatRequest)
+    usage = answer.measurement.usage
+    reason = answer.content.get("finish_reason") if answer.content else None
     facts = {
-        "gen_ai.response.model": attempt.measurement.response_model,
-        "gen_ai.response.finish_reasons": [answer["finish_reason"]] if is_chat else None,
+        "gen_ai.response.model": answer.measurement.response_model,
+        "gen_ai.response.finish_reasons": [reason] if reason else None,
         "gen_ai.usage.input_tokens": usage.input_tokens,
         "gen_ai.usage.output_tokens": usage.output_tokens,
         "gen_ai.usage.cache_read.input_tokens": usage.cache_read_tokens,

@@ -1,0 +1,103 @@
+"""What the guard routine is asked, and everything that it and the track routine can answer."""
+
+from base64 import b64decode
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+from stepmeter.core.requests import CredentialSource
+from stepmeter.core.wire import Need, Ticket
+
+
+class Question(Need):
+    step_key: str
+    organization_id: str
+    user_id: str | None
+    budgets: dict[str, int]
+    root_scope: str | None
+    default_for: str | None
+    platform_serves: bool
+    wants_kept: bool
+    attempt_id: str | None
+    """Names the hold. None only asks, and holds nothing."""
+
+
+@dataclass(frozen=True)
+class SavedKey:
+    id: int
+    sealed: bytes
+    source: CredentialSource
+    spares: int
+    """The keys that could take over from this one."""
+
+
+@dataclass(frozen=True)
+class Admitted:
+    ticket: Ticket
+    holds: bool
+    saved_key: SavedKey | None
+
+
+@dataclass(frozen=True)
+class Kept:
+    """An earlier attempt was answered and charged."""
+
+    sealed: bytes
+
+
+@dataclass(frozen=True)
+class OtherModel:
+    """The organization's default model is not the one that was asked about."""
+
+    model_id: str
+
+
+@dataclass(frozen=True)
+class Refused:
+    budget: Literal["organization", "user", "workflow"]
+    used: int
+    held: int
+    limit: int
+    needed: int
+    renews_at: datetime | None
+    is_overdue: bool
+
+
+@dataclass(frozen=True)
+class Unserved:
+    """There is nobody to charge, or no key to call with."""
+
+    cause: Literal["unknown_organization", "no_credential", "not_on_platform"]
+
+
+Decision = Admitted | Kept | OtherModel | Refused | Unserved
+
+
+@dataclass(frozen=True)
+class Tracked:
+    outcome: Literal["charged", "duplicate", "unknown_organization"]
+    credits: int
+    alerted: bool
+    earlier_answer: bytes | None
+
+
+def decision_of(reply: dict[str, Any]) -> Decision:
+    match reply["outcome"]:
+        case "admitted":
+            key = reply.get("credential")
+            saved = key and SavedKey(key["id"], b64decode(key["sealed_key"]), key["source"], key["spares"])
+            return Admitted(reply["ticket"], reply.get("holds", False), saved)
+        case "kept":
+            return Kept(b64decode(reply["answer"]))
+        case "other_model":
+            return OtherModel(reply["model"])
+        case "refused":
+            counts = {name: reply[name] for name in ("budget", "used", "held", "limit", "needed")}
+            renews_at = reply["renews_at"] and datetime.fromisoformat(reply["renews_at"]).astimezone(UTC)
+            return Refused(**counts, renews_at=renews_at, is_overdue=reply["overdue"])
+    return Unserved(reply["outcome"])
+
+
+def tracked_of(reply: dict[str, Any]) -> Tracked:
+    earlier = b64decode(reply["answer"]) if reply.get("answer") else None
+    return Tracked(reply["outcome"], reply.get("credits", 0), reply.get("alerted", False), earlier)

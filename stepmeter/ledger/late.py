@@ -1,0 +1,93 @@
+"""Answered steps that the database could not take. Temporal and this process keep them until it does."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+from temporalio.client import Client
+from temporalio.exceptions import WorkflowAlreadyStartedError
+from temporalio.service import RPCError
+
+from stepmeter.accounts.store import Store
+from stepmeter.core import wire
+from stepmeter.core.background import Background
+from stepmeter.db import steps
+from stepmeter.db.decisions import Tracked
+from stepmeter.ledger import alerts
+from stepmeter.ledger.metrics import Metrics
+
+_logger = logging.getLogger(__name__)
+
+_MAX_TRIES = 1000
+_LONGEST_PAUSE_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class LateEntries:
+    store: Store
+    client: Client | None
+    metrics: Metrics
+    background: Background
+    _owed: dict[str, dict[str, wire.Entry]] = field(default_factory=dict)
+    """By organization and step key. `catch_up` bounds it: no step is admitted behind one of these."""
+
+    async def keep(self, entry: wire.Entry) -> None:
+        """The step's workflow records it too, but may be terminated first or never get its result."""
+        self._owed.setdefault(entry["organization_id"], {})[entry["step_key"]] = entry
+        if not await self._hand_to_temporal(entry):
+            _logger.warning("Temporal cannot take step %s, so this process keeps it.", entry["step_key"])
+            self.background.start(self._keep_trying(entry))
+
+    def has(self, organization_id: str, step_key: str) -> bool:
+        return step_key in self._owed.get(organization_id, ())
+
+    async def catch_up(self, organization_id: str) -> None:
+        """Records what an organization owes. While that fails, so would the track of any new step."""
+        if owed := self._owed.get(organization_id):
+            await asyncio.gather(*map(self.record, list(owed.values())))
+
+    async def record(self, entry: wire.Entry) -> Tracked:
+        tracked = await steps.track(self.store.database, entry)
+        owed = self._owed.get(entry["organization_id"], {})
+        owed.pop(entry["step_key"], None)
+        if not owed:
+            self._owed.pop(entry["organization_id"], None)
+        self.announce(entry, tracked)
+        return tracked
+
+    def announce(self, entry: wire.Entry, tracked: Tracked) -> None:
+        """Counts a charge that has reached the journal, and sends its alerts. The sweep sends any left."""
+        if tracked.outcome == "charged":
+            self.metrics.charge(entry)
+        if tracked.alerted and self.client:
+            self.background.start(alerts.dispatch(self.store, self.client))
+
+    async def _hand_to_temporal(self, entry: wire.Entry) -> bool:
+        if self.client is None:
+            return False
+        try:
+            with suppress(WorkflowAlreadyStartedError):
+                await self.client.start_workflow(
+                    wire.RECORD,
+                    wire.pack(entry),
+                    id=f"stepmeter-record-{entry['step_key']}",
+                    task_queue=self.store.settings.task_queue,
+                    static_summary="Record usage once the database is back",
+                    rpc_timeout=timedelta(seconds=5),
+                )
+        except RPCError:
+            return False
+        return True
+
+    async def _keep_trying(self, entry: wire.Entry) -> None:
+        """Until either server takes the entry."""
+        for number in range(_MAX_TRIES):
+            with suppress(Exception):
+                await self.record(entry)
+                return
+            if await self._hand_to_temporal(entry):
+                return
+            await asyncio.sleep(min(number + 1, _LONGEST_PAUSE_SECONDS))
+        _logger.error("Step %s is still not recorded, and this process stops trying.", entry["step_key"])

@@ -1,0 +1,148 @@
+"""A step as the ledger sees it: five values, each made once from the one before.
+
+    Request --quote--> Quote --guard--> Admission --the call--> Answer --track--> Charge
+
+None of them says how the call is made.
+"""
+
+import json
+import time
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import cached_property
+from typing import Protocol
+
+from stepmeter.core import wire
+from stepmeter.core.requests import CredentialSource, ProviderType, Usage
+from stepmeter.db.decisions import SavedKey
+from stepmeter.providers.target import Measurement
+
+
+class Content(Protocol):
+    """What is asked of a provider whose key the guard chooses."""
+
+    def check(self, provider: str, model: str) -> None:
+        """Raises `InvalidRequest` if this model cannot be asked."""
+
+    def most_tokens(self, provider: str) -> Usage:
+        """A generous guess at the input, and the longest answer allowed."""
+
+
+@dataclass(frozen=True)
+class OwnCall:
+    """A call that brings its own key, and perhaps its own price."""
+
+    credits: int | None
+    cost: Decimal | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Origin:
+    """The run whose commit takes the step, and the labels for a payer that names none."""
+
+    run_id: str
+    namespace: str | None = None
+    workflow_id: str | None = None
+    is_local: bool = False
+    source: str = "other"
+    source_id: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    step_key: str
+    """The same for every attempt. A key is charged once."""
+    payer: wire.Payer
+    origin: Origin
+    model: tuple[str, str] | None
+    """Provider and model. None is the organization's default for `model_type`."""
+    model_type: str
+    content: Content | OwnCall = field(repr=False)
+    platform_key: bool = False
+    summary: str | None = None
+
+    @property
+    def organization_id(self) -> str:
+        return self.payer["organization_id"]
+
+
+@dataclass(frozen=True)
+class Quote:
+    """A request on one model. `provider` and `model` are empty if there is no default to start from."""
+
+    request: Request
+    provider: str
+    model: str
+    model_type: str
+    credits: int | None
+    """None if the price follows the cost."""
+
+    @property
+    def model_id(self) -> str:
+        return f"{self.provider}:{self.model}"
+
+
+@dataclass(frozen=True)
+class Admission:
+    """Leave for one attempt. It ends in `Journal.charge` or in `Guard.release`."""
+
+    quote: Quote
+    ticket: wire.Ticket
+    credential_source: CredentialSource = "SYSTEM"
+    key: str | None = field(default=None, repr=False)
+    """The API key to call with."""
+    saved_key: SavedKey | None = field(default=None, repr=False)
+    hold_id: str | None = None
+    at: float = field(default_factory=time.monotonic)
+
+    @property
+    def request(self) -> Request:
+        return self.quote.request
+
+    @property
+    def provider_type(self) -> ProviderType:
+        return "SYSTEM" if self.credential_source == "SYSTEM" else "CUSTOM"
+
+    def elapsed_ms(self) -> int:
+        return round(1000 * (time.monotonic() - self.at))
+
+
+@dataclass(frozen=True)
+class Answer:
+    content: wire.AnswerJson | None = field(repr=False)
+    """What a retry is given. None keeps nothing."""
+    response_time_ms: int | None
+    measurement: Measurement = field(default_factory=Measurement)
+    unfinished_bytes: int | None = None
+    """For a stream that its caller left, which has no token counts: the text that had come."""
+
+    @cached_property
+    def encoded(self) -> bytes:
+        return wire.dumps(self.content).encode()
+
+
+@dataclass(frozen=True)
+class Charge:
+    step_key: str
+    receipt: wire.ReceiptJson
+    answer: Answer
+    is_tracked: bool = True
+    is_new: bool = False
+    """False if an earlier attempt was charged. Its answer and receipt are then the ones here."""
+    unrecorded: wire.Entry | None = None
+    """The journal entry, if the database could not take it yet."""
+
+    def head(self) -> wire.Outcome:
+        """The outcome without its answer."""
+        head: wire.Outcome = {"receipt": self.receipt, "step_key": self.step_key, "tracked": self.is_tracked}
+        return head if self.unrecorded is None else {**head, "unrecorded": self.unrecorded}
+
+    def encoded(self, head: wire.Outcome) -> bytes:
+        """The whole outcome, as the journal keeps it and the workflow gets it."""
+        return b'%b,"answer":%b}' % (wire.dumps(head).encode()[:-1], self.answer.encoded)
+
+    @classmethod
+    def decoded(cls, encoded: bytes) -> "Charge":
+        kept: wire.Outcome = json.loads(encoded)
+        receipt = kept["receipt"]
+        return cls(kept["step_key"], receipt, Answer(kept["answer"], receipt["response_time_ms"]))
