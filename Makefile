@@ -5,7 +5,7 @@ BIN := .venv/bin
 PIP_INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo dev test lint bench chaos
+.PHONY: demo dev test test-model lint bench chaos
 .NOTPARALLEL:
 
 demo: .venv/installed-dev
@@ -16,6 +16,9 @@ dev: .venv/installed-dev
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 2
+
+test-model: .venv/installed-test-model
+	$(BIN)/pytest tests/real_model
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -29,7 +32,7 @@ bench: .venv/installed-test
 chaos: .venv/installed-test
 	$(BIN)/python -m chaos
 
-.venv/installed-dev .venv/installed-test: .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+$(addprefix .venv/installed-,dev test test-model): .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing Stepmeter and its '$*' extra into .venv"
 	@$(PIP_INSTALL) --editable '.[$*]'
 	@touch $@ .venv/installed-dev
