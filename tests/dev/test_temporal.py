@@ -1,6 +1,8 @@
 import json
+import lzma
 import os
 import urllib.request
+from pathlib import Path
 
 import pytest
 from temporalio.client import Client
@@ -63,6 +65,18 @@ async def test_a_restart_keeps_ports_and_workflows(tmp_path, kill):
         assert not is_listening(server.port)
         server.start()
         assert (server.address, server.ui_url) == before
+        assert await organization_of(server) == "acme"
+        server.stop(kill=True)
+
+
+async def test_the_first_releases_data_opens_though_a_newer_temporal_wrote_it(tmp_path):
+    written = Path(__file__).with_name("temporal-1.32.db.xz").read_bytes()
+    (tmp_path / "temporal.db").write_bytes(lzma.decompress(written))
+    with LocalTemporal(tmp_path, ui=False) as server:
+        client = await Client.connect(server.address)
+        await client.get_workflow_handle("waiting").signal("go")
+        assert [run.id async for run in client.list_workflows("WorkflowType = 'Waiting'")] == ["waiting"]
+        await start_run(server)
         assert await organization_of(server) == "acme"
         server.stop(kill=True)
 
