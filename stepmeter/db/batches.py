@@ -22,7 +22,8 @@ _MAX_CALLS = 100
 _MAX_BYTES = 1_000_000
 _PATIENCE_SECONDS = 0.05
 """How long the shared lane's calls wait for the statement before them."""
-_LOCKED_OUT = (psycopg.errors.LockNotAvailable, psycopg.errors.DeadlockDetected)
+# The last is an operator's `statement_timeout`.
+_LOCKED_OUT = (psycopg.errors.LockNotAvailable, psycopg.errors.DeadlockDetected, psycopg.errors.QueryCanceled)
 _ENCODER = json.JSONEncoder(separators=(",", ":"))
 
 

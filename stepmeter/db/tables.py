@@ -145,6 +145,17 @@ journal = Table(
     Index("journal_by_age", "recorded_at"),
 )
 
+# What is left of a journal entry once it is compacted.
+charged_steps = Table(
+    "charged_steps",
+    metadata,
+    Column("step_key", Uuid(as_uuid=False), primary_key=True),
+    required("period_id", BigInteger),
+    required("credits", BigInteger),
+    required("recorded_hour", Timestamp),
+    Index("charged_steps_by_age", "recorded_hour"),
+)
+
 usage_rows = Table(
     "usage_rows",
     metadata,

@@ -7,7 +7,15 @@ from sqlalchemy import ColumnElement, RowMapping, Select, delete, func, select, 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import alerts, holds, journal, organizations, periods, workflow_spending
+from stepmeter.db.tables import (
+    alerts,
+    charged_steps,
+    holds,
+    journal,
+    organizations,
+    periods,
+    workflow_spending,
+)
 
 BATCH = 1000
 
@@ -49,6 +57,20 @@ async def prune(connection: AsyncConnection, recorded_before: datetime) -> int:
     """Deletes a batch of old, committed entries."""
     batch = _committed(journal.c.recorded_at < recorded_before)
     return (await connection.execute(delete(journal).where(journal.c.step_key.in_(batch)))).rowcount
+
+
+async def compact(connection: AsyncConnection, recorded_before: datetime) -> int:
+    """Cuts a batch of committed entries down to what stops a second charge."""
+    return int(await connection.scalar(select(func.stepmeter.compact(recorded_before, BATCH))) or 0)
+
+
+async def prune_compacted(connection: AsyncConnection, recorded_before: datetime) -> int:
+    """Deletes a batch of old, compacted entries."""
+    old = select(charged_steps.c.step_key).where(charged_steps.c.recorded_hour < recorded_before)
+    batch = old.limit(BATCH).with_for_update(skip_locked=True)
+    return (
+        await connection.execute(delete(charged_steps).where(charged_steps.c.step_key.in_(batch)))
+    ).rowcount
 
 
 async def prune_budgets(connection: AsyncConnection, idle_since: datetime) -> int:

@@ -13,6 +13,7 @@ from temporalio.service import RPCError
 from stepmeter.accounts.store import Store
 from stepmeter.core import wire
 from stepmeter.core.background import Background
+from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.db import steps
 from stepmeter.db.decisions import Tracked
 from stepmeter.ledger import alerts
@@ -46,7 +47,16 @@ class LateEntries:
     async def catch_up(self, organization_id: str) -> None:
         """Records what an organization owes. While that fails, so would the track of any new step."""
         if owed := self._owed.get(organization_id):
-            await asyncio.gather(*map(self.record, list(owed.values())))
+            try:
+                await asyncio.gather(*map(self.record, list(owed.values())))
+            except StepmeterError:
+                raise
+            except Exception as error:
+                raise DatabaseUnavailable(
+                    "An earlier answer of this organization is not recorded yet, because PostgreSQL fails "
+                    f"with {type(error).__name__}. Its log has the cause.",
+                    retryable=True,
+                ) from None
 
     async def record(self, entry: wire.Entry) -> Tracked:
         tracked = await steps.track(self.store.database, entry)

@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import pkgutil
+import re
 import sys
 
 import pytest
@@ -12,7 +13,7 @@ from sqlalchemy import create_engine
 
 import stepmeter.db
 from stepmeter import ConfigurationError
-from stepmeter.db.schema import latest_revision
+from stepmeter.db.schema import ROUTINES, latest_revision
 from stepmeter.db.tables import metadata
 
 MIGRATE = """
@@ -65,3 +66,14 @@ async def test_a_missing_schema_says_to_migrate(meter, books):
 
     with pytest.raises(ConfigurationError, match="stepmeter migrate"):
         await meter.organizations.create("acme")
+
+
+def test_a_migrated_database_holds_exactly_the_routines_in_the_source(books):
+    source = "".join(path.read_text() for path in ROUTINES.glob("*.sql"))
+    written = re.findall(r"CREATE OR REPLACE FUNCTION stepmeter\.(\w+)\(.*?\$\$(.*?)\$\$", source, re.DOTALL)
+
+    held = books.sql("SELECT proname, prosrc FROM pg_proc WHERE pronamespace = 'stepmeter'::regnamespace")
+
+    # The clock is a migration's alone, as tests replace it.
+    assert sorted(written) == sorted(tuple(row.values()) for row in held if row["proname"] != "now")
+    assert {"guard", "track", "commit_run"} < {name for name, _ in written}

@@ -66,7 +66,7 @@ BEGIN
     END IF;
 
     SELECT j.answer INTO kept FROM stepmeter.journal j WHERE j.step_key = this_step;
-    charged := FOUND;
+    charged := FOUND OR EXISTS (SELECT FROM stepmeter.compacted(payer, this_step));
     moment := stepmeter.now();
     bounds := stepmeter.period_at(organization, moment);
 

@@ -269,7 +269,7 @@ class LedgerMachine(RuleBasedStateMachine):
         total = min(total, self.accounts[organization].grants[grant_id].credits)
 
         async def refund():
-            async with self.ledger.organization(organization, lock=True) as (connection, _):
+            async with self.meter._store.organization(organization, lock=True) as (connection, _):
                 grant = await grants.get(connection, organization, grant_id)
                 await grants.revoke(connection, grant, total, "Refunded")
 

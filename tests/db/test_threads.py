@@ -1,0 +1,69 @@
+"""One `Stepmeter` on many threads, each with event loops that come and go."""
+
+import asyncio
+import gc
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pytest
+
+from stepmeter import Stepmeter
+from stepmeter.db.slots import Slots
+from tests.books import spend
+from tests.db.test_database import BACKENDS
+from tests.ledger.steps import take_step
+from tests.runner import until
+
+
+@pytest.mark.stepmeter(database_pool_size=3, enforcement="strict", database_timeout_seconds=60)
+def test_threads_share_a_meter_without_leaking_connections_or_loops(stepmeter_settings, books):
+    meter, loops = Stepmeter(stepmeter_settings), weakref.WeakSet()
+
+    async def request():
+        loops.add(asyncio.get_running_loop())
+        await asyncio.gather(take_step(meter), spend(meter, 1))
+        return (await meter.quota("acme").status()).used
+
+    with ThreadPoolExecutor(16) as threads:
+        seen = list(threads.map(lambda _: asyncio.run(request()), range(48)))
+    gc.collect()
+
+    assert (max(seen), len(loops)) == (96, 0)
+    assert len(books.sql(f"SELECT {BACKENDS}")) <= 2 * 3
+    asyncio.run(meter.aclose())
+    assert asyncio.run(until(lambda: not books.sql(f"SELECT {BACKENDS}")))
+
+
+@pytest.mark.stepmeter(database_pool_size=1)
+def test_a_loop_that_ends_in_mid_call_gives_its_connection_back(stepmeter_settings, books):
+    meter = Stepmeter(stepmeter_settings)
+    asyncio.run(meter.organizations.create("acme"))
+
+    async def abandon():
+        tasks = [asyncio.create_task(each) for each in (take_step(meter), meter.quota("acme").grant(1))]
+        await until(lambda: len(books.sql("SELECT DISTINCT pid FROM pg_locks WHERE NOT granted")) == 2)
+        return tasks
+
+    with books.connection.transaction():
+        books.sql("SELECT FROM stepmeter.organizations FOR UPDATE")
+        asyncio.run(abandon())
+
+    assert asyncio.run(take_step(meter)).is_new
+    assert asyncio.run(meter.quota("acme").status()).extra_remaining == 0
+    asyncio.run(meter.aclose())
+
+
+async def test_a_waiter_that_is_cancelled_as_its_turn_comes_passes_it_on():
+    slots = Slots(1)
+    await slots.acquire()
+    first, second = asyncio.create_task(slots.acquire()), asyncio.create_task(slots.acquire())
+    await asyncio.sleep(0)
+
+    slots.release()
+    first.cancel()
+
+    await second
+    with suppress(asyncio.CancelledError):
+        await first
+    assert first.cancelled()
