@@ -1,5 +1,7 @@
 """One organization's own API keys."""
 
+import logging
+
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
@@ -13,6 +15,8 @@ from stepmeter.providers.gateway import Gateway
 from stepmeter.providers.keys import checked_key
 from stepmeter.providers.target import Target
 from stepmeter.records import Credential, Rotation, from_row
+
+_logger = logging.getLogger(__name__)
 
 MAX_KEYS = 200
 
@@ -63,7 +67,10 @@ class Credentials:
             await self.list()  # No key leaves for an organization that does not exist.
             target = Target(provider, config, slot["model"] or "", "CUSTOM", key, _CHECK_TIMEOUT_SECONDS)
             await self._gateway.ready()
-            await self._gateway.check_key(target)
+            if not await self._gateway.check_key(target):
+                _logger.warning(
+                    "Provider %s offers no way to check a key, so it is saved unchecked.", provider
+                )
         async with self._store.organization(self._id, lock=True) as (connection, _):
             await credentials.save(connection, slot, sealed, weight)
             await credentials.prefer(connection, self._id, provider, "CUSTOM")
@@ -135,7 +142,8 @@ def _folded(provider: str) -> str:
     return provider.strip().lower()
 
 
-async def rotate(store: Store, keyring: Keyring) -> Rotation:
+async def rotate(store: Store, keyring: Keyring, *, dry_run: bool = False) -> Rotation:
+    """A dry run only counts."""
     keyring.require()
     rotated, unreadable, after = 0, 0, 0
     while True:
@@ -147,8 +155,9 @@ async def rotate(store: Store, keyring: Keyring) -> Rotation:
             if key is None:
                 unreadable += 1
             elif not keyring.is_current(row["sealed_key"]):
-                async with store.database.transaction() as connection:
-                    await credentials.reseal(connection, row, _seal_key(keyring, key, *owner))
+                if not dry_run:
+                    async with store.database.transaction() as connection:
+                        await credentials.reseal(connection, row, _seal_key(keyring, key, *owner))
                 rotated += 1
         if len(rows) < _ROTATION_BATCH:
             return Rotation(rotated_keys=rotated, unreadable_keys=unreadable)

@@ -19,6 +19,18 @@ class Image:
 
 
 @dataclass(frozen=True)
+class Document:
+    """A PDF for the model to read: an `https:` URL that the provider fetches, or a `data:` URL."""
+
+    url: str
+    name: str = "document.pdf"
+
+    @classmethod
+    def from_bytes(cls, data: bytes, name: str = "document.pdf") -> Self:
+        return cls(f"data:application/pdf;base64,{base64.b64encode(data).decode()}", name)
+
+
+@dataclass(frozen=True)
 class Tool:
     """A function that the model may ask for. `parameters` is a JSON Schema."""
 
@@ -54,6 +66,9 @@ class Message:
     is_error: bool = False
     native: dict[str, Any] | None = field(default=None, repr=False)
     """The provider's own form of an assistant turn, with its thinking or reasoning blocks. Opaque."""
+    documents: list[Document] = field(default_factory=list)
+    cache: bool = False
+    """Asks the provider to cache the prompt up to and including this message."""
 
     @classmethod
     def tool_result(cls, call: ToolCall, content: str, *, is_error: bool = False) -> Self:

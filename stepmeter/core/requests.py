@@ -9,9 +9,13 @@ Api = Literal["responses", "messages", "chat_completions"]
 ProviderType = Literal["SYSTEM", "CUSTOM"]
 CredentialSource = Literal["SYSTEM", "MODEL_SPECIFIC", "LOAD_BALANCED", "CUSTOM"]
 FinishReason = Literal["stop", "tool_calls", "length", "refusal", "content_filter", "pause"]
+ReasoningEffort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 
 DEFAULT_MAX_TOKENS = 4096
 """Sent where an API demands a limit and the step names none."""
+TOOL_MODES = ("auto", "none", "required")
+NEEDS_NEWER_WORKER = "(this step needs a newer Stepmeter worker)"
+"""A key of `provider_options`. The first release ignores fields that it does not know, but refuses this."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,18 @@ class ChatRequest:
     tools: list[Tool] = field(default_factory=list)
     provider_options: dict[str, dict[str, Any]] = field(default_factory=dict)
     """By provider name: extra fields for the request body."""
+    temperature: float | None = None
+    tool_choice: str | None = None
+    """One of `TOOL_MODES`, or the name of the tool to call."""
+    reasoning_effort: ReasoningEffort | None = None
+    cache: bool = False
+
+    def __post_init__(self) -> None:
+        self.provider_options.pop(NEEDS_NEWER_WORKER, None)
+
+    @property
+    def forces_tool(self) -> bool:
+        return self.tool_choice not in (None, "auto", "none")
 
 
 @dataclass(frozen=True)

@@ -3,25 +3,21 @@
 import re
 from collections import defaultdict
 
-from stepmeter.core.messages import Image, Message
-from stepmeter.core.requests import DEFAULT_MAX_TOKENS, ChatAnswer, ChatRequest, FinishReason, OutputSchema
+from stepmeter.core.messages import Message
+from stepmeter.core.requests import DEFAULT_MAX_TOKENS, ChatAnswer, ChatRequest
 from stepmeter.core.text import digest
+from stepmeter.providers.endings import finish_reason
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
 from stepmeter.providers.options import merged, options_for
-from stepmeter.providers.schemas import instruction, is_recursive, strict_schema, with_object_root
+from stepmeter.providers.prompts import function, given, is_inline, marked
+from stepmeter.providers.schemas import anthropic_schema, with_object_root
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_message
-from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
+from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
-_REASONS: dict[str, FinishReason] = {
-    "max_tokens": "length",
-    "model_context_window_exceeded": "length",
-    "refusal": "refusal",
-    "pause_turn": "pause",
-    "compaction": "pause",
-}
+_CHOICES = {"auto": "auto", "none": "none", "required": "any"}
 _CALL_ID = re.compile(r"[A-Za-z0-9_-]+")
 
 
@@ -29,45 +25,44 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
     options = dict(options_for(target.provider, request))
     # Thinking counts against the limit, and the API refuses a limit that is not above the thinking budget.
     budget = as_count(as_object(options.get("thinking")).get("budget_tokens")) or 0
-    body: Json = {
-        "model": target.model,
-        "max_tokens": request.max_tokens or DEFAULT_MAX_TOKENS + budget,
-        "messages": _turns(target, request.messages),
-    }
-    system = [request.system or "", *(m.content for m in request.messages if m.role == "system")]
-    if request.output:
-        if schema := _enforceable(request.output):
-            body["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
-        else:
-            system.append(instruction(request.output))
-    given = options.pop("system", None)
-    prompt = "\n\n".join(text for text in (as_text(given), *system) if text.strip())
-    if blocks := as_objects(given):
-        body["system"] = [*blocks, *_text(prompt)]
-    elif prompt:
-        body["system"] = prompt
-    if request.tools:
-        body["tools"] = [
-            {
-                "name": tool.name,
-                "description": tool.description,
-                "input_schema": with_object_root(tool.parameters),
-            }
-            for tool in request.tools
-        ]
-    if stream:
-        body["stream"] = True
+    choice, effort = request.tool_choice, request.reasoning_effort
+    schema = request.output and anthropic_schema(with_object_root(request.output.json_schema))
+    output_config = given(
+        format=schema and {"type": "json_schema", "schema": schema},
+        effort=None if effort == "none" else "low" if effort == "minimal" else effort,
+    )
+    body = given(
+        model=target.model,
+        max_tokens=request.max_tokens or DEFAULT_MAX_TOKENS + budget,
+        messages=_turns(target, request.messages),
+        system=_system(target, request, options.pop("system", None)) or None,
+        output_config=output_config or None,
+        tools=[function(tool, "input_schema") for tool in request.tools] or None,
+        tool_choice=choice
+        and ({"type": _CHOICES[choice]} if choice in _CHOICES else {"type": "tool", "name": choice}),
+        temperature=request.temperature,
+        thinking=None if "thinking" in options else _thinking(request),
+        stream=stream or None,
+    )
     return merged(body, options)
 
 
-def _enforceable(output: OutputSchema) -> Json | None:
-    from anthropic import transform_schema
+def _thinking(request: ChatRequest) -> Json | None:
+    if request.reasoning_effort == "none":
+        return {"type": "disabled"}
+    # The API refuses thinking together with a temperature or a forced tool. The effort applies without it.
+    if request.reasoning_effort and request.temperature is None and not request.forces_tool:
+        return {"type": "adaptive"}
+    return None
 
-    schema = with_object_root(output.json_schema)
-    # The SDK would close an open object such as dict[str, int], so that `{}` became its only value.
-    if strict_schema(schema) is None or is_recursive(schema):
-        return None
-    return transform_schema(schema)
+
+def _system(target: Target, request: ChatRequest, option: object) -> str | list[Json]:
+    messages = [Message("system", text) for text in (as_text(option), request.system or "")]
+    messages += [message for message in request.messages if message.role == "system"]
+    if any(message.cache for message in messages):
+        return as_objects(option) + [block for message in messages for block in _blocks(target, message)]
+    prompt = "\n\n".join(message.content for message in messages if message.content.strip())
+    return [*blocks, *_text(prompt)] if (blocks := as_objects(option)) else prompt
 
 
 def _turns(target: Target, messages: list[Message]) -> list[Json]:
@@ -84,9 +79,19 @@ def _turns(target: Target, messages: list[Message]) -> list[Json]:
 
 
 def _blocks(target: Target, message: Message) -> list[Json]:
+    blocks = _unmarked_blocks(target, message)
+    # A thinking block cannot bear a marker.
+    return blocks if blocks and "thinking" in blocks[-1].get("type", "") else marked(target, message, blocks)
+
+
+def _unmarked_blocks(target: Target, message: Message) -> list[Json]:
     if parts := native_parts(target, message):
         return [part for part in parts if part.get("type") != "text" or part["text"].strip()]
-    blocks = [*map(_image, message.images), *_text(message.content)]
+    blocks = [
+        {"type": "document", "source": _source(each.url), "title": each.name} for each in message.documents
+    ]
+    blocks += [{"type": "image", "source": _source(each.url)} for each in message.images]
+    blocks += _text(message.content)
     if message.role == "tool":
         result = {"tool_use_id": _call_id(message.tool_call_id or ""), "is_error": message.is_error}
         # The API refuses an error without content.
@@ -103,17 +108,20 @@ def _text(text: str) -> list[Json]:
     return [{"type": "text", "text": text}] if text.strip() else []
 
 
-def _image(image: Image) -> Json:
-    if image.url[:5].lower() != "data:":
-        return {"type": "image", "source": {"type": "url", "url": image.url}}
-    head, _, data = image.url[5:].partition(",")
-    media_type = head.partition(";")[0].lower()
-    return {"type": "image", "source": {"type": "base64", "media_type": media_type, "data": data}}
+def _source(url: str) -> Json:
+    if not is_inline(url):
+        return {"type": "url", "url": url}
+    head, _, data = url[5:].partition(",")
+    return {
+        "type": "base64",
+        "media_type": head.partition(";")[0].lower().replace("/jpg", "/jpeg"),
+        "data": data,
+    }
 
 
-def _call_id(given: str) -> str:
+def _call_id(other: str) -> str:
     """Another provider's id may hold characters that this API refuses."""
-    return given if _CALL_ID.fullmatch(given) else f"call_{digest(given)}"
+    return other if _CALL_ID.fullmatch(other) else f"call_{digest(other)}"
 
 
 def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
@@ -121,7 +129,7 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     if body.get("error") or not isinstance(body.get("content"), list):
         raise Fault(body, usage=measurement.usage)
     blocks = as_objects(body["content"])
-    reason = _REASONS.get(as_text(body.get("stop_reason")), "stop")
+    reason = finish_reason(body.get("stop_reason"), measurement.usage)
     uses = [block for block in blocks if block.get("type") == "tool_use"]
     if reason == "length" and uses and uses[-1] is blocks[-1]:
         # The API closes half-written input into an object that looks whole.
@@ -181,5 +189,7 @@ class MessageAssembly(Assembly):
             if name != "partial_json":
                 block[name] = as_text(block.get(name)) + joined
             elif joined.strip():
-                block["input"] = joined if block.get("type") == "tool_use" else as_object(parsed(joined))
+                block["input"] = (
+                    joined_arguments(pieces) if block.get("type") == "tool_use" else as_object(parsed(joined))
+                )
         return {**self._body, "content": list(blocks.values())}

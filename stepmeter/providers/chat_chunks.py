@@ -7,9 +7,11 @@ from stepmeter.providers.chat_completions import visible_text
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
 from stepmeter.providers.streams import DONE, Assembly
-from stepmeter.providers.tokens import measure_chat
+from stepmeter.providers.tokens import chat_counts, measure_chat
+from stepmeter.providers.turns import joined_arguments
 
 _TEXT_FIELDS = ("refusal", "reasoning", "reasoning_content")
+_ENDING_FIELDS = ("finish_reason", "native_finish_reason")
 _SIGNATURE_FIELDS = ("extra_content", "thought_signature")
 
 
@@ -21,20 +23,26 @@ class ChatAssembly(Assembly):
         self._details: list[Json] = []
         self._calls: list[Json] = []
         self._open_calls: dict[int | None, Json] = {}
-        self._finish_reason = ""
+        self._ending: Json = {}
 
     def add(self, event: Json) -> str:
         if event is DONE:
             # Some hosts name no reason. A proxy sends [DONE] after a broken stream too, but no counts.
             self.ended, self.finished = True, self.finished or "usage" in self._body
         self._body |= {name: event[name] for name in ("id", "model", "service_tier") if event.get(name)}
-        if usage := event.get("usage") or as_object(event.get("x_groq")).get("usage"):
-            self._body["usage"] = usage
+        if counts := chat_counts(event):
+            # A later chunk may repeat the counts, add to them, or hold only zeros.
+            earlier = self._body.get("usage", {})
+            self._body["usage"] = counts | earlier | {name: count for name, count in counts.items() if count}
         choice = next(iter(as_objects(event.get("choices"))), {})
         if event.get("error") or choice.get("error"):
             raise Fault(event if event.get("error") else choice, usage=measure_chat(self._body).usage)
-        self._finish_reason = as_text(choice.get("finish_reason")) or self._finish_reason
-        self.finished = self.finished or bool(self._finish_reason)
+        # Alibaba writes the missing reason as a word.
+        if choice.get("finish_reason") not in (None, "", "null"):
+            # The first reason that is no ordinary stop stands: proxies add a "stop" of their own.
+            if self._ending.get("finish_reason", "stop") == "stop":
+                self._ending |= {name: choice[name] for name in _ENDING_FIELDS if choice.get(name)}
+            self.finished = True
         delta = as_object(choice.get("delta"))
         for name in _TEXT_FIELDS:
             if isinstance(delta.get(name), str):
@@ -67,19 +75,30 @@ class ChatAssembly(Assembly):
         index, function = as_count(piece.get("index")), as_object(piece.get("function"))
         call = self._open_calls.get(index)
         if call is None or _starts_another(call, piece):
-            call = self._open_calls[index] = {"id": "", "function": {"name": "", "arguments": ""}}
-            self._calls.append(call)
+            # A call that is sent again, whole, may come under another index.
+            again = (each for each in self._calls if _is_repeated(each, piece))
+            if (call := next(again, None)) is None:
+                call = {"id": "", "name": "", "pieces": []}
+                self._calls.append(call)
+            self._open_calls[index] = call
         arguments = function.get("arguments")
-        call |= {"id": call["id"] or piece.get("id"), **_signatures(piece)}
-        call["function"]["name"] = call["function"]["name"] or function.get("name")
-        call["function"]["arguments"] += self.counted(
-            json.dumps(arguments) if isinstance(arguments, dict) else arguments
+        call |= {
+            "id": call["id"] or piece.get("id"),
+            "name": call["name"] or function.get("name"),
+            **_signatures(piece),
+        }
+        call["pieces"].append(
+            self.counted(json.dumps(arguments) if isinstance(arguments, dict) else arguments)
         )
 
     def body(self) -> Json:
         message: Json = {name: "".join(pieces) for name, pieces in self._pieces.items()}
-        message |= {**self._signatures, "reasoning_details": self._details, "tool_calls": self._calls}
-        return {**self._body, "choices": [{"message": message, "finish_reason": self._finish_reason}]}
+        calls = [
+            {**call, "function": {"name": call["name"], "arguments": joined_arguments(call["pieces"])}}
+            for call in self._calls
+        ]
+        message |= {**self._signatures, "reasoning_details": self._details, "tool_calls": calls}
+        return {**self._body, "choices": [{"message": message, **self._ending}]}
 
 
 def _signatures(part: Json) -> Json:
@@ -92,4 +111,17 @@ def _starts_another(call: Json, piece: Json) -> bool:
         return False
     if piece.get("id") and call["id"]:
         return bool(piece["id"] != call["id"])
-    return parsed(call["function"]["arguments"]) is not None
+    if call["id"] and piece["function"]["name"] == call["name"] and "id" not in piece:
+        # The name is repeated with the real arguments, or with the same ones again.
+        return _so_far(call) not in (None, {}, parsed(as_text(piece["function"].get("arguments"))))
+    return _so_far(call) is not None
+
+
+def _is_repeated(call: Json, piece: Json) -> bool:
+    function = as_object(piece.get("function"))
+    is_same = call["id"] and (call["id"], call["name"]) == (piece.get("id"), function.get("name"))
+    return bool(is_same and _so_far(call) and _so_far(call) == parsed(as_text(function.get("arguments"))))
+
+
+def _so_far(call: Json) -> object:
+    return parsed(joined_arguments(call["pieces"]))

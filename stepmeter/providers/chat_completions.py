@@ -1,53 +1,43 @@
 """The Chat Completions API, as OpenAI and the hosts compatible with it speak it."""
 
 import json
+import re
+from dataclasses import replace
 from typing import Any
 
-from stepmeter.core.messages import Image, Message
-from stepmeter.core.requests import ChatAnswer, ChatRequest, FinishReason
+from stepmeter.core.messages import Message
+from stepmeter.core.requests import TOOL_MODES, ChatAnswer, ChatRequest
+from stepmeter.core.text import digest
+from stepmeter.providers.endings import finish_reason
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_object, as_objects, as_text
 from stepmeter.providers.options import merged, options_for
-from stepmeter.providers.schemas import instruction, openai_format, with_object_root
+from stepmeter.providers.prompts import function, given, marked
+from stepmeter.providers.schemas import openai_format
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_chat
 from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
 
-_REASONS: dict[str, FinishReason] = {
-    "length": "length",
-    "max_tokens": "length",
-    "model_length": "length",
-    "content_filter": "content_filter",
-    "safety": "content_filter",
-    "refusal": "refusal",
-}
-_FAILED_REASONS = ("error", "insufficient_system_resource")
+_MISTRAL_MODEL = re.compile("mi[sx]tral|(code|dev|mini|magi)stral|pixtral", re.IGNORECASE)
 _OPAQUE_FIELDS = ("reasoning", "reasoning_content", "reasoning_details", "extra_content", "thought_signature")
 
 
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
-    body: Json = {"model": target.model, "messages": _turns(target, request.messages)}
-    system = [request.system] if request.system else []
-    if request.output:
-        if json_schema := openai_format(request.output):
-            body["response_format"] = {"type": "json_schema", "json_schema": json_schema}
-        else:
-            system.append(instruction(request.output))
-    if system:
-        body["messages"].insert(0, {"role": "system", "content": "\n\n".join(system)})
-    if request.max_tokens is not None:
-        usual = "max_completion_tokens" if target.provider == "openai" else "max_tokens"
-        body[target.config.max_tokens_field or usual] = request.max_tokens
-    if request.tools:
-        functions = [
-            {
-                "name": tool.name,
-                "description": tool.description,
-                "parameters": with_object_root(tool.parameters),
-            }
-            for tool in request.tools
-        ]
-        body["tools"] = [{"type": "function", "function": function} for function in functions]
+    system = [Message("system", request.system)] if request.system else []
+    choice, output = request.tool_choice, request.output
+    usual_limit = "max_completion_tokens" if target.provider == "openai" else "max_tokens"
+    body = given(
+        model=target.model,
+        messages=_turns(target, [*system, *request.messages]),
+        response_format=output and {"type": "json_schema", "json_schema": openai_format(output)},
+        **{target.config.max_tokens_field or usual_limit: request.max_tokens},
+        tools=[{"type": "function", "function": function(tool)} for tool in request.tools] or None,
+        tool_choice=choice
+        if choice in (None, *TOOL_MODES)
+        else {"type": "function", "function": {"name": choice}},
+        temperature=request.temperature,
+        reasoning_effort=request.reasoning_effort,
+    )
     if stream:
         body |= {"stream": True, "stream_options": {"include_usage": True}}
     return merged(body, options_for(target.provider, request))
@@ -55,36 +45,48 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
 
 def _turns(target: Target, messages: list[Message]) -> list[Json]:
     turns: list[Json] = []
-    # A tool result cannot hold an image here, so its images follow the last result as a user turn.
-    images: list[Image] = []
+
+    def add(message: Message) -> None:
+        if message.role == "user" and turns and turns[-1]["role"] == "tool" and _is_mistral(target):
+            turns.append({"role": "assistant", "content": "Done."})  # Mistral refuses a user turn here.
+        turns.append({"role": message.role, "content": _content(target, message)})
+
+    # A tool result cannot hold a file here, so its files follow the last result as a user turn.
+    files = Message("user")
     for message, following in zip(messages, [*messages[1:], None], strict=True):
         if message.role == "tool":
-            content = f"Error: {message.content}" if message.is_error else message.content
-            turns.append({"role": "tool", "tool_call_id": message.tool_call_id, "content": content})
-            images += message.images
-            if images and (following is None or following.role != "tool"):
-                turns.append({"role": "user", "content": _content("", images)})
-                images = []
+            text = f"Error: {message.content}" if message.is_error else message.content
+            add(replace(message, content=text, images=[], documents=[]))
+            turns[-1]["tool_call_id"] = _call_id(target, message.tool_call_id or "")
+            files.images.extend(message.images)
+            files.documents.extend(message.documents)
+            if (files.images or files.documents) and (following is None or following.role != "tool"):
+                add(files)
+                files = Message("user")
         elif message.role == "assistant":
             if message.content or message.tool_calls:
                 turns.append(_assistant_turn(target, message))
-        elif message.content or message.images:
-            turns.append({"role": message.role, "content": _content(message.content, message.images)})
+        elif message.content or message.images or message.documents:
+            add(message)
     return turns
 
 
-def _content(text: str, images: list[Image]) -> str | list[Json]:
-    if not images:
-        return text
-    parts: list[Json] = [{"type": "image_url", "image_url": {"url": image.url}} for image in images]
-    return [{"type": "text", "text": text}, *parts] if text else parts
+def _content(target: Target, message: Message) -> str | list[Json]:
+    if not (message.images or message.documents or (message.cache and message.content)):
+        return message.content
+    parts: list[Json] = [{"type": "text", "text": message.content}] if message.content else []
+    parts += [{"type": "image_url", "image_url": {"url": each.url}} for each in message.images]
+    parts += [
+        {"type": "file", "file": {"filename": each.name, "file_data": each.url}} for each in message.documents
+    ]
+    return marked(target, message, parts)
 
 
 def _assistant_turn(target: Target, message: Message) -> Json:
-    turn: Json = {"role": "assistant", "content": message.content or None}
-    calls = [
+    turn: Json = {"role": "assistant", "content": _content(target, message) or None}
+    calls: list[Json] = [
         {
-            "id": call.id,
+            "id": _call_id(target, call.id),
             "type": "function",
             "function": {
                 "name": call.name,
@@ -93,9 +95,24 @@ def _assistant_turn(target: Target, message: Message) -> Json:
         }
         for call in message.tool_calls
     ]
-    for part, opaque in zip([turn, *calls], native_parts(target, message) or [], strict=False):
+    native = native_parts(target, message) or []
+    for part, opaque in zip([turn, *calls], native, strict=False):
         part.update(opaque)
+    if calls and not native and "gemini" in target.model and target.is_on("google", "gemini"):
+        # Gemini refuses a call that it did not sign, unless it bears this documented placeholder.
+        calls[0]["extra_content"] = {"google": {"thought_signature": "skip_thought_signature_validator"}}
     return {**turn, "tool_calls": calls} if calls else turn
+
+
+def _is_mistral(target: Target) -> bool:
+    return bool(_MISTRAL_MODEL.search(target.model)) or target.is_on("mistral")
+
+
+def _call_id(target: Target, other: str) -> str:
+    """Another provider's id may not fit: Mistral takes nine letters or digits, OpenAI 40 characters."""
+    if _is_mistral(target):
+        return other if re.fullmatch("[A-Za-z0-9]{9}", other) else digest(other)[:9]
+    return f"call_{digest(other)}" if len(other) > 40 and target.is_on("openai", "azure") else other
 
 
 def visible_text(content: Any) -> str:
@@ -109,14 +126,11 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     choice = next(iter(as_objects(body.get("choices"))), {})
     if body.get("error") or choice.get("error") or not (choice.get("message") or choice.get("finish_reason")):
         raise Fault(choice if choice.get("error") else body, usage=measurement.usage)
-    given_reason = as_text(choice.get("finish_reason")).lower()
-    if given_reason in _FAILED_REASONS:
-        raise Fault(f"the answer ended with {given_reason}", "server", usage=measurement.usage)
-    reason = _REASONS.get(given_reason, "stop")
+    reason = finish_reason(choice.get("finish_reason"), measurement.usage, choice.get("native_finish_reason"))
     message = as_object(choice.get("message"))
     uses = as_objects(message.get("tool_calls"))
     functions = [(use.get("id"), as_object(use.get("function"))) for use in uses]
-    raw = [(call_id, function.get("name"), function.get("arguments")) for call_id, function in functions]
+    raw = [(call_id, each.get("name"), each.get("arguments")) for call_id, each in functions]
     calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
     opaque = [
         {name: part[name] for name in _OPAQUE_FIELDS if _is_set(part, name)} for part in (message, *uses)

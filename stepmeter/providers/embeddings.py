@@ -25,10 +25,18 @@ def read_reply(body: Json, request: EmbedRequest | None = None) -> Reply[EmbedAn
     items = sorted(as_objects(body["data"]), key=lambda item: as_count(item.get("index")) or 0)
     if request and len(items) != len(request.texts):
         raise Fault(f"it sent {len(items)} vectors for {len(request.texts)} texts", "server")
-    return Reply(EmbedAnswer([_packed(item.get("embedding")) for item in items]), measure_embeddings(body))
+    vectors, measurement = [_packed(item.get("embedding")) for item in items], measure_embeddings(body)
+    sizes = {len(vector) // 4 for vector in vectors}
+    if len(sizes) != 1:
+        raise Fault("it sent no vectors, or vectors of different sizes", "server")
+    if request and request.dimensions and sizes != {request.dimensions}:
+        # Cutting a vector short is sound only for models that were trained for it.
+        said = f"it ignores `dimensions`: it sent {sizes.pop():,} numbers, not {request.dimensions:,}"
+        raise Fault(said, "bad_request", 200, usage=measurement.usage)
+    return Reply(EmbedAnswer([base64.b64encode(vector).decode() for vector in vectors]), measurement)
 
 
-def _packed(vector: Any) -> str:
+def _packed(vector: Any) -> bytes:
     try:
         raw = (
             base64.b64decode(vector) if isinstance(vector, str) else struct.pack(f"<{len(vector)}f", *vector)
@@ -37,4 +45,4 @@ def _packed(vector: Any) -> str:
         raw = b""
     if not raw or len(raw) % 4:
         raise Fault("a vector in the reply is not a list of float32", "server")
-    return base64.b64encode(raw).decode()
+    return raw

@@ -10,39 +10,22 @@ from typing import Any
 from stepmeter.core.errors import ProviderError, ProviderErrorKind
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import quoted, shorten
+from stepmeter.providers.causes import kind_of
 from stepmeter.providers.keys import scrubbed
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
 from stepmeter.providers.target import Target
 
-MAX_RETRY_AFTER = timedelta(seconds=120)
+MAX_RETRY_DELAY = timedelta(seconds=120)
 
+_LONGEST_WAIT = timedelta(minutes=10)
+"""What a step's usual retries can sit out."""
+_DAY = timedelta(days=1)
 _RETRYABLE = {"connection", "rate_limit", "server", "timeout"}
-_KINDS: dict[int, ProviderErrorKind] = {
-    401: "auth",
-    402: "out_of_money",
-    403: "auth",
-    404: "not_found",
-    408: "timeout",
-    409: "server",
-    429: "rate_limit",
-    504: "timeout",
-}
-# For an error under HTTP 200, the status that its type or code would have come with.
-_IMPLIED_STATUSES = (
-    (re.compile("authentication|invalid_api_key|permission"), 401),
-    (re.compile("rate_limit|too_many_requests"), 429),
-    (re.compile("not_found_error|model_not_found"), 404),
-    (re.compile("timeout"), 504),
-    (re.compile("invalid|policy|image|mismatch|too_large|context_length"), 400),
-)
-_NO_MONEY_CODE = re.compile("insufficient_quota|credit_balance_exhausted|spend_limit_reached|billing_")
-_NO_MONEY = re.compile("credit balance is too low", re.IGNORECASE)
-_BAD_KEY = re.compile("(incorrect|invalid|valid) api[ _]key|api key (not valid|expired)", re.IGNORECASE)
-_TOO_LONG = re.compile(
-    "context_length|prompt is too long|maximum (context|prompt) length|context (window|limit|size)"
-    "|input token count.*exceeds",
-    re.IGNORECASE,
-)
+_DAILY_QUOTA = re.compile(r"per[ -]day|\bdaily\b", re.IGNORECASE)
+_WAIT_IN_WORDS = re.compile(r"(?:try again|retry) (?:in|after) ((?:[\d.]+ ?(?:ms|[hms]))+)", re.IGNORECASE)
+_SECONDS = {"h": 3600, "m": 60, "s": 1, "ms": 0.001}
+# We never see a cloud identity's token, and AWS quotes it when a signature fails.
+_TOKEN = re.compile(r"[\w+/=.~-]{40,}|(?<=Bearer )\S+|(?<=security-token:)\S+")
 _WHAT_HAPPENED: dict[ProviderErrorKind, str] = {
     "auth": "rejected {key}",
     "bad_request": "refused the request",
@@ -55,7 +38,7 @@ _WHAT_HAPPENED: dict[ProviderErrorKind, str] = {
     "timeout": "did not answer in time",
 }
 _REMEDIES: dict[ProviderErrorKind, str] = {
-    "auth": "Set {variable} on the workers to a key that may use this model.",
+    "auth": "{platform_remedy}",
     "bad_request": "Correct the step's arguments or provider options.",
     "connection": "Try again; if it lasts, check the network and the provider's base_url.",
     "context_length": "Shorten the input, or use a model with a larger context window.",
@@ -89,20 +72,28 @@ class Fault(Exception):
         body = next(iter(as_objects(self.said)), self.said)
         if not isinstance(body, dict):
             return {"message": as_text(body)}
-        error = body.get("error") or body
+        # MiniMax reports failures in `base_resp`.
+        error = body.get("error") or body.get("base_resp") or body
         return error if isinstance(error, dict) else {**body, "message": error}
 
     @property
     def codes(self) -> str:
         error = self.error
-        details = as_object(error.get("details"))
-        return " ".join(map(as_text, (error.get("type"), error.get("code"), details.get("error_code"))))
+        details = (as_object(error.get("details")), *as_objects(error.get("details")))
+        codes = [
+            error.get("type"),
+            error.get("code"),
+            error.get("status"),
+            self.headers.get("x-amzn-errortype"),
+        ]
+        codes += [each.get("error_code") or each.get("reason") for each in details]
+        return " ".join(filter(None, map(as_text, codes)))
 
     @property
     def message(self) -> str:
         error = self.error
-        upstream = as_text(as_object(error.get("metadata")).get("raw"))
-        return f"{error.get('message') or error.get('detail') or self.codes} {upstream}".strip()
+        said = next(filter(None, map(error.get, ("message", "Message", "detail", "status_msg"))), self.codes)
+        return f"{said} {as_text(as_object(error.get('metadata')).get('raw'))}".strip()
 
 
 def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
@@ -115,48 +106,46 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
 def provider_error(target: Target, fault: Fault) -> ProviderError:
     if fault.status is None and fault.kind in (None, "server"):
         fault.status = 200
-    kind = fault.kind or _kind(fault)
-    retryable = _is_retryable(kind, fault.headers)
+    kind = fault.kind or kind_of(_status(fault), fault.codes, fault.message)
+    wait = _wait(fault)
+    retryable = _is_retryable(kind, fault.headers) and (wait is None or wait <= _LONGEST_WAIT)
+    if retryable:
+        wait = wait and min(wait, MAX_RETRY_DELAY)
+    elif kind != "rate_limit":  # A key of a pool rests for as long as it is told to.
+        wait = None
+    variable = target.config.api_key_env or "the variable named by the provider's api_key_env"
     custom = target.provider_type == "CUSTOM"
     names = {
-        "key": "the organization's own API key" if custom else "the platform's API key",
+        "key": "the organization's own API key"
+        if custom
+        else f"the platform's {'cloud identity' if target.cloud_identity else 'API key'}",
         "model": quoted(target.model),
-        "variable": target.config.api_key_env or "the variable named by the provider's api_key_env",
+        "platform_remedy": "Give the workers a cloud identity that may use this model."
+        if target.cloud_identity
+        else f"Set {variable} on the workers to a key that may use this model.",
     }
     happened = _WHAT_HAPPENED[kind].format_map(names) + (f" (HTTP {fault.status})" if fault.status else "")
     remedy = (_CUSTOMER_REMEDIES if custom else _REMEDIES)[kind].format_map(names)
     # Scrubbed before the final cut, which could otherwise leave a stub of the key too short to recognise.
-    said = shorten(scrubbed(shorten(fault.message, 20_000), target.key), 500).rstrip(".")
+    said = shorten(fault.message, 20_000)
+    for secret in (target.key, *target.config.secrets.values()):
+        said = scrubbed(said, secret)
+    said = shorten(_TOKEN.sub("[redacted]", said) if target.cloud_identity else said, 500).rstrip(".")
     return ProviderError.of(
         kind,
         f"Provider {quoted(target.provider)} {happened}{': ' if said else ''}{said}. {remedy}",
         provider=target.provider,
         status=fault.status,
         retryable=retryable,
-        retry_after=_retry_after(fault.headers) if retryable else None,
+        retry_after=wait,
         provider_type=target.provider_type,
         usage=fault.usage if fault.usage and fault.usage.total_tokens is not None else None,
     )
 
 
-def _kind(fault: Fault) -> ProviderErrorKind:
-    status = fault.status if fault.status and fault.status >= 300 else _implied_status(fault)
-    if _NO_MONEY_CODE.search(fault.codes) or _NO_MONEY.search(fault.message):
-        return "out_of_money"
-    if status in (400, 413, 422):
-        words = f"{fault.codes} {fault.message[:2000]}"
-        if _TOO_LONG.search(words):
-            return "context_length"
-        if _BAD_KEY.search(words):
-            return "auth"
-    return _KINDS.get(status, "server" if status >= 500 else "bad_request")
-
-
-def _implied_status(fault: Fault) -> int:
-    code = as_count(fault.error.get("code"))
-    if code and 400 <= code <= 599:
-        return code
-    return next((status for pattern, status in _IMPLIED_STATUSES if pattern.search(fault.codes)), 500)
+def _status(fault: Fault) -> int | None:
+    named = (fault.status, *(as_count(fault.error.get(name)) for name in ("code", "status", "status_code")))
+    return next((status for status in named if status and 400 <= status <= 599), None)
 
 
 def _is_retryable(kind: ProviderErrorKind, headers: Mapping[str, str]) -> bool:
@@ -166,16 +155,35 @@ def _is_retryable(kind: ProviderErrorKind, headers: Mapping[str, str]) -> bool:
     return advice == "true" or kind in _RETRYABLE
 
 
-def _retry_after(headers: Mapping[str, str]) -> timedelta | None:
+def _wait(fault: Fault) -> timedelta | None:
+    """How long the host asks to be left alone, up to a day."""
+    headers, details, message = fault.headers, as_objects(fault.error.get("details")), fault.message[:2000]
+    # Gemini names a delay of seconds even for a day's quota, or one of zero.
+    quotas = (
+        as_text(each.get("quotaId")) for detail in details for each in as_objects(detail.get("violations"))
+    )
+    if any("PerDay" in quota for quota in quotas) or re.search(r"\blimit: 0(?![\d.]\d)\b", message):
+        return _DAY
+    stated = [each["retryDelay"] for each in details if "retryDelay" in each] + _WAIT_IN_WORDS.findall(
+        message
+    )
     readings: tuple[Callable[[], float], ...] = (
         lambda: float(headers["retry-after-ms"]) / 1000,
         lambda: float(headers["retry-after"]),
         lambda: (parsedate_to_datetime(headers["retry-after"]) - datetime.now(UTC)).total_seconds(),
+        lambda: _seconds(stated[0]),
     )
     for read in readings:
         try:
             seconds = read()
-        except (KeyError, OverflowError, TypeError, ValueError):
+        except (LookupError, OverflowError, TypeError, ValueError):
             continue
-        return timedelta(seconds=min(seconds, MAX_RETRY_AFTER.total_seconds())) if seconds > 0 else None
-    return None
+        return timedelta(seconds=min(seconds, _DAY.total_seconds())) if seconds > 0 else None
+    return _DAY if fault.status == 429 and _DAILY_QUOTA.search(message) else None
+
+
+def _seconds(duration: str) -> float:
+    """From "38s", or "7m12.5s"."""
+    return sum(
+        float(n) * _SECONDS[unit.lower()] for n, unit in re.findall(r"(?i)([\d.]+) ?(ms|[hms])", duration)
+    )

@@ -1,29 +1,58 @@
 """Sends one request with one key, through the provider's SDK and over shared connections."""
 
 import asyncio
-import copy
+import json
+import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from typing import Any
+from urllib.parse import parse_qsl, quote, quote_plus, urlsplit
 
 import anthropic
 import httpx2
 import openai
 
 from stepmeter.core import wire
-from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.errors import ConfigurationError, InvalidRequest, StepmeterError
+from stepmeter.core.text import quoted
+from stepmeter.providers.clients import SdkClient, is_claude_on_vertex, root_url
 from stepmeter.providers.failures import Fault, refusal
 from stepmeter.providers.keys import checked_key
-from stepmeter.providers.lanes import Lanes, SdkClient
+from stepmeter.providers.lanes import Lanes
 from stepmeter.providers.lenient import Json
 from stepmeter.providers.target import Target
 
 _CONNECT_SECONDS = 10
 _TIMEOUTS = (TimeoutError, httpx2.TimeoutException, openai.APITimeoutError, anthropic.APITimeoutError)
 _BREAKS = (httpx2.HTTPError, openai.APIConnectionError, anthropic.APIConnectionError, OSError)
+# With a customer's key these would be refused, or put the call on the platform's account.
+_ACCOUNT_HEADERS = ("openai-organization", "openai-project", "anthropic-workspace-id", "x-goog-user-project")
+_PASSING_FAILURES = (
+    "TransportError",
+    "ServiceRequestError",
+    "ServiceResponseError",
+    "EndpointConnectionError",
+)
+
+_secrets_in_flight: ContextVar[tuple[str, ...]] = ContextVar("stepmeter_secrets_in_flight", default=())
+
+
+def _hide_secrets(record: logging.LogRecord) -> bool:
+    """The libraries log every address, and headers that they do not know to be secret."""
+    for secret in _secrets_in_flight.get():
+        for form in (secret, quote(secret, safe=""), quote_plus(secret)):
+            record.msg, record.args = record.getMessage().replace(form, "[redacted]"), ()
+    return True
+
+
+for _name in ("httpx2", "openai._base_client", "anthropic._base_client"):
+    logging.getLogger(_name).addFilter(_hide_secrets)
 
 
 class Pool:
+    """Belongs to one event loop."""
+
     def __init__(self, **http_options: Any) -> None:
         self._lanes = Lanes(**http_options)
 
@@ -33,12 +62,11 @@ class Pool:
     @asynccontextmanager
     async def open(self, target: Target, path: str, body: Json | None) -> AsyncIterator[httpx2.Response]:
         """POSTs `body`, or GETs without one. Any failure until the block ends becomes a `Fault`."""
-        content = None if body is None else _encoded(body)
-        response = None
-        lane = await self._lanes.acquire(target.config)
+        response = lane = None
         try:
             async with asyncio.timeout(target.timeout_seconds):
-                response = await _send(_with_key(lane.client, target), target, path, content)
+                lane = await self._lanes.acquire(target)
+                response = await _send(lane.client, target, path, body)
                 yield response
         except (openai.APIStatusError, anthropic.APIStatusError) as error:
             raise refusal(error.status_code, error.response.headers, error.response.content) from None
@@ -47,42 +75,76 @@ class Pool:
         except _BREAKS as error:
             cause = error.__cause__ or error
             raise Fault(str(cause) or type(cause).__name__, "connection") from None
+        except Exception as error:
+            if response is not None or not target.cloud_identity or isinstance(error, StepmeterError):
+                raise
+            raise _no_credential(error) from None
         finally:
             try:
                 if response is not None:
                     await response.aclose()
             finally:
-                lane.release()
+                if lane:
+                    lane.release()
 
 
-async def _send(client: SdkClient, target: Target, path: str, content: bytes | None) -> httpx2.Response:
-    options: Any = {}
-    if target.key is None:
-        omit = anthropic.omit if target.config.api == "messages" else openai.omit
-        options = {"headers": {"Authorization": omit}}
+async def _send(client: SdkClient, target: Target, path: str, body: Json | None) -> httpx2.Response:
+    options = _options(target)
     # Joined here, because the SDKs parse an address twice more to join it.
-    url = target.config.base_url.rstrip("/") + path
-    # The raw response, because the SDKs' own parsing drops usage and hides failures under HTTP 200.
-    if content is None:
-        return await client.get(url, cast_to=httpx2.Response, options=options)
-    sent: Any = await client.post(url, cast_to=httpx2.Response, content=content, options=options, stream=True)
+    url = root_url(target) + path
+    key = [target.key.strip()] if target.key and target.config.auth_header != "authorization" else []
+    hidden = _secrets_in_flight.set((*key, *filter(None, target.config.secrets.values())))
+    sent: Any
+    try:
+        # The raw response, because the SDKs' own parsing drops usage and hides failures under HTTP 200.
+        if body is None:
+            sent = await client.get(url, cast_to=httpx2.Response, options=options)
+        elif is_claude_on_vertex(target):
+            # This client moves the model from the body to the path.
+            body = json.loads(wire.dumps(body))
+            sent = await client.post(path, cast_to=httpx2.Response, body=body, options=options, stream=True)
+        else:
+            content = wire.dumps(body).encode()
+            sent = await client.post(
+                url, cast_to=httpx2.Response, content=content, options=options, stream=True
+            )
+    finally:
+        _secrets_in_flight.reset(hidden)
     response: httpx2.Response = sent
     return response
 
 
-def _with_key(keyless: SdkClient, target: Target) -> SdkClient:
-    """A client for one call, so that no key outlives it. Closing it would close the shared connections."""
-    # Not `with_options`, which reads the environment again.
-    client = copy.copy(keyless)
-    if target.key is not None:
-        client.api_key = _sendable(target.key)
-    client.timeout = httpx2.Timeout(target.timeout_seconds, connect=_CONNECT_SECONDS)
-    if isinstance(client, openai.AsyncOpenAI) and (target.provider, target.provider_type) != (
-        "openai",
-        "SYSTEM",
-    ):
-        client.organization = client.project = None
-    return client
+def _options(target: Target) -> Any:
+    """The key goes with the request, so that no client holds one."""
+    config, is_platforms = target.config, target.provider_type == "SYSTEM"
+    omit = anthropic.omit if config.api == "messages" else openai.omit
+    headers: dict[str, object] = {}
+    if config.api != "messages" and not (is_platforms and target.provider == "openai"):
+        headers = {"OpenAI-Organization": omit, "OpenAI-Project": omit}
+    headers |= {
+        name: value for name, value in config.headers.items() if is_platforms or name not in _ACCOUNT_HEADERS
+    }
+    query = dict(parse_qsl(urlsplit(config.base_url).query, keep_blank_values=True)) | config.query
+    if is_platforms:
+        headers |= {name: _secret(target, variable) for name, variable in config.headers_env.items()}
+        query |= {name: _secret(target, variable) for name, variable in config.query_env.items()}
+    if not target.cloud_identity:
+        headers["Authorization"] = headers.pop("authorization", omit)
+    if target.key is not None and config.auth_header == "authorization":
+        headers["Authorization"] = f"Bearer {_sendable(target.key)}"
+    elif target.key is not None:
+        headers[config.auth_header] = _sendable(target.key)
+    timeout = httpx2.Timeout(target.timeout_seconds, connect=_CONNECT_SECONDS)
+    return {"headers": headers, "params": query, "timeout": timeout}
+
+
+def _secret(target: Target, variable: str) -> str:
+    secret = target.config.secrets.get(variable, "")
+    if not (secret and secret.isascii() and secret.isprintable()):
+        raise ConfigurationError(
+            f"Provider {quoted(target.provider)} needs {variable}. Set it on the workers, in printable ASCII."
+        )
+    return secret
 
 
 def _sendable(key: str) -> str:
@@ -93,5 +155,17 @@ def _sendable(key: str) -> str:
         raise Fault("it was not sent, because it is empty, too long or not printable ASCII", "auth") from None
 
 
-def _encoded(body: Json) -> bytes:
-    return wire.dumps(body).encode()
+def _no_credential(error: BaseException) -> Fault:
+    """Names only the error's types, as a cloud library's words may quote a secret."""
+    names: list[str] = []
+    cause = error
+    while len(names) < 5:
+        names.append(type(cause).__name__)
+        if not (earlier := cause.__cause__ or cause.__context__):
+            break
+        cause = earlier
+    is_passing = any(name in _PASSING_FAILURES for name in names)
+    return Fault(
+        f"the worker could not get its credential ({', '.join(names)})",
+        "connection" if is_passing else "auth",
+    )

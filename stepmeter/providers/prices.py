@@ -8,7 +8,7 @@ from decimal import Decimal
 from functools import lru_cache
 
 from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
-from genai_prices.types import CalcPrice, ModelInfo, TieredPrices
+from genai_prices.types import ModelInfo, ModelPrice, TieredPrices
 
 from stepmeter.providers.rates import priced
 from stepmeter.providers.target import Measurement
@@ -18,7 +18,9 @@ from stepmeter.settings.providers import Model
 _logger = logging.getLogger(__name__)
 
 _MILLION = 1_000_000
-_UNPRICED = Model()
+_PATH = re.compile("^(publishers/[^/]+/models|models|google)/")
+_OPEN_MODEL = re.compile(r"^openai\.gpt-oss-\d+b$")
+_LATEST_IMAGE_MODEL = "chatgpt-image-latest"
 # The price list has no model types, so they are told from names. The first match wins.
 _TYPES = (
     ("rerank", re.compile("rerank")),
@@ -43,7 +45,7 @@ class ListedModel:
 def estimate_cost(
     settings: Settings, provider: str, model: str, measurement: Measurement, at: datetime
 ) -> Decimal | None:
-    """In US dollars, or None when the usage or the price is unknown."""
+    """In US dollars: by the operator's prices, as the host states it, or by the list. None if unknown."""
     try:
         cost = _estimate(settings, provider, model, measurement, at)
     except Exception:
@@ -62,23 +64,51 @@ def listed_models(price_list: str) -> list[ListedModel]:
 def _estimate(
     settings: Settings, provider: str, model: str, measurement: Measurement, at: datetime
 ) -> Decimal | None:
+    own, config = settings.model(f"{provider}:{model}"), settings.providers.get(provider)
+    has_own_price = own.input_usd_per_million is not None or own.output_usd_per_million is not None
+    if measurement.stated_cost is not None and not has_own_price:
+        return measurement.stated_cost
+    price_list, total = (config and config.price_list) or provider, Decimal(0)
+    for part in measurement.parts or [measurement]:
+        if part.is_image_tool:
+            # The reply may name no model for the tool, or one that is newer than the list.
+            cost = _priced(Model(), "openai", _LATEST_IMAGE_MODEL, part, at)
+        else:
+            cost = _priced(own, price_list, model, part, at)
+        if cost is None:
+            return measurement.stated_cost
+        total += cost
+    return total
+
+
+def _priced(
+    own: Model, price_list: str, model: str, measurement: Measurement, at: datetime
+) -> Decimal | None:
     asked, said = measurement.usage.input_tokens, measurement.usage.output_tokens
     # No call takes zero tokens: a host that says so does not count them.
     if asked is None or said is None or min(asked, said) < 0 or asked + said == 0:
         return None
-    own = settings.models.get(f"{provider}:{model}", _UNPRICED)
-    input_usd = _at_rate(asked, own.input_usd_per_million)
+    counts, cache_usd = _units(measurement), Decimal(0)
+    for unit, rate in (
+        ("cache_read_tokens", own.cache_read_usd_per_million),
+        ("cache_write_tokens", own.cache_write_usd_per_million),
+    ):
+        if rate is not None:
+            cache_usd += counts[unit] * rate / _MILLION
+            counts |= {"input_tokens": counts["input_tokens"] - counts[unit], unit: 0}
+    counts["cache_write_1h_tokens"] = min(counts["cache_write_1h_tokens"], counts["cache_write_tokens"])
+    input_usd = _at_rate(counts["input_tokens"], own.input_usd_per_million)
     output_usd = _at_rate(said, own.output_usd_per_million)
     has_own_price = own.input_usd_per_million is not None or own.output_usd_per_million is not None
-    if has_own_price and input_usd is not None and output_usd is not None:
-        return input_usd + output_usd
-    config = settings.providers.get(provider)
-    listed = _from_list((config and config.price_list) or provider, model, measurement, at)
-    if listed is None or not has_own_price:
-        return listed["total_price"] if listed else None
-    return (listed["input_price"] if input_usd is None else input_usd) + (
-        listed["output_price"] if output_usd is None else output_usd
-    )
+    if not has_own_price or input_usd is None or output_usd is None:
+        if (prices := _listed_prices(price_list, model, measurement, at)) is None:
+            return None
+        listed = priced(prices, counts)
+        if not has_own_price:
+            return cache_usd + listed["total_price"]
+        input_usd = listed["input_price"] if input_usd is None else input_usd
+        output_usd = listed["output_price"] if output_usd is None else output_usd
+    return cache_usd + input_usd + output_usd
 
 
 def _at_rate(tokens: int, usd_per_million: Decimal | None) -> Decimal | None:
@@ -87,15 +117,19 @@ def _at_rate(tokens: int, usd_per_million: Decimal | None) -> Decimal | None:
     return tokens * usd_per_million / _MILLION
 
 
-def _from_list(price_list: str, model: str, measurement: Measurement, at: datetime) -> CalcPrice | None:
-    for name in dict.fromkeys((measurement.response_model or model, model)):
+def _listed_prices(price_list: str, model: str, measurement: Measurement, at: datetime) -> ModelPrice | None:
+    names = dict.fromkeys((measurement.response_model or model, model))
+    # Gemini and Vertex put a path before the list's name, and Bedrock leaves out the version.
+    for name in (
+        form for each in names for form in (each, _PATH.sub("", each), _OPEN_MODEL.sub(r"\g<0>-1:0", each))
+    ):
         if found := _find(price_list, name, get_snapshot().timestamp):
             entry, is_own = found
             # Service tiers do not apply to an entry borrowed from another provider's list.
             prices = entry.get_prices(at, measurement.price_context if is_own else None)
             # An entry without token prices adds up to zero, which is not the same as free.
             if prices.input_mtok is not None:
-                return priced(prices, _units(measurement))
+                return prices
     return None
 
 
@@ -123,7 +157,10 @@ def _units(measurement: Measurement) -> dict[str, int]:
         "cache_write_1h_tokens": min(measurement.price_units.get("cache_write_1h_tokens", 0), written),
         "output_reasoning_tokens": min(usage.reasoning_tokens or 0, said),
     }
-    return measurement.price_units | counts
+    # Hosts do not say how much of the cached input was audio, so only uncached audio is priced as audio.
+    if audio := min(measurement.price_units.get("input_audio_tokens", 0), asked - read - written):
+        counts |= {"input_audio_tokens": audio, "cache_audio_read_tokens": 0}
+    return {name: n for name, n in measurement.price_units.items() if name != "input_audio_tokens"} | counts
 
 
 def _listed_model(model: ModelInfo, now: datetime) -> ListedModel:

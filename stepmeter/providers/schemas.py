@@ -2,10 +2,11 @@
 
 import json
 import re
+from collections.abc import Iterator
 from typing import Any
 
 from stepmeter.core.requests import OutputSchema
-from stepmeter.providers.lenient import Json, as_object
+from stepmeter.providers.lenient import Json, as_object, as_objects, parsed
 
 _KEPT = {"type", "enum", "const", "title", "description", "minItems", "maxItems", "multipleOf"}
 _KEPT |= {"minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum"}
@@ -15,7 +16,8 @@ _INEXPRESSIBLE = {"allOf", "definitions", "if", "not", "patternProperties", "pre
 _FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "ipv4", "ipv6", "uuid")
 _LOOKAROUND = re.compile(r"\(\?<?[=!]")
 _REFERENCE = re.compile(r'"\$ref": "#(?:/\$defs/)?([^"]*)"')
-_MAX_ENUM_VALUES = 1000
+_THINKING = re.compile(r".*?</(think|thinking|thought|reasoning)>", re.DOTALL)
+_FENCED = re.compile(r"^[ \t]*```\w*\s*$(.*?)^[ \t]*```\s*$", re.DOTALL | re.MULTILINE)
 
 
 class _Inexpressible(Exception):
@@ -30,14 +32,65 @@ def with_object_root(schema: Json) -> Json:
     return schema
 
 
-def openai_format(output: OutputSchema) -> Json | None:
-    """Strict where strict mode can express the schema. None if the root is not an object, as it must be."""
+def openai_format(output: OutputSchema) -> Json:
+    """Strict where strict mode can express the schema."""
     schema = with_object_root(output.json_schema)
-    if schema.get("type") != "object":
-        return None
-    strict = strict_schema(schema)
+    strict = _strict_schema(schema)
+    if strict and not _fits_openai(strict):
+        strict = None
     name = re.sub(r"[^A-Za-z0-9_-]", "_", output.name)[:64] or "output"
     return {"name": name, "schema": strict or schema, "strict": strict is not None}
+
+
+def _fits_openai(schema: Json) -> bool:
+    nodes = list(_nodes(schema))
+    properties = [name for node in nodes for name in node.get("properties", ())]
+    enums = [node["enum"] for node in nodes if "enum" in node]
+    values = [value for enum in enums for value in enum]
+    texts = [*properties, *values, *schema.get("$defs", ()), *(node.get("const", "") for node in nodes)]
+    return (
+        len(properties) <= 5000
+        and len(values) <= 1000
+        and sum(len(str(text)) for text in texts) <= 120_000
+        and all(len(enum) <= 250 or sum(len(str(value)) for value in enum) <= 15_000 for enum in enums)
+        and _depth(schema, schema.get("$defs", {}), {}) <= 10
+    )
+
+
+def anthropic_schema(schema: Json) -> Json | None:
+    """None if Anthropic cannot enforce it."""
+    from anthropic import transform_schema
+
+    # The SDK would close an open object such as dict[str, int], so that `{}` became its only value.
+    if _strict_schema(schema) is None or _is_recursive(schema):
+        return None
+    nodes = list(_nodes(schema))
+    optional = sum(len(node.get("properties", {}).keys() - set(node.get("required", ()))) for node in nodes)
+    unions = sum("anyOf" in node or "oneOf" in node or isinstance(node.get("type"), list) for node in nodes)
+    return transform_schema(schema) if optional <= 24 and unions <= 16 else None
+
+
+def _children(schema: Json) -> list[Json]:
+    properties = as_object(schema.get("properties")).values()
+    return as_objects([*properties, schema.get("items"), *schema.get("anyOf", ()), *schema.get("oneOf", ())])
+
+
+def _nodes(schema: Json) -> Iterator[Json]:
+    yield schema
+    for child in (*_children(schema), *schema.get("$defs", {}).values()):
+        yield from _nodes(child)
+
+
+def _depth(schema: Json, definitions: Json, known: dict[str, int]) -> int:
+    """How many objects lie inside one another. A recursive reference counts once."""
+    if "$ref" not in schema:
+        below = (_depth(child, definitions, known) for child in _children(schema))
+        return ("properties" in schema) + max(below, default=0)
+    name = schema["$ref"].removeprefix("#/$defs/")
+    if name not in known:
+        known[name] = 0
+        known[name] = _depth(definitions.get(name, {}), definitions, known)
+    return known[name]
 
 
 def instruction(output: OutputSchema) -> str:
@@ -48,7 +101,21 @@ def instruction(output: OutputSchema) -> str:
     )
 
 
-def strict_schema(schema: Json) -> Json | None:
+def json_in(text: str, output: OutputSchema) -> str:
+    """The JSON of an answer that wraps it in thinking, a code fence or prose. Failing that, the answer."""
+    if parsed(text) is not None:
+        return text
+    thinking = _THINKING.match(text)
+    if not thinking and text.lstrip().startswith("<think"):
+        return text  # A draft in unfinished thinking is no answer.
+    rest = text[thinking.end() :] if thinking else text
+    opening, closing = "[]" if output.json_schema.get("type") == "array" else "{}"
+    outermost = rest[rest.find(opening) : rest.rfind(closing) + 1]
+    candidates = (rest, *reversed(_FENCED.findall(rest)), outermost)
+    return next((each.strip() for each in candidates if parsed(each) is not None), text)
+
+
+def _strict_schema(schema: Json) -> Json | None:
     """The schema with every object closed and every property required. None if that would lose answers."""
     try:
         return _strict(schema)
@@ -56,7 +123,7 @@ def strict_schema(schema: Json) -> Json | None:
         return None
 
 
-def is_recursive(schema: Json) -> bool:
+def _is_recursive(schema: Json) -> bool:
     definitions = {**as_object(schema.get("$defs")), "": schema}
     waiting = {name: set(_REFERENCE.findall(json.dumps(body))) for name, body in definitions.items()}
     while leaves := [name for name, references in waiting.items() if references.isdisjoint(waiting)]:
@@ -69,8 +136,6 @@ def _strict(schema: Any) -> Json:
     if not isinstance(schema, dict) or not _INEXPRESSIBLE.isdisjoint(schema):
         raise _Inexpressible
     if schema.keys().isdisjoint({"type", "anyOf", "oneOf", "$ref"}):
-        raise _Inexpressible
-    if len(schema.get("enum", ())) > _MAX_ENUM_VALUES:
         raise _Inexpressible
     strict = _keywords(schema)
     if "$defs" in schema:

@@ -79,8 +79,10 @@ class TextRelay:
         self._send(well_formed(text))
 
     def finish(self, final: str) -> str:
-        """Sends what `final` adds. Returns all that was sent, which stands if `final` contradicts it."""
+        """Sends what `final` adds, and returns the answer: all that was sent, if `final` contradicts it."""
         sent = "".join(self._sent)
+        if final and sent.endswith(final):
+            return final
         self._send(final[len(sent) :] if final.startswith(sent) else well_formed(self._held))
         return "".join(self._sent)
 

@@ -2,13 +2,15 @@
 
 import json
 import re
+from base64 import b64decode
 
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.messages import Message
-from stepmeter.core.requests import ChatRequest, EmbedRequest
+from stepmeter.core.requests import TOOL_MODES, ChatRequest, EmbedRequest
 from stepmeter.core.text import quoted
 from stepmeter.providers.options import LIMIT_FIELDS, options_for
+from stepmeter.providers.prompts import is_inline
 from stepmeter.providers.schemas import with_object_root
 from stepmeter.settings.providers import Provider
 
@@ -30,9 +32,15 @@ _RESERVED = {
 _FORMAT_HOLDERS = ("text", "output_config")
 _TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,128}")
 _IMAGE_URL = re.compile(r"https?://\S|data:image/[\w.+-]+;base64,.", re.IGNORECASE)
+_PDF_URL = re.compile(r"https?://\S|data:application/pdf;base64,.", re.IGNORECASE)
+_REFUSES_TEMPERATURE = re.compile(r"claude-(opus-4-[7-9]|opus-5|sonnet-5|fable|mythos)")
+_REFUSES_FORCED_TOOL = re.compile(r"claude-(opus-5-5|fable|mythos)")
+_REFUSES_EFFORT = re.compile(r"claude-(3-|(haiku|sonnet)-4-5)")
 
 
-def check_request(provider: str, config: Provider, request: ChatRequest | EmbedRequest) -> None:
+def check_request(
+    provider: str, config: Provider, request: ChatRequest | EmbedRequest, model: str = ""
+) -> None:
     """Raises `InvalidRequest` if the request cannot succeed, or its options would go around the meter."""
     if isinstance(request, EmbedRequest):
         return _check_embedding(provider, config, request)
@@ -40,13 +48,17 @@ def check_request(provider: str, config: Provider, request: ChatRequest | EmbedR
         raise InvalidRequest("`max_tokens` must be a whole number, 1 or more.")
     for message in request.messages:
         _check_message(message)
+        _check_documents(provider, config, message)
     if not any(
-        m.role != "system" and (m.content.strip() or m.images or m.tool_calls) for m in request.messages
+        m.role != "system" and (m.content.strip() or m.images or m.documents or m.tool_calls)
+        for m in request.messages
     ):
         raise InvalidRequest("The prompt is empty. Give the step some text or an image.")
     _check_tool_results(request.messages)
     _check_tools(config, request)
     _check_options(provider, request)
+    _check_tool_choice(provider, request)
+    _check_sampling(config, request, model)
     arguments = [call.arguments for message in request.messages for call in message.tool_calls]
     schemas = [request.output and request.output.json_schema, *(tool.parameters for tool in request.tools)]
     _check_json("Schemas and tool arguments", [arguments, schemas])
@@ -60,6 +72,14 @@ def _check_embedding(provider: str, config: Provider, request: EmbedRequest) -> 
         )
     if not request.texts or not all(text.strip() for text in request.texts):
         raise InvalidRequest("Give at least one text to embed, and no empty ones.")
+    most = config.max_embedding_texts or (
+        100 if config.is_on(provider, "gemini", "generativelanguage") else 2048
+    )
+    if len(request.texts) > most:
+        raise InvalidRequest(
+            f"Provider {quoted(provider)} embeds at most {most:,} texts in a call. "
+            "Use several steps, or raise its `max_embedding_texts` if the host takes more."
+        )
     if request.dimensions is not None:
         checks.whole_number("dimensions", request.dimensions, 1, 100_000)
 
@@ -69,13 +89,67 @@ def _check_message(message: Message) -> None:
         raise InvalidRequest("A message needs text content and the role system, user, assistant or tool.")
     if message.tool_calls and message.role != "assistant":
         raise InvalidRequest("Only an assistant message can hold tool calls.")
-    if message.images and message.role not in ("user", "tool"):
-        raise InvalidRequest("Only a user message or a tool result can hold images.")
+    if (message.images or message.documents) and message.role not in ("user", "tool"):
+        raise InvalidRequest("Only a user message or a tool result can hold images or documents.")
     for image in message.images:
         if not _IMAGE_URL.match(image.url):
             raise InvalidRequest(
                 f"The image {quoted(image.url)} is neither a web address nor a base64 `data:image/` URL. "
                 "For a file, use `Image.from_bytes`."
+            )
+
+
+def _check_documents(provider: str, config: Provider, message: Message) -> None:
+    for document in message.documents:
+        if not _is_pdf(document.url) or not 0 < len(document.name) <= 255:
+            raise InvalidRequest(
+                f"The document {quoted(document.name)} needs a short name, and a web address or the bytes "
+                "of a PDF. For a file, use `Document.from_bytes`."
+            )
+        if (
+            config.api == "chat_completions"
+            and not is_inline(document.url)
+            and not config.is_on(provider, "openrouter")
+        ):
+            raise InvalidRequest(
+                f"Provider {quoted(provider)} cannot fetch a document. Use `Document.from_bytes`."
+            )
+
+
+def _is_pdf(url: str) -> bool:
+    try:
+        return bool(_PDF_URL.match(url)) and (
+            not is_inline(url) or b"%PDF" in b64decode(url.partition(",")[2])
+        )
+    except ValueError:
+        return False
+
+
+def _check_tool_choice(provider: str, request: ChatRequest) -> None:
+    if request.tool_choice is None:
+        return
+    names = [tool.name for tool in request.tools]
+    if not names and not options_for(provider, request).get("tools"):
+        raise InvalidRequest("`tool_choice` needs `tools`.")
+    if request.tool_choice not in (*TOOL_MODES, *names):
+        raise InvalidRequest(
+            '`tool_choice` must be "auto", "none", "required" or the name of one of the `tools`.'
+        )
+
+
+def _check_sampling(config: Provider, request: ChatRequest, model: str) -> None:
+    is_messages = config.api == "messages"
+    highest = 1 if is_messages else 2
+    if request.temperature is not None and not 0 <= request.temperature <= highest:
+        raise InvalidRequest(f"`temperature` must be from 0 to {highest} for this provider.")
+    for what, is_used, refusing in (
+        ("a `temperature`", request.temperature is not None, _REFUSES_TEMPERATURE),
+        ("a `tool_choice` that forces a call", request.forces_tool, _REFUSES_FORCED_TOOL),
+        ("a `reasoning_effort`", request.reasoning_effort not in (None, "none"), _REFUSES_EFFORT),
+    ):
+        if is_messages and is_used and refusing.search(model):
+            raise InvalidRequest(
+                f"The model {quoted(model)} refuses {what}. Leave it out, or use another model."
             )
 
 

@@ -104,6 +104,9 @@ class StandInProvider:
             body = dict(json.loads(exchange.body))
         except (TypeError, ValueError):
             return await _fail(exchange, Failure(400, "The body is not a JSON object."))
+        if not body:  # A check of the key, and no model call.
+            unasked = Failure(400, "The body is empty.") if key else Failure(401, "There is no API key.")
+            return await _fail(exchange, self._rejection(key) or unasked)
         request = ProviderRequest(_APIS[exchange.path], exchange.path, body, exchange.headers, key)
         request.client_port = exchange.transport.get_extra_info("peername")[1]
         if self._keep_requests:

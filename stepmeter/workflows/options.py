@@ -10,9 +10,11 @@ from temporalio.workflow import ActivityCancellationType
 
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.messages import Image, Message
+from stepmeter.core.messages import Document, Image, Message, Tool
+from stepmeter.core.requests import ReasoningEffort
 
 Prompt = str | Sequence[Message | Mapping[str, Any]]
+Tools = Sequence[Tool | Mapping[str, Any]]
 
 MAX_ATTEMPTS = 6
 MAX_FALLBACKS = 10
@@ -38,6 +40,11 @@ class ChatOptions(StepOptions, total=False):
     system: str | None
     max_tokens: int | None
     images: Sequence[Image]
+    documents: Sequence[Document]
+    temperature: float | None
+    tool_choice: str | Mapping[str, Any] | None
+    reasoning_effort: ReasoningEffort | None
+    cache: bool
     provider_options: Mapping[str, Mapping[str, Any]] | None
 
 
@@ -66,7 +73,7 @@ class Execution:
         if unknown := options.keys() - cls.__dataclass_fields__.keys():
             raise InvalidRequest(
                 f"A step has no option `{min(unknown)}`. Who pays, and a budget, go in `bill_to`; a field of "
-                'the provider\'s request goes in `provider_options={"openai": {"temperature": 0}}`.'
+                'the provider\'s request goes in `provider_options={"openai": {"top_p": 0.5}}`.'
             )
         return cls(**options)
 

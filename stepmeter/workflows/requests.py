@@ -14,34 +14,72 @@ from stepmeter.core import wire
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidOutput, InvalidRequest
 from stepmeter.core.messages import Message, Tool, ToolCall
+from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.results import EmbedResult, LlmResult, receipt_fields
 from stepmeter.core.text import shorten
 from stepmeter.core.wire import Outcome
-from stepmeter.workflows.options import Execution, Prompt
+from stepmeter.workflows.options import Execution, Prompt, Tools
 
 _FENCED = re.compile(r"\s*```(?:json)?(.*)```\s*", re.DOTALL)
+# Left out where unused, so that a step without them keeps the JSON, and so the id, that it always had.
+_NEWER_ARGUMENTS = ("temperature", "tool_choice", "reasoning_effort", "cache")
+_NEWER_PARTS = ("documents", "cache")
 
 
 def chat_request(
-    prompt: Prompt, output: type[BaseModel] | None, tools: Sequence[Tool], options: Mapping[str, Any]
+    prompt: Prompt, output: type[BaseModel] | None, tools: Tools, options: Mapping[str, Any]
 ) -> tuple[dict[str, Any], Execution]:
     rest = dict(options)
-    images = rest.pop("images", ())
+    images, documents = rest.pop("images", ()), rest.pop("documents", ())
     if isinstance(prompt, str):
-        messages: list[Any] = [{"role": "user", "content": prompt, "images": images}]
-    elif isinstance(prompt, list | tuple) and not images:
+        messages: list[Any] = [
+            _trimmed({"role": "user", "content": prompt, "images": images, "documents": documents})
+        ]
+    elif isinstance(prompt, list | tuple) and not images and not documents:
         messages = list(prompt)
     else:
         raise InvalidRequest(
-            "The prompt is a string, with any `images`, or a list of `Message`s with theirs."
+            "The prompt is a string, with any `images` and `documents`, or a list of `Message`s with theirs."
         )
-    request = {name: rest.pop(name, None) for name in ("system", "max_tokens", "provider_options")}
-    request |= {"messages": messages, "tools": tools or None}
+    request = {
+        name: rest.pop(name, None) for name in ("system", "max_tokens", "provider_options", *_NEWER_ARGUMENTS)
+    }
+    request |= {
+        "messages": messages,
+        "tools": (list(map(_tool, tools)) if isinstance(tools, list | tuple) else tools) or None,
+        "cache": request["cache"] or None,
+    }
+    if isinstance(choice := request["tool_choice"], Mapping):
+        request["tool_choice"] = _function(choice).get("name", choice)
     if output is not None:
         if not (isinstance(output, type) and issubclass(output, BaseModel)):
             raise InvalidRequest("`output` must be a pydantic model class.")
         request["output"] = {"name": output.__name__, "json_schema": output.model_json_schema()}
-    return _plain({name: value for name, value in request.items() if value is not None}), Execution.of(rest)
+    plain = _plain({name: value for name, value in request.items() if value is not None})
+    parts = (each.get(name) for each in plain["messages"] if isinstance(each, dict) for name in _NEWER_PARTS)
+    is_newer = any(parts) or not plain.keys().isdisjoint(_NEWER_ARGUMENTS)
+    # Options that are not a dict are refused by every worker.
+    if is_newer and isinstance(plain.setdefault("provider_options", {}), dict):
+        plain["provider_options"][NEEDS_NEWER_WORKER] = {}
+    return plain, Execution.of(rest)
+
+
+def _trimmed(message: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in message.items() if value or name not in _NEWER_PARTS}
+
+
+def _function(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Chat Completions nests what the other APIs write at the top."""
+    return given["function"] if isinstance(given.get("function"), Mapping) else given
+
+
+def _tool(given: Tool | Mapping[str, Any]) -> Tool | Mapping[str, Any]:
+    if not isinstance(given, Mapping):
+        return given
+    fields = _function(given).items()
+    return {
+        ("parameters" if key == "input_schema" else key): value for key, value in fields if value is not None
+    }
 
 
 def embed_request(texts: Sequence[str], dimensions: int | None) -> dict[str, Any]:
@@ -60,7 +98,7 @@ def _fields(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
     if is_dataclass(value) and not isinstance(value, type):
-        return vars(value)
+        return _trimmed(vars(value)) if isinstance(value, Message) else vars(value)
     raise TypeError(f"one is of the type {type(value).__name__}")
 
 

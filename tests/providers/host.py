@@ -31,7 +31,7 @@ def chunk(finish_reason=None, **delta):
 
 def checked(target, request):
     """The ledger does this before the guard."""
-    check_request(target.provider, target.config, request)
+    check_request(target.provider, target.config, request, target.model)
     return request
 
 

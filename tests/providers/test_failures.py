@@ -70,8 +70,7 @@ async def test_http_200_without_an_answer_is_a_retryable_failure(host, api, body
     [
         ({"retry-after": "7"}, 7),
         ({"retry-after": "7", "retry-after-ms": "1500"}, 1.5),
-        ({"retry-after": "86400"}, 120),
-        ({"retry-after": format_datetime(datetime(2999, 1, 1, tzinfo=UTC), usegmt=True)}, 120),
+        ({"retry-after": "600"}, 120),
         ({"retry-after": format_datetime(datetime(1999, 1, 1, tzinfo=UTC), usegmt=True)}, None),
         ({"retry-after": "-3"}, None),
         ({"retry-after": "nan"}, None),

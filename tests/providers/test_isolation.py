@@ -9,7 +9,7 @@ import pytest
 from temporalio.api.failure.v1 import Failure as HistoryFailure
 from temporalio.converter import default
 
-from stepmeter.providers.lanes import SdkClient
+from stepmeter.providers.clients import SdkClient
 from stepmeter.testing.provider import Answer, Failure, RawReply
 from tests.providers.host import APIS, KEY, sse
 
@@ -122,6 +122,6 @@ async def test_concurrent_calls_never_swap_keys(host):
 async def test_no_sdk_client_keeps_a_key_after_the_call(host):
     for api in APIS:
         await host.chat(host.target(api, key="short-lived"))
-    keys = {item.api_key for item in gc.get_objects() if type(item) in SdkClient.__args__}
+    keys = {getattr(item, "api_key", None) for item in gc.get_objects() if type(item) in SdkClient.__args__}
     assert keys
     assert "short-lived" not in keys

@@ -77,12 +77,12 @@ async def test_a_conversation_on_responses(host):
     assert host.sent["input"] == [
         {"role": "system", "content": "Be kind."},
         {"role": "user", "content": [{"type": "input_text", "text": "Where is it?"}, photo, link]},
-        {"role": "assistant", "content": "Looking."},
+        {"type": "message", "role": "assistant", "content": "Looking."},
         {"type": "function_call", "call_id": "call_1", "name": "find_order", "arguments": '{"number": 7}'},
         {"type": "function_call", "call_id": "call_2", "name": "find_order", "arguments": "{}"},
         {"type": "function_call_output", "call_id": "call_1", "output": shipped},
         {"type": "function_call_output", "call_id": "call_2", "output": "Error: "},
-        {"role": "assistant", "content": "It has shipped."},
+        {"type": "message", "role": "assistant", "content": "It has shipped."},
         {"role": "user", "content": "Thanks"},
     ]
     assert (host.sent["instructions"], host.sent["max_output_tokens"]) == ("Be brief.", 200)
