@@ -21,8 +21,10 @@ from benchmarks.measures import (
     long_workflow,
     memory,
     round_trips,
+    slow_flush,
     table_size,
     throughput,
+    upkeep,
 )
 from benchmarks.profiling import profile
 from benchmarks.report import Findings, markdown, progress
@@ -35,7 +37,17 @@ from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 
 MEASURES = {
     module.__name__.rpartition(".")[2].replace("_", "-"): module
-    for module in (throughput, latency, round_trips, hot_organization, table_size, long_workflow, memory)
+    for module in (
+        throughput,
+        latency,
+        round_trips,
+        hot_organization,
+        slow_flush,
+        upkeep,
+        table_size,
+        long_workflow,
+        memory,
+    )
 }
 _CONTENDERS = {contender.name: contender for contender in contenders.ALL}
 

@@ -51,6 +51,10 @@ class Books:
         expect("Holds left", holds, 0)
         return int(pending)
 
+    def advance_clock(self, days: int) -> None:
+        clock = "CREATE OR REPLACE FUNCTION stepmeter.now() RETURNS timestamptz LANGUAGE sql RETURN"
+        self.connection.execute(f"{clock} clock_timestamp() + interval '{days} days'".encode())
+
     def deadlocks(self) -> int:
         """A connection reports its own when it closes, at the latest."""
         statement = "SELECT deadlocks FROM pg_stat_database WHERE datname = current_database()"

@@ -18,9 +18,17 @@ _ANSWER: wire.AnswerJson = {"text": ANSWER, "tool_calls": [], "finish_reason": "
 class LedgerRun:
     """What one workflow run asks of the ledger."""
 
-    def __init__(self, meter: Stepmeter, organization_id: str) -> None:
+    def __init__(
+        self,
+        meter: Stepmeter,
+        organization_id: str,
+        workflow_id: str = "benchmark",
+        run_id: str | None = None,
+    ) -> None:
         self._database, (self._guard, self._journal) = meter._store.database, meter._ledger()
-        self._origin = Origin(run_id=str(uuid.uuid4()), namespace="default", workflow_id="benchmark")
+        self._origin = Origin(
+            run_id=run_id or str(uuid.uuid4()), namespace="default", workflow_id=workflow_id
+        )
         payer = payer_within(organization_id, "ada", None, None, None)
         self._payer: wire.Payer = {**payer, "root_scope": self._origin.run_id}
         step: wire.Step = {"id": "step", "payer": self._payer}

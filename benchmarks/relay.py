@@ -13,6 +13,8 @@ class CountingRelay:
 
     def __init__(self, server_port: int) -> None:
         self.round_trips = 0
+        self.delay_seconds = 0.0
+        """For what the client sends."""
         self._server_port = server_port
         self._connections: set[asyncio.Task[None]] = set()
 
@@ -32,23 +34,28 @@ class CountingRelay:
     async def _relay(self, from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
         is_waiting = False
 
-        def asked() -> None:
+        def asked() -> float:
             nonlocal is_waiting
             is_waiting = True
+            return self.delay_seconds
 
-        def replied() -> None:
+        def replied() -> float:
             nonlocal is_waiting
             self.round_trips += is_waiting
             is_waiting = False
+            return 0
 
         with closing(to_client):
             from_server, to_server = await asyncio.open_connection(HOST, self._server_port)
             await asyncio.gather(_copy(from_client, to_server, asked), _copy(from_server, to_client, replied))
 
 
-async def _copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter, seen: Callable[[], None]) -> None:
+async def _copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter, seen: Callable[[], float]) -> None:
+    """`seen` says how long to hold the bytes back."""
     with closing(sink), suppress(ConnectionError):
         while data := await source.read(65_536):
-            seen()
-            sink.write(data)
+            if (delay := seen()) > 0:
+                asyncio.get_running_loop().call_later(delay, sink.write, data)
+            else:
+                sink.write(data)
             await sink.drain()

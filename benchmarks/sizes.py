@@ -23,6 +23,7 @@ class Sizes:
     long_rounds: int = 3
     memory_steps: int = 2_000
     cached_workflows: int = 200
+    open_runs: int = 10_000
 
 
 FULL = Sizes()
@@ -39,4 +40,5 @@ QUICK = Sizes(
     long_rounds=2,
     memory_steps=300,
     cached_workflows=40,
+    open_runs=1_000,
 )
