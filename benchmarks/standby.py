@@ -31,10 +31,7 @@ async def slow_standby(primary: LocalPostgres, books: Books) -> AsyncIterator[Co
                 folder / "cluster",
             ]
             await asyncio.to_thread(subprocess.run, backup, check=True, capture_output=True)
-            (folder / "password").write_text("the primary's")
-            owner = Path(books.connection.execute("SHOW data_directory").fetchall()[0][0]).stat()
-            for path in (folder, *folder.rglob("*")):
-                shutil.chown(path, owner.st_uid, owner.st_gid)
+            _hand_over(folder, Path(books.connection.execute("SHOW data_directory").fetchall()[0][0]))
             standby = await asyncio.to_thread(LocalPostgres(folder, bin_dir=primary.bin_dir).start)
             try:
                 await _wait_for("'*'", books)
@@ -42,6 +39,13 @@ async def slow_standby(primary: LocalPostgres, books: Books) -> AsyncIterator[Co
             finally:
                 await _wait_for("''", books)
                 await asyncio.to_thread(standby.stop)
+
+
+def _hand_over(folder: Path, primarys: Path) -> None:
+    (folder / "password").write_text("unused")
+    owner = primarys.stat()
+    for path in (folder, *folder.rglob("*")):
+        shutil.chown(path, owner.st_uid, owner.st_gid)
 
 
 async def _wait_for(standbys: str, books: Books) -> None:

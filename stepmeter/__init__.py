@@ -16,7 +16,7 @@ from stepmeter.core.errors import (
     QuotaExceeded,
     StepmeterError,
 )
-from stepmeter.core.messages import Image, Message, Tool, ToolCall
+from stepmeter.core.messages import Document, Image, Message, Tool, ToolCall
 from stepmeter.core.metered import metered
 from stepmeter.core.requests import Usage
 from stepmeter.core.results import EmbedResult, LlmResult, Receipt, RunUsage, StreamEvent
@@ -35,6 +35,7 @@ __all__ = [
     "ConfigurationError",
     "CredentialError",
     "DatabaseUnavailable",
+    "Document",
     "EmbedResult",
     "Image",
     "InvalidOutput",

@@ -135,7 +135,7 @@ class Guard:
     def _platform_serves(self, quote: Quote) -> bool:
         return isinstance(quote.request.content, OwnCall) or (
             bool(quote.provider)
-            and has_platform_key(self.store.settings, quote.provider)
+            and (quote.request.brings_key or has_platform_key(self.store.settings, quote.provider))
             and self.store.settings.is_on_platform(quote.provider, quote.model)
         )
 

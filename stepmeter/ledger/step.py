@@ -59,6 +59,8 @@ class Request:
     model_type: str
     content: Content | OwnCall = field(repr=False)
     platform_key: bool = False
+    brings_key: bool = False
+    """The caller has the platform's key, so the settings need not."""
     summary: str | None = None
 
     @property
