@@ -83,7 +83,7 @@ daily_usage = Table(
 organization_usage = Table(
     "organization_usage",
     metadata,
-    Column("day", Date, primary_key=True),  # Infinity holds the sum of the days from `recent_since` on.
+    Column("day", Date, primary_key=True),  # 9999-12-31 holds the sum since `roll_up.recent_since`.
     Column("organization_id", Text, primary_key=True),
     Column("plan", Text, primary_key=True),
     *_sums(),

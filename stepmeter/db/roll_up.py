@@ -19,6 +19,22 @@ _WRITERS = """
 _FOLD = """
     SELECT stepmeter.fold_usage(
         :settled_id, :slice, CAST(stepmeter.now() AT TIME ZONE 'UTC' AS date) - :days + 1)"""
+# Both tables against the usage rows. A sum over all organizations names none.
+AUDIT = """
+    SELECT organization_id,
+        format('the roll-up of %s is off by %s calls, %s credits and %s dollars',
+            CASE day WHEN '9999-12-31' THEN 'recent days' ELSE to_char(day, 'YYYY-MM-DD') END,
+            sum(calls), sum(credits), sum(cost_usd))
+    FROM (
+        SELECT organization_id, day, calls, credits, cost_usd FROM stepmeter.organization_usage
+        UNION ALL SELECT '', day, calls, credits, cost_usd FROM stepmeter.daily_usage
+        UNION ALL SELECT payer, slot, -calls, -credits, -cost_usd
+        FROM stepmeter.platform_usage(), stepmeter.roll_up, LATERAL (VALUES (organization_id, day), ('', day),
+            (organization_id, CASE WHEN day >= recent_since THEN date '9999-12-31' END)) slots (payer, slot)
+        WHERE id <= last_row_id
+    ) both_sides
+    WHERE day IS NOT NULL GROUP BY organization_id, day
+    HAVING sum(calls) <> 0 OR sum(credits) <> 0 OR sum(cost_usd) <> 0"""
 
 
 async def fold(database: Database) -> bool:

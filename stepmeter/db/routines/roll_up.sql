@@ -46,7 +46,7 @@ BEGIN
     SELECT slot, organization_id, plan, sign * sum(calls), sign * sum(unpriced_calls), sign * sum(credits),
         sign * sum(cost_usd)
     FROM usage, LATERAL (
-        VALUES (day), (CASE WHEN day >= (SELECT recent_since FROM stepmeter.roll_up) THEN date 'infinity' END)
+        VALUES (day), (CASE WHEN day >= (SELECT recent_since FROM stepmeter.roll_up) THEN date '9999-12-31' END)
     ) slots (slot)
     WHERE slot IS NOT NULL AND leaving IS NULL GROUP BY slot, organization_id, plan
     ON CONFLICT (day, organization_id, plan) DO UPDATE SET calls = o.calls + excluded.calls,
@@ -64,9 +64,9 @@ DECLARE
 BEGIN
     SELECT * INTO mark FROM stepmeter.roll_up FOR UPDATE;
     IF mark.recent_since <> since THEN
-        DELETE FROM stepmeter.organization_usage WHERE day = 'infinity';
+        DELETE FROM stepmeter.organization_usage WHERE day = '9999-12-31';
         INSERT INTO stepmeter.organization_usage
-        SELECT 'infinity', organization_id, plan, sum(calls), sum(unpriced_calls), sum(credits), sum(cost_usd)
+        SELECT '9999-12-31', organization_id, plan, sum(calls), sum(unpriced_calls), sum(credits), sum(cost_usd)
         FROM stepmeter.organization_usage WHERE day >= since GROUP BY organization_id, plan;
         UPDATE stepmeter.roll_up SET recent_since = since;
     END IF;
@@ -89,7 +89,7 @@ BEGIN
     DELETE FROM stepmeter.daily_usage WHERE (calls, unpriced_calls, credits, cost_usd) = (0, 0, 0, 0);
     DELETE FROM stepmeter.organization_usage WHERE organization_id = OLD.id AND day = ANY (ARRAY(
         SELECT (created_at AT TIME ZONE 'UTC')::date FROM stepmeter.usage_rows WHERE organization_id = OLD.id
-        UNION SELECT 'infinity'));
+        UNION SELECT '9999-12-31'));
     DELETE FROM stepmeter.runs WHERE organization_id = OLD.id;
     RETURN OLD;
 END $$;

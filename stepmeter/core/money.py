@@ -1,0 +1,26 @@
+"""Amounts of money: from Stripe's units, and as text."""
+
+from decimal import Decimal
+
+# As Stripe counts them. It keeps two places for ISK and UGX, although they have none.
+_PLACES = {
+    **dict.fromkeys(("bif", "clp", "djf", "gnf", "jpy", "kmf", "krw", "mga"), 0),
+    **dict.fromkeys(("pyg", "rwf", "vnd", "vuv", "xaf", "xof", "xpf"), 0),
+    **dict.fromkeys(("bhd", "jod", "kwd", "omr", "tnd"), 3),
+}
+
+
+def from_minor_units(amount: int | Decimal, currency: str) -> Decimal:
+    return Decimal(amount).scaleb(-_PLACES.get(currency, 2))
+
+
+def money(amount: Decimal | None, currency: str = "usd") -> str:
+    """With as many places as show that a small amount is not nothing."""
+    if amount is None:
+        return "Unknown"
+    size, least = abs(amount), Decimal("0.0001")
+    number = (
+        f"{max(size, least):.4f}" if 0 < size < Decimal("0.1") else f"{size:,.{_PLACES.get(currency, 2)}f}"
+    )
+    text = f"${number}" if currency == "usd" else f"{number} {currency.upper()}"
+    return f"{'-' * (amount < 0)}{'< ' * (0 < size < least)}{text}"
