@@ -9,12 +9,14 @@ from stepmeter.core.checks import Id
 from stepmeter.core.requests import CredentialSource, ProviderType, Usage
 
 QuotaType = Literal["trial", "free", "paid"]
+PaymentState = Literal["pending", "unpaid", "paid", "failed", "void"]
 RecordT = TypeVar("RecordT")
 
 
 def from_row(kind: type[RecordT], row: Any, **given: Any) -> RecordT:
-    """Builds a record from the same-named columns of a row, with times in UTC."""
+    """Builds a record from the same-named columns of a row, with times in UTC. Defaults fill the rest."""
     names = [each.name for each in fields(kind)]  # type: ignore[arg-type]
+    names = [name for name in names if name in given or name in row or not hasattr(kind, name)]
     values = {name: given[name] if name in given else row[name] for name in names}
     return kind(**{k: v.astimezone(UTC) if isinstance(v, datetime) else v for k, v in values.items()})
 
@@ -49,6 +51,59 @@ class QuotaStatus:
     percent_used: float
     """Of the allowance alone."""
     is_exceeded: bool
+    """Nothing is left: no allowance, no extra credits and no overage."""
+    overage_used: int = 0
+    """The part of `used` that is invoiced as overage."""
+    overage_remaining: int = 0
+    """What may still be spent as overage, after `remaining`."""
+
+
+@dataclass(frozen=True)
+class OverageStatus:
+    price: Decimal | None
+    """Of a credit. None if the plan has no overage."""
+    currency: str | None
+    plan_limit: int
+    own_limit: int | None
+    """The organization's lower limit; 0 is off."""
+    used: int
+    remaining: int
+    is_stopped: bool
+    """Whether an overage invoice is unpaid."""
+
+
+@dataclass(frozen=True)
+class TopUp:
+    """What an organization has agreed to buy automatically."""
+
+    pack: str
+    credits: int
+    amount: Decimal
+    currency: str
+    threshold: int
+    monthly_cap: int
+    """Purchases in a calendar month, in UTC."""
+    bought_this_month: int
+    card: str
+    agreed_at: datetime
+    stopped_reason: str | None
+    """Why nothing more is bought until the organization agrees again."""
+
+
+@dataclass(frozen=True)
+class Payment:
+    """An overage invoice or an automatic top-up."""
+
+    id: int
+    kind: Literal["overage", "top_up"]
+    state: PaymentState
+    credits: int
+    amount: Decimal
+    currency: str
+    stripe_id: str | None
+    """Of the invoice or PaymentIntent."""
+    problem: str | None
+    created_at: datetime
 
 
 @dataclass(frozen=True)
@@ -147,7 +202,7 @@ class Rotation:
 
 @dataclass(frozen=True)
 class Alert:
-    """An organization has reached `threshold` percent of its allowance."""
+    """An organization has reached `threshold` percent of its allowance, or a payment of its has failed."""
 
     id: str
     organization_id: str
@@ -158,6 +213,9 @@ class Alert:
     period_start: datetime
     period_end: datetime
     created_at: datetime
+    type: str = "quota.threshold_reached"
+    """Or "top_up.failed" or "overage.unpaid", which have a `reason` and a `threshold` of 0."""
+    reason: str | None = None
 
 
 @dataclass(frozen=True)

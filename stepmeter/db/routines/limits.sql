@@ -51,13 +51,16 @@ BEGIN
 
     ceiling := stepmeter.limit_of(organization, rules);
     IF ceiling <> -1 THEN
-        spent := coalesce(period.used + period.pending - period.extra, 0);
+        spent := coalesce(period.used + period.pending - period.extra - period.overage, 0);
         IF is_strict THEN
             held := stepmeter.held(organization.id, moment, this_step, NULL, NULL);
         END IF;
         room := greatest(ceiling - spent, 0) - held;
         IF room < needed THEN
             room := room + stepmeter.extra_remaining(organization.id, moment);
+        END IF;
+        IF room < needed THEN
+            room := room + stepmeter.overage_room(organization, bounds.ends_at, period.overage, rules, moment);
         END IF;
         IF room < needed THEN
             RETURN jsonb_build_object('budget', 'organization', 'used', spent, 'held', held, 'limit', ceiling);

@@ -40,7 +40,7 @@ BEGIN
 END $$;
 
 -- Charges an answered step, once: writes its journal entry, adds its credits to the period's `pending`
--- and settles its holds. The result's `outcome` names what happened.
+-- and settles its holds. The result's `outcome` names what happened, and `alerted` that work awaits dispatch.
 CREATE OR REPLACE FUNCTION stepmeter.track(entry jsonb, answer bytea, rules jsonb) RETURNS jsonb
 LANGUAGE plpgsql SET enable_seqscan = off AS $$
 DECLARE
@@ -58,7 +58,10 @@ DECLARE
     period stepmeter.periods;
     ceiling bigint;
     spent bigint;
+    uncovered bigint;
     from_grants bigint := 0;
+    terms jsonb;
+    as_overage bigint := 0;
     alerted boolean := false;
 BEGIN
     SELECT * INTO organization FROM stepmeter.organizations o WHERE o.id = payer FOR NO KEY UPDATE;
@@ -100,11 +103,19 @@ BEGIN
     ceiling := CASE WHEN (rules ->> 'self_hosted')::boolean THEN -1
         WHEN is_current THEN stepmeter.limit_of(organization, rules)
         ELSE coalesce((ticket ->> 'limit')::bigint, -1) END;
-    spent := period.used + period.pending - period.extra;
+    spent := period.used + period.pending - period.extra - period.overage;
     IF ceiling <> -1 AND charge > greatest(ceiling - spent, 0) THEN
-        from_grants := stepmeter.spend_grants(payer, charge - greatest(ceiling - spent, 0), step_time);
+        uncovered := charge - greatest(ceiling - spent, 0);
+        from_grants := stepmeter.spend_grants(payer, uncovered, step_time);
+        -- A step is billed on the terms that admitted it, and not for a downgrade that came while it ran.
+        terms := CASE WHEN ticket ? 'starts_at' THEN ticket -> 'overage'
+            WHEN is_current THEN stepmeter.overage_terms(organization, bounds.ends_at, rules, moment) END;
+        IF terms IS NOT NULL THEN
+            as_overage := stepmeter.count_overage(
+                period, terms, least(uncovered, spent + charge - (ticket ->> 'limit')::bigint) - from_grants);
+        END IF;
     END IF;
-    spent := spent + charge - from_grants;
+    spent := spent + charge - from_grants - as_overage;
 
     INSERT INTO stepmeter.journal (
         step_key, organization_id, period_id, user_id, provider, model, model_type, provider_type,
@@ -124,7 +135,8 @@ BEGIN
         RETURN '{"outcome": "charged", "credits": 0}';
     END IF;
 
-    UPDATE stepmeter.periods p SET pending = p.pending + charge, extra = p.extra + from_grants
+    UPDATE stepmeter.periods p
+    SET pending = p.pending + charge, extra = p.extra + from_grants, overage = p.overage + as_overage
     WHERE p.organization_id = payer AND p.id = period.id;
     IF entry ->> 'user_id' IS NOT NULL THEN
         INSERT INTO stepmeter.user_spending AS u VALUES (payer, period.id, entry ->> 'user_id', charge)
@@ -144,6 +156,9 @@ BEGIN
         WHERE spent * 100 >= ceiling * percent::numeric
         ON CONFLICT DO NOTHING;
         alerted := FOUND;
+    END IF;
+    IF organization.tops_up THEN
+        alerted := stepmeter.record_top_up(organization, rules, moment) OR alerted;
     END IF;
     RETURN jsonb_build_object('outcome', 'charged', 'credits', charge, 'alerted', alerted);
 END $$;

@@ -1,0 +1,73 @@
+"""The tables of what Stepmeter itself charges for. An `amount` is in Stripe's units, such as cents."""
+
+from sqlalchemy import BigInteger, Boolean, Column, Index, Numeric, Table, Text, UniqueConstraint, Uuid, text
+
+from stepmeter.db.tables import (
+    Timestamp,
+    _period,
+    metadata,
+    organizations,
+    owner,
+    periods,
+    required,
+    serial_id,
+)
+
+# The two flags spare guard and track a look at other tables.
+organizations.append_column(Column("overage_limit", BigInteger))  # Its own, under the plan's.
+organizations.append_column(required("owes_overage", Boolean))  # One of its payments is `unpaid`.
+organizations.append_column(required("tops_up", Boolean))  # Its row in `top_ups` is in force.
+periods.append_column(required("overage", BigInteger))  # Like `extra`, no part of the allowance.
+
+# A period's overage, by the terms on which its steps were admitted.
+overages = Table(
+    "overages",
+    metadata,
+    *_period(primary_key=True),
+    Column("customer_id", Text, primary_key=True),
+    Column("currency", Text, primary_key=True),
+    Column("price", Numeric, primary_key=True),  # Of a credit, in whole units.
+    required("credits", BigInteger),
+    required("invoiced", BigInteger),
+    Index("overages_to_invoice", "organization_id", postgresql_where=text("invoiced < credits")),
+)
+
+# What an organization has agreed to buy, at what price and on which card.
+top_ups = Table(
+    "top_ups",
+    metadata,
+    owner(primary_key=True),
+    *(required(name, Text) for name in ("pack", "currency", "customer_id", "payment_method_id", "card")),
+    *(required(name, BigInteger) for name in ("credits", "amount", "threshold", "monthly_cap")),
+    required("agreed_at", Timestamp),
+    Column("stopped_reason", Text),
+)
+
+# Each intent to take money, written before Stripe hears of it.
+payments = Table(
+    "payments",
+    metadata,
+    serial_id(),
+    Column("key", Uuid(as_uuid=False), nullable=False, unique=True),  # Its name in Stripe and Temporal.
+    owner(),
+    *(required(name, Text) for name in ("kind", "state", "customer_id", "currency", "description")),
+    required("amount", BigInteger),
+    required("credits", BigInteger),
+    Column("starts_at", Timestamp),
+    Column("ends_at", Timestamp),
+    Column("cycle", Timestamp),  # The latest close of a period when this overage was invoiced.
+    Column("stripe_id", Text, unique=True),  # The only object that may move its money. Set once.
+    Column("problem", Text),
+    Column("check_at", Timestamp),  # When its workflow is next started, until it has ended.
+    required("alert_due", Boolean),
+    required("created_at", Timestamp),
+    UniqueConstraint("organization_id", "customer_id", "currency", "cycle", name="one_invoice_per_cycle"),
+    Index(
+        "one_open_top_up",
+        "organization_id",
+        unique=True,
+        postgresql_where=text("kind = 'top_up' AND state = 'pending'"),
+    ),
+    Index("payments_to_check", "check_at", postgresql_where=text("check_at IS NOT NULL")),
+    Index("payments_to_alert", "id", postgresql_where=text("alert_due")),
+)
