@@ -71,6 +71,9 @@ BEGIN
     DELETE FROM stepmeter.holds h WHERE h.step_key = this_step;
 
     SELECT j.credits, j.answer INTO earlier FROM stepmeter.journal j WHERE j.step_key = this_step;
+    IF NOT FOUND AND EXISTS (SELECT FROM stepmeter.compacted(payer, this_step)) THEN
+        SELECT * INTO earlier FROM stepmeter.recall(entry);
+    END IF;
     IF FOUND THEN
         IF earlier.answer IS NULL AND track.answer IS NOT NULL THEN
             UPDATE stepmeter.journal j SET answer = track.answer WHERE j.step_key = this_step;
