@@ -1,6 +1,6 @@
 -- Stripe collects a renewal about an hour after the period ends. Overage bridges that, and no more.
 CREATE OR REPLACE FUNCTION stepmeter.overage_ends_at(period_ends_at timestamptz) RETURNS timestamptz
-LANGUAGE sql STABLE RETURN period_ends_at + interval '2 hours';
+LANGUAGE sql STABLE AS $$ SELECT period_ends_at + interval '2 hours' $$;
 
 -- The price, currency, limit and payer of an organization's overage, or NULL while it may have none.
 CREATE OR REPLACE FUNCTION stepmeter.overage_terms(
@@ -23,8 +23,10 @@ END $$;
 -- The overage that is left in the current period, which has had `used`.
 CREATE OR REPLACE FUNCTION stepmeter.overage_room(
     organization stepmeter.organizations, period_ends_at timestamptz, used bigint, rules jsonb, moment timestamptz
-) RETURNS bigint LANGUAGE sql STABLE RETURN greatest(
-    (stepmeter.overage_terms(organization, period_ends_at, rules, moment) ->> 'limit')::bigint - coalesce(used, 0), 0);
+) RETURNS bigint LANGUAGE sql STABLE AS $$
+    SELECT greatest(
+        (stepmeter.overage_terms(organization, period_ends_at, rules, moment) ->> 'limit')::bigint - coalesce(used, 0), 0)
+$$;
 
 -- Counts up to `wanted` credits as overage, and returns how many. What passes the limit is never invoiced.
 CREATE OR REPLACE FUNCTION stepmeter.count_overage(period stepmeter.periods, terms jsonb, wanted bigint)
