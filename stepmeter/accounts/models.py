@@ -4,6 +4,7 @@ import asyncio
 import difflib
 import logging
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from stepmeter.accounts.pricing import fixed_credits
 from stepmeter.accounts.store import Store
@@ -16,6 +17,9 @@ from stepmeter.db import credentials
 from stepmeter.records import ModelInfo
 from stepmeter.settings import Settings
 from stepmeter.settings.slips import STEP_TYPES, unfit_default
+
+if TYPE_CHECKING:
+    from stepmeter.providers.prices import ListedModel
 
 _logger = logging.getLogger(__name__)
 
@@ -69,13 +73,14 @@ class Models:
         )
 
 
-def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> list[ModelInfo]:
+def _listed(settings: Settings, provider: str) -> list["ListedModel"]:
     from stepmeter.providers.prices import listed_models
 
-    listed = {
-        f"{provider}:{model.id}": model
-        for model in listed_models(settings.providers[provider].price_list or provider)
-    }
+    return listed_models(settings.providers[provider].price_list or provider)
+
+
+def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> list[ModelInfo]:
+    listed = {f"{provider}:{model.id}": model for model in _listed(settings, provider)}
     default_types = {model_id: model_type for model_type, model_id in defaults.items()}
     models = []
     spelt = {model_id.lower() for model_id in listed}
@@ -104,9 +109,7 @@ def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> l
 
 
 def unmatched_rules(settings: Settings) -> Iterator[str]:
-    """Warnings of the rules that fit no model in their provider's price list, which this loads."""
-    from stepmeter.providers.prices import listed_models
-
+    """Warnings of the rules that fit no model in their provider's price list, which this may load."""
     for provider, config in settings.providers.items():
         rules = {
             f"models.{quoted(key)}": key.partition(":")[2]
@@ -118,7 +121,7 @@ def unmatched_rules(settings: Settings) -> Iterator[str]:
             if rule != "*" and settings.model(f"{provider}:{rule}").input_usd_per_million is None:
                 where = f"{quoted(rule)} in providers.{provider}.platform_models"
                 rules[where] = rule.lower().removeprefix(f"{provider}:")
-        listed = [model.id for model in listed_models(config.price_list or provider)] if rules else []
+        listed = [model.id for model in _listed(settings, provider)] if rules else []
         for where, rule in rules.items() if listed else ():
             if all(distance(rule, name) is None and distance(name, rule) is None for name in listed):
                 close = difflib.get_close_matches(rule.lower(), listed, n=1)

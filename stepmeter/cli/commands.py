@@ -2,18 +2,16 @@
 
 import asyncio
 import functools
-import re
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
 
 import typer
 
+from stepmeter.core import reading
 from stepmeter.core.checks import MAX_PAGE
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.text import quoted
 from stepmeter.dev import terminal
 from stepmeter.settings import Settings
 
@@ -21,6 +19,7 @@ if TYPE_CHECKING:
     from stepmeter.meter import Stepmeter
 
 Parameters = ParamSpec("Parameters")
+ValueT = TypeVar("ValueT")
 RecordT = TypeVar("RecordT")
 
 OrganizationId = Annotated[str, typer.Argument(metavar="ORGANIZATION", help="The organization's id.")]
@@ -38,7 +37,8 @@ def blocking(command: Callable[Parameters, Coroutine[Any, Any, None]]) -> Callab
 
     @functools.wraps(command)
     def run(*args: Parameters.args, **kwargs: Parameters.kwargs) -> None:
-        asyncio.run(command(*args, **kwargs))
+        with terminal.showing_warnings():
+            asyncio.run(command(*args, **kwargs))
 
     return run
 
@@ -51,11 +51,13 @@ async def open_meter(settings: Settings | None = None) -> AsyncIterator["Stepmet
         yield meter
 
 
-async def every_page(page: Callable[..., Awaitable[list[RecordT]]], cursor: str) -> list[RecordT]:
-    """Calls `page` with the last record's id as its `cursor` argument, until the records run out."""
-    records: list[Any] = []
+async def every_page(
+    page: Callable[..., Awaitable[list[RecordT]]], cursor: str, key: str = "id"
+) -> list[RecordT]:
+    """Calls `page` with the last record's `key` as its `cursor` argument, until the records run out."""
+    records: list[RecordT] = []
     while True:
-        batch = await page(limit=MAX_PAGE, **{cursor: records[-1].id if records else None})
+        batch = await page(limit=MAX_PAGE, **{cursor: getattr(records[-1], key) if records else None})
         records += batch
         if len(batch) < MAX_PAGE:
             return records
@@ -69,19 +71,17 @@ def confirm(question: str, yes: bool) -> None:
     typer.confirm(terminal.inert(question), abort=True, err=True)
 
 
-def moment(text: str) -> datetime:
-    """Parses an option. A time without a zone is in UTC."""
-    try:
-        parsed = datetime.fromisoformat(text.strip())
-    except ValueError:
-        raise typer.BadParameter("write a date as 2027-01-31, or a time as 2027-01-31T09:00+01:00.") from None
-    return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+def parsed(read: Callable[[str], ValueT]) -> Callable[[str], ValueT]:
+    """Makes a function of `core.reading` an argument's parser."""
+
+    @functools.wraps(read)
+    def parse(text: str) -> ValueT:
+        try:
+            return read(str(text))
+        except InvalidRequest as error:
+            raise typer.BadParameter(error.message) from None
+
+    return parse
 
 
-def credits_or(word: str, text: str) -> int | None:
-    """A number of credits, with or without the commas that Stepmeter prints. None for `word`."""
-    if text.strip().lower() == word:
-        return None
-    if not re.fullmatch(r"-?(\d{1,18}|\d{1,3}(,\d{3}){1,5})", text.strip()):
-        raise InvalidRequest(f'{quoted(text)} is not a number of credits. Write one like 5000, or "{word}".')
-    return int(text.replace(",", ""))
+moment = parsed(reading.moment)

@@ -14,7 +14,9 @@ from stepmeter.cli.commands import (
     group,
     moment,
     open_meter,
+    parsed,
 )
+from stepmeter.core import reading
 from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
@@ -25,7 +27,9 @@ app = group("Give and take back extra credits, which are spent after the allowan
 @blocking
 async def add(
     organization: OrganizationId,
-    credits: Annotated[int, typer.Argument(metavar="CREDITS", help="How many.")],
+    credits: Annotated[
+        int, typer.Argument(metavar="CREDITS", parser=parsed(reading.amount), help="How many.")
+    ],
     expires: Annotated[
         datetime | None, typer.Option(parser=moment, metavar="DATE", help="When unspent credits lapse.")
     ] = None,

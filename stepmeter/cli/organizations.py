@@ -25,6 +25,7 @@ app = group("Create, list and delete the customers who are charged.")
 @blocking
 async def create(
     organization: OrganizationId,
+    name: Annotated[str | None, typer.Option(help="The name to show beside its id.")] = None,
     plan: Annotated[str, typer.Option(help="Its plan.")] = "free",
     stripe_customer: Annotated[str | None, typer.Option(help="The Stripe customer who pays for it.")] = None,
     as_json: AsJson = False,
@@ -32,7 +33,7 @@ async def create(
     """Add an organization, whose first period starts now."""
     async with open_meter() as meter:
         created = await meter.organizations.create(
-            organization, plan=plan, stripe_customer_id=stripe_customer
+            organization, name=name, plan=plan, stripe_customer_id=stripe_customer
         )
     _show(created, as_json)
 
@@ -47,8 +48,8 @@ async def list_(as_json: AsJson = False) -> None:
     if as_json:
         return terminal.show_json(organizations)
     terminal.show_table(
-        ["Organization", "Plan", "Stripe customer", "Created"],
-        [(each.id, each.plan, each.stripe_customer_id, each.created_at) for each in organizations],
+        ["Organization", "Plan", "Stripe customer", "Created", "Name"],
+        [(each.id, each.plan, each.stripe_customer_id, each.created_at, each.name) for each in organizations],
         empty="There are no organizations yet.",
     )
 
@@ -58,6 +59,18 @@ async def list_(as_json: AsJson = False) -> None:
 async def show(organization: OrganizationId, as_json: AsJson = False) -> None:
     """Show one organization."""
     _show(await _existing(organization), as_json)
+
+
+@app.command()
+@blocking
+async def set_name(
+    organization: OrganizationId,
+    name: Annotated[str, typer.Argument(metavar="NAME", help='Or "" for none.')],
+    as_json: AsJson = False,
+) -> None:
+    """Set the name that is shown beside an organization's id."""
+    async with open_meter() as meter:
+        _show(await meter.organizations.set_name(organization, name or None), as_json)
 
 
 @app.command()
@@ -120,6 +133,7 @@ def _show(organization: Organization, as_json: bool) -> None:
     terminal.show_facts(
         {
             "Organization": organization.id,
+            **({"Name": organization.name} if organization.name else {}),
             "Plan": organization.plan,
             "Stripe customer": organization.stripe_customer_id,
             "Created": organization.created_at,

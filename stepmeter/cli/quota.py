@@ -1,5 +1,6 @@
 """`stepmeter quota`."""
 
+from datetime import UTC, datetime
 from typing import Annotated
 
 import typer
@@ -9,11 +10,11 @@ from stepmeter.cli.commands import (
     OrganizationId,
     Reason,
     blocking,
-    credits_or,
     every_page,
     group,
     open_meter,
 )
+from stepmeter.core import reading
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import count, quoted
@@ -103,22 +104,36 @@ async def set_user_budget(
     organization: OrganizationId,
     credits: Annotated[str, typer.Argument(metavar="CREDITS", help='For each period, or "none".')],
     user: Annotated[str | None, typer.Option(help="One user's id, instead of each user.")] = None,
+    reason: Reason = None,
     as_json: AsJson = False,
 ) -> None:
     """Limit what a user may spend in a period."""
-    budget = credits_or("none", credits)
+    budget = reading.amount_or("none", credits)
     async with open_meter() as meter:
-        await meter.quota(organization).set_user_budget(budget, user_id=user)
+        await meter.quota(organization).set_user_budget(budget, user_id=user, reason=reason)
     who = "each user" if user is None else quoted(user)
     change = "is removed" if budget is None else f"is {count(budget, 'credit')} a period"
     terminal.show_outcome(f"The budget for {who} {change}.", {"user_id": user, "credits": budget}, as_json)
 
 
+@app.command()
+@blocking
+async def user_budgets(organization: OrganizationId, as_json: AsJson = False) -> None:
+    """List the users' budgets, with what each has used in this period."""
+    async with open_meter() as meter:
+        budgets = await every_page(meter.quota(organization).user_budgets, "after", "user_id")
+    if as_json:
+        return terminal.show_json(budgets)
+    everyone = terminal.cell("(every other user)", "dim")
+    terminal.show_table(
+        ["User", ">Budget", ">Used"],
+        [(each.user_id or everyone, each.credits, each.used) for each in budgets],
+        empty="The organization has no user budgets.",
+    )
+
+
 def _limit(text: str | None) -> int | None:
-    if text is None:
-        return None
-    credits = credits_or("unlimited", text)
-    return UNLIMITED if credits is None else credits
+    return None if text is None else reading.limit(text)
 
 
 def _shown(limit: int) -> str:
@@ -141,4 +156,12 @@ def _show(status: QuotaStatus, as_json: bool) -> None:
         facts["Held"] = f"{status.held:,} for calls in flight"
     remaining = "unlimited" if status.remaining is None else status.remaining
     facts["Remaining"] = terminal.cell(remaining, "bold red" if status.is_exceeded else "green")
-    terminal.show_facts(facts | {"Period start": status.period_start, "Period end": status.period_end})
+    terminal.show_facts(facts | {"Period start": status.period_start, "Renews": _renewal(status)})
+
+
+def _renewal(status: QuotaStatus) -> object:
+    if status.quota_type == "trial" or status.period_end is None:
+        return "Never"
+    if status.period_end <= datetime.now(UTC):
+        return f"On payment, due {terminal.cell(status.period_end)}"
+    return status.period_end

@@ -49,13 +49,14 @@ async def _work(metrics: str | None) -> None:
 
 
 async def _serve(host: str, port: int) -> None:
+    from stepmeter.accounts.presence import present
     from stepmeter.web.server import listen, serving
 
     with listen(host, port) as listener:
         async with open_meter() as meter:
             # Lazy, so that the service starts while Temporal is down, and tells Stripe to try again.
             client = await connect(meter.settings, lazy=True)
-            async with serving(meter, client, listener) as url:
+            async with present(meter._store, client), serving(meter, client, listener) as url:
                 if meter.settings.secrets.api_token is None:
                     _logger.warning("STEPMETER_API_TOKEN is not set, so the API and the dashboard are closed")
                 _logger.info("Serving on %s", url)

@@ -1,6 +1,7 @@
 """Writes to the terminal. Every value passes through `cell`, so that it stays text."""
 
 import json
+import logging
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -67,6 +68,23 @@ def note(message: str) -> None:
 def error(*lines: str) -> None:
     message = Text("\n").join(map(cell, lines))
     console(stderr=True).print(Text.assemble(("Error: ", "bold red"), message), soft_wrap=True)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        line = Text.assemble(("Warning: ", "bold yellow"), cell(record.getMessage()))
+        console(stderr=True).print(line, soft_wrap=True)
+
+
+@contextmanager
+def showing_warnings() -> Iterator[None]:
+    """For a command that keeps no log."""
+    logger, handler = logging.getLogger("stepmeter"), _Warnings(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:

@@ -1,0 +1,177 @@
+"""A process's place in its deployment: no other has its task queue, and its fellows have its prices."""
+
+import asyncio
+import logging
+import math
+import time
+import uuid
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
+from weakref import WeakKeyDictionary
+
+from temporalio.client import Client
+from temporalio.service import RPCError, RPCStatusCode
+
+from stepmeter.accounts import lease
+from stepmeter.accounts.models import unmatched_rules
+from stepmeter.accounts.store import Store
+from stepmeter.core.errors import ConfigurationError, StepmeterError
+from stepmeter.core.text import digest, label, quoted
+from stepmeter.db import processes
+from stepmeter.db.processes import Process
+from stepmeter.settings import Settings
+
+_logger = logging.getLogger(__name__)
+
+BEAT_SECONDS = 10.0
+_LIVE_SECONDS = 25
+_PATIENCE_SECONDS = 5
+_TERMS = {
+    *("models", "pricing", "plans", "packs", "default_models", "meter_sdk_calls"),
+    *("enforcement", "tracking", "self_hosted", "create_organizations"),
+}
+_known: WeakKeyDictionary[Store, dict[tuple[str, str], "_Presence"]] = WeakKeyDictionary()
+
+
+async def confirm(store: Store, client: Client) -> None:
+    """Call it before sending work to Stepmeter's task queue. It asks at most every few seconds."""
+    if store.settings.secrets.database_url is not None:
+        await _presence(store, client).confirm(client)
+
+
+@asynccontextmanager
+async def present(store: Store, client: Client, *, polls_own_queue: bool = False) -> AsyncIterator[None]:
+    """Around the life of a worker or server. It refuses to begin while the queue is another deployment's.
+
+    That cannot be told during an outage, so the block goes on asking. If it `polls_own_queue`, it is ended
+    once the queue has proved to be another's.
+    """
+    presence = _presence(store, client)
+    presence.residents += 1
+    ending = asyncio.timeout(None)
+    try:
+        await presence.confirm(client, afresh=presence.residents == 1)
+        if presence.residents == 1:
+            for warning in await asyncio.to_thread(lambda: [*unmatched_rules(store.settings)]):
+                _logger.warning("%s", warning)
+        async with ending:
+            beating = asyncio.create_task(presence.keep(client, ending if polls_own_queue else None))
+            try:
+                yield
+            finally:
+                beating.cancel()
+    except TimeoutError:
+        if not ending.expired():
+            raise
+        raise ConfigurationError(str(presence.refusal)) from None
+    finally:
+        presence.residents -= 1
+        if not presence.residents:
+            await presence.leave(client)
+
+
+def terms_of(settings: Settings) -> dict[str, str]:
+    # Without the defaults, so that a release which adds a setting agrees with the one before.
+    terms = settings.model_dump(mode="json", include=_TERMS, exclude_defaults=True)
+    terms["providers"] = {
+        name: provider.model_dump(include={"platform_models", "price_list"})
+        for name, provider in settings.providers.items()
+    }
+    return {name: digest(value) for name, value in terms.items()}
+
+
+def disagreement(terms: dict[str, str], others: Sequence[Process]) -> str | None:
+    """A warning, if a live process would charge otherwise."""
+    unlike = [other for other in others if other.is_live and other.terms != terms]
+    if not unlike:
+        return None
+    names = {name for other in unlike for name, _ in other.terms.items() ^ terms.items()}
+    who = ", ".join(quoted(other.identity) for other in unlike[:5])
+    return (
+        f"The prices or limits here differ from those of {who}, "
+        f"in: {', '.join(sorted(names))}. What a call costs depends on the worker that takes it. "
+        "Give every process the same stepmeter.toml, and restart them."
+    )
+
+
+def _presence(store: Store, client: Client) -> "_Presence":
+    key = (client.service_client.config.target_host, client.namespace)
+    known = _known.setdefault(store, {})
+    return known.get(key) or known.setdefault(key, _Presence(store, client))
+
+
+class _Presence:
+    def __init__(self, store: Store, client: Client) -> None:
+        self.residents = 0
+        self.refusal: str | None = None
+        self._database, settings = store.database, store.settings
+        self._process = Process(
+            uuid.uuid4().hex,
+            label(client.identity),
+            client.namespace,
+            settings.task_queue,
+            terms_of(settings),
+        )
+        self._beats = 0
+        self._asked_at = self._held_at = -math.inf
+        self._warning: str | None = None
+
+    async def confirm(self, client: Client, *, afresh: bool = False) -> None:
+        if afresh or self.refusal or time.monotonic() - self._asked_at > BEAT_SECONDS / 2:
+            await self._ask(client)
+        if self.refusal:
+            raise ConfigurationError(self.refusal)
+
+    async def keep(self, client: Client, ending: asyncio.Timeout | None) -> None:
+        refused_at = math.inf
+        while True:
+            await asyncio.sleep(BEAT_SECONDS)
+            # Temporal is asked at every third beat, which is in time to renew the lease.
+            await self._ask(client if time.monotonic() - self._held_at > 2.5 * BEAT_SECONDS else None)
+            refused_at = min(refused_at, time.monotonic()) if self.refusal else math.inf
+            # Not sooner: after a restore, the lease may be that of a fellow which has died.
+            if time.monotonic() - refused_at > lease.DURATION.total_seconds():
+                _logger.error("%s", self.refusal)
+                if ending:
+                    return ending.reschedule(0)
+
+    async def leave(self, client: Client) -> None:
+        """The last to leave frees the queue at once."""
+        is_held = time.monotonic() - self._held_at < lease.DURATION.total_seconds() / 2
+        self._asked_at = self._held_at = -math.inf
+        with _unless_down():
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                await processes.beat(self._database, self._process, self._beats, 0)
+                place = (self._process.namespace, self._process.task_queue)
+                others = await processes.recent(self._database)
+                if is_held and not any(p.is_live and (p.namespace, p.task_queue) == place for p in others):
+                    await lease.release(client, self._process.task_queue)
+
+    async def _ask(self, client: Client | None) -> None:
+        """Beats, and given a client holds the lease."""
+        beats = self._beats = self._beats + 1
+        with _unless_down():
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                await processes.beat(self._database, self._process, beats, self.residents and _LIVE_SECONDS)
+                others = await processes.recent(self._database) if self.residents else []
+            warning = disagreement(self._process.terms, others)
+            if warning and warning != self._warning:
+                _logger.warning("%s", warning)
+            self._warning = warning
+            if client:
+                self.refusal = await lease.hold(client, self._database, self._process, beats)
+                self._held_at = -math.inf if self.refusal else time.monotonic()
+        self._asked_at = time.monotonic()
+
+
+@contextmanager
+def _unless_down() -> Iterator[None]:
+    """An outage is for the work itself to report, and this check must never be what stops it."""
+    try:
+        yield
+    except Exception as error:
+        is_forbidden = isinstance(error, RPCError) and error.status == RPCStatusCode.PERMISSION_DENIED
+        # A lazy client that cannot connect raises a RuntimeError.
+        is_outage = isinstance(error, StepmeterError | RPCError | TimeoutError | RuntimeError)
+        level = logging.DEBUG if is_outage and not is_forbidden else logging.WARNING
+        _logger.log(level, "Cannot tell whether another deployment uses the task queue: %r", error)

@@ -1,0 +1,80 @@
+"""The processes that use this database. Their times are the server's own, not the ledger's clock."""
+
+import json
+from dataclasses import asdict, dataclass
+
+from sqlalchemy import BigInteger, Column, Table, Text, Uuid
+from sqlalchemy.dialects.postgresql import JSONB
+
+from stepmeter.db.database import Database
+from stepmeter.db.tables import Timestamp, metadata, required
+
+Table(
+    "processes",
+    metadata,
+    Column("id", Uuid, primary_key=True),
+    required("beats", BigInteger),
+    required("database_oid", BigInteger),  # Tells the rows that came with a copy of the database.
+    required("identity", Text),
+    required("namespace", Text),
+    required("task_queue", Text),
+    required("terms", JSONB),
+    required("live_until", Timestamp),
+)
+
+_HERE = "(SELECT oid::bigint FROM pg_database WHERE datname = current_database())"
+
+
+@dataclass(frozen=True)
+class Process:
+    id: str
+    identity: str
+    """Its name in Temporal."""
+    namespace: str
+    task_queue: str
+    terms: dict[str, str]
+    """By setting, a digest of those that decide a charge."""
+    is_live: bool = True
+
+
+async def beat(database: Database, process: Process, beats: int, live_seconds: float) -> None:
+    """Notes that a process is there, and forgets a batch of those that have long gone."""
+    await database.call(
+        f"""
+        WITH forgotten AS (
+            DELETE FROM stepmeter.processes WHERE id IN (
+                SELECT id FROM stepmeter.processes WHERE live_until < now() - interval '10 minutes'
+                    AND id <> %s::uuid LIMIT 100 FOR UPDATE SKIP LOCKED))
+        INSERT INTO stepmeter.processes AS kept
+        SELECT id, %s::bigint, {_HERE}, identity, namespace, task_queue, terms,
+            now() + %s::float8 * interval '1 second'
+        FROM jsonb_populate_record(NULL::stepmeter.processes, %s::jsonb)
+        ON CONFLICT (id) DO UPDATE SET beats = greatest(kept.beats, excluded.beats),
+            database_oid = excluded.database_oid, live_until = excluded.live_until
+        RETURNING 1""",
+        process.id,
+        beats,
+        live_seconds,
+        json.dumps(asdict(process)),
+    )
+
+
+async def has_beaten(database: Database, process_id: str, beats: int) -> bool:
+    """Whether a process made its beat of that number in this database."""
+    found = await database.call(
+        "SELECT 1 FROM stepmeter.processes WHERE id = %s::uuid AND beats >= %s::bigint"
+        f" AND database_oid = {_HERE}",
+        process_id,
+        beats,
+    )
+    return found is not None
+
+
+async def recent(database: Database) -> list[Process]:
+    """Those that live, and those that lately did."""
+    rows = await database.call(
+        f"""SELECT jsonb_agg(seen ORDER BY identity) FROM (
+            SELECT id, identity, namespace, task_queue, terms, live_until > now() AS is_live
+            FROM stepmeter.processes WHERE database_oid = {_HERE}) seen"""
+    )
+    return [Process(**row) for row in rows or ()]
