@@ -24,10 +24,6 @@ if TYPE_CHECKING:
 _logger = logging.getLogger(__name__)
 
 
-def is_allowed_on_platform(settings: Settings, provider: str, model: str) -> bool:
-    return settings.is_on_platform(provider, model)
-
-
 def has_platform_key(settings: Settings, provider: str) -> bool:
     return settings.providers[provider].api_key_env is None or provider in settings.secrets.platform_keys
 
@@ -101,7 +97,7 @@ def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> l
                 credits=fixed_credits(settings, model_id, model_type),
                 input_usd_per_million=input_usd,
                 output_usd_per_million=output_usd,
-                on_platform=is_allowed_on_platform(settings, provider, model_id[len(provider) + 1 :]),
+                on_platform=settings.is_on_platform(provider, model_id[len(provider) + 1 :]),
                 is_default=model_id in default_types,
             )
         )

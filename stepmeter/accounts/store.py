@@ -10,15 +10,16 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from stepmeter.core import checks
 from stepmeter.core.errors import OrganizationNotFound
 from stepmeter.core.text import quoted
-from stepmeter.db import organizations, steps
+from stepmeter.db import organizations
 from stepmeter.db.database import Database
+from stepmeter.db.rules import rules
 from stepmeter.settings import Settings
 
 
 class Store:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.rules = steps.rules(settings)
+        self.rules = rules(settings)
 
     @cached_property
     def database(self) -> Database:

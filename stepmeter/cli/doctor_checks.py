@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -20,6 +20,7 @@ from stepmeter.core.checks import MAX_PAGE
 from stepmeter.core.errors import ConfigurationError, ProviderError, StepmeterError
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
+from stepmeter.settings.layers import read_settings
 
 if TYPE_CHECKING:
     from stepmeter.core.encryption import Keyring
@@ -73,8 +74,12 @@ class Examination:
         return findings
 
     @cached_property
+    def _read(self) -> tuple[Settings, list[str]]:
+        return read_settings(None, None, {})
+
+    @property
     def _settings(self) -> Settings:
-        return Settings.load()
+        return self._read[0]
 
     @property
     def _can_read_ledger(self) -> bool:
@@ -96,9 +101,13 @@ class Examination:
         return self._connected
 
     async def _check_settings(self) -> AsyncIterator[Finding]:
-        settings = self._settings
+        from stepmeter.accounts.models import unmatched_rules
+
+        settings, warnings = self._read
         mode = "Self-hosted" if settings.self_hosted else f"Enforcement is {settings.enforcement}"
         yield Finding("ok", f"{mode}, and tracking is {'on' if settings.tracking else 'off'}.")
+        for warning in (*warnings, *unmatched_rules(settings)):
+            yield Finding("warning", warning)
         if settings.alerts.webhook_url:
             from stepmeter.ledger.alerts import signing_key
 
@@ -107,9 +116,13 @@ class Examination:
     async def _check_database(self) -> AsyncIterator[Finding]:
         from stepmeter.db.schema import server_version
 
-        version = await server_version((await self._meter())._store.database)
-        if version < 15:
-            raise ConfigurationError(f"This is PostgreSQL {version}. Upgrade it to 15 or newer.")
+        database = (await self._meter())._store.database
+        version = await server_version(database)
+        if await database.call("SHOW transaction_read_only") == "on":
+            raise ConfigurationError(
+                "The database is read-only, so no step can run. Point STEPMETER_DATABASE_URL at the primary, "
+                "or turn default_transaction_read_only off; a full disk may have turned it on."
+            )
         yield Finding("ok", f"PostgreSQL {version} answers.")
 
     async def _check_schema(self) -> AsyncIterator[Finding]:
@@ -125,6 +138,9 @@ class Examination:
         yield Finding("ok", f"{address} serves the namespace {quoted(client.namespace)}.")
 
     async def _check_worker(self) -> AsyncIterator[Finding]:
+        from stepmeter.accounts import lease, presence
+        from stepmeter.db.processes import Process, recent
+
         client, queue = await self._client(), self._settings.task_queue
         request = DescribeTaskQueueRequest(
             namespace=client.namespace,
@@ -134,12 +150,27 @@ class Examination:
         reply = await client.workflow_service.describe_task_queue(request, timeout=_TIMEOUT)
         since = datetime.now(UTC) - _POLLED_WITHIN
         workers = {each.identity for each in reply.pollers if each.last_access_time.ToDatetime(UTC) > since}
+        processes: list[Process] = []
+        # Without the database, Temporal's word still stands.
+        with suppress(StepmeterError):
+            if self._can_read_ledger:
+                database = (await self._meter())._store.database
+                processes = await recent(database)
+                if refusal := await lease.refusal(client, database, queue):
+                    yield Finding("failed", refusal)
+                    return
+        # Temporal remembers those that have gone. The last release's are known to it alone.
+        workers -= {each.identity for each in processes} - {
+            each.identity for each in processes if each.is_live
+        }
         if not workers:
             raise ConfigurationError(
                 f"No worker polls the task queue {quoted(queue)}. "
                 "Run `stepmeter worker`, or a worker of your own with the plugin."
             )
         yield Finding("ok", f"The task queue {quoted(queue)} has {count(len(workers), 'worker')}.")
+        if warning := presence.disagreement(presence.terms_of(self._settings), processes):
+            yield Finding("warning", warning)
 
     async def _check_sweep(self) -> AsyncIterator[Finding]:
         seconds = self._settings.sweep_interval_seconds

@@ -25,7 +25,7 @@ def _port(purpose: str) -> Any:
 def demo(
     exit_: Annotated[bool, typer.Option("--exit", help="Exit at the end, also on a terminal.")] = False,
     live: Annotated[
-        bool, typer.Option("--live", help="Make six real calls on OPENAI_API_KEY and ANTHROPIC_API_KEY.")
+        bool, typer.Option("--live", help="Make a few small calls on OPENAI_API_KEY and ANTHROPIC_API_KEY.")
     ] = False,
 ) -> None:
     """Run a metered workflow, a refusal and an upgrade on temporary servers."""
@@ -52,17 +52,26 @@ def dev(
     temporal_port: Annotated[int, _port("Temporal")] = 7233,
     ui_port: Annotated[int, _port("the Temporal UI")] = 8233,
     postgres_port: Annotated[int, _port("PostgreSQL")] = 14_432,
+    stand_in: Annotated[
+        bool, typer.Option("--stand-in", help="Answer for OpenAI and Anthropic on this machine, with no key.")
+    ] = False,
 ) -> None:
     """Run PostgreSQL, Temporal, the worker and the dashboard for your own workflows."""
     _require_unix()
+    from stepmeter.demo.stand_in import stand_in_variables
     from stepmeter.dev.stack import local_stack
 
     start_logging(logging.WARNING)
-    settings, data_dir = Settings.load(), data_dir.expanduser()
+    data_dir = data_dir.expanduser()
     ports = {"postgres_port": postgres_port, "temporal_port": temporal_port, "ui_port": ui_port}
     with ExitStack() as resources:
+        provider = resources.enter_context(stand_in_variables()) if stand_in else {}
+        settings = Settings.load()
         with terminal.progress(_STARTING):
             stack = resources.enter_context(local_stack(data_dir, meanwhile=_load_libraries, **ports))
+        stack.env.update(provider)
+        with open(data_dir / "env", "w") as file:
+            print(*stack.exports(), sep="\n", file=file)
         from stepmeter.demo.workbench import stay_up
 
         run_until_signalled(stay_up(stack, settings, port, data_dir), f"Stopping. {data_dir} keeps the data.")

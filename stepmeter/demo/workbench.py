@@ -74,7 +74,10 @@ async def stay_up(stack: Stack, settings: Settings, port: int, data_dir: Path) -
             terminal.say("  ", line)
         if not settings.secrets.platform_keys:
             terminal.say()
-            terminal.say("There is no platform key. Put OPENAI_API_KEY or ANTHROPIC_API_KEY in .env.")
+            terminal.say(
+                "There is no platform key. Put OPENAI_API_KEY or ANTHROPIC_API_KEY in .env, "
+                "or run `stepmeter dev --stand-in`, which needs none."
+            )
         await for_ever()
 
 

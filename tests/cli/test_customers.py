@@ -124,3 +124,31 @@ async def test_models_show_their_prices_and_an_organizations_default(cli, config
     assert "openai:house (default) llm 4 $0.075 $10.00 yes" in shown
     assert "anthropic:" not in shown
     assert await cli.json("models", "set-default", "acme", "none") == {}
+
+
+async def test_a_command_reads_the_amounts_and_dates_that_it_prints(cli, acme):
+    shown = await cli.text("grants", "add", "acme", "1,000", "--expires", "2099-01-23 05:42 UTC")
+    assert "1,000 0 0 2099-01-23 05:42 UTC" in shown
+    assert "like 5000 or 5,000" in await cli.error("grants", "add", "acme", "1.000", status=2)
+    assert "Renews Never" in await cli.text("quota", "trial", "acme", "--credits", "2 500")
+
+
+async def test_names_and_user_budgets_are_read_back(cli):
+    await cli.text("organizations", "create", "acme", "--name", "Acme")
+    assert "Name Acme Inc." in await cli.text("organizations", "set-name", "acme", "Acme Inc.")
+    assert "Acme Inc." in await cli.text("organizations", "list")
+    assert (await cli.json("organizations", "set-name", "acme", ""))["name"] is None
+    await cli.text("quota", "set-user-budget", "acme", "1,500")
+    await cli.text("quota", "set-user-budget", "acme", "5", "--user", "ann", "--reason", "Intern")
+    assert (await cli.text("quota", "user-budgets", "acme")).endswith("(every other user) 1,500 -\nann 5 0")
+    assert "Intern" in await cli.text("quota", "history", "acme")
+
+
+async def test_a_likely_slip_is_done_and_warned_of(cli, acme):
+    for arguments, words in {
+        ("organizations", "create", "globex "): "has a space",
+        ("organizations", "set-stripe-customer", "acme", "sub_123"): "a subscription's id",
+        ("models", "set-default", "acme", "openai:text-embedding-3-small"): "an embedding model",
+    }.items():
+        outcome = await cli.run(*arguments)
+        assert outcome.status == 0 and outcome.err.startswith("Warning: ") and words in outcome.err

@@ -1,8 +1,13 @@
 import json
+from contextlib import asynccontextmanager
 
 import pytest
+from temporalio.client import Client
 
+from stepmeter import Stepmeter
+from stepmeter.accounts.presence import present
 from stepmeter.activities import own_work
+from stepmeter.worker import own_worker
 from tests.runner import until
 
 
@@ -87,3 +92,53 @@ async def test_wrong_settings_stop_every_other_check(cli, configure):
     status, checks = await examine(cli)
     assert (status, checks.pop("settings").startswith("failed: stepmeter.toml")) == (1, True)
     assert set(checks.values()) == {"skipped: The settings check failed.\n"}
+
+
+async def test_a_likely_slip_is_a_warning_in_doctor_and_beside_any_command(cli, configure, monkeypatch):
+    configure('[models."openai:gpt-4o-mni"]\ncredits = 2')
+    monkeypatch.setenv("STEPMETER_ENFORCEMENT", "strict")
+    status, checks = await examine(cli, "settings")
+    assert status == 0
+    assert "warning: The variable STEPMETER_ENFORCEMENT does nothing" in checks["settings"]
+    assert 'Did you mean "gpt-4o-mini"?' in checks["settings"]
+    outcome = await cli.run("organizations", "list", "--json")
+    assert (outcome.out, outcome.err[:43]) == ("[]\n", "Warning: The variable STEPMETER_ENFORCEMENT")
+
+
+@pytest.mark.parametrize(
+    ("setting", "check", "words"),
+    [
+        ("default_transaction_read_only = on", "database", "failed: The database is read-only"),
+        ("session_replication_role = replica", "schema", "failed: PostgreSQL has session_replication_role"),
+    ],
+)
+async def test_a_database_that_cannot_keep_the_books_fails(cli, books, setting, check, words):
+    books.sql(f"ALTER DATABASE {books.connection.info.dbname} SET {setting}")
+    status, checks = await examine(cli, "database", "schema")
+    assert (status, checks[check][: len(words)]) == (1, words)
+
+
+async def test_only_living_workers_count_and_their_prices_are_compared(
+    cli, configure, stepmeter_settings, stepmeter_temporal, stepmeter_postgres, books, monkeypatch
+):
+    other = f"{books.connection.info.dbname}_other"
+    books.sql(f"CREATE DATABASE {other} TEMPLATE stepmeter_template")
+
+    @asynccontextmanager
+    async def worker(name):
+        client = await Client.connect(stepmeter_temporal.address, identity=name)
+        async with Stepmeter(stepmeter_settings) as meter, present(meter._store, client):
+            async with own_worker(client, meter):
+                yield
+
+    async def has(words):
+        return words in (await examine(cli, "worker"))[1]["worker"]
+
+    async with worker("lives"):
+        async with worker("leaves"):
+            await until(lambda: has("has 2 workers"))
+        assert await has("has 1 worker.") and not await has("warning")
+        configure("[pricing]\ncredits = 20")
+        assert await has('differ from those of "lives", in: pricing.')
+        monkeypatch.setenv("STEPMETER_DATABASE_URL", stepmeter_postgres.url_for(other))
+        assert await has("with another database")

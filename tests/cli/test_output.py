@@ -72,7 +72,7 @@ import sys
 from stepmeter.cli import main
 main(["--help"])
 print("loaded:", sorted({"sqlalchemy", "fastapi", "openai", "anthropic", "stripe"} & set(sys.modules)))
-from stepmeter.accounts import encryption
+from stepmeter.core import encryption
 def generate_key():
     secret = "hunter" + str(2)
     raise ZeroDivisionError
