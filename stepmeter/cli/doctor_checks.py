@@ -1,6 +1,5 @@
 """The checks of `stepmeter doctor`. None of them changes anything."""
 
-from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -16,15 +15,12 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.cli.commands import open_meter
 from stepmeter.client.connection import check_namespace, connect
-from stepmeter.core.checks import MAX_PAGE
 from stepmeter.core.errors import ConfigurationError, ProviderError, StepmeterError
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
 from stepmeter.settings.layers import read_settings
 
 if TYPE_CHECKING:
-    from stepmeter.core.encryption import Keyring
-    from stepmeter.db.database import Database
     from stepmeter.meter import Stepmeter
 
 _TIMEOUT = timedelta(seconds=10)
@@ -210,9 +206,15 @@ class Examination:
             raise ConfigurationError(f"The schedule {quoted(name)} is paused. Unpause it in the Temporal UI.")
 
     async def _check_keys(self) -> AsyncIterator[Finding]:
-        for provider in self._settings.secrets.platform_keys:
+        keys = self._settings.secrets.platform_keys
+        paid = [
+            name
+            for name, each in self._settings.providers.items()
+            if name in keys or each.platform_credential
+        ]
+        for provider in paid:
             yield await self._platform_key(provider)
-        if not self._settings.secrets.platform_keys:
+        if not paid:
             names = " or ".join(filter(None, (p.api_key_env for p in self._settings.providers.values())))
             yield Finding("warning", f"There is no platform key. To sell credits, set {names}.")
         if self._settings.secrets.api_token is None:
@@ -224,34 +226,38 @@ class Examination:
         from stepmeter.providers.target import Target
 
         config, gateway = self._settings.providers[provider], (await self._meter())._gateway
+        secret = self._settings.secrets.platform_keys.get(provider)
+        name = config.api_key_env or f"The {config.platform_credential} credential"
         try:
-            key = checked_key(self._settings.secrets.platform_keys[provider].get_secret_value())
-            await gateway.check_key(Target(provider, config, "", "SYSTEM", key, _TIMEOUT.total_seconds()))
+            key = None if secret is None else checked_key(secret.get_secret_value())
+            if not await gateway.check_key(Target(provider, config, "", "SYSTEM", key, _TIMEOUT.seconds)):
+                return Finding("warning", f"{name} cannot be checked with {provider} for free. Try a call.")
         except StepmeterError as error:
             is_passing = isinstance(error, ProviderError) and error.retryable
-            return Finding("warning" if is_passing else "failed", f"{config.api_key_env}: {error}")
-        return Finding("ok", f"{config.api_key_env} is accepted by {provider}.")
+            return Finding("warning" if is_passing else "failed", f"{name}: {error}")
+        return Finding("ok", f"{name} is accepted by {provider}.")
 
     async def _encryption(self) -> Finding:
+        from stepmeter.accounts.credentials import rotate
         from stepmeter.core.encryption import Keyring
 
         keyring = Keyring(self._settings.secrets.encryption_keys)
         keyring.require()
         if not self._can_read_ledger:
             return Finding("ok", "STEPMETER_ENCRYPTION_KEYS is well formed.")
-        keys = await _count_saved_keys((await self._meter())._store.database, keyring)
-        if keys["unreadable"]:
+        keys = await rotate((await self._meter())._store, keyring, dry_run=True)
+        if keys.unreadable_keys:
             return Finding(
                 "failed",
-                f"No encryption key opens {count(keys['unreadable'], 'saved key')}. Put the old one back in "
-                "STEPMETER_ENCRYPTION_KEYS, or save those keys again.",
+                f"No encryption key opens {count(keys.unreadable_keys, 'saved key')}. Put the old one back "
+                "in STEPMETER_ENCRYPTION_KEYS, or save those keys again.",
             )
-        if keys["old"]:
-            old = count(keys["old"], "saved key")
+        if keys.rotated_keys:
+            old = count(keys.rotated_keys, "saved key")
             return Finding(
                 "warning", f"An older encryption key seals {old}. Run `stepmeter encryption rotate`."
             )
-        return Finding("ok", f"STEPMETER_ENCRYPTION_KEYS opens every saved key ({keys['current']:,}).")
+        return Finding("ok", "STEPMETER_ENCRYPTION_KEYS opens every saved key.")
 
     async def _check_stripe(self) -> AsyncIterator[Finding]:
         secrets = self._settings.secrets
@@ -269,23 +275,6 @@ class Examination:
             Finding("ok", f"Webhooks are signed, for {count(len(prices), 'price')}.")
         ]:
             yield finding
-
-
-async def _count_saved_keys(database: "Database", keyring: "Keyring") -> Counter[str]:
-    from stepmeter.accounts.credentials import open_key
-    from stepmeter.db import credentials
-
-    keys: Counter[str] = Counter()
-    async with database.transaction(snapshot=True) as connection:
-        after = 0
-        while rows := await credentials.page(connection, after, MAX_PAGE):
-            for row in rows:
-                if open_key(keyring, row["sealed_key"], row["organization_id"], row["provider"]):
-                    keys["current" if keyring.is_current(row["sealed_key"]) else "old"] += 1
-                else:
-                    keys["unreadable"] += 1
-            after = rows[-1]["id"]
-    return keys
 
 
 def _stripe_mistakes(settings: Settings) -> list[str]:

@@ -15,7 +15,7 @@ from stepmeter.core.errors import ConfigurationError
 from stepmeter.core.text import quoted
 from stepmeter.settings.files import read_dotenv, read_toml, unread_files
 from stepmeter.settings.schema import Schema
-from stepmeter.settings.secrets import read_secrets, weak_secrets
+from stepmeter.settings.secrets import expanded, read_secrets, weak_secrets
 from stepmeter.settings.slips import slips_in
 from stepmeter.settings.variables import unread_variables
 
@@ -89,8 +89,12 @@ def read_settings(
 
     settings = _validate(layers, str(path or "Settings.load()"))
     keys = {name: each.api_key_env for name, each in settings.providers.items() if each.api_key_env}
-    settings = settings.model_copy(update={"secrets": read_secrets(env, keys)})
-    warnings += (*unread_variables(env, _dotted_names(), keys.values()), *weak_secrets(env))
+    providers = {name: each.with_secrets(env) for name, each in settings.providers.items()}
+    others = {
+        name: expanded(name, value) for each in providers.values() for name, value in each.secrets.items()
+    }
+    settings = settings.model_copy(update={"secrets": read_secrets(env, keys), "providers": providers})
+    warnings += (*unread_variables(env, _dotted_names(), [*keys.values(), *others]), *weak_secrets(env))
     return settings, [*warnings, *slips_in(settings)]
 
 

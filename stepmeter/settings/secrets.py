@@ -44,11 +44,11 @@ def read_secrets(env: Mapping[str, str], platform_keys: Mapping[str, str]) -> Se
     """`platform_keys` has each provider's variable."""
 
     def one(name: str) -> SecretStr | None:
-        return SecretStr(_expanded(name, env[name])) if name in env else None
+        return SecretStr(expanded(name, env[name])) if name in env else None
 
     def several(name: str) -> list[SecretStr]:
-        parts = [part.strip() for part in _expanded(name, env.get(name, "")).split(",")]
-        return [SecretStr(_expanded(name, part)) for part in parts if part]
+        parts = [part.strip() for part in expanded(name, env.get(name, "")).split(",")]
+        return [SecretStr(expanded(name, part)) for part in parts if part]
 
     return Secrets(
         database_url=one("STEPMETER_DATABASE_URL"),
@@ -59,14 +59,14 @@ def read_secrets(env: Mapping[str, str], platform_keys: Mapping[str, str]) -> Se
         stripe_webhook_secrets=several("STRIPE_WEBHOOK_SECRET"),
         platform_keys={name: key for name, variable in platform_keys.items() if (key := one(variable))},
         temporal={
-            name: SecretStr(_expanded(name, value) if _TEMPORAL_SECRET.fullmatch(name) else value)
+            name: SecretStr(expanded(name, value) if _TEMPORAL_SECRET.fullmatch(name) else value)
             for name, value in env.items()
             if name.startswith("TEMPORAL_")
         },
     )
 
 
-def _expanded(name: str, value: str) -> str:
+def expanded(name: str, value: str) -> str:
     """Anyone who has seen the file or the manual knows the text that stands in for a secret."""
     for kind, pattern in _UNEXPANDED.items():
         if re.search(pattern, value):

@@ -81,7 +81,7 @@ def _in_models(settings: Schema) -> Iterator[str]:
                 f"models.{quoted(key)} prices no step, as the model may not run on the platform's key. "
                 f"Add it to providers.{provider}.platform_models, or remove its credits."
             )
-        rates = (rule.input_usd_per_million, rule.output_usd_per_million)
+        rates = (value for name, value in rule if name.endswith("_usd_per_million"))
         if any(rate and rate < _LEAST_USD_PER_MILLION for rate in rates):
             yield f"models.{quoted(key)} seems to have the price of one token. Give that of a million."
 

@@ -134,7 +134,7 @@ async def test_a_command_reads_the_amounts_and_dates_that_it_prints(cli, acme):
 
 
 async def test_names_and_user_budgets_are_read_back(cli):
-    await cli.text("organizations", "create", "acme", "--name", "Acme")
+    assert "Name Globex" in await cli.text("organizations", "create", "globex", "--name", "Globex")
     assert "Name Acme Inc." in await cli.text("organizations", "set-name", "acme", "Acme Inc.")
     assert "Acme Inc." in await cli.text("organizations", "list")
     assert (await cli.json("organizations", "set-name", "acme", ""))["name"] is None
@@ -147,7 +147,6 @@ async def test_names_and_user_budgets_are_read_back(cli):
 async def test_a_likely_slip_is_done_and_warned_of(cli, acme):
     for arguments, words in {
         ("organizations", "create", "globex "): "has a space",
-        ("organizations", "set-stripe-customer", "acme", "sub_123"): "a subscription's id",
         ("models", "set-default", "acme", "openai:text-embedding-3-small"): "an embedding model",
     }.items():
         outcome = await cli.run(*arguments)

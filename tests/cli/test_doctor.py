@@ -127,9 +127,12 @@ async def test_only_living_workers_count_and_their_prices_are_compared(
     @asynccontextmanager
     async def worker(name):
         client = await Client.connect(stepmeter_temporal.address, identity=name)
-        async with Stepmeter(stepmeter_settings) as meter, present(meter._store, client):
-            async with own_worker(client, meter):
-                yield
+        async with (
+            Stepmeter(stepmeter_settings) as meter,
+            present(meter._store, client),
+            own_worker(client, meter),
+        ):
+            yield
 
     async def has(words):
         return words in (await examine(cli, "worker"))[1]["worker"]

@@ -19,9 +19,12 @@ SECRETS = [
     "STRIPE_WEBHOOK_SECRET",
     "OPENAI_API_KEY",
     "GROQ_KEY",
+    "GATE",
     "TEMPORAL_API_KEY",
 ]
-GROQ = {"groq": {"base_url": "http://127.0.0.1/v1", "api_key_env": "GROQ_KEY"}}
+GROQ = {
+    "groq": {"base_url": "http://127.0.0.1/v1", "api_key_env": "GROQ_KEY", "headers_env": {"x-gate": "GATE"}}
+}
 
 
 @pytest.fixture
