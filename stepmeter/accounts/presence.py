@@ -25,7 +25,8 @@ _logger = logging.getLogger(__name__)
 
 BEAT_SECONDS = 10.0
 _LIVE_SECONDS = 25
-_PATIENCE_SECONDS = 5
+_PATIENCE_SECONDS = 3
+"""With the database. Less than a webhook has in all, as that must get through an outage."""
 _TERMS = {
     *("models", "pricing", "plans", "packs", "default_models", "meter_sdk_calls"),
     *("enforcement", "tracking", "self_hosted", "create_organizations"),
@@ -117,7 +118,9 @@ class _Presence:
         self._warning: str | None = None
 
     async def confirm(self, client: Client, *, afresh: bool = False) -> None:
-        if afresh or self.refusal or time.monotonic() - self._asked_at > BEAT_SECONDS / 2:
+        # A resident asks in the background.
+        trust_seconds = BEAT_SECONDS * (3 if self.residents else 0.5)
+        if afresh or self.refusal or time.monotonic() - self._asked_at > trust_seconds:
             await self._ask(client)
         if self.refusal:
             raise ConfigurationError(self.refusal)
