@@ -2,13 +2,12 @@
 
 import asyncio
 import time
-from datetime import timedelta
 
 from temporalio import activity
 from temporalio.client import Client
 from temporalio.common import RawValue
 
-from stepmeter.activities.context import current_admission
+from stepmeter.activities.context import current_admission, margin_seconds, seconds_allowed
 from stepmeter.activities.publisher import Publisher
 from stepmeter.activities.requests import ProviderCall
 from stepmeter.core import wire
@@ -16,8 +15,6 @@ from stepmeter.core.requests import ChatRequest, EmbedRequest
 from stepmeter.ledger.step import Admission, Answer
 from stepmeter.providers.gateway import Gateway
 from stepmeter.providers.target import Target
-
-_MARGIN_SECONDS = 2
 
 
 class StreamStopped(asyncio.CancelledError):
@@ -78,17 +75,6 @@ def _admitted() -> tuple[Admission, ProviderCall, Target]:
 
 
 def _seconds_left(call: ProviderCall) -> float:
-    """The call ends a little before Temporal gives up on it, or an answer could be charged and not delivered.
-
-    Only the server's times are compared, so the worker's clock does not matter.
-    """
-    info = activity.info()
-    limits = [(info.start_to_close_timeout or timedelta(minutes=10)).total_seconds()]
-    if info.schedule_to_close_timeout:
-        limits.append(
-            (info.scheduled_time + info.schedule_to_close_timeout - info.started_time).total_seconds()
-        )
-    if deadline := call.step.get("deadlines", {}).get(info.workflow_run_id or ""):
-        limits.append(deadline - info.started_time.timestamp())
-    allowed = min(limits)
-    return max(allowed - min(allowed / 10, _MARGIN_SECONDS) - (time.monotonic() - call.received_at), 0.001)
+    """The call ends a little before Temporal gives up on it, or its answer could be charged and lost."""
+    allowed = seconds_allowed(call.step)
+    return max(allowed - margin_seconds(allowed) - (time.monotonic() - call.received_at), 0.001)

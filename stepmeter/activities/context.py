@@ -1,5 +1,6 @@
 """What the plugin's activities and their interceptors share on one worker."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -43,19 +44,40 @@ class WorkerContext:
 def step_key(step_id: str) -> str:
     """The run id comes from here, not from the workflow, so a reset run's new calls are new steps."""
     info = activity.info()
-    return digest(info.namespace, info.workflow_id, info.workflow_run_id, step_id)
+    return digest(info.namespace, info.workflow_id, info.workflow_run_id or info.activity_run_id, step_id)
+
+
+def key_of(step: wire.Step) -> str:
+    return step.get("key") or step_key(step["id"])
 
 
 def origin() -> Origin:
     info = activity.info()
     return Origin(
-        run_id=info.workflow_run_id or "",
+        run_id=info.workflow_run_id or info.activity_run_id or "",
         namespace=label(info.namespace),
         workflow_id=info.workflow_id or "",
         is_local=info.is_local,
-        source="workflow",
-        source_id=None if info.workflow_type == wire.INVOKE else label(info.workflow_type or ""),
+        source="workflow" if info.workflow_id else "other",
+        source_id=None if info.workflow_type in (wire.INVOKE, None) else label(info.workflow_type or ""),
     )
+
+
+def seconds_allowed(step: wire.Step | None = None) -> float:
+    """From the attempt's start until Temporal gives up on it. The worker's clock plays no part."""
+    info = activity.info()
+    limits = [info.start_to_close_timeout.total_seconds() if info.start_to_close_timeout else math.inf]
+    if info.schedule_to_close_timeout:
+        ends_at = info.scheduled_time + info.schedule_to_close_timeout
+        limits.append((ends_at - info.started_time).total_seconds())
+    if step and (deadline := step.get("deadlines", {}).get(info.workflow_run_id or "")):
+        limits.append(deadline - info.started_time.timestamp())
+    return min(limits)
+
+
+def margin_seconds(allowed: float) -> float:
+    """The end of an attempt's time, which is kept for charging its answer and delivering it."""
+    return min(allowed / 10, 2)
 
 
 @contextmanager

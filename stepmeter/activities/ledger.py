@@ -8,7 +8,8 @@ from temporalio.client import Client
 from temporalio.common import RawValue
 
 from stepmeter.accounts.store import Store
-from stepmeter.activities.context import heartbeating, step_key
+from stepmeter.activities.context import heartbeating, key_of
+from stepmeter.activities.history import earlier_result
 from stepmeter.core import wire
 from stepmeter.core.errors import QuotaExceeded, StepmeterError
 from stepmeter.db import steps
@@ -35,14 +36,27 @@ class LedgerActivities:
     async def read_answer(self, place: RawValue) -> RawValue:
         given = wire.unpack(place)
         charge = await self._journal.kept(given["organization_id"], given["step_key"])
+        if charge:
+            return wire.pack(wire.part(charge.answer.encoded.decode(), given["part"]))
+        if part := await earlier_result(self._client, given):
+            return part
+        raise StepmeterError("The step's answer was too long for one payload, and is no longer kept.")
+
+    @activity.defn(name=wire.KEPT_ANSWER)
+    async def kept_answer(self, failed: RawValue) -> RawValue:
+        """The outcome of a step that was charged although its activity failed, or null."""
+        step: wire.Step = wire.unpack(failed)
+        charge = await self._journal.kept(step["payer"]["organization_id"], key_of(step))
         if charge is None:
-            raise StepmeterError("The step's answer was too long for one payload, and is no longer kept.")
-        return wire.pack(wire.part(charge.answer.encoded.decode(), given["part"]))
+            return wire.pack(None)
+        if len(charge.answer.encoded) <= step["room"]:
+            return wire.pack({**charge.head(), "answer": charge.answer.content})
+        return wire.pack({**charge.head(), "parts": wire.count_parts(charge.answer.encoded.decode())})
 
     @activity.defn(name=wire.WAIT)
     async def wait_for_credits(self, probe: RawValue) -> RawValue:
         step = wire.unpack(probe)
-        if not await self._guard.has_room(step["payer"], step_key(step["id"]), step["refusal"]["step"]):
+        if not await self._guard.has_room(step["payer"], key_of(step), step["refusal"]["step"]):
             pause = timedelta(seconds=self._store.settings.wait_poll_seconds)
             raise QuotaExceeded("Waiting for credits.", step["refusal"], retryable=True, retry_after=pause)
         return wire.pack(None)

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from contextlib import suppress
-from typing import Any, Self
+from typing import Self
 
 from temporalio import activity
 from temporalio.client import Client
@@ -24,11 +24,11 @@ class Publisher:
     Text that is left at the end is not sent: the workflow has it from the answer.
     """
 
-    def __init__(self, client: Client, stream: dict[str, Any]) -> None:
+    def __init__(self, client: Client, stream: wire.StreamedStep) -> None:
         info = activity.info()
         handle = client.get_workflow_handle(info.workflow_id or "", run_id=info.workflow_run_id)
         self._stream = WorkflowStreamClient(handle)
-        self._entry = {
+        self._entry: wire.StreamEntry = {
             "step": stream["step"],
             "summary": stream["summary"],
             "type": "text",

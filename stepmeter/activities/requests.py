@@ -37,7 +37,7 @@ class ProviderCall:
     received_at: float = field(default_factory=time.monotonic)
 
     def check(self, provider: str, model: str) -> None:
-        check_request(provider, self.settings.provider(provider), self.request)
+        check_request(provider, self.settings.provider(provider), self.request, model)
         if isinstance(self.request, EmbedRequest) and not self.has_external_storage:
             own = self.settings.model(f"{provider}:{model}")
             usual = own.dimensions or _DIMENSIONS.get(model, _USUAL_DIMENSIONS)
@@ -96,7 +96,7 @@ def _parsed(name: str, step: wire.Step, settings: Settings) -> ChatRequest | Emb
         if provider.lower() not in settings.providers:
             raise InvalidRequest(
                 f"`provider_options` is keyed by provider, and {quoted(provider)} is none. "
-                'Write provider_options={"openai": {"temperature": 0.2}}.'
+                'Write provider_options={"openai": {"top_p": 0.5}}.'
             )
     return request
 

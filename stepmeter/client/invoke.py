@@ -136,6 +136,10 @@ async def _started(
     execution = replace(execution, summary=execution.summary and shorten(execution.summary, 200))
     plain = execution_format().dump_python(execution, mode="json", exclude_defaults=True, warnings=False)
     workflow_id = f"{task_queue}-invoke-{digest(payer['organization_id'], key) if key else uuid.uuid4().hex}"
+    for plugin in client.config()["plugins"]:
+        is_its_queue = getattr(plugin, "_stepmeter_task_queue", None) == task_queue
+        if is_its_queue and (confirm := getattr(plugin, "_stepmeter_confirm", None)):
+            await confirm(client)  # Raises if the queue is served by a deployment with another database.
     try:
         try:
             handle = await client.start_workflow(

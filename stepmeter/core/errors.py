@@ -54,12 +54,17 @@ class StepmeterError(ApplicationError):
 
     @classmethod
     def find(cls, error: BaseException | None) -> Self | None:
-        """The error of this class behind a `WorkflowFailureError` or `ChildWorkflowError`, if any."""
-        while error is not None:
-            typed = error if isinstance(error, StepmeterError) else _rebuild(error)
+        """The error of this class behind a `WorkflowFailureError` or any other wrapping, or in a group."""
+        pending, seen = [error], set()
+        for each in pending:
+            if each is None or id(each) in seen:
+                continue
+            seen.add(id(each))
+            typed = each if isinstance(each, StepmeterError) else _rebuild(each)
             if isinstance(typed, cls):
                 return typed
-            error = error.__cause__
+            pending += each.exceptions if isinstance(each, BaseExceptionGroup) else ()
+            pending.append(each.__cause__ if each.__suppress_context__ else each.__context__)
         return None
 
 

@@ -1,7 +1,7 @@
 """The names and the JSON that workflows and activities exchange. Running workflows depend on both."""
 
 import json
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
@@ -15,6 +15,7 @@ EMBED = "stepmeter.embed"
 COMMIT = "stepmeter.track_usage_batch"
 WAIT = "stepmeter.wait_for_credits"
 READ_ANSWER = "stepmeter.read_answer"
+KEPT_ANSWER = "stepmeter.kept_answer"
 RECORD = "stepmeter.record"
 SWEEP = "stepmeter.sweep"
 ALERT = "stepmeter.alert"
@@ -28,7 +29,7 @@ OUTCOME_METADATA = "stepmeter-outcome"
 SEARCH_ATTRIBUTE = "StepmeterOrganization"
 
 STREAM_TOPIC = "stepmeter"
-# `temporalio.contrib.workflow_streams` does not export the names of its handlers.
+# Private in `workflow_streams`, whose public side neither finds a user's stream nor reads a run's last items.
 STREAM_PUBLISH = "__temporal_workflow_stream_publish"
 STREAM_POLL = "__temporal_workflow_stream_poll"
 
@@ -51,16 +52,63 @@ class Payer(TypedDict):
     """The outermost workflow that named a payer. A plan's workflow budget is on this one."""
 
 
+class RequestJson(TypedDict, total=False):
+    """A `ChatRequest` or an `EmbedRequest` as its author wrote it. The activity checks the values."""
+
+    messages: list[object]
+    system: str
+    max_tokens: int
+    temperature: float
+    reasoning_effort: str
+    cache: bool
+    output: dict[str, object]
+    tools: list[object]
+    tool_choice: str
+    provider_options: dict[str, dict[str, object]]
+    texts: list[str]
+    dimensions: int | None
+
+
+class Edit(TypedDict):
+    """A request's JSON text, told by what it adds to that of an earlier step of the run."""
+
+    base: str
+    """The earlier text's digest."""
+    pieces: list[str | tuple[int, int]]
+    """New text, or where a stretch of the earlier text starts and stops."""
+    digest: str
+
+
+class StreamedStep(TypedDict):
+    step: str
+    summary: str | None
+    launch: NotRequired[int]
+    """Counts the step's activities: one for each fallback, and each return from a wait."""
+
+
+class StreamEntry(StreamedStep):
+    type: Literal["text", "final", "end", "failed"]
+    text: NotRequired[str]
+    rank: NotRequired[list[int]]
+    """Of `text`: the launch and the attempt. A higher rank voids what came before."""
+
+
 class Step(TypedDict):
     id: str
     """Unique in the run, and the same for every retry and fallback."""
+    key: NotRequired[str]
+    """The journal's key, if the step is one with a step of another run."""
     payer: Payer
     summary: NotRequired[str | None]
-    request: NotRequired[dict[str, Any]]
+    request: NotRequired[RequestJson]
+    edit: NotRequired[Edit]
+    """In place of `request`, so that a worker of the first release fails before it calls anything."""
+    room: NotRequired[int]
+    """For a local step: the most bytes that its result may take of the workflow task's message."""
     models: NotRequired[list[str | None]]
     """The one to call, then the fallbacks left. None is the default model."""
     platform_key: NotRequired[bool]
-    stream: NotRequired[dict[str, Any]]
+    stream: NotRequired[StreamedStep]
     deadlines: NotRequired[dict[str, float]]
     """When the run times out, in seconds since 1970. By run id, because a reset run gets its time anew."""
 
@@ -137,6 +185,8 @@ class Outcome(TypedDict):
     unrecorded: NotRequired[Entry]
     """The journal entry, if the database could not take it."""
     searchable: NotRequired[bool]
+    reads_edits: NotRequired[bool]
+    """The worker that answered would have understood an `Edit`."""
 
 
 def dumps(value: Any) -> str:

@@ -15,7 +15,7 @@ from stepmeter.core import wire
 from stepmeter.core.metered import is_metered
 from stepmeter.core.wire import Payer
 from stepmeter.interceptors.metered import start_metered
-from stepmeter.workflows.payer import assume, inherited_payer, with_payer
+from stepmeter.workflows.payer import assume, payer_in, with_payer
 from stepmeter.workflows.run import Run
 
 _COMMIT_TIMEOUT = timedelta(seconds=2)
@@ -36,7 +36,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
     def _enter(self) -> None:
         """The run and each handler are tasks of their own, and any of them can be the first."""
         self._run.attach()
-        self._payer = self._payer or inherited_payer()
+        self._payer = self._payer or payer_in(workflow.info().headers)
         assume(self._payer)
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:

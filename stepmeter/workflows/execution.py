@@ -3,7 +3,7 @@
 import asyncio
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, cast
 
 from temporalio import workflow
 from temporalio.common import Priority, RawValue, RetryPolicy
@@ -29,7 +29,7 @@ async def execute_step(activity: str, request: dict[str, Any], execution: Execut
         "id": run.step_id(wire.dumps([activity, payer["organization_id"], models]).encode() + content),
         "payer": payer,
         "summary": execution.summary and shorten(execution.summary, 200),
-        "request": request,
+        "request": cast(wire.RequestJson, request),
         "models": models,
         "platform_key": bool(execution.platform_key),
     }
@@ -51,7 +51,7 @@ async def execute_step(activity: str, request: dict[str, Any], execution: Execut
 
 
 async def _first_answer(
-    activity: str, step: Step, execution: Execution, stream: dict[str, Any] | None
+    activity: str, step: Step, execution: Execution, stream: wire.StreamedStep | None
 ) -> Outcome:
     deadline: datetime | None = None
     launch = 0

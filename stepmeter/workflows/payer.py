@@ -1,76 +1,171 @@
-"""`bill_to`, and how a payer travels from client to workflow to child."""
+"""`bill_to`, and how its payer travels with whatever is asked for inside it."""
 
+import inspect
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import os
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, NoReturn, TypeVar, cast
 
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 
 from stepmeter.core import checks, wire
+from stepmeter.core.checks import Id
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import digest
 from stepmeter.core.wire import Payer
+from stepmeter.workflows.versions import patched
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+
+
+@dataclass(eq=False)
+class Block:
+    """The stretch of code that a payer covers."""
+
+    payer: Payer
+    is_lent: bool = False
+    """The payer came with a signal, an update or a coroutine, and is not the run's own."""
+    name: str = ""
+    """Stands in for a run id in the budgets of calls that have no run."""
+
+    def __enter__(self) -> None:
+        self._variable = _blocks()
+        self._variable.set((*self._variable.get(), self))
+
+    def __exit__(self, *exc_info: object) -> None:
+        # Not `reset`: generators end their blocks in any order, and the garbage collector anywhere.
+        self._variable.set(tuple(block for block in self._variable.get() if block is not self))
+
 
 # Two variables, so that a worker started inside `bill_to` cannot lend its payer to the workflows it runs.
-_on_client: ContextVar[Payer | None] = ContextVar("stepmeter_client_payer", default=None)
-_in_workflow: ContextVar[Payer | None] = ContextVar("stepmeter_workflow_payer", default=None)
+_on_client: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_client_payer", default=())
+_in_workflow: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_workflow_payer", default=())
 
 
-@contextmanager
-def bill_to(
-    organization_id: str,
-    *,
-    user_id: str | None = None,
-    source: str | None = None,
-    source_id: str | None = None,
-    budget: int | None = None,
-) -> Iterator[None]:
-    """Says who pays for the steps, child workflows and continue-as-new in the block.
+def _blocks() -> ContextVar[tuple[Block, ...]]:
+    return _in_workflow if workflow.in_workflow() else _on_client
 
-    Around `start_workflow` on a client with the plugin, it says who pays for that workflow. `budget` is the
-    most credits that the workflow may spend, with its children and later runs. Inside another `bill_to` for
-    the same organization, what is left out is taken from that one and its budget still holds.
+
+class bill_to:
+    """Says who pays for the steps in the block, and for the work that it starts, signals or schedules.
+
+    `budget` is the most credits that a workflow may spend, with its children and later runs. Inside another
+    `bill_to` for the same organization, what is left out is taken from that one and its budget still holds.
     """
-    variable = _in_workflow if workflow.in_workflow() else _on_client
-    token = variable.set(payer_within(organization_id, user_id, source, source_id, budget))
-    try:
-        yield
-    finally:
-        # The garbage collector can close an abandoned block in the middle of someone else's.
-        with suppress(ValueError):
-            variable.reset(token)
+
+    def __init__(
+        self,
+        organization_id: Id = "",
+        *unnamed: NoReturn,
+        user_id: Id | None = None,
+        source: str | None = None,
+        source_id: Id | None = None,
+        budget: int | None = None,
+        **unknown: NoReturn,
+    ) -> None:
+        if unnamed or unknown:
+            # A TypeError would have the workflow's task retried for ever.
+            raise InvalidRequest(
+                "`bill_to` takes `organization_id`, then by name `user_id`, `source`, `source_id` and "
+                f"`budget`{f', but no `{min(unknown)}`' if unknown else ''}."
+            )
+        self._arguments = (organization_id, user_id, source, source_id, budget)
+
+    def _new_block(self) -> Block:
+        return Block(payer_within(*self._arguments), name=_new_name())
+
+    def __enter__(self) -> None:
+        self._block = self._new_block()
+        self._block.__enter__()
+
+    def __exit__(self, *exc_info: object) -> None:
+        self._block.__exit__()
+
+    async def __aenter__(self) -> None:
+        self.__enter__()
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        self.__exit__()
+
+    def __await__(self) -> NoReturn:
+        raise InvalidRequest("`bill_to` is not awaited. Write `with bill_to(organization_id):`.")
+
+    def __call__(self, function: FunctionT) -> FunctionT:
+        def covered(*args: Any, **kwargs: Any) -> Any:
+            with self._new_block():
+                return function(*args, **kwargs)
+
+        async def awaited(*args: Any, **kwargs: Any) -> Any:
+            with self._new_block():
+                return await function(*args, **kwargs)
+
+        return cast(FunctionT, wraps(function)(awaited if inspect.iscoroutinefunction(function) else covered))
+
+
+def _new_name() -> str:
+    return "" if workflow.in_workflow() else os.urandom(16).hex()
 
 
 def payer_within(
-    organization_id: str, user_id: str | None, source: str | None, source_id: str | None, budget: int | None
+    organization_id: Id, user_id: Id | None, source: str | None, source_id: Id | None, budget: int | None
 ) -> Payer:
-    outer = current_payer()
-    same = outer if outer and outer["organization_id"] == organization_id else None
     first_run = workflow.info().first_execution_run_id if workflow.in_workflow() else ""
     payer: Payer = {
         "organization_id": checks.organization_id(organization_id),
-        "user_id": checks.optional_label("user_id", user_id) or (same["user_id"] if same else None),
-        "source": checks.optional_label("source", source) or (same["source"] if same else None),
-        "source_id": checks.optional_label("source_id", source_id) or (same["source_id"] if same else None),
-        "budgets": dict(same["budgets"]) if same else {},
-        "root_scope": (outer["root_scope"] if outer else None) or first_run or None,
+        "user_id": checks.user_id(user_id),
+        "source": checks.optional_label("source", source),
+        "source_id": checks.optional_id("source_id", source_id),
+        "budgets": {},
+        "root_scope": first_run or None,
     }
     if budget is not None:
         # Named by its arguments, so that the same block in a loop or a later run finds the same count.
-        block = digest(checks.whole_number("budget", budget), user_id, source, source_id)[:12]
+        labels = (None if each is None else str(each) for each in (user_id, source, source_id))
+        block = digest(checks.whole_number("budget", budget), *labels)[:12]
         payer["budgets"][f"{first_run}/{block}"] = budget
-    return payer
+    return nested(payer)
+
+
+def nested(inner: Payer) -> Payer:
+    """A payer as it stands inside the present one."""
+    outer = current_payer()
+    if outer is None:
+        return inner
+    same = outer if outer["organization_id"] == inner["organization_id"] else inner
+    return {
+        "organization_id": inner["organization_id"],
+        "user_id": inner["user_id"] or same["user_id"],
+        "source": inner["source"] or same["source"],
+        "source_id": inner["source_id"] or same["source_id"],
+        "budgets": same["budgets"] | inner["budgets"],
+        "root_scope": outer["root_scope"] or inner["root_scope"],
+    }
 
 
 def current_payer() -> Payer | None:
-    return (_in_workflow if workflow.in_workflow() else _on_client).get()
+    blocks = _blocks().get()
+    return blocks[-1].payer if blocks else None
+
+
+def own_payer() -> Payer | None:
+    """The run's payer here, whoever has sent the signal or update that is being handled."""
+    return next((block.payer for block in reversed(_blocks().get()) if not block.is_lent), None)
+
+
+def direct_payer() -> Payer | None:
+    """The payer of a call made outside any workflow. Its budgets last as long as the outermost block."""
+    blocks = _on_client.get()
+    return _scoped(blocks[-1].payer, blocks[0].name) if blocks else None
 
 
 def required_payer() -> Payer:
     payer = current_payer()
-    if payer is None:
+    # The first release saw no lent payer, and its refusal may be in this run's history.
+    if payer is None or not (own_payer() or patched("lent-payer")):
         raise InvalidRequest(
             "Nobody pays for this step. Put `with bill_to(organization_id):` in the workflow method or "
             "handler that makes it, or around `start_workflow` on a client that has the plugin."
@@ -78,27 +173,34 @@ def required_payer() -> Payer:
     return payer
 
 
-def with_payer(headers: Mapping[str, Payload]) -> Mapping[str, Payload]:
-    payer = current_payer()
+def assume(payer: Payer | None) -> None:
+    """Sets the payer for the rest of the current task, whatever was set before."""
+    _blocks().set((Block(payer, name=_new_name()),) if payer else ())
+
+
+def with_payer(headers: Mapping[str, Payload], payer: Payer | None = None) -> Mapping[str, Payload]:
+    payer = payer or current_payer()
     return headers if payer is None else {**headers, wire.PAYER_HEADER: wire.payload(payer)}
 
 
-def inherited_payer() -> Payer | None:
-    """The payer that this run was started with."""
-    header = workflow.info().headers.get(wire.PAYER_HEADER)
+def with_payer_as_text(headers: Mapping[str, str] | None) -> Mapping[str, str]:
+    """Nexus headers are those of HTTP."""
+    payer = current_payer()
+    return {**(headers or {}), **({wire.PAYER_HEADER: json.dumps(payer)} if payer else {})}
+
+
+def payer_in(headers: Mapping[str, Payload]) -> Payer | None:
+    """The payer that a run, signal or update came with."""
+    header = headers.get(wire.PAYER_HEADER)
     return None if header is None else adopted(json.loads(header.data))
 
 
 def adopted(payer: Payer) -> Payer:
     """Ties a client's payer to this workflow, which had no run id when the payer was made."""
     first_run = workflow.info().first_execution_run_id
-    budgets = {
-        first_run + scope if scope.startswith("/") else scope: credits
-        for scope, credits in payer["budgets"].items()
-    }
-    return {**payer, "budgets": budgets, "root_scope": payer["root_scope"] or first_run}
+    return {**_scoped(payer, first_run), "root_scope": payer["root_scope"] or first_run}
 
 
-def assume(payer: Payer | None) -> None:
-    """Sets the payer for the rest of the workflow's current task."""
-    _in_workflow.set(payer)
+def _scoped(payer: Payer, name: str) -> Payer:
+    budgets = payer["budgets"].items()
+    return {**payer, "budgets": {name + key if key.startswith("/") else key: n for key, n in budgets}}

@@ -4,8 +4,6 @@ Activities publish `text` entries with a rank (which launch, which attempt). The
 with its `final` text and an `end` or `failed`, so a reader never depends on the last batch arriving.
 """
 
-from typing import Any
-
 from temporalio import workflow
 from temporalio.contrib.workflow_streams import WorkflowStream
 
@@ -28,7 +26,7 @@ class Streams:
         self._is_own = False
         self._count = 0
 
-    def open_step(self, summary: str | None) -> dict[str, Any]:
+    def open_step(self, summary: str | None) -> wire.StreamedStep:
         if self._stream is None:
             # A workflow has room for one stream. If the user made it, our topic goes on theirs.
             self._stream = getattr(workflow.get_signal_handler(wire.STREAM_PUBLISH), "__self__", None)
@@ -37,14 +35,16 @@ class Streams:
         self._count += 1
         return {"step": f"{workflow.info().original_execution_run_id}/{self._count}", "summary": summary}
 
-    def close_step(self, step: dict[str, Any], text: str | None) -> None:
+    def close_step(self, step: wire.StreamedStep, text: str | None) -> None:
         """Without `text`, the step failed."""
         assert self._stream is not None
-        topic = self._stream.topic(wire.STREAM_TOPIC)
-        for start in range(0, len(text or ""), _FINAL_CHARS):
-            piece = (text or "")[start : start + _FINAL_CHARS]
-            topic.publish(wire.payload({**step, "type": "final", "text": piece}))
-        topic.publish(wire.payload({**step, "type": "failed" if text is None else "end"}))
+        starts = range(0, len(text or ""), _FINAL_CHARS)
+        entries: list[wire.StreamEntry] = [
+            {**step, "type": "final", "text": (text or "")[start : start + _FINAL_CHARS]} for start in starts
+        ]
+        entries.append({**step, "type": "failed" if text is None else "end"})
+        for entry in entries:
+            self._stream.topic(wire.STREAM_TOPIC).publish(wire.payload(entry))
 
     async def release_readers(self) -> None:
         """Answers the readers' open polls. It waits for no event, so no signal can slip in."""

@@ -1,0 +1,66 @@
+"""Reads what earlier activities were asked and answered, from their run's history."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+
+from temporalio import activity
+from temporalio.api.common.v1 import Payload
+from temporalio.api.history.v1 import ActivityTaskScheduledEventAttributes, HistoryEvent
+from temporalio.client import Client
+from temporalio.common import RawValue
+from temporalio.converter import ActivitySerializationContext
+from temporalio.service import RPCError, RPCStatusCode
+
+from stepmeter.core import wire
+
+
+async def events(client: Client, run_id: str | None = None) -> list[HistoryEvent]:
+    """Of this activity's run, or of another run of its workflow."""
+    info = activity.info()
+    handle = client.get_workflow_handle(info.workflow_id or "", run_id=run_id or info.workflow_run_id)
+    return list((await handle.fetch_history(rpc_timeout=timedelta(seconds=10))).events)
+
+
+async def argument(client: Client, scheduled: ActivityTaskScheduledEventAttributes) -> Any:
+    return wire.unpack(await _decoded(client, scheduled, scheduled.input.payloads))
+
+
+async def earlier_result(client: Client, given: object) -> RawValue | None:
+    """What this activity returned for the same argument before its run was reset."""
+    first, *rest = await events(client)
+    runs = [event.workflow_task_failed_event_attributes.base_run_id for event in reversed(rest)]
+    runs.append(first.workflow_execution_started_event_attributes.original_execution_run_id)
+    for run_id in dict.fromkeys(filter(None, runs)):
+        try:
+            history = await events(client, run_id)
+        except RPCError as error:
+            if error.status != RPCStatusCode.NOT_FOUND:
+                raise
+            continue
+        for event in history:
+            completed = event.activity_task_completed_event_attributes
+            if not completed.scheduled_event_id:
+                continue
+            scheduled = history[completed.scheduled_event_id - 1].activity_task_scheduled_event_attributes
+            is_alike = scheduled.activity_type.name == activity.info().activity_type
+            if is_alike and await argument(client, scheduled) == given:
+                return await _decoded(client, scheduled, completed.result.payloads)
+    return None
+
+
+async def _decoded(
+    client: Client, scheduled: ActivityTaskScheduledEventAttributes, payloads: Sequence[Payload]
+) -> RawValue:
+    info = activity.info()
+    context = ActivitySerializationContext(
+        namespace=info.namespace,
+        workflow_id=info.workflow_id,
+        workflow_type=info.workflow_type,
+        activity_type=scheduled.activity_type.name,
+        activity_id=scheduled.activity_id,
+        activity_task_queue=scheduled.task_queue.name,
+        is_local=False,
+    )
+    value: RawValue = (await client.data_converter.with_context(context).decode(payloads, [RawValue]))[0]
+    return value

@@ -1,0 +1,29 @@
+"""Choices that a replay must make as the run did. Each costs a marker, so ordinary steps make none."""
+
+import asyncio
+from collections import Counter
+
+from temporalio import workflow
+
+_ATTRIBUTE = "_stepmeter_choices"
+
+
+def patched(change: str) -> bool:
+    """`workflow.patched`, but a run that once went the old way takes the new one the next time."""
+    counts = _counts()
+    is_new = workflow.patched(f"stepmeter-{change}-{counts[change]}")
+    counts[change] += not is_new
+    return is_new
+
+
+def recorded(choice: str, is_wanted: bool) -> bool:
+    """`is_wanted`, which may rest on the clock or on anything else. A replay reads it from the history."""
+    counts = _counts()
+    counts[choice] += 1
+    is_asked = is_wanted or workflow.unsafe.is_replaying()
+    return is_asked and workflow.patched(f"stepmeter-{choice}-{counts[choice]}")
+
+
+def _counts() -> Counter[str]:
+    counts: Counter[str] = vars(asyncio.get_running_loop()).setdefault(_ATTRIBUTE, Counter())
+    return counts
