@@ -33,7 +33,15 @@ WORKFLOWS: list[type] = [Invoke, Sweep, DeliverAlert, Record, ApplyStripeEvent, 
 def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For every worker with the plugin."""
     calls, books = CallActivities(context.gateway, context.client), _books(context)
-    return [calls.llm, calls.embed, books.commit, books.record, books.read_answer, books.wait_for_credits]
+    return [
+        calls.llm,
+        calls.embed,
+        books.commit,
+        books.record,
+        books.read_answer,
+        books.kept_answer,
+        books.wait_for_credits,
+    ]
 
 
 def own_activities(context: WorkerContext) -> list[Callable[..., Any]]:

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from temporalio.client import Client
 
+from stepmeter.accounts.presence import confirm
 from stepmeter.accounts.store import Store
 from stepmeter.billing import subjects, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
@@ -40,6 +41,7 @@ class Billing:
             raise InvalidRequest(f"`body` must be the request's raw bytes, not {type(body).__name__}.")
 
         async def get_client() -> Client:
+            await confirm(self._store, client)
             return client
 
         return await webhook.handle(self._store.settings, get_client, bytes(body), signature)
