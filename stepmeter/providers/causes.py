@@ -34,7 +34,7 @@ _IMPLIED_STATUSES = (
 # A rate limit that no wait can meet, because one request is larger than it.
 _LARGER_THAN_THE_RATE = r"request too large for|tokens must be reduced"
 # Alibaba's word for its limit on tokens a minute is OpenAI's for an empty account.
-_ONLY_A_RATE = r"allocated quota exceeded|throttling\.|#token-limit"
+_ONLY_A_RATE = r"allocated quota exceeded|throttling(\.|exception)|#token-limit"
 _NO_MONEY = (
     r"insufficient[_ ](\w+ )?(quota|balance|credits?|funds)|credit.balance|balance is (too low|not enough)"
     r"|billing_|billing (hard )?limit|billing (is not|to be) (active|enabled)|payment.required|arrearage"
@@ -42,14 +42,16 @@ _NO_MONEY = (
     r"|out of (\w+ )?(credits|usage)|(all available|have any|no remaining) credits|credits?.(limit|exhausted)"
     r"|budget.(has been )?exceeded|exceeded.?budget|exceeded_current_quota|terminal_quota_exhausted"
     r"|credits (are|have been) (depleted|exhausted)|monthly included credits|in good standing|余额不足|欠费"
+    r"|reached your .{0,30}usage limit|usage.limit.(reached|exceeded)|current quota.*platform\.openai\.com"
 )
 _TOO_LONG = (
-    r"context[_ ](length|window|limit|size)|(prompt|input|messages?|text)\b.{0,40}too (long|large)"
+    r"context[_ ](length|window|limit|size)|content': string too long"
+    r"|(prompt|input|messages?|text)\b((?!string|image|array).){0,40}too (long|large)"
     r"|maximum (context|prompt|input|sequence|model) length|(input|prompt) token count.*exceeds|max_model_len"
     r"|reduce the length of|model token limit|too many (input |total text )?(tokens|bytes)"
     r"|prompt exceeds max|input length.{0,40}exceeds|max_new_tokens. must be <="
     r"|must have less than \d+ tokens|range of input length"
-    r"|max_tokens_per_request|tokens_limit_reached|document_text_limit|string_above_max_length"
+    r"|max_tokens_per_request|tokens_limit_reached|document_text_limit"
     r"|exceeds? (the )?(configured )?limit of \d+ tokens|max allowed tokens per submitted batch"
 )
 _BAD_KEY = (
@@ -79,7 +81,7 @@ _REFUSED = (400, 413, 422)
 # The first match wins. Without statuses, a rule holds for all.
 _RULES: tuple[tuple[str, tuple[int, ...], ProviderErrorKind], ...] = (
     (_LARGER_THAN_THE_RATE, (413, 429), "context_length"),
-    (_ONLY_A_RATE, (429,), "rate_limit"),
+    (_ONLY_A_RATE, (400, 429), "rate_limit"),
     (_NO_MONEY, (), "out_of_money"),
     (_TOO_LONG, (*_REFUSED, 403, 424, 500), "context_length"),
     (_BAD_KEY, (400, 403), "auth"),

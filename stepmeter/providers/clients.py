@@ -25,7 +25,7 @@ SdkClient = (
 _EXTRAS = {
     "entra": ("azure", "azure.identity"),
     "google": ("vertex", "google.auth"),
-    "aws": ("bedrock", "botocore"),
+    "aws": ("bedrock", "boto3"),
 }
 _VERTEX = re.compile(r"(.*)/projects/([^/]+)/locations/([^/]+)/publishers/anthropic")
 _AWS_REGION = re.compile(r"\.([a-z]{2,4}(?:-[a-z]+)+-\d+)\.")

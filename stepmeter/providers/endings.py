@@ -27,7 +27,7 @@ _UPSTREAM_FAILURES = ("malformed", "unexpected_tool_call", "error", "abort", "to
 def finish_reason(given: Any, usage: Usage, upstream: Any = None) -> FinishReason:
     """Raises a `Fault` for any name that is not known to end an answer, as the text may be broken off."""
     # Gemini adds its own word after a colon.
-    name = as_text(given).partition(":")[0].strip().lower()
+    name = str(given or "").partition(":")[0].strip().lower()
     # Together may name the stop token itself.
     reason = "stop" if not name or name.startswith("<") else _REASONS.get(name)
     if reason == "stop" and (own := as_text(upstream).lower()):

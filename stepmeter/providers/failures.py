@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 from typing import Any
+from urllib.parse import quote
 
 from stepmeter.core.errors import ProviderError, ProviderErrorKind
 from stepmeter.core.requests import Usage
@@ -129,7 +130,7 @@ def provider_error(target: Target, fault: Fault) -> ProviderError:
     # Scrubbed before the final cut, which could otherwise leave a stub of the key too short to recognise.
     said = shorten(fault.message, 20_000)
     for secret in (target.key, *target.config.secrets.values()):
-        said = scrubbed(said, secret)
+        said = scrubbed(scrubbed(said, secret), secret and quote(secret, safe=""))
     said = shorten(_TOKEN.sub("[redacted]", said) if target.cloud_identity else said, 500).rstrip(".")
     return ProviderError.of(
         kind,

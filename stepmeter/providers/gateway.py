@@ -91,11 +91,9 @@ class Gateway:
         await self._exchange(target, path, sent, reader, relay.add)
         reply = reader.chat_reply(str(len(request.messages)))
         answer, message = reply.answer, reply.answer.message
-        if (
-            target.config.api == "responses"
-            and answer.finish_reason == "stop"
-            and responses.was_cut_off(sent, reader.body(), reply)
-        ):
+        # llama.cpp calls a response completed even if it used up the limit, and lacks the field that tells.
+        is_at_limit = reply.measurement.usage.output_tokens == sent.get("max_output_tokens", -1)
+        if is_at_limit and answer.finish_reason == "stop" and "incomplete_details" not in reader.body():
             answer = replace(answer, finish_reason="length")
         text = relay.finish(message.content)
         if request.output and answer.finish_reason == "stop":

@@ -74,7 +74,9 @@ class Pool:
             raise Fault("", "timeout") from None
         except _BREAKS as error:
             cause = error.__cause__ or error
-            raise Fault(str(cause) or type(cause).__name__, "connection") from None
+            # A cloud library's words may quote a secret.
+            said = "" if target.cloud_identity else str(cause)
+            raise Fault(said or type(cause).__name__, "connection") from None
         except Exception as error:
             if response is not None or not target.cloud_identity or isinstance(error, StepmeterError):
                 raise
@@ -92,8 +94,11 @@ async def _send(client: SdkClient, target: Target, path: str, body: Json | None)
     options = _options(target)
     # Joined here, because the SDKs parse an address twice more to join it.
     url = root_url(target) + path
-    key = [target.key.strip()] if target.key and target.config.auth_header != "authorization" else []
-    hidden = _secrets_in_flight.set((*key, *filter(None, target.config.secrets.values())))
+    secrets = target.config.secrets.values()
+    is_usual = not secrets and target.config.auth_header == "authorization"
+    hidden = _secrets_in_flight.set(
+        () if is_usual else tuple(filter(None, (target.key and target.key.strip(), *secrets)))
+    )
     sent: Any
     try:
         # The raw response, because the SDKs' own parsing drops usage and hides failures under HTTP 200.

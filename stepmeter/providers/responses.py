@@ -43,12 +43,6 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
     return body
 
 
-def was_cut_off(sent: Json, body: Json, reply: Reply[ChatAnswer]) -> bool:
-    """llama.cpp calls an answer completed even if it used up the limit."""
-    is_at_limit = reply.measurement.usage.output_tokens == sent.get("max_output_tokens", -1)
-    return is_at_limit and "incomplete_details" not in body
-
-
 def _items(target: Target, message: Message) -> Iterator[Json]:
     if message.role == "tool":
         output = _content(

@@ -18,6 +18,7 @@ class Exchange:
     headers: dict[str, str]
     body: bytes
     transport: asyncio.Transport
+    query: str = ""
 
     def reply(self, status: int, headers: Mapping[str, str], body: bytes, *, cut: bool = False) -> None:
         head = _head(status, {**headers, "content-length": str(len(body))})
@@ -82,7 +83,8 @@ class _Connection(asyncio.Protocol):
         method, target, _ = request_line.split(" ")
         body = bytes(self._buffer[head_bytes + 4 : end])
         del self._buffer[:end]
-        exchange = Exchange(method, target.partition("?")[0], headers, body, self.transport)
+        path, _, query = target.partition("?")
+        exchange = Exchange(method, path, headers, body, self.transport, query)
         self._task = asyncio.create_task(self._handler(exchange))
 
 

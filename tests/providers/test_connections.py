@@ -1,7 +1,11 @@
 import asyncio
+import gc
+import socket
 import subprocess
 import sys
 import threading
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 from stepmeter.providers import lanes
 from stepmeter.testing.provider import Answer, Failure, StandInProvider
@@ -77,3 +81,55 @@ def test_building_a_gateway_loads_no_sdk():
     code = "import sys, stepmeter.providers.gateway as g; g.Gateway(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert {"openai", "anthropic", "genai_prices"}.isdisjoint(loaded.split())
+
+
+async def until_closed(host):
+    """The stand-in runs in this process, so both ends of a connection show here."""
+    ports = {request.client_port for request in host.requests}
+
+    def is_open(item):
+        return (
+            type(item) is socket.socket
+            and item.fileno() >= 0
+            and item.family == socket.AF_INET
+            and item.getsockname()[1] in ports
+        )
+
+    async with asyncio.timeout(20):
+        while any(map(is_open, gc.get_objects())):
+            await asyncio.sleep(0.05)
+
+
+async def test_every_thread_may_run_its_own_loop_and_leaves_nothing_behind(host):
+    loops = weakref.WeakSet()
+
+    async def use():
+        loops.add(asyncio.get_running_loop())
+        await host.gateway.ready()
+        assert await host.gateway.check_key(host.target("messages"))
+        return (await host.chat("responses")).answer.finish_reason
+
+    with ThreadPoolExecutor(16) as threads:
+        assert list(threads.map(lambda _: asyncio.run(use()), range(32))) == ["stop"] * 32
+    await until_closed(host)
+    gc.collect()
+    assert not loops
+
+
+async def test_closing_reaches_the_connections_of_a_loop_that_goes_on(host):
+    called, done = threading.Event(), threading.Event()
+
+    async def work():
+        await host.chat("responses")
+        called.set()
+        await asyncio.to_thread(done.wait)
+
+    other = asyncio.create_task(asyncio.to_thread(asyncio.run, work()))
+    try:
+        await asyncio.to_thread(called.wait)
+        await host.chat("responses")
+        await host.gateway.aclose()
+        await until_closed(host)
+    finally:
+        done.set()
+        await other

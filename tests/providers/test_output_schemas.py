@@ -71,3 +71,78 @@ async def test_a_generic_models_name_is_made_acceptable(host):
 async def test_a_schema_that_the_api_cannot_enforce_is_asked_for_in_words(host, api, model):
     assert await sent_format(host, api, model) is None
     assert json.dumps(model.model_json_schema()) in (host.sent.get("system") or host.sent["instructions"])
+
+
+def record(**properties):
+    return {"type": "object", "properties": properties, "required": list(properties)}
+
+
+def nested(depth):
+    levels = {str(n): record(next={"$ref": f"#/$defs/{n + 1}"}) for n in range(1, depth)}
+    return record(next={"$ref": "#/$defs/1"}) | {"$defs": levels | {str(depth): {"type": "string"}}}
+
+
+def choices(count, length=4):
+    return {"type": "string", "enum": [f"{n:0{length}}" for n in range(count)]}
+
+
+@pytest.mark.parametrize(
+    ("api", "build", "most"),
+    [
+        ("responses", nested, 10),
+        ("responses", lambda n: record(**{f"p{i}": {"type": "string"} for i in range(n)}), 5000),
+        ("responses", lambda n: record(a=choices(500), b=choices(n)), 500),
+        ("responses", lambda n: record(a=choices(n, 100)), 250),
+        ("responses", lambda n: record(a=choices(1, n)), 119_999),
+        (
+            "messages",
+            lambda n: record(**{f"p{i}": {"type": "string"} for i in range(n)}) | {"required": []},
+            24,
+        ),
+        (
+            "messages",
+            lambda n: record(
+                **{f"p{i}": {"anyOf": [{"type": "string"}, {"type": "null"}]} for i in range(n)}
+            ),
+            16,
+        ),
+    ],
+)
+async def test_a_schema_is_enforced_up_to_the_hosts_limits(host, api, build, most):
+    enforced = []
+    for size in (most, most + 1):
+        await host.chat(api, output=OutputSchema("Large", build(size)))
+        enforced.append(
+            "output_config" in host.sent or host.sent.get("text", {}).get("format", {}).get("strict", False)
+        )
+    assert enforced == [True, False]
+
+
+@pytest.mark.parametrize("where", [{"config": {"structured_output": "prompt"}}, {"provider": "deepseek"}])
+async def test_a_host_that_enforces_no_schema_is_asked_in_words(host, api, where):
+    assert await sent_format(host, host.target(api, **where), Customer) is None
+    assert json.dumps(json.dumps(Customer.model_json_schema()))[1:-1] in json.dumps(host.sent)
+
+
+DR = '{"title": "Dr </think> ```"}'
+
+
+@pytest.mark.parametrize(
+    ("text", "kept"),
+    [
+        (DR, DR),
+        (f'<think>Maybe {{"title": "Mr"}}?</think>\n{DR}', DR),
+        (f"Hm, {{so}}.</think>\n\n```JSON\n{DR}\n```\nAnything {{else}}?", DR),
+        ('Here it is: {"title": "Dr"}.', '{"title": "Dr"}'),
+        ('<think>Maybe {"title": "Mr"}', None),
+        ('{"customer": {"title": "Dr"}, "no', None),
+        ("I cannot.", None),
+    ],
+)
+async def test_what_surrounds_the_json_is_removed_only_for_a_step_with_an_output(host, stream, text, kept):
+    host.script(text, text)
+    output = OutputSchema("Customer", Customer.model_json_schema())
+    assert (await host.chat("chat_completions", stream=stream, output=output)).answer.message.content == (
+        kept or text
+    )
+    assert (await host.chat("chat_completions", stream=stream)).answer.message.content == text

@@ -68,6 +68,23 @@ async def test_each_mistake_is_named_and_no_provider_is_paid(serve, stand_in, bo
     assert (stand_in.requests, books.journal()) == ([], [])
 
 
+async def test_the_arguments_for_every_provider_pass_through_a_workflow(serve, stand_in):
+    case = {
+        "documents": [{"url": "https://example.com/bill.pdf"}],
+        "tools": [{"type": "function", "function": {"name": "now"}}],
+        "tool_choice": "required",
+        "temperature": 0,
+    }
+    refused = {"model": "anthropic:claude-sonnet-5", "temperature": 0}
+
+    answered, message = await (await serve(TryEach)).run(TryEach, [case, refused])
+
+    [sent] = [request.body for request in stand_in.requests]
+    assert (answered, "refuses a `temperature`" in message) == ("It was answered.", True)
+    assert (sent["temperature"], sent["tool_choice"], sent["tools"][0]["name"]) == (0, "required", "now")
+    assert sent["input"][0]["content"][1]["file_url"] == "https://example.com/bill.pdf"
+
+
 @workflow.defn
 class Unbilled:
     @workflow.run
