@@ -37,6 +37,8 @@ class Lane:
             ),
             **http_options,
         )
+        # The jar would refuse them anyway, but parsing them first is a tenth of a call's CPU.
+        self._http.cookies.extract_cookies = lambda response: None  # type: ignore[method-assign]
         self.client = sdk_client(target, self._http)
         self.calls = 0
         self.last_used = time.monotonic()

@@ -287,9 +287,9 @@ def test_perplexitys_research_is_priced():
 
 
 def test_audio_is_priced_as_audio():
-    # $0.30 for text, $1 for audio, $0.03 for a cache read and $2.50 out.
+    # $0.50 for text, $1 for audio, $0.05 for a cache read and $3 out.
     measurement = measured(prompt_tokens_details={"audio_tokens": 500, "cached_tokens": 100})
-    assert cost("google:gemini-2.5-flash", measurement) == Decimal("0.000873")
+    assert cost("google:gemini-3-flash-preview", measurement) == Decimal("0.001005")
 
 
 @pytest.mark.parametrize(
