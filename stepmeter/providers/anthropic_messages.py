@@ -188,7 +188,7 @@ class MessageAssembly(Assembly):
             block, joined = blocks[index], "".join(pieces)
             if name != "partial_json":
                 block[name] = as_text(block.get(name)) + joined
-            elif joined.strip():
+            elif joined.strip() and not (joined == "{}" and block.get("input")):
                 block["input"] = (
                     joined_arguments(pieces) if block.get("type") == "tool_use" else as_object(parsed(joined))
                 )

@@ -15,7 +15,7 @@ from stepmeter.providers.schemas import openai_format
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_response
-from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
+from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _MIN_OUTPUT_TOKENS = 16
 _LAST_EVENTS = ("response.completed", "response.incomplete", "response.failed", "response.cancelled")
@@ -128,13 +128,16 @@ class ResponseAssembly(Assembly):
     def __init__(self) -> None:
         self._body: Json = {}
         self._items: dict[int, Json] = {}
+        self._arguments: dict[int | None, list[str]] = {}
         self._in_commentary = False
 
     def add(self, event: Json) -> str:
         kind, delta = event.get("type"), self.counted(event.get("delta"))
         if kind == "response.output_text.delta":
             return "" if self._in_commentary else delta
-        if kind == "response.output_item.added":
+        if kind == "response.function_call_arguments.delta":
+            self._arguments.setdefault(as_count(event.get("output_index")), []).append(delta)
+        elif kind == "response.output_item.added":
             self._in_commentary = as_object(event.get("item")).get("phase") == "commentary"
         elif kind == "response.output_item.done":
             index = as_count(event.get("output_index"))
@@ -149,4 +152,8 @@ class ResponseAssembly(Assembly):
     def body(self) -> Json:
         # An item's own last event wins: only there is its encrypted content sure to be whole.
         items = dict(enumerate(as_objects(self._body.get("output")))) | self._items
+        for index, item in items.items():
+            # Some hosts leave a call's placeholder in its last event.
+            if index in self._arguments and item.get("arguments") in (None, "", "{}"):
+                item["arguments"] = joined_arguments(self._arguments[index])
         return {**self._body, "output": [items[index] for index in sorted(items)]}

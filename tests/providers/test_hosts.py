@@ -344,7 +344,15 @@ def test_arguments_survive_placeholders_and_repeats(pieces, arguments):
         {"type": "content_block_delta", "index": 0, "delta": {"partial_json": piece}} for piece in pieces
     ]
     start = {"type": "content_block_start", "index": 0, "content_block": {"type": "tool_use", "input": {}}}
+    deltas = [
+        {"type": "response.function_call_arguments.delta", "output_index": 0, "delta": p} for p in pieces
+    ]
+    last = {
+        "type": "response.completed",
+        "response": {"output": [{"type": "function_call", "arguments": "{}"}]},
+    }
     for reader in (
+        read("responses", *deltas, last),
         read("chat_completions", opening, *chunks, chunk("tool_calls")),
         read("messages", start, *blocks, {"type": "message_stop"}),
     ):
