@@ -7,3 +7,4 @@ class SdkCalls(Section):
     """`Settings` inherits these, so they are at the top level of the file."""
 
     meter_sdk_calls: bool = False
+    refuse_unmetered_calls: bool = False

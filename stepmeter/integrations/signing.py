@@ -1,0 +1,58 @@
+"""Puts a customer's key on a request, and gets a refusal past the SDK."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import httpx2
+
+from stepmeter.core.errors import StepmeterError
+from stepmeter.integrations.call import Call
+
+_OF_THE_PLATFORM = (
+    *("authorization", "x-api-key", "api-key", "x-goog-api-key", "x-goog-user-project", "x-amz-"),
+    *("cookie", "host", "openai-organization", "openai-project", "anthropic-workspace-id"),
+)
+
+
+def signed(library: ModuleType, request: httpx2.Request, call: Call) -> Any:
+    """The request to send. Changes go on a copy, which neither the SDK nor its errors and logs ever see.
+
+    When the platform pays, the caller's client has signed it.
+    """
+    asked, is_customers = call.asked, call.admission.saved_key is not None
+    # Amazon's signature covers the body.
+    is_fixed = not is_customers and request.headers.get("authorization", "").startswith("AWS4-")
+    asks_usage = asked.lacks_usage and not is_fixed
+    if not is_customers and not asks_usage:
+        return request
+    config = call.target.config
+    dropped = ("content-length", *((*_OF_THE_PLATFORM, config.auth_header) if is_customers else ()))
+    headers = [each for each in request.headers.raw if not each[0].decode().lower().startswith(dropped)]
+    if is_customers:
+        name, key = config.auth_header, call.target.key
+        headers.append((name.encode(), f"{'Bearer ' if name == 'authorization' else ''}{key}".encode()))
+    content = asked.content_with_usage() if asks_usage else asked.content
+    return library.Request(
+        "POST", request.url, headers=headers, content=content, extensions=request.extensions
+    )
+
+
+@contextmanager
+def passing_through_sdk(request: httpx2.Request) -> Iterator[None]:
+    """Anthropic's SDK takes any error but its own for a lost connection, and tries again."""
+    try:
+        yield
+    except StepmeterError as error:
+        if "anthropic-version" in request.headers and (sdk := sys.modules.get("anthropic")):
+            ours: type = type(error)
+            error.__class__ = _also(ours, sdk.AnthropicError)
+        raise
+
+
+@cache
+def _also(ours: type, theirs: type) -> type[Any]:
+    return type(ours.__name__, (ours, theirs), {"__module__": ours.__module__})

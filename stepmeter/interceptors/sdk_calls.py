@@ -1,0 +1,143 @@
+"""Carries a workflow's payer to the SDK calls in its activities, and commits them when the run ends.
+
+It adds a header and never a command, so a run replays with the setting on or off, and on an older release.
+"""
+
+import asyncio
+import hashlib
+import json
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypedDict
+
+from temporalio import activity, worker, workflow
+from temporalio.exceptions import ApplicationError
+
+from stepmeter.activities.context import origin, step_key
+from stepmeter.core import wire
+from stepmeter.core.errors import StepmeterError
+from stepmeter.core.metered import is_metered, metering_of
+from stepmeter.integrations.call import leave_streams
+from stepmeter.integrations.fresh import wants_fresh
+from stepmeter.integrations.scope import Scope, current_scope
+from stepmeter.integrations.sdk_meter import SdkMeter
+from stepmeter.workflows.payer import assume, current_payer
+
+HEADER = "stepmeter-sdk-calls"
+_OURS = "stepmeter."
+
+
+class _Header(TypedDict):
+    id: str
+    """Unique in the run, and the same for every attempt."""
+    payer: wire.Payer
+    fresh: bool
+
+
+@dataclass(frozen=True)
+class SdkCallsInterceptor(worker.Interceptor):
+    meter: SdkMeter
+
+    def intercept_activity(
+        self, next: worker.ActivityInboundInterceptor
+    ) -> worker.ActivityInboundInterceptor:
+        return _Activity(next, self.meter)
+
+    def workflow_interceptor_class(
+        self, input: worker.WorkflowInterceptorClassInput
+    ) -> type[worker.WorkflowInboundInterceptor]:
+        return type("SdkCalls", (_Workflow,), {"meter": self.meter})
+
+
+@dataclass
+class _Activity(worker.ActivityInboundInterceptor):
+    next: worker.ActivityInboundInterceptor
+    meter: SdkMeter
+
+    async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
+        info = activity.info()
+        if info.activity_type.startswith(_OURS) or metering_of(input.fn):
+            current_scope.set("charged")
+            return await self.next.execute_activity(input)
+        header: _Header | None = json.loads(input.headers[HEADER].data) if HEADER in input.headers else None
+        # Also without a header, or a worker started inside `bill_to` would lend its payer to every activity.
+        assume(header["payer"] if header else None)
+        wants_fresh.set(bool(header and header["fresh"]))
+        key = step_key(header["id"] if header else _name_of(info))
+        scope = Scope(self.meter, key, origin() if info.workflow_id else None, info.activity_type)
+        current_scope.set(scope)
+        try:
+            return await self.next.execute_activity(input)
+        except Exception as error:
+            if (refusal := scope.refusal) is None or _ends_with_refusal(error):
+                raise
+            # A framework has wrapped it, or hidden it. Temporal would try again.
+            raise type(refusal)(refusal.message, *refusal.details) from error
+        finally:
+            if settling := leave_streams(scope.calls):
+                await asyncio.wait([asyncio.wrap_future(each) for each in settling])
+
+
+def _name_of(info: activity.Info) -> str:
+    """For an activity that names its own payer. An id of the user's choosing can be used again."""
+    return f"{info.activity_type}/{info.activity_id}/{'' if info.is_local else info.scheduled_time}"
+
+
+def _ends_with_refusal(error: Exception) -> bool:
+    return isinstance(error, ApplicationError) and error.non_retryable and bool(StepmeterError.find(error))
+
+
+class _Workflow(worker.WorkflowInboundInterceptor):
+    meter: ClassVar[SdkMeter]
+    _outbound: "_Outbound | None" = None
+
+    def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
+        if self.meter.is_used:
+            outbound = self._outbound = _Outbound(outbound)
+        super().init(outbound)
+
+    async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
+        try:
+            result = await super().execute_workflow(input)
+        except (workflow.ContinueAsNewError, asyncio.CancelledError):
+            self._commit()
+            raise
+        except Exception as error:
+            if workflow.is_failure_exception(error):
+                self._commit()
+            raise
+        self._commit()
+        return result
+
+    def _commit(self) -> None:
+        # A run that leaves the worker's cache is cancelled too, and that counts as replaying.
+        if self._outbound and self._outbound.started and not workflow.unsafe.is_replaying():
+            self.meter.commit_soon(workflow.info().run_id)
+
+
+class _Outbound(worker.WorkflowOutboundInterceptor):
+    def __init__(self, next: worker.WorkflowOutboundInterceptor) -> None:
+        super().__init__(next)
+        self.started: Counter[str] = Counter()
+
+    def start_activity(self, input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
+        self._add_header(input)
+        return super().start_activity(input)
+
+    def start_local_activity(self, input: worker.StartLocalActivityInput) -> workflow.ActivityHandle[Any]:
+        self._add_header(input)
+        return super().start_local_activity(input)
+
+    def _add_header(self, input: worker.StartActivityInput | worker.StartLocalActivityInput) -> None:
+        payer = current_payer()
+        if payer is None or input.activity.startswith(_OURS) or is_metered(input.activity):
+            return
+        name = "activity"
+        if isinstance(input, worker.StartLocalActivityInput):
+            # After a failed workflow task these run again, perhaps in another order.
+            arguments = (each.data for each in workflow.payload_converter().to_payloads(input.args))
+            content = b"\0".join([input.activity.encode(), payer["organization_id"].encode(), *arguments])
+            name = f"local-{hashlib.sha256(content).hexdigest()[:24]}"
+        self.started[name] += 1
+        header: _Header = {"id": f"{name}-{self.started[name]}", "payer": payer, "fresh": wants_fresh.get()}
+        input.headers = {**input.headers, HEADER: wire.payload(header)}
