@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 
 from sqlalchemy.exc import IntegrityError
@@ -23,7 +24,19 @@ def plan_allowance(settings: Settings, plan: str, start: datetime) -> Allowance:
     if name not in settings.plans:
         raise InvalidRequest(f"Unknown plan {quoted(str(plan))}. Use one of {', '.join(settings.plans)}.")
     kind: QuotaType = "free" if name == "free" else "trial" if name == "trial" else "paid"
-    return Allowance(kind, name, settings.plans[name].credits, anchor=start, opens_at=start)
+    return with_plan(settings, Allowance(kind, name, 0, anchor=start, opens_at=start), name)
+
+
+def with_plan(settings: Settings, allowance: Allowance, name: str) -> Allowance:
+    """An allowance on another plan, with the limit that `stepmeter.limit_of` gives it."""
+    plan = settings.plans.get(name)
+    if plan is None or allowance.custom_limit:
+        return replace(allowance, plan=name)
+    seats = allowance.seats if plan.per_seat and allowance.stripe_subscription_id else 1
+    limit = (
+        plan.credits if plan.credits == checks.UNLIMITED else min(plan.credits * seats, checks.MAX_CREDITS)
+    )
+    return replace(allowance, plan=name, credit_limit=limit, per_seat=plan.per_seat)
 
 
 def _name(name: str | None) -> str | None:
@@ -121,7 +134,7 @@ class Organizations:
 
     async def _link(self, connection: AsyncConnection, id: str, customer_id: str | None) -> None:
         if customer_id is not None:
-            customer_id = checks.identifier("The Stripe customer id", customer_id).strip()
+            customer_id = checks.stripe_customer(customer_id)
         try:
             await organizations.change(connection, id, stripe_customer_id=customer_id)
         except IntegrityError:

@@ -5,13 +5,13 @@ from datetime import datetime
 
 from sqlalchemy import RowMapping
 
-from stepmeter.accounts.organizations import plan_allowance
+from stepmeter.accounts.organizations import plan_allowance, with_plan
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
-from stepmeter.db import grants, organizations
+from stepmeter.db import grants, organizations, period_moves
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import AllowanceChange, Grant, QuotaStatus, from_row
 from stepmeter.settings import Settings
@@ -46,7 +46,7 @@ def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
     """Reads a row of `db.organizations.balances`."""
     if settings.self_hosted:
         return _SELF_HOSTED
-    limit, spent = balance["credit_limit"], balance["used"] - balance["extra_used"]
+    limit, spent = balance["credit_limit"], balance["used"] - balance["extra_used"] - balance["overage_used"]
     remaining = None if limit == UNLIMITED else max(limit - spent, 0) + balance["extra_remaining"]
     return from_row(
         QuotaStatus,
@@ -56,7 +56,7 @@ def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
         period_start=balance["starts_at"],
         period_end=balance["ends_at"],
         percent_used=0.0 if limit == UNLIMITED else 100 * spent / limit if limit else 100.0,
-        is_exceeded=remaining == 0,
+        is_exceeded=remaining == 0 and not balance["overage_remaining"],
     )
 
 
@@ -93,8 +93,8 @@ class Quota:
             if paid.quota_type != "paid":
                 raise InvalidRequest(f"{quoted(paid.plan)} is not a paid plan.")
             if row["quota_type"] == "paid":
-                paid = replace(
-                    Allowance.of(row), plan=paid.plan, credit_limit=paid.credit_limit, custom_limit=False
+                paid = with_plan(
+                    self._store.settings, replace(Allowance.of(row), custom_limit=False), paid.plan
                 )
             if credit_limit is not None:
                 limit = checks.whole_number("credit_limit", credit_limit, UNLIMITED)
@@ -116,7 +116,9 @@ class Quota:
         async with self._store.organization(self._id, lock=True) as (connection, row):
             trial = plan_allowance(self._store.settings, "trial", await organizations.now(connection))
             if row["quota_type"] == "trial":
-                trial = replace(Allowance.of(row), credit_limit=trial.credit_limit, custom_limit=False)
+                trial = with_plan(
+                    self._store.settings, replace(Allowance.of(row), custom_limit=False), "trial"
+                )
             if credits is not None:
                 limit = checks.whole_number("credits", credits, UNLIMITED)
                 trial = replace(trial, credit_limit=limit, custom_limit=True)
@@ -128,6 +130,7 @@ class Quota:
         """Starts a new period at 0. An allowance that follows Stripe keeps its renewal date."""
         async with self._store.organization(self._id, lock=True) as (connection, row):
             now = await organizations.now(connection)
+            await period_moves.reset_all(connection, self._id, now)
             if row["stripe_subscription_id"] is None:
                 fresh = replace(Allowance.of(row), anchor=now, opens_at=now, reset_window=None, reset_at=None)
             else:
@@ -174,9 +177,10 @@ class Quota:
             grant = await grants.get(connection, self._id, checks.row_id("grant_id", grant_id))
             if grant is None:
                 raise InvalidRequest(f"The organization {quoted(self._id)} has no grant {grant_id}.")
-            cause = _cause("Extra credits revoked", reason)
+            left, cause = grant["credits"] - grant["spent"], _cause("Extra credits revoked", reason)
+            grant = await grants.note_operator(connection, grant, left)
             return from_row(
-                Grant, await grants.revoke(connection, grant, grant["credits"] - grant["spent"], cause)
+                Grant, await grants.set_revoked(connection, grant, max(left, grant["revoked"]), cause)
             )
 
     async def grants(self, *, before: int | None = None, limit: int = 100) -> list[Grant]:

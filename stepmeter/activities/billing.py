@@ -29,7 +29,7 @@ class BillingActivities:
 
     @activity.defn(name=APPLY_EVENT)
     async def apply(self, given: RawValue) -> RawValue:
-        event = Event(**wire.unpack(given))
+        event = Event.read(wire.unpack(given))
         fact = event.fact
         assert not isinstance(fact, Pointer)
         # Again, because the key that tells the mode may be on the workers only.
@@ -47,7 +47,7 @@ class BillingActivities:
 
     @activity.defn(name=ASK_STRIPE)
     async def ask(self, given: RawValue) -> RawValue:
-        event = Event(**wire.unpack(given))
+        event = Event.read(wire.unpack(given))
         if not is_our_mode(self._store.settings, event):
             return wire.pack(_OTHER_MODE)
         try:

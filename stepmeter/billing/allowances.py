@@ -5,56 +5,152 @@ from datetime import UTC, datetime
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.accounts.organizations import with_plan
 from stepmeter.billing.entitlement import Entitlement, entitlement
-from stepmeter.billing.facts import Event, Invoice, kept
+from stepmeter.billing.facts import Event, Frozen, Invoice, kept
 from stepmeter.billing.windows import window
-from stepmeter.db import billing, organizations
+from stepmeter.db import billing, organizations, period_moves
 from stepmeter.db.organizations import Allowance
 from stepmeter.settings import Settings
 
 
+class _Standing(Frozen):
+    """Kept apart from the entitlement that was last applied, which workers of release 0.1 overwrite."""
+
+    derived: Entitlement
+    spared: Entitlement | None = None
+    """What 0.1 had applied. It stands until `derived` moves, or until the end of the period."""
+    spared_until: int | None = None
+
+
 async def last_entitlement(connection: AsyncConnection, organization_id: str) -> Entitlement | None:
-    stored = await billing.entitlement(connection, organization_id)
-    return Entitlement(**stored) if stored else None
+    applied, standing = await _stored(connection, organization_id)
+    return standing.derived if standing else applied
 
 
-async def follow(connection: AsyncConnection, settings: Settings, organization_id: str, event: Event) -> bool:
+async def adopt(connection: AsyncConnection, settings: Settings, organization_id: str) -> None:
+    """Takes a locked organization over from release 0.1, before anything else changes. Its period stays."""
+    applied, standing = await _stored(connection, organization_id)
+    if applied is None or standing is not None:
+        return
+    rows = await billing.events_of_organization(connection, organization_id)
+    # What was still waiting has had no effect yet, and what our own webhook sent is due our rules.
+    seen = [row for row in rows if row["problem"] is None and " " not in row["type"]]
+    now = int((await organizations.now(connection)).timestamp())
+    derived = entitlement(settings, kept(seen), applied, now)
+    if derived is None:
+        return
+    current, due = await _current(connection, organization_id), _allowance(settings, derived)
+    standing = _Standing(derived=derived)
+    if due != _allowance(settings, applied):
+        (start, end), (_, present_end) = _window(due, now), _window(current, now)
+        if current.stripe_subscription_id and current.quota_type == due.quota_type:
+            present = await organizations.period_start(connection, organization_id)
+            await period_moves.add(connection, organization_id, due.quota_type, _period(due, start), present)
+        if (derived.price_plan == applied.price_plan or derived.price != applied.price) and not any(
+            " " in row["type"] for row in rows
+        ):
+            until = min((each for each in (end, present_end) if each > now), default=None)
+            standing = _Standing(derived=derived, spared=applied, spared_until=until)
+    await _save(connection, organization_id, standing)
+
+
+async def follow(
+    connection: AsyncConnection, settings: Settings, organization_id: str, event: Event | None
+) -> bool:
     """Brings a locked organization in line with its events, on account of `event`. True if it changed."""
-    last = await last_entitlement(connection, organization_id)
-    new = entitlement(settings, kept(await billing.events_of_organization(connection, organization_id)), last)
-    if new == last:
-        return False
-    await billing.save_entitlement(connection, organization_id, new.model_dump() if new else None)
-    row = await organizations.get(connection, organization_id)
-    assert row is not None
-    current = Allowance.of(row)
+    applied, standing = await _stored(connection, organization_id)
+    moment = await organizations.now(connection)
+    now, events = (
+        int(moment.timestamp()),
+        kept(await billing.events_of_organization(connection, organization_id)),
+    )
+    new = entitlement(settings, events, standing.derived if standing else applied, now)
+    if new and standing and applied and standing.spared == applied:
+        is_unmoved = _allowance(settings, new) == _allowance(settings, standing.derived)
+        if is_unmoved and (standing.spared_until is None or now < standing.spared_until):
+            await _save(connection, organization_id, standing.model_copy(update={"derived": new}))
+            return False
+    if standing != (latest := _Standing(derived=new) if new else None):
+        await _save(connection, organization_id, latest)
+    if new != applied:
+        await billing.save_entitlement(connection, organization_id, new.model_dump() if new else None)
+    current = await _current(connection, organization_id)
+    await _remember_reset(
+        connection, organization_id, current, _allowance(settings, applied) if applied else None
+    )
     if new is not None:
-        allowance, cause = _merged(settings, current, last, new), _cause(last, new, event)
-        if current.stripe_subscription_id is None and current.quota_type == allowance.quota_type == "paid":
-            allowance = await _with_open_period(connection, organization_id, allowance)
-    elif current.stripe_subscription_id is not None:
-        now = await organizations.now(connection)
-        allowance = Allowance("free", "free", settings.plans["free"].credits, anchor=now, opens_at=now)
+        allowance, cause = _merged(settings, current, applied, new), _cause(applied, new, event)
+        due = _allowance(settings, new)
+        if (allowance.quota_type, allowance.anchor) == (due.quota_type, due.anchor):
+            allowance = await _in_its_period(connection, organization_id, current, allowance, due, now)
+    elif applied and current.stripe_subscription_id is not None:
+        allowance = Allowance("free", "free", settings.plans["free"].credits, anchor=moment, opens_at=moment)
         cause = f"Stripe subscription {current.stripe_subscription_id} no longer maps to this organization"
     else:
         return False
-    if allowance != current:
-        await organizations.set_allowance(connection, organization_id, allowance, cause, event.id)
-    return allowance != current
-
-
-async def _with_open_period(
-    connection: AsyncConnection, organization_id: str, allowance: Allowance
-) -> Allowance:
-    """A paid period that was opened by hand keeps its usage, if it began within Stripe's present window."""
-    now = await organizations.now(connection)
-    opened = await organizations.period_start(connection, organization_id)
-    window_start = _time(window(int(allowance.anchor.timestamp()), int(now.timestamp()))[0])
-    return (
-        replace(allowance, reset_window=window_start, reset_at=opened)
-        if opened >= window_start
-        else allowance
+    is_same = replace(allowance, opens_at=current.opens_at) == current
+    if is_same and _window(allowance, now) == _window(current, now):
+        if allowance != current:
+            await organizations.change(connection, organization_id, opens_at=allowance.opens_at)
+        return False
+    await organizations.set_allowance(
+        connection, organization_id, allowance, cause, event.id if event else None
     )
+    await period_moves.update_end(connection, organization_id)
+    return True
+
+
+async def _stored(
+    connection: AsyncConnection, organization_id: str
+) -> tuple[Entitlement | None, _Standing | None]:
+    applied, standing = await billing.entitlements_of(connection, organization_id)
+    return Entitlement(**applied) if applied else None, _Standing(**standing) if standing else None
+
+
+async def _save(connection: AsyncConnection, organization_id: str, standing: _Standing | None) -> None:
+    reviews = (standing.derived.review_at, standing.spared_until) if standing else ()
+    review_at = min(map(_time, filter(None, reviews)), default=None)
+    await billing.save_standing(connection, organization_id, standing and standing.model_dump(), review_at)
+
+
+async def _current(connection: AsyncConnection, organization_id: str) -> Allowance:
+    row = await organizations.get(connection, organization_id)
+    assert row is not None
+    return Allowance.of(row)
+
+
+async def _remember_reset(
+    connection: AsyncConnection, organization_id: str, current: Allowance, applied: Allowance | None
+) -> None:
+    """Release 0.1 notes a reset only in the allowance, which is about to be replaced."""
+    if current.reset_window and current.reset_at and current.reset_at != (applied and applied.reset_at):
+        await period_moves.add(
+            connection, organization_id, current.quota_type, current.reset_window, current.reset_at
+        )
+
+
+async def _in_its_period(
+    connection: AsyncConnection,
+    organization_id: str,
+    current: Allowance,
+    allowance: Allowance,
+    due: Allowance,
+    now: int,
+) -> Allowance:
+    """Points the present window to the period that counts its usage, if that is not its own."""
+    start = _window(due, now)[0]
+    own, begins = _period(due, start), _time(start)
+    if current.stripe_subscription_id is None and current.quota_type == due.quota_type == "paid":
+        # A paid period that was opened by hand keeps its usage, if it began within Stripe's present window.
+        opened = await organizations.period_start(connection, organization_id)
+        if opened >= begins:
+            await period_moves.add(connection, organization_id, "paid", own, opened)
+    moves = await period_moves.of(connection, organization_id, due.quota_type, [own, begins])
+    period = moves.get(own, own)
+    if begins in moves and moves[begins] > own:
+        period = max(period, moves[begins])
+    return allowance if period == own else replace(allowance, reset_window=begins, reset_at=period)
 
 
 def _merged(settings: Settings, current: Allowance, last: Entitlement | None, new: Entitlement) -> Allowance:
@@ -67,36 +163,47 @@ def _merged(settings: Settings, current: Allowance, last: Entitlement | None, ne
         if new.quota_type != "paid" and not is_as_left:
             return current
         if current.quota_type == new.quota_type:
-            allowance = replace(
-                allowance,
-                plan=current.plan,
-                credit_limit=current.credit_limit,
-                custom_limit=current.custom_limit,
-            )
-    same_windows = (current.quota_type, current.anchor) == (allowance.quota_type, allowance.anchor)
-    if same_windows and current.reset_at and current.reset_at > (allowance.reset_at or _time(0)):
-        allowance = replace(allowance, reset_window=current.reset_window, reset_at=current.reset_at)
+            by_hand = replace(allowance, credit_limit=current.credit_limit, custom_limit=current.custom_limit)
+            allowance = with_plan(settings, by_hand, current.plan)
     return allowance
 
 
 def _allowance(settings: Settings, given: Entitlement) -> Allowance:
-    plan, resumed_at = settings.plans.get(given.plan), given.resumed_at
-    return Allowance(
+    moment, period = given.opens_at, given.carried_from
+    if given.resumed_at:
+        moment = period = given.resumed_at
+    allowance = Allowance(
         given.quota_type,
         given.plan,
-        plan.credits if plan else given.price_credits,
+        {plan: credits for _, plan, credits in given.prices}.get(given.plan, given.price_credits),
         anchor=_time(given.anchor),
         opens_at=_time(given.opens_at),
         paid_through=_time(given.paid_through) if given.paid_through else None,
         stripe_subscription_id=None if given.quota_type == "free" else given.subscription_id,
-        reset_window=_time(window(given.anchor, resumed_at)[0]) if resumed_at else None,
-        reset_at=_time(resumed_at) if resumed_at else None,
+        reset_window=_time(window(given.anchor, moment)[0]) if period else None,
+        reset_at=_time(period) if period else None,
+        seats=given.seats,
     )
+    return with_plan(settings, allowance, given.plan)
 
 
-def _cause(last: Entitlement | None, new: Entitlement, event: Event) -> str:
+def _window(allowance: Allowance, now: int) -> tuple[int, int]:
+    """The window in force, as `stepmeter.period_at` finds it."""
+    anchor = int(allowance.anchor.timestamp())
+    through = int(allowance.paid_through.timestamp()) if allowance.paid_through else None
+    if allowance.quota_type == "trial":
+        return anchor, through or window(anchor, anchor)[1]
+    return window(anchor, max(int(allowance.opens_at.timestamp()), min(now, through - 1) if through else now))
+
+
+def _period(allowance: Allowance, window_start: int) -> datetime:
+    start = _time(window_start)
+    return allowance.reset_at if allowance.reset_at and allowance.reset_window == start else start
+
+
+def _cause(last: Entitlement | None, new: Entitlement, event: Event | None) -> str:
     same_plan = last is not None and (last.plan, last.subscription_id) == (new.plan, new.subscription_id)
-    if same_plan and isinstance(event.fact, Invoice) and new.paid_through:
+    if same_plan and event and isinstance(event.fact, Invoice) and new.paid_through:
         return f"Stripe invoice {event.fact.id} was paid; credits renew until {_time(new.paid_through):%F}"
     price = f" on the price {new.price}" if new.price else ""
     return f"Stripe subscription {new.subscription_id} is {new.status}{price}"

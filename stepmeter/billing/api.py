@@ -21,7 +21,13 @@ _PATHS = {
     "invoice": "/v1/invoices",
     "checkout.session": "/v1/checkout/sessions",
     "charge": "/v1/charges",
+    **{
+        kind: f"/v1/{kind}s"
+        for kind in ("payment_intent", "refund", "dispute", "credit_note", "invoice_payment")
+    },
 }
+RATE_LIMIT_WAITS_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)
+_LONGEST_WAIT_SECONDS = 60
 _TIMEOUT_SECONDS = 20
 _MAX_PAGES = 100_000
 
@@ -46,7 +52,7 @@ class _Transport(stripe.HTTPXClient):
 
 class StripeApi:
     def __init__(self, client: stripe.StripeClient) -> None:
-        self._client = client
+        self.client = client
 
     async def retrieve(self, kind: str, id: str) -> dict[str, Any]:
         body, _ = await self._get(f"{_PATHS[kind]}/{quote(id, safe='')}", {})
@@ -77,11 +83,18 @@ class StripeApi:
             parameters["starting_after"] = objects[-1]["id"]
 
     async def _get(self, path: str, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], int]:
-        started = time.monotonic()
-        try:
-            response = await self._client.raw_request_async("get", path, **parameters)
-        except stripe.StripeError as error:
-            raise _translated(error.http_status, path) from None
+        # The SDK does not retry a 429, and a reconciliation that failed on one would start over.
+        for wait in (*RATE_LIMIT_WAITS_SECONDS, None):
+            started = time.monotonic()
+            try:
+                response = await self.client.raw_request_async("get", path, **parameters)
+                break
+            except stripe.StripeError as error:
+                if error.http_status != 429 or wait is None:
+                    raise _translated(error.http_status, path) from None
+                with suppress(ValueError):
+                    wait = max(wait, int((error.headers or {}).get("retry-after", "")))
+            await asyncio.sleep(min(wait, _LONGEST_WAIT_SECONDS))
         if not isinstance(response.data, dict):
             raise _unavailable("a reply that is no object")
         as_of = 0
@@ -97,8 +110,8 @@ async def connect(settings: Settings) -> AsyncIterator[StripeApi]:
     key = secret.get_secret_value().strip() if secret else ""
     if not re.fullmatch(r"[!-~]+", key):
         raise ConfigurationError(
-            f"STRIPE_API_KEY {'is not a Stripe key' if key else 'is not set'}. Reconciliation and thin "
-            "events need one that can read subscriptions, invoices, events, Checkout sessions and charges.",
+            f"STRIPE_API_KEY {'is not a Stripe key' if key else 'is not set'}. Reconciliation, thin "
+            "events and selling need one. docs/stripe.md lists what it must be allowed to read.",
             retryable=True,
         )
     stripe.enable_telemetry = False
@@ -110,6 +123,8 @@ async def connect(settings: Settings) -> AsyncIterator[StripeApi]:
             stripe.StripeClient(
                 key,
                 base_addresses={"api": url, "connect": url, "files": url, "meter_events": url},
+                # Ours, not the installed SDK's: it decides the shape of requests and replies.
+                stripe_version="2026-12-16.endive",
                 max_network_retries=2,
                 http_client=transport,
             )

@@ -1,31 +1,21 @@
 """What a set of Stripe events entitles an organization to. Their order and duplicates cannot matter."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import takewhile
-from math import inf
+from collections.abc import Iterable
 from typing import Any
 
-from stepmeter.billing.facts import (
-    LIVE,
-    NEVER_LIVE,
-    PAID,
-    Event,
-    Frozen,
-    Invoice,
-    Item,
-    Subscription,
-    Terms,
-    of_kind,
-)
-from stepmeter.billing.timeline import Snapshot, in_order
+from stepmeter.billing import returns, spans
+from stepmeter.billing.facts import LIVE, Event, Frozen, Item, by_subject
+from stepmeter.billing.history import History, KnownPrice, tail
+from stepmeter.billing.runs import Run, run_at
+from stepmeter.billing.timeline import Snapshot
 from stepmeter.billing.windows import window
-from stepmeter.core.checks import UNLIMITED
 from stepmeter.records import QuotaType
 from stepmeter.settings import Settings
 
 
 class Entitlement(Frozen):
+    """It is stored, and release 0.1 reads it too, so fields are only added."""
+
     quota_type: QuotaType
     plan: str
     anchor: int
@@ -33,149 +23,165 @@ class Entitlement(Frozen):
     paid_through: int | None = None
     resumed_at: int | None = None
     """Set if the plan came back within a window that it had already opened."""
+    carried_from: int | None = None
+    """The period whose usage the first window goes on with."""
+    seats: int = 1
     subscription_id: str
     status: str
     price: str | None = None
     price_plan: str | None = None
     price_credits: int = 0
-    """With the two above, what the subscriber keeps if the price or its plan leaves the settings."""
+    known_prices: tuple[KnownPrice, ...] = ()
+    review_at: int | None = None
+    """When the same events may add up to something else, because time has passed."""
+
+    @property
+    def prices(self) -> tuple[KnownPrice, ...]:
+        own = ((self.price, self.price_plan, self.price_credits),) if self.price and self.price_plan else ()
+        return (*own, *self.known_prices)
 
 
-def entitlement(settings: Settings, events: Iterable[Event], last: Entitlement | None) -> Entitlement | None:
-    """None if no subscription has a say. `last` only vouches for a price that has left the settings."""
-    by_subject = defaultdict(list)
-    for event in events:
-        if isinstance(event.fact, Subscription | Invoice):
-            by_subject[event.fact.subject_id].append(event)
-    histories = [History(settings, each, last) for each in by_subject.values()]
-    claims = [(claim, history) for history in histories if (claim := history.entitlement())]
+def entitlement(
+    settings: Settings, events: Iterable[Event], last: Entitlement | None, now: int = 0
+) -> Entitlement | None:
+    """None if no subscription has a say. `last` only vouches for prices that have left the settings."""
+    subjects = by_subject(events)
+    # An event proves that its time has come, whatever our own clock says.
+    now = max([now, *(event.created for each in subjects.values() for event in each)])
+    histories = [History(settings, each, last.prices if last else ()) for each in subjects.values()]
+    claims = [_Claim(history, subjects, now) for history in histories if history.known]
+    made = [(claim.rank(result), result) for claim in claims if (result := claim.entitlement())]
+    if not made:
+        return None
+    _, best = max(made, key=lambda each: each[0])
+    reviews = [moment for claim in claims for moment in claim.reviews]
+    if len(live := [result for _, result in made if result.quota_type != "free"]) > 1:
+        reviews += [result.paid_through for result in live]
+    prices = {(price, plan, each.credits[plan]) for each in histories for price, plan in each.plans.items()}
+    review_at = min((moment for moment in reviews if moment and moment > now), default=None)
+    return best.model_copy(update={"known_prices": tuple(sorted(prices)), "review_at": review_at})
 
-    def size(each: tuple[Entitlement, History]) -> tuple[float, ...]:
-        claim, history = each
-        if claim.quota_type == "free":
-            return 0, claim.anchor
+
+class _Claim:
+    """What one subscription gives."""
+
+    def __init__(self, history: History, subjects: returns.Subjects, now: int) -> None:
+        self._history, self._known = history, history.known
+        self._latest = self._known[-1][1]
+        self._clock = 0
+        if any(subscription.has_test_clock for _, subscription in history.all):
+            starts = [item.start for _, each in history.all for item in each.terms.items]
+            self._clock = max([*starts, *(invoice.created or 0 for _, invoice in history.invoices)])
+        self._now, self._is_ahead = max(now, self._clock), self._clock > now
+        paid, credits = spans.bought(history, subjects)
+        self._has_paid = bool(paid)
+        if self._latest.terms.status == "active":
+            paid += list(spans.trusted(history, paid, self._now))
+        self._run = run_at(history, spans.without(paid, credits), credits, self._now)
+        self._trial = self._last_trial()
+        self.reviews = [span.trusted_until for span in paid] + [self._run.followed_at if self._run else None]
+
+    def rank(self, given: Entitlement) -> tuple[tuple[float, ...], str]:
+        if given.quota_type == "free":
+            return (0, given.anchor), given.subscription_id
+        is_bought = given.quota_type == "paid" and self._now < (given.paid_through or 0)
+        sizes = (
+            self._history.size(plan, given.seats) for plan in (given.plan, given.price_plan or given.plan)
+        )
         # Between equals the newer wins, so that the end of the older changes nothing.
-        return 2 if claim.quota_type == "paid" else 1, _size(claim.price_credits), history.created
-
-    best = max(claims, key=lambda each: (size(each), each[0].subscription_id), default=None)
-    return best[0] if best else None
-
-
-def _size(credits: int) -> float:
-    return inf if credits == UNLIMITED else credits
-
-
-class History:
-    """The events of one subscription."""
-
-    def __init__(self, settings: Settings, events: Sequence[Event], last: Entitlement | None = None) -> None:
-        self._credits = {name: plan.credits for name, plan in settings.plans.items()}
-        if last and last.price_plan:
-            self._credits.setdefault(last.price_plan, last.price_credits)
-        self._invoices = [invoice for _, invoice in of_kind(Invoice, events)]
-        self._all = [each for each in in_order(events) if each[1].terms.status not in NEVER_LIVE]
-        self.created = min((subscription.created for _, subscription in self._all), default=0)
-        self._plans = self._plans_by_price(settings, last)
-        has_a_plan = any(self._plan_item(subscription.terms) for _, subscription in self._all)
-        self._known = [
-            (event, subscription)
-            for event, subscription in self._all
-            if self._plan_item(subscription.terms) or (has_a_plan and subscription.terms.status not in LIVE)
-        ]
-
-    def with_unknown_price(self) -> list[Snapshot]:
-        """The latest snapshots, as far back as their prices belong to no plan."""
-        return _tail(self._all, lambda snapshot: snapshot not in self._known)
+        return (1, is_bought, *sizes, min(each.created for _, each in self._known)), given.subscription_id
 
     def entitlement(self) -> Entitlement | None:
-        if not self._known:
-            return None
-        subscription = self._known[-1][1]
-        terms, item = subscription.terms, self._plan_item(subscription.terms)
-        source: dict[str, Any] = {"subscription_id": subscription.id, "status": terms.status}
-        if terms.status not in LIVE or item is None:
-            event, first = _tail(self._known, lambda each: each[1].terms.status not in LIVE)[0]
+        history, run, terms = self._history, self._run, self._latest.terms
+        source: dict[str, Any] = {"subscription_id": self._latest.id, "status": terms.status}
+        item = history.plan_item(terms)
+        if item is None or self._is_free(self._known[-1]):
+            prices = (each.price for _, subscription in self._known for each in subscription.terms.items)
+            # One that was always on the free plan's price must not start free periods by coming and going.
+            if not (self._has_paid or history.cycles or any(map(history.is_paid_plan, prices))):
+                return None
+            event, first = tail(self._known, self._is_free)[0]
             start = first.ended_at or event.created
             return Entitlement(quota_type="free", plan="free", anchor=start, opens_at=start, **source)
-        plan = self._plans[item.price]
-        source |= {"price": item.price, "price_plan": plan, "price_credits": self._credits[plan]}
-        if terms.status == "trialing":
-            trial = _tail(self._known, lambda each: each[1].terms.status == "trialing")
-            start = min(each.terms.trial_start or self._start(each.terms) for _, each in trial)
-            return Entitlement(
-                quota_type="trial",
-                plan="trial",
-                anchor=start,
-                opens_at=start,
-                paid_through=item.end,
-                **source,
-            )
-        run = _tail(self._known, lambda each: _runs_from(terms.anchor, each[1].terms))
-        seen = [each for _, snapshot in run for each in (snapshot.terms, snapshot.earlier_terms) if each]
-        opens_at = min(self._start(each) for each in seen if _runs_from(terms.anchor, each))
+        plan = history.plans[item.price]
+        source |= {"price": item.price, "price_plan": plan, "price_credits": history.credits[plan]}
+        if self._trial and (run is None or not self._outlasts_trial(run, *self._trial)):
+            start, end = self._trial
+            source |= {"anchor": start, "opens_at": start, "paid_through": end, "seats": item.quantity}
+            return Entitlement(quota_type="trial", plan="trial", **source)
+        assert run is not None
+        plan, seats = self._plan(run, item)
+        opens_at = max(run.opens_at, min(self._clock, run.through - 1)) if self._is_ahead else run.opens_at
         return Entitlement(
             quota_type="paid",
             plan=plan,
-            anchor=terms.anchor,
+            seats=seats,
+            anchor=run.anchor,
             opens_at=opens_at,
-            paid_through=window(terms.anchor, max(opens_at, self.paid_until(terms.anchor) - 1))[1],
+            paid_through=run.through,
             resumed_at=self._resumed_at(run),
+            carried_from=run.carried_from if run.period_at(opens_at) == run.carried_from else None,
             **source,
         )
 
-    def paid_until(self, anchor: int) -> int:
-        return max((end for invoice in self._invoices for end in self._ends(invoice, anchor)), default=0)
+    def _is_free(self, snapshot: Snapshot) -> bool:
+        terms = snapshot[1].terms
+        item = self._history.plan_item(terms)
+        if terms.status not in LIVE or item is None or not self._history.is_paid_plan(item.price):
+            return True
+        return terms.status == "past_due" and self._run is None and self._trial is None
 
-    def _ends(self, invoice: Invoice, anchor: int) -> Iterator[int]:
-        items = [item for _, subscription in self._known for item in subscription.terms.items]
-        add_ons = {item.price for item in items} - self._plans.keys()
-        for line in invoice.lines:
-            # Time bought before the cycle was restarted has been credited back.
-            is_superseded = line.start < anchor < line.end
-            # Paying for an upgrade within a window does not pay for the window.
-            is_top_up = line.is_proration and line.end <= window(anchor, line.start)[1]
-            if not (is_superseded or is_top_up or line.price in add_ons):
-                yield line.end
-        if invoice.opens_at is not None:
-            cycles = (item for item in items if item.price in self._plans and item.start == invoice.opens_at)
-            yield from (cycle.end for cycle in cycles if not cycle.start < anchor < cycle.end)
-            if invoice.is_renewal:
-                yield invoice.opens_at + 1
+    def _outlasts_trial(self, run: Run, start: int, end: int) -> bool:
+        match self._latest.terms.status:
+            case "trialing":
+                self.reviews.append(run.end)
+                return self._now < run.end
+            case "past_due":
+                return run.end >= end or run.spans[-1].start > start
+        return True
 
-    def _resumed_at(self, run: list[Snapshot]) -> int | None:
-        before = self._known[: -len(run)]
-        lapse = _tail(before, lambda each: each[1].terms.status not in LIVE)
+    def _plan(self, run: Run, item: Item) -> tuple[str, int]:
+        """With its seats. Only an active subscription gets what it has not paid for."""
+        plans, status = self._history.plans, self._latest.terms.status
+        present = (plans[item.price], item.quantity)
+        if status == "active":
+            return present
+        moment = max(run.opens_at, min(self._now, run.end - 1))
+        covering = [each for each in run.spans if each.start <= moment < each.end]
+        last = covering or [each for each in run.spans if each.start <= moment][-1:]
+        paid_for = [(plans[each.price], each.quantity or item.quantity) for each in last]
+
+        def size(each: tuple[str, int]) -> float:
+            return self._history.size(*each)
+
+        self.reviews += [each.end for each in covering]
+        best = max(paid_for, key=size)
+        return best if status == "trialing" else min(present, best, key=size)
+
+    def _last_trial(self) -> tuple[int, int] | None:
+        since = tail(self._known, lambda each: each[1].terms.status != "trialing")
+        upto = self._known[: len(self._known) - len(since)]
+        trial = tail(upto, lambda each: each[1].terms.status == "trialing")
+        if not trial:
+            terms, end = self._latest.terms, self._latest.trial_end
+            return (terms.trial_start, end) if terms.trial_start and end else None
+        # Classic billing keeps the first trial's `trial_start` during a later one.
+        earlier = [item.start for _, each in upto[: -len(trial)] for item in each.terms.items]
+        floor = max(earlier, default=0)
+        starts = (
+            next((at for at in (each.terms.trial_start or 0, item.start) if at > floor), event.created)
+            for event, each in trial
+            for item in each.terms.items
+        )
+        return min(starts), max(item.end for item in trial[-1][1].terms.items)
+
+    def _resumed_at(self, run: Run) -> int | None:
+        live = tail(self._known, lambda each: each[1].terms.status in LIVE)
+        before = self._known[: -len(live)]
+        lapse = tail(before, lambda each: each[1].terms.status not in LIVE)
         if not 0 < len(lapse) < len(before):
             return None
-        last, anchor = before[-len(lapse) - 1][1].terms, run[0][1].terms.anchor
-        stopped, resumed = lapse[0][0].created, run[0][0].created
-        was_open = last.status == "active" and last.anchor == anchor
-        return resumed if was_open and window(anchor, stopped) == window(anchor, resumed) else None
-
-    def _plans_by_price(self, settings: Settings, last: Entitlement | None) -> dict[str, str]:
-        """A lookup key vouches for its price in every snapshot, because Stripe can move it to a new one."""
-        listed = {key: name for name, plan in settings.plans.items() for key in plan.stripe_prices}
-        plans = {}
-        if last and last.price and last.price_plan:
-            plans[last.price] = last.price_plan
-        for _, subscription in self._all:
-            for item in subscription.terms.items:
-                if plan := listed.get(item.price) or listed.get(item.lookup_key or ""):
-                    plans[item.price] = plan
-        return plans
-
-    def _plan_item(self, terms: Terms) -> Item | None:
-        items = (item for item in terms.items if item.price in self._plans)
-        return max(items, key=lambda item: _size(self._credits[self._plans[item.price]]), default=None)
-
-    def _start(self, terms: Terms) -> int:
-        item = self._plan_item(terms)
-        return item.start if item else max((each.start for each in terms.items), default=terms.anchor)
-
-
-def _runs_from(anchor: int, terms: Terms) -> bool:
-    return terms.status in PAID and terms.anchor == anchor
-
-
-def _tail(snapshots: list[Snapshot], holds: Callable[[Snapshot], bool]) -> list[Snapshot]:
-    return list(takewhile(holds, reversed(snapshots)))[::-1]
+        last, stopped, resumed = before[-len(lapse) - 1][1].terms, lapse[0][0].created, live[0][0].created
+        was_open = last.status == "active" and last.anchor == live[0][1].terms.anchor
+        is_same_window = window(run.anchor, stopped) == window(run.anchor, resumed)
+        return resumed if was_open and is_same_window and run.opens_at <= stopped < run.through else None

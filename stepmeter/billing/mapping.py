@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from stepmeter.billing.entitlement import Entitlement, History
-from stepmeter.billing.facts import Checkout, Event, Invoice, Pointer, Subscription, of_kind
+from stepmeter.billing.facts import Checkout, Event, Invoice, Pointer, is_of_subscription, of_kind
+from stepmeter.billing.history import History
 from stepmeter.billing.packs import purchases
 from stepmeter.billing.timeline import in_order
 from stepmeter.core.text import quoted
@@ -27,6 +27,11 @@ def settings_keys(settings: Settings) -> list[str]:
 def customer_of(events: Sequence[Event]) -> str | None:
     facts = (event.fact for event in events if not isinstance(event.fact, Pointer))
     return next((fact.customer_id for fact in facts if fact.customer_id), None)
+
+
+def account_of(events: Sequence[Event]) -> str | None:
+    facts = (event.fact for event in events if not isinstance(event.fact, Pointer))
+    return next((fact.account_id for fact in facts if fact.account_id), None)
 
 
 def named_organization(events: Sequence[Event]) -> str | None:
@@ -54,17 +59,14 @@ def without_organization(events: Sequence[Event]) -> Gaps:
     waiting = [event for event, _ in purchases(events)] + [
         event
         for event in events
-        if isinstance(event.fact, Subscription | Invoice)
-        or (isinstance(event.fact, Checkout) and event.fact.is_subscription)
+        if is_of_subscription(event.fact) or (isinstance(event.fact, Checkout) and event.fact.is_subscription)
     ]
     return Gaps({event.id: problem for event in waiting})
 
 
-def in_settings(
-    settings: Settings, events: Sequence[Event], last: Entitlement | None, is_granted: bool
-) -> Gaps:
+def in_settings(history: History, is_granted: bool) -> Gaps:
     gaps = Gaps()
-    for event, subscription in History(settings, events, last).with_unknown_price():
+    for event, subscription in history.with_unknown_price():
         items = subscription.terms.items
         keys = [key for item in items for key in (item.price, item.lookup_key) if key]
         gaps.awaited_settings |= {f"price:{key}" for key in keys}
@@ -72,7 +74,7 @@ def in_settings(
             f"No plan has the price {' or '.join(map(quoted, keys[:6])) or 'of this subscription'}. "
             "Add it to a plan's `stripe_prices` in stepmeter.toml and restart the workers."
         ) + (" Its items are cut short; set STRIPE_API_KEY to read them all." * subscription.is_truncated)
-    for event, checkout in [] if is_granted else purchases(events):
+    for event, checkout in [] if is_granted else purchases(history.events):
         pack = quoted(checkout.pack or "")
         if checkout.is_subscription:
             problem = (

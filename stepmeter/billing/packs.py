@@ -1,11 +1,12 @@
-"""Extra credits bought through Checkout, and what refunds take back."""
+"""Extra credits bought through Checkout or by a top-up, and what refunds and disputes take back."""
 
 from collections.abc import Sequence
 from datetime import timedelta
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.billing.facts import Checkout, Event, Refund, of_kind
+from stepmeter.billing import returns
+from stepmeter.billing.facts import Checkout, Dispute, Event, Refund, of_kind
 from stepmeter.db import grants, organizations
 from stepmeter.settings import Settings
 
@@ -24,12 +25,13 @@ async def grant(
         if pack is None or checkout.is_subscription:
             continue
         days = pack.expires_after_days
+        way = "by automatic top-up" if checkout.id.startswith("pi_") else "in Stripe Checkout session"
         row = await grants.add(
             connection,
             organization_id,
             pack.credits,
             expires_at=await organizations.now(connection) + timedelta(days=days) if days else None,
-            reason=f"the pack {checkout.pack}, bought in Stripe Checkout session {checkout.id}",
+            reason=f"the pack {checkout.pack}, bought {way} {checkout.id}",
             idempotency_key=f"stripe:{checkout.id}",
             reference=event.id,
         )
@@ -37,15 +39,28 @@ async def grant(
     return None
 
 
-async def refund(
-    connection: AsyncConnection, organization_id: str, grant_id: int, events: Sequence[Event]
+async def follow_returns(
+    connection: AsyncConnection, organization_id: str, grant_id: int, events: Sequence[Event], cause: Event
 ) -> bool:
-    """Takes back the refunded share of a grant, rounded down. True if that is more than before."""
-    refunds = of_kind(Refund, events)
-    row = await grants.get(connection, organization_id, grant_id) if refunds else None
+    """Keeps back the share of a grant whose money went back, rounded down. True if that has changed."""
+    row = await grants.get(connection, organization_id, grant_id)
     if row is None:
         return False
-    event, largest = max(refunds, key=lambda each: each[1].amount_refunded)
-    share: int = row["credits"] * largest.amount_refunded // largest.amount
-    cause = f"Extra credits revoked: Stripe charge {largest.id} was refunded"
-    return await grants.revoke(connection, row, share, cause, event.id) is not row
+    credits, checkout = (
+        row["credits"],
+        max((each for _, each in purchases(events)), key=lambda each: each.total or 0),
+    )
+    # Release 0.1 does not note what the operator revokes: it is what no refund explains.
+    most = max(
+        (credits * each.amount_refunded // each.amount for _, each in of_kind(Refund, events)), default=0
+    )
+    if row["revoked"] > max(most, row["revoked_by_operator"]) and not of_kind(Dispute, events):
+        row = await grants.note_operator(connection, row, row["revoked"])
+    total = max(int(credits * returns.of_purchase(checkout, events)), row["revoked_by_operator"])
+    if total > row["revoked"]:
+        what = "was lost in a dispute" if isinstance(cause.fact, Dispute) else "was refunded"
+        why = f"Extra credits revoked: Stripe payment {checkout.subject_id} {what}"
+    else:
+        what = "dispute was won" if isinstance(cause.fact, Dispute) else "refund failed"
+        why = f"Extra credits restored: a {what} on Stripe payment {checkout.subject_id}"
+    return await grants.set_revoked(connection, row, total, why, cause.id) is not row

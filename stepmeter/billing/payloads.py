@@ -8,10 +8,16 @@ from pydantic import BaseModel, ValidationError
 
 from stepmeter.billing import shapes
 from stepmeter.billing.facts import (
+    Bill,
     Checkout,
+    CreditNote,
+    Dispute,
+    Entry,
     Event,
     Fact,
+    FailedRefund,
     Invoice,
+    InvoicePayment,
     Item,
     Line,
     Pointer,
@@ -24,18 +30,30 @@ from stepmeter.core.text import label, shorten
 
 ShapeT = TypeVar("ShapeT", bound=BaseModel)
 
+_OF_SUBSCRIPTIONS = {
+    f"customer.subscription.{change}": "subscription"
+    for change in ("created", "updated", "deleted", "paused", "resumed")
+}
 PAYMENT_EVENTS = {
+    **{f"invoice.{change}": "invoice" for change in ("paid", "finalized", "voided", "marked_uncollectible")},
+    "invoice_payment.paid": "invoice_payment",
+    "credit_note.created": "credit_note",
+    "credit_note.voided": "credit_note",
     "checkout.session.completed": "checkout.session",
     "checkout.session.async_payment_succeeded": "checkout.session",
+    "payment_intent.succeeded": "payment_intent",
     "charge.refunded": "charge",
+    "refund.failed": "refund",
+    "charge.dispute.closed": "dispute",
 }
+EVENTS = (*_OF_SUBSCRIPTIONS, *PAYMENT_EVENTS)
+"""What a webhook destination should send."""
 _OBJECTS = {
-    **{
-        f"customer.subscription.{change}": "subscription"
-        for change in ("created", "updated", "deleted", "paused", "resumed")
-    },
-    "invoice.paid": "invoice",
+    **_OF_SUBSCRIPTIONS,
     **PAYMENT_EVENTS,
+    # These repeat one of the above, for a destination that sends them instead.
+    **dict.fromkeys(("refund.updated", "charge.refund.updated"), "refund"),
+    **dict.fromkeys(("charge.dispute.updated", "charge.dispute.funds_reinstated"), "dispute"),
 }
 _OUTSIDE_THE_CYCLE = ("manual", "subscription_threshold", "automatic_pending_invoice_item_invoice")
 
@@ -49,12 +67,13 @@ def read_event(payload: Any) -> Event | None:
     envelope = _shaped(shapes.Envelope, payload)
     is_thin = envelope.object == "v2.core.event"
     kind = _OBJECTS.get(envelope.type.removeprefix("v1.") if is_thin else envelope.type)
-    if kind is None or envelope.account or (is_thin and envelope.context):
+    if kind is None or envelope.account:
         return None
     fact: Fact | Pointer | None
     if is_thin:
         thin = _shaped(shapes.ThinEvent, payload)
-        created, fact = int(thin.created.timestamp()), Pointer(object=kind, id=thin.related_object)
+        created = int(thin.created.timestamp())
+        fact = Pointer(object=kind, id=thin.related_object, has_context=bool(envelope.context))
     else:
         full = _shaped(shapes.SnapshotEvent, payload)
         created, fact = full.created, read_object(kind, full.data.object, full.data.previous_attributes)
@@ -73,6 +92,16 @@ def read_object(
             return read_invoice(payload)
         case "checkout.session":
             return _checkout(_shaped(shapes.Session, payload))
+        case "payment_intent":
+            return _top_up(_shaped(shapes.Transfer, payload))
+        case "refund" | "dispute":
+            return _reversal(kind, _shaped(shapes.Transfer, payload))
+        case "credit_note":
+            return _credit_note(_shaped(shapes.CreditNote, payload))
+        case "invoice_payment":
+            link = _shaped(shapes.InvoicePayment, payload)
+            paid_by = link.payment.payment_intent
+            return InvoicePayment(**_identity(link, link.invoice), payment_id=paid_by) if paid_by else None
         case _:
             return _refund(_shaped(shapes.Charge, payload))
 
@@ -93,6 +122,8 @@ def read_subscription(payload: Mapping[str, Any], previous: Mapping[str, Any] | 
         created=subscription.created or subscription.billing_cycle_anchor,
         ended_at=subscription.ended_at,
         is_truncated=subscription.items.has_more,
+        trial_end=subscription.trial_end,
+        has_test_clock=bool(subscription.test_clock),
     )
 
 
@@ -107,66 +138,144 @@ def _terms(subscription: shapes.Subscription) -> Terms:
         end = item.current_period_end or subscription.current_period_end or start
         if subscription.status == "trialing":
             end = subscription.trial_end or end
-        items.append(Item(price=price.id, lookup_key=_text(price.lookup_key), start=start, end=end))
+        key, quantity = _text(price.lookup_key), 1 if item.quantity is None else item.quantity
+        items.append(Item(price=price.id, lookup_key=key, start=start, end=end, quantity=quantity))
     return Terms(
         status=subscription.status,
         anchor=subscription.billing_cycle_anchor,
         items=tuple(sorted(items, key=lambda item: item.price)),
         trial_start=subscription.trial_start,
-        organization_id=_entry(subscription.metadata, "organization_id"),
+        organization_id=_named(subscription.metadata, "organization_id"),
+        is_invoiced=subscription.collection_method == "send_invoice" and not subscription.pause_collection,
+        days_until_due=subscription.days_until_due,
     )
 
 
-def read_invoice(payload: Mapping[str, Any]) -> Invoice | None:
-    """None unless it is a subscription's, and paid."""
+def read_invoice(payload: Mapping[str, Any]) -> Invoice | Bill | None:
     invoice = _shaped(shapes.Invoice, payload)
     details = (invoice.parent and invoice.parent.subscription_details) or invoice.subscription_details
     subscription_id = (details and details.subscription) or invoice.subscription
-    is_paid = invoice.status in ("paid", None)
-    if not subscription_id or not is_paid or invoice.billing_reason in _OUTSIDE_THE_CYCLE:
-        return None
-    lines = tuple(filter(None, map(_line, invoice.lines.data)))
+    in_cycle = bool(subscription_id) and invoice.billing_reason not in _OUTSIDE_THE_CYCLE
+    identity = _identity(invoice, subscription_id or invoice.id)
+    if invoice.status not in ("paid", None):
+        due_at = {"open": invoice.due_date, "void": 0, "uncollectible": 0}.get(invoice.status)
+        if due_at is None or invoice.period_end is None or invoice.billing_reason != "subscription_cycle":
+            return None
+        return Bill(**identity, opens_at=invoice.period_end, due_at=due_at)
+    entries = tuple(_entry(line, invoice.created or 0, in_cycle) for line in invoice.lines.data)
+    buying = [each for each in entries if each.effect == "buys"]
     # The invoice's own period looks back, so it ends where the new cycle starts. That has to do if the
     # plan's line is on a later page, or if every line bills in arrears.
-    opens_at = invoice.period_end
+    opens_at = invoice.period_end if in_cycle else None
     if opens_at is not None:
-        shows_the_cycle = not invoice.lines.has_more and any(line.end > opens_at for line in lines)
+        shows_the_cycle = not invoice.lines.has_more and any(line.end > opens_at for line in buying)
         if shows_the_cycle or opens_at > (invoice.created or 0):
             opens_at = None
     return Invoice(
-        **_identity(invoice, subscription_id),
-        organization_id=_entry(details.metadata if details else None, "organization_id"),
-        lines=lines,
+        **identity,
+        organization_id=_named(details.metadata if details else invoice.metadata, "organization_id"),
+        lines=tuple(Line(**each.model_dump()) for each in buying if each.amount or not each.is_proration),
         opens_at=opens_at,
         is_renewal=invoice.billing_reason == "subscription_cycle",
         is_truncated=invoice.lines.has_more,
+        entries=entries,
+        created=invoice.created,
+        currency=invoice.currency,
+        total=invoice.total,
+        net=invoice.total_excluding_tax,
+        forgiven=invoice.pre_payment_credit_notes_amount or 0,
+        payment_id=invoice.payment_intent,
+        is_overage=_named(invoice.metadata, "stepmeter") == "overage",
     )
 
 
-def _line(line: shapes.Line) -> Line | None:
-    """None for a one-off item or a credit, neither of which pays for time."""
+def _entry(line: shapes.Line, created: int, in_cycle: bool) -> Entry:
     parent = line.parent or shapes.LineParent()
-    is_proration = (parent.subscription_item_details or parent.invoice_item_details or line).proration
+    origin = parent.subscription_item_details or parent.invoice_item_details or line
     is_recurring = line.type == "subscription" or parent.subscription_item_details is not None
-    if line.period is None or not (line.amount > 0 if is_proration else is_recurring):
-        return None
+    is_time = line.period is not None and (origin.proration or (is_recurring and in_cycle))
+    # Under a full discount a credit is for nothing, and only the items that it credits give it away.
+    is_credit = line.amount < 0 or (origin.proration_details and origin.proration_details.credited_items)
+    taxes = [
+        tax
+        for tax in line.taxes or line.tax_amounts or ()
+        if tax.inclusive or tax.tax_behavior == "inclusive"
+    ]
     details = line.pricing.price_details if line.pricing else None
-    price = (details.price if details else None) or line.price or line.plan
-    return Line(price=price, start=line.period.start, end=line.period.end, is_proration=is_proration)
+    start, end = (line.period.start, line.period.end) if line.period else (created, created)
+    return Entry(
+        price=(details.price if details else None) or line.price or line.plan,
+        start=start,
+        end=max(start, end),
+        is_proration=origin.proration,
+        effect="none" if not is_time else "credits" if is_credit else "buys",
+        amount=line.amount,
+        net=line.amount - sum(part.amount for part in (*taxes, *(line.discount_amounts or ()))),
+        quantity=line.quantity and abs(line.quantity),
+    )
+
+
+def _credit_note(note: shapes.CreditNote) -> CreditNote:
+    before = note.pre_payment_amount or (note.amount if note.type == "pre_payment" else 0)
+    refunded = sum(each.amount_refunded for each in note.refunds or ())
+    return CreditNote(
+        **_identity(note, note.invoice),
+        before_payment=before,
+        after_payment=note.amount - before,
+        refunded=refunded or (note.amount - before if note.refund else 0),
+        is_void=note.status == "void",
+    )
 
 
 def _checkout(session: shapes.Session) -> Checkout | None:
-    named = _entry(session.metadata, "organization_id") or _text(session.client_reference_id)
-    pack = _entry(session.metadata, "pack")
-    if not (named or pack):
+    named = _named(session.metadata, "organization_id") or _text(session.client_reference_id)
+    pack, total = _pack(session), session.amount_total
+    # A session that only saves a card says that no payment is required.
+    if not (named or pack) or session.mode == "setup":
         return None
     return Checkout(
         **_identity(session, session.subscription or session.payment_intent or session.id),
         organization_id=named,
-        pack=pack and pack.strip().lower(),
+        pack=pack,
         is_subscription=session.subscription is not None,
         is_paid=session.payment_status in ("paid", "no_payment_required"),
+        currency=session.currency,
+        total=total,
+        net=total and total - (session.total_details or shapes.Totals()).amount_tax,
+        invoice_id=session.invoice,
     )
+
+
+def _top_up(intent: shapes.Transfer) -> Checkout | None:
+    """Checkout's payments are PaymentIntents too, and are granted by their session."""
+    if intent.status != "succeeded" or _named(intent.metadata, "stepmeter") != "top_up":
+        return None
+    return Checkout(
+        **_identity(intent, intent.id),
+        organization_id=_named(intent.metadata, "organization_id"),
+        pack=_pack(intent),
+        is_subscription=False,
+        is_paid=True,
+        currency=intent.currency,
+        total=intent.amount,
+        net=intent.amount,
+    )
+
+
+def _pack(billed: shapes.Billed) -> str | None:
+    pack = _named(billed.metadata, "pack")
+    return pack and pack.strip().lower()
+
+
+def _reversal(kind: str, given: shapes.Transfer) -> FailedRefund | Dispute | None:
+    if given.payment_intent is None:
+        return None
+    common = {**_identity(given, given.payment_intent), "amount": given.amount}
+    if kind == "refund":
+        return FailedRefund(**common) if given.status in ("failed", "canceled") else None
+    # While it is appealed, the money stays with the bank.
+    is_lost = given.status in ("lost", "appeal_needs_response", "appeal_under_review")
+    return Dispute(**common, is_lost=is_lost) if is_lost or given.status == "won" else None
 
 
 def _refund(charge: shapes.Charge) -> Refund | None:
@@ -182,10 +291,15 @@ def _refund(charge: shapes.Charge) -> Refund | None:
 
 def _identity(billed: shapes.Billed, subject_id: str) -> dict[str, Any]:
     customer_id = billed.customer or billed.customer_account
-    return {"id": billed.id, "subject_id": subject_id, "customer_id": customer_id}
+    return {
+        "id": billed.id,
+        "subject_id": subject_id,
+        "customer_id": customer_id,
+        "account_id": billed.customer_account,
+    }
 
 
-def _entry(metadata: shapes.Metadata, key: str) -> str | None:
+def _named(metadata: shapes.Metadata, key: str) -> str | None:
     return _text((metadata or {}).get(key))
 
 

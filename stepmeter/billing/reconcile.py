@@ -1,17 +1,29 @@
 """Compares the kept events with Stripe itself: repairs missed webhooks and imports existing subscriptions."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import payloads, replies, subjects
-from stepmeter.billing.entitlement import History
-from stepmeter.billing.facts import FINAL, LIVE, PAID, Event, Invoice, Pointer, Subscription, kept, of_kind
+from stepmeter.billing import payloads, replies, spans, subjects
+from stepmeter.billing.facts import (
+    FINAL,
+    LIVE,
+    Bill,
+    Event,
+    Fact,
+    Invoice,
+    Pointer,
+    Subscription,
+    by_subject,
+    is_of_subscription,
+    kept,
+)
+from stepmeter.billing.history import History
 from stepmeter.billing.timeline import in_order
+from stepmeter.billing.webhook import is_other_mode, key_mode
 from stepmeter.core.text import quoted
 from stepmeter.db import billing
 
@@ -37,8 +49,13 @@ async def reconcile(store: Store, on_progress: Callable[[int], None] | None = No
 
     async with api.connect(store.settings) as stripe:
         work = _Pass(store, stripe)
-        await work.subscriptions(on_progress or (lambda count: None))
-        await work.payments()
+        if is_other_mode(store.settings, key_mode(store.settings)):
+            _logger.warning(
+                "Nothing was reconciled: STRIPE_API_KEY is not of the mode in `stripe.live_mode`."
+            )
+        else:
+            await work.subscriptions(on_progress or (lambda count: None))
+            await work.payments()
     work.changed |= (await subjects.retry(store)).changed
     async with store.database.transaction() as connection:
         unresolved = await billing.count_unresolved(connection)
@@ -57,10 +74,8 @@ class _Pass:
         async for page in self._stripe.pages("/v1/subscriptions", status="all"):
             async with self._store.database.transaction() as connection:
                 rows = await billing.events_of_subjects(connection, [each["id"] for each in page.objects])
-            earlier = defaultdict(list)
-            for row, event in zip(rows, kept(rows), strict=True):
-                earlier[row["subject_id"]].append(event)
-            for payload in page.objects:
+            earlier = by_subject(kept(rows))
+            for payload in self._of_our_mode(page.objects):
                 with self._skipping_unreadable(payload):
                     await self._compare(payload, earlier[payload["id"]], asked_at, page.as_of)
                 self.compared += 1
@@ -72,11 +87,21 @@ class _Pass:
         async for page in self._stripe.pages("/v1/events", types=list(payloads.PAYMENT_EVENTS)):
             async with self._store.database.transaction() as connection:
                 known = await billing.kept_among(connection, [each["id"] for each in page.objects])
-            for payload in page.objects:
+            for payload in self._of_our_mode(page.objects):
                 with self._skipping_unreadable(payload):
                     event = None if payload["id"] in known else payloads.read_event(payload)
-                    if event and not isinstance(event.fact, Pointer):
+                    if event and not isinstance(event.fact, Pointer) and await self._is_followed(event.fact):
                         await self._record(event.fact.subject_id, [event])
+
+    def _of_our_mode(self, objects: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [each for each in objects if not is_other_mode(self._store.settings, each.get("livemode"))]
+
+    async def _is_followed(self, fact: Fact) -> bool:
+        """False for an invoice of a subscription that lapsed before Stepmeter heard of it."""
+        if not (is_of_subscription(fact) or isinstance(fact, Bill)):
+            return True
+        async with self._store.database.transaction() as connection:
+            return await billing.subject(connection, fact.subject_id) is not None
 
     async def _compare(
         self, payload: dict[str, Any], earlier: Sequence[Event], asked_at: float, as_of: int
@@ -91,31 +116,49 @@ class _Pass:
         news = []
         if subscription.terms != last:
             news.append(replies.as_event(subscription, earlier, asked_at, as_of))
-        if subscription.terms.status in PAID:
+        if subscription.terms.status in LIVE:
             invoices = await self._missed_invoices(subscription, [*earlier, *news])
             news += [replies.as_event(invoice, earlier, asked_at, as_of) for invoice in invoices]
         # Also without news, so that a price that has moved to another plan takes its subscribers along.
         await self._record(subscription.id, news)
 
     async def _missed_invoices(self, subscription: Subscription, events: Sequence[Event]) -> list[Invoice]:
-        terms = subscription.terms
-        paid_until = History(self._store.settings, events).paid_until(terms.anchor)
-        if all(item.end <= paid_until for item in terms.items):
+        history, terms = History(self._store.settings, events), subscription.terms
+        item = history.plan_item(terms)
+        if item and history.is_paid_plan(item.price):
+            items, ends = [item], [span.end for span in spans.bought(history, {})[0]]
+        else:
+            items, ends = (
+                list(terms.items),
+                [line.end for _, each in history.invoices for line in each.all_lines],
+            )
+        is_trial = terms.status == "trialing"
+        # A trial can lie over time that was bought, unless the subscription began with it.
+        if all(
+            each.start <= subscription.created if is_trial else each.end <= max(ends, default=0)
+            for each in items
+        ):
             return []
-        start = min(item.start for item in terms.items)
-        known = {invoice.id for _, invoice in of_kind(Invoice, events) if not invoice.is_truncated}
+        start = min(each.start for each in items)
+        known = {invoice.id for _, invoice in history.invoices if not invoice.is_truncated}
         missed = []
         pages = self._stripe.pages("/v1/invoices", subscription=subscription.id, status="paid", limit=10)
         async with aclosing(pages):
             async for page in pages:
                 for payload in page.objects:
                     invoice = payloads.read_invoice(await self._stripe.completed("invoice", payload))
-                    if invoice is None:
+                    if not isinstance(invoice, Invoice):
                         continue
                     if invoice.id not in known:
                         missed.append(invoice)
-                    # They come newest first, so none after this one reaches further.
-                    if any(line.start <= start and not line.is_proration for line in invoice.lines):
+                    # They come newest first, so none after one that pays for a cycle in full matters.
+                    lines = [line for line in invoice.all_lines if not item or line.price in history.plans]
+                    if all(line.effect != "credits" for line in lines) and any(
+                        line.effect == "buys"
+                        and line.start <= start
+                        and not (line.is_proration or history.is_for_a_trial(line))
+                        for line in lines
+                    ):
                         return missed
         return missed
 

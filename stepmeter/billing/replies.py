@@ -1,10 +1,12 @@
 """Asks Stripe what an event left open, and keeps the reply as one more event."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads, subjects
-from stepmeter.billing.facts import Event, Fact, Invoice, Pointer, Subscription, kept, of_kind
+from stepmeter.billing.facts import Checkout, Event, Fact, Invoice, Pointer, Subscription, kept, of_kind
+from stepmeter.billing.webhook import is_other_mode
 from stepmeter.core.text import digest
 from stepmeter.db import billing, organizations
 
@@ -12,8 +14,8 @@ from stepmeter.db import billing, organizations
 def as_event(fact: Fact, earlier: Sequence[Event], asked_at: float, as_of: int) -> Event:
     """A reply takes its place after every event that had come in before the question."""
     seen = (event.created for event, _ in of_kind(Subscription, earlier) if event.received_at <= asked_at)
-    # A paid invoice does not change, so one copy is enough.
-    version = digest(fact.id) if isinstance(fact, Invoice) else digest(fact.id, asked_at)
+    # What has been paid does not change, so one copy is enough.
+    version = digest(fact.id) if isinstance(fact, Invoice | Checkout) else digest(fact.id, asked_at)
     return Event(
         id=f"api_{version[:24]}",
         type=f"{fact.kind}.retrieved",
@@ -29,6 +31,15 @@ async def clock(store: Store) -> float:
         return (await organizations.now(connection)).timestamp()
 
 
+async def record(store: Store, kind: str, payload: Mapping[str, Any]) -> subjects.Effect | None:
+    """Applies a paid invoice or a top-up that Stripe has just returned, as its webhook would."""
+    fact = payloads.read_object(kind, payload)
+    if not isinstance(fact, Invoice | Checkout):
+        return None
+    now = await clock(store)
+    return await subjects.record(store, fact.subject_id, [as_event(fact, [], now, int(now))])
+
+
 async def ask(store: Store, event: Event) -> subjects.Effect | None:
     """Fetches what a thin event points to, a truncated invoice, or the subscription that is in doubt."""
     from stepmeter.billing import api
@@ -42,7 +53,17 @@ async def ask(store: Store, event: Event) -> subjects.Effect | None:
         kind, id = "subscription", given.subject_id
     async with api.connect(store.settings) as stripe:
         asked_at = await clock(store)
-        fact = payloads.read_object(kind, await stripe.retrieve(kind, id))
+        try:
+            payload = await stripe.retrieve(kind, id)
+        except api.NotInStripe:
+            if isinstance(given, Pointer) and given.has_context:
+                return None
+            raise
+    fact = (
+        None
+        if is_other_mode(store.settings, payload.get("livemode"))
+        else payloads.read_object(kind, payload)
+    )
     if fact is None:
         return None
     async with store.database.transaction() as connection:

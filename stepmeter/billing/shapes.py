@@ -15,6 +15,8 @@ Id = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f]{1,255}$"), BeforeValidator
 """An id, or an expanded object in its place."""
 Time = Annotated[int, Field(strict=True, ge=0, le=10**11)]
 Amount = Annotated[int, Field(strict=True, ge=-(10**15), le=10**15)]
+Count = Annotated[int, Field(strict=True, ge=0, le=10**12)]
+Currency = Annotated[str, Field(pattern=r"^[a-z]{3,8}$")]
 Metadata = dict[str, Any] | None
 
 
@@ -52,6 +54,8 @@ class Billed(BaseModel):
     customer: Id | None = None
     customer_account: Id | None = None
     metadata: Metadata = None
+    currency: Currency | None = None
+    created: Time | None = None
 
 
 class Price(BaseModel):
@@ -67,16 +71,20 @@ class Cycle(BaseModel):
 class Item(Cycle):
     price: Price | None = None
     plan: Price | None = None
+    quantity: Count | None = None
 
 
 class Subscription(Billed, Cycle):
     status: Id
     billing_cycle_anchor: Time
     items: Page[Item]
-    created: Time | None = None
     ended_at: Time | None = None
     trial_start: Time | None = None
     trial_end: Time | None = None
+    collection_method: str | None = None
+    days_until_due: Count | None = None
+    pause_collection: Any = None
+    test_clock: Any = None
 
 
 class Period(BaseModel):
@@ -84,8 +92,21 @@ class Period(BaseModel):
     end: Time
 
 
+class Part(BaseModel):
+    """A discount or a tax."""
+
+    amount: Amount = 0
+    inclusive: bool = False
+    tax_behavior: str | None = None
+
+
+class Proration(BaseModel):
+    credited_items: Any = None
+
+
 class LineDetails(BaseModel):
     proration: bool = False
+    proration_details: Proration | None = None
 
 
 class LineParent(BaseModel):
@@ -109,6 +130,10 @@ class Line(LineDetails):
     plan: Id | None = None
     parent: LineParent | None = None
     pricing: Pricing | None = None
+    quantity: Amount | None = None
+    discount_amounts: list[Part] | None = None
+    taxes: list[Part] | None = None
+    tax_amounts: list[Part] | None = None
 
 
 class SubscriptionDetails(BaseModel):
@@ -126,14 +151,57 @@ class Invoice(Billed, InvoiceParent):
     subscription: Id | None = None
     parent: InvoiceParent | None = None
     lines: Page[Line]
-    created: Time | None = None
     period_end: Time | None = None
+    due_date: Time | None = None
+    total: Amount | None = None
+    total_excluding_tax: Amount | None = None
+    pre_payment_credit_notes_amount: Amount | None = None
+    payment_intent: Id | None = None
+
+
+class Payment(BaseModel):
+    payment_intent: Id | None = None
+
+
+class InvoicePayment(Billed):
+    invoice: Id
+    payment: Payment
+
+
+class NoteRefund(BaseModel):
+    amount_refunded: Amount = 0
+
+
+class CreditNote(Billed):
+    invoice: Id
+    amount: Amount
+    status: str | None = None
+    type: str | None = None
+    pre_payment_amount: Amount | None = None
+    refund: Id | None = None
+    refunds: list[NoteRefund] | None = None
+
+
+class Totals(BaseModel):
+    amount_tax: Amount = 0
 
 
 class Session(Billed):
     payment_status: str
     client_reference_id: Any = None
     subscription: Id | None = None
+    payment_intent: Id | None = None
+    mode: str | None = None
+    invoice: Id | None = None
+    amount_total: Amount | None = None
+    total_details: Totals | None = None
+
+
+class Transfer(Billed):
+    """A PaymentIntent, a refund or a dispute."""
+
+    amount: Amount
+    status: str | None = None
     payment_intent: Id | None = None
 
 

@@ -1,16 +1,23 @@
-"""Keeps events and gives them their effect, one subject (a subscription or a payment) at a time."""
+"""Keeps events and gives them their effect, one subject (a subscription, payment or invoice) at a time."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import allowances, mapping, packs
-from stepmeter.billing.facts import Event, Subscription, kept
+from stepmeter.billing import allowances, mapping, packs, returns, revenue
+from stepmeter.billing.facts import Event, Invoice, Subscription, by_subject, kept, of_kind
+from stepmeter.billing.history import History
 from stepmeter.billing.timeline import is_in_doubt
-from stepmeter.db import billing, organizations
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted, shorten
+from stepmeter.db import billing, grants, organizations
 from stepmeter.settings import Settings
+
+_MAX_ROUNDS = 20
 
 
 @dataclass
@@ -30,8 +37,7 @@ class Effect:
 
 async def record(store: Store, subject_id: str, events: Sequence[Event]) -> Effect:
     """Keeps and applies events about one subject. Doing it again changes nothing."""
-    async with store.database.transaction() as connection:
-        effect = await _settle(connection, store.settings, subject_id, events)
+    effect = await _settle_all(store, subject_id, events)
     # After the commit, so that an organization created meanwhile sees these events or is seen here.
     # It also reaches the customer's other subjects, if these events have said who the customer is.
     later = await retry(store, ([effect.customer_id or ""], [effect.named or ""]))
@@ -40,16 +46,20 @@ async def record(store: Store, subject_id: str, events: Sequence[Event]) -> Effe
 
 
 async def retry(store: Store, concerning: tuple[Collection[str], Collection[str]] | None = None) -> Effect:
-    """Applies what waited for a mapping that now exists: all, or what concerns some customers or names."""
+    """Applies what waited for a mapping that now exists: what concerns some customers or names, or all.
+
+    With all comes what waited for its time, and what a worker of release 0.1 has handled by its own rules.
+    """
     total, keys = Effect(), mapping.settings_keys(store.settings)
+    if concerning is None:
+        total.changed = await _review(store)
     # The first round can link customers, whose other subjects the second then finds.
     for _ in range(2):
         customers, after = set(), ""
         while ready := await _ready(store, keys, after, concerning):
             after = ready[-1]
             for subject_id in ready:
-                async with store.database.transaction() as connection:
-                    effect = await _settle(connection, store.settings, subject_id, [])
+                effect = await _settle_all(store, subject_id, [])
                 total.changed |= effect.changed
                 total.resolved += effect.resolved
                 customers.add(effect.customer_id or "")
@@ -57,6 +67,50 @@ async def retry(store: Store, concerning: tuple[Collection[str], Collection[str]
             break
         concerning = concerning and (customers, [])
     return total
+
+
+async def dismiss(store: Store, event_id: str, reason: str) -> None:
+    """Takes an event off the list of unresolved ones. Doing it again changes nothing."""
+    checks.identifier("The event id", event_id)
+    reason = shorten(reason, 1000) if isinstance(reason, str) else ""
+    if not reason:
+        raise InvalidRequest("Give a `reason` for dismissing the event.")
+    async with store.database.transaction() as connection:
+        if row := await billing.event(connection, event_id):
+            await billing.lock_subject(connection, row["subject_id"])
+            row = await billing.event(connection, event_id)
+        if row is None or not (row["problem"] or row["dismissal"]):
+            raise InvalidRequest(f"No unresolved Stripe event has the id {quoted(event_id)}.")
+        await billing.change_event(connection, event_id, dismissal=row["dismissal"] or reason)
+        owner = (await _settle(connection, store.settings, row["subject_id"], [])).organization_id
+        if owner and row["dismissal"] is None:
+            cause = f"A Stripe event was dismissed by the operator: {reason}"
+            await organizations.record_change(connection, owner, cause, event_id)
+
+
+async def _review(store: Store) -> set[str]:
+    async with store.database.transaction() as connection:
+        due = await billing.due_for_review(connection)
+    changed = set()
+    for each in due:
+        async with store.database.transaction() as connection:
+            exists = await organizations.lock_all(connection, [each])
+            if exists and await allowances.follow(connection, store.settings, each, None):
+                changed.add(each)
+    return changed
+
+
+async def _settle_all(store: Store, subject_id: str, arrivals: Sequence[Event]) -> Effect:
+    """Looks for related subjects after each commit, so that of two at once at least one sees the other."""
+    effects: list[Effect] = []
+    each: str | None = subject_id
+    while each is not None and len(effects) < _MAX_ROUNDS:
+        async with store.database.transaction() as connection:
+            effects.append(await _settle(connection, store.settings, each, [] if effects else arrivals))
+        async with store.database.transaction() as connection:
+            each = next(iter(await billing.behind(connection, subject_id)), None)
+    effects[0].changed = {organization for effect in effects for organization in effect.changed}
+    return effects[0]
 
 
 async def _ready(
@@ -69,6 +123,7 @@ async def _ready(
 @dataclass
 class _Owners:
     customer: str | None
+    account: str | None
     named: str | None
     former: str | None
     current: str | None
@@ -78,65 +133,132 @@ class _Owners:
 async def _settle(
     connection: AsyncConnection, settings: Settings, subject_id: str, arrivals: Sequence[Event]
 ) -> Effect:
-    owners = await _lock(connection, subject_id, arrivals)
+    owners = await _lock(connection, settings, subject_id, arrivals)
+    if owners is None:
+        return Effect()
     owner, effect = owners.current, Effect(owners.current, owners.customer, owners.named)
-    await billing.assign_subject(connection, subject_id, owners.customer, owner)
+    await billing.assign_subject(connection, subject_id, owners.customer, owners.account, owner)
     for event in arrivals:
-        facts = event.model_dump(mode="json")
-        effect.is_new |= await billing.add_event(connection, event.id, subject_id, event.type, facts)
+        effect.is_new |= await billing.add_event(
+            connection, event.id, subject_id, event.type, event.to_store()
+        )
     rows = await billing.events_of_subjects(connection, [subject_id])
     events = kept(rows)
+    related = await _related(connection, subject_id, events)
+    dismissed = {row["event_id"] for row in rows if row["dismissal"] is not None}
+    # The remedy for a purchase that is stuck is to grant it by hand, so it must not be granted later too.
+    is_waived = any(event.id in dismissed for event, _ in packs.purchases(events))
     if events:
-        effect.changed = await _apply(connection, settings, owners, events, _latest(arrivals or events))
+        effect.changed = await _apply(
+            connection, settings, owners, events, _latest(arrivals or events), is_waived
+        )
+    last = await allowances.last_entitlement(connection, owner) if owner else None
+    history = History(settings, events, last.prices if last else ())
+    await billing.replace_revenue(connection, subject_id, owner, list(revenue.earnings(history, related)))
     if owner:
-        last = await allowances.last_entitlement(connection, owner)
-        gaps = mapping.in_settings(settings, events, last, is_granted=owners.grant_id is not None)
+        gaps = mapping.in_settings(history, is_granted=owners.grant_id is not None or is_waived)
     else:
         gaps = mapping.without_organization(events)
     awaited = None if owners.grant_id or owners.named == owner else owners.named
     await billing.settle_subject(connection, subject_id, owners.grant_id, awaited, gaps.awaited_settings)
-    for row in rows:
-        problem = gaps.problems.get(row["event_id"])
-        if problem != row["problem"]:
-            await billing.set_problem(connection, row["event_id"], problem)
-            effect.resolved += problem is None
-    effect.problems, effect.is_in_doubt = gaps.problems, is_in_doubt(events)
+    effect.problems = {id: problem for id, problem in gaps.problems.items() if id not in dismissed}
+    for row, event in zip(rows, events, strict=True):
+        problem = effect.problems.get(event.id)
+        if (problem, event.type) != (row["problem"], row["type"]):
+            await billing.change_event(
+                connection,
+                event.id,
+                problem=problem,
+                type=event.type,
+                facts=event.to_store() if event.type != row["type"] else row["facts"],
+            )
+            effect.resolved += problem is None and row["problem"] is not None
+    effect.is_in_doubt = is_in_doubt(events)
     return effect
 
 
-async def _lock(connection: AsyncConnection, subject_id: str, arrivals: Sequence[Event]) -> _Owners:
-    """Locks a subject, the organization that had it and the one that gets it."""
+async def _related(connection: AsyncConnection, subject_id: str, events: list[Event]) -> returns.Subjects:
+    """A subject's events with those about its invoices and their payments, which do not name it."""
+    invoices = [invoice for _, invoice in of_kind(Invoice, events)]
+    if not invoices:
+        return by_subject(events)
+    ids = {invoice.id for invoice in invoices} - {subject_id}
+    others = kept(await billing.events_of_subjects(connection, list(ids)))
+    payments = returns.payment_ids(invoices, by_subject(events + others))
+    others += kept(await billing.events_of_subjects(connection, list(payments)))
+    await billing.relate(connection, subject_id, ids | payments, len(others))
+    return by_subject(events + others)
+
+
+async def _lock(
+    connection: AsyncConnection, settings: Settings, subject_id: str, arrivals: Sequence[Event]
+) -> _Owners | None:
+    """Locks a subject, the organization that had it and the one that gets it. None if nobody may have it."""
     await billing.lock_subject(connection, subject_id)
     subject = await billing.subject(connection, subject_id)
     events = [*kept(await billing.events_of_subjects(connection, [subject_id])), *arrivals]
     customer, named = mapping.customer_of(events), mapping.named_organization(events)
     former, grant_id = (subject["organization_id"], subject["grant_id"]) if subject else (None, None)
-    linked = await billing.organization_of_customer(connection, customer)
+    linked, account = await billing.organization_of_customer(connection, customer), mapping.account_of(events)
+    if linked is None and (linked := await billing.organization_of_customer(connection, account)):
+        customer = account
     locked = await organizations.lock_all(connection, [each for each in (former, named, linked) if each])
     # While the locks were awaited, an organization may have been deleted or given another customer.
     if former not in locked:
         former = grant_id = None
     if linked and linked != await billing.organization_of_customer(connection, customer):
         linked = None
+    # A worker of release 0.1 may have granted it again.
+    if await _is_buried(connection, events, None if grant_id else (named, customer)):
+        if former and grant_id and (row := await grants.get(connection, former, grant_id)):
+            cause = "Extra credits revoked: a deleted organization had bought them"
+            await grants.set_revoked(connection, row, row["credits"], cause)
+        await billing.remove_subject(connection, subject_id)
+        return None
     # Credits that were granted may have been spent, so a purchase stays where it is.
     owner = former if grant_id else next((each for each in (named, linked) if each in locked), None)
     if owner and customer and owner != former and linked is None:
         await billing.link_customer(connection, owner, customer)
-    return _Owners(customer, named, former, owner, grant_id)
+    for each in filter(None, {former, owner}):
+        await allowances.adopt(connection, settings, each)
+    return _Owners(customer, account, named, former, owner, grant_id)
+
+
+async def _is_buried(
+    connection: AsyncConnection, events: Sequence[Event], buyer: tuple[str | None, str | None] | None
+) -> bool:
+    """Whether a deleted organization bought this pack: by its payment, or by who bought it and when."""
+    for event, checkout in packs.purchases(events):
+        names = [f"payment {checkout.subject_id}"]
+        if buyer:
+            names.append(f"organization {buyer[0]}" if buyer[0] else f"customer {buyer[1]}")
+        moment = datetime.fromtimestamp(event.created, UTC)
+        if not checkout.is_subscription and await billing.is_buried(connection, names, moment):
+            return True
+    return False
 
 
 async def _apply(
-    connection: AsyncConnection, settings: Settings, owners: _Owners, events: Sequence[Event], cause: Event
+    connection: AsyncConnection,
+    settings: Settings,
+    owners: _Owners,
+    events: Sequence[Event],
+    cause: Event,
+    is_waived: bool,
 ) -> set[str]:
     changed = set()
     for each in {owners.former, owners.current}:
         if each and await allowances.follow(connection, settings, each, cause):
             changed.add(each)
-    if (owner := owners.current) and owners.grant_id is None:
+    if (owner := owners.current) and owners.grant_id is None and not is_waived:
         owners.grant_id = await packs.grant(connection, settings, owner, events)
         if owners.grant_id:
             changed.add(owner)
-    if owner and owners.grant_id and await packs.refund(connection, owner, owners.grant_id, events):
+    if (
+        owner
+        and owners.grant_id
+        and await packs.follow_returns(connection, owner, owners.grant_id, events, cause)
+    ):
         changed.add(owner)
     return changed
 

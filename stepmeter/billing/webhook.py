@@ -76,11 +76,19 @@ def workflow_id(settings: Settings, event_id: str) -> str:
 
 
 def is_our_mode(settings: Settings, event: Event) -> bool:
-    ours, key = settings.stripe.live_mode, settings.secrets.stripe_api_key
-    if ours is None and key is not None:
-        mode = key.get_secret_value().partition("_")[2].partition("_")[0]
-        ours = {"live": True, "test": False}.get(mode)
-    return ours is None or event.live_mode in (ours, None)
+    return not is_other_mode(settings, event.live_mode)
+
+
+def is_other_mode(settings: Settings, live_mode: object) -> bool:
+    ours = key_mode(settings) if settings.stripe.live_mode is None else settings.stripe.live_mode
+    return ours is not None and live_mode is (not ours)
+
+
+def key_mode(settings: Settings) -> bool | None:
+    """Whether the API key is a live one, if it says."""
+    key = settings.secrets.stripe_api_key
+    mode = key.get_secret_value().partition("_")[2].partition("_")[0] if key else ""
+    return {"live": True, "test": False}.get(mode)
 
 
 def _is_signed(settings: Settings, body: bytes, signature: str | None) -> bool:
@@ -100,7 +108,7 @@ async def _start(client: Client, settings: Settings, event: Event) -> None:
     """A resend joins the run that is open, or starts one that finds its work done."""
     await client.start_workflow(
         BILLING,
-        wire.pack(event.model_dump(mode="json")),
+        wire.pack(event.to_send()),
         id=workflow_id(settings, event.id),
         task_queue=settings.task_queue,
         id_conflict_policy=WorkflowIDConflictPolicy.USE_EXISTING,

@@ -2,21 +2,40 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from hashlib import sha256
 from typing import Any
 
-from sqlalchemy import RowMapping, Text, delete, exists, func, literal, or_, select, update
+from sqlalchemy import RowMapping, Text, any_, delete, exists, func, literal, or_, select, update
 from sqlalchemy.dialects.postgresql import ARRAY, insert
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.db.billing_tables import IS_UNREAD, READ, revenue
 from stepmeter.db.billing_tables import stripe_entitlements as entitlements
 from stepmeter.db.billing_tables import stripe_events as events
+from stepmeter.db.billing_tables import stripe_standings as standings
 from stepmeter.db.billing_tables import stripe_subjects as subjects
+from stepmeter.db.billing_tables import stripe_tombstones as tombstones
 from stepmeter.db.database import NOW
 from stepmeter.db.tables import organizations
 
 BATCH = 500
 _SUBJECT_LOCKS = int.from_bytes(b"stpb")
+
+
+@dataclass(frozen=True)
+class Earning:
+    """See `billing_tables.revenue`."""
+
+    source_id: str
+    kind: str
+    plan: str | None
+    currency: str | None
+    amount: int | None
+    starts_at: datetime
+    ends_at: datetime
 
 
 async def lock_subject(connection: AsyncConnection, subject_id: str) -> None:
@@ -30,10 +49,19 @@ async def subject(connection: AsyncConnection, subject_id: str) -> RowMapping | 
 
 
 async def assign_subject(
-    connection: AsyncConnection, subject_id: str, customer_id: str | None, organization_id: str | None
+    connection: AsyncConnection,
+    subject_id: str,
+    customer_id: str | None,
+    account_id: str | None,
+    organization_id: str | None,
 ) -> None:
     """Adds a locked subject, or says anew whose it is."""
-    columns = {"customer_id": customer_id, "organization_id": organization_id, "is_stale": False}
+    columns = {
+        "customer_id": customer_id,
+        "account_id": account_id,
+        "organization_id": organization_id,
+        "is_stale": False,
+    }
     statement = insert(subjects).values(id=subject_id, awaited_settings=[], is_waiting=False, **columns)
     await connection.execute(statement.on_conflict_do_update(index_elements=["id"], set_=columns))
 
@@ -51,10 +79,30 @@ async def settle_subject(
         statement.values(
             grant_id=grant_id,
             awaited_organization=awaited_organization,
-            awaited_settings=sorted(awaited_settings),
-            is_waiting=bool(awaited_organization or awaited_settings) or subjects.c.organization_id.is_(None),
+            awaited_settings=[*sorted(awaited_settings), READ],
+            is_waiting=bool(awaited_organization or awaited_settings)
+            or (subjects.c.organization_id.is_(None) & subjects.c.customer_id.is_not(None)),
         )
     )
+
+
+async def relate(connection: AsyncConnection, subject_id: str, related: Collection[str], seen: int) -> None:
+    """Notes a locked subject's invoices and payments, and how many events about them it has seen."""
+    statement = update(subjects).filter_by(id=subject_id)
+    await connection.execute(statement.values(related=sorted(related), related_events=seen))
+
+
+async def behind(connection: AsyncConnection, subject_id: str) -> Sequence[str]:
+    """Of a subject and those that it is related to, the ones that have not seen all their related events."""
+    count = select(func.count()).where(events.c.subject_id == any_(subjects.c.related)).scalar_subquery()
+    is_concerned = (subjects.c.id == subject_id) | subjects.c.related.bool_op("@>")(
+        literal([subject_id], ARRAY(Text))
+    )
+    return (
+        await connection.scalars(
+            select(subjects.c.id).where(is_concerned, subjects.c.related_events != count)
+        )
+    ).all()
 
 
 async def mark_stale(connection: AsyncConnection, organization_id: str, customer_id: str) -> None:
@@ -69,21 +117,27 @@ async def ready_subjects(
     after: str,
     concerning: tuple[Collection[str], Collection[str]] | None,
 ) -> Sequence[str]:
-    """Waiting subjects whose mapping now exists: all, or those `concerning` some customers or names."""
+    """Waiting subjects whose mapping now exists: those `concerning` some customers or names, or all.
+
+    With all come those that release 0.1 was the last to touch.
+    """
+    customer_ids = (subjects.c.customer_id, subjects.c.account_id)
     is_ready = or_(
         subjects.c.is_stale,
         subjects.c.organization_id.is_(None)
-        & exists().where(organizations.c.stripe_customer_id == subjects.c.customer_id),
+        & or_(*(exists().where(organizations.c.stripe_customer_id == each) for each in customer_ids)),
         exists().where(organizations.c.id == subjects.c.awaited_organization),
         subjects.c.awaited_settings.bool_op("&&")(literal(list(settings_keys), ARRAY(Text))),
     )
     statement = select(subjects.c.id).where(subjects.c.is_waiting, is_ready, subjects.c.id > after)
-    if concerning is not None:
-        customers, names = concerning
-        statement = statement.where(
-            subjects.c.customer_id.in_(customers) | subjects.c.awaited_organization.in_(names)
-        )
-    return (await connection.scalars(statement.order_by(subjects.c.id).limit(BATCH))).all()
+    if concerning is None:
+        unread = select(subjects.c.id).where(IS_UNREAD, subjects.c.id > after).order_by("id").limit(BATCH)
+        return (await connection.scalars(statement.union(unread).order_by("id").limit(BATCH))).all()
+    customers, names = concerning
+    statement = statement.where(
+        or_(*(each.in_(customers) for each in customer_ids), subjects.c.awaited_organization.in_(names))
+    )
+    return (await connection.scalars(statement.order_by("id").limit(BATCH))).all()
 
 
 async def add_event(
@@ -103,8 +157,11 @@ async def events_of_subjects(connection: AsyncConnection, subject_ids: Sequence[
 
 
 async def events_of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
-    """Everything kept about an organization's subjects, in the order of arrival."""
-    statement = select(events).join(subjects).where(subjects.c.organization_id == organization_id)
+    """Everything kept about an organization's subjects and those related to them, in the order of arrival."""
+    own = select(func.unnest(func.array_append(subjects.c.related, subjects.c.id)))
+    statement = select(events).where(
+        events.c.subject_id.in_(own.where(subjects.c.organization_id == organization_id))
+    )
     return (await connection.execute(statement.order_by(events.c.id))).mappings().all()
 
 
@@ -113,9 +170,14 @@ async def kept_among(connection: AsyncConnection, event_ids: Sequence[str]) -> s
     return set(await connection.scalars(select(events.c.event_id).where(events.c.event_id.in_(event_ids))))
 
 
-async def set_problem(connection: AsyncConnection, event_id: str, problem: str | None) -> None:
-    """Lists an event as unresolved, or takes it off the list."""
-    await connection.execute(update(events).filter_by(event_id=event_id).values(problem=problem))
+async def event(connection: AsyncConnection, event_id: str) -> RowMapping | None:
+    """One kept event."""
+    return (await connection.execute(select(events).filter_by(event_id=event_id))).mappings().first()
+
+
+async def change_event(connection: AsyncConnection, event_id: str, **columns: Any) -> None:
+    """Sets columns of an event whose subject is locked."""
+    await connection.execute(update(events).filter_by(event_id=event_id).values(columns))
 
 
 async def unresolved(connection: AsyncConnection, before: int | None, limit: int) -> Sequence[RowMapping]:
@@ -149,11 +211,12 @@ async def link_customer(connection: AsyncConnection, organization_id: str, custo
             await connection.execute(statement.values(stripe_customer_id=customer_id))
 
 
-async def entitlement(connection: AsyncConnection, organization_id: str) -> Any:
-    """What an organization's events last added up to, or None."""
-    return await connection.scalar(
-        select(entitlements.c.entitlement).filter_by(organization_id=organization_id)
-    )
+async def entitlements_of(connection: AsyncConnection, organization_id: str) -> tuple[Any, Any]:
+    """The entitlement that was last applied to an organization, and its standing. Either may be None."""
+    both = (entitlements.c.entitlement, standings.c.standing)
+    found = (select(each).filter_by(organization_id=organization_id).scalar_subquery() for each in both)
+    applied, standing = (await connection.execute(select(*found))).one()
+    return applied, standing
 
 
 async def save_entitlement(connection: AsyncConnection, organization_id: str, value: Any) -> None:
@@ -163,3 +226,48 @@ async def save_entitlement(connection: AsyncConnection, organization_id: str, va
         await connection.execute(
             insert(entitlements).values(organization_id=organization_id, entitlement=value)
         )
+
+
+async def save_standing(
+    connection: AsyncConnection, organization_id: str, standing: Any, review_at: datetime | None
+) -> None:
+    """Replaces a locked organization's standing. None removes it."""
+    await connection.execute(delete(standings).filter_by(organization_id=organization_id))
+    if standing is not None:
+        row = {"organization_id": organization_id, "standing": standing, "review_at": review_at}
+        await connection.execute(insert(standings).values(row))
+
+
+async def due_for_review(connection: AsyncConnection) -> Sequence[str]:
+    """Organizations whose entitlement the passing of time may have changed."""
+    statement = select(standings.c.organization_id).where(
+        standings.c.review_at <= select(NOW).scalar_subquery()
+    )
+    return (await connection.scalars(statement)).all()
+
+
+async def replace_revenue(
+    connection: AsyncConnection, subject_id: str, organization_id: str | None, earnings: Sequence[Earning]
+) -> None:
+    """Replaces what a locked subject has earned."""
+    await connection.execute(delete(revenue).filter_by(subject_id=subject_id))
+    if organization_id is None or not earnings:
+        return
+    owner = {"subject_id": subject_id, "organization_id": organization_id}
+    await connection.execute(insert(revenue), [vars(each) | owner for each in earnings])
+    # Checkout can also make an invoice for a pack, which is the same money.
+    own = select(revenue.c.source_id).filter_by(organization_id=organization_id, kind="pack").correlate(None)
+    twins = delete(revenue).filter_by(organization_id=organization_id, kind="other")
+    await connection.execute(twins.where(revenue.c.source_id.in_(own)))
+
+
+async def is_buried(connection: AsyncConnection, names: Sequence[str], moment: datetime) -> bool:
+    """Whether a payment, or its organization or customer at that moment, went with a deleted organization."""
+    digests = [sha256(name.encode()).digest() for name in names]
+    found = exists().where(tombstones.c.digest.in_(digests), tombstones.c.during.contains(moment))
+    return bool(await connection.scalar(select(found)))
+
+
+async def remove_subject(connection: AsyncConnection, subject_id: str) -> None:
+    """Deletes a locked subject with its events and revenue."""
+    await connection.execute(delete(subjects).filter_by(id=subject_id))

@@ -1,28 +1,53 @@
 """The tables that hold what Stripe has said."""
 
-from sqlalchemy import ARRAY, BigInteger, Boolean, Column, ForeignKey, Index, Table, Text, text
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy import (
+    ARRAY,
+    BigInteger,
+    Boolean,
+    Column,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    Table,
+    Text,
+    text,
+)
+from sqlalchemy.dialects.postgresql import JSONB, TSTZRANGE
 
 from stepmeter.db.tables import Timestamp, metadata, owner, required, serial_id
+from stepmeter.db.tables import grants as grants
 from stepmeter.db.tables import organizations as organizations
 
 organizations.append_column(Column("name", Text))
 organizations.append_column(required("seats", BigInteger))  # The quantity of the subscription's plan.
+organizations.append_column(required("per_seat", Boolean))  # As the settings last had it, for workers of 0.1.
+grants.append_column(required("revoked_by_operator", BigInteger))  # Nothing in Stripe restores these.
 
-# What events are about: one subscription, or one payment.
+# Release 0.1 replaces `awaited_settings` whenever it touches a subject, and so removes this mark.
+READ = "read"
+IS_UNREAD = text(f"'{READ}' <> ALL (awaited_settings)")
+
+# What events are about: one subscription, one payment or one invoice.
 stripe_subjects = Table(
     "stripe_subjects",
     metadata,
     Column("id", Text, primary_key=True),
     Column("customer_id", Text),
+    Column("account_id", Text),  # The customer's other id, with Accounts v2.
     Column("organization_id", Text, ForeignKey("organizations.id", ondelete="CASCADE")),
     Column("grant_id", BigInteger),  # The pack that the payment bought.
     Column("awaited_organization", Text),  # Named in Stripe, but not created yet.
     required("awaited_settings", ARRAY(Text)),  # Prices and packs that the settings lack.
     required("is_stale", Boolean),  # Its organization has been given another customer since.
     required("is_waiting", Boolean),  # Any of the last three, or it has no organization.
+    required("related", ARRAY(Text)),  # Its invoices and their payments, which are subjects too...
+    required("related_events", Integer),  # ...and how many of their events it has seen.
+    Index("stripe_subjects_by_related", "related", postgresql_using="gin"),
+    Index("stripe_subjects_unread", "id", postgresql_where=IS_UNREAD),
     Index("stripe_subjects_by_organization", "organization_id"),
     Index("stripe_subjects_waiting_by_customer", "customer_id", postgresql_where=text("is_waiting")),
+    Index("stripe_subjects_waiting_by_account", "account_id", postgresql_where=text("is_waiting")),
     Index("stripe_subjects_waiting_by_name", "awaited_organization", postgresql_where=text("is_waiting")),
 )
 
@@ -35,6 +60,7 @@ stripe_events = Table(
     required("type", Text),
     required("facts", JSONB),
     Column("problem", Text),  # Why it has had no effect yet, and the remedy.
+    Column("dismissal", Text),  # The operator's reason for taking it off that list.
     required("received_at", Timestamp),
     Index("stripe_events_by_subject", "subject_id"),
     Index("stripe_events_unresolved", "id", postgresql_where=text("problem IS NOT NULL")),
@@ -43,6 +69,33 @@ stripe_events = Table(
 # What the events last added up to. It tells a change in Stripe from a change made by hand.
 stripe_entitlements = Table(
     "stripe_entitlements", metadata, owner(primary_key=True), required("entitlement", JSONB)
+)
+
+# What only this release knows about an entitlement, and when to work it out again.
+stripe_standings = Table(
+    "stripe_standings",
+    metadata,
+    owner(primary_key=True),
+    required("standing", JSONB),
+    Column("review_at", Timestamp),
+    Index("stripe_standings_by_review", "review_at"),
+)
+
+period_moves = Table(
+    "period_moves",
+    metadata,
+    owner(primary_key=True),
+    Column("quota_type", Text, primary_key=True),
+    Column("origin", Timestamp, primary_key=True),
+    required("target", Timestamp),
+)
+
+# Digests of what deleted organizations bought, and of their ids with the time in which they held them.
+stripe_tombstones = Table(
+    "stripe_tombstones",
+    metadata,
+    Column("digest", LargeBinary, primary_key=True),
+    Column("during", TSTZRANGE, primary_key=True),
 )
 
 # One row per paid invoice line or pack. A subject's rows are replaced whenever its events are read.

@@ -6,9 +6,9 @@ from datetime import datetime
 from sqlalchemy import RowMapping, insert, select, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.db.billing_tables import grants
 from stepmeter.db.database import NOW
 from stepmeter.db.organizations import record_change
-from stepmeter.db.tables import grants
 
 
 async def add(
@@ -42,16 +42,23 @@ async def get(connection: AsyncConnection, organization_id: str, grant_id: int) 
     return (await connection.execute(statement)).mappings().first()
 
 
-async def revoke(
+async def set_revoked(
     connection: AsyncConnection, grant: RowMapping, total: int, cause: str, reference: str | None = None
 ) -> RowMapping:
-    """Raises the credits taken back from a grant to `total`, and records it. It never lowers them."""
-    if total <= grant["revoked"]:
+    """Sets the credits taken back from a grant, and records any change."""
+    if total == grant["revoked"]:
         return grant
     statement = update(grants).filter_by(id=grant["id"]).values(revoked=total).returning(grants)
     revoked = (await connection.execute(statement)).mappings().one()
     await record_change(connection, grant["organization_id"], cause, reference, grant["revoked"] - total)
     return revoked
+
+
+async def note_operator(connection: AsyncConnection, grant: RowMapping, total: int) -> RowMapping:
+    """Notes that the operator has taken back `total` credits of a grant, whatever Stripe says later."""
+    most = max(total, grant["revoked_by_operator"])
+    statement = update(grants).filter_by(id=grant["id"]).values(revoked_by_operator=most).returning(grants)
+    return (await connection.execute(statement)).mappings().one()
 
 
 async def page(

@@ -11,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.text import quoted
 from stepmeter.db import tables
+from stepmeter.db.analytics_tables import incidents
 from stepmeter.db.billing_tables import organizations
 from stepmeter.db.database import NOW
 from stepmeter.db.tables import allowance_changes, user_budgets
@@ -31,6 +32,8 @@ class Allowance:
     stripe_subscription_id: str | None = None
     reset_window: datetime | None = None
     reset_at: datetime | None = None
+    seats: int = 1
+    per_seat: bool = False
 
     @classmethod
     def of(cls, organization: RowMapping) -> "Allowance":
@@ -133,11 +136,13 @@ async def changes(
 async def follow_plans(connection: AsyncConnection, rules: str) -> None:
     """Stores and records the limits that a change to a plan in the settings has moved."""
     statement = """
-        SELECT o.id, stepmeter.limit_of(o, CAST(:rules AS jsonb)) FROM stepmeter.organizations o
+        SELECT o.id, stepmeter.limit_of(o, CAST(:rules AS jsonb)),
+            coalesce(CAST(CAST(:rules AS jsonb) -> 'plans' -> o.plan ->> 'per_seat' AS boolean), o.per_seat)
+        FROM stepmeter.organizations o
         WHERE o.credit_limit <> stepmeter.limit_of(o, CAST(:rules AS jsonb))
         ORDER BY o.id FOR NO KEY UPDATE"""
-    for organization_id, limit in await connection.execute(text(statement), {"rules": rules}):
-        await change(connection, organization_id, credit_limit=limit)
+    for organization_id, limit, per_seat in await connection.execute(text(statement), {"rules": rules}):
+        await change(connection, organization_id, credit_limit=limit, per_seat=per_seat)
         await record_change(connection, organization_id, "The plan's credits changed in the settings")
 
 
@@ -160,6 +165,9 @@ async def balances(
             bounds.starts_at, bounds.ends_at, bounds.window_start,
             coalesce(p.used + p.pending, 0) AS used, coalesce(p.pending, 0) AS pending,
             coalesce(p.extra, 0) AS extra_used, stepmeter.extra_remaining(o.id, moment) AS extra_remaining,
+            coalesce(p.overage, 0) AS overage_used,
+            stepmeter.overage_room(o, bounds.ends_at, p.overage, CAST(:rules AS jsonb), moment)
+                AS overage_remaining,
             stepmeter.held(o.id, moment, NULL, NULL, NULL) AS held
         FROM clock, stepmeter.organizations o
         CROSS JOIN LATERAL stepmeter.period_at(o, moment) bounds
@@ -209,7 +217,7 @@ async def forget_user(connection: AsyncConnection, organization_id: str, user_id
     user = {"organization_id": organization_id, "user_id": user_id}
     for table in (tables.journal, tables.usage_rows, tables.holds):
         await connection.execute(update(table).filter_by(**user).values(user_id=None))
-    for table in (tables.user_spending, user_budgets):
+    for table in (tables.user_spending, user_budgets, incidents):
         await connection.execute(delete(table).filter_by(**user))
     cause, named = allowance_changes.c.cause, budget_of(user_id)
     entries = update(allowance_changes).filter_by(organization_id=organization_id)

@@ -49,3 +49,8 @@ async def client(meter, metered_client):
     """A Temporal client, while Stepmeter's own worker runs."""
     async with own_worker(metered_client, meter):
         yield metered_client
+
+
+@pytest.fixture
+def short_waits(monkeypatch):
+    monkeypatch.setattr("stepmeter.billing.api.RATE_LIMIT_WAITS_SECONDS", (0.001,) * 5)

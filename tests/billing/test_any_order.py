@@ -23,16 +23,21 @@ class Story:
         self.last = subscribed(legacy=self.legacy, status=self.draw.choice(["incomplete", "active"]))
         self.events = [self.last]
         self.change(status="active")
+        self.pay(START, billing_reason="subscription_create")
         moves = [self.switch, self.switch, self.renew, self.renew_late, self.restart, self.toggle]
         while len(self.events) < length:
             self.draw.choice(moves)()
-        self.draw.choice([self.cancel, self.miss_payment, self.switch, self.switch])()
+        self.draw.choice([self.cancel, self.default, self.switch, self.switch])()
 
     def change(self, kind="updated", **details):
         self.last = changed(self.last, self.now, kind, **details)
         self.events.append(self.last)
 
     def pay(self, start, **details):
+        # No story credits time back, so the largest plan paid for the end of this cycle stays paid for.
+        self.paid_for = (
+            max(self.plan, self.paid_for, key=LIMITS.get) if details.get("proration") else self.plan
+        )
         self.events.append(paid(start, f"price_{self.plan}", at=self.now, legacy=self.legacy, **details))
 
     def wait(self):
@@ -67,6 +72,10 @@ class Story:
         self.advance()
         self.wait()
         self.change(status="past_due")
+
+    def default(self):
+        self.miss_payment()
+        self.plan = min(self.plan, self.paid_for, key=LIMITS.get)
 
     def renew_late(self):
         self.miss_payment()
@@ -104,7 +113,7 @@ async def test_shuffled_and_repeated_events_end_in_the_storys_allowance(meter, b
 
 def test_every_permutation_of_a_short_story_gives_one_entitlement():
     settings = Settings.load(env={}, plans=PLANS)
-    stories = [story for seed in range(40) if len((story := Story(seed, length=4)).events) <= 5]
+    stories = [story for seed in range(20) if len((story := Story(seed, length=4)).events) <= 6]
     assert len(stories) >= 10
     for story in stories:
         events = [read_event(event) for event in story.events]

@@ -143,7 +143,7 @@ async def test_reconciliation_takes_subscribers_along_when_a_price_moves(acme, c
     assert await acme.standing() == ("growth", 5000, 0, START)
 
 
-async def test_failures_name_their_cause_and_never_the_key(meter, configure, stripe_api, caplog):
+async def test_failures_name_their_cause_and_never_the_key(meter, configure, stripe_api, caplog, short_waits):
     caplog.set_level(logging.DEBUG)
     keys = {
         "": "is not set",

@@ -101,6 +101,7 @@ async def test_another_products_subscription_neither_gives_nor_takes_a_plan(acme
 async def test_a_lookup_key_that_moves_to_a_new_price_leaves_subscribers_their_plan(acme):
     created = subscribed("price_y", lookup_key="starter-yearly")
     await acme.receive(changed(created, day(1, 12), anchor=day(1, 12), lookup_key=None), created)
+    await acme.receive(paid(day(1, 12), "price_y", billing_reason="subscription_update"))
     assert await acme.standing() == ("starter", 1000, 0, day(1, 12))
     assert await acme.reasons() == []
 

@@ -70,13 +70,13 @@ async def test_a_weekly_plan_does_not_refill_weekly(acme):
     assert await acme.standing(day(2, 11)) == ("starter", 1000, 0, FEBRUARY)
 
 
-async def test_restarting_the_cycle_starts_a_period_and_the_old_year_no_longer_counts(acme):
+async def test_restarting_the_cycle_starts_a_period_and_the_old_year_still_counts(acme):
     await acme.receive(yearly := subscribed(period_end=NEXT_YEAR), paid(START, period_end=NEXT_YEAR))
     await acme.spend(900)
     await acme.receive(changed(yearly, day(1, 14), anchor=day(1, 14)))
     await acme.receive(paid(day(1, 14), billing_reason="subscription_update"))
     assert await acme.standing() == ("starter", 1000, 0, day(1, 14))
-    assert (await acme.standing(day(3, 1)))[3] == day(1, 14)
+    assert (await acme.standing(day(3, 1)))[3] == day(2, 14)
 
 
 async def test_an_anchor_in_the_future_opens_the_window_before_it(acme):

@@ -28,7 +28,7 @@ async def test_subscribing_starts_a_period_and_an_upgrade_keeps_its_usage(acme, 
 
 
 async def test_each_status_gives_its_allowance(acme):
-    await acme.receive(last := subscribed())
+    await acme.receive(last := subscribed(), paid(START, period_end=day(1, 11)))
     steps = [("past_due", "starter"), ("unpaid", "free"), ("active", "starter"), ("paused", "free")]
     steps += [("trialing", "trial"), ("of_a_later_api", "free"), ("active", "starter"), ("canceled", "free")]
     for hour, (status, plan) in enumerate([*steps, ("active", "free")], 1):

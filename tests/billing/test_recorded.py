@@ -24,7 +24,8 @@ UNCHANGED = "unchanged"
 STORIES = [
     {
         1: ("starter", 0, 1642150469),
-        2: ("growth", 0, 1642150617),
+        # The cycle restarts, but no recording says that it was paid.
+        2: ("growth", 1, 1642150469),
         3: UNCHANGED,
         4: UNCHANGED,
         5: ("free", 0, 1642152635),

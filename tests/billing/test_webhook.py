@@ -118,7 +118,7 @@ async def test_what_is_not_ours_is_acknowledged_without_temporal(configure):
     cases = [
         (configure(), test | {"type": "customer.created", "data": None}, ignored),
         (configure(), test | {"account": "acct_1"}, ignored),
-        (configure(), thin_event(test) | {"context": "acct_1"}, ignored),
+        (configure(), thin_event(test) | {"context": "acct_1"}, passed_on),
         (configure(), live, passed_on),
         (configure(), test, passed_on),
         (configure({"STRIPE_API_KEY": "rk_live_1"}), test, ignored),

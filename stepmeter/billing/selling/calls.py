@@ -85,4 +85,4 @@ async def connect(settings: Settings, *, retries: int = 2) -> AsyncIterator[Stri
     if settings.secrets.stripe_api_key is None:
         raise ConfigurationError("STRIPE_API_KEY is not set, and selling needs it.", retryable=True)
     async with api.connect(settings) as reader:
-        yield Stripe(reader._client, retries)
+        yield Stripe(reader.client, retries)

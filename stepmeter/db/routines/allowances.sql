@@ -43,8 +43,14 @@ END $$;
 -- The monthly limit. It follows the plan in the settings, unless it was set by hand or the plan is gone.
 CREATE OR REPLACE FUNCTION stepmeter.limit_of(organization stepmeter.organizations, rules jsonb) RETURNS bigint
 LANGUAGE sql IMMUTABLE AS $$
-    SELECT CASE WHEN organization.custom_limit THEN organization.credit_limit
-        ELSE coalesce((rules -> 'plans' -> organization.plan ->> 'credits')::bigint, organization.credit_limit)
+    SELECT CASE
+        WHEN organization.custom_limit OR rules -> 'plans' -> organization.plan ->> 'credits' IS NULL
+            THEN organization.credit_limit
+        WHEN organization.seats <> 1 AND organization.stripe_subscription_id IS NOT NULL
+            AND (rules -> 'plans' -> organization.plan ->> 'credits')::bigint <> -1
+            AND coalesce((rules -> 'plans' -> organization.plan ->> 'per_seat')::boolean, organization.per_seat)
+            THEN least((rules -> 'plans' -> organization.plan ->> 'credits')::numeric * organization.seats, 1e15)::bigint
+        ELSE (rules -> 'plans' -> organization.plan ->> 'credits')::bigint
     END
 $$;
 

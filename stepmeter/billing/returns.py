@@ -1,0 +1,85 @@
+"""Money that went back. It is worked out anew from all the facts, so that what is undone comes back."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from stepmeter.billing.facts import (
+    Checkout,
+    CreditNote,
+    Dispute,
+    Event,
+    FailedRefund,
+    Invoice,
+    InvoicePayment,
+    Refund,
+    of_kind,
+)
+
+Subjects = Mapping[str, Sequence[Event]]
+"""Events by their subject."""
+
+
+@dataclass(frozen=True)
+class Returned:
+    share: Fraction
+    whole_at: int | None
+    """When the last of it went back, if it was paid and all of it has."""
+
+
+def of_purchase(checkout: Checkout, events: Sequence[Event]) -> Fraction:
+    """The share of a payment that was refunded, or lost in a dispute."""
+    back = _refunded(events) + _disputed(events)
+    paid = max((refund.amount for _, refund in of_kind(Refund, events)), default=checkout.total or 0)
+    return Fraction(back, max(paid, back, 1))
+
+
+def of_invoice(invoice: Invoice, subjects: Subjects) -> Returned:
+    total = invoice.total
+    if total is None:
+        total = sum(line.amount or 0 for line in invoice.all_lines)
+    noted = of_kind(CreditNote, subjects.get(invoice.id, ()))
+    void = {note.id for _, note in noted if note.is_void}
+    notes = {note.id: note for _, note in noted if note.id not in void}.values()
+    payments = [subjects.get(each, ()) for each in payment_ids([invoice], subjects)]
+    before = max(invoice.forgiven, sum(note.before_payment for note in notes))
+    after = sum(note.after_payment for note in notes) + sum(map(_disputed, payments))
+    after += max(sum(map(_refunded, payments)) - sum(note.refunded for note in notes), 0)
+    if total <= 0:
+        return Returned(Fraction(0), None)
+    times = [event.created for events in (*payments, [event for event, _ in noted]) for event in events]
+    is_whole = after > 0 and before + after >= total
+    return Returned(Fraction(min(before + after, total), total), max(times) if is_whole else None)
+
+
+def payment_ids(invoices: Iterable[Invoice], subjects: Subjects) -> set[str]:
+    """Older API versions name the payment on the invoice, and newer ones in an event of its own."""
+    found: set[str | None] = set()
+    for invoice in invoices:
+        links = of_kind(InvoicePayment, subjects.get(invoice.id, ()))
+        found |= {invoice.payment_id, *(link.payment_id for _, link in links)}
+    return set(filter(None, found))
+
+
+def _refunded(events: Sequence[Event]) -> int:
+    """A charge's total only grows, except by a failure, which the totals from before it still include."""
+    failures = sorted(of_kind(FailedRefund, events), key=lambda each: -each[0].created)
+    first_heard = {failure.id: (event.created, failure.amount) for event, failure in failures}.values()
+    totals = [(_time(event), refund.amount_refunded) for event, refund in of_kind(Refund, events)]
+    if not (failures and totals):
+        return max((amount for _, amount in totals), default=0)
+    as_of, total = max(totals)
+    return max(total - sum(amount for failed_at, amount in first_heard if failed_at >= as_of), 0)
+
+
+def _disputed(events: Sequence[Event]) -> int:
+    """A loss can become a win, never the reverse."""
+    disputes = [dispute for _, dispute in of_kind(Dispute, events)]
+    won = {each.id for each in disputes if not each.is_lost}
+    return sum(
+        max(each.amount for each in disputes if each.id == id) for id in {e.id for e in disputes} - won
+    )
+
+
+def _time(event: Event) -> float:
+    return max(event.asked_at or 0, event.created)

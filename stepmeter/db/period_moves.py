@@ -1,0 +1,60 @@
+"""Windows whose usage is counted in another period than their own, as after a reset.
+
+An allowance holds this for its present window only, and Stripe can lead it away from a window and back.
+"""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from sqlalchemy import func, select, text
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.billing_tables import period_moves as moves
+
+
+async def add(
+    connection: AsyncConnection, organization_id: str, quota_type: str, origin: datetime, target: datetime
+) -> None:
+    """Of two targets the later stands, so that nothing undoes a reset."""
+    if origin != target:
+        row = insert(moves).values(
+            organization_id=organization_id, quota_type=quota_type, origin=origin, target=target
+        )
+        later = {"target": func.greatest(moves.c.target, target)}
+        await connection.execute(row.on_conflict_do_update(constraint=moves.primary_key, set_=later))
+
+
+async def of(
+    connection: AsyncConnection, organization_id: str, quota_type: str, origins: Sequence[datetime]
+) -> dict[datetime, datetime]:
+    """Where some periods have moved to."""
+    statement = select(moves).filter_by(organization_id=organization_id, quota_type=quota_type)
+    return {
+        row.origin: row.target
+        for row in await connection.execute(statement.where(moves.c.origin.in_(origins)))
+    }
+
+
+async def reset_all(connection: AsyncConnection, organization_id: str, moment: datetime) -> None:
+    """Moves the present period of a locked organization, and each that it could go back to."""
+    statement = """
+        INSERT INTO stepmeter.period_moves (organization_id, quota_type, origin, target)
+        SELECT :id, quota_type, origin, :moment FROM (
+            SELECT o.quota_type, unnest(ARRAY[bounds.starts_at, bounds.window_start])
+            FROM stepmeter.organizations o, stepmeter.period_at(o, :moment) bounds WHERE o.id = :id
+            UNION SELECT quota_type, starts_at FROM stepmeter.periods WHERE organization_id = :id
+            UNION SELECT quota_type, origin FROM stepmeter.period_moves WHERE organization_id = :id
+        ) earlier (quota_type, origin)
+        ON CONFLICT (organization_id, quota_type, origin) DO UPDATE SET target = excluded.target"""
+    await connection.execute(text(statement), {"id": organization_id, "moment": moment})
+
+
+async def update_end(connection: AsyncConnection, organization_id: str) -> None:
+    """Gives the present period the end of the window that it now counts for."""
+    statement = """
+        UPDATE stepmeter.periods p SET ends_at = bounds.ends_at
+        FROM stepmeter.organizations o, stepmeter.period_at(o, stepmeter.now()) bounds
+        WHERE o.id = :id AND p.organization_id = o.id AND p.ends_at <> bounds.ends_at
+            AND p.quota_type = bounds.quota_type AND p.starts_at = bounds.starts_at"""
+    await connection.execute(text(statement), {"id": organization_id})
