@@ -12,11 +12,16 @@ from stepmeter.activities.context import heartbeating, key_of
 from stepmeter.activities.history import earlier_result
 from stepmeter.core import wire
 from stepmeter.core.errors import QuotaExceeded, StepmeterError
-from stepmeter.db import steps
+from stepmeter.core.text import label
+from stepmeter.db import steps, waiters
+from stepmeter.db.waiters import Waiter
 from stepmeter.ledger import alerts
 from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.sweep import sweep
+
+_LAST_LOOK = timedelta(seconds=3)
+_LISTED_LONGER_SECONDS = 600
 
 
 class LedgerActivities:
@@ -55,11 +60,20 @@ class LedgerActivities:
 
     @activity.defn(name=wire.WAIT)
     async def wait_for_credits(self, probe: RawValue) -> RawValue:
-        step = wire.unpack(probe)
-        if not await self._guard.has_room(step["payer"], key_of(step), step["refusal"]["step"]):
-            pause = timedelta(seconds=self._store.settings.wait_poll_seconds)
-            raise QuotaExceeded("Waiting for credits.", step["refusal"], retryable=True, retry_after=pause)
-        return wire.pack(None)
+        """Fails while there is no room. `ledger/waiting.py` completes it between two attempts."""
+        step, info = wire.unpack(probe), activity.info()
+        payer, need = step["payer"], step["refusal"]["step"]
+        waiter = Waiter(key_of(step), info.workflow_id or "", info.workflow_run_id or "", info.activity_id)
+        if await self._guard.has_room(payer, waiter.step_key, need):
+            return wire.pack(None)
+        pause = timedelta(seconds=self._store.settings.wait_poll_seconds)
+        if info.schedule_to_close_timeout:
+            # Temporal gives up at once on an activity whose next attempt would come too late.
+            left = info.scheduled_time + info.schedule_to_close_timeout - info.started_time
+            pause = min(pause, left - _LAST_LOOK if left > 1.5 * _LAST_LOOK else left)
+        listed_seconds = pause.total_seconds() + _LISTED_LONGER_SECONDS
+        await waiters.park(self._store.database, label(info.namespace), waiter, payer, need, listed_seconds)
+        raise QuotaExceeded("Waiting for credits.", step["refusal"], retryable=True, retry_after=pause)
 
     @activity.defn(name=wire.SWEEP)
     async def sweep(self) -> RawValue:

@@ -1,0 +1,79 @@
+"""The steps that wait for credits: their tables and statements."""
+
+import json
+from dataclasses import dataclass
+
+from sqlalchemy import Column, LargeBinary, Table, Text, Uuid
+from sqlalchemy.dialects.postgresql import JSONB
+
+from stepmeter.core.wire import Need, Payer
+from stepmeter.db.database import Database
+from stepmeter.db.tables import Timestamp, metadata, owner, required
+
+waiters = Table(
+    "waiters",
+    metadata,
+    Column("step_key", Uuid(as_uuid=False), primary_key=True),
+    owner(),
+    Column("user_id", Text),
+    required("need", JSONB),
+    required("namespace", Text),
+    required("workflow_id", LargeBinary),
+    required("run_id", Text),
+    required("activity_id", Text),
+    required("parked_at", Timestamp),
+    required("expires_at", Timestamp),
+    Column("woken_at", Timestamp),
+)
+waiter_looks = Table(
+    "waiter_looks", metadata, Column("namespace", Text, primary_key=True), required("looked_at", Timestamp)
+)
+
+
+@dataclass(frozen=True)
+class Waiter:
+    """A step, and the activity in which it waits."""
+
+    step_key: str
+    workflow_id: str
+    run_id: str
+    activity_id: str
+
+
+async def park(
+    database: Database, namespace: str, waiter: Waiter, payer: Payer, need: Need, seconds: float
+) -> None:
+    """Lists a step as waiting for this long. One that was listed before keeps its place in the line."""
+    await database.call(
+        "WITH parked AS (INSERT INTO stepmeter.waiters"
+        " SELECT %s::uuid, %s::text, %s::text, %s::jsonb, %s::text, %b::bytea, %s::text, %s::text,"
+        " now(), now() + make_interval(secs => %s)"
+        " ON CONFLICT (step_key) DO UPDATE SET need = excluded.need, run_id = excluded.run_id,"
+        " activity_id = excluded.activity_id, expires_at = excluded.expires_at, woken_at = NULL) SELECT 1",
+        *(waiter.step_key, payer["organization_id"], payer["user_id"], json.dumps(need), namespace),
+        *(waiter.workflow_id.encode(), waiter.run_id, waiter.activity_id, float(seconds)),
+    )
+
+
+async def wake(database: Database, namespace: str, rules: str, pause: float, most: int) -> list[Waiter]:
+    """The steps to wake now. None if someone has looked in the last `pause` seconds."""
+    statement = "SELECT stepmeter.wake(%s::text, %s::jsonb, %s::float8, %s::integer)"
+    rows = await database.call(statement, namespace, rules, pause, most)
+    return [Waiter(key, bytes.fromhex(workflow_id).decode(), *rest) for key, workflow_id, *rest in rows]
+
+
+async def forget(database: Database, waiter: Waiter) -> None:
+    """Drops a step whose activity has ended, unless it waits in another by now."""
+    await database.call(
+        "WITH dropped AS (DELETE FROM stepmeter.waiters"
+        " WHERE step_key = %s::uuid AND run_id = %s AND activity_id = %s) SELECT 1",
+        *(waiter.step_key, waiter.run_id, waiter.activity_id),
+    )
+
+
+async def put_back(database: Database, waiter: Waiter) -> None:
+    """Returns a step that could not be woken to the line."""
+    await database.call(
+        "WITH back AS (UPDATE stepmeter.waiters SET woken_at = NULL WHERE step_key = %s::uuid) SELECT 1",
+        waiter.step_key,
+    )

@@ -1,0 +1,31 @@
+"""The plugin's interceptors on a worker, in their order."""
+
+from temporalio import worker
+
+from stepmeter.activities.context import WorkerContext
+from stepmeter.interceptors.guard import GuardInterceptor
+from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
+from stepmeter.interceptors.track import TrackInterceptor
+
+
+class Metering(worker.Interceptor):
+    def __init__(self, context: WorkerContext | None, has_external_storage: bool) -> None:
+        """A replayer has no `context`."""
+        self.context = context
+        self._for_workflows = RunInterceptorWithStorage if has_external_storage else RunInterceptor
+
+    def intercept_activity(
+        self, next: worker.ActivityInboundInterceptor
+    ) -> worker.ActivityInboundInterceptor:
+        context = self.context
+        assert context is not None
+        track = TrackInterceptor(next, context.journal, context.client)
+        settings = context.store.settings
+        return GuardInterceptor(
+            track, context.guard, settings, context.is_searchable, context.has_external_storage
+        )
+
+    def workflow_interceptor_class(
+        self, input: worker.WorkflowInterceptorClassInput
+    ) -> type[worker.WorkflowInboundInterceptor]:
+        return self._for_workflows

@@ -1,0 +1,72 @@
+"""Wakes the steps that wait for credits.
+
+Each waits between two attempts of an activity, which costs Temporal nothing, and is listed in PostgreSQL.
+Any worker that finds room for one completes its activity. If none does, the next attempt looks for itself.
+"""
+
+import asyncio
+import logging
+from datetime import timedelta
+
+from temporalio.client import Client
+from temporalio.service import RPCError, RPCStatusCode
+
+from stepmeter.accounts.store import Store
+from stepmeter.core.background import to_the_end
+from stepmeter.core.errors import StepmeterError
+from stepmeter.core.text import label
+from stepmeter.db import waiters
+from stepmeter.db.waiters import Waiter
+
+_logger = logging.getLogger(__name__)
+
+_LOOK_SECONDS = 1.5
+_AT_ONCE = 50
+
+
+async def wake_waiters(store: Store, client: Client) -> None:
+    """Runs until it is cancelled."""
+    is_more = False
+    while True:
+        await asyncio.sleep(0 if is_more else _LOOK_SECONDS)
+        try:
+            is_more = await _wake_some(store, client, 0 if is_more else _LOOK_SECONDS)
+        except Exception as error:
+            # Steps report an outage loudly enough.
+            level = logging.DEBUG if isinstance(error, StepmeterError) else logging.WARNING
+            _logger.log(level, "Waiting steps could not be woken: %s", error)
+            is_more = False
+
+
+async def _wake_some(store: Store, client: Client, pause_seconds: float) -> bool:
+    """True if there may be room for more."""
+
+    async def wake(waiter: Waiter) -> bool:
+        handle = client.get_async_activity_handle(
+            workflow_id=waiter.workflow_id, run_id=waiter.run_id, activity_id=waiter.activity_id
+        )
+        try:
+            await handle.complete(rpc_timeout=timedelta(seconds=5))
+        except RPCError as error:
+            if error.status != RPCStatusCode.NOT_FOUND:
+                await waiters.put_back(store.database, waiter)
+                raise
+            await waiters.forget(store.database, waiter)
+            return False
+        return True
+
+    async def wake_all() -> bool:
+        outcomes = await asyncio.gather(*map(wake, chosen), return_exceptions=True)
+        for outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                raise outcome
+        return len(chosen) == _AT_ONCE or not all(outcomes)
+
+    chosen = await waiters.wake(store.database, label(client.namespace), store.rules, pause_seconds, _AT_ONCE)
+    # A worker that is shutting down finishes these, or they would wait a minute more.
+    waking = asyncio.create_task(wake_all())
+    try:
+        return await asyncio.shield(waking)
+    except asyncio.CancelledError:
+        await to_the_end(asyncio.wait([waking]))
+        raise
