@@ -1,5 +1,7 @@
 """The checks of `stepmeter doctor`. None of them changes anything."""
 
+import os
+import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -164,7 +166,9 @@ class Examination:
                 f"No worker polls the task queue {quoted(queue)}. "
                 "Run `stepmeter worker`, or a worker of your own with the plugin."
             )
-        yield Finding("ok", f"The task queue {quoted(queue)} has {count(len(workers), 'worker')}.")
+        # Never the last one, as a container can have this machine's name and processes of its own.
+        living = len([each for each in workers if not _has_died_here(each)]) or len(workers)
+        yield Finding("ok", f"The task queue {quoted(queue)} has {count(living, 'worker')}.")
         if warning := presence.disagreement(presence.terms_of(self._settings), processes):
             yield Finding("warning", warning)
 
@@ -275,6 +279,17 @@ class Examination:
             Finding("ok", f"Webhooks are signed, for {count(len(prices), 'price')}.")
         ]:
             yield finding
+
+
+def _has_died_here(identity: str) -> bool:
+    """A killed worker says no goodbye, but Temporal's default name for it is "pid@host"."""
+    pid, _, host = identity.partition("@")
+    if os.name == "posix" and host == socket.gethostname() and pid.isdecimal():
+        try:
+            os.kill(int(pid), 0)
+        except (OSError, OverflowError) as error:
+            return isinstance(error, ProcessLookupError)
+    return False
 
 
 def _stripe_mistakes(settings: Settings) -> list[str]:

@@ -1,17 +1,23 @@
 """Deployments that meet on one task queue, and processes that disagree."""
 
 import asyncio
+import json
 import uuid
 from contextlib import AsyncExitStack
 from datetime import timedelta
 
+import httpx2
 import psycopg
 import pytest
 from temporalio.client import Client
+from temporalio.worker import Worker
 
-from stepmeter import ConfigurationError, Settings, Stepmeter
+from stepmeter import ConfigurationError, Settings, Stepmeter, StepmeterPlugin, invoke
 from stepmeter.accounts import lease, presence
 from stepmeter.accounts.presence import confirm, present
+from stepmeter.testing.stripe import sign, subscription_event
+from stepmeter.web import stripe_webhook_app
+from tests.jobs import Ask
 from tests.runner import until
 
 TAKEN = "in use by a deployment with another database .* its own `task_queue`"
@@ -132,3 +138,25 @@ async def test_processes_with_different_prices_both_warn_once(meter, process, cl
         async with present(dear._store, client):
             await until(lambda: len(caplog.messages) == 2)
     assert all("prices or limits here differ" in each and "in: models." in each for each in caplog.messages)
+
+
+async def test_no_way_in_reaches_another_deployments_worker(
+    runner, meter, stranger, stepmeter_temporal, books
+):
+    options = {"model": "openai:gpt-6-luna", "organization_id": "acme"}
+    await invoke(runner.client, "Hi", **options)
+    theirs = await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(stranger)])
+
+    with pytest.raises(ConfigurationError, match=TAKEN):
+        await invoke(theirs, "Hi", **options)
+    with pytest.raises(ConfigurationError, match=TAKEN):
+        await Worker(theirs, task_queue=uuid.uuid4().hex, workflows=[Ask]).run()
+    body = json.dumps(subscription_event("created", customer="cus_1", price="price_1")).encode()
+    signature = sign(body, "whsec_stand_in")
+    assert (await stranger.billing.handle_webhook(theirs, body, signature)).status == 503
+    transport = httpx2.ASGITransport(stripe_webhook_app(stranger, theirs))
+    async with httpx2.AsyncClient(transport=transport, base_url="http://test") as http:
+        reply = await http.post("/webhooks/stripe", content=body, headers={"Stripe-Signature": signature})
+    assert reply.status_code == 503
+    assert (await meter.billing.handle_webhook(runner.client, body, signature)).status == 200
+    assert sum(books.counters()) == 1

@@ -1,4 +1,6 @@
+import asyncio
 import json
+import socket
 from contextlib import asynccontextmanager
 
 import pytest
@@ -138,7 +140,9 @@ async def test_only_living_workers_count_and_their_prices_are_compared(
         return words in (await examine(cli, "worker"))[1]["worker"]
 
     async with worker("lives"):
-        async with worker("leaves"):
+        ended = await asyncio.create_subprocess_exec("true")
+        await ended.wait()
+        async with worker(f"{ended.pid}@{socket.gethostname()}"), worker("leaves"):
             await until(lambda: has("has 2 workers"))
         assert await has("has 1 worker.") and not await has("warning")
         configure("[pricing]\ncredits = 20")

@@ -5,6 +5,7 @@ import pytest
 from stepmeter import Settings
 from stepmeter.accounts.pricing import fixed_credits
 from stepmeter.core.model_names import distance
+from tests.jobs import Ask, Job
 
 FITS = [
     ("gpt-6-*", "gpt-6-luna"),
@@ -70,3 +71,24 @@ def test_each_key_comes_from_the_closest_rule_that_has_it():
 def test_the_platforms_list_can_name_models_with_their_provider():
     settings = Settings.load(env={}, providers={"openai": {"platform_models": ["OpenAI:gpt-4o"]}})
     assert [settings.is_on_platform("openai", name) for name in ("gpt-4o", "o3")] == [True, False]
+
+
+@pytest.mark.stepmeter(
+    models={
+        "openai:GPT-4o": {"credits": 20},
+        "openai:*": {"input_usd_per_million": 1e6, "output_usd_per_million": 0},
+    }
+)
+async def test_a_step_on_a_snapshot_gets_the_rules_price_and_the_customers_key_for_the_model(
+    runner, meter, stand_in
+):
+    job = Job(options={"model": "openai:gpt-4o-2024-08-06"})
+    [result] = await runner.run(Ask, job)
+    assert (result.credits, result.cost) == (20, result.usage.input_tokens)
+
+    await meter.credentials("acme").set_key("openai", "sk-for-any-model-at-all")
+    await meter.credentials("acme").set_key("openai", "sk-for-every-gpt-model", model="gpt-*")
+    await meter.credentials("acme").set_key("openai", "sk-for-this-model-alone", model="GPT-4o")
+    for model in ("gpt-4o-2024-08-06", "gpt-4o-mini", "o3"):
+        await runner.run(Ask, Job(options={"model": f"openai:{model}"}))
+    assert [each.key[7:12] for each in stand_in.requests[1:]] == ["this-", "every", "any-m"]
