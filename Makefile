@@ -5,7 +5,7 @@ BIN := .venv/bin
 PIP_INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo dev test test-model lint bench chaos
+.PHONY: demo dev test test-model test-lowest lint bench chaos
 .NOTPARALLEL:
 
 demo: .venv/installed-dev
@@ -19,6 +19,9 @@ test: .venv/installed-test
 
 test-model: .venv/installed-test-model
 	$(BIN)/pytest tests/real_model
+
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/pytest -n 2
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
@@ -36,6 +39,14 @@ $(addprefix .venv/installed-,dev test test-model): .venv/installed-%: pyproject.
 	@echo "Installing Stepmeter and its '$*' extra into .venv"
 	@$(PIP_INSTALL) --editable '.[$*]'
 	@touch $@ .venv/installed-dev
+
+# Every `name>=version` in pyproject.toml becomes `name==version`.
+.venv-lowest/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m venv --clear $(@D)
+	sed -n '/^\[project\]/,$$p' $< | grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(@D)/lowest.txt
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c $(@D)/lowest.txt --editable '.[test-tools]'
+	@touch $@
 
 # pip is the last thing venv writes, so an interrupted attempt is made again.
 $(BIN)/pip:

@@ -84,6 +84,8 @@ def stepmeter_env(stepmeter_env, request, llama, embedder):
         name: {"base_url": f"{server.url}/v1", "api_key_env": "OPENAI_API_KEY"}
         for name, server in {"llama": llama, "vectors": embedder}.items()
     }
+    # llama.cpp holds the model to a schema only on Chat Completions.
+    providers |= {name: {"structured_output": "prompt"} for name in ("openai", "anthropic")}
     request.applymarker(pytest.mark.stepmeter(providers=providers))
     return stepmeter_env | {
         "OPENAI_BASE_URL": f"{llama.url}/v1",

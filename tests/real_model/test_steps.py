@@ -158,12 +158,10 @@ async def test_structured_output(runner, charged, model):
 @every_api
 @pytest.mark.parametrize("stream", [False, True])
 async def test_an_answer_that_is_cut_off_is_charged(runner, charged, model, stream):
-    options = {"model": model, "stream": stream, "max_tokens": 3}
-    [result] = await runner.run(Ask, Job(prompt=FRANCE, options=options))
+    options = {"model": model, "stream": stream, "max_tokens": 16}
+    [result] = await runner.run(Ask, Job(prompt="Tell me a long story.", options=options))
 
-    assert result.usage.output_tokens == 3
-    # llama.cpp's Responses API calls every answer complete.
-    assert result.finish_reason == "length" or model.startswith("openai:")
+    assert (result.finish_reason, result.usage.output_tokens) == ("length", 16)
     charged(1)
 
 
@@ -175,6 +173,19 @@ async def test_a_prompt_that_overflows_the_context_is_named_and_free(runner, boo
 
     assert (error.kind, error.non_retryable) == ("context_length", True)
     assert (books.journal(), books.counters()) == ([], (0, 0))
+
+
+@every_api
+async def test_a_customers_key_is_checked_and_then_costs_no_credits(meter, runner, llama, books, model):
+    await meter.organizations.create("acme")
+    provider = model.partition(":")[0]
+    with pytest.raises(ProviderError) as refusal:
+        await meter.credentials("acme").set_key(provider, "sk-wrong-0123456789abcdef")
+    assert refusal.value.kind == "auth"
+
+    await meter.credentials("acme").set_key(provider, llama.key)
+    [result] = await runner.run(Ask, Job(prompt=FRANCE, options={"model": model}))
+    assert (result.provider_type, result.credits, books.counters()) == ("CUSTOM", 0, (0, 0))
 
 
 async def test_embeddings_are_near_in_meaning(runner, embedder, books):
