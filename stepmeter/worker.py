@@ -6,22 +6,25 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 
 from temporalio import worker as temporal
-from temporalio.client import Client
+from temporalio.client import Client, ClientConfig
 from temporalio.plugin import SimplePlugin
 from temporalio.service import RPCError, RPCStatusCode
 from temporalio.worker import ReplayerConfig, Worker, WorkerConfig, WorkflowRunner
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
+from stepmeter.accounts.presence import confirm, present
 from stepmeter.activities import own_work
 from stepmeter.activities.context import WorkerContext
 from stepmeter.core import wire
-from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
+from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.db import organizations, schema
 from stepmeter.interceptors.attribution import AttributionInterceptor
 from stepmeter.interceptors.guard import GuardInterceptor
 from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
+from stepmeter.interceptors.sdk_calls import SdkCallsInterceptor
 from stepmeter.interceptors.track import TrackInterceptor
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
@@ -45,12 +48,24 @@ class StepmeterPlugin(SimplePlugin):
         )
         self._meter = meter
         self._stepmeter_task_queue = meter.settings.task_queue
+        self._stepmeter_confirm = partial(confirm, meter._store)
         self._embedded: dict[tuple[str, str], _Embedded] = {}
 
+    def configure_client(self, config: ClientConfig) -> ClientConfig:
+        config = super().configure_client(config)
+        # Built when it is first needed, by which time the plugins after this one have had their say.
+        self._meter._sdk.connect(lambda: _without_plugins(config))
+        return config
+
     def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
+        if any(isinstance(each, _Metering) for each in config.get("interceptors") or ()):
+            raise ConfigurationError(
+                "This worker has StepmeterPlugin twice. A worker takes its client's plugins, so leave the "
+                "plugin in `Client.connect` and take it out of `Worker(plugins=...)`."
+            )
         config = super().configure_worker(config)
-        client = config["client"]
-        meter = self._meter
+        client, meter = config["client"], self._meter
+        meter._sdk.connect(lambda: client)
         context = WorkerContext(
             meter._store, *meter._ledger(client), meter._gateway, client, Metrics.of(client)
         )
@@ -63,6 +78,7 @@ class StepmeterPlugin(SimplePlugin):
         config["interceptors"] = [
             *(config.get("interceptors") or ()),
             _Metering(context, context.has_external_storage),
+            SdkCallsInterceptor(meter._sdk),
         ]
         return config
 
@@ -76,10 +92,12 @@ class StepmeterPlugin(SimplePlugin):
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
         interceptors = worker.config(active_config=True)["interceptors"]
         [context] = [each.context for each in interceptors if isinstance(each, _Metering) and each.context]
+        is_own = worker.task_queue == self._meter.settings.task_queue
         async with AsyncExitStack() as stack:
             try:
                 await _prepare(context)
-                if worker.task_queue == self._meter.settings.task_queue:
+                await stack.enter_async_context(present(context.store, worker.client, polls_own_queue=is_own))
+                if is_own:
                     stack.callback(asyncio.create_task(_keep_schedules(context)).cancel)
                 elif self._meter.settings.embedded_worker:
                     await stack.enter_async_context(self._serving_own_queue(worker.client))
@@ -113,13 +131,20 @@ class StepmeterPlugin(SimplePlugin):
 
 def own_worker(client: Client, meter: Stepmeter, plugin: StepmeterPlugin | None = None) -> Worker:
     """A worker for Stepmeter's own task queue. It lets the calls in flight finish when it is shut down."""
-    on_client = any(isinstance(each, StepmeterPlugin) for each in client.config()["plugins"])
     return Worker(
-        client,
+        # Other plugins have set this process up once, for the user's workers.
+        _without_plugins(client.config(active_config=True)),
         task_queue=meter.settings.task_queue,
-        plugins=[] if on_client else [plugin or StepmeterPlugin(meter)],
+        plugins=[plugin or StepmeterPlugin(meter)],
         graceful_shutdown_timeout=DRAIN_TIMEOUT,
     )
+
+
+def _without_plugins(config: ClientConfig) -> Client:
+    """On the same connection, with the converter and interceptors that the plugins have given it."""
+    config = config.copy()
+    config["plugins"] = []
+    return Client(**config)
 
 
 class _Embedded:

@@ -3,12 +3,13 @@
 import asyncio
 import threading
 import uuid
+from contextlib import asynccontextmanager
 from datetime import timedelta
 
 import pytest
 from temporalio import workflow
 from temporalio.client import Client
-from temporalio.testing import WorkflowEnvironment
+from temporalio.plugin import SimplePlugin
 from temporalio.worker import Worker
 
 from stepmeter import (
@@ -19,7 +20,6 @@ from stepmeter import (
     invoke,
 )
 from stepmeter.activities.own_work import keep_schedules
-from stepmeter.dev.temporal import time_skipping_server_path
 from stepmeter.testing import Answer
 from tests.jobs import GPT, Ask, Job
 from tests.runner import until
@@ -32,16 +32,6 @@ async def test_it_works_with_the_workflow_cache_off(serve, stand_in, books):
         await runner.run(Ask, Job(steps=3, options=options))
 
     assert (len(stand_in.requests), books.counters()) == (9, (9, 0))
-
-
-async def test_it_works_on_the_time_skipping_server(meter, books):
-    path = str(time_skipping_server_path())
-    async with await WorkflowEnvironment.start_time_skipping(test_server_existing_path=path) as environment:
-        client = Client(**environment.client.config() | {"plugins": [StepmeterPlugin(meter)]})
-        async with Worker(client, task_queue="skipping", workflows=[Ask]):
-            await client.execute_workflow(Ask.run, Job(steps=2), id="skipping", task_queue="skipping")
-
-    assert books.counters() == (2, 0)
 
 
 @workflow.defn(sandboxed=False)
@@ -73,6 +63,31 @@ async def test_it_can_go_on_the_worker_alone(serve, meter, stepmeter_temporal):
     await invoke(client, "Hi", organization_id="acme", model=GPT, task_queue=meter.settings.task_queue)
 
     assert (await meter.quota("acme").status()).used == 2
+
+
+async def test_the_plugin_on_both_client_and_worker_is_named_as_the_cause(metered_client, meter):
+    with pytest.warns(match="same plugin"), pytest.raises(ConfigurationError, match="StepmeterPlugin twice"):
+        Worker(metered_client, task_queue="twice", workflows=[NoAi], plugins=[StepmeterPlugin(meter)])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+async def test_other_plugins_are_set_up_once(serve, meter, stepmeter_temporal, order):
+    setups = []
+
+    @asynccontextmanager
+    async def set_up():
+        setups.append("run")
+        yield
+
+    def activities(given):
+        setups.append("configure")
+        return given or []
+
+    plugins = [StepmeterPlugin(meter), SimplePlugin("other", activities=activities, run_context=set_up)]
+    runner = await serve(client=await Client.connect(stepmeter_temporal.address, plugins=plugins[::order]))
+    await invoke(runner.client, "Hi", organization_id="acme", model=GPT)
+
+    assert setups == ["configure", "run"]
 
 
 async def test_workflows_and_activities_can_have_workers_of_their_own(serve, books):

@@ -1,0 +1,207 @@
+"""SDK calls in the activities of a workflow."""
+
+import asyncio
+import threading
+
+import pytest
+from temporalio import activity
+from temporalio.client import Client, WorkflowFailureError
+from temporalio.exceptions import ApplicationError
+from temporalio.worker import Replayer
+
+from stepmeter import QuotaExceeded, Stepmeter, StepmeterPlugin, bill_to, fresh_answers, metered
+from stepmeter.testing import Answer, Failure
+from tests.books import spend
+from tests.integrations.calls import RunsActivity, Work, ask, create, reply_to, words_of
+from tests.jobs import Ask, Job
+from tests.runner import until
+
+pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True)
+
+
+def numbering(stand_in):
+    stand_in.responder = lambda request: f"{request.prompt} {len(stand_in.requests)}"
+
+
+def fail_at_first():
+    if activity.info().attempt == 1:
+        raise RuntimeError("The first attempt fails after its calls.")
+
+
+@pytest.mark.parametrize("local", [False, True])
+async def test_a_run_is_charged_and_committed_as_it_ends(serving, sdk, meter, books, local):
+    async def work():
+        return await ask(sdk()), await asyncio.to_thread(lambda: create(sdk(sync=True), "chat").id)
+
+    runner = await serving(work, max_cached_workflows=0)
+    handle = await runner.start(
+        RunsActivity, Work(local=local, times=2, waits=True, payer={"user_id": "ann"})
+    )
+    await until(lambda: books.counters() == (0, 4))
+    assert (await meter.quota("acme").status()).used == 4
+    await handle.signal(RunsActivity.finish)
+    await until(lambda: books.counters() == (4, 0))
+
+    [row] = books.rows()
+    assert (row["calls"], row["user_id"], row["source_id"]) == (4, "ann", "RunsActivity")
+    [run] = books.sql("SELECT * FROM stepmeter.runs")
+    assert (run["run_id"], run["credits"], await meter.audit()) == (handle.result_run_id, 4, [])
+
+
+async def test_a_blocking_activity_is_charged(serving, sdk, books):
+    def work():
+        return [event.type for event in create(sdk("messages", sync=True), "messages", stream=True)][-1]
+
+    assert await (await serving(work)).run(RunsActivity, Work()) == ["message_stop"]
+    assert sum(books.counters()) == 1
+
+
+@pytest.mark.parametrize("local", [False, True])
+async def test_a_retry_gets_the_answers_that_were_paid_for(serving, sdk, stand_in, books, local):
+    numbering(stand_in)
+    calls = [("responses", "a", False), ("chat", "b", True), ("messages", "c", True), ("chat", "b", True)]
+    attempts = []
+
+    async def work():
+        order = calls if activity.info().attempt == 1 else reversed(calls)
+        attempts.append([await ask(sdk(api), api, prompt, stream=stream) for api, prompt, stream in order])
+        fail_at_first()
+
+    await (await serving(work, max_cached_workflows=0)).run(RunsActivity, Work(local=local))
+
+    assert attempts == [["a 1", "b 2", "c 3", "b 4"], ["b 2", "c 3", "b 4", "a 1"]]
+    assert (len(stand_in.requests), sum(books.counters())) == (4, 4)
+
+
+async def test_a_call_that_the_sdk_retried_is_kept_too(serving, sdk, stand_in):
+    stand_in.script(Failure(500), "Paid for", "Not asked")
+
+    async def work():
+        text = await ask(sdk())
+        fail_at_first()
+        return text
+
+    assert await (await serving(work)).run(RunsActivity, Work()) == ["Paid for"]
+
+
+@pytest.mark.parametrize("in_workflow", [False, True])
+async def test_fresh_answers_are_asked_and_paid_for_again(serving, sdk, stand_in, books, in_workflow):
+    numbering(stand_in)
+
+    async def work():
+        if in_workflow:
+            text = await ask(sdk())
+        else:
+            with fresh_answers():
+                text = await ask(sdk())
+        fail_at_first()
+        return text
+
+    assert await (await serving(work)).run(RunsActivity, Work(fresh=in_workflow)) == ["Hello 2"]
+    assert sum(books.counters()) == 2
+
+
+@pytest.mark.parametrize("handling", ["none", "hidden", "group", "own error"])
+async def test_a_refusal_ends_the_activity_at_its_first_attempt(serving, sdk, meter, stand_in, handling):
+    await spend(meter, 100)
+    attempts = []
+
+    async def work():
+        attempts.append(activity.info().attempt)
+        try:
+            await ask(sdk("messages"), "messages")
+        except Exception as error:
+            if handling == "none":
+                raise
+            if handling == "group":
+                raise ExceptionGroup("All models failed", [error]) from None
+            if handling == "own error":
+                raise ApplicationError("Sorry", type="Mine", non_retryable=True) from error
+        raise RuntimeError("No answer")
+
+    with pytest.raises(WorkflowFailureError) as failure:
+        await (await serving(work)).run(RunsActivity, Work())
+
+    assert (QuotaExceeded.find(failure.value).used, attempts, stand_in.requests) == (100, [1], [])
+    assert failure.value.cause.cause.type == ("Mine" if handling == "own error" else "QuotaExceeded")
+
+
+async def test_a_workflows_budget_holds_across_its_activities_and_their_own_blocks(serving, sdk, books):
+    async def work():
+        with bill_to("acme", source="search"):
+            await ask(sdk())
+
+    refusal = await (await serving(work)).fails(
+        QuotaExceeded, RunsActivity, Work(payer={"budget": 2}, times=3)
+    )
+
+    assert (refusal.budget, [entry["source"] for entry in books.journal()]) == ("workflow", ["search"] * 2)
+
+
+async def test_an_activity_can_name_its_own_payer(serving, sdk, stand_in, books):
+    async def work():
+        with bill_to("globex"):
+            await ask(sdk())
+        fail_at_first()
+
+    await (await serving(work)).run(RunsActivity, Work(organization=None, times=2))
+
+    assert ([each["organization_id"] for each in books.journal()], len(stand_in.requests)) == (
+        ["globex"] * 2,
+        2,
+    )
+
+
+@pytest.mark.stepmeter(refuse_unmetered_calls=True)
+async def test_steps_are_not_charged_twice(serve, sdk, books):
+    @activity.defn
+    @metered(credits=5)
+    async def summarize():
+        await ask(sdk())
+        await ask(sdk(sync=True))
+
+    runner = await serve(Ask, RunsActivity, activities=[summarize])
+    await runner.run(Ask, Job())
+    await runner.run(RunsActivity, Work(activity="summarize"))
+
+    assert [entry["credits"] for entry in books.journal()] == [1, 5]
+
+
+async def test_a_stream_left_open_is_charged_as_the_activity_ends(serving, sdk, stand_in, books):
+    stand_in.script(Answer("One two three", stream_gate=threading.Event()))
+    streams = []
+
+    async def work():
+        streams.append(words_of("chat", await reply_to(sdk(), "chat", stream=True)))
+        return await anext(streams[0])
+
+    await (await serving(work)).run(RunsActivity, Work())
+
+    assert sum(books.counters()) == 1
+
+
+@pytest.fixture
+async def off(meter):
+    async with Stepmeter(meter.settings.model_copy(update={"meter_sdk_calls": False})) as other:
+        yield other
+
+
+async def test_a_run_replays_with_the_setting_on_or_off_or_without_the_plugin(
+    off, serving, sdk, meter, stepmeter_temporal
+):
+    async def work():
+        await ask(sdk())
+
+    setups = [[StepmeterPlugin(meter)], [StepmeterPlugin(off)], []]
+    for recording in setups[:2]:
+        runner = await serving(
+            work, client=await Client.connect(stepmeter_temporal.address, plugins=recording)
+        )
+        for local in (False, True):
+            handle = await runner.start(RunsActivity, Work(local=local, times=2))
+            await handle.result()
+            history = await handle.fetch_history()
+            for replaying in setups:
+                await Replayer(workflows=[RunsActivity], plugins=replaying).replay_workflow(history)
+
+    assert (await meter.quota("acme").status()).used == 4
