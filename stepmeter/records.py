@@ -73,18 +73,25 @@ class OverageStatus:
 
 
 @dataclass(frozen=True)
-class TopUp:
-    """What an organization has agreed to buy automatically."""
+class TopUpOffer:
+    """What each top-up would buy, and how it would be paid."""
 
     pack: str
     credits: int
     amount: Decimal
     currency: str
+    card: str | None
+    """Such as "visa 4242". None if none is saved."""
+
+
+@dataclass(frozen=True)
+class TopUp(TopUpOffer):
+    """The offer to which an organization has agreed."""
+
     threshold: int
     monthly_cap: int
     """Purchases in a calendar month, in UTC."""
     bought_this_month: int
-    card: str
     agreed_at: datetime
     stopped_reason: str | None
     """Why nothing more is bought until the organization agrees again."""
@@ -178,9 +185,9 @@ class UsageRequest:
     """Defaults to the pricing rules. A `CUSTOM` call costs 0 whatever this says."""
     cost: Decimal | None = None
     """In US dollars. Defaults to an estimate from the tokens."""
-    user_id: str | None = None
+    user_id: Id | None = None
     source: str = "other"
-    source_id: str | None = None
+    source_id: Id | None = None
     response_time_ms: int | None = None
     timestamp: datetime | None = None
     idempotency_key: str | None = None

@@ -20,14 +20,19 @@ from stepmeter.activities.billing import BillingActivities
 from stepmeter.activities.calls import CallActivities
 from stepmeter.activities.context import WorkerContext
 from stepmeter.activities.ledger import LedgerActivities
+from stepmeter.activities.payments import PaymentActivities
 from stepmeter.billing.mapping import settings_keys
 from stepmeter.core import wire
 from stepmeter.settings import Settings
 from stepmeter.workflows.billing import RECONCILE, RETRY, ApplyStripeEvent, Reconcile, RetryKeptEvents
 from stepmeter.workflows.one_off import Invoke
+from stepmeter.workflows.payments import TakePayment
 from stepmeter.workflows.upkeep import DeliverAlert, Record, Sweep
 
-WORKFLOWS: list[type] = [Invoke, Sweep, DeliverAlert, Record, ApplyStripeEvent, RetryKeptEvents, Reconcile]
+WORKFLOWS: list[type] = [
+    *(Invoke, Sweep, DeliverAlert, Record),
+    *(ApplyStripeEvent, RetryKeptEvents, Reconcile, TakePayment),
+]
 
 
 def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
@@ -47,7 +52,11 @@ def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
 def own_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For the workers on Stepmeter's own task queue."""
     books, billing = _books(context), BillingActivities(context)
-    return [books.sweep, books.post_alert, billing.apply, billing.ask, billing.retry, billing.reconcile]
+    payments = PaymentActivities(context)
+    return [
+        *(books.sweep, books.post_alert, payments.prepare, payments.confirm),
+        *(billing.apply, billing.ask, billing.retry, billing.reconcile),
+    ]
 
 
 def _books(context: WorkerContext) -> LedgerActivities:

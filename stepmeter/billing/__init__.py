@@ -1,7 +1,17 @@
-"""Keeps allowances and extra credits in step with Stripe. The entry point is `Stepmeter.billing`."""
+"""Follows Stripe, and sells through it. The entry point is `Stepmeter.billing`."""
 
 from stepmeter.billing.reconcile import ReconcileReport
 from stepmeter.billing.service import Billing, UnresolvedEvent
 from stepmeter.billing.webhook import WebhookReply
+from stepmeter.records import OverageStatus, Payment, TopUp, TopUpOffer
 
-__all__ = ["Billing", "ReconcileReport", "UnresolvedEvent", "WebhookReply"]
+__all__ = [
+    "Billing",
+    "OverageStatus",
+    "Payment",
+    "ReconcileReport",
+    "TopUp",
+    "TopUpOffer",
+    "UnresolvedEvent",
+    "WebhookReply",
+]

@@ -10,12 +10,12 @@ from stepmeter.accounts.presence import confirm
 from stepmeter.accounts.store import Store
 from stepmeter.billing import subjects, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
-from stepmeter.billing.selling import checkout
+from stepmeter.billing.selling import checkout, choices
 from stepmeter.billing.webhook import WebhookReply
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.db import billing
-from stepmeter.records import from_row
+from stepmeter.records import OverageStatus, Payment, TopUp, TopUpOffer, from_row
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,10 @@ class Billing:
             for row in rows
         ]
 
+    async def dismiss(self, event_id: str, *, reason: str) -> None:
+        """Takes an event that needs no mapping, such as another product's, off the unresolved list."""
+        await subjects.dismiss(self._store, event_id, reason)
+
     async def retry(self) -> int:
         """Applies the kept events whose mapping now exists, and returns how many. A schedule does it too."""
         return (await subjects.retry(self._store)).resolved
@@ -90,3 +94,36 @@ class Billing:
     async def portal(self, organization_id: checks.Id, *, return_url: str) -> str:
         """The URL of Stripe's customer portal. It soon expires, so ask for one at each click."""
         return await checkout.portal(self._store, organization_id, return_url)
+
+    async def overage(self, organization_id: checks.Id) -> OverageStatus:
+        return await choices.overage(self._store, organization_id)
+
+    async def set_overage_limit(self, organization_id: checks.Id, limit: int | None) -> OverageStatus:
+        """Lowers the plan's limit for one organization. 0 switches overage off; None restores it."""
+        await choices.set_overage_limit(self._store, organization_id, limit)
+        return await self.overage(organization_id)
+
+    async def top_up(self, organization_id: checks.Id) -> TopUp | None:
+        return await choices.top_up(self._store, organization_id)
+
+    async def top_up_offer(self, organization_id: checks.Id, pack: str) -> TopUpOffer:
+        """The price and the card, to show before an organization agrees."""
+        return await choices.top_up_offer(self._store, organization_id, pack)
+
+    async def set_top_up(
+        self, organization_id: checks.Id, *, pack: str, threshold: int, monthly_cap: int
+    ) -> TopUp:
+        """Records that an organization agrees to buy a pack on its newest saved card, at today's price.
+
+        It does so whenever fewer than `threshold` credits are left, at most `monthly_cap` times a month.
+        """
+        return await choices.set_top_up(self._store, organization_id, pack, threshold, monthly_cap)
+
+    async def stop_top_up(self, organization_id: checks.Id) -> None:
+        await choices.stop_top_up(self._store, organization_id)
+
+    async def payments(
+        self, organization_id: checks.Id, *, before: int | None = None, limit: int = 100
+    ) -> list[Payment]:
+        """One page of overage invoices and top-ups, newest first. For the next, pass the last id."""
+        return await choices.history(self._store, organization_id, before, limit)

@@ -1,13 +1,20 @@
 """`stepmeter billing`."""
 
 import logging
+from functools import partial
+from typing import Annotated
 
-from stepmeter.cli.commands import AsJson, blocking, every_page, group, open_meter
+import typer
+
+from stepmeter.cli.commands import AsJson, OrganizationId, blocking, every_page, group, open_meter, parsed
+from stepmeter.core import reading
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.money import money
 from stepmeter.core.text import count
 from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import start_logging
 
-app = group("See and repair what Stripe has said.")
+app = group("Sell through Stripe, and see and repair what it has said.")
 
 
 @app.command()
@@ -23,6 +30,19 @@ async def unresolved(as_json: AsJson = False) -> None:
         terminal.say("  ", each.reason)
     if not events:
         terminal.say("No Stripe event is unresolved.")
+
+
+@app.command()
+@blocking
+async def dismiss(
+    event_id: Annotated[str, typer.Argument(metavar="EVENT", help="Its id in `billing unresolved`.")],
+    reason: Annotated[str, typer.Option(help="Why it needs no mapping.")],
+    as_json: AsJson = False,
+) -> None:
+    """Take an event that needs no mapping off the unresolved list."""
+    async with open_meter() as meter:
+        await meter.billing.dismiss(event_id, reason=reason)
+    terminal.show_outcome(f"Dismissed {event_id}.", {"dismissed": event_id}, as_json)
 
 
 @app.command()
@@ -47,3 +67,130 @@ async def reconcile(as_json: AsJson = False) -> None:
                 on_progress=lambda done: update(f"Compared {count(done, 'subscription')}")
             )
     terminal.show_counts(vars(report), as_json)
+
+
+@app.command()
+@blocking
+async def checkout(
+    organization: OrganizationId,
+    success_url: Annotated[str, typer.Option(help="Where the customer goes after paying.")],
+    plan: Annotated[str | None, typer.Option(help="The plan to sell.")] = None,
+    pack: Annotated[str | None, typer.Option(help="The pack to sell.")] = None,
+    price: Annotated[
+        str | None, typer.Option(help="One of the plan's prices, in place of its first.")
+    ] = None,
+    seats: Annotated[int | None, typer.Option(help="For a plan whose credits are per seat.")] = None,
+    save_card: Annotated[bool, typer.Option("--save-card", help="Keep the card for top-ups.")] = False,
+    cancel_url: Annotated[str | None, typer.Option(help="Where the customer goes instead of paying.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print the URL of a Stripe page that sells a plan or a pack, or saves a card."""
+    async with open_meter() as meter:
+        url = await meter.billing.checkout(
+            organization,
+            plan=plan,
+            pack=pack,
+            price=price,
+            seats=seats,
+            save_card=save_card,
+            success_url=success_url,
+            cancel_url=cancel_url,
+        )
+    terminal.show_outcome(url, {"url": url}, as_json)
+
+
+@app.command()
+@blocking
+async def portal(
+    organization: OrganizationId,
+    return_url: Annotated[str, typer.Option(help="Where the customer goes afterwards.")],
+    as_json: AsJson = False,
+) -> None:
+    """Print the URL of an organization's customer portal."""
+    async with open_meter() as meter:
+        url = await meter.billing.portal(organization, return_url=return_url)
+    terminal.show_outcome(url, {"url": url}, as_json)
+
+
+@app.command()
+@blocking
+async def overage(
+    organization: OrganizationId,
+    limit: Annotated[str | None, typer.Option(help='Its own limit: credits, 0 for none, or "plan".')] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show an organization's overage, or lower its limit."""
+    async with open_meter() as meter:
+        if limit is not None:
+            await meter.billing.set_overage_limit(organization, reading.amount_or("plan", limit))
+        status = await meter.billing.overage(organization)
+    if as_json:
+        return terminal.show_json(status)
+    terminal.show_facts(
+        {
+            "Price of a credit": status.price and f"{status.price:f} {str(status.currency).upper()}",
+            "Plan's limit": status.plan_limit,
+            "Own limit": status.own_limit,
+            "Used": status.used,
+            "Remaining": status.remaining,
+            "Unpaid invoice": status.is_stopped,
+        }
+    )
+
+
+@app.command("top-up")
+@blocking
+async def top_up(
+    organization: OrganizationId,
+    pack: Annotated[str | None, typer.Option(help="The pack that it has agreed to buy.")] = None,
+    threshold: Annotated[
+        int | None,
+        typer.Option(
+            parser=parsed(reading.amount), metavar="CREDITS", help="Buy when fewer credits are left."
+        ),
+    ] = None,
+    monthly_cap: Annotated[int | None, typer.Option(help="The most purchases in a month.")] = None,
+    off: Annotated[bool, typer.Option("--off", help="Buy no more.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show an organization's automatic top-up, record its consent to one, or switch it off."""
+    async with open_meter() as meter:
+        if pack is not None and threshold is not None and monthly_cap is not None and not off:
+            await meter.billing.set_top_up(
+                organization, pack=pack, threshold=threshold, monthly_cap=monthly_cap
+            )
+        elif (pack, threshold, monthly_cap) != (None, None, None):
+            raise InvalidRequest("Give --pack, --threshold and --monthly-cap together, or only --off.")
+        elif off:
+            await meter.billing.stop_top_up(organization)
+        agreed = await meter.billing.top_up(organization)
+    if as_json or agreed is None:
+        return terminal.show_outcome("Automatic top-ups are off.", agreed, as_json)
+    terminal.show_facts(
+        {
+            "Pack": f"{agreed.pack}, {count(agreed.credits, 'credit')}",
+            "Price": f"{money(agreed.amount, agreed.currency)} on {agreed.card}",
+            "Threshold": agreed.threshold,
+            "This month": f"{agreed.bought_this_month:,} of {agreed.monthly_cap:,}",
+            "Agreed": agreed.agreed_at,
+            "Stopped": agreed.stopped_reason or False,
+        }
+    )
+
+
+@app.command()
+@blocking
+async def payments(organization: OrganizationId, as_json: AsJson = False) -> None:
+    """List an organization's overage invoices and top-ups, newest first."""
+    async with open_meter() as meter:
+        found = await every_page(partial(meter.billing.payments, organization), "before")
+    if as_json:
+        return terminal.show_json(found)
+    terminal.show_table(
+        ["Date", "Kind", ">Credits", ">Amount", "State", "In Stripe", "Problem"],
+        [
+            (p.created_at, p.kind, p.credits, money(p.amount, p.currency), p.state, p.stripe_id, p.problem)
+            for p in found
+        ],
+        empty="The organization has had no overage invoice or top-up.",
+    )

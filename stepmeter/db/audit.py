@@ -1,9 +1,13 @@
 """Queries that recount the books from their sources. Each returns only what disagrees."""
 
+import json
 from datetime import timedelta
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.core.money import from_minor_units
+from stepmeter.db import roll_up
 
 # Every query gives the organization and a sentence on what is wrong.
 _CHECKS = (
@@ -51,12 +55,55 @@ _CHECKS = (
         format('a hold of %s credits is orphaned: it expired at %s UTC and no sweep took it',
         credits, date_trunc('second', expires_at AT TIME ZONE 'UTC'))
     FROM stepmeter.holds WHERE expires_at < stepmeter.now() - CAST(:sweep_grace AS interval)""",
+    """
+    SELECT p.organization_id, format('the period from %s counts %s credits of overage, but %s have a price',
+        (p.starts_at AT TIME ZONE 'UTC')::date, p.overage, coalesce(v.credits, 0))
+    FROM stepmeter.periods p
+    LEFT JOIN (SELECT period_id, sum(credits) AS credits FROM stepmeter.overages GROUP BY 1) v
+        ON v.period_id = p.id
+    WHERE p.overage <> coalesce(v.credits, 0)""",
+    """
+    SELECT organization_id, format('the period from %s counts %s extra and overage credits, but only %s used',
+        (starts_at AT TIME ZONE 'UTC')::date, extra + overage, used + pending)
+    FROM stepmeter.periods WHERE overage > 0 AND extra + overage > used + pending""",
+    # An invoice is rounded down, by less than one of Stripe's units.
+    """
+    SELECT organization_id, format('%s credits of overage worth %s %s count as invoiced, but its invoices are'
+        ' for %s credits and %s', sum(counted), sum(worth), upper(currency), sum(billed), sum(amount * unit))
+    FROM (
+        SELECT organization_id, currency, invoiced, invoiced * price, 0, 0 FROM stepmeter.overages
+        UNION ALL SELECT organization_id, currency, 0, 0, credits, amount
+        FROM stepmeter.payments WHERE kind = 'overage'
+    ) both_sides (organization_id, currency, counted, worth, billed, amount),
+    LATERAL (SELECT (CAST(:units AS jsonb) ->> currency)::numeric AS unit) u
+    GROUP BY organization_id, currency
+    HAVING sum(counted) <> sum(billed)
+        OR sum(worth) - sum(amount * unit) NOT BETWEEN 0 AND sum(sign(amount)::integer * unit)""",
+    """
+    SELECT p.organization_id, format('the top-up %s is %s, but its pack was %sgranted', p.stripe_id, p.state,
+        CASE WHEN g.id IS NULL THEN 'not ' END)
+    FROM stepmeter.payments p LEFT JOIN stepmeter.grants g
+        ON g.organization_id = p.organization_id AND g.idempotency_key = 'stripe:' || p.stripe_id
+    WHERE p.kind = 'top_up' AND p.state <> 'pending' AND (p.state = 'paid') = (g.id IS NULL)""",
+    """
+    SELECT organization_id, format('payment %s has not reached Stripe since %s UTC: see its workflow, %s',
+        id, date_trunc('second', created_at AT TIME ZONE 'UTC'), key)
+    FROM stepmeter.payments
+    WHERE check_at IS NOT NULL AND stripe_id IS NULL AND created_at < stepmeter.now() - interval '1 day'""",
+    """
+    SELECT o.id, CASE WHEN owes_overage THEN 'its overage is stopped, but it has no unpaid invoice'
+        ELSE 'it has an unpaid invoice, but its overage is not stopped' END
+    FROM stepmeter.organizations o
+    WHERE owes_overage <> (id IN (SELECT organization_id FROM stepmeter.payments WHERE state = 'unpaid'))""",
+    roll_up.AUDIT,
 )
 
 
 async def discrepancies(connection: AsyncConnection, sweep_grace: timedelta) -> list[tuple[str, str]]:
     found: list[tuple[str, str]] = []
+    currencies = await connection.scalars(text("SELECT DISTINCT currency FROM stepmeter.overages"))
+    units = json.dumps({currency: str(from_minor_units(1, currency)) for currency in currencies})
     for check in _CHECKS:
-        rows = await connection.execute(text(check), {"sweep_grace": sweep_grace})
+        rows = await connection.execute(text(check), {"sweep_grace": sweep_grace, "units": units})
         found.extend((organization_id, problem) for organization_id, problem in rows)
     return sorted(found)

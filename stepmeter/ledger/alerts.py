@@ -1,46 +1,69 @@
-"""Hands the alerts that tracking has raised to Temporal, and signs the webhook that delivers them."""
+"""Hands the alerts and payments that tracking has raised to Temporal, and signs the webhook of alerts."""
 
 import base64
 import hashlib
 import hmac
 import json
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import datetime, timedelta
 from typing import Any
 
 import httpx2
+from sqlalchemy import RowMapping
 from temporalio.client import Client
 from temporalio.common import WorkflowIDReusePolicy
 from temporalio.exceptions import WorkflowAlreadyStartedError
 
+from stepmeter.accounts.payments import start_due
 from stepmeter.accounts.store import Store
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, StepmeterError
-from stepmeter.db import upkeep
+from stepmeter.db import organizations, payments, upkeep
 from stepmeter.records import Alert, from_row
 from stepmeter.settings import Settings
 
 
 async def dispatch(store: Store, client: Client) -> int:
-    """Starts a workflow for each waiting alert. Its id is the alert's, so a second start does nothing."""
-    settings = store.settings
-    if not settings.alerts.enabled:
+    """Starts a workflow for each payment that is due and each waiting alert, and counts the alerts."""
+    await start_due(store, client)
+    if not store.settings.alerts.enabled:
         return 0
     async with store.database.transaction() as connection:
-        rows = await upkeep.waiting_alerts(connection)
-    for row in rows:
-        bounds = {"period_start": row["starts_at"], "period_end": row["ends_at"]}
-        alert = from_row(Alert, row, id=str(row["id"]), limit=row["credit_limit"], **bounds)
-        if settings.alerts.webhook_url:
-            facts = {k: v.isoformat() if isinstance(v, datetime) else v for k, v in asdict(alert).items()}
-            await _start(client, wire.ALERT, wire.pack(facts), f"webhook-{alert.id}", settings.task_queue)
-        if settings.alerts.workflow and settings.alerts.task_queue:
-            await _start(client, settings.alerts.workflow, alert, alert.id, settings.alerts.task_queue)
+        waiting = [(_alert(row), upkeep.mark_dispatched) for row in await upkeep.waiting_alerts(connection)]
+        for payment in await payments.waiting_alerts(connection):
+            for balance in await organizations.balances(
+                connection, [payment["organization_id"]], store.rules
+            ):
+                waiting.append((_of_payment(payment, balance), payments.mark_alerted))
+    for alert, mark in waiting:
+        await _send(client, store.settings, alert)
         async with store.database.transaction() as connection:
-            await upkeep.mark_dispatched(connection, alert.id)
-    return len(rows)
+            await mark(connection, alert.id)
+    return len(waiting)
+
+
+def _alert(row: Mapping[Any, Any], **given: Any) -> Alert:
+    bounds = {"period_start": row["starts_at"], "period_end": row["ends_at"]}
+    return from_row(Alert, row, limit=row["credit_limit"], **{"id": str(row["id"])} | bounds | given)
+
+
+def _of_payment(payment: RowMapping, balance: RowMapping) -> Alert:
+    kind = "top_up.failed" if payment["kind"] == "top_up" else "overage.unpaid"
+    return _alert(
+        {**payment, **balance}, id=payment["key"], threshold=0, type=kind, reason=payment["problem"]
+    )
+
+
+async def _send(client: Client, settings: Settings, alert: Alert) -> None:
+    """The workflows' ids are the alert's, so a second start does nothing."""
+    if settings.alerts.webhook_url:
+        facts = {k: v.isoformat() if isinstance(v, datetime) else v for k, v in asdict(alert).items()}
+        await _start(client, wire.ALERT, wire.pack(facts), f"webhook-{alert.id}", settings.task_queue)
+    if settings.alerts.workflow and settings.alerts.task_queue:
+        await _start(client, settings.alerts.workflow, alert, alert.id, settings.alerts.task_queue)
 
 
 async def _start(client: Client, workflow: str, argument: object, name: str, task_queue: str) -> None:
@@ -77,7 +100,9 @@ async def post(settings: Settings, alert: dict[str, Any]) -> None:
     """One delivery attempt. The URL may hold a secret, so no error shows it."""
     if settings.alerts.webhook_url is None:
         raise ConfigurationError("alerts.webhook_url is not set on this worker.", retryable=True)
-    body = json.dumps({"type": "quota.threshold_reached", "timestamp": alert["created_at"], "data": alert})
+    body = json.dumps(
+        {"type": alert.get("type", Alert.type), "timestamp": alert["created_at"], "data": alert}
+    )
     sent_at = str(int(time.time()))
     signature = hmac.digest(signing_key(settings), f"{alert['id']}.{sent_at}.{body}".encode(), hashlib.sha256)
     headers = {

@@ -7,6 +7,7 @@ from copy import deepcopy
 from typing import Any, Literal
 
 Json = dict[str, Any]
+Outcome = Literal["succeed", "card_declined", "authentication_required", "processing"]
 
 
 class Refusal(Exception):
@@ -18,8 +19,6 @@ class StripeAccount:
     def __init__(self) -> None:
         self.now: int | None = None
         """Stripe's clock in Unix seconds, if it is not to be the real one."""
-        self.cards: Literal["succeed", "card_declined", "authentication_required", "processing"] = "succeed"
-        """What becomes of each attempt to take money."""
         self.charges: list[Json] = []
         """The books: `customer`, `amount`, `currency` and `source` (an object's id) of each payment."""
         self.events: list[Json] = []
@@ -50,12 +49,12 @@ class StripeAccount:
         usual = {"currency": "usd", "active": True, "lookup_key": None, "recurring": recurring}
         return self.add("price", id=id, unit_amount=amount, **usual | fields)
 
-    def add_card(self, customer: str, last4: str = "4242") -> Json:
-        """Saves a card, and makes the customer if need be."""
+    def add_card(self, customer: str, last4: str = "4242", *, outcome: Outcome = "succeed") -> Json:
+        """Saves a card, and makes the customer if need be. The result's "outcome" can be changed later."""
         if customer not in self._objects:
             self.add("customer", id=customer)
         card = {"brand": "visa", "last4": last4}
-        return self.add("payment_method", customer=customer, type="card", card=card)
+        return self.add("payment_method", customer=customer, type="card", card=card, outcome=outcome)
 
     def objects(self, kind: str) -> list[Json]:
         """All of one kind, oldest first. To change one in Stripe, change it."""
@@ -158,20 +157,21 @@ class StripeAccount:
         return intent
 
     def _attempt(self, owed: Json) -> None:
-        kind = owed["object"]
-        if kind == "invoice":
+        card = self._objects.get(owed.get("payment_method") or owed.get("default_payment_method", ""), {})
+        outcome = card.get("outcome", "card_declined")
+        if owed["object"] == "invoice":
             owed["attempted"] = True
-            if self.cards == "succeed" and "default_payment_method" in owed:
+            if outcome == "succeed":
                 owed |= {"status": "paid", "amount_paid": self._book(owed, owed["total"])}
             self._event("invoice.paid" if owed["status"] == "paid" else "invoice.payment_failed", owed)
-        elif self.cards == "processing":
+        elif outcome == "processing":
             owed["status"] = "processing"
-        elif self.cards == "succeed":
+        elif outcome == "succeed":
             owed |= {"status": "succeeded", "amount_received": self._book(owed, owed["amount"])}
             owed["last_payment_error"] = None
             self._event("payment_intent.succeeded", owed)
         else:
-            error = {"type": "card_error", "code": self.cards, "message": "Your card was declined."}
+            error = {"type": "card_error", "code": outcome, "message": "Your card was declined."}
             owed |= {"status": "requires_payment_method", "last_payment_error": error}
             self._event("payment_intent.payment_failed", owed)
 

@@ -152,10 +152,6 @@ class StandInStripe(StripeAccount):
                 )
             case ["invoices", id, "lines"]:
                 return self._page(self._one(id, "invoice", 404)["lines"]["data"], query)
-            case ["customers", id, "payment_methods"]:
-                return self._read(
-                    "payment_methods", query | {"customer": self._one(id, "customer", 404)["id"]}
-                )
             case [kinds, id]:
                 return _abridged(self._one(id, kinds.removesuffix("s"), 404))
             case [kinds]:

@@ -57,3 +57,38 @@ async def test_links_open_the_pages_they_are_for(cli, acme, monkeypatch):
                 assert (page.status_code, "acme" in page.text) == (200, True)
                 listing = await http.get("http://meter.test/", follow_redirects=False)
                 assert (listing.status_code == 200) is operates
+
+
+async def test_selling_from_the_command_line(cli, configure, stripe, meter):
+    configure("plans.growth.overage = { price = 0.01, limit = 2000 }")
+    configure('packs.boost = { credits = 1000, stripe_price = "price_boost" }')
+    stripe.add_price("price_boost", 1000)
+    await meter.organizations.create("acme", plan="growth")
+    back = "https://app.example"
+
+    stripe.complete_checkout(
+        await cli.text("billing", "checkout", "acme", "--save-card", "--success-url", back)
+    )
+    assert "portal" in (await cli.json("billing", "portal", "acme", "--return-url", back))["url"]
+    assert "Own limit 1,500\nUsed 0\nRemaining 1,500" in await cli.text(
+        "billing", "overage", "acme", "--limit", "1,500"
+    )
+    assert (await cli.json("billing", "overage", "acme", "--limit", "plan"))["remaining"] == 2000
+
+    top_up = ("billing", "top-up", "acme")
+    assert "together" in await cli.error(*top_up, "--pack", "boost")
+    assert "$10.00 on visa 4242" in await cli.text(
+        *top_up, "--pack", "boost", "--threshold", 5001, "--monthly-cap", 2
+    )
+    await cli.text("sweep")
+    assert "top_up 1,000 $10.00 pending" in await cli.text("billing", "payments", "acme")
+    assert await cli.text(*top_up, "--off") == "Automatic top-ups are off."
+
+
+async def test_an_event_of_another_product_is_dismissed(cli, stripe):
+    stripe.happen(subscription_event(customer="cus_stranger", price="price_other"))
+    await cli.json("billing", "reconcile")
+    [event] = await cli.json("billing", "unresolved")
+
+    await cli.text("billing", "dismiss", event["event_id"], "--reason", "Another product")
+    assert await cli.json("billing", "unresolved") == []

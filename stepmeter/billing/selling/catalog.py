@@ -1,6 +1,7 @@
 """What the settings put on sale, and at which of Stripe's prices."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TypeVar
 
 from stepmeter.billing.selling.calls import Json, Stripe
@@ -9,6 +10,14 @@ from stepmeter.core.text import quoted
 from stepmeter.settings import Settings
 
 ValueT = TypeVar("ValueT")
+
+
+@dataclass(frozen=True)
+class Offer:
+    pack: str
+    credits: int
+    amount: int
+    currency: str
 
 
 def plan_on_sale(settings: Settings, plan: str, price: str | None) -> tuple[str, str]:
@@ -61,3 +70,12 @@ async def sellable(stripe: Stripe, name: str, *, recurring: bool) -> Json:
         raise InvalidRequest(problem)
     assert price is not None
     return price
+
+
+async def offer(settings: Settings, stripe: Stripe, pack: str) -> Offer:
+    """A pack as a top-up would buy it now."""
+    name, price_name = pack_on_sale(settings, pack)
+    price = await sellable(stripe, price_name, recurring=False)
+    if not price.get("unit_amount"):
+        raise InvalidRequest(f"A top-up needs a fixed amount, and the price {quoted(price_name)} has none.")
+    return Offer(name, settings.packs[name].credits, price["unit_amount"], price["currency"])

@@ -63,7 +63,9 @@ BEGIN
             room := room + stepmeter.overage_room(organization, bounds.ends_at, period.overage, rules, moment);
         END IF;
         IF room < needed THEN
-            RETURN jsonb_build_object('budget', 'organization', 'used', spent, 'held', held, 'limit', ceiling);
+            RETURN jsonb_build_object(
+                'budget', 'organization', 'used', spent, 'held', held, 'limit', ceiling,
+                'overage', period.overage, 'owes_overage', organization.owes_overage);
         END IF;
     END IF;
 

@@ -1,6 +1,7 @@
 import pytest
 
-from tests.billing.account import day
+from tests.billing.account import day, paid
+from tests.billing.selling.customer import Customer
 
 OVERAGE = {"price": 0.01, "currency": "usd", "limit": 2000}
 PLANS = {
@@ -26,3 +27,11 @@ def stripe(stripe_api):
 def stepmeter_settings(configure, request):
     marked = {k: v for marker in request.node.iter_markers("stepmeter") for k, v in marker.kwargs.items()}
     return configure(**{"plans": PLANS, "packs": PACKS} | marked)
+
+
+@pytest.fixture
+async def customer(acme, stripe):
+    """`acme`, which has paid for starter from 10 January and has a card. It is 15 January."""
+    customer = Customer(acme.meter, acme.books, stripe)
+    await customer.hear(customer.subscription, paid(day(1, 10)))
+    return customer

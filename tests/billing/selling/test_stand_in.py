@@ -55,12 +55,11 @@ def test_a_key_repeats_its_reply_until_it_expires_and_an_intent_is_paid_once(pos
 
     confirm = {
         "route": f"payment_intents/{first['id']}/confirm",
-        "payment_method": stripe.add_card("cus_1")["id"],
+        "payment_method": (card := stripe.add_card("cus_1", outcome="card_declined"))["id"],
     }
-    stripe.cards = "card_declined"
     with pytest.raises(sdk.CardError):
         post(**confirm)
-    stripe.cards = "succeed"
+    card["outcome"] = "succeed"
     post(**confirm)
     with pytest.raises(sdk.InvalidRequestError):
         post(**confirm)

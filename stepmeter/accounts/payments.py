@@ -1,0 +1,94 @@
+"""Records the payments that have come due, and hands each to its workflow. Nothing here calls Stripe."""
+
+import re
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from decimal import Decimal
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+from sqlalchemy import RowMapping
+from temporalio.client import Client
+from temporalio.common import WorkflowIDConflictPolicy
+
+from stepmeter.accounts.store import Store
+from stepmeter.core import wire
+from stepmeter.core.money import from_minor_units
+from stepmeter.core.text import count, shorten
+from stepmeter.db import organizations, payments
+from stepmeter.settings import Settings
+from stepmeter.workflows.payments import PAYMENT
+
+MARK = "stepmeter_payment"
+"""The key in a Stripe object's metadata that names its payment."""
+
+# The least that Stripe charges, in its units, where that is not 50.
+_MINIMUMS = {"gbp": 30, "aed": 200, "myr": 200, "pln": 200, "ron": 200, "dkk": 250, "nok": 300, "sek": 300}
+_MINIMUMS |= {"hkd": 400, "mxn": 1000, "thb": 1000, "czk": 1500, "huf": 17_500}
+
+
+async def record_due(store: Store) -> None:
+    """Any number of workers may do this at once: what is due is read again under the organization's lock."""
+    async with store.database.transaction() as connection:
+        owing = {owed[0]["organization_id"] for owed, _ in _invoices(await payments.to_invoice(connection))}
+        short = await payments.short_of_credits(connection, store.rules)
+    for id in sorted({*owing, *short}):
+        async with store.database.transaction() as connection:
+            await organizations.lock_all(connection, [id])
+            for owed, amount in _invoices(await payments.to_invoice(connection, id)):
+                await payments.add_invoice(connection, owed, amount, _description(owed))
+            await payments.add_top_up(connection, id, store.rules)
+
+
+def _invoices(rows: Sequence[RowMapping]) -> Iterator[tuple[list[RowMapping], int]]:
+    """Each payer's overage with its amount, rounded down, if Stripe would charge so much."""
+    for (_, _, currency), group in groupby(rows, itemgetter("organization_id", "customer_id", "currency")):
+        owed = list(group)
+        total = sum((row["owed"] * row["price"] for row in owed), Decimal(0))
+        amount = int(total / from_minor_units(1, currency))
+        if amount >= _MINIMUMS.get(currency, 50):
+            yield owed, amount
+
+
+def _description(owed: Sequence[RowMapping]) -> str:
+    parts = (
+        f"{count(sum(row['owed'] for row in owed if row['price'] == price), 'credit')} "
+        f"at {price.normalize():f} {owed[0]['currency'].upper()}"
+        for price in dict.fromkeys(row["price"] for row in owed)
+    )
+    return shorten(f"Overage: {', '.join(parts)}", 500)
+
+
+async def start_due(store: Store, client: Client) -> None:
+    """A payment is started again until it has ended, so none depends on one run or on a webhook."""
+    async with store.database.transaction() as connection:
+        rows = await payments.due(connection)
+    for row in rows:
+        await start(client, store.settings, row["key"], row["description"])
+        async with store.database.transaction() as connection:
+            await payments.postpone(connection, row["key"])
+
+
+async def start(client: Client, settings: Settings, key: str, summary: str = "Stripe has news") -> None:
+    await client.start_workflow(
+        PAYMENT,
+        wire.pack(key),
+        id=workflow_id(settings, key),
+        task_queue=settings.task_queue,
+        id_conflict_policy=WorkflowIDConflictPolicy.USE_EXISTING,
+        static_summary=shorten(summary, 200),
+        rpc_timeout=timedelta(seconds=5),
+    )
+
+
+def workflow_id(settings: Settings, key: str) -> str:
+    return f"{settings.task_queue}-payment-{key}"
+
+
+def named_in(event: Any) -> str | None:
+    """The payment that a webhook's payload is about. Only its workflow reads the state, from Stripe."""
+    for name in ("data", "object", "metadata", MARK):
+        event = event.get(name) if isinstance(event, dict) else None
+    is_key = isinstance(event, str) and re.fullmatch("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", event)
+    return str(event) if is_key else None

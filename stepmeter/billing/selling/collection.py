@@ -1,0 +1,83 @@
+"""The two halves of every payment. Either may be repeated, run twice at once or die at any point.
+
+Idempotency keys last a day, so they only save litter. A payment happens once because its row names one
+object in Stripe, only that object is ever confirmed, and Stripe lets an object be paid once.
+"""
+
+from typing import TypedDict
+
+from sqlalchemy import RowMapping
+
+from stepmeter.accounts.store import Store
+from stepmeter.billing.selling import invoices, purchases
+from stepmeter.billing.selling.calls import connect
+from stepmeter.billing.selling.outcome import Outcome
+from stepmeter.db import organizations, payments
+
+_KINDS = {"overage": (invoices.create, invoices.confirm), "top_up": (purchases.create, purchases.confirm)}
+
+
+class Report(TypedDict, total=False):
+    organization_id: str
+    state: str
+    stripe_id: str | None
+    problem: str | None
+
+
+async def prepare(store: Store, key: str) -> Report:
+    payment = await _read(store, key)
+    if payment and payment["check_at"] and payment["stripe_id"] is None:
+        async with connect(store.settings, retries=0) as stripe:
+            made = await _KINDS[payment["kind"]][0](store, stripe, payment)
+        if isinstance(made, Outcome):
+            await _record(store, payment, made)
+        else:
+            async with store.database.transaction() as connection:
+                await payments.bind(connection, key, made)
+    return _report(await _read(store, key))
+
+
+async def confirm(store: Store, key: str) -> Report:
+    payment = await _read(store, key)
+    if payment and payment["check_at"] and payment["stripe_id"]:
+        async with connect(store.settings, retries=0) as stripe:
+            await _record(store, payment, await _KINDS[payment["kind"]][1](store, stripe, payment))
+    return _report(await _read(store, key))
+
+
+async def _read(store: Store, key: str) -> RowMapping | None:
+    async with store.database.transaction() as connection:
+        return await payments.get(connection, key)
+
+
+async def _record(store: Store, seen: RowMapping, outcome: Outcome) -> None:
+    id, state = seen["organization_id"], outcome.state
+    async with store.database.transaction() as connection:
+        await organizations.lock_all(connection, [id])
+        payment = await payments.get(connection, seen["key"], lock=True)
+        # An attempt that was overtaken knows nothing of the object that may be moving money by now.
+        if not (payment and payment["check_at"] and payment["stripe_id"] == seen["stripe_id"]):
+            return
+        is_bad_news = state in ("unpaid", "failed") and state != payment["state"]
+        await payments.change(
+            connection,
+            payment,
+            state=state,
+            problem=outcome.problem,
+            check_at=payment["check_at"] if state in ("pending", "unpaid") else None,
+            alert_due=payment["alert_due"] or (is_bad_news and store.settings.alerts.enabled),
+        )
+        if state == "failed" and purchases.is_agreed(await payments.agreement(connection, id), payment):
+            await payments.suspend_agreement(connection, id, str(outcome.problem))
+            await organizations.record_change(connection, id, "Automatic top-ups stopped: a purchase failed")
+
+
+def _report(payment: RowMapping | None) -> Report:
+    if payment is None:
+        return {"state": "unknown: its organization was deleted, or it is another deployment's"}
+    return {
+        "organization_id": payment["organization_id"],
+        "state": payment["state"],
+        "stripe_id": payment["stripe_id"],
+        "problem": payment["problem"],
+    }

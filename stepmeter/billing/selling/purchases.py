@@ -1,0 +1,106 @@
+"""A top-up in Stripe: a PaymentIntent on the card that the organization agreed to."""
+
+from contextlib import suppress
+
+from sqlalchemy import RowMapping
+
+from stepmeter.accounts.store import Store
+from stepmeter.billing import replies
+from stepmeter.billing.selling import catalog
+from stepmeter.billing.selling.calls import Json, Stripe, StripeRefused
+from stepmeter.billing.selling.outcome import Outcome, marks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import shorten
+from stepmeter.db import billing, organizations, payments
+
+_WITHDRAWN = Outcome("void", "Automatic top-ups were changed or switched off first.")
+_UNDECIDED = ("requires_payment_method", "requires_confirmation", "requires_action")
+
+
+def is_agreed(agreement: RowMapping | None, payment: RowMapping) -> bool:
+    """Whether the agreement from which a purchase came still stands."""
+    return agreement is not None and agreement["agreed_at"] <= payment["created_at"]
+
+
+async def _agreement(store: Store, payment: RowMapping) -> RowMapping | None:
+    async with store.database.transaction() as connection:
+        agreement = await payments.agreement(connection, payment["organization_id"])
+        organization = await organizations.get(connection, payment["organization_id"])
+    is_payer = organization and organization["stripe_customer_id"] == payment["customer_id"]
+    return agreement if is_payer and is_agreed(agreement, payment) else None
+
+
+async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Outcome:
+    agreed = await _agreement(store, payment)
+    if agreed is None:
+        return await _without_agreement(store, payment)
+    if agreed["was_taken_back"]:  # Or else each refund would buy the pack again.
+        return Outcome("failed", "An earlier top-up was refunded, disputed or revoked.")
+    try:
+        offer = await catalog.offer(store.settings, stripe, agreed["pack"])
+        if any(value != agreed[name] for name, value in vars(offer).items()):
+            return Outcome("failed", "The pack's price or credits are no longer those that were agreed to.")
+        intent = {name: payment[name] for name in ("amount", "currency", "description")}
+        intent |= {"customer": payment["customer_id"], "metadata": marks(payment) | {"pack": offer.pack}}
+        # Or else Stripe wants a page to return to.
+        intent["automatic_payment_methods"] = {"enabled": True, "allow_redirects": "never"}
+        return str((await stripe.post("payment_intents", intent, once=payment["key"]))["id"])
+    except InvalidRequest as error:
+        return Outcome("failed", error.message)
+
+
+async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
+    id, problem = payment["stripe_id"], payment["problem"]
+    intent = await stripe.get("payment_intents", id)
+    agreed = await _agreement(store, payment)
+    if agreed and intent["status"] in _UNDECIDED and not (problem or _decline(intent)):
+        card = {"payment_method": agreed["payment_method_id"], "off_session": True}
+        try:
+            await stripe.post(f"payment_intents/{id}/confirm", card, once=payment["key"])
+        except StripeRefused as refusal:
+            problem = refusal.message
+        intent = await stripe.get("payment_intents", id)
+    problem = _decline(intent) or problem
+    if intent["status"] in _UNDECIDED:
+        # Only a cancelled intent is sure to take no money. Cancelling clears the reason, so keep that.
+        async with store.database.transaction() as connection:
+            await payments.note(connection, payment["key"], problem)
+        with suppress(StripeRefused):
+            await stripe.post(f"payment_intents/{id}/cancel", {})
+        intent = await stripe.get("payment_intents", id)
+    if intent["status"] == "succeeded":
+        return await _grant(store, intent)
+    if intent["status"] != "canceled":
+        return Outcome("pending", problem if intent["status"] in _UNDECIDED else None)
+    if problem or agreed:
+        return Outcome("failed", problem or "The payment was cancelled in Stripe.")
+    return await _without_agreement(store, payment)
+
+
+async def _without_agreement(store: Store, payment: RowMapping) -> Outcome:
+    async with store.database.transaction() as connection:
+        stands = is_agreed(await payments.agreement(connection, payment["organization_id"]), payment)
+    return Outcome("failed", "The organization's Stripe customer has changed.") if stands else _WITHDRAWN
+
+
+def _decline(intent: Json) -> str | None:
+    error = intent.get("last_payment_error") or {}
+    if intent["status"] == "requires_action" or "authentication_required" in map(
+        error.get, ("code", "decline_code")
+    ):
+        return "The bank wants the cardholder to authenticate. Buy the pack through Checkout."
+    return (
+        shorten(f"The payment was declined: {error.get('message') or error.get('code')}", 500)
+        if error
+        else None
+    )
+
+
+async def _grant(store: Store, intent: Json) -> Outcome:
+    await replies.record(store, "payment_intent", intent)
+    async with store.database.transaction() as connection:
+        subject = await billing.subject(connection, intent["id"])
+    if subject and subject["grant_id"]:
+        return Outcome("paid")
+    # It stays open, so that nothing more is bought for a balance that has not grown.
+    return Outcome("pending", "It is paid, but its pack is not granted. See `stepmeter billing unresolved`.")

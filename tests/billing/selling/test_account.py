@@ -1,0 +1,62 @@
+"""The doctor's look at the Stripe account."""
+
+import pytest
+
+from stepmeter import Settings
+from stepmeter.billing.selling.account import findings
+from tests.billing.selling.conftest import PACKS, PLANS
+
+
+@pytest.fixture
+def examine(stripe):
+    """Of an account that is in order. Returns what is not."""
+    stripe.add(
+        "webhook_endpoint", url="https://a.example/webhooks/stripe", status="enabled", enabled_events=["*"]
+    )
+    downgrades = {"conditions": [{"type": "decreasing_item_amount"}]}
+    update = {"enabled": True, "proration_behavior": "always_invoice", "schedule_at_period_end": downgrades}
+    stripe.add("billing_portal.configuration", is_default=True, features={"subscription_update": update})
+    key, sold = {"STRIPE_API_KEY": stripe.api_key}, {"plans": PLANS, "packs": PACKS}
+
+    async def run(env=key, **overrides):
+        found = await findings(Settings.load(env=env, stripe={"base_url": stripe.url}, **sold | overrides))
+        return [f"{each.level}: {each.message}" for each in found if each.level != "ok"]
+
+    return run
+
+
+async def test_each_fault_of_the_account_is_named_and_nothing_is_written(examine, stripe):
+    stripe.before = lambda call: None if call.method == "GET" else 400
+    [starter, _, _, yearly, boost], [endpoint] = stripe.objects("price"), stripe.objects("webhook_endpoint")
+    update = stripe.objects("billing_portal.configuration")[0]["features"]["subscription_update"]
+    stripe.add("webhook_endpoint", url="https://other.example", status="disabled", enabled_events=["*"])
+    yearly["active"] = False
+    assert await examine() == []
+    assert ["Only the sweep" in each for each in await examine(sweep_interval_seconds=0)] == [True]
+
+    for place, fault, finding in (
+        (yearly, {"lookup_key": None}, 'problem: plans.starter: Stripe has no price "starter-yearly"'),
+        (starter, {"active": False}, "archived"),
+        (starter, {"recurring": None}, "needs a recurring price"),
+        (starter, {"currency": "eur"}, "is in eur, but the overage is in usd"),
+        (boost, {"recurring": {"interval": "month"}}, "problem: packs.boost"),
+        (endpoint, {"status": "disabled"}, "no enabled webhook"),
+        (endpoint, {"enabled_events": ["invoice.paid"]}, "invoice.payment_failed"),
+        (update, {"enabled": False}, "cannot change a subscription"),
+        (update, {"proration_behavior": "none"}, "always_invoice"),
+        (update, {"schedule_at_period_end": None}, "schedule downgrades"),
+    ):
+        before = dict(place)
+        place.update(fault)
+        assert [finding in each for each in await examine()] == [True], fault
+        place.update(before)
+
+
+async def test_a_missing_restricted_or_refused_key_is_a_finding(examine, stripe):
+    assert await examine({}, plans={}, packs={}) == []
+    assert await examine({}) == ["problem: Overage and packs' prices need STRIPE_API_KEY. Set it."]
+    [refused] = await examine({"STRIPE_API_KEY": "sk_test_revoked"})
+    assert refused.startswith("problem: Prices were not checked. Stripe refused")
+    stripe.before = lambda call: 403 if "webhook" in call.path else None
+    [restricted] = await examine()
+    assert restricted.startswith("warning: The webhook was not checked")
