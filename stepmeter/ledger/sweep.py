@@ -11,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from temporalio.client import Client, WorkflowExecutionStatus
 from temporalio.service import RPCError, RPCStatusCode
 
+from stepmeter.accounts.payments import record_due
 from stepmeter.accounts.store import Store
 from stepmeter.db import analytics_lists, incidents, organizations, roll_up, steps, upkeep
 from stepmeter.ledger import alerts
@@ -58,6 +59,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     async with store.database.transaction() as connection:
         pending, oldest = await upkeep.backlog(connection)
     Metrics.of(client).backlog(pending, max(now - (oldest or now), timedelta(0)))
+    await record_due(store)
     return SweepReport(committed, pruned, expired, await alerts.dispatch(store, client), pending)
 
 
