@@ -20,6 +20,7 @@ from stepmeter.core.messages import Document, Image, Message, Tool, ToolCall
 from stepmeter.core.metered import metered
 from stepmeter.core.requests import Usage
 from stepmeter.core.results import EmbedResult, LlmResult, Receipt, RunUsage, StreamEvent
+from stepmeter.integrations.fresh import fresh_answers
 from stepmeter.records import Alert, QuotaStatus, UsageRequest
 from stepmeter.settings import Settings
 from stepmeter.workflows.payer import bill_to
@@ -59,6 +60,7 @@ __all__ = [
     "UsageRequest",
     "bill_to",
     "embed_step",
+    "fresh_answers",
     "invoke",
     "llm_step",
     "metered",

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 from functools import partial
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 from temporalio.client import Client
 
@@ -17,6 +17,7 @@ from stepmeter.core.checks import Id
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.db import audit, schema
+from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.incidents import Incidents
 from stepmeter.ledger.journal import Journal
@@ -27,6 +28,9 @@ from stepmeter.providers.gateway import Gateway
 from stepmeter.records import Discrepancy, Rotation, SweepReport
 from stepmeter.reports.usage import UsageReports
 from stepmeter.settings import Settings
+
+if TYPE_CHECKING:
+    import httpx2
 
 
 class UsageLog(UsageRecorder, UsageReports):
@@ -49,6 +53,7 @@ class Stepmeter:
         self._gateway = Gateway()
         self._incidents = Incidents(self.settings)
         self._background = Background()
+        self._sdk = SdkMeter(self.settings, self._ledger)
         self.organizations = Organizations(self._store, partial(subjects.apply_kept, self._store))
         self.usage = UsageLog(self._store)
         self.billing = Billing(self._store)
@@ -61,6 +66,7 @@ class Stepmeter:
         await self.aclose()
 
     async def aclose(self) -> None:
+        await self._sdk.aclose()
         await self._background.drain(self.settings.database_timeout_seconds)
         await self._incidents.flush()
         await self._gateway.aclose()
@@ -68,6 +74,14 @@ class Stepmeter:
 
     def _ledger(self, client: Client | None = None) -> tuple[Guard, Journal]:
         return open_ledger(self._store, self._keyring, self._incidents, self._background, client)
+
+    def http_client(self, **options: Any) -> "httpx2.Client":
+        """For an SDK's `http_client`: meters its calls with nothing patched. `options` are httpx2's."""
+        return self._sdk.http_client(options)
+
+    def async_http_client(self, **options: Any) -> "httpx2.AsyncClient":
+        """The same for `AsyncOpenAI` and `AsyncAnthropic`."""
+        return self._sdk.async_http_client(options)
 
     def quota(self, organization_id: Id) -> Quota:
         return Quota(self._store, organization_id)

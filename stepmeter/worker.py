@@ -2,13 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
-from temporalio import worker as temporal
 from temporalio.client import Client, ClientConfig
 from temporalio.plugin import SimplePlugin
 from temporalio.service import RPCError, RPCStatusCode
@@ -22,12 +21,11 @@ from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.db import organizations, schema
 from stepmeter.interceptors.attribution import AttributionInterceptor
-from stepmeter.interceptors.guard import GuardInterceptor
-from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
+from stepmeter.interceptors.metering import Metering
 from stepmeter.interceptors.sdk_calls import SdkCallsInterceptor
-from stepmeter.interceptors.track import TrackInterceptor
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
+from stepmeter.ledger.waiting import wake_waiters
 from stepmeter.meter import Stepmeter
 
 _logger = logging.getLogger(__name__)
@@ -58,7 +56,7 @@ class StepmeterPlugin(SimplePlugin):
         return config
 
     def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
-        if any(isinstance(each, _Metering) for each in config.get("interceptors") or ()):
+        if any(isinstance(each, Metering) for each in config.get("interceptors") or ()):
             raise ConfigurationError(
                 "This worker has StepmeterPlugin twice. A worker takes its client's plugins, so leave the "
                 "plugin in `Client.connect` and take it out of `Worker(plugins=...)`."
@@ -77,7 +75,7 @@ class StepmeterPlugin(SimplePlugin):
         # Innermost, so that the user's interceptors wrap whole steps and cannot come between call and charge.
         config["interceptors"] = [
             *(config.get("interceptors") or ()),
-            _Metering(context, context.has_external_storage),
+            Metering(context, context.has_external_storage),
             SdkCallsInterceptor(meter._sdk),
         ]
         return config
@@ -86,20 +84,22 @@ class StepmeterPlugin(SimplePlugin):
         config = super().configure_replayer(config)
         has_storage = config["data_converter"].external_storage is not None
         config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
-        config["interceptors"] = [*(config.get("interceptors") or ()), _Metering(None, has_storage)]
+        config["interceptors"] = [*(config.get("interceptors") or ()), Metering(None, has_storage)]
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
         interceptors = worker.config(active_config=True)["interceptors"]
-        [context] = [each.context for each in interceptors if isinstance(each, _Metering) and each.context]
+        [context] = [each.context for each in interceptors if isinstance(each, Metering) and each.context]
         is_own = worker.task_queue == self._meter.settings.task_queue
         async with AsyncExitStack() as stack:
             try:
                 await _prepare(context)
                 await stack.enter_async_context(present(context.store, worker.client, polls_own_queue=is_own))
                 if is_own:
-                    stack.callback(asyncio.create_task(_keep_schedules(context)).cancel)
-                elif self._meter.settings.embedded_worker:
+                    await stack.enter_async_context(_running(_keep_schedules(context)))
+                if is_own or not self._meter.settings.embedded_worker:
+                    await stack.enter_async_context(_running(wake_waiters(context.store, worker.client)))
+                else:
                     await stack.enter_async_context(self._serving_own_queue(worker.client))
             except BaseException as error:
                 if isinstance(error, StepmeterError):
@@ -163,28 +163,16 @@ class _Embedded:
         await asyncio.wait([self._running])
 
 
-class _Metering(temporal.Interceptor):
-    def __init__(self, context: WorkerContext | None, has_external_storage: bool) -> None:
-        self.context = context
-        self._for_workflows = RunInterceptorWithStorage if has_external_storage else RunInterceptor
-
-    def intercept_activity(
-        self, next: temporal.ActivityInboundInterceptor
-    ) -> temporal.ActivityInboundInterceptor:
-        assert self.context is not None
-        track = TrackInterceptor(next, self.context.journal, self.context.client)
-        return GuardInterceptor(
-            track,
-            self.context.guard,
-            self.context.store.settings,
-            self.context.is_searchable,
-            self.context.has_external_storage,
-        )
-
-    def workflow_interceptor_class(
-        self, input: temporal.WorkflowInterceptorClassInput
-    ) -> type[temporal.WorkflowInboundInterceptor]:
-        return self._for_workflows
+@asynccontextmanager
+async def _running(work: Coroutine[None, None, None]) -> AsyncIterator[None]:
+    task = asyncio.create_task(work)
+    try:
+        yield
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+        if not task.cancelled() and (error := task.exception()):
+            _logger.error("Part of the worker's upkeep has failed", exc_info=error)
 
 
 def _passing_through(runner: WorkflowRunner | None) -> WorkflowRunner:
