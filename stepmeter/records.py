@@ -142,6 +142,15 @@ class Grant:
 
 
 @dataclass(frozen=True)
+class UserBudget:
+    user_id: str | None
+    """None for the budget of each user who has none of their own."""
+    credits: int
+    used: int | None
+    """What the user has spent in this period."""
+
+
+@dataclass(frozen=True)
 class Credential:
     provider: str
     model: str | None

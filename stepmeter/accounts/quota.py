@@ -1,6 +1,6 @@
 """One organization's allowance, extra credits and budgets."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 
 from sqlalchemy import RowMapping
@@ -13,7 +13,7 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
 from stepmeter.db import grants, organizations, period_moves
 from stepmeter.db.organizations import Allowance
-from stepmeter.records import AllowanceChange, Grant, QuotaStatus, from_row
+from stepmeter.records import AllowanceChange, Grant, QuotaStatus, UserBudget, from_row
 from stepmeter.settings import Settings
 
 _SELF_HOSTED = QuotaStatus(
@@ -31,15 +31,6 @@ _SELF_HOSTED = QuotaStatus(
     percent_used=0.0,
     is_exceeded=False,
 )
-
-
-@dataclass(frozen=True)
-class UserBudget:
-    user_id: str | None
-    """None for the budget of each user who has none of their own."""
-    credits: int
-    used: int | None
-    """What the user has spent in this period."""
 
 
 def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:

@@ -11,6 +11,7 @@ from datetime import timedelta
 from temporalio.client import Client
 from temporalio.common import WorkflowIDConflictPolicy
 
+from stepmeter.accounts import payments
 from stepmeter.billing import payloads
 from stepmeter.billing.facts import Event
 from stepmeter.core import wire
@@ -51,21 +52,26 @@ async def handle(
             "Check STRIPE_WEBHOOK_SECRET and the clock, and pass the body unchanged.",
         )
     try:
-        event = payloads.read_event(json.loads(body))
+        event = payloads.read_event(payload := json.loads(body))
     except (ValueError, RecursionError):
         return WebhookReply(400, "The body is not JSON.")
     except payloads.UnreadablePayload as error:
         _logger.warning("A signed Stripe webhook was refused. %s", error)
         return WebhookReply(400, str(error))
-    if event is None:
+    payment, live_mode = payments.named_in(payload), payload.get("livemode")
+    if event is None and payment is None:
         return WebhookReply(200, "Ignored: it does not bear on credits, or is a connected account's.")
-    if not is_our_mode(settings, event):
-        return WebhookReply(200, f"Ignored: it is a {'live' if event.live_mode else 'test'} mode event.")
+    if is_other_mode(settings, live_mode):
+        return WebhookReply(200, f"Ignored: it is a {'live' if live_mode else 'test'} mode event.")
     try:
         async with asyncio.timeout(_TEMPORAL_TIMEOUT.total_seconds()):
-            await _start(await get_client(), settings, event)
+            client = await get_client()
+            if event:
+                await _start(client, settings, event)
+            if payment:
+                await payments.start(client, settings, payment)
     except Exception as error:  # The client, its codec and its interceptors are the user's.
-        _logger.warning("Temporal did not take the Stripe event %s: %r", event.id, error)
+        _logger.warning("Temporal did not take the Stripe event %s: %r", payload["id"], error)
         return WebhookReply(503, "Temporal did not take the event. Send it again later.")
     return WebhookReply(200, "Accepted.")
 

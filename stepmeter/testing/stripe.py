@@ -14,6 +14,8 @@ from typing import Any
 from temporalio.client import Client
 from temporalio.common import RawValue
 
+from stepmeter.accounts import payments
+from stepmeter.billing import payloads
 from stepmeter.billing.webhook import workflow_id
 from stepmeter.billing.windows import months_after
 from stepmeter.core import wire
@@ -54,7 +56,10 @@ async def deliver(meter: Stepmeter, client: Client, event: Json) -> Json:
         raise RuntimeError(f"The webhook answered {reply.status}. {reply.message}")
     if reply.message.startswith("Ignored"):
         return {"outcome": "ignored", "reason": reply.message}
-    handle = client.get_workflow_handle(workflow_id(meter.settings, event["id"]), result_type=RawValue)
+    id = workflow_id(meter.settings, event["id"])
+    if (key := payments.named_in(event)) and payloads.read_event(event) is None:
+        id = payments.workflow_id(meter.settings, key)
+    handle = client.get_workflow_handle(id, result_type=RawValue)
     result: Json = wire.unpack(await handle.result())
     return result
 
@@ -71,6 +76,7 @@ def subscription_event(
     period_end: Time | None = None,
     at: Time | None = None,
     lookup_key: str | None = None,
+    quantity: int = 1,
     organization_id: str | None = None,
     after: Json | None = None,
     legacy: bool = False,
@@ -93,7 +99,7 @@ def subscription_event(
     end = _seconds(period_end or months_after(start, 1))
     status = status or {"deleted": "canceled", "paused": "paused"}.get(change, "active")
     period = {"current_period_start": start, "current_period_end": end}
-    item = {"id": "si_1", "price": {"id": price, "lookup_key": lookup_key}, "quantity": 1}
+    item = {"id": "si_1", "price": {"id": price, "lookup_key": lookup_key}, "quantity": quantity}
     is_trial = status == "trialing"
     payload: Json = {
         "id": subscription or (earlier["id"] if earlier else _subscription_of(customer)),
@@ -153,7 +159,8 @@ def invoice_paid_event(
         "customer": customer,
         "status": "paid",
         "billing_reason": billing_reason,
-        "amount_paid": amount,
+        "currency": "usd",
+        **dict.fromkeys(("amount_paid", "total", "total_excluding_tax"), amount),
         "created": start,
         "period_start": months_after(start, -1) if billing_reason == "subscription_cycle" else start,
         "period_end": start,
@@ -172,6 +179,7 @@ def checkout_event(
     pack: str | None = None,
     subscription: str | None = None,
     payment_status: str = "paid",
+    amount: int = 1000,
     at: Time | None = None,
 ) -> Json:
     """`checkout.session.<change>`, for a pack or for a subscription."""
@@ -185,6 +193,8 @@ def checkout_event(
         "subscription": subscription,
         "payment_intent": None if subscription else f"pi_{session}",
         "payment_status": payment_status,
+        "currency": "usd",
+        "amount_total": amount,
     }
     return _event(f"checkout.session.{change}", payload, at)
 

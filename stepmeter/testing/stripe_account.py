@@ -85,10 +85,9 @@ class StripeAccount:
                 sold |= {"at": self._time(), "period_start": self._time()}
                 named = session["subscription_data"]["metadata"]
                 events = [
-                    subscription_event(lookup_key=price["lookup_key"], **named, **sold),
+                    subscription_event(lookup_key=price["lookup_key"], quantity=seats, **named, **sold),
                     invoice_paid_event(billing_reason="subscription_create", amount=amount, **sold),
                 ]
-                events[0]["data"]["object"]["items"]["data"][0]["quantity"] = seats
                 self.happen(*events)
             return [*events, self._event("checkout.session.completed", session)]
 
@@ -126,7 +125,7 @@ class StripeAccount:
         period = {name: int(moment) for name, moment in given["period"].items()}
         item = self.add("invoiceitem", **given | {"amount": amount, "period": period})
         invoice["lines"]["data"].append(item | {"object": "line_item"})
-        invoice["total"] += amount
+        invoice["total"] = invoice["total_excluding_tax"] = invoice["total"] + amount
         return item
 
     def _finalize_invoice(self, given: Json, id: str) -> Json:
