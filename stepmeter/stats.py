@@ -8,6 +8,7 @@ from typing import Literal
 from stepmeter.core.requests import ProviderType
 
 Interval = Literal["day", "week", "month"]
+Concern = Literal["losing", "nearly_exhausted"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,3 +90,73 @@ class IncidentGroup(Incident):
     count: int
     first_at: datetime
     last_at: datetime
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """What a workflow run has charged one organization."""
+
+    namespace: str
+    workflow_id: str
+    run_id: str
+    workflow: str | None
+    organization_id: str
+    steps: int
+    credits: int
+    is_pending: bool
+    last_step_at: datetime
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margin:
+    """What calls on the platform's keys cost, and what was paid for them."""
+
+    calls: int
+    credits: int
+    cost: Decimal | None
+    """In US dollars; None if no call's cost is known."""
+    unpriced_calls: int
+    revenue: dict[str, Decimal]
+    """What is known of it, by currency, such as `{"usd": Decimal("49")}`."""
+    has_unknown_revenue: bool
+    margin: Decimal | None
+    """In US dollars; None if any cost or revenue is unknown, or any revenue is in another currency."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarginBucket(Margin):
+    start: date
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarginGroup(Margin):
+    name: str | None
+    """None for the rest: all but the 100 costliest, and the revenue of plans on which no credit was spent."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrganizationMargin(Margin):
+    organization_id: str
+    name: str | None
+    stripe_customer_id: str | None
+    plan: str
+    remaining: int | None
+    """Credits left; None when unlimited."""
+    is_losing: bool
+    is_nearly_exhausted: bool
+    """What it has left is a fifth of its allowance or less."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margins:
+    period_start: datetime
+    period_end: datetime
+    """The first moment that is left out."""
+    interval: Interval
+    totals: Margin
+    buckets: list[MarginBucket]
+    plans: list[MarginGroup]
+    models: list[MarginGroup]
+    features: list[MarginGroup]
+    organizations: list[OrganizationMargin]
+    """One page. The loss-making and the nearly exhausted come first, and then the lowest margins."""

@@ -8,26 +8,28 @@ from typing import Annotated, BinaryIO, Literal
 
 import typer
 
-from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
+from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter, parsed
+from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.money import money
 from stepmeter.core.text import count
 from stepmeter.dev import terminal
-from stepmeter.stats import UsageGroup, UsageStats, UsageTotals
+from stepmeter.stats import Margin, UsageGroup, UsageStats, UsageTotals
 
-app = group("See and export where an organization's credits went.")
+app = group("See where credits went, what they earned, and what was refused.")
 
 
-def _day(text: str) -> date:
-    try:
-        return date.fromisoformat(text.strip())
-    except ValueError:
-        raise typer.BadParameter("write a date as 2027-01-31.") from None
+_day = parsed(reading.day_or_moment)
 
 
 Days = Annotated[int | None, typer.Option(min=1, help="How many UTC days. 30 unless both dates are given.")]
 Start = Annotated[date | None, typer.Option("--period-start", parser=_day, metavar="DATE", help="First day.")]
 End = Annotated[date | None, typer.Option("--period-end", parser=_day, metavar="DATE", help="Last day.")]
 
+Interval = Annotated[Literal["day", "week", "month"], typer.Option(help="What a row covers.")]
+Limit = Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")]
+
+_MARGIN = [">Credits", ">Provider cost", ">Revenue", ">Margin"]
 _SUMS = [">Calls", ">Tokens", ">Credits", ">Est. cost"]
 
 
@@ -38,7 +40,7 @@ async def stats(
     days: Days = None,
     start: Start = None,
     end: End = None,
-    interval: Annotated[Literal["day", "week", "month"], typer.Option(help="What a row covers.")] = "day",
+    interval: Interval = "day",
     by_user: Annotated[bool, typer.Option("--by-user", help="Keep users apart.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -80,6 +82,87 @@ async def export(
                 await _copy(header, chunks, file)
         except OSError as error:
             raise InvalidRequest(f"{output} cannot be written: {error.strerror}.") from None
+
+
+@app.command()
+@blocking
+async def margins(
+    days: Days = None,
+    start: Start = None,
+    end: End = None,
+    interval: Interval = "day",
+    limit: Limit = 50,
+    as_json: AsJson = False,
+) -> None:
+    """Show cost, revenue and margin over all organizations, and rank them."""
+    async with open_meter() as meter:
+        with terminal.progress("Adding up"):
+            found = await meter.usage.margins(
+                days=days, period_start=start, period_end=end, interval=interval, limit=limit
+            )
+    if as_json:
+        return terminal.show_json(found)
+    over_time = [(each.start, *_margin(each)) for each in found.buckets if each.calls or each.revenue]
+    total = [terminal.cell(value, "bold") for value in ("Total", *_margin(found.totals))]
+    terminal.console().print(terminal.table([interval.capitalize(), *_MARGIN], [*over_time, total]), "")
+    for name, groups in [("Plan", found.plans), ("Model", found.models), ("Feature", found.features)]:
+        if rows := [(each.name or "(the rest)", *_margin(each)) for each in groups]:
+            terminal.console().print(terminal.table([name, *_MARGIN], rows), "")
+    ranked = [
+        (
+            *(each.organization_id, each.plan, *_margin(each)),
+            ", ".join(["losing money"] * each.is_losing + ["nearly out"] * each.is_nearly_exhausted),
+        )
+        for each in found.organizations
+    ]
+    terminal.show_table(["Organization", "Plan", *_MARGIN, ""], ranked, empty="There are no organizations.")
+
+
+@app.command()
+@blocking
+async def incidents(
+    organization: OrganizationId,
+    user: Annotated[str | None, typer.Option(help="Only this user's.")] = None,
+    limit: Limit = 50,
+    as_json: AsJson = False,
+) -> None:
+    """List refusals and provider failures, newest first."""
+    async with open_meter() as meter:
+        found = await meter.usage.incidents(organization, user_id=user, limit=limit)
+    if as_json:
+        return terminal.show_json(found)
+    rows = [(i.last_at, i.count, i.cause, i.user_id, i.workflow_id, i.message) for i in found]
+    terminal.show_table(
+        ["Last", ">Times", "Cause", "User", "Workflow", "Message"], rows, empty="There are none."
+    )
+
+
+@app.command()
+@blocking
+async def runs(
+    workflow_id: Annotated[str | None, typer.Argument(help="A workflow id, or part of a recent one.")] = None,
+    limit: Limit = 50,
+    as_json: AsJson = False,
+) -> None:
+    """List runs with their steps and credits, newest first."""
+    async with open_meter() as meter:
+        found = await meter.usage.runs(workflow_id, limit=limit)
+    if as_json:
+        return terminal.show_json(found)
+    headings = ["Workflow", "Run", "Organization", ">Steps", ">Credits", "Last step"]
+    rows = [(r.workflow_id, r.run_id, r.organization_id, r.steps, r.credits, r.last_step_at) for r in found]
+    terminal.show_table(headings, rows, empty="No run was found.")
+
+
+def _margin(sums: Margin) -> tuple[object, ...]:
+    cost = [] if sums.cost is None else [money(sums.cost)]
+    revenue = [money(amount, currency) for currency, amount in sums.revenue.items()]
+    return (
+        sums.credits,
+        " + ".join(cost + ["Unknown"] * bool(sums.unpriced_calls)),
+        " + ".join(revenue + ["Unknown"] * sums.has_unknown_revenue) or "$0.00",
+        money(sums.margin),
+    )
 
 
 async def _copy(header: str, chunks: AsyncIterator[str], file: BinaryIO) -> None:

@@ -1,41 +1,43 @@
-"""Statements behind the operator's lists."""
+"""Statements behind the list of runs."""
 
 from collections.abc import Sequence
 from datetime import datetime
 
-from sqlalchemy import RowMapping, func, select, text
+from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.tables import journal
 from stepmeter.db.upkeep import BATCH
 
+RECENT = 20_000
 
-async def recent_runs(
-    connection: AsyncConnection, organization_id: str | None, steps: int, limit: int
+_RUN = "namespace, workflow_id, run_id, organization_id"
+
+
+async def runs(
+    connection: AsyncConnection, organization_id: str | None, search: bytes, limit: int, *, is_exact: bool
 ) -> Sequence[RowMapping]:
-    """The workflow runs behind the latest `steps` journal entries, newest first, once for each payer."""
-    run = ("namespace", "workflow_id", "run_id", "organization_id")
-    columns = (*run, "source", "source_id", "credits", "recorded_at", "committed_at")
-    entries = select(*(journal.c[name] for name in columns))
+    """Runs, newest first, once for each payer.
+
+    `search` is a whole workflow id, or else part of the workflow id or run id of a run among the latest.
+    """
+    chosen = "workflow_id = :search" if is_exact else "workflow_id IS NOT NULL"
     if organization_id is not None:
-        entries = entries.where(journal.c.organization_id == organization_id)
-    latest = entries.order_by(journal.c.recorded_at.desc()).limit(steps).subquery().c
-    last_step_at = func.max(latest.recorded_at).label("last_step_at")
-    statement = (
-        select(
-            *(latest[name] for name in run),
-            func.min(latest.source_id).filter(latest.source == "workflow").label("workflow"),
-            func.count().label("steps"),
-            func.sum(latest.credits).label("credits"),
-            func.bool_or(latest.committed_at.is_(None)).label("is_pending"),
-            last_step_at,
-        )
-        .where(latest.workflow_id.is_not(None))
-        .group_by(*(latest[name] for name in run))
-        .order_by(last_step_at.desc())
-        .limit(limit)
-    )
-    return (await connection.execute(statement)).mappings().all()
+        chosen += " AND organization_id = :organization_id"
+    statement = f"""
+        SELECT {_RUN}, min(workflow) AS workflow, sum(steps) AS steps,
+            CAST(sum(credits) AS bigint) AS credits, bool_or(is_pending) AS is_pending,
+            max(last_step_at) AS last_step_at
+        FROM (
+            (SELECT {_RUN}, workflow, steps, credits, false AS is_pending, last_step_at FROM stepmeter.runs
+                WHERE {chosen} ORDER BY last_step_at DESC LIMIT {RECENT})
+            UNION ALL
+            SELECT {_RUN}, CASE WHEN source = 'workflow' THEN source_id END, 1, credits, true, recorded_at
+            FROM stepmeter.journal WHERE committed_at IS NULL AND {chosen}
+        ) parts
+        WHERE position(:search IN workflow_id) > 0 OR position(:search IN convert_to(run_id, 'UTF8')) > 0
+        GROUP BY {_RUN} ORDER BY max(last_step_at) DESC LIMIT :limit"""
+    parameters = {"organization_id": organization_id, "search": search, "limit": limit}
+    return (await connection.execute(text(statement), parameters)).mappings().all()
 
 
 async def prune_runs(connection: AsyncConnection, before: datetime) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time, timedelta
+from typing import get_args
 
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
@@ -35,6 +36,21 @@ def resolve(
     if end - start > MAX_DAYS * _DAY:
         raise InvalidRequest(f"`period_start` and `period_end` can be at most {MAX_DAYS:,} days apart.")
     return start, end
+
+
+def named(now: datetime, span: str) -> tuple[datetime, datetime]:
+    """One of the dashboard's spans up to today: "12m", or a number of days such as "7d"."""
+    if span != "12m":
+        return resolve(now, int(span.removesuffix("d")), None, None)
+    today = now.astimezone(UTC)
+    year, month = divmod(today.year * 12 + today.month - 12, 12)
+    return resolve(now, None, date(year, month + 1, 1), None)
+
+
+def interval(value: Interval) -> Interval:
+    if value not in get_args(Interval):
+        raise InvalidRequest('`interval` must be "day", "week" or "month".')
+    return value
 
 
 def bucket_starts(start: datetime, end: datetime, interval: Interval) -> Iterator[date]:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import UTC
+from itertools import compress
 
 from sqlalchemy import RowMapping
 
@@ -15,11 +16,12 @@ from stepmeter.db.analytics import COUNTS, LABELS, Selection
 PAGE_ROWS = 1000
 
 _HEADER = ("time", "organization_id", *LABELS, *COUNTS, "cost_usd", "status")
+_COSTS = ("unpriced_calls", "cost_usd")
 # Some spreadsheets trim leading blanks, and some take the full-width signs for the plain ones.
 _FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
 
-async def csv_chunks(store: Store, selection: Selection) -> AsyncIterator[str]:
+async def csv_chunks(store: Store, selection: Selection, with_costs: bool = True) -> AsyncIterator[str]:
     """The usage as it stood at one moment.
 
     No connection is held between pages, so a slow reader cannot starve the guard of one.
@@ -27,25 +29,26 @@ async def csv_chunks(store: Store, selection: Selection) -> AsyncIterator[str]:
     async with store.database.transaction(snapshot=True) as connection:
         last_id = await analytics.last_row_id(connection, selection)
         pending = await analytics.pending_rows(connection, selection)
-    yield ",".join(_HEADER) + "\r\n"
+    shown = [with_costs or name not in _COSTS for name in _HEADER]
+    yield ",".join(compress(_HEADER, shown)) + "\r\n"
     after = None
     while True:
         async with store.database.transaction() as connection:
             rows = await analytics.committed_rows(connection, selection, after, last_id, PAGE_ROWS)
         if rows:
-            yield _lines(selection, rows, "committed")
+            yield _lines(selection, rows, "committed", shown)
         if len(rows) < PAGE_ROWS:
             break
         after = rows[-1]
     for first in range(0, len(pending), PAGE_ROWS):
-        yield _lines(selection, pending[first : first + PAGE_ROWS], "pending")
+        yield _lines(selection, pending[first : first + PAGE_ROWS], "pending", shown)
 
 
-def _lines(selection: Selection, rows: Iterable[RowMapping], status: str) -> str:
+def _lines(selection: Selection, rows: Iterable[RowMapping], status: str, shown: list[bool]) -> str:
     lines = io.StringIO()
     # All text is quoted, or a spreadsheet that also splits at ";" would start a cell in the middle of it.
     writer = csv.writer(lines, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows(_cells(selection, row, status) for row in rows)
+    writer.writerows(compress(_cells(selection, row, status), shown) for row in rows)
     return lines.getvalue()
 
 

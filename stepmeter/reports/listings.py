@@ -1,49 +1,67 @@
-"""The operator's lists: organizations with their balances, and recent runs."""
+"""The operator's lists: balances, runs, and refusals and provider failures."""
 
-from dataclasses import dataclass
 from datetime import datetime
 
 from stepmeter.accounts.quota import status_of
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import well_formed
 from stepmeter.db import analytics_lists, organizations
-from stepmeter.records import Organization, QuotaStatus, from_row
-
-RECENT_RUNS = 100
-RECENT_STEPS = 20_000
-
-
-@dataclass(frozen=True)
-class Run:
-    namespace: str
-    workflow_id: str
-    run_id: str
-    workflow: str | None
-    organization_id: str
-    steps: int
-    credits: int
-    is_pending: bool
-    last_step_at: datetime
+from stepmeter.db import incidents as statements
+from stepmeter.records import QuotaStatus, from_row
+from stepmeter.stats import IncidentGroup, Run
 
 
-async def balances(
-    store: Store, search: str, after: str | None, limit: int
-) -> list[tuple[Organization, QuotaStatus]]:
-    search = checks.optional_label("search", search.strip()) or ""
-    after = None if after is None else checks.identifier("`after`", after)
-    async with store.database.transaction(snapshot=True) as connection:
-        rows = await organizations.page(connection, after, limit, search)
-        found = await organizations.balances(connection, [row["id"] for row in rows], store.rules)
-    statuses = {balance["id"]: status_of(store.settings, balance) for balance in found}
-    return [(from_row(Organization, row), statuses[row["id"]]) for row in rows]
-
-
-async def recent_runs(store: Store, organization_id: str | None) -> list[Run]:
-    if organization_id is not None:
-        checks.organization_id(organization_id)
+async def now(store: Store) -> datetime:
     async with store.database.transaction() as connection:
-        rows = await analytics_lists.recent_runs(connection, organization_id, RECENT_STEPS, RECENT_RUNS)
+        return await organizations.now(connection)
+
+
+async def statuses(store: Store, organization_ids: list[str]) -> dict[str, QuotaStatus]:
+    async with store.database.transaction() as connection:
+        balances = await organizations.balances(connection, organization_ids, store.rules)
+    return {balance["id"]: status_of(store.settings, balance) for balance in balances}
+
+
+async def runs(store: Store, search: str | None, organization_id: checks.Id | None, limit: int) -> list[Run]:
+    payer = None if organization_id is None else checks.organization_id(organization_id)
+    wanted, limit = _stored(search), checks.page_size(limit)
+    async with store.database.transaction(snapshot=True) as connection:
+        rows = await analytics_lists.runs(connection, payer, wanted, limit, is_exact=True) if wanted else []
+        rows = rows or await analytics_lists.runs(connection, payer, wanted.strip(), limit, is_exact=False)
+    return [from_row(Run, row, workflow_id=row["workflow_id"].decode()) for row in rows]
+
+
+async def incidents(
+    store: Store,
+    organization_id: checks.Id | None,
+    user_id: checks.Id | None,
+    workflow_id: str | None,
+    before: int | None,
+    limit: int,
+) -> list[IncidentGroup]:
+    payer = None if organization_id is None else checks.organization_id(organization_id)
+    before = None if before is None else checks.row_id("before", before)
+    if payer is not None:
+        async with store.organization(payer):
+            pass  # A mistyped id must not read as "nothing went wrong".
+    async with store.database.transaction() as connection:
+        rows = await statements.page(
+            connection,
+            before,
+            checks.page_size(limit),
+            organization_id=payer,
+            user_id=checks.user_id(user_id),
+            workflow_id=_stored(workflow_id),
+        )
     return [
-        from_row(Run, row, workflow_id=row["workflow_id"].decode(), credits=int(row["credits"]))
+        from_row(IncidentGroup, row, workflow_id=row["workflow_id"] and row["workflow_id"].decode())
         for row in rows
     ]
+
+
+def _stored(workflow_id: str | None) -> bytes:
+    if not isinstance(workflow_id, str | None):
+        raise InvalidRequest(f"A workflow id must be a string, not {type(workflow_id).__name__}.")
+    return well_formed(workflow_id or "").encode()

@@ -1,7 +1,7 @@
 """One organization's balance and usage as the dashboard shows them, read at one moment."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from typing import Literal
 
@@ -12,7 +12,7 @@ from stepmeter.accounts.quota import status_of
 from stepmeter.accounts.store import Store
 from stepmeter.db import analytics, organizations
 from stepmeter.db.analytics import Selection
-from stepmeter.records import QuotaStatus
+from stepmeter.records import Organization, QuotaStatus, from_row
 from stepmeter.reports import date_ranges
 from stepmeter.reports.statistics import NO_USAGE, sums_of
 from stepmeter.stats import Interval, UsageTotals
@@ -60,6 +60,8 @@ class Series:
 @dataclass(frozen=True)
 class Overview:
     now: datetime
+    organization: Organization
+    is_subscribed: bool
     status: QuotaStatus
     interval: Interval
     buckets: list[date]
@@ -73,7 +75,7 @@ class Overview:
 
 
 async def overview(store: Store, organization_id: str, span: Span) -> Overview:
-    async with store.organization(organization_id) as (connection, _):
+    async with store.organization(organization_id) as (connection, organization):
         now, balance, selection = await _select(store, connection, organization_id, span)
         interval: Interval = "day" if selection.end - selection.start <= _MAX_DAILY else "month"
         whole, payers, by_bucket, by_bucket_and_feature, features, models, users = await analytics.sums(
@@ -84,6 +86,8 @@ async def overview(store: Store, organization_id: str, span: Span) -> Overview:
     buckets = list(date_ranges.bucket_starts(selection.start, selection.end, interval))
     return Overview(
         now=now,
+        organization=from_row(Organization, organization),
+        is_subscribed=organization["stripe_subscription_id"] is not None,
         status=status_of(store.settings, balance),
         interval=interval,
         buckets=buckets,
@@ -108,12 +112,8 @@ async def _select(
 ) -> tuple[datetime, RowMapping, Selection]:
     now = (await organizations.now(connection)).astimezone(UTC)
     [balance] = await organizations.balances(connection, [organization_id], store.rules)
-    days = {"7d": 7, "90d": 90}.get(span, 30)
-    selection = Selection(organization_id, *date_ranges.resolve(now, days, None, None))
-    if span == "12m":
-        year, month = divmod(now.year * 12 + now.month - 12, 12)
-        selection = replace(selection, start=datetime(year, month + 1, 1, tzinfo=UTC))
-    elif span == "period":
+    selection = Selection(organization_id, *date_ranges.named(now, "1d" if span == "period" else span))
+    if span == "period":
         # By id as well as by time: until a late invoice is paid, steps count against the period before.
         period_id = await analytics.period_id(connection, balance) or 0
         end = max(selection.end, balance["ends_at"])

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import fields
 from datetime import date
 from decimal import Decimal
-from typing import Any, get_args
+from typing import Any
 
 from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -42,8 +42,7 @@ async def select(
 async def stats(
     connection: AsyncConnection, selection: Selection, interval: Interval, by_user: bool
 ) -> UsageStats:
-    if interval not in get_args(Interval):
-        raise InvalidRequest('`interval` must be "day", "week" or "month".')
+    date_ranges.interval(interval)
     labels = (*_LABELS, "user_id") if by_user else _LABELS
     groupings = [("bucket", *labels), labels, ("bucket",), ()]
     finest, groups, buckets, whole = await analytics.sums(

@@ -10,7 +10,15 @@ from starlette.staticfiles import StaticFiles
 from temporalio.client import Client
 
 from stepmeter.meter import Stepmeter
-from stepmeter.web import api, health, operator_pages, organization_pages, sign_in
+from stepmeter.web import (
+    api,
+    customer_billing,
+    customer_pages,
+    health,
+    operator_pages,
+    organization_pages,
+    sign_in,
+)
 from stepmeter.web.context import Temporal
 from stepmeter.web.failures import handle_failures
 from stepmeter.web.gate import Gate
@@ -54,8 +62,8 @@ def create_app(meter: Stepmeter, client: Client | None = None) -> FastAPI:
         ],
     )
     app.state.meter, app.state.temporal, app.state.guesses = meter, temporal, Guesses()
-    for router in (api.router, sign_in.router, operator_pages.router, organization_pages.router):
-        app.include_router(router, max_body_size=_MAX_BODY_BYTES)
+    for area in (api, sign_in, operator_pages, organization_pages, customer_pages, customer_billing):
+        app.include_router(area.router, max_body_size=_MAX_BODY_BYTES)
     app.include_router(health.router)
     app.include_router(webhook)
     app.mount("/static", GZipMiddleware(StaticFiles(packages=[*_ASSETS]), compresslevel=4))

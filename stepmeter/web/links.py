@@ -12,7 +12,8 @@ from itsdangerous import BadData, URLSafeSerializer
 
 from stepmeter.core import checks
 from stepmeter.core.errors import ConfigurationError
-from stepmeter.db import revoked_links
+from stepmeter.core.text import shorten
+from stepmeter.db import organizations, revoked_links
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
 from stepmeter.web.paths import organization_page
@@ -68,12 +69,14 @@ def operator_link(
     return f"{base_url.rstrip('/')}/sign-in?{PARAMETER}={signed}"
 
 
-async def revoke_links(meter: Stepmeter, organization_id: checks.Id) -> None:
+async def revoke_links(meter: Stepmeter, organization_id: checks.Id, *, reason: str | None = None) -> None:
     """Ends every customer link that has been made for an organization so far."""
     organization_id = checks.organization_id(organization_id)
     async with meter._store.organization(organization_id, lock=True) as (connection, _):
         # By the clock that dates the links, not the database's.
         await revoked_links.revoke(connection, organization_id, datetime.fromtimestamp(time.time(), UTC))
+        cause = "Links revoked by the operator" + (f": {shorten(str(reason), 1000)}" if reason else "")
+        await organizations.record_change(connection, organization_id, cause)
 
 
 async def is_revoked(meter: Stepmeter, link: Pass) -> bool:

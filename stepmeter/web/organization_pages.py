@@ -1,23 +1,27 @@
-"""An organization's page, for the operator and for the customer who holds a link to it."""
+"""An organization's page for the operator, and what it shares with the customer's."""
 
+import secrets
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
+from starlette.responses import RedirectResponse
 
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.meter import Stepmeter
 from stepmeter.reports import export
 from stepmeter.reports.overview import Overview, Span, overview, selection_of
+from stepmeter.web import changes, forms
 from stepmeter.web.context import Meter
 from stepmeter.web.downloads import csv_download
-from stepmeter.web.links import Pass, customer_link
-from stepmeter.web.paths import OrganizationId, organization_page, with_query
-from stepmeter.web.rendering import render
+from stepmeter.web.links import customer_link
+from stepmeter.web.paths import OrganizationId, organization_page, prefix
+from stepmeter.web.rendering import SPANS, bucket_label, render
 
 CHANGES_PER_PAGE = 10
 
-_SPANS = {"period": "This period", "7d": "7 days", "30d": "30 days", "90d": "90 days", "12m": "12 months"}
+_ROWS = 10
 # Without it, Excel reads a file that was opened by a click as something other than UTF-8.
 _BYTE_ORDER_MARK = "\ufeff"
 
@@ -26,58 +30,98 @@ router = APIRouter(include_in_schema=False)
 
 @router.get("/organizations/{organization}")
 async def operators_page(
-    request: Request, meter: Meter, id: OrganizationId, span: Span = "30d", before: int | None = None
+    request: Request,
+    meter: Meter,
+    id: OrganizationId,
+    span: Span = "30d",
+    before: int | None = None,
+    incidents_before: int | None = None,
+    grants_before: int | None = None,
+    budgets_after: str | None = None,
+    user: str = "",
+    done: str = "",
 ) -> Response:
-    values = await _values(meter, id, span, before, partial(organization_page, id))
-    return render(request, "organization.html", **values, customer=None, preview=customer_link(meter, id))
+    values = await shared_values(meter, id, span, before, grants_before, partial(organization_page, id))
+    incidents = await meter.usage.incidents(id, user_id=user, before=incidents_before, limit=_ROWS + 1)
+    budgets = await meter.quota(id).user_budgets(after=budgets_after, limit=_ROWS + 1)
+    problem, sent = getattr(request.state, "refused_form", (None, forms.Fields()))
+    return render(
+        request,
+        "organization.html",
+        422 if problem else 200,
+        **values,
+        customer=None,
+        shows_costs=True,
+        shows_reasons=True,
+        preview=customer_link(meter, id),
+        incidents=page_of(incidents, _ROWS, incidents_before),
+        budgets=page_of(budgets, _ROWS, budgets_after),
+        user=user,
+        proof=forms.proof(request),
+        once=secrets.token_urlsafe(12),
+        notice=changes.DONE.get(done),
+        problem=problem,
+        sent=sent,
+    )
 
 
-@router.get("/customer")
-async def customers_page(
-    request: Request, meter: Meter, sig: str, span: Span = "30d", before: int | None = None
-) -> Response:
-    def link(below: str = "", **query: object) -> str:
-        return with_query(f"/customer{below}", sig=sig, **query)
-
-    customer: Pass = request.state.customer
-    values = await _values(meter, customer.subject, span, before, link)
-    return render(request, "organization.html", **values, customer=customer)
+@router.post("/organizations/{organization}")
+async def change(request: Request, meter: Meter, id: OrganizationId, form: forms.OperatorsForm) -> Response:
+    try:
+        await changes.apply(meter, id, form)
+    except InvalidRequest as error:
+        request.state.refused_form = str(error), form
+        return await operators_page(request, meter, id)
+    return RedirectResponse(prefix(request.scope) + organization_page(id, done=form["change"]), 303)
 
 
 @router.get("/organizations/{organization}/usage.csv")
 async def operators_export(meter: Meter, id: OrganizationId, span: Span = "30d") -> Response:
+    return await download(meter, id, span, with_costs=True)
+
+
+async def download(meter: Stepmeter, id: str, span: Span, *, with_costs: bool) -> Response:
     selection = await selection_of(meter._store, id, span)
-    return await csv_download(id, export.csv_chunks(meter._store, selection), _BYTE_ORDER_MARK)
+    return await csv_download(id, export.csv_chunks(meter._store, selection, with_costs), _BYTE_ORDER_MARK)
 
 
-@router.get("/customer/usage.csv")
-async def customers_export(request: Request, meter: Meter, span: Span = "30d") -> Response:
-    return await operators_export(meter, request.state.customer.subject, span)
-
-
-async def _values(
-    meter: Stepmeter, id: str, span: Span, before: int | None, link: Callable[..., str]
+async def shared_values(
+    meter: Stepmeter,
+    id: str,
+    span: Span,
+    before: int | None,
+    grants_before: int | None,
+    link: Callable[..., str],
 ) -> dict[str, Any]:
-    usage = await overview(meter._store, id, span)
-    changes = await meter.quota(id).history(before=before, limit=CHANGES_PER_PAGE + 1)
-    is_self_hosted = meter.settings.self_hosted
+    usage, quota = await overview(meter._store, id, span), meter.quota(id)
+    history = await quota.history(before=before, limit=CHANGES_PER_PAGE + 1)
     return {
         "id": id,
         "link": link,
         "span": span,
-        "spans": {key: name for key, name in _SPANS.items() if not (is_self_hosted and key == "period")},
+        "spans": SPANS if meter.settings.self_hosted else {"period": "This period", **SPANS},
         "usage": usage,
         "chart": _chart(usage),
-        "is_self_hosted": is_self_hosted,
-        "changes": changes[:CHANGES_PER_PAGE],
-        "has_older": len(changes) > CHANGES_PER_PAGE,
-        "has_newer": before is not None,
+        "history": page_of(history, CHANGES_PER_PAGE, before),
+        "grants": page_of(await quota.grants(before=grants_before, limit=_ROWS + 1), _ROWS, grants_before),
     }
+
+
+def page_of(rows: list[Any], size: int, place: object) -> dict[str, Any]:
+    return {"rows": rows[:size], "has_more": len(rows) > size, "is_first": place is None}
 
 
 def _chart(usage: Overview) -> dict[str, Any]:
-    is_daily = usage.interval == "day"
-    return {
-        "labels": [f"{day.day} {day:%b}" if is_daily else f"{day:%b %Y}" for day in usage.buckets],
-        "series": [vars(series) for series in usage.series],
-    }
+    def view(measure: str) -> dict[str, Any]:
+        series = [
+            {
+                "label": each.name or "All others",
+                "color": f"series-{place}" if each.name else "series-rest",
+                "data": getattr(each, measure),
+            }
+            for place, each in enumerate(usage.series, 1)
+        ]
+        return {"is_stacked": True, "series": series}
+
+    labels = [bucket_label(day, usage.interval) for day in usage.buckets]
+    return {"labels": labels, "views": {"Credits": view("credits"), "Calls": view("calls")}}

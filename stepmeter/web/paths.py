@@ -5,6 +5,7 @@ from typing import Annotated
 from urllib.parse import quote, unquote, urlencode
 
 from fastapi import Depends, Path, Query
+from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from stepmeter.core.errors import InvalidRequest
@@ -15,6 +16,10 @@ _PLAIN = re.compile(r"\w[\w.@:-]*", re.ASCII)
 def prefix(scope: Scope) -> str:
     """Where the app is mounted, ready to go in front of its own paths."""
     return quote(scope.get("root_path", "").rstrip("/"))
+
+
+def is_https(request: HTTPConnection) -> bool:
+    return "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
 
 
 def own_path(scope: Scope) -> str:

@@ -4,16 +4,16 @@ import re
 import secrets
 from datetime import timedelta
 from typing import Any
-from urllib.parse import parse_qsl
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import APIRouter, Request, Response
 from starlette.responses import RedirectResponse
 
 from stepmeter.settings import Settings
 from stepmeter.web import links
 from stepmeter.web.context import Meter
+from stepmeter.web.forms import Form
 from stepmeter.web.gate import SESSION_COOKIE, is_token, valid_pass
-from stepmeter.web.paths import prefix
+from stepmeter.web.paths import is_https, prefix
 from stepmeter.web.rendering import render
 
 SESSION = timedelta(hours=12)
@@ -35,18 +35,15 @@ async def sign_in_form(request: Request, meter: Meter, sig: str | None = None, n
 
 
 @router.post("/sign-in")
-async def sign_in(request: Request, meter: Meter) -> Response:
-    _require_own_page(request)
-    form = dict(parse_qsl((await request.body()).decode(errors="replace")))
+async def sign_in(request: Request, meter: Meter, form: Form) -> Response:
     page = form.get("next", "/")
-    if await is_token(request, form.get("token", "")):
+    if await is_token(request, form["token"]):
         return _start_session(request, meter.settings, page, may_change=True)
     return render(request, "sign_in.html", 403, next=page, problem="That is not the operator's token.")
 
 
 @router.post("/sign-out")
-async def sign_out(request: Request) -> Response:
-    _require_own_page(request)
+async def sign_out(request: Request, _: Form) -> Response:
     response = RedirectResponse(f"{prefix(request.scope)}/sign-in", 303)
     response.delete_cookie(SESSION_COOKIE, **_cookie_options(request))
     return response
@@ -60,11 +57,5 @@ def _start_session(request: Request, settings: Settings, page: str, may_change: 
 
 
 def _cookie_options(request: Request) -> dict[str, Any]:
-    is_https = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
-    return {"path": prefix(request.scope) or "/", "secure": is_https, "httponly": True, "samesite": "lax"}
-
-
-def _require_own_page(request: Request) -> None:
-    # Not `Origin`, which our referrer policy makes browsers send as "null".
-    if request.headers.get("sec-fetch-site", "same-origin") != "same-origin":
-        raise HTTPException(403, "This form was sent from another site. Open the dashboard and try again.")
+    path = prefix(request.scope) or "/"
+    return {"path": path, "secure": is_https(request), "httponly": True, "samesite": "lax"}

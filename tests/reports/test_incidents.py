@@ -1,12 +1,16 @@
 """Refusals and provider failures."""
 
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
+from temporalio.client import WorkflowFailureError
 
 from stepmeter.ledger import incidents
 from stepmeter.stats import Incident
+from stepmeter.testing import Failure
+from tests.jobs import Ask, Job
 from tests.runner import until
 
 
@@ -53,3 +57,37 @@ async def test_incidents_wait_out_a_failing_database(log, books):
     log.record(refusal(user_id="ann"))
 
     await until(lambda: kept(books) == [{"user_id": "ann", "run_id": None, "count": 1}])
+
+
+async def test_a_refused_and_a_failed_run_are_listed_found_and_forgotten(meter, runner, stand_in, books):
+    await meter.organizations.create("acme")
+    await meter.quota("acme").set_user_budget(1, user_id="ann")
+    stand_in.script(Failure(400), "Hello")
+    for name, job in [
+        ("failed", Job(payer={"user_id": "bob"})),
+        ("refused", Job(payer={"user_id": "ann"}, steps=2)),
+    ]:
+        with pytest.raises(WorkflowFailureError):
+            await runner.run(Ask, job, id=f"{name}-{runner.task_queue}")
+    await until(lambda: len(kept(books)) == 2)
+
+    found = {each.user_id: (each.cause, each.workflow_id) for each in await meter.usage.incidents("acme")}
+    [refused] = await meter.usage.incidents(workflow_id=f"refused-{runner.task_queue}")
+    [run] = await meter.usage.runs(f"refused-{runner.task_queue}")
+
+    assert found == {
+        "ann": ("user_budget", f"refused-{runner.task_queue}"),
+        "bob": ("provider_bad_request", f"failed-{runner.task_queue}"),
+    }
+    assert "1 of 1" in refused.message and (run.run_id, run.credits) == (refused.run_id, 1)
+    assert await meter.usage.runs("refused") == await meter.usage.runs(run.run_id) == [run]
+    assert await meter.usage.runs("failed") == await meter.usage.runs(organization_id="other") == []
+    await meter.organizations.forget_user("acme", "ann")
+    assert [each.user_id for each in await meter.usage.incidents("acme")] == ["bob"]
+
+    books.set_clock(datetime.now(UTC) + timedelta(days=29))
+    await meter.sweep(runner.client)
+    assert await meter.usage.runs(run.workflow_id) == [run]
+    books.set_clock(datetime.now(UTC) + timedelta(days=31))
+    await meter.sweep(runner.client)
+    assert await meter.usage.runs() == await meter.usage.incidents() == []

@@ -1,6 +1,7 @@
 import pytest
 
 from stepmeter.web import create_app, health
+from tests.web.browser import page as page
 from tests.web.serving import BEARER, TOKEN, serving
 
 

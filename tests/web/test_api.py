@@ -2,12 +2,15 @@
 
 import csv
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from urllib.parse import quote
 
 import pytest
 
-from tests.jobs import GPT
-from tests.reports.history import call, track
+from stepmeter import QuotaExceeded
+from tests.jobs import GPT, Ask, Job
+from tests.reports.history import call, paid, track
+from tests.runner import until
 
 ACME = "/organizations/acme"
 KEY = "sk-customer-0123456789abcdefWXYZ"
@@ -211,3 +214,36 @@ async def test_a_mistake_gets_an_error_that_names_it_and_changes_nothing(api, bo
     assert (await api.post("/organizations", json={"id": "x" * 100_000})).status_code == 413
     assert (await send(api, "GET", "/nothing", 404))["error"] == "NotFound"
     assert books.dump() == before
+
+
+async def test_names_and_budgets_are_read_back_and_links_revoked(api, meter):
+    await send(api, "PATCH", ACME, stripe_customer_id="cus_1")
+    named = await send(api, "PATCH", ACME, name="Acme")
+    for user in (None, "ann", 7):
+        await send(api, "PUT", f"{ACME}/quota/user-budget", 204, credits=5, user_id=user, reason="Fair")
+    link = await send(api, "POST", f"{ACME}/links", 201, billing=True)
+    assert "read-only" not in (await api.get(link["url"])).text
+    await send(api, "POST", f"{ACME}/links/revoke", 204)
+
+    assert (named["name"], named["stripe_customer_id"]) == ("Acme", "cus_1")
+    assert await pages(api, f"{ACME}/quota/user-budgets", "user_id", limit=1) == [[None], ["7"], ["ann"]]
+    assert (await api.get(link["url"])).status_code == 403
+
+
+async def test_margins_runs_and_incidents_are_served(api, meter, books, runner):
+    await track(meter, call("2026-03-01T12:00Z", cost="1.25"))
+    paid(books, 1000, "2026-03-01")
+    await meter.quota("acme").set_user_budget(1)
+    await runner.fails(QuotaExceeded, Ask, Job(steps=2, payer={"user_id": "ann"}), id=runner.task_queue)
+    await until(lambda: books.sql("SELECT FROM stepmeter.incidents"))
+
+    found = await send(api, "GET", "/margins?period_start=2026-03-01&days=1")
+    [run] = (await send(api, "GET", f"/runs?search={runner.task_queue}"))["items"]
+
+    assert [Decimal(found["totals"][name]) for name in ("cost", "margin")] == [
+        Decimal("1.25"),
+        Decimal("8.75"),
+    ]
+    assert (found["organizations"][0]["organization_id"], run["credits"]) == ("acme", 1)
+    assert await pages(api, "/incidents", "cause") == [["user_budget"]]
+    await send(api, "GET", "/incidents?organization_id=nobody", 404)

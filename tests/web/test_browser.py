@@ -1,51 +1,19 @@
-"""The dashboard in Chromium. A test fails on any error in the console and on any request to another host."""
+"""The dashboard in Chromium."""
 
-import shutil
+import re
 from pathlib import Path
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
+from stepmeter import QuotaExceeded
 from stepmeter.web import customer_link, operator_link, operator_pages
+from tests.billing.account import Account, subscribed
 from tests.jobs import Ask, AskThenWait, Job
-from tests.reports.history import HOSTILE, call, track
+from tests.reports.history import HOSTILE, call, paid, track
 from tests.runner import until
+from tests.web.browser import CHART, fits_a_phone, follow, texts
 from tests.web.serving import TOKEN
-
-CHROMIUM = shutil.which("chromium")
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-CHART = "Object.fromEntries(Chart.getChart('chart').data.datasets.map(each => [each.label, each.data]))"
-
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture
-async def page(visitor):
-    origin, problems = str(visitor.base_url), []
-
-    def on_console(message):
-        if message.type == "error" and "status of 403" not in message.text:
-            problems.append(message.text)
-
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
-        page = await browser.new_page(base_url=origin)
-        page.on("console", on_console)
-        page.on("pageerror", lambda error: problems.append(str(error)))
-        page.on("request", lambda sent: sent.url.startswith((origin, "data:")) or problems.append(sent.url))
-        yield page
-        await browser.close()
-    assert problems == []
-
-
-async def texts(page, selector):
-    return [" ".join(text.split()) for text in await page.locator(selector).all_inner_texts()]
-
-
-async def follow(page, name):
-    await page.get_by_role("link", name=name, exact=True).click()
-    await page.wait_for_load_state()
 
 
 async def test_an_operator_signs_in_to_an_empty_dashboard_and_tries_the_api(page, meter):
@@ -75,6 +43,7 @@ async def test_an_operator_signs_in_to_an_empty_dashboard_and_tries_the_api(page
     await expect(page.get_by_label("Operator's token")).to_be_visible()
 
 
+@pytest.mark.stepmeter(customer_page={"show_costs": True, "show_reasons": True})
 async def test_a_customer_sees_where_the_credits_went(page, meter, books):
     books.set_clock("2027-03-01T12:00:00Z")
     await meter.organizations.create("acme", plan="starter")
@@ -96,7 +65,7 @@ async def test_a_customer_sees_where_the_credits_went(page, meter, books):
         "230",
         "Renews 1 Apr 2027 in 22 days",
     ]
-    assert await texts(page, "#totals dd") == ["235", "4", "480", "$1.52 and 1 unpriced call"]
+    assert await texts(page, "#totals dd") == ["235", "4", "480", "$1.52"]
     assert await texts(page, "#by-feature li") == ["Triage workflow 2 calls 200", "chat 2 calls 35"]
     assert await texts(page, "#by-model li") == ["large openai 1 call 200", "unlisted openai 3 calls 35"]
     assert await texts(page, "#by-user li") == ["ann 2 calls 200", "bob 1 call 30", "No user 1 call 5"]
@@ -125,6 +94,9 @@ async def test_hostile_names_stay_text_and_every_page_fits_a_phone(page, meter, 
     await meter.organizations.create(names[-1], stripe_customer_id=script)
     await meter.quota(organization).grant(10**12, reason=script)
     await runner.run(Ask, Job(organization, steps=2), id=script)
+    await meter.quota(organization).set_user_budget(0, user_id=names[-1], reason=image)
+    await runner.fails(QuotaExceeded, Ask, Job(organization, payer={"user_id": names[-1]}), id=image)
+    await until(lambda: books.sql("SELECT FROM stepmeter.incidents"))
     waiting = await runner.start(AskThenWait, Job(names[-1]), id="a/b c")
     await until(lambda: books.counters()[1] == 1)
     books.sql(
@@ -143,8 +115,7 @@ async def test_hostile_names_stay_text_and_every_page_fits_a_phone(page, meter, 
         content = await page.locator("main").text_content()
         assert [name for name in expected if name not in content] == []
         assert await page.locator("main script, main img").count() == 0
-        assert await page.evaluate("document.documentElement.scrollWidth") == 360
-        assert await page.evaluate("[...document.querySelectorAll('.card')].every(c => c.scrollWidth < 360)")
+        await fits_a_phone(page)
 
     await page.goto(operator_link(meter))
     await shows(organization, script)
@@ -171,3 +142,83 @@ async def test_hostile_names_stay_text_and_every_page_fits_a_phone(page, meter, 
     await page.goto("/?search=ONERROR")
     await shows(organization)
     assert await page.locator("tbody a, a[rel=next]").count() == 1
+
+
+async def test_a_founder_sees_which_feature_and_customer_lose_money(page, meter, books):
+    books.set_clock("2027-04-30T12:00:00Z")
+    for name, credits, cost in [("acme", 100, "10"), ("hungry", 900, "50")]:
+        await meter.organizations.create(name, plan="starter", name=name.title())
+        paid(books, 3000, "2027-04-01", "2027-05-01", plan="starter", payer=name)
+        await track(meter, call(organization_id=name, credits=credits, cost=cost, source=f"{name}-chat"))
+    await track(meter, call(provider_type="CUSTOM", cost="99"))
+
+    await page.goto(operator_link(meter))
+    await follow(page, "7 days")
+
+    assert await texts(page, "#totals dd") == ["$14.00", "$60.00", "-$46.00 -329%", "1,000"]
+    assert await page.evaluate(CHART) == {
+        "Revenue": [2] * 7,
+        "Provider cost": [0] * 6 + [60],
+        "Margin": [2] * 6 + [-58],
+    }
+    await follow(page, "30 days")
+    assert await texts(page, "#by-feature tbody tr") == [
+        "hungry-chat 900 $50.00 $54.00 $4.00 7%",
+        "acme-chat 100 $10.00 $6.00 -$4.00 -67%",
+    ]
+    assert await texts(page, "#ranking tbody th") == ["Hungry Losing money Nearly out hungry", "Acme acme"]
+    await follow(page, "Losing money")
+    assert await texts(page, "#ranking tbody a") == ["Hungry"]
+    paid(books, 500, "2027-04-10", currency="eur")
+    await page.reload()
+    assert await texts(page, "#totals dd") == ["5.00 EUR $60.00", "$60.00", "Unknown at least $0.00", "1,000"]
+    await page.get_by_role("button", name="EUR").click()
+    assert sum((await page.evaluate(CHART))["Revenue"]) == 5
+
+
+async def test_support_finds_why_a_user_was_refused_and_puts_it_right_on_a_phone(page, meter, runner, books):
+    await meter.organizations.create("acme", plan="growth", stripe_customer_id="cus_acme")
+    await meter.quota("acme").set_user_budget(1, user_id="ann")
+    ticket, job = f"ticket-{runner.task_queue}", Job(steps=2, payer={"user_id": "ann"})
+    await runner.fails(QuotaExceeded, Ask, job, id=ticket)
+    await until(lambda: books.sql("SELECT FROM stepmeter.incidents"))
+    await Account(meter, books).receive(subscribed(price="price_unknown"))
+    await page.set_viewport_size({"width": 360, "height": 740})
+
+    async def send(title, **fields):
+        await page.locator("summary", has_text=re.compile(f"^{title}$")).click()
+        for name, value in fields.items():
+            field = page.locator(f"details[open] [name={name}]")
+            await (field.select_option(value) if name == "plan" else field.fill(value))
+        await fits_a_phone(page)
+        async with page.expect_navigation():
+            await page.locator("details[open] button").click()
+
+    await page.goto(operator_link(meter, organization_id="acme"))
+    await expect(page.locator("#latest")).to_contain_text("has used 1 of 1 credits")
+    assert await texts(page, "#incidents .badge, #incidents .text") == ["User budget", "ann", ticket]
+    assert await texts(page, "#budgets tbody tr") == ["ann Used up 1 1"]
+    await send("Set a budget", user_id="ann", credits="1,000", reason="Ticket 1")
+    await runner.run(Ask, job)
+    await send("Grant credits", credits="lots", expires_at="2099-01-23 05:42 UTC", reason="Ticket 2")
+    await expect(page.get_by_role("alert")).to_contain_text("not a number of credits")
+    await page.locator("details[open] [name=credits]").fill("500")
+    await page.get_by_role("button", name="Grant", exact=True).click()
+    await expect(page.locator("#grants")).to_contain_text("23 Jan 2099, 05:42")
+    await send("Revoke", reason="Ticket 3")
+    await send("Change plan", plan="business", limit="unlimited", reason="Ticket 4")
+    await send("Rename", name="Acme, Inc.")
+    assert await texts(page, "h1, #identity, #remaining") == [
+        *("Acme, Inc. Business", "acme · Stripe customer cus_acme", "Unlimited")
+    ]
+    await follow(page, "Runs")
+    await page.get_by_label("Workflow id").fill(ticket)
+    await page.get_by_role("button", name="Search").click()
+    await expect(page.locator("#incidents")).to_contain_text("User budget")
+    assert await texts(page, "td[data-name=Credits]") == ["1"]
+    await follow(page, "Stripe events")
+    await send("Dismiss", reason="Ticket 5")
+
+    await expect(page.locator("main")).to_contain_text("Nothing is unresolved")
+    reasons = [change.cause.partition(": ")[2] for change in await meter.quota("acme").history(limit=5)]
+    assert reasons == [f"Ticket {n}" for n in (5, 4, 3, 2, 1)]

@@ -9,4 +9,4 @@ class Body(BaseModel):
 
 class Change(Body):
     reason: str | None = None
-    """Shown in the allowance's history, which the customer can read."""
+    """Shown in the allowance's history."""

@@ -8,36 +8,43 @@ from fastapi import APIRouter, HTTPException, Request
 from pydantic import Field, StrictInt
 
 from stepmeter.accounts.store import not_found
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.records import Organization
 from stepmeter.settings.fields import HttpUrl
-from stepmeter.web.api.body import Body
+from stepmeter.web.api.body import Body, Change
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
-from stepmeter.web.links import customer_link
+from stepmeter.web.links import customer_link, revoke_links
 from stepmeter.web.paths import OrganizationId, prefix
 
 router = APIRouter(prefix="/organizations", tags=["Organizations"])
 
 
 class NewOrganization(Body):
-    id: str
+    id: str | StrictInt
     plan: str = "free"
+    name: str | None = None
     stripe_customer_id: str | None = None
 
 
 class OrganizationUpdate(Body):
-    stripe_customer_id: str | None
+    """What is left out stays as it is, and null clears."""
+
+    name: str | None = None
+    stripe_customer_id: str | None = None
 
 
 class User(Body):
-    user_id: str
+    user_id: str | StrictInt
 
 
 class NewLink(Body):
     expires_in_seconds: Annotated[StrictInt, Field(ge=1, le=366 * 86_400)] = 3600
     base_url: HttpUrl | None = None
     """Where the customer reaches this service. Defaults to the address of this request."""
+    billing: bool = False
+    """Lets its holder upgrade, buy packs, manage billing and set top-ups."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ async def create_organization(meter: Meter, body: NewOrganization) -> Organizati
     """Its first period starts now."""
     if await meter.organizations.get(body.id) is not None:
         raise HTTPException(
-            409, f"The organization {quoted(body.id)} exists. To change its plan, use its quota."
+            409, f"The organization {quoted(str(body.id))} exists. To change its plan, use its quota."
         )
     return await meter.organizations.create(**dict(body))
 
@@ -73,8 +80,14 @@ async def get_organization(meter: Meter, id: OrganizationId) -> Organization:
 
 @router.patch("/{organization}")
 async def update_organization(meter: Meter, id: OrganizationId, body: OrganizationUpdate) -> Organization:
-    """Says which Stripe customer pays for it."""
-    return await meter.organizations.set_stripe_customer(id, body.stripe_customer_id)
+    """Sets its display name, or says which Stripe customer pays for it."""
+    if not body.model_fields_set:
+        raise InvalidRequest("Give a `name`, a `stripe_customer_id` or both.")
+    if "stripe_customer_id" in body.model_fields_set:
+        await meter.organizations.set_stripe_customer(id, body.stripe_customer_id)
+    if "name" in body.model_fields_set:
+        await meter.organizations.set_name(id, body.name)
+    return await get_organization(meter, id)
 
 
 @router.delete("/{organization}", status_code=204)
@@ -93,10 +106,17 @@ async def forget_user(meter: Meter, id: OrganizationId, body: User) -> None:
 async def create_customer_link(
     request: Request, meter: Meter, id: OrganizationId, body: NewLink | None = None
 ) -> Link:
-    """A signed, expiring, read-only link to the organization's page."""
+    """A signed, expiring link to the organization's page."""
     await get_organization(meter, id)
     body = body or NewLink()
     expires_in = timedelta(seconds=body.expires_in_seconds)
     expires_at = datetime.now(UTC).replace(microsecond=0) + expires_in
     base_url = body.base_url or str(request.base_url.replace(path=prefix(request.scope)))
-    return Link(customer_link(meter, id, base_url=base_url, expires_in=expires_in), expires_at)
+    url = customer_link(meter, id, base_url=base_url, expires_in=expires_in, billing=body.billing)
+    return Link(url, expires_at)
+
+
+@router.post("/{organization}/links/revoke", status_code=204)
+async def revoke_customer_links(meter: Meter, id: OrganizationId, body: Change | None = None) -> None:
+    """Ends every link that has been made for it so far."""
+    await revoke_links(meter, id, **dict(body or {}))

@@ -3,8 +3,9 @@
 from fastapi import APIRouter
 from pydantic import StrictInt
 
+from stepmeter.accounts.quota import UserBudget
 from stepmeter.records import AllowanceChange, QuotaStatus
-from stepmeter.web.api.body import Body, Change
+from stepmeter.web.api.body import Change
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import OrganizationId
@@ -22,10 +23,10 @@ class Trial(Change):
     credits: StrictInt | None = None
 
 
-class UserBudget(Body):
+class NewUserBudget(Change):
     credits: StrictInt | None
     """Null lifts the budget."""
-    user_id: str | None = None
+    user_id: str | StrictInt | None = None
     """Without it, the budget is for each user."""
 
 
@@ -66,7 +67,17 @@ async def reset_quota(meter: Meter, id: OrganizationId, body: Change | None = No
     return await meter.quota(id).reset(**dict(body or {}))
 
 
+@router.get("/user-budgets")
+async def list_user_budgets(meter: Meter, id: OrganizationId, paging: Paging) -> Page[UserBudget]:
+    """By user id, after the budget for each user, whose `user_id` is null."""
+    after = paging.place(str)
+    budgets = await meter.quota(id).user_budgets(after=after or None, limit=paging.wanted)
+    return paging.page(
+        [each for each in budgets if after is None or each.user_id], lambda each: each.user_id or ""
+    )
+
+
 @router.put("/user-budget", status_code=204)
-async def set_user_budget(meter: Meter, id: OrganizationId, body: UserBudget) -> None:
+async def set_user_budget(meter: Meter, id: OrganizationId, body: NewUserBudget) -> None:
     """Limits what a user may spend in a period."""
     await meter.quota(id).set_user_budget(**dict(body))

@@ -1,18 +1,24 @@
-"""Routes for usage statistics and their export."""
+"""Routes for usage statistics, margins, runs and incidents."""
 
+import re
+from contextlib import suppress
 from datetime import date, datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Response
 from starlette.responses import StreamingResponse
 
+from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.stats import Interval, UsageStats
+from stepmeter.stats import Concern, IncidentGroup, Interval, Margins, Run, UsageStats
+from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.downloads import csv_download
 from stepmeter.web.paths import OrganizationId
 
-router = APIRouter(prefix="/organizations/{organization}", tags=["Usage"])
+router = APIRouter(tags=["Usage"])
+
+_ZONE = re.compile(r"(z|utc|gmt|[+-][\d:]+)$", re.IGNORECASE)
 
 
 async def _span(
@@ -30,15 +36,13 @@ async def _span(
 def _date_or_time(name: str, text: str | None) -> date | None:
     if text is None:
         return None
-    try:
-        if "T" not in text:
-            return date.fromisoformat(text)
-        # A "+" that was not percent-encoded arrives as a space.
-        moment = datetime.fromisoformat(text.replace(" ", "+"))
-        if moment.tzinfo is not None:
-            return moment
-    except ValueError:
-        pass
+    # A "+" that was not percent-encoded arrives as a space.
+    text = re.sub(r"(:\d\d[\d.]*) (\d\d(:?\d\d)?)$", r"\1+\2", text.strip())
+    with suppress(InvalidRequest):
+        read = reading.day_or_moment(text)
+        # A program that leaves the zone out most likely means its own, which we cannot know.
+        if not isinstance(read, datetime) or _ZONE.search(text):
+            return read
     raise InvalidRequest(
         f"`{name}` must be a date or a time with its zone: 2027-01-31 or 2027-01-31T09:00:00Z."
     )
@@ -47,7 +51,7 @@ def _date_or_time(name: str, text: str | None) -> date | None:
 Span = Annotated[dict[str, Any], Depends(_span)]
 
 
-@router.get("/usage")
+@router.get("/organizations/{organization}/usage")
 async def get_usage(
     meter: Meter, id: OrganizationId, span: Span, interval: Interval = "day", by_user: bool = False
 ) -> UsageStats:
@@ -55,7 +59,59 @@ async def get_usage(
     return await meter.usage.stats_by_period(id, **span, interval=interval, by_user=by_user)
 
 
-@router.get("/usage.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
+@router.get(
+    "/organizations/{organization}/usage.csv",
+    response_class=StreamingResponse,
+    responses={200: {"content": {"text/csv": {}}}},
+)
 async def export_usage(meter: Meter, id: OrganizationId, span: Span) -> Response:
     """One line for each usage row, streamed."""
     return await csv_download(id, meter.usage.export_csv(id, **span))
+
+
+@router.get("/margins")
+async def get_margins(
+    meter: Meter,
+    span: Span,
+    interval: Interval = "day",
+    search: str = "",
+    only: Concern | None = None,
+    offset: int = 0,
+    limit: int = 50,
+) -> Margins:
+    """Cost, revenue and margin over all organizations. The last four fields choose which are listed."""
+    return await meter.usage.margins(
+        **span, interval=interval, search=search, only=only, offset=offset, limit=limit
+    )
+
+
+@router.get("/runs")
+async def list_runs(
+    meter: Meter,
+    search: Annotated[str | None, Query(description="A workflow id, or part of a recent one.")] = None,
+    organization_id: str | None = None,
+    limit: int = 100,
+) -> Page[Run]:
+    """The newest, on one page."""
+    return Page(
+        items=await meter.usage.runs(search, organization_id=organization_id, limit=limit), next_cursor=None
+    )
+
+
+@router.get("/incidents")
+async def list_incidents(
+    meter: Meter,
+    paging: Paging,
+    organization_id: str | None = None,
+    user_id: str | None = None,
+    workflow_id: str | None = None,
+) -> Page[IncidentGroup]:
+    """Refusals and provider failures, newest first."""
+    found = await meter.usage.incidents(
+        organization_id,
+        user_id=user_id,
+        workflow_id=workflow_id,
+        before=paging.place(int),
+        limit=paging.wanted,
+    )
+    return paging.page(found, lambda incident: incident.id)

@@ -1,6 +1,6 @@
 const canvas = document.getElementById("chart");
-const { labels, series } = JSON.parse(canvas.dataset.chart);
-const buttons = document.querySelectorAll("[data-measure]");
+const { labels, views } = JSON.parse(canvas.dataset.chart);
+const buttons = document.querySelectorAll("[data-view]");
 const MAX_LABEL = 28;
 
 function shortened(name) {
@@ -11,8 +11,10 @@ function shortened(name) {
 function draw() {
   const style = getComputedStyle(canvas);
   const color = (name) => style.getPropertyValue(`--${name}`);
-  const { measure } = document.querySelector("[data-measure][aria-pressed=true]").dataset;
-  const sum = (items) => items.reduce((total, item) => total + item.raw, 0);
+  const { view } = document.querySelector("[data-view][aria-pressed=true]").dataset;
+  const { series, currency, is_stacked: stacked = false } = views[view];
+  const format = currency && { style: "currency", currency, maximumFractionDigits: 4 };
+  const sum = (items) => items.reduce((total, item) => total + item.raw, 0).toLocaleString("en");
   Chart.defaults.font.family = style.fontFamily;
   Chart.defaults.color = color("muted");
   Chart.getChart(canvas)?.destroy();
@@ -20,10 +22,15 @@ function draw() {
     type: "bar",
     data: {
       labels,
-      datasets: series.map((each, place) => ({
-        label: each.name === null ? "All others" : shortened(each.name),
-        data: each[measure],
-        backgroundColor: color(each.name === null ? "series-rest" : `series-${place + 1}`),
+      datasets: series.map((each) => ({
+        type: each.type,
+        label: shortened(each.label),
+        data: each.data,
+        backgroundColor: color(each.color),
+        borderColor: color(each.color),
+        borderWidth: each.type === "line" ? 2 : 0,
+        order: each.type === "line" ? 0 : 1,
+        pointRadius: 1.5,
         borderRadius: 3,
         maxBarThickness: 44,
       })),
@@ -35,16 +42,16 @@ function draw() {
       interaction: { mode: "index", intersect: false },
       scales: {
         x: {
-          stacked: true,
+          stacked,
           grid: { display: false },
           border: { color: color("line") },
           ticks: { maxRotation: 0, autoSkipPadding: 24 },
         },
         y: {
-          stacked: true,
+          stacked,
           grid: { color: color("line"), drawTicks: false },
           border: { display: false },
-          ticks: { precision: 0, maxTicksLimit: 6, padding: 8 },
+          ticks: { maxTicksLimit: 6, padding: 8, ...(format ? { format } : { precision: 0 }) },
         },
       },
       plugins: {
@@ -53,7 +60,7 @@ function draw() {
           padding: 10,
           boxPadding: 4,
           usePointStyle: true,
-          callbacks: { footer: (items) => `Total ${measure}: ${sum(items).toLocaleString("en")}` },
+          callbacks: { footer: (items) => (stacked ? `Total ${view.toLowerCase()}: ${sum(items)}` : "") },
         },
       },
     },

@@ -1,0 +1,174 @@
+"""Statements behind the margins. They read the roll-up, and live only what it does not hold yet."""
+
+from collections.abc import Sequence
+from datetime import date, datetime
+from typing import Any, NamedTuple
+
+from sqlalchemy import RowMapping, text
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+MAX_NAMES = 100
+
+_COUNTS = "calls, unpriced_calls, credits, cost_usd"
+_SUMS = ", ".join(f"sum({name}) AS {name}" for name in _COUNTS.split(", "))
+
+_UNFOLDED = f"""
+    SELECT day, organization_id, plan, provider, model, feature, {_COUNTS} FROM stepmeter.platform_usage()
+    WHERE id > :last_row_id AND day >= :first_day AND day < :end_day
+    UNION ALL
+    SELECT CAST(ran_at AT TIME ZONE 'UTC' AS date), organization_id, plan, provider, model,
+        coalesce(CASE WHEN source = 'workflow' THEN source_id END, source),
+        1, num_nulls(cost_usd), credits, coalesce(cost_usd, 0)
+    FROM stepmeter.journal, stepmeter.plan_at(organization_id, ran_at)
+    WHERE committed_at IS NULL AND provider_type = 'SYSTEM' AND ran_at >= :start AND ran_at < :end"""
+# What was paid for a moment, such as a pack, has no `rate` for each second.
+_PAID = """
+    SELECT organization_id, kind, currency, amount, ends_at, greatest(starts_at, :start) AS since,
+        amount / nullif(extract(epoch FROM ends_at - starts_at), 0) AS rate,
+        coalesce(r.plan, (SELECT plan FROM stepmeter.plan_at(organization_id, starts_at))) AS plan
+    FROM stepmeter.revenue r
+    WHERE starts_at < :end AND ends_at >= :start AND (ends_at > :start OR starts_at = ends_at)"""
+# Every organization is ranked in one pass over `signs`, which is much faster than a join for each.
+_FOUND, _UNKNOWN, _FOREIGN, _LOW = 1, 2, 4, 8
+_RANK = "is_losing DESC, NOT is_losing AND is_nearly_exhausted DESC, usd IS NULL, has_no_margin, usd, id"
+_RANKING = f"""
+    WITH usage AS MATERIALIZED (
+        SELECT organization_id AS id, plan, {_COUNTS} FROM stepmeter.organization_usage
+        WHERE day BETWEEN :first_slot AND :last_slot
+        UNION ALL SELECT organization_id, plan, {_COUNTS} FROM ({_UNFOLDED}) unfolded
+    ), earned AS MATERIALIZED (
+        SELECT organization_id AS id, currency, round(sum(
+            coalesce(rate * extract(epoch FROM least(ends_at, :end) - since), amount)), 2) AS amount
+        FROM ({_PAID}) paid WHERE amount <> 0 GROUP BY 1, 2
+    ), unknown AS MATERIALIZED (
+        -- An invoice whose amount was not kept, or a paid plan that Stripe has not billed.
+        SELECT organization_id AS id, plan, since, ends_at AS until FROM ({_PAID}) paid WHERE amount IS NULL
+        UNION ALL
+        SELECT id, plan, :start, :end FROM (
+            SELECT id, plan FROM usage
+            UNION ALL SELECT id, plan FROM stepmeter.organizations WHERE :covers_now) held
+        WHERE (plan NOT IN ('free', 'trial') OR :self_hosted) AND NOT EXISTS (
+            SELECT FROM stepmeter.revenue r JOIN stepmeter.organizations o ON o.id = r.organization_id
+            WHERE r.organization_id = held.id AND r.kind = 'plan' AND r.starts_at < :end
+                AND (r.ends_at > :start OR o.stripe_subscription_id IS NOT NULL))
+    ), spent AS MATERIALIZED (
+        -- Fenced, so that the costly routines run only for periods that are four fifths spent.
+        SELECT o.id, p.starts_at, p.used + p.pending - p.extra - p.overage AS credits, allowance
+        FROM stepmeter.organizations o JOIN stepmeter.periods p ON p.organization_id = o.id,
+            stepmeter.limit_of(o, CAST(:rules AS jsonb)) allowance
+        WHERE NOT :self_hosted AND p.quota_type = o.quota_type AND p.used + p.pending > 0
+            AND (p.ends_at > :now OR p.ends_at >= o.paid_through OR o.quota_type = 'trial')
+            AND allowance >= 0 AND 5 * (p.used + p.pending) >= 4 * allowance
+    ), signs (id, usd, mark) AS (
+        SELECT id, -cost_usd, 0 FROM usage
+        UNION ALL SELECT id, NULL, {_FOUND} FROM stepmeter.organizations
+            WHERE :search IN ('', stripe_customer_id)
+                OR strpos(lower(id), lower(:search)) > 0 OR strpos(lower(name), lower(:search)) > 0
+        UNION ALL SELECT id, NULL, {_UNKNOWN} FROM unknown
+        UNION ALL SELECT id, amount / 100, 0 FROM earned WHERE currency = 'usd'
+        UNION ALL SELECT id, 0, {_FOREIGN} FROM earned WHERE currency <> 'usd' AND amount <> 0
+        UNION ALL SELECT id, NULL, {_LOW} FROM spent JOIN stepmeter.organizations o USING (id)
+            WHERE starts_at = (stepmeter.period_at(o, :now)).starts_at
+                AND 5 * (greatest(allowance - credits, 0) + stepmeter.extra_remaining(id, :now)) <= allowance
+    ), standing AS (
+        SELECT id, sum(usd) AS usd, bit_or(mark) & {_UNKNOWN} > 0 AS has_unknown_revenue,
+            bit_or(mark) & {_UNKNOWN | _FOREIGN} > 0 AS has_no_margin,
+            bit_or(mark) & {_UNKNOWN | _FOREIGN} = 0 AND (sum(usd) < 0) IS TRUE AS is_losing,
+            bit_or(mark) & {_LOW} > 0 AS is_nearly_exhausted
+        FROM signs GROUP BY id HAVING bit_or(mark) & {_FOUND} > 0
+    ), page AS MATERIALIZED (
+        SELECT * FROM standing
+        WHERE CASE CAST(:only AS text) WHEN 'losing' THEN is_losing
+            WHEN 'nearly_exhausted' THEN is_nearly_exhausted ELSE true END
+        ORDER BY {_RANK} OFFSET :offset LIMIT :limit
+    )
+    SELECT * FROM (
+        SELECT array_agg(plan) AS unknown_plans, array_agg(since) AS since, array_agg(until) AS until
+        FROM (SELECT plan, min(since) AS since, max(until) AS until FROM unknown GROUP BY plan) by_plan
+    ) unknown_revenue LEFT JOIN (
+        page JOIN (SELECT id, name, stripe_customer_id FROM stepmeter.organizations) names USING (id)
+        LEFT JOIN (SELECT id, {_SUMS} FROM usage JOIN page USING (id) GROUP BY id) sums USING (id)
+        LEFT JOIN (
+            SELECT id, array_agg(currency) AS currencies, array_agg(amount) AS amounts
+            FROM earned JOIN page USING (id) GROUP BY id) revenue USING (id)
+    ) ON true ORDER BY {_RANK}"""
+
+
+class Gap(NamedTuple):
+    """A time in which some of a plan's revenue is unknown."""
+
+    plan: str
+    since: datetime
+    until: datetime
+
+
+class Span:
+    """Whole UTC days, read in the snapshot of one connection."""
+
+    def __init__(self, connection: AsyncConnection, parameters: dict[str, Any]) -> None:
+        self._connection, self._parameters = connection, parameters
+
+    @classmethod
+    async def of(
+        cls, connection: AsyncConnection, start: datetime, end: datetime, now: datetime, self_hosted: bool
+    ) -> "Span":
+        # Compiling these statements takes longer than running them, and they sum in memory.
+        settings = "set_config('jit', 'off', true), set_config('work_mem', '32MB', true)"
+        mark = (await connection.execute(text(f"SELECT *, {settings} FROM stepmeter.roll_up"))).one()
+        is_recent = mark.recent_since == start.date() and now < end
+        slots = [date.max] * 2 if is_recent else [start.date(), (end - end.resolution).date()]
+        parameters = {
+            "start": start,
+            "end": end,
+            "first_day": start.date(),
+            "end_day": end.date(),
+            "first_slot": slots[0],
+            "last_slot": slots[1],
+            "last_row_id": mark.last_row_id,
+            "now": now,
+            "covers_now": start <= now < end,
+            "self_hosted": self_hosted,
+        }
+        return cls(connection, parameters)
+
+    async def _rows(self, statement: str, **more: object) -> Sequence[RowMapping]:
+        return (await self._connection.execute(text(statement), self._parameters | more)).mappings().all()
+
+    async def usage(self) -> Sequence[RowMapping]:
+        """Sums `by` "day", and by plan with "model" or "feature". `name` is None beyond the costliest."""
+        by_name = """
+            SELECT '{0}', NULL, plan, CASE WHEN {0} IN (
+                SELECT {0} FROM usage GROUP BY 1 ORDER BY sum(cost_usd) DESC, sum(credits) DESC, 1 LIMIT {1}
+            ) THEN {0} END, {2} FROM usage GROUP BY 3, 4"""
+        return await self._rows(f"""
+            WITH usage AS MATERIALIZED (
+                SELECT day, plan, provider || ':' || model AS model, feature, {_SUMS} FROM (
+                    SELECT day, plan, provider, model, feature, {_COUNTS} FROM stepmeter.daily_usage
+                    WHERE day >= :first_day AND day < :end_day
+                    UNION ALL
+                    SELECT day, plan, provider, model, feature, {_COUNTS} FROM ({_UNFOLDED}) unfolded
+                ) both_kinds GROUP BY 1, 2, 3, 4)
+            SELECT 'day' AS by, day, NULL AS plan, NULL AS name, {_SUMS} FROM usage GROUP BY day
+            UNION ALL {by_name.format("model", MAX_NAMES, _SUMS)}
+            UNION ALL {by_name.format("feature", MAX_NAMES, _SUMS)}""")
+
+    async def revenue_changes(self) -> Sequence[RowMapping]:
+        """By plan, currency and day: the change in `rate`, and the `amount` beyond the day's first rate.
+
+        So an invoice makes two rows however many days it pays for.
+        """
+        return await self._rows(f"""
+            SELECT plan, currency, CAST(day AT TIME ZONE 'UTC' AS date) AS day,
+                coalesce(sum(sign * rate), 0) AS rate,
+                sum(coalesce(sign * rate * (86400 - extract(epoch FROM moment - day)), amount)) AS amount
+            FROM ({_PAID}) paid, LATERAL (VALUES (since, 1), (ends_at, -1)) edges (moment, sign),
+                date_trunc('day', moment, 'UTC') day
+            WHERE amount <> 0 AND moment < :end AND (sign = 1 OR rate IS NOT NULL) GROUP BY 1, 2, 3""")
+
+    async def ranking(
+        self, rules: str, search: str, only: str | None, offset: int, limit: int
+    ) -> tuple[list[RowMapping], list[Gap]]:
+        """A page of organizations with their sums, and the gaps in all organizations' revenue."""
+        rows = await self._rows(_RANKING, rules=rules, search=search, only=only, offset=offset, limit=limit)
+        gaps = map(Gap, *(rows[0][name] or () for name in ("unknown_plans", "since", "until")))
+        return [row for row in rows if row["id"] is not None], list(gaps)

@@ -1,0 +1,176 @@
+"""Cost, revenue and margin over all organizations."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from typing import Any, get_args
+
+from sqlalchemy import RowMapping
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.accounts.quota import status_of
+from stepmeter.accounts.store import Store
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.money import from_minor_units
+from stepmeter.db import organizations
+from stepmeter.db.analytics_margins import Gap, Span
+from stepmeter.reports import date_ranges
+from stepmeter.stats import Concern, Interval, Margin, MarginBucket, MarginGroup, Margins, OrganizationMargin
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Which organizations to list."""
+
+    search: str
+    only: Concern | None
+    offset: int
+    limit: int
+
+
+@dataclass
+class _Sums:
+    calls: int = 0
+    unpriced_calls: int = 0
+    credits: int = 0
+    cost: Decimal = Decimal(0)
+    revenue: defaultdict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
+    has_unknown_revenue: bool = False
+
+    def add_usage(self, row: RowMapping) -> None:
+        self.calls += int(row["calls"] or 0)
+        self.unpriced_calls += int(row["unpriced_calls"] or 0)
+        self.credits += int(row["credits"] or 0)
+        self.cost += row["cost_usd"] or 0
+
+    def add_revenue(self, of: "_Sums", share: Decimal = Decimal(1)) -> None:
+        self.has_unknown_revenue |= of.has_unknown_revenue
+        for currency, amount in of.revenue.items():
+            self.revenue[currency] += amount * share
+
+    def figures(self) -> dict[str, Any]:
+        """The fields of a `Margin`."""
+        revenue = {name: kept for name, amount in sorted(self.revenue.items()) if (kept := round(amount, 4))}
+        is_known = not (self.unpriced_calls or self.has_unknown_revenue or revenue.keys() - {"usd"})
+        return vars(self) | {
+            "cost": None if 0 < self.calls == self.unpriced_calls else self.cost,
+            "revenue": revenue,
+            "margin": revenue.get("usd", 0) - self.cost if is_known else None,
+        }
+
+
+async def margins(
+    store: Store,
+    days: int | None,
+    period_start: date | None,
+    period_end: date | None,
+    interval: Interval,
+    ranking: Ranking,
+) -> Margins:
+    if isinstance(period_start, datetime) or isinstance(period_end, datetime):
+        raise InvalidRequest("Margins are kept by UTC day. Give `period_start` and `period_end` as dates.")
+    async with store.database.transaction(snapshot=True) as connection:
+        now = await organizations.now(connection)
+        start, end = date_ranges.resolve(now, days, period_start, period_end)
+        starts = list(date_ranges.bucket_starts(start, end, date_ranges.interval(interval)))
+        span = await Span.of(connection, start, end, now, store.settings.self_hosted)
+        ranked, gaps = await _ranked(store, connection, span, ranking)
+        usage, changes = await span.usage(), await span.revenue_changes()
+
+    totals, buckets, plans = _Sums(), [_Sums() for _ in starts], defaultdict[str | None, _Sums](_Sums)
+
+    def place(day: date) -> int:
+        return bisect_right(starts, day) - 1
+
+    for row in usage:
+        if row["by"] == "day":
+            totals.add_usage(row)
+            buckets[place(row["day"])].add_usage(row)
+        elif row["by"] == "model":
+            plans[row["plan"]].add_usage(row)
+    for plan, currency, day, amount in _daily_revenue(changes, start, end):
+        for sums in (totals, plans[plan], buckets[place(day)]):
+            sums.revenue[currency] += amount
+    for gap in gaps:
+        first, last = (place(edge.astimezone(UTC).date()) for edge in (gap.since, gap.until))
+        for sums in (totals, plans[gap.plan], *buckets[first : last + 1]):
+            sums.has_unknown_revenue = True
+    return Margins(
+        period_start=start,
+        period_end=end,
+        interval=interval,
+        totals=Margin(**totals.figures()),
+        buckets=[
+            MarginBucket(start=day, **sums.figures()) for day, sums in zip(starts, buckets, strict=True)
+        ],
+        plans=_groups(plans),
+        models=_shared_out([row for row in usage if row["by"] == "model"], plans),
+        features=_shared_out([row for row in usage if row["by"] == "feature"], plans),
+        organizations=ranked,
+    )
+
+
+def _daily_revenue(
+    changes: Sequence[RowMapping], start: datetime, end: datetime
+) -> Iterator[tuple[str, str, date, Decimal]]:
+    series: defaultdict[tuple[str, str], dict[date, RowMapping]] = defaultdict(dict)
+    for row in changes:
+        series[row["plan"], row["currency"]][row["day"]] = row
+    for (plan, currency), by_day in series.items():
+        rate = Decimal(0)
+        for day in date_ranges.bucket_starts(start, end, "day"):
+            change = by_day.get(day, {"amount": 0, "rate": 0})
+            yield plan, currency, day, from_minor_units(86_400 * rate + change["amount"], currency)
+            rate += change["rate"]
+
+
+def _shared_out(usage: Sequence[RowMapping], plans: dict[str | None, _Sums]) -> list[MarginGroup]:
+    """Nobody pays for a model or a feature, so a plan's revenue is shared out by that plan's credits."""
+    groups = defaultdict[str | None, _Sums](_Sums)
+    for row in usage:
+        groups[row["name"]].add_usage(row)
+        if row["credits"]:
+            groups[row["name"]].add_revenue(plans[row["plan"]], row["credits"] / plans[row["plan"]].credits)
+    for plan in plans.values():
+        if not plan.credits:
+            groups[None].add_revenue(plan)
+    return _groups(groups)
+
+
+def _groups(sums: dict[str | None, _Sums]) -> list[MarginGroup]:
+    groups = [MarginGroup(name=name, **each.figures()) for name, each in sums.items()]
+    return sorted(
+        (each for each in groups if each.calls or each.revenue or each.has_unknown_revenue),
+        key=lambda each: (each.name is None, -(each.cost or 0), -each.credits, each.name),
+    )
+
+
+async def _ranked(
+    store: Store, connection: AsyncConnection, span: Span, ranking: Ranking
+) -> tuple[list[OrganizationMargin], list[Gap]]:
+    if ranking.only not in (None, *get_args(Concern)):
+        raise InvalidRequest('`only` must be "losing" or "nearly_exhausted".')
+    search = (checks.optional_label("search", ranking.search) or "").strip()
+    offset, limit = checks.whole_number("offset", ranking.offset), checks.page_size(ranking.limit)
+    rows, gaps = await span.ranking(store.rules, search, ranking.only, offset, limit)
+    balances = await organizations.balances(connection, [row["id"] for row in rows], store.rules)
+    statuses = {balance["id"]: status_of(store.settings, balance) for balance in balances}
+
+    def ranked(row: RowMapping) -> OrganizationMargin:
+        sums = _Sums(has_unknown_revenue=row["has_unknown_revenue"])
+        sums.add_usage(row)
+        for currency, amount in zip(row["currencies"] or (), row["amounts"] or (), strict=True):
+            sums.revenue[currency] = from_minor_units(amount, currency)
+        facts = {
+            name: row[name] for name in ("name", "stripe_customer_id", "is_losing", "is_nearly_exhausted")
+        }
+        status = statuses[row["id"]]
+        return OrganizationMargin(
+            organization_id=row["id"], plan=status.plan, remaining=status.remaining, **facts, **sums.figures()
+        )
+
+    return [ranked(row) for row in rows], gaps
