@@ -16,6 +16,7 @@ import psutil
 from benchmarks import contenders, environments
 from benchmarks.errors import BenchmarkError
 from benchmarks.measures import (
+    first_page,
     hot_organization,
     latency,
     long_workflow,
@@ -45,6 +46,7 @@ MEASURES = {
         slow_flush,
         upkeep,
         table_size,
+        first_page,
         long_workflow,
         memory,
     )

@@ -186,6 +186,8 @@ def _show(found: UsageStats, by_user: bool) -> None:
             [(*[each.user_id] * by_user, *_labels(each), *_sums(each)) for each in found.groups],
         )
     )
+    if own := sum(each.cost for each in found.groups if each.provider_type == "CUSTOM" and each.cost):
+        terminal.say(f"Of the cost, the organization paid {money(own)} itself, on its own keys.")
     if unpriced := found.totals.unpriced_calls:
         terminal.say(f"The cost leaves out {count(unpriced, 'call')} whose price is unknown.")
 

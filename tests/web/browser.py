@@ -37,7 +37,7 @@ async def page(visitor):
         page.on("request", lambda sent: sent.url.startswith(own) or problems.append(sent.url))
         yield page
         await browser.close()
-    assert problems == []
+    assert not problems, problems
 
 
 async def texts(page, selector):

@@ -88,9 +88,9 @@ async def test_the_allowance_follows_the_quota_routes(api, meter, books):
     assert (await send(api, "GET", f"{ACME}/quota"))["remaining"] == 4200
     assert await change("reset") == ("paid", 5000, 0)
     assert await change("downgrade", reason="Asked to") == ("free", 100, 0)
+    assert await pages(api, f"{ACME}/quota/history", "limit") == [[100, 5000], [5000, 1000], [50, 100]]
     await send(api, "PUT", f"{ACME}/quota/user-budget", 204, credits=5, user_id="ann")
 
-    assert await pages(api, f"{ACME}/quota/history", "limit") == [[100, 5000], [5000, 1000], [50, 100]]
     assert books.sql("SELECT user_id, credits FROM stepmeter.user_budgets") == [
         {"user_id": "ann", "credits": 5}
     ]

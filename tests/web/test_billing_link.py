@@ -1,5 +1,6 @@
 """What a billing link offers, in Chromium and against the stand-in for Stripe."""
 
+from datetime import UTC, datetime
 from urllib.parse import quote, unquote
 
 import pytest
@@ -58,6 +59,7 @@ async def test_a_customer_tops_up_buys_and_upgrades_on_a_phone(
         await Account(meter, books).receive(*stripe.complete_checkout(unquote(page.url.partition("?")[2])))
         await page.goto(stripe.objects("checkout.session")[-1]["success_url"])
 
+    now = datetime.now(UTC)
     await page.set_viewport_size({"width": 360, "height": 740})
     await page.goto(link)
     assert await texts(page, "#shop b") == ["Starter", "Boost"]
@@ -75,6 +77,7 @@ async def test_a_customer_tops_up_buys_and_upgrades_on_a_phone(
     await pay("Buy Boost")
     await pay("Upgrade to Starter")
     assert await texts(page, "h1, #remaining") == ["acme Starter", "2,000"]
+    assert (await meter.usage.margins(period_start=now.date(), days=40)).totals.revenue == {"usd": 35}
     await page.get_by_label("Limit").fill("200")
     await click("Save")
     assert (await meter.billing.overage("acme")).own_limit == 200

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from stepmeter.reports.overview import overview
+from stepmeter.web import customer_link
 from tests.jobs import Ask, Job
 from tests.reports.history import call, track
 from tests.web.serving import BEARER, HTML
@@ -45,10 +46,13 @@ async def test_this_period_equals_the_balance_around_a_late_invoice(meter, visit
 async def test_the_balance_names_a_spent_trial_and_an_unlimited_plan(meter, visitor):
     await meter.organizations.create("acme", plan="trial")
     await track(meter, call(credits=52))
-    trial = await words(visitor)
+    trial, ranked = await words(visitor), await words(visitor, "/")
+    customers = await words(visitor, customer_link(meter, "acme"))
     await meter.quota("acme").upgrade_to_paid(-1)
 
-    assert "Credits left 0 Out of credits 104%" in trial and "Renews Never" in trial
+    assert "Credits left 0 Out of credits 104%" in trial
+    for page in (trial, ranked, customers):
+        assert re.findall(r"renews \w+|period ends", page.lower()) == ["renews never"]
     assert "Credits left Unlimited" in await words(visitor)
     assert "0 of unlimited" in await words(visitor, "/")
     assert "No organization has the id" in await words(visitor, "/organizations/nobody", 404)
@@ -67,15 +71,17 @@ async def test_a_self_hosted_installation_shows_usage_and_no_allowance(meter, vi
     assert "self-hosted" in await words(visitor, "/")
 
 
-async def test_the_allowance_history_is_paged(meter, visitor):
+async def test_the_history_and_the_grants_are_paged(meter, visitor):
     await meter.organizations.create("acme")
     for credits in range(1, 12):
         await meter.quota("acme").grant(credits)
 
     newest = await visitor.get("/organizations/acme", headers=BEARER)
-    older = await words(
-        visitor, re.search(r'href="([^"]*)" rel="next"', newest.text)[1].replace("&amp;", "&")
-    )
+    grants, older = [
+        await words(visitor, link.replace("&amp;", "&"))
+        for link in re.findall(r'href="([^"]*)" rel="next"', newest.text)
+    ]
 
     assert re.findall(r">\+(\d+)<", newest.text) == [str(n) for n in range(11, 1, -1)]
     assert re.findall(r"\+\d+|Created|Older", older) == ["+1", "Created"]
+    assert re.findall(r"(\d+) \1 Never", grants) == ["1"]
