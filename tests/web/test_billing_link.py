@@ -42,7 +42,7 @@ async def test_a_customer_tops_up_buys_and_upgrades_on_a_phone(
 ):
     def on_loopback(real):
         async def url(*args, **options):
-            return f"{elsewhere(visitor.base_url)}/healthz?{quote(await real(*args, **options))}"
+            return f"{elsewhere(visitor.base_url)}/sign-in?{quote(await real(*args, **options))}"
 
         return url
 
