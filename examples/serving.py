@@ -7,21 +7,30 @@ from typing import Any
 
 from temporalio.client import Client, WorkflowHandle
 from temporalio.envconfig import ClientConfig
+from temporalio.plugin import SimplePlugin
 from temporalio.worker import Worker
 
-from stepmeter import Stepmeter, StepmeterPlugin
+from stepmeter import Settings, Stepmeter, StepmeterPlugin
 
 Start = Callable[..., Awaitable[WorkflowHandle[Any, Any]]]
 
 
+async def connect(meter: Stepmeter, *plugins: SimplePlugin) -> Client:
+    config = {"target_host": "localhost:7233", **ClientConfig.load_client_connect_config()}
+    return await Client.connect(**config, plugins=[*plugins, StepmeterPlugin(meter)])
+
+
 @asynccontextmanager
 async def serving(
-    workflows: Sequence[type], activities: Sequence[Callable[..., Any]] = ()
+    workflows: Sequence[type],
+    activities: Sequence[Callable[..., Any]] = (),
+    plugins: Sequence[SimplePlugin] = (),
+    **settings: Any,
 ) -> AsyncIterator[tuple[Stepmeter, Start]]:
+    """`settings` stand in for lines of stepmeter.toml."""
     name = f"example-{uuid.uuid4().hex[:8]}"
-    async with Stepmeter() as meter:
-        config = {"target_host": "localhost:7233", **ClientConfig.load_client_connect_config()}
-        client = await Client.connect(**config, plugins=[StepmeterPlugin(meter)])
+    async with Stepmeter(Settings.load(**settings)) as meter:
+        client = await connect(meter, *plugins)
 
         async def start(run: Any, *args: Any) -> WorkflowHandle[Any, Any]:
             return await client.start_workflow(run, args=args, id=name, task_queue=name)

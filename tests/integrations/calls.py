@@ -1,6 +1,7 @@
 """Model calls as the SDKs' own manuals write them, and a workflow that runs any activity."""
 
 import inspect
+import ssl
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
@@ -11,6 +12,7 @@ from temporalio.common import RetryPolicy
 from stepmeter import bill_to, fresh_answers
 
 GPT, CLAUDE = "gpt-6-luna", "claude-haiku-5-5"
+NO_CERTIFICATES = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Loading them is most of a client's cost.
 QUICKLY = RetryPolicy(initial_interval=timedelta(milliseconds=10), maximum_attempts=3)
 
 

@@ -1,4 +1,3 @@
-import ssl
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 
@@ -8,9 +7,7 @@ import openai
 import pytest
 from temporalio import activity
 
-from tests.integrations.calls import RunsActivity
-
-_NO_CERTIFICATES = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Loading them is most of a client's cost.
+from tests.integrations.calls import NO_CERTIFICATES, RunsActivity
 
 
 @pytest.fixture
@@ -29,7 +26,7 @@ async def sdk(meter, provider_env):
         def make(api="responses", *, sync=False, **options):
             kinds = (anthropic.AsyncAnthropic, anthropic.Anthropic)
             kinds = kinds if api == "messages" else (openai.AsyncOpenAI, openai.OpenAI)
-            http = (httpx2.AsyncClient, httpx2.Client)[sync](verify=_NO_CERTIFICATES)
+            http = (httpx2.AsyncClient, httpx2.Client)[sync](verify=NO_CERTIFICATES)
             client = kinds[sync](**{"http_client": http, **options})
             (stack.callback if sync else stack.push_async_callback)(client.close)
             return client
