@@ -16,11 +16,13 @@ import psutil
 from benchmarks import contenders, environments
 from benchmarks.errors import BenchmarkError
 from benchmarks.measures import (
+    direct_call,
     first_page,
     hot_organization,
     latency,
     long_workflow,
     memory,
+    one_off,
     round_trips,
     slow_flush,
     table_size,
@@ -41,6 +43,8 @@ MEASURES = {
     for module in (
         throughput,
         latency,
+        direct_call,
+        one_off,
         round_trips,
         hot_organization,
         slow_flush,
@@ -84,7 +88,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
 @asynccontextmanager
 async def _fresh_rig(name: str, sizes: Sizes) -> AsyncIterator[Rig]:
     """New servers, so that a measure gives the same alone as after another."""
-    tuning = None if name == "latency" else FAST_DYNAMIC_CONFIG
+    tuning = None if name in ("latency", "one-off") else FAST_DYNAMIC_CONFIG
     with LocalPostgres(durable=True) as postgres, LocalTemporal(ui=False, dynamic_config=tuning) as temporal:
         async with open_rig(postgres, temporal, sizes, counting=name == "round-trips") as rig:
             yield rig
@@ -116,8 +120,8 @@ def _conditions(options: argparse.Namespace, seconds: float, busy_percent: float
     for program in (LocalTemporal().binary, LocalPostgres().bin_dir / "postgres"):
         versions.append(output_of(program, "--version").strip())
     if options.sizes.with_peers and "throughput" in options.measures:
-        for peer, package in (("pydantic-ai", "pydantic-ai-slim"), ("litellm", "litellm")):
-            versions.append(f"{package} {environments.pinned_version(peer, package)}")
+        versions.append(f"pydantic-ai-slim {version('pydantic-ai-slim')}")
+        versions.append(f"litellm {environments.pinned_version('litellm', 'litellm')}")
     lines = [
         f"{platform.system()} on {platform.machine()}, {os.cpu_count()} cores ({busy_percent:.0f}% busy "
         f"before the run), {psutil.virtual_memory().total / 2**30:.0f} GiB. "

@@ -11,26 +11,29 @@ class Contender:
     """Its worker, in `benchmarks.workers`."""
     enforcement: str | None = None
     """None if it does not use Stepmeter."""
-    peer: str | None = None
+    is_peer: bool = False
+    local: bool = False
     env: dict[str, str] = field(default_factory=dict, compare=False)
 
 
 SOFT = Contender("soft", "Stepmeter", "metered", enforcement="soft")
 STRICT = Contender("strict", "Stepmeter, strict", "metered", enforcement="strict")
+LOCAL = Contender("local", "Stepmeter, `local=True`", "metered", enforcement="soft", local=True)
 UNMETERED = Contender("unmetered", "Unmetered activity", "unmetered", env={"BENCH_CALL": "responses"})
-POST = Contender("post", "Unmetered activity, the SDK's `post`", "unmetered", env={"BENCH_CALL": "post"})
-PYDANTIC_AI = Contender(
-    "pydantic-ai", "pydantic-ai", "agent", peer="pydantic-ai", env={"PYDANTIC_AI_NO_BANNER": "1"}
+_QUIET = {"PYDANTIC_AI_NO_BANNER": "1"}
+AGENT = Contender("agent", "Pydantic AI", "agent", is_peer=True, env=_QUIET)
+METERED_AGENT = Contender(
+    "metered-agent", "Pydantic AI, metered", "agent", enforcement="soft", is_peer=True, env=_QUIET
 )
 LITELLM = Contender(
     "litellm",
     "Unmetered activity through LiteLLM",
     "unmetered",
-    peer="litellm",
+    is_peer=True,
     env={"BENCH_CALL": "chat_completions"},
 )
 
-ALL = (UNMETERED, SOFT, STRICT, POST, PYDANTIC_AI, LITELLM)
+ALL = (SOFT, UNMETERED, STRICT, LOCAL, AGENT, METERED_AGENT, LITELLM)
 
 LITELLM_ENV = {
     "LITELLM_MODE": "PRODUCTION",

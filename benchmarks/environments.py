@@ -1,4 +1,4 @@
-"""Installs each peer into an environment of its own, as they need different versions of the OpenAI SDK."""
+"""Installs LiteLLM and py-spy into environments of their own, since LiteLLM needs an older OpenAI SDK."""
 
 import subprocess
 import sys

@@ -14,26 +14,32 @@ from benchmarks.workers.job import ANSWER, MODEL
 from stepmeter.core.requests import Usage
 from stepmeter.dev.ports import HOST
 from stepmeter.testing.bodies import answer_body
+from stepmeter.testing.events import events
 from stepmeter.testing.replies import Answer, ProviderRequest
 
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
+_STREAMED = re.compile(rb'"stream": ?true')
 
 
-def _reply(status: str, body: object) -> bytes:
-    content = json.dumps(body).encode()
-    head = f"HTTP/1.1 {status}\r\ncontent-type: application/json\r\ncontent-length: {len(content)}\r\n\r\n"
+def _reply(status: str, body: object, kind: str = "application/json") -> bytes:
+    content = body if isinstance(body, bytes) else json.dumps(body).encode()
+    head = f"HTTP/1.1 {status}\r\ncontent-type: {kind}\r\ncontent-length: {len(content)}\r\n\r\n"
     return head.encode() + content
 
 
-def _answer(api: str) -> bytes:
+def _answer(api: str, *, streamed: bool = False) -> bytes:
     request = ProviderRequest(api, "", {"model": MODEL}, {}, None)  # type: ignore[arg-type]
-    return _reply("200 OK", answer_body(request, Answer(ANSWER, usage=Usage(30, 20))))
+    body = answer_body(request, Answer(ANSWER, usage=Usage(30, 20)))
+    if streamed:
+        return _reply("200 OK", b"".join(event.data for event in events(request, body)), "text/event-stream")
+    return _reply("200 OK", body)
 
 
 _ANSWERS = {
     "POST /v1/responses": _answer("responses"),
     "POST /v1/chat/completions": _answer("chat_completions"),
 }
+_STREAM = _answer("responses", streamed=True)
 _counts: Counter[str] = Counter(answered=0)
 
 
@@ -48,15 +54,17 @@ class _Connection(asyncio.Protocol):
         length = int(found[1]) if (found := _LENGTH.search(head)) else 0
         if blank_line and len(body) >= length:
             self._received = body[length:]
-            self._transport.write(_respond(head.partition(b" HTTP/")[0].decode()))
+            self._transport.write(_respond(head.partition(b" HTTP/")[0].decode(), body))
 
 
-def _respond(route: str) -> bytes:
+def _respond(route: str, body: bytes) -> bytes:
     if route == "GET /counts":
         return _reply("200 OK", _counts)
     if route == "GET /v1/models":  # LiteLLM asks as it starts.
         return _reply("200 OK", {"object": "list", "data": [{"id": MODEL, "object": "model"}]})
     _counts["answered" if route in _ANSWERS else route] += 1
+    if _STREAMED.search(body):
+        return _STREAM
     return _ANSWERS.get(route) or _reply("404 Not Found", {})
 
 

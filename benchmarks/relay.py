@@ -1,15 +1,22 @@
 """Stands between a worker and PostgreSQL, and counts the round trips on the wire."""
 
 import asyncio
+import re
 from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Self
 
 from stepmeter.dev.ports import HOST
 
+_READY = b"Z\0\0\0\5I"
+_BY_THE_CLOCK = re.compile(rb"stepmeter\.(wake|processes)")
+
 
 class CountingRelay:
-    """A round trip is a reply to something that the client has sent since the last one. No byte is read."""
+    """A round trip is a reply to something that the client has sent since the last one.
+
+    Logging in is not counted, nor are the statements that a worker sends by the clock, whatever its steps.
+    """
 
     def __init__(self, server_port: int) -> None:
         self.round_trips = 0
@@ -32,15 +39,16 @@ class CountingRelay:
         await asyncio.gather(*self._connections, return_exceptions=True)
 
     async def _relay(self, from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
-        is_waiting = False
+        is_waiting = has_logged_in = False
 
-        def asked() -> float:
+        def asked(data: bytes) -> float:
             nonlocal is_waiting
-            is_waiting = True
+            is_waiting |= has_logged_in and not _BY_THE_CLOCK.search(data)
             return self.delay_seconds
 
-        def replied() -> float:
-            nonlocal is_waiting
+        def replied(data: bytes) -> float:
+            nonlocal is_waiting, has_logged_in
+            has_logged_in |= data.endswith(_READY)
             self.round_trips += is_waiting
             is_waiting = False
             return 0
@@ -50,11 +58,13 @@ class CountingRelay:
             await asyncio.gather(_copy(from_client, to_server, asked), _copy(from_server, to_client, replied))
 
 
-async def _copy(source: asyncio.StreamReader, sink: asyncio.StreamWriter, seen: Callable[[], float]) -> None:
+async def _copy(
+    source: asyncio.StreamReader, sink: asyncio.StreamWriter, seen: Callable[[bytes], float]
+) -> None:
     """`seen` says how long to hold the bytes back."""
     with closing(sink), suppress(ConnectionError):
         while data := await source.read(65_536):
-            if (delay := seen()) > 0:
+            if (delay := seen(data)) > 0:
                 asyncio.get_running_loop().call_later(delay, sink.write, data)
             else:
                 sink.write(data)

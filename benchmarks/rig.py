@@ -69,10 +69,6 @@ class Rig:
     async def start(self, *contenders: Contender) -> None:
         """Starts the workers that are not running yet, and warms them up. They run until the rig closes."""
         new = [contender for contender in contenders if contender not in self.workers]
-        if self._provider is None:
-            command = [sys.executable, "-m", "benchmarks.provider", str(self._provider_port)]
-            self._provider = self._program(command, {})
-            await self._provider.ready()
         for contender in new:
             self.workers[contender] = await self._launch(contender)
         for contender in new:
@@ -90,7 +86,7 @@ class Rig:
         local: bool = False,
     ) -> Batch:
         """Times `workflows` for one new organization, from the first start to the last result."""
-        job = await self.new_job(steps=steps, local=local)
+        job = await self.new_job(steps=steps, local=local or contender.local)
 
         async def one() -> tuple[float, WorkflowHandle[Any, int]]:
             began = time.perf_counter()
@@ -142,18 +138,26 @@ class Rig:
         expect("Requests that were not for the provider", counts, {})
         return answered
 
+    async def environment(self, *, proxied: bool = False) -> dict[str, str]:
+        """For a process that calls the provider, or a LiteLLM proxy in front of it."""
+        origin = f"http://{HOST}:{self._provider_port}"
+        if self._provider is None:
+            command = [sys.executable, "-m", "benchmarks.provider", str(self._provider_port)]
+            self._provider = self._program(command, {})
+            await self._provider.ready()
+        env = {**self.books.env, "OPENAI_BASE_URL": f"{origin}/v1", "HTTPS_PROXY": origin}
+        return {**env, "OPENAI_BASE_URL": await self._start_proxy(env)} if proxied else env
+
     def _queue(self, contender: Contender) -> str:
         return f"{contender.name}-{self._id}"
 
+    def own_queue(self, contender: Contender) -> str:
+        return f"stepmeter-{self._queue(contender)}"
+
     async def _launch(self, contender: Contender) -> Program:
-        origin, python = f"http://{HOST}:{self._provider_port}", sys.executable
-        env = {**self.books.env, "OPENAI_BASE_URL": f"{origin}/v1"}
-        if contender == LITELLM:
-            env["OPENAI_BASE_URL"] = await self._start_proxy({**env, "HTTPS_PROXY": origin})
-        elif contender.peer:
-            env["HTTPS_PROXY"], python = origin, str(environments.installed(contender.peer) / "python")
+        env = await self.environment(proxied=contender == LITELLM)
         settings: dict[str, object] = {"plans": PLANS, "enforcement": contender.enforcement}
-        settings["task_queue"] = f"stepmeter-{self._queue(contender)}"
+        settings["task_queue"] = self.own_queue(contender)
         if self.relay:
             url = env["STEPMETER_DATABASE_URL"]
             env["STEPMETER_DATABASE_URL"] = url.replace(f":{self.postgres.port}/", f":{self.relay.port}/")
@@ -164,7 +168,8 @@ class Rig:
             "BENCH_TASK_QUEUE": self._queue(contender),
             "BENCH_SETTINGS": json.dumps(settings),
         }
-        return self._program([python, "-m", f"benchmarks.workers.{contender.module}"], env | contender.env)
+        command = [sys.executable, "-m", f"benchmarks.workers.{contender.module}"]
+        return self._program(command, env | contender.env)
 
     async def _start_proxy(self, env: Mapping[str, str]) -> str:
         port = choose_port()

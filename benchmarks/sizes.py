@@ -14,6 +14,7 @@ class Sizes:
     """For each contender in each round."""
     warm_up_workflows: int = 30
     lone_workflows: int = 5
+    lone_calls: int = 100
     ledger_steps: int = 1_500
     usage_rows: int = 1_000_000
     """In the smaller database. The larger has ten times as many, and so on below."""
@@ -32,6 +33,7 @@ QUICK = Sizes(
     workflows=30,
     warm_up_workflows=10,
     lone_workflows=2,
+    lone_calls=20,
     ledger_steps=300,
     usage_rows=10_000,
     own_usage_rows=100,

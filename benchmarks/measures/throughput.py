@@ -2,22 +2,32 @@
 
 from statistics import median
 
-from benchmarks.contenders import ALL, LITELLM, POST, PYDANTIC_AI, SOFT, STRICT, UNMETERED, Contender
+from benchmarks.contenders import (
+    AGENT,
+    ALL,
+    LITELLM,
+    LOCAL,
+    METERED_AGENT,
+    SOFT,
+    STRICT,
+    UNMETERED,
+    Contender,
+)
 from benchmarks.report import Figure, Findings, ratios, with_spread
 from benchmarks.rig import Batch, Rig
 from benchmarks.rounds import interleaved
 
 _COMPARISONS = (
     ("Steps/s against an unmetered activity", SOFT, UNMETERED, 0.9),
-    ("Steps/s against an unmetered activity, strict", STRICT, UNMETERED, 0.85),
-    ("Steps/s against an unmetered activity that uses the SDK's `post`", SOFT, POST, None),
-    ("Steps/s against pydantic-ai", SOFT, PYDANTIC_AI, 2),
-    ("Steps/s against an unmetered activity through LiteLLM", SOFT, LITELLM, 2),
+    ("Steps/s against an unmetered activity, strict", STRICT, UNMETERED, 0.87),
+    ("Steps/s with `local=True`, against an unmetered activity", LOCAL, UNMETERED, 1.3),
+    ("Pydantic AI's steps/s with `meter_sdk_calls`, against without", METERED_AGENT, AGENT, 0.9),
+    ("Steps/s against an unmetered activity through LiteLLM", SOFT, LITELLM, None),
 )
 
 
 async def measure(rig: Rig, among: tuple[Contender, ...] = ALL) -> Findings:
-    contenders = [each for each in among if rig.sizes.with_peers or not each.peer]
+    contenders = [each for each in among if rig.sizes.with_peers or not each.is_peer]
     await rig.start(*contenders)
     batches = await interleaved(contenders, rig.sizes.rounds, lambda each: rig.run(each, rig.sizes.workflows))
     rates = {each: [batch.steps_per_second for batch in batches[each]] for each in contenders}

@@ -1,6 +1,8 @@
-"""A worker with pydantic-ai's Temporal integration. It runs in that peer's environment."""
+"""A worker with pydantic-ai's Temporal integration."""
 
 import asyncio
+import json
+import os
 
 from openai import AsyncOpenAI
 from pydantic_ai import Agent
@@ -10,11 +12,21 @@ from pydantic_ai.providers.openai import OpenAIProvider
 
 from benchmarks.workers.job import MODEL
 from benchmarks.workers.serving import serve
+from stepmeter import Settings, Stepmeter, StepmeterPlugin
 
 _model = OpenAIResponsesModel(MODEL, provider=OpenAIProvider(openai_client=AsyncOpenAI(max_retries=0)))
 agent = Agent(_model, name="steps", capabilities=[TemporalDurability()])
 
-if __name__ == "__main__":
+
+async def main() -> None:
     from benchmarks.workers.agent_workflow import WithAgent
 
-    asyncio.run(serve(WithAgent, plugins=[PydanticAIPlugin()]))
+    options = json.loads(os.environ["BENCH_SETTINGS"])
+    if options["enforcement"] is None:
+        return await serve(WithAgent, plugins=[PydanticAIPlugin()])
+    async with Stepmeter(Settings.load(env=os.environ, meter_sdk_calls=True, **options)) as meter:
+        await serve(WithAgent, plugins=[PydanticAIPlugin(), StepmeterPlugin(meter)])
+
+
+if __name__ == "__main__":
+    asyncio.run(main())

@@ -8,6 +8,7 @@ with workflow.unsafe.imports_passed_through():
 
     from benchmarks.workers.agent import agent
     from benchmarks.workers.job import WORKFLOW, Job, perform
+    from stepmeter import bill_to
 
 
 @workflow.defn(name=WORKFLOW)
@@ -20,4 +21,5 @@ class WithAgent(PydanticAIWorkflow):
             return (await agent.run(prompt)).output
 
         # Pydantic cannot read a `typing.TypedDict` before Python 3.12.
-        return await perform(cast(Job, job), ask)
+        with bill_to(str(job["organization_id"]), user_id="ada"):
+            return await perform(cast(Job, job), ask)

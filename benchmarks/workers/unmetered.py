@@ -1,10 +1,8 @@
 """An activity that calls the OpenAI SDK and keeps no books."""
 
 import asyncio
-import json
 import os
 
-import httpx2
 from openai import AsyncOpenAI
 from temporalio import activity
 
@@ -25,12 +23,7 @@ async def main() -> None:
         )
         return reply.choices[0].message.content or ""
 
-    async def post(prompt: str) -> str:
-        content = json.dumps({"model": MODEL, "input": prompt, "store": False}).encode()
-        reply = await client.post("/responses", cast_to=httpx2.Response, content=content)
-        return str(reply.json()["output"][0]["content"][0]["text"])
-
-    ask = {call.__name__: call for call in (responses, chat_completions, post)}[os.environ["BENCH_CALL"]]
+    ask = {call.__name__: call for call in (responses, chat_completions)}[os.environ["BENCH_CALL"]]
     await serve(Unmetered, activities=[activity.defn(name="ask")(ask)])
 
 

@@ -37,6 +37,7 @@ _MAX_BATCHES = 1000
 _KEEP_ANSWERS = timedelta(hours=1)
 """After a commit that left them: time enough for a retry to find its answer."""
 _KEEP_WHOLE = timedelta(days=1)
+"""Then a committed entry is compacted."""
 _KEEP_BUDGETS = timedelta(days=400)
 """After a workflow's last step under a budget: longer than a yearly one sleeps."""
 
@@ -51,6 +52,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     pruned = await _repeat(store, upkeep.prune, forgotten) + await _repeat(
         store, upkeep.prune_compacted, forgotten
     )
+    await _repeat(store, upkeep.compact, now - _KEEP_WHOLE)
     for prune in (incidents.prune, analytics_lists.prune_runs):
         await _repeat(store, prune, forgotten)
     await roll_up.fold(store.database)

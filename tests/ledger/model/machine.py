@@ -271,7 +271,7 @@ class LedgerMachine(RuleBasedStateMachine):
         async def refund():
             async with self.meter._store.organization(organization, lock=True) as (connection, _):
                 grant = await grants.get(connection, organization, grant_id)
-                await grants.revoke(connection, grant, total, "Refunded")
+                await grants.set_revoked(connection, grant, max(total, grant["revoked"]), "Refunded")
 
         self.run(refund())
         self.accounts[organization].refund(grant_id, total)
