@@ -76,7 +76,11 @@ async def refusal(client: Client, database: Database, task_queue: str) -> str | 
 
 async def release(client: Client, task_queue: str) -> None:
     request = api.DeleteScheduleRequest(**_name(client, task_queue), identity=client.identity)
-    await client.workflow_service.delete_schedule(request, timeout=_TIMEOUT)
+    try:
+        await client.workflow_service.delete_schedule(request, timeout=_TIMEOUT)
+    except RPCError as error:
+        if error.status != RPCStatusCode.NOT_FOUND:
+            raise
 
 
 async def _read(client: Client, database: Database, task_queue: str, process_id: str | None) -> _Lease:

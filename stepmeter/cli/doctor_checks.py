@@ -264,12 +264,17 @@ class Examination:
         return Finding("ok", "STEPMETER_ENCRYPTION_KEYS opens every saved key.")
 
     async def _check_stripe(self) -> AsyncIterator[Finding]:
-        secrets = self._settings.secrets
-        prices = [price for plan in self._settings.plans.values() for price in plan.stripe_prices]
-        if not (prices or secrets.stripe_api_key or secrets.stripe_webhook_secrets):
+        from stepmeter.billing.selling import account
+
+        settings, secrets = self._settings, self._settings.secrets
+        prices = [price for plan in settings.plans.values() for price in plan.stripe_prices]
+        prices += [pack.stripe_price for pack in settings.packs.values() if pack.stripe_price]
+        sells = prices or any(plan.overage for plan in settings.plans.values())
+        if not (sells or secrets.stripe_api_key or secrets.stripe_webhook_secrets):
             yield Finding("skipped", "Stripe is not set up. STRIPE_WEBHOOK_SECRET turns it on.")
             return
-        problems = [Finding("failed", problem) for problem in _stripe_mistakes(self._settings)]
+        mistakes = _stripe_mistakes(settings)
+        problems = [Finding("failed", mistake) for mistake in mistakes]
         if not prices:
             problems.append(Finding("warning", "No price maps to a plan. Add stripe_prices under [plans]."))
         if self._can_read_ledger and await (await self._meter()).billing.unresolved():
@@ -279,6 +284,10 @@ class Examination:
             Finding("ok", f"Webhooks are signed, for {count(len(prices), 'price')}.")
         ]:
             yield finding
+        # What is not a Stripe key may be another secret, and is sent nowhere.
+        if not any(mistake.startswith("STRIPE_API_KEY") for mistake in mistakes):
+            for found in await account.findings(settings):
+                yield Finding("failed" if found.level == "problem" else found.level, found.message)
 
 
 def _has_died_here(identity: str) -> bool:

@@ -28,12 +28,14 @@ def demo(
         bool, typer.Option("--live", help="Make a few small calls on OPENAI_API_KEY and ANTHROPIC_API_KEY.")
     ] = False,
 ) -> None:
-    """Run a metered workflow, a refusal and an upgrade on temporary servers."""
+    """Run a workflow, a refusal, an upgrade, an agent and a top-up on temporary servers."""
     _require_unix()
     from stepmeter.demo.providers import live_providers, stand_in_providers
+    from stepmeter.demo.stand_in import around_the_proxy
     from stepmeter.dev.stack import local_stack
 
     start_logging(logging.WARNING)
+    os.environ.update(around_the_proxy())
     stays = sys.stdout.isatty() and not exit_
     with ExitStack() as resources:
         providers = live_providers() if live else resources.enter_context(stand_in_providers())

@@ -143,13 +143,15 @@ def _shown(limit: int) -> str:
 def _show(status: QuotaStatus, as_json: bool) -> None:
     if as_json:
         return terminal.show_json(status)
-    used = f"{status.used - status.extra_used:,} of {_shown(status.limit)}"
+    used = f"{status.used - status.extra_used - status.overage_used:,} of {_shown(status.limit)}"
     facts: dict[str, object] = {
         "Plan": status.plan,
         "Used": used if status.limit == UNLIMITED else f"{used} ({int(status.percent_used)}%)",
     }
     if status.extra_used or status.extra_remaining:
         facts["Extra credits"] = f"{status.extra_used:,} used, {status.extra_remaining:,} left"
+    if status.overage_used or status.overage_remaining:
+        facts["Overage"] = f"{status.overage_used:,} used, {status.overage_remaining:,} left"
     if status.pending:
         facts["Pending"] = f"{status.pending:,} of the used credits"
     if status.held:
@@ -160,7 +162,9 @@ def _show(status: QuotaStatus, as_json: bool) -> None:
 
 
 def _renewal(status: QuotaStatus) -> object:
-    if status.quota_type == "trial" or status.period_end is None:
+    if status.quota_type == "trial":
+        return "Never: a trial does not refill"
+    if status.period_end is None:
         return "Never"
     if status.period_end <= datetime.now(UTC):
         return f"On payment, due {terminal.cell(status.period_end)}"

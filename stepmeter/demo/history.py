@@ -18,21 +18,23 @@ class _Feature(NamedTuple):
 
 _FEATURES = (
     _Feature("Ticket triage", "openai:gpt-6-luna", 1400, 5),
-    _Feature("Reply drafts", "anthropic:claude-haiku-5-5", 2600, 3),
-    _Feature("Help chat", "openai:gpt-6-luna", 3800, 2),
+    _Feature("Reply drafts", "anthropic:claude-sonnet-5-5", 2600, 3),
+    _Feature("Help chat", "openai:gpt-6-sol", 3800, 2),
 )
+DEAR_FEATURE = _Feature("Contract review", "anthropic:claude-opus-5-5", 60_000, 8)
 _ON_OWN_KEY = _Feature("Weekly digest", "anthropic:claude-haiku-5-5", 24_000, 1, "CUSTOM")
 _USERS = {"maria": 5, "kenji": 3, "amara": 3, "tom": 1}
 
 
 async def add_sample_history(
-    meter: Stepmeter, organization_id: str, credits: int, start: datetime, end: datetime
+    meter: Stepmeter, organization_id: str, credits: int, start: datetime, end: datetime, *more: _Feature
 ) -> None:
     """Spends `credits` between two moments, more on weekdays. Every source says that it is a sample."""
     chance = random.Random(organization_id)
     hours = [start + timedelta(hours=n) for n in range(1, (end - start) // timedelta(hours=1))]
     bustle = [(1 if hour.weekday() >= 5 else 4) * (1 + n / len(hours)) for n, hour in enumerate(hours)]
-    features = chance.choices(_FEATURES, [each.share for each in _FEATURES], k=credits)
+    offered = (*_FEATURES, *more)
+    features = chance.choices(offered, [each.share for each in offered], k=credits)
     features += [_ON_OWN_KEY] * (credits // 12)
     requests = [
         _request(chance, organization_id, feature, moment)

@@ -1,14 +1,14 @@
 """Who answers the demo's steps: the stand-in provider, or the real ones."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.messages import ToolCall
 from stepmeter.settings import Settings
-from stepmeter.testing.provider import StandInProvider
+from stepmeter.testing.provider import Answer, ProviderRequest, StandInProvider
 
 _MODELS = {"openai": "openai:gpt-6-luna", "anthropic": "anthropic:claude-haiku-5-5"}
 
@@ -23,7 +23,12 @@ _ANSWERS = {
     "Review": json.dumps({"approved": True, "reason": "It is polite and gives the amount and the date."}),
     "Write": "Refunded a duplicate $480 charge on invoice #20417.",
     "Thank": "Thanks for letting us know that the refund arrived!",
+    "Where": "Order 7731 left our warehouse on Monday, and arrives tomorrow.",
 }
+_TOOL_CALLS = (
+    ToolCall("call_1", "find_order", {"key": "7731"}),
+    ToolCall("call_2", "track_parcel", {"key": "PX-204"}),
+)
 
 
 @dataclass(frozen=True)
@@ -36,11 +41,17 @@ class Providers:
 
 @contextmanager
 def stand_in_providers() -> Iterator[Providers]:
-    # A company's proxy could not reach a provider on this machine.
-    os.environ["no_proxy"] = "127.0.0.1"
-    with StandInProvider(responder=lambda request: _ANSWERS[request.prompt.split()[0]]) as stand_in:
+    with StandInProvider(responder=_answer) as stand_in:
         notice = "A local stand-in provider answers both SDKs. With --live, your keys are used."
         yield Providers(stand_in.env, [*_MODELS.values()], notice)
+
+
+def _answer(request: ProviderRequest) -> Answer:
+    if request.body.get("tools"):
+        made = sum(message["role"] == "tool" for message in request.body["messages"])
+        if made < len(_TOOL_CALLS):
+            return Answer(tool_calls=[_TOOL_CALLS[made]])
+    return Answer(_ANSWERS[request.prompt.split()[0]])
 
 
 def live_providers() -> Providers:

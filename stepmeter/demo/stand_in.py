@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.request import getproxies
 
 from stepmeter.dev.ports import HOST, choose_port
 from stepmeter.settings.layers import read_settings
@@ -23,10 +24,7 @@ _FORMATS = {"date": "2027-01-31", "date-time": "2027-01-31T09:00:00Z", "uuid": "
 def stand_in_variables() -> Iterator[dict[str, str]]:
     """Yields the variables that lead to it, and sets them for this process."""
     with StandInProvider(choose_port(_PORT), responder=answer, keep_requests=False) as stand_in:
-        env = stand_in.env
-        if any(name.lower() in ("http_proxy", "all_proxy") for name in os.environ):
-            direct = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
-            env["no_proxy"] = f"{direct},{HOST}" if direct else HOST
+        env = stand_in.env | around_the_proxy()
         os.environ.update(env)
         providers = read_settings(None, None, {})[0].providers
         for name in ("openai", "anthropic"):
@@ -35,6 +33,14 @@ def stand_in_variables() -> Iterator[dict[str, str]]:
                     "Remove providers.%s.base_url, or its calls will not reach the stand-in.", name
                 )
         yield env
+
+
+def around_the_proxy() -> dict[str, str]:
+    """A company's proxy could not reach a stand-in on this machine."""
+    if not {"http", "all"} & getproxies().keys():
+        return {}
+    direct = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+    return {"no_proxy": f"{direct},{HOST}" if direct else HOST}
 
 
 def answer(request: ProviderRequest) -> str:

@@ -1,7 +1,8 @@
 """Plays Stripe's part: signs events, and posts them to the web service."""
 
+import asyncio
 import json
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 import httpx2
@@ -9,36 +10,74 @@ import httpx2
 from stepmeter.billing.webhook import workflow_id
 from stepmeter.core.errors import StepmeterError
 from stepmeter.demo.workbench import Workbench
+from stepmeter.records import Payment
 from stepmeter.testing.stripe import invoice_paid_event, sign, subscription_event
+from stepmeter.testing.stripe_api import StandInStripe
 
-PRICES = {"starter": "price_starter", "growth": "price_growth"}
+PACK = "boost"
+_PACK_CENTS = 3000
+_PLAN_CENTS = {"starter": 2500, "growth": 9900}
+
+
+def shop(stripe: StandInStripe) -> dict[str, Any]:
+    """Puts the prices in Stripe, and returns the settings that sell them."""
+    stripe.add_price(f"price_{PACK}", _PACK_CENTS)
+    return {
+        "plans": {plan: {"stripe_prices": [f"price_{plan}"]} for plan in _PLAN_CENTS},
+        "packs": {PACK: {"credits": 1000, "stripe_price": f"price_{PACK}"}},
+        "stripe": {"base_url": stripe.url, "reconcile_interval_seconds": 0},
+    }
 
 
 class Subscription:
-    def __init__(self, bench: Workbench, organization_id: str) -> None:
+    def __init__(self, bench: Workbench, stripe: StandInStripe, organization_id: str) -> None:
         self._bench = bench
+        self._stripe = stripe
         self._organization_id = organization_id
         self._customer = f"cus_{organization_id}"
-        self._last_event: dict[str, Any] | None = None
+        self._event: dict[str, Any] = {}
+        self._cents = 0
 
     async def start(self, plan: str, since: datetime) -> None:
-        await self._bench.meter.organizations.create(self._organization_id, stripe_customer_id=self._customer)
-        terms: dict[str, Any] = {"customer": self._customer, "price": PRICES[plan], "at": since}
-        self._last_event = subscription_event("created", anchor=since, **terms)
-        await self._post(self._last_event)
-        await self._post(
-            invoice_paid_event(period_start=since, billing_reason="subscription_create", **terms)
-        )
+        name = self._organization_id
+        await self._bench.meter.organizations.create(name, name=name.title(), stripe_customer_id=self._customer)
+        self._stripe.add_card(self._customer)
+        self._cents = _PLAN_CENTS[plan]
+        self._event = subscription_event(customer=self._customer, price=f"price_{plan}", anchor=since, at=since)
+        await self._post(self._event)
+        await self._pay(plan, self._cents, since, billing_reason="subscription_create")
 
     async def change_plan(self, plan: str) -> str:
-        """Returns the request and its reply, in a line."""
-        self._last_event = subscription_event(
-            "updated", customer=self._customer, price=PRICES[plan], after=self._last_event
+        """Pays the difference for the rest of the period. Returns the request and its reply, in a line."""
+        self._event = subscription_event(
+            "updated", customer=self._customer, price=f"price_{plan}", after=self._event
         )
-        return await self._post(self._last_event)
+        exchange = await self._post(self._event)
+        [item], now = self._event["data"]["object"]["items"]["data"], datetime.now(UTC)
+        start, end = item["current_period_start"], item["current_period_end"]
+        due = round((_PLAN_CENTS[plan] - self._cents) * (end - now.timestamp()) / (end - start))
+        await self._pay(plan, due, now, period_end=end, billing_reason="subscription_update", proration=True)
+        return exchange
+
+    async def top_up(self) -> Payment | None:
+        """Waits for the purchase that a call has started, if one has."""
+        async with asyncio.timeout(60):
+            while payments := await self._bench.meter.billing.payments(self._organization_id):
+                if payments[0].state != "pending":
+                    return payments[0]
+                await asyncio.sleep(0.05)
+        return None
+
+    async def _pay(self, plan: str, cents: int, at: datetime, **terms: Any) -> None:
+        event = invoice_paid_event(
+            customer=self._customer, price=f"price_{plan}", amount=cents, period_start=at, at=at, **terms
+        )
+        event["data"]["object"]["currency"] = "usd"
+        await self._post(event)
 
     async def _post(self, event: dict[str, Any]) -> str:
         """Returns once the event's workflow has applied it."""
+        self._stripe.happen(event)
         settings, body = self._bench.meter.settings, json.dumps(event)
         signature = sign(body, settings.secrets.stripe_webhook_secrets[0].get_secret_value())
         async with httpx2.AsyncClient(base_url=self._bench.url, trust_env=False) as http:

@@ -1,27 +1,36 @@
-"""The demo's story: a customer spends their last credits, is refused, upgrades and goes on."""
+"""The demo's story: a customer spends their last credits, is refused and upgrades. Another tops up."""
 
+import asyncio
 import csv
 import io
 import secrets
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+from openai import AsyncOpenAI
 from temporalio.client import WorkflowFailureError
 from temporalio.worker import Worker
 
 from stepmeter import QuotaExceeded, RunUsage, Settings, StepmeterError, invoke
+from stepmeter.core.money import money
+from stepmeter.core.text import count
 from stepmeter.demo import narration
-from stepmeter.demo.history import add_sample_history
+from stepmeter.demo.agent import OrderAgent, OrderQuestion
+from stepmeter.demo.history import DEAR_FEATURE, add_sample_history
 from stepmeter.demo.providers import Providers
-from stepmeter.demo.subscription import PRICES, Subscription
+from stepmeter.demo.subscription import PACK, Subscription, shop
 from stepmeter.demo.support import SupportTicket, Ticket
 from stepmeter.demo.workbench import Workbench, workbench
 from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import for_ever
 from stepmeter.dev.stack import Stack
+from stepmeter.testing.stripe_api import StandInStripe
 
 _ORGANIZATION = "acme"
-_AGENT = "maria"
+_TOPPING_UP = "globex"
+_LOSS_MAKING = "initech"
+_THRESHOLD = 100
+_USER = "maria"
 _TASK_QUEUE = "support"
 _STEPS = 5
 _HISTORY = timedelta(days=27)
@@ -30,48 +39,79 @@ _TICKET = (
     "We were charged twice for invoice #20417, $480 each time. "
     "Our books close on Friday. Can you refund one before then?"
 )
+_QUESTION = "Where is order 7731?"
 
 
 async def tour(stack: Stack, providers: Providers, *, stays: bool) -> None:
-    settings = Settings.load(
-        env={**providers.env, "STRIPE_WEBHOOK_SECRET": f"whsec_{secrets.token_hex(24)}"},
-        plans={plan: {"stripe_prices": [price]} for plan, price in PRICES.items()},
-        search_attributes=True,
-        # A sweep every minute would soon push the demo's runs down the Temporal UI's list.
-        sweep_interval_seconds=3600,
-    )
     terminal.say(terminal.cell("Stepmeter demo", "bold"), ", on a temporary PostgreSQL and Temporal")
-    terminal.console().print(terminal.cell(providers.notice, "dim"))
+    terminal.console().print(terminal.cell(f"{providers.notice} Stripe is a stand-in.", "dim"))
+    with StandInStripe() as stripe:
+        signing = f"whsec_{secrets.token_hex(24)}"
+        settings = Settings.load(
+            env={**providers.env, "STRIPE_WEBHOOK_SECRET": signing, "STRIPE_API_KEY": stripe.api_key},
+            meter_sdk_calls=True,
+            search_attributes=True,
+            # A sweep every minute would soon push the demo's runs down the Temporal UI's list.
+            sweep_interval_seconds=3600,
+            **shop(stripe),
+        )
+        async with workbench(stack, settings) as bench:
+            run = await _story(bench, stripe, providers.models)
+            narration.heading("Look around")
+            run_url = f"{stack.temporal.ui_url}/namespaces/default/{run}"
+            narration.link("The run in the Temporal UI (User Metadata has its credits):", run_url)
+            narration.link("The dashboard, with the sample history:", bench.dashboard())
+            terminal.say()
+            if not stays:
+                return terminal.say("The links end with the demo. On a terminal, without --exit, it stays up.")
+            terminal.say("Ctrl-C stops the servers and deletes their data.")
+            await for_ever()
+
+
+async def _story(bench: Workbench, stripe: StandInStripe, models: list[str]) -> str:
+    """Returns the first run's path in the Temporal UI."""
+    provider, model = models[0].split(":")
+    settings = bench.meter.settings
+    # Anthropic serves OpenAI's SDK too.
+    base_url = settings.providers[provider].base_url + "/v1" * (provider == "anthropic")
+    key = settings.secrets.platform_keys[provider].get_secret_value()
     async with (
-        workbench(stack, settings) as bench,
-        Worker(bench.client, task_queue=_TASK_QUEUE, workflows=[SupportTicket]),
+        AsyncOpenAI(base_url=base_url, api_key=key) as sdk,
+        Worker(
+            bench.client,
+            task_queue=_TASK_QUEUE,
+            workflows=[SupportTicket, OrderQuestion],
+            activities=[OrderAgent(sdk, model).look_up],
+        ),
     ):
-        subscription = await _subscribe(bench)
-        run = await _resolve_ticket(bench, providers.models)
-        await _show_usage_rows(bench)
-        await _refuse_then_upgrade(bench, subscription, providers.models[-1])
-
-        narration.heading("Look around")
-        run_url = f"{stack.temporal.ui_url}/namespaces/default/{run}"
-        narration.link("The run in the Temporal UI (User Metadata has its credits):", run_url)
-        narration.link("The dashboard, with the sample history:", bench.dashboard(_ORGANIZATION))
-        terminal.say()
-        if not stays:
-            return terminal.say("The links end with the demo. On a terminal, without --exit, it stays up.")
-        terminal.say("Ctrl-C stops the servers and deletes their data.")
-        await for_ever()
+        try:
+            subscriptions = await _subscribe(bench, stripe)
+            run = await _resolve_ticket(bench, models)
+            await _show_usage_rows(bench)
+            await _refuse_then_upgrade(bench, subscriptions[_ORGANIZATION], models[-1])
+            await _run_agent(bench, subscriptions[_TOPPING_UP])
+        except WorkflowFailureError as failure:
+            raise StepmeterError.find(failure) or failure from None
+    await _show_margins(bench)
+    return run
 
 
-async def _subscribe(bench: Workbench) -> Subscription:
+async def _subscribe(bench: Workbench, stripe: StandInStripe) -> dict[str, Subscription]:
     narration.heading("1. Acme is near the end of its plan")
-    subscription, now = Subscription(bench, _ORGANIZATION), datetime.now(UTC)
-    spent = bench.meter.settings.plans["starter"].credits - _STEPS
+    now, allowance = datetime.now(UTC), bench.meter.settings.plans["starter"].credits
+    spent = {_ORGANIZATION: allowance - _STEPS, _TOPPING_UP: allowance - _THRESHOLD - 1, _LOSS_MAKING: 310}
+    subscriptions = {name: Subscription(bench, stripe, name) for name in spent}
+
+    async def prepare(name: str) -> None:
+        await subscriptions[name].start("starter", now - _HISTORY)
+        dear = [DEAR_FEATURE] * (name == _LOSS_MAKING)
+        await add_sample_history(bench.meter, name, spent[name], now - _HISTORY, now, *dear)
+
     with terminal.progress("Adding sample history"):
-        await subscription.start("starter", now - _HISTORY)
-        await add_sample_history(bench.meter, _ORGANIZATION, spent, now - _HISTORY, now)
-    narration.paragraph(f"{_HISTORY.days} days of made-up usage, labelled as sample history.")
+        await asyncio.gather(*map(prepare, spent))
+    narration.paragraph(f"Three customers have {_HISTORY.days} days of made-up usage, labelled as samples.")
     narration.balance("Before", await bench.meter.quota(_ORGANIZATION).status())
-    return subscription
+    return subscriptions
 
 
 async def _resolve_ticket(bench: Workbench, models: list[str]) -> str:
@@ -80,16 +120,13 @@ async def _resolve_ticket(bench: Workbench, models: list[str]) -> str:
     narration.labelled("Ticket", _TICKET)
     handle = await bench.client.start_workflow(
         SupportTicket.run,
-        Ticket(_ORGANIZATION, _AGENT, _TICKET, small_model=models[0], writing_model=models[-1]),
+        Ticket(_ORGANIZATION, _USER, _TICKET, small_model=models[0], writing_model=models[-1]),
         id="ticket-4821",
         task_queue=_TASK_QUEUE,
         static_summary="Ticket 4821: charged twice",
     )
-    try:
-        with terminal.progress("Running the workflow"):
-            resolution = await handle.result()
-    except WorkflowFailureError as failure:
-        raise StepmeterError.find(failure) or failure from None
+    with terminal.progress("Running the workflow"):
+        resolution = await handle.result()
     usage: RunUsage = await handle.query("run_usage", result_type=RunUsage)
     terminal.say()
     narration.table(
@@ -131,7 +168,7 @@ async def _refuse_then_upgrade(bench: Workbench, subscription: Subscription, mod
             "Thank the customer for confirming that the refund arrived, in one sentence.",
             model=model,
             organization_id=_ORGANIZATION,
-            user_id=_AGENT,
+            user_id=_USER,
             source="compose",
             source_id="Follow-up",
             summary="Thank the customer",
@@ -150,3 +187,36 @@ async def _refuse_then_upgrade(bench: Workbench, subscription: Subscription, mod
     narration.paragraph(await subscription.change_plan("growth"))
     narration.labelled("Answer", await follow_up(), "bold green")
     narration.balance("Now", await bench.meter.quota(_ORGANIZATION).status())
+
+
+async def _run_agent(bench: Workbench, subscription: Subscription) -> None:
+    narration.heading("6. An agent on OpenAI's own SDK is metered unchanged, and Globex tops up")
+    quota = bench.meter.quota(_TOPPING_UP)
+    await bench.meter.billing.set_top_up(_TOPPING_UP, pack=PACK, threshold=_THRESHOLD, monthly_cap=3)
+    narration.paragraph(f"Globex has agreed to buy a pack when fewer than {_THRESHOLD} credits are left.")
+    narration.balance("Before", before := await quota.status())
+    with terminal.progress("Running the agent"):
+        errand = await bench.client.execute_workflow(
+            OrderQuestion.run, args=[_TOPPING_UP, _QUESTION], id="order-7731", task_queue=_TASK_QUEUE
+        )
+        payment = await subscription.top_up()
+    after = await quota.status()
+    narration.labelled("Question", _QUESTION)
+    narration.labelled("Tools", ", ".join(errand.tools_used) or "none")
+    narration.labelled(f"Answer ({count(after.used - before.used, 'credit')})", errand.answer, "bold green")
+    if payment:
+        price = money(payment.amount, payment.currency)
+        narration.labelled("Top-up", f"{payment.credits:,} credits for {price}, {payment.state}")
+    narration.balance("Now", after)
+
+
+async def _show_margins(bench: Workbench) -> None:
+    narration.heading("7. Which customers pay for themselves, over 30 days")
+    narration.table(
+        ["Organization", ">Credits", ">Provider cost", ">Revenue", ">Margin"],
+        [
+            (o.organization_id, o.credits, money(o.cost), money(o.revenue.get("usd")), money(o.margin))
+            for o in (await bench.meter.usage.margins()).organizations
+        ],
+    )
+    narration.paragraph("Calls on a customer's own key are no cost of ours, and are left out.")

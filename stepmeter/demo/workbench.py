@@ -10,6 +10,7 @@ from pathlib import Path
 
 from temporalio.client import Client
 
+from stepmeter.accounts import lease
 from stepmeter.client.connection import data_converter
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import terminal
@@ -51,6 +52,8 @@ async def workbench(stack: Stack, settings: Settings, port: int = 0) -> AsyncIte
                 data_converter=data_converter(meter.settings),
                 plugins=[StepmeterPlugin(meter)],
             )
+            # This Temporal has just started for this database, so whoever held the queue has gone.
+            await lease.release(client, meter.settings.task_queue)
             async with own_worker(client, meter), serving(meter, client, listener) as url:
                 yield Workbench(meter, client, url)
 

@@ -16,6 +16,7 @@ import pytest
 import pytest_asyncio
 from temporalio.client import Client
 
+from stepmeter.accounts import lease
 from stepmeter.core.encryption import generate_key
 from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
@@ -96,7 +97,10 @@ async def meter(stepmeter_settings: Settings) -> AsyncIterator[Stepmeter]:
 @pytest_asyncio.fixture
 async def metered_client(meter: Stepmeter, stepmeter_temporal: LocalTemporal) -> Client:
     """A Temporal client with the plugin, to build the test's `Worker` from."""
-    return await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(meter)])
+    client = await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(meter)])
+    # Tests that bring their own settings share a task queue, though each has its own database.
+    await lease.release(client, meter.settings.task_queue)
+    return client
 
 
 def _uncaptured(config: pytest.Config) -> AbstractContextManager[None]:
