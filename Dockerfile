@@ -4,8 +4,11 @@ FROM base AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY stepmeter stepmeter
+# Such as "azure,bedrock,vertex".
+ARG EXTRAS=
 RUN python -m venv /opt/stepmeter \
-    && PIP_BUILD_CONSTRAINT=constraints.txt /opt/stepmeter/bin/pip install --no-cache-dir -c constraints.txt .
+    && PIP_BUILD_CONSTRAINT=constraints.txt /opt/stepmeter/bin/pip install --no-cache-dir \
+        -c constraints.txt ".${EXTRAS:+[$EXTRAS]}"
 
 FROM base
 RUN useradd --uid 10001 --create-home stepmeter

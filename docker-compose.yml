@@ -5,7 +5,9 @@ name: stepmeter
 x-postgres-password: &postgres-password ${POSTGRES_PASSWORD:?set it in .env, as .env.example shows}
 
 x-stepmeter: &stepmeter
-  build: .
+  build:
+    context: .
+    args: { EXTRAS: "${EXTRAS:-}" }
   init: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]

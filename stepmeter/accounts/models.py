@@ -107,6 +107,11 @@ def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> l
 def unmatched_rules(settings: Settings) -> Iterator[str]:
     """Warnings of the rules that fit no model in their provider's price list, which this may load."""
     for provider, config in settings.providers.items():
+        if config.price_list and not _listed(settings, provider):
+            yield (
+                f"providers.{provider}.price_list names no provider in genai-prices, so it prices nothing. "
+                "Correct it, or give the models their input_usd_per_million under [models]."
+            )
         rules = {
             f"models.{quoted(key)}": key.partition(":")[2]
             for key, rule in settings.models.items()

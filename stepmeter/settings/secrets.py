@@ -11,6 +11,7 @@ from stepmeter.settings.fields import Section
 _LEAST_CHARS = 20
 _CHOSEN = ("STEPMETER_API_TOKEN", "STEPMETER_ALERT_SECRET")
 """Those that the operator makes up. The others are issued, or have a fixed length."""
+_EXAMPLE = re.compile(r"(change|replace)[ _-]?(me|this|with)|^your[ _-]|[ _-]here$|placeholder", re.IGNORECASE)
 _TEMPORAL_SECRET = re.compile(r"TEMPORAL_(API_KEY|.*_KEY_DATA|CODEC_AUTH|GRPC_META_.*)")
 # Narrow enough for a random secret with "$", "%" or braces in it to pass.
 _UNEXPANDED = {
@@ -85,5 +86,7 @@ def weak_secrets(env: Mapping[str, str]) -> Iterator[str]:
                 f"{name} is short enough to guess. Use {_LEAST_CHARS} random characters or more, "
                 "such as the output of `openssl rand -hex 32`."
             )
+        elif _EXAMPLE.search(value):
+            yield f"{name} looks like an example. Replace it with the output of `openssl rand -hex 32`."
         elif re.fullmatch(r"([\"']).*\1", value):
             yield f"The quotes around {name} are part of it, as Docker's --env-file keeps them. Remove them."

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from decimal import Decimal
 
+from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.model_names import is_pattern
 from stepmeter.core.text import quoted
 from stepmeter.settings.billing import DEFAULT_PLANS
@@ -24,6 +25,8 @@ def slips_in(settings: Schema) -> Iterator[str]:
     yield from _in_pricing(settings)
     yield from _in_models(settings)
     yield from _in_plans(settings)
+    yield from _in_limits(settings)
+    yield from _in_prices(settings)
     for model_type, model in settings.default_models.items():
         if model_type not in STEP_TYPES:
             yield f"default_models.{model_type} is never used. Name it llm or embedding."
@@ -87,21 +90,40 @@ def _in_models(settings: Schema) -> Iterator[str]:
 
 
 def _in_plans(settings: Schema) -> Iterator[str]:
-    prices = [(f"packs.{name}", pack.stripe_price or "") for name, pack in settings.packs.items()]
     for name, plan in settings.plans.items():
-        prices += [(f"plans.{name}", price) for price in plan.stripe_prices]
         close = difflib.get_close_matches(name, DEFAULT_PLANS, n=1, cutoff=0.8)
         if close and close[0] not in name:
             yield f"plans.{name} adds a plan beside {close[0]}. To change that one, correct the name."
-        if plan.enforcement == "strict" and (settings.enforcement == "off" or not settings.tracking):
-            yield (
-                f"plans.{name}.enforcement does nothing while enforcement or tracking is off. "
-                "Switch them on, or remove it."
-            )
-    if settings.enforcement == "strict" and (settings.self_hosted or not settings.tracking):
-        cause = "self_hosted = true" if settings.self_hosted else "tracking = false"
-        yield f'enforcement = "strict" does nothing with {cause}. Remove one of them.'
+        if plan.overage and plan.credits == UNLIMITED:
+            yield f"plans.{name}.overage does nothing, as the plan's credits are unlimited. Remove one of them."
+        if plan.per_seat and not plan.stripe_prices:
+            yield f"plans.{name}.per_seat does nothing, as seats come from Stripe. Give the plan stripe_prices."
+
+
+def _in_limits(settings: Schema) -> Iterator[str]:
+    switches = {
+        "self_hosted = true": settings.self_hosted,
+        "tracking = false": not settings.tracking,
+        'enforcement = "off"': settings.enforcement == "off",
+    }
+    limits = ['enforcement = "strict"'] * (settings.enforcement == "strict")
+    for name, plan in settings.plans.items():
+        limits += [f"plans.{name}.enforcement"] * (plan.enforcement == "strict")
+        limits += [f"plans.{name}.{key}" for key, value in plan if key.endswith("_budget") and value is not None]
+    if cause := next((switch for switch, is_set in switches.items() if is_set), None):
+        yield from (f"{limit} does nothing with {cause}. Remove one of them." for limit in limits)
+    alerts = settings.alerts
+    if "thresholds" in alerts.model_fields_set and alerts.thresholds and not alerts.enabled:
+        yield "alerts.thresholds tells nobody. Set alerts.webhook_url or alerts.workflow."
+
+
+def _in_prices(settings: Schema) -> Iterator[str]:
+    prices = [(f"plans.{name}", price) for name, plan in settings.plans.items() for price in plan.stripe_prices]
+    prices += [(f"packs.{name}", pack.stripe_price) for name, pack in settings.packs.items() if pack.stripe_price]
+    owners: dict[str, str] = {}
     for owner, price in prices:
+        if (first := owners.setdefault(price, owner)) != owner:
+            yield f"{first} and {owner} are both sold at the Stripe price {quoted(price)}. Give each its own."
         if _NO_PRICE.match(price):
             yield (
                 f"{owner} has the Stripe price {quoted(price)}, which looks like "

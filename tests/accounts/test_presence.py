@@ -15,6 +15,8 @@ from temporalio.worker import Worker
 from stepmeter import ConfigurationError, Settings, Stepmeter, StepmeterPlugin, invoke
 from stepmeter.accounts import lease, presence
 from stepmeter.accounts.presence import confirm, present
+from stepmeter.demo.workbench import workbench
+from stepmeter.dev.stack import Stack
 from stepmeter.testing.stripe import sign, subscription_event
 from stepmeter.web import stripe_webhook_app
 from tests.jobs import Ask
@@ -160,3 +162,21 @@ async def test_no_way_in_reaches_another_deployments_worker(
     assert reply.status_code == 503
     assert (await meter.billing.handle_webhook(runner.client, body, signature)).status == 200
     assert sum(books.counters()) == 1
+
+
+@pytest.fixture
+async def abandoned(stranger, client):
+    """The queue as a killed process with another database leaves it."""
+    await confirm(stranger._store, client)
+
+
+async def test_dev_with_a_new_database_is_not_locked_out_by_the_one_before(
+    abandoned, stepmeter_postgres, stepmeter_temporal, stepmeter_env, stepmeter_settings
+):
+    async with workbench(Stack(stepmeter_postgres, stepmeter_temporal, stepmeter_env), stepmeter_settings) as dev:
+        assert (await invoke(dev.client, "Hi", model="openai:gpt-6-luna", organization_id="acme")).text
+
+
+async def test_a_test_is_not_locked_out_by_the_one_before(abandoned, metered_client):
+    async with Worker(metered_client, task_queue=uuid.uuid4().hex, workflows=[Ask]):
+        assert (await invoke(metered_client, "Hi", model="openai:gpt-6-luna", organization_id="acme")).text

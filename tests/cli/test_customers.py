@@ -9,6 +9,7 @@ import pytest
 
 from stepmeter import Usage, UsageRequest
 from stepmeter.cli import commands
+from tests.books import spend
 
 pytestmark = pytest.mark.usefixtures("acme")
 
@@ -130,7 +131,7 @@ async def test_a_command_reads_the_amounts_and_dates_that_it_prints(cli, acme):
     shown = await cli.text("grants", "add", "acme", "1,000", "--expires", "2099-01-23 05:42 UTC")
     assert "1,000 0 0 2099-01-23 05:42 UTC" in shown
     assert "like 5000 or 5,000" in await cli.error("grants", "add", "acme", "1.000", status=2)
-    assert "Renews Never" in await cli.text("quota", "trial", "acme", "--credits", "2 500")
+    assert "Renews Never: a trial does not refill" in await cli.text("quota", "trial", "acme", "--credits", "2 500")
 
 
 async def test_names_and_user_budgets_are_read_back(cli):
@@ -142,6 +143,16 @@ async def test_names_and_user_budgets_are_read_back(cli):
     await cli.text("quota", "set-user-budget", "acme", "5", "--user", "ann", "--reason", "Intern")
     assert (await cli.text("quota", "user-budgets", "acme")).endswith("(every other user) 1,500 -\nann 5 0")
     assert "Intern" in await cli.text("quota", "history", "acme")
+
+
+@pytest.mark.stepmeter(plans={"starter": {"overage": {"price": 0.01, "limit": 300}}})
+async def test_overage_is_shown_apart_from_the_allowance(cli, configure, meter):
+    configure("plans.starter.overage = { price = 0.01, limit = 300 }")
+    await meter.organizations.set_stripe_customer("acme", "cus_1")
+    await meter.quota("acme").upgrade_to_paid(plan="starter")
+    await spend(meter, 1020)
+    shown = await cli.text("quota", "status", "acme")
+    assert "Used 1,000 of 1,000 (100%)\nOverage 20 used, 280 left" in shown
 
 
 async def test_a_likely_slip_is_done_and_warned_of(cli, acme):

@@ -9,6 +9,7 @@ from temporalio.client import Client
 from stepmeter import Stepmeter
 from stepmeter.accounts.presence import present
 from stepmeter.activities import own_work
+from stepmeter.testing.stripe_api import StandInStripe
 from stepmeter.worker import own_worker
 from tests.runner import until
 
@@ -24,7 +25,7 @@ async def examine(cli, *only):
     return outcome.status, checks
 
 
-@pytest.mark.stepmeter(sweep_interval_seconds=60)
+@pytest.mark.stepmeter(sweep_interval_seconds=60, plans={"growth": {"stripe_prices": ["price_1"]}})
 async def test_a_sound_installation_passes_until_its_sweep_is_paused(
     cli, configure, runner, meter, monkeypatch
 ):
@@ -80,6 +81,21 @@ async def test_each_fault_comes_with_its_remedy(cli, books, stand_in, monkeypatc
     assert not any(
         secret in str(checks) for secret in ("Hx72", "too-short", stand_in.env["OPENAI_API_KEY"][-4:])
     )
+
+
+async def test_the_stripe_account_is_held_against_the_settings(cli, configure, monkeypatch):
+    configure('packs.boost = { credits = 5, stripe_price = "price_boost" }')
+    assert "failed: Overage and packs' prices need STRIPE_API_KEY" in (await examine(cli, "stripe"))[1]["stripe"]
+    with StandInStripe() as stripe:
+        configure(f'stripe.base_url = "{stripe.url}"')
+        monkeypatch.setenv("STRIPE_API_KEY", "whsec_misplaced")
+        assert ((await examine(cli, "stripe"))[0], stripe.requests) == (1, [])
+        monkeypatch.setenv("STRIPE_API_KEY", stripe.api_key)
+        status, checks = await examine(cli, "stripe")
+        assert status == 1 and 'failed: packs.boost: Stripe has no price "price_boost"' in checks["stripe"]
+        stripe.add_price("price_boost", 1000)
+        status, checks = await examine(cli, "stripe")
+        assert status == 0 and "warning: Stripe has no enabled webhook destination" in checks["stripe"]
 
 
 async def test_a_wrong_namespace_is_named(cli, monkeypatch):

@@ -31,8 +31,15 @@ async def test_the_demo_tells_its_story_and_stays_up_on_a_terminal(spawn, monkey
         "QuotaExceeded",
         "POST /webhooks/stripe customer.subscription.updated, signed: 200",
         "1,001 of 5,000 credits on growth",
+        "899 of 1,000 credits on starter, 101 left",
+        r"Tools: find_order, track_parcel Answer \(3 credits\)",
+        r"Top-up: 1,000 credits for \$30.00, paid",
+        "902 of 1,000 credits on starter, 1,098 left",
+        r"initech 310 \$\S+ \$\S+ -\$",
     ]
     assert re.search(".*".join(story), " ".join(demo.output.split())), demo.output
+
+    assert "Unknown" not in demo.output
 
     run, dashboard = re.findall(r"http://\S+", demo.output)
     async with httpx2.AsyncClient(trust_env=False, follow_redirects=True, timeout=60) as http:

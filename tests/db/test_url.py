@@ -1,6 +1,6 @@
 import pytest
 
-from stepmeter import ConfigurationError, Settings
+from stepmeter import ConfigurationError, Settings, Stepmeter
 from stepmeter.db.url import connection_parameters
 
 URL = "postgresql://me:hunter2@db/app"
@@ -40,3 +40,9 @@ def test_the_real_cause_is_named_and_no_value_is_shown(url, words):
 
 def test_other_drivers_schemes_and_libpqs_own_parameters_pass():
     assert read("postgresql+asyncpg://me@db/app?sslmode=require")["sslmode"] == "require"
+
+
+def test_a_url_in_place_of_the_settings_is_named_and_not_repeated():
+    with pytest.raises(ConfigurationError, match="goes in STEPMETER_DATABASE_URL") as refusal:
+        Stepmeter("postgresql://ann:hunter2@127.0.0.1/books")
+    assert "hunter2" not in str(refusal.value)

@@ -71,6 +71,15 @@ def warnings(tmp_path, monkeypatch, caplog):
         ("[packs.big]\ncredits = 5\nstripe_price = 'prod_Qx1'", "looks like a product"),
         ("enforcement = 'off'\n[plans.free]\nenforcement = 'strict'", "plans.free.enforcement does nothing"),
         ("enforcement = 'strict'\ntracking = false", "does nothing with tracking = false"),
+        ("self_hosted = true\n[plans.free]\nuser_budget = 0", "user_budget does nothing with self_hosted"),
+        ("enforcement = 'off'\n[plans.free]\nworkflow_budget = 5", "workflow_budget does nothing"),
+        ("[plans.growth]\ncredits = -1\noverage = { price = 1, limit = 9 }", "overage does nothing"),
+        ("[plans.growth]\nper_seat = true", "per_seat does nothing"),
+        ("[alerts]\nthresholds = [50]", "tells nobody"),
+        (
+            "packs.a = { credits = 5, stripe_price = 'p' }\npacks.b = { credits = 50, stripe_price = 'p' }",
+            "packs.a and packs.b are both sold",
+        ),
     ],
 )
 def test_a_likely_slip_in_the_file_is_warned_of(warnings, toml, words):
@@ -122,6 +131,17 @@ def test_sound_settings_and_other_peoples_variables_get_no_warning(warnings):
     others = ("SERVICE_HOST", "PORT", "PORT_8000_TCP", "POSTGRES_BIN", "TEMPORAL_BIN", "CACHE_DIR")
     assert warnings(toml, STEPMETER_API_TOKEN="f" * 32, **{f"STEPMETER_{name}": "1" for name in others}) == []
     assert [Settings.load().plans[name].credits for name in ("growth-yearly", "enterprise")] == [60_000, -1]
+
+
+@pytest.mark.parametrize("token", ["your-api-token-goes-here", "please-change-me-in-production"])
+def test_a_token_left_from_an_example_is_warned_of(warnings, token):
+    [warning] = warnings(STEPMETER_API_TOKEN=token)
+    assert "looks like an example" in warning
+
+
+def test_a_price_list_that_does_not_exist_is_named():
+    [warning] = unmatched_rules(Settings.load(env={}, providers={"openai": {"price_list": "opnai"}}))
+    assert warning.startswith("providers.openai.price_list names no provider")
 
 
 def test_a_rule_for_a_model_that_the_price_list_lacks_is_named():
