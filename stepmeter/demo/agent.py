@@ -32,11 +32,15 @@ class OrderAgent:
 
     @activity.defn
     async def look_up(self, question: str) -> Errand:
-        tools: Any = [{"type": "function", "function": {"name": n, "parameters": _PARAMETERS}} for n in _TOOLS]
+        tools: Any = [
+            {"type": "function", "function": {"name": n, "parameters": _PARAMETERS}} for n in _TOOLS
+        ]
         messages: list[Any] = [{"role": "user", "content": question}]
         used: list[str] = []
         for _ in range(_MAX_TURNS):
-            reply = await self.client.chat.completions.create(model=self.model, messages=messages, tools=tools)
+            reply = await self.client.chat.completions.create(
+                model=self.model, messages=messages, tools=tools
+            )
             message = reply.choices[0].message
             if not message.tool_calls:
                 return Errand(used, message.content or "")
@@ -44,7 +48,9 @@ class OrderAgent:
             for call in message.tool_calls:
                 assert call.type == "function"
                 used.append(call.function.name)
-                found = _TOOLS[call.function.name].get(json.loads(call.function.arguments)["key"], "Not found.")
+                found = _TOOLS[call.function.name].get(
+                    json.loads(call.function.arguments)["key"], "Not found."
+                )
                 messages.append({"role": "tool", "tool_call_id": call.id, "content": found})
         return Errand(used, "I could not find out.")
 

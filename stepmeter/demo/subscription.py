@@ -40,10 +40,14 @@ class Subscription:
 
     async def start(self, plan: str, since: datetime) -> None:
         name = self._organization_id
-        await self._bench.meter.organizations.create(name, name=name.title(), stripe_customer_id=self._customer)
+        await self._bench.meter.organizations.create(
+            name, name=name.title(), stripe_customer_id=self._customer
+        )
         self._stripe.add_card(self._customer)
         self._cents = _PLAN_CENTS[plan]
-        self._event = subscription_event(customer=self._customer, price=f"price_{plan}", anchor=since, at=since)
+        self._event = subscription_event(
+            customer=self._customer, price=f"price_{plan}", anchor=since, at=since
+        )
         await self._post(self._event)
         await self._pay(plan, self._cents, since, billing_reason="subscription_create")
 
@@ -72,7 +76,6 @@ class Subscription:
         event = invoice_paid_event(
             customer=self._customer, price=f"price_{plan}", amount=cents, period_start=at, at=at, **terms
         )
-        event["data"]["object"]["currency"] = "usd"
         await self._post(event)
 
     async def _post(self, event: dict[str, Any]) -> str:

@@ -63,7 +63,9 @@ async def tour(stack: Stack, providers: Providers, *, stays: bool) -> None:
             narration.link("The dashboard, with the sample history:", bench.dashboard())
             terminal.say()
             if not stays:
-                return terminal.say("The links end with the demo. On a terminal, without --exit, it stays up.")
+                return terminal.say(
+                    "The links end with the demo. On a terminal, without --exit, it stays up."
+                )
             terminal.say("Ctrl-C stops the servers and deletes their data.")
             await for_ever()
 

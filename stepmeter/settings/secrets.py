@@ -11,7 +11,9 @@ from stepmeter.settings.fields import Section
 _LEAST_CHARS = 20
 _CHOSEN = ("STEPMETER_API_TOKEN", "STEPMETER_ALERT_SECRET")
 """Those that the operator makes up. The others are issued, or have a fixed length."""
-_EXAMPLE = re.compile(r"(change|replace)[ _-]?(me|this|with)|^your[ _-]|[ _-]here$|placeholder", re.IGNORECASE)
+_EXAMPLE = re.compile(
+    r"(change|replace)[ _-]?(me|this|with)|^your[ _-]|[ _-]here$|placeholder", re.IGNORECASE
+)
 _TEMPORAL_SECRET = re.compile(r"TEMPORAL_(API_KEY|.*_KEY_DATA|CODEC_AUTH|GRPC_META_.*)")
 # Narrow enough for a random secret with "$", "%" or braces in it to pass.
 _UNEXPANDED = {

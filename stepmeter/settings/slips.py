@@ -109,7 +109,9 @@ def _in_limits(settings: Schema) -> Iterator[str]:
     limits = ['enforcement = "strict"'] * (settings.enforcement == "strict")
     for name, plan in settings.plans.items():
         limits += [f"plans.{name}.enforcement"] * (plan.enforcement == "strict")
-        limits += [f"plans.{name}.{key}" for key, value in plan if key.endswith("_budget") and value is not None]
+        limits += [
+            f"plans.{name}.{key}" for key, value in plan if key.endswith("_budget") and value is not None
+        ]
     if cause := next((switch for switch, is_set in switches.items() if is_set), None):
         yield from (f"{limit} does nothing with {cause}. Remove one of them." for limit in limits)
     alerts = settings.alerts
@@ -118,8 +120,12 @@ def _in_limits(settings: Schema) -> Iterator[str]:
 
 
 def _in_prices(settings: Schema) -> Iterator[str]:
-    prices = [(f"plans.{name}", price) for name, plan in settings.plans.items() for price in plan.stripe_prices]
-    prices += [(f"packs.{name}", pack.stripe_price) for name, pack in settings.packs.items() if pack.stripe_price]
+    prices = [
+        (f"plans.{name}", price) for name, plan in settings.plans.items() for price in plan.stripe_prices
+    ]
+    prices += [
+        (f"packs.{name}", pack.stripe_price) for name, pack in settings.packs.items() if pack.stripe_price
+    ]
     owners: dict[str, str] = {}
     for owner, price in prices:
         if (first := owners.setdefault(price, owner)) != owner:

@@ -131,7 +131,9 @@ async def test_a_command_reads_the_amounts_and_dates_that_it_prints(cli, acme):
     shown = await cli.text("grants", "add", "acme", "1,000", "--expires", "2099-01-23 05:42 UTC")
     assert "1,000 0 0 2099-01-23 05:42 UTC" in shown
     assert "like 5000 or 5,000" in await cli.error("grants", "add", "acme", "1.000", status=2)
-    assert "Renews Never: a trial does not refill" in await cli.text("quota", "trial", "acme", "--credits", "2 500")
+    assert "Renews Never: a trial does not refill" in await cli.text(
+        "quota", "trial", "acme", "--credits", "2 500"
+    )
 
 
 async def test_names_and_user_budgets_are_read_back(cli):

@@ -85,7 +85,9 @@ async def test_each_fault_comes_with_its_remedy(cli, books, stand_in, monkeypatc
 
 async def test_the_stripe_account_is_held_against_the_settings(cli, configure, monkeypatch):
     configure('packs.boost = { credits = 5, stripe_price = "price_boost" }')
-    assert "failed: Overage and packs' prices need STRIPE_API_KEY" in (await examine(cli, "stripe"))[1]["stripe"]
+    assert (
+        "failed: Overage and packs' prices need STRIPE_API_KEY" in (await examine(cli, "stripe"))[1]["stripe"]
+    )
     with StandInStripe() as stripe:
         configure(f'stripe.base_url = "{stripe.url}"')
         monkeypatch.setenv("STRIPE_API_KEY", "whsec_misplaced")
