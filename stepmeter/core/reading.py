@@ -34,14 +34,14 @@ def limit(text: str) -> int:
     return UNLIMITED if credits is None else credits
 
 
-def moment(text: str) -> datetime:
+def moment(text: str, *, needs_zone: bool = False) -> datetime:
     """A day stands for its start in UTC."""
-    read = day_or_moment(text)
+    read = day_or_moment(text, needs_zone=needs_zone)
     return read if isinstance(read, datetime) else datetime.combine(read, time(), UTC)
 
 
-def day_or_moment(text: str) -> date | datetime:
-    """A time without a zone is in UTC."""
+def day_or_moment(text: str, *, needs_zone: bool = False) -> date | datetime:
+    """A time without a zone is in UTC. From a program it `needs_zone`: that most likely means its own."""
     with suppress(ValueError):
         return date.fromisoformat(text.strip())
     read = None
@@ -52,7 +52,8 @@ def day_or_moment(text: str) -> date | datetime:
                 if parts[2] is None:
                     return day
                 clock = re.sub(r"^\d:", r"0\g<0>", parts[2])
-                read = datetime.combine(day, time.fromisoformat(clock + (parts[4] or "")))
+                zone = parts[4] or "Z" * bool(parts[3])
+                read = datetime.combine(day, time.fromisoformat(clock + zone))
     try:
         read = read or datetime.fromisoformat(text.strip())
     except ValueError:
@@ -60,6 +61,8 @@ def day_or_moment(text: str) -> date | datetime:
             f"{quoted(text)} is not a date: write a date as 2027-01-31, "
             "or a time as 2027-01-31 09:00 UTC or 2027-01-31T09:00+01:00."
         ) from None
+    if needs_zone and not read.tzinfo:
+        raise InvalidRequest(f"{quoted(text)} has no time zone. Add one, as in 2027-01-31T09:00Z.")
     return read if read.tzinfo else read.replace(tzinfo=UTC)
 
 
