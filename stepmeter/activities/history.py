@@ -1,12 +1,13 @@
 """Reads what earlier activities were asked and answered, from their run's history."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from datetime import timedelta
 from typing import Any
 
 from temporalio import activity
-from temporalio.api.common.v1 import Payload
+from temporalio.api.common.v1 import Payload, WorkflowExecution
 from temporalio.api.history.v1 import ActivityTaskScheduledEventAttributes, HistoryEvent
+from temporalio.api.workflowservice.v1 import GetWorkflowExecutionHistoryReverseRequest
 from temporalio.client import Client
 from temporalio.common import RawValue
 from temporalio.converter import ActivitySerializationContext
@@ -14,12 +15,34 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.core import wire
 
+_TIMEOUT = timedelta(seconds=10)
+_PAGE_BATCHES = 32
+
 
 async def events(client: Client, run_id: str | None = None) -> list[HistoryEvent]:
     """Of this activity's run, or of another run of its workflow."""
     info = activity.info()
     handle = client.get_workflow_handle(info.workflow_id or "", run_id=run_id or info.workflow_run_id)
-    return list((await handle.fetch_history(rpc_timeout=timedelta(seconds=10))).events)
+    return list((await handle.fetch_history(rpc_timeout=_TIMEOUT)).events)
+
+
+async def latest_first(client: Client) -> AsyncIterator[HistoryEvent]:
+    """This activity's run from its end, fetched only as far as it is read."""
+    info = activity.info()
+    request = GetWorkflowExecutionHistoryReverseRequest(
+        namespace=info.namespace,
+        execution=WorkflowExecution(workflow_id=info.workflow_id or "", run_id=info.workflow_run_id or ""),
+        maximum_page_size=_PAGE_BATCHES,
+    )
+    while True:
+        page = await client.workflow_service.get_workflow_execution_history_reverse(
+            request, retry=True, timeout=_TIMEOUT
+        )
+        for event in page.history.events:
+            yield event
+        if not page.next_page_token:
+            return
+        request.next_page_token = page.next_page_token
 
 
 async def argument(client: Client, scheduled: ActivityTaskScheduledEventAttributes) -> Any:

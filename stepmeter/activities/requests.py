@@ -1,26 +1,30 @@
 """Reads what a metered activity was started with as the ledger's `Request`."""
 
-import json
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 from temporalio import activity
+from temporalio.client import Client
+from temporalio.common import RawValue
 from temporalio.worker import ExecuteActivityInput
 
-from stepmeter.activities.context import origin, step_key
+from stepmeter.activities.context import key_of, origin
+from stepmeter.activities.conversations import Conversations
+from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.metered import metering_of
+from stepmeter.core.metered import Metering
 from stepmeter.core.requests import ChatRequest, EmbedRequest, Usage
-from stepmeter.core.text import label, quoted, shorten
+from stepmeter.core.text import digest, label, quoted, shorten
 from stepmeter.ledger.step import Content, OwnCall, Request
 from stepmeter.providers.guesses import input_tokens_guess, longest_answer
 from stepmeter.providers.validation import check_request
 from stepmeter.settings import Settings
+from stepmeter.workflows.payer import direct_payer
 
 _DIMENSIONS = {"text-embedding-3-large": 3072}
 _USUAL_DIMENSIONS = 1536
@@ -34,7 +38,7 @@ class ProviderCall:
     request: ChatRequest | EmbedRequest
     settings: Settings
     has_external_storage: bool
-    received_at: float = field(default_factory=time.monotonic)
+    received_at: float
 
     def check(self, provider: str, model: str) -> None:
         check_request(provider, self.settings.provider(provider), self.request, model)
@@ -47,29 +51,45 @@ class ProviderCall:
         return Usage(input_tokens_guess(self.request), longest_answer(provider, self.request))
 
 
-def request_of(
-    input: ExecuteActivityInput, settings: Settings, *, has_external_storage: bool
-) -> Request | None:
-    """None for an activity that is not metered."""
-    name = activity.info().activity_type
-    content: Content | OwnCall
-    if name in (wire.LLM, wire.EMBED):
-        step: wire.Step = wire.unpack(input.args[0])
-        content = ProviderCall(step, _parsed(name, step, settings), settings, has_external_storage)
+@dataclass(frozen=True)
+class Requests:
+    settings: Settings
+    client: Client
+    conversations: Conversations
+
+    async def of_call(self, argument: RawValue) -> tuple[wire.Step, Request]:
+        """For `llm_step` and `embed_step`."""
+        name, received_at = activity.info().activity_type, time.monotonic()
+        step: wire.Step = wire.unpack(argument)
+        if name == wire.LLM:
+            step["request"] = await self.conversations.request(step, len(argument.payload.data))
+        has_storage = self.client.data_converter.external_storage is not None
+        content = ProviderCall(
+            step, _parsed(name, step, self.settings), self.settings, has_storage, received_at
+        )
         model_id, *fallbacks = step["models"]
         # Now, so that a mistake in a fallback shows before the day it is needed.
         for fallback in filter(None, fallbacks):
             content.check(*split_model(fallback))
         model = None if model_id is None else split_model(model_id)
-        model_type = "llm" if name == wire.LLM else "embedding"
-    elif metering := metering_of(input.fn):
-        step, content = _step_in_header(input, name), OwnCall(metering.credits, metering.cost)
-        model = split_model(metering.model) if metering.model else ("activity", label(name))
-        model_type = metering.model_type
-    else:
-        return None
+        return step, _request(step, model, "llm" if name == wire.LLM else "embedding", content)
+
+    async def of_own(
+        self, input: ExecuteActivityInput, metering: Metering
+    ) -> tuple[wire.Step | None, Request]:
+        """For `@metered`. There is no step if the caller does not know that the activity is metered."""
+        step: wire.Step | None = await read_header(input, wire.STEP_HEADER, self.client)
+        name = label(activity.info().activity_type)
+        model = split_model(metering.model) if metering.model else ("activity", name)
+        content = OwnCall(metering.credits, metering.cost)
+        return step, _request(step or _unannounced(input), model, metering.model_type, content)
+
+
+def _request(
+    step: wire.Step, model: tuple[str, str] | None, model_type: str, content: Content | OwnCall
+) -> Request:
     return Request(
-        step_key=step_key(step["id"]),
+        step_key=key_of(step),
         payer=step["payer"],
         origin=origin(),
         model=model,
@@ -78,6 +98,22 @@ def request_of(
         platform_key=step.get("platform_key", False),
         summary=step.get("summary"),
     )
+
+
+def _unannounced(input: ExecuteActivityInput) -> wire.Step:
+    info, payer = activity.info(), direct_payer()
+    if payer is None:
+        raise InvalidRequest(
+            f"The metered activity {quoted(info.activity_type)} was started without a payer. Start it inside "
+            "`bill_to`, from a workflow or client that has the plugin."
+        )
+    # An id of the user's choosing can be used again. A local activity that runs again has another time.
+    occasion = str(info.scheduled_time)
+    if info.is_local:
+        is_dynamic = len(input.args) == 1 and isinstance(input.args[0], list)
+        arguments = input.args[0] if is_dynamic else input.args
+        occasion = digest([each.data.hex() for each in activity.payload_converter().to_payloads(arguments)])
+    return {"id": f"{info.activity_type}/{info.activity_id}/{occasion}", "payer": payer}
 
 
 @cache
@@ -108,13 +144,3 @@ def _check_room(texts: int, dimensions: int) -> None:
             f"{texts:,} vectors of {dimensions:,} dimensions would pass Temporal's payload limit. Embed at "
             f"most {room:,} texts in a step, or give the data converter an `external_storage`."
         )
-
-
-def _step_in_header(input: ExecuteActivityInput, name: str) -> wire.Step:
-    if wire.STEP_HEADER not in input.headers:
-        raise InvalidRequest(
-            f"The metered activity {quoted(name)} was started without a payer. Start it from a workflow "
-            "whose worker has the plugin and imports the activity's module."
-        )
-    step: wire.Step = json.loads(input.headers[wire.STEP_HEADER].data)
-    return step

@@ -2,43 +2,39 @@
 
 import asyncio
 import json
-import uuid
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
-from contextlib import aclosing, asynccontextmanager, suppress
+from collections.abc import AsyncGenerator, Callable, Generator
+from contextlib import AbstractAsyncContextManager, aclosing, suppress
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, TypeVar, Unpack, overload
+from functools import partial
+from typing import Any, Self, TypeVar, Unpack, overload
 
 from pydantic import BaseModel
 from temporalio.client import Client, WorkflowFailureError, WorkflowHandle
-from temporalio.common import RawValue, WorkflowIDConflictPolicy, WorkflowIDReusePolicy
-from temporalio.exceptions import TimeoutError, WorkflowAlreadyStartedError
+from temporalio.common import RawValue
+from temporalio.exceptions import TerminatedError, TimeoutError
 from temporalio.service import RPCError
 
-from stepmeter.client.streams import read_stream
+from stepmeter.client.one_off import NO_WORKER, started
+from stepmeter.client.streams import ShownStep, read_stream
 from stepmeter.core import checks, wire
-from stepmeter.core.background import to_the_end
-from stepmeter.core.errors import InvalidRequest, StepmeterError
-from stepmeter.core.messages import Tool
+from stepmeter.core.errors import ConfigurationError, InvalidRequest, StepmeterError
 from stepmeter.core.results import LlmResult, StreamEvent
-from stepmeter.core.text import digest, escape_markdown, shorten
-from stepmeter.core.wire import Outcome, Payer
+from stepmeter.core.wire import Outcome
 from stepmeter.workflows import requests
-from stepmeter.workflows.one_off import execution_format
-from stepmeter.workflows.options import ChatOptions, Prompt
-from stepmeter.workflows.payer import current_payer, payer_within
+from stepmeter.workflows.calls import PromptOptions, paid_where_called
+from stepmeter.workflows.options import Prompt, Tools
+from stepmeter.workflows.payer import current_payer
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
-_EXECUTION_TIMEOUT = timedelta(minutes=15)
 
-
-class InvokeOptions(ChatOptions, total=False):
-    organization_id: str | None
-    user_id: str | None
+class InvokeOptions(PromptOptions, total=False):
+    organization_id: checks.Id | None
+    user_id: checks.Id | None
     source: str | None
-    source_id: str | None
-    idempotency_key: str | None
+    source_id: checks.Id | None
+    idempotency_key: checks.Id | None
     task_queue: str | None
     execution_timeout: timedelta | None
 
@@ -46,31 +42,36 @@ class InvokeOptions(ChatOptions, total=False):
 @overload
 async def invoke(
     client: Client,
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: None = None,
-    tools: Sequence[Tool] = (),
+    tools: Tools = (),
     **options: Unpack[InvokeOptions],
 ) -> LlmResult[None]: ...
 @overload
 async def invoke(
-    client: Client, prompt_or_messages: Prompt, *, output: type[ModelT], **options: Unpack[InvokeOptions]
+    client: Client,
+    prompt_or_messages: Prompt | None = None,
+    *,
+    output: type[ModelT],
+    **options: Unpack[InvokeOptions],
 ) -> LlmResult[ModelT]: ...
 @overload
 async def invoke(
     client: Client,
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: type[ModelT],
-    tools: Sequence[Tool],
+    tools: Tools,
     **options: Unpack[InvokeOptions],
 ) -> LlmResult[ModelT | None]: ...
+@paid_where_called
 async def invoke(
     client: Client,
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: type[BaseModel] | None = None,
-    tools: Sequence[Tool] = (),
+    tools: Tools = (),
     **options: Unpack[InvokeOptions],
 ) -> LlmResult[Any]:
     """`llm_step` for a web handler, with the same options, result and errors.
@@ -83,102 +84,88 @@ async def invoke(
         task_queue: Stepmeter's own. Defaults to the setting of the client's plugin, then "stepmeter".
         execution_timeout: For the whole call. Defaults to 15 minutes, plus any `wait_for_credits`.
     """
-    async with _started(client, prompt_or_messages, output, tools, dict(options)) as handle:
-        return await _result(handle, output)
+    refusals = 0
+    while True:
+        try:
+            async with started(client, prompt_or_messages, output, tools, options, current_payer()) as handle:
+                return await _result(handle, output)
+        except InvalidRequest as error:
+            # The first release's workflow ends on a refusal that ours would wait out.
+            refusals += 1
+            await asyncio.sleep(requests.pause_for_newer_worker(error, refusals))
 
 
-async def stream_invoke(
+def stream_invoke(
     client: Client,
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: type[BaseModel] | None = None,
-    tools: Sequence[Tool] = (),
+    tools: Tools = (),
     **options: Unpack[InvokeOptions],
-) -> AsyncGenerator[StreamEvent, None]:
-    """`invoke`, yielding the text as it comes. The last event is an `end` with the `result`."""
-    shown = ""
-    async with _started(client, prompt_or_messages, output, tools, {**options, "stream": True}) as handle:
-        # If the stream cannot be read, the result still says what became of the call.
-        with suppress(RPCError):
-            async with aclosing(read_stream(client, handle.id, run_id=handle.result_run_id)) as events:
-                async for event in events:
-                    if event.kind in ("end", "failed"):
-                        break
-                    shown = "" if event.kind == "restart" else shown + event.text
-                    yield event
-        result = await _result(handle, output)
-    end = StreamEvent(kind="end", step=1, summary=result.summary)
-    if not result.text.startswith(shown):
-        shown = ""
-        yield replace(end, kind="restart")
-    if rest := result.text[len(shown) :]:
-        yield replace(end, kind="text", text=rest)
-    yield replace(end, result=result)
+) -> "Stream":
+    """`invoke`, yielding the text as it comes. The last event is an `end` with the `result`.
+
+    In a web handler, `await` it first. That waits for the first event, so a refusal is raised while the
+    response can still say so.
+    """
+    given = {**options, "stream": True}
+    call = partial(started, client, prompt_or_messages, output, tools, given, current_payer())
+    return Stream(_events(client, call, output))
 
 
-@asynccontextmanager
-async def _started(
+class Stream(AsyncGenerator[StreamEvent, None]):
+    def __init__(self, events: AsyncGenerator[StreamEvent, None]) -> None:
+        self._events = events
+        self._first: StreamEvent | None = None
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        self._first = yield from anext(self, None).__await__()
+        return self
+
+    async def asend(self, value: None) -> StreamEvent:
+        first, self._first = self._first, None
+        return first or await self._events.asend(value)
+
+    async def athrow(self, *exception: Any) -> StreamEvent:
+        self._first = None
+        return await self._events.athrow(*exception)
+
+    async def aclose(self) -> None:
+        self._first = None
+        await self._events.aclose()
+
+
+async def _events(
     client: Client,
-    prompt: Prompt,
+    call: Callable[[], AbstractAsyncContextManager[WorkflowHandle[Any, Any]]],
     output: type[BaseModel] | None,
-    tools: Sequence[Tool],
-    options: dict[str, Any],
-) -> AsyncIterator[WorkflowHandle[Any, Any]]:
-    payer = _payer(options)
-    key = checks.optional_label("idempotency_key", options.pop("idempotency_key", None))
-    task_queue = options.pop("task_queue", None) or _own_task_queue(client)
-    timeout = options.pop("execution_timeout", None)
-    request, execution = requests.chat_request(prompt, output, tools, options)
-    requests.encoded(request, has_external_storage=client.data_converter.external_storage is not None)
-    model = requests.models_of(execution)[0] or "default model"
-    if timeout is None:
-        timeout = _EXECUTION_TIMEOUT + (execution.wait_for_credits or timedelta(0))
-    execution = replace(execution, summary=execution.summary and shorten(execution.summary, 200))
-    plain = execution_format().dump_python(execution, mode="json", exclude_defaults=True, warnings=False)
-    workflow_id = f"{task_queue}-invoke-{digest(payer['organization_id'], key) if key else uuid.uuid4().hex}"
-    for plugin in client.config()["plugins"]:
-        is_its_queue = getattr(plugin, "_stepmeter_task_queue", None) == task_queue
-        if is_its_queue and (confirm := getattr(plugin, "_stepmeter_confirm", None)):
-            await confirm(client)  # Raises if the queue is served by a deployment with another database.
-    try:
+) -> AsyncGenerator[StreamEvent, None]:
+    step, result, refusals = ShownStep(1, None), None, 0
+    while result is None:
         try:
-            handle = await client.start_workflow(
-                wire.INVOKE,
-                wire.pack({"payer": payer, "request": request, "execution": plain}),
-                id=workflow_id,
-                task_queue=task_queue,
-                result_type=RawValue,
-                execution_timeout=checks.duration("execution_timeout", timeout),
-                id_conflict_policy=WorkflowIDConflictPolicy.USE_EXISTING,
-                id_reuse_policy=WorkflowIDReusePolicy.ALLOW_DUPLICATE_FAILED_ONLY,
-                static_summary=shorten(escape_markdown(f"{payer['source']} · {model}"), 300),
-            )
-        except WorkflowAlreadyStartedError:
-            handle = client.get_workflow_handle(workflow_id, result_type=RawValue)
-        yield handle
-    except (asyncio.CancelledError, GeneratorExit):
-        if key is None:
-            with suppress(RPCError):
-                cancel = client.get_workflow_handle(workflow_id).cancel(rpc_timeout=timedelta(seconds=5))
-                await to_the_end(cancel)
-        raise
+            async with call() as handle:
+                async with aclosing(_text(client, handle)) as events:
+                    async for event in events:
+                        step.note(event)
+                        yield event
+                result = await _result(handle, output)
+        except InvalidRequest as error:
+            refusals += 1
+            await asyncio.sleep(requests.pause_for_newer_worker(error, refusals))
+    step.summary = result.summary
+    for event in step.catch_up(result.text):
+        yield event
+    yield replace(step.event("end"), result=result)
 
 
-def _payer(options: dict[str, Any]) -> Payer:
-    around = current_payer()
-    organization_id = options.pop("organization_id", None)
-    if organization_id is None:
-        if around is None:
-            raise InvalidRequest("Nobody pays for this call. Pass `organization_id`, or use `bill_to`.")
-        organization_id = around["organization_id"]
-    user_id, source, source_id = (options.pop(name, None) for name in ("user_id", "source", "source_id"))
-    payer = payer_within(organization_id, user_id, source, source_id, None)
-    return {**payer, "source": payer["source"] or "other"}
-
-
-def _own_task_queue(client: Client) -> str:
-    queues = (getattr(plugin, "_stepmeter_task_queue", None) for plugin in client.config()["plugins"])
-    return next(filter(None, queues), "stepmeter")
+async def _text(client: Client, handle: WorkflowHandle[Any, Any]) -> AsyncGenerator[StreamEvent, None]:
+    # If the stream cannot be read, the result still says what became of the call.
+    with suppress(RPCError):
+        async with aclosing(read_stream(client, handle.id, run_id=handle.result_run_id)) as events:
+            async for event in events:
+                if event.kind in ("end", "failed"):
+                    return
+                yield event
 
 
 async def _result(handle: WorkflowHandle[Any, Any], output: type[BaseModel] | None) -> LlmResult[Any]:
@@ -187,11 +174,13 @@ async def _result(handle: WorkflowHandle[Any, Any], output: type[BaseModel] | No
     except WorkflowFailureError as error:
         if isinstance(error.cause, TimeoutError):
             raise StepmeterError(
-                "The call did not finish within its `execution_timeout`. Check that a worker serves "
-                "Stepmeter's task queue: `stepmeter doctor`.",
+                "The call did not finish within its `execution_timeout`. Give it more time, and check that a "
+                "worker serves Stepmeter's task queue: `stepmeter doctor`.",
                 retryable=True,
             ) from None
-        if typed := StepmeterError.find(error):
+        if isinstance(error.cause, TerminatedError) and error.cause.message.startswith(NO_WORKER):
+            raise ConfigurationError(error.cause.message, retryable=True) from None
+        if typed := StepmeterError.find(error.cause):
             raise typed from None
         raise
     if "parts" in outcome:

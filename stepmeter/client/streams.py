@@ -5,7 +5,7 @@ import base64
 import json
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from temporalio.api.common.v1 import Payload
 from temporalio.client import (
@@ -117,7 +117,9 @@ def _drop(task: asyncio.Task[Any]) -> None:
 
 
 @dataclass
-class _Step:
+class ShownStep:
+    """What a reader has been told of one step."""
+
     number: int
     summary: str | None
     rank: list[int] = field(default_factory=list)
@@ -125,7 +127,14 @@ class _Step:
     final: list[str] = field(default_factory=list)
     is_closed: bool = False
 
-    def event(self, kind: Any, text: str = "") -> StreamEvent:
+    def note(self, event: StreamEvent) -> None:
+        """Of an event that another reader has made."""
+        if event.kind == "restart":
+            self.shown = []
+        else:
+            self.shown.append(event.text)
+
+    def event(self, kind: Literal["text", "restart", "end", "failed"], text: str = "") -> StreamEvent:
         return StreamEvent(kind=kind, step=self.number, summary=self.summary, text=text)
 
     def restart(self) -> Iterator[StreamEvent]:
@@ -133,12 +142,15 @@ class _Step:
             self.shown = []
             yield self.event("restart")
 
-    def close(self, *, answered: bool) -> Iterator[StreamEvent]:
-        final = "".join(self.final)
-        if answered and not final.startswith("".join(self.shown)):
+    def catch_up(self, final: str) -> Iterator[StreamEvent]:
+        if not final.startswith("".join(self.shown)):
             yield from self.restart()
-        if answered and (rest := final[sum(map(len, self.shown)) :]):
+        if rest := final[sum(map(len, self.shown)) :]:
             yield self.event("text", rest)
+
+    def close(self, *, answered: bool) -> Iterator[StreamEvent]:
+        if answered:
+            yield from self.catch_up("".join(self.final))
         self.is_closed, self.shown, self.final = True, [], []
         yield self.event("end" if answered else "failed")
 
@@ -147,10 +159,10 @@ class _Steps:
     """Turns the entries of overlapping attempts into text that never repeats."""
 
     def __init__(self) -> None:
-        self._steps: dict[str, _Step] = {}
+        self._steps: dict[str, ShownStep] = {}
 
-    def take(self, entry: dict[str, Any]) -> Iterator[StreamEvent]:
-        step = self._steps.setdefault(entry["step"], _Step(len(self._steps) + 1, entry["summary"]))
+    def take(self, entry: wire.StreamEntry) -> Iterator[StreamEvent]:
+        step = self._steps.setdefault(entry["step"], ShownStep(len(self._steps) + 1, entry["summary"]))
         if step.is_closed:
             return
         if entry["type"] == "final":

@@ -1,22 +1,31 @@
 """`@metered`, which marks a user's own activity for the guard and the journal."""
 
+import inspect
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import partial
 from typing import Any, TypeVar, overload
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from stepmeter.core import checks
 from stepmeter.core.checks import split_model
+from stepmeter.core.errors import InvalidRequest
 
 ActivityT = TypeVar("ActivityT", bound=Callable[..., Any])
 
+COMPLETES_LATER = (
+    "A `@metered` activity cannot call `raise_complete_async`: its result would pass no worker, and so not "
+    "be charged. Take `@metered` off, and call `meter.usage.track_usage` where the activity is completed."
+)
 _MARK = "__stepmeter_metering"
+_DEFINITION = "__temporal_activity_definition"  # The SDK has no public way to read an activity's name.
 
 # A workflow's interceptor sees only an activity's name, and `@activity.defn` may not have given it yet.
-_unnamed: WeakSet[Callable[..., Any]] = WeakSet()
-_names: set[str] = set()
+_unnamed: WeakKeyDictionary[Callable[..., Any], bool] = WeakKeyDictionary()
+_names: dict[str, bool] = {}
+"""True where `@metered` and `@activity.defn` are on one function, which is all the first release knew."""
 _naming = threading.Lock()
 
 
@@ -50,7 +59,8 @@ def metered(
     """Makes each run of an activity a step: guarded before, charged once when it returns, never if it raises.
 
     `model` is "provider:model" and defaults to "activity:" and the activity's name. `credits` defaults to the
-    pricing rules. `cost` is what a run costs you, in US dollars. It can go above or below `@activity.defn`.
+    pricing rules. `cost` is what a run costs you, in US dollars. It can go above or below `@activity.defn`,
+    and on a callable class or its `__call__`.
     """
     metering = Metering(
         None if model is None else ":".join(split_model(model)),
@@ -60,26 +70,54 @@ def metered(
     )
 
     def mark(function: ActivityT) -> ActivityT:
-        if not callable(function) or isinstance(function, type):
-            raise TypeError('@metered goes on a function and takes keywords: @metered(model="acme:paint").')
-        setattr(function, _MARK, metering)
+        # A `staticmethod`, a `classmethod` and a bound method all stand for the function in them.
+        plain = getattr(function, "__func__", function)
+        if not callable(plain):
+            raise TypeError('@metered goes on an activity and takes keywords: @metered(model="acme:paint").')
+        if "raise_complete_async" in getattr(getattr(plain, "__code__", None), "co_names", ()):
+            raise InvalidRequest(COMPLETES_LATER)
+        setattr(plain, _MARK, metering)
         with _naming:
-            _unnamed.add(function)
+            _unnamed[plain] = plain is function
         return function
 
     return mark if activity is None else mark(activity)
 
 
 def metering_of(function: Callable[..., Any]) -> Metering | None:
-    metering = getattr(function, _MARK, None)
+    _find_names()
+    while isinstance(function, partial) and not hasattr(function, _MARK):
+        function = function.func
+    metering = getattr(function, _MARK, None) or getattr(type(function).__call__, _MARK, None)
     return metering if isinstance(metering, Metering) else None
 
 
 def is_metered(activity_name: str) -> bool:
-    if _unnamed:
-        with _naming:
-            for function in list(_unnamed):
-                if definition := getattr(function, "__temporal_activity_definition", None):
-                    _names.add(definition.name)
-                    _unnamed.discard(function)
+    """As far as this process can tell. The activity's own worker meters it in any case."""
+    _find_names()
     return activity_name in _names
+
+
+def was_always_metered(activity_name: str) -> bool:
+    return _names[activity_name]
+
+
+def _find_names() -> None:
+    if not _unnamed:
+        return
+    with _naming:
+        for function, is_plain in list(_unnamed.items()):
+            defined = function if hasattr(function, _DEFINITION) else _around(function)
+            if definition := getattr(defined, _DEFINITION, None):
+                setattr(defined, _MARK, getattr(function, _MARK))
+                _names[definition.name] = _names.get(definition.name) or (is_plain and defined is function)
+                del _unnamed[function]
+
+
+def _around(function: Callable[..., Any]) -> object:
+    """What other decorators have made of a function, or for a `__call__` its class."""
+    first, *rest = getattr(function, "__qualname__", "").removesuffix(".__call__").split(".")
+    found = getattr(inspect.unwrap(function), "__globals__", {}).get(first)
+    for name in rest:
+        found = getattr(found, name, None)
+    return getattr(found, "__func__", found)

@@ -40,6 +40,8 @@ class LlmResult(Receipt, Generic[OutputT]):
     """The answer, to append to the conversation."""
     finish_reason: FinishReason
     refusal: str | None
+    text: str = field(default="", repr=False)
+    """The message's content. A field, so that it is in the result's JSON."""
     if TYPE_CHECKING:
         output: OutputT
     else:
@@ -52,9 +54,8 @@ class LlmResult(Receipt, Generic[OutputT]):
                 return cls
             return make_dataclass(cls.__name__, [("output", output)], bases=(cls,), frozen=True, kw_only=True)
 
-    @property
-    def text(self) -> str:
-        return self.message.content
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "text", self.message.content)
 
     @property
     def tool_calls(self) -> list[ToolCall]:

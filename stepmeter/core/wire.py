@@ -27,6 +27,8 @@ PAYER_HEADER = "stepmeter-payer"
 STEP_HEADER = "stepmeter-step"
 OUTCOME_METADATA = "stepmeter-outcome"
 SEARCH_ATTRIBUTE = "StepmeterOrganization"
+UNKNOWN_BASE = "StepmeterUnknownBase"
+"""The type of the failure by which an activity asks for a whole request in place of an `Edit`."""
 
 STREAM_TOPIC = "stepmeter"
 # Private in `workflow_streams`, whose public side neither finds a user's stream nor reads a run's last items.
@@ -86,7 +88,9 @@ class StreamedStep(TypedDict):
     """Counts the step's activities: one for each fallback, and each return from a wait."""
 
 
-class StreamEntry(StreamedStep):
+class StreamEntry(TypedDict):
+    step: str
+    summary: str | None
     type: Literal["text", "final", "end", "failed"]
     text: NotRequired[str]
     rank: NotRequired[list[int]]

@@ -1,15 +1,43 @@
-"""Carries a client's `bill_to` into the workflows that it starts."""
+"""Carries a payer through a client, and into the activities and Nexus handlers that it reaches."""
 
+import inspect
+import json
+import re
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
-from temporalio import client
+from temporalio import client, worker, workflow
+from temporalio.api.common.v1 import Payload
+from temporalio.common import RawValue
 
-from stepmeter.workflows.payer import current_payer, with_payer
+from stepmeter.activities.headers import read_header
+from stepmeter.core import wire
+from stepmeter.workflows.calls import paid_where_called
+from stepmeter.workflows.payer import assume, current_payer, with_payer, with_payer_as_text
+
+_ASKERS = (
+    *(workflow, workflow.ChildWorkflowHandle, workflow.ExternalWorkflowHandle, workflow.NexusClient),
+    *(client.Client, client.WorkflowHandle, client.ScheduleHandle, getattr(client, "NexusClient", None)),
+)
+_ASKING = re.compile(r"(start|execute)_.*|signal.*|create_schedule|update")
+
+
+@cache
+def _take_payers_where_called() -> None:
+    """The SDK's coroutines reach an interceptor only once awaited, so no interceptor can do this."""
+    for asker in filter(None, _ASKERS):
+        for owner in (asker, *(asker.__subclasses__() if isinstance(asker, type) else ())):
+            for name, function in list(vars(owner).items()):
+                if _ASKING.fullmatch(name) and inspect.iscoroutinefunction(function):
+                    setattr(owner, name, paid_where_called(function))
 
 
 class AttributionInterceptor(client.Interceptor):
+    def __init__(self) -> None:
+        _take_payers_where_called()
+
     def intercept_client(self, next: client.OutboundInterceptor) -> client.OutboundInterceptor:
         return _Attribution(next)
 
@@ -19,17 +47,88 @@ class _Attribution(client.OutboundInterceptor):
         input.headers = with_payer(input.headers)
         return await super().start_workflow(input)
 
+    async def signal_workflow(self, input: client.SignalWorkflowInput) -> None:
+        if input.signal != wire.STREAM_PUBLISH:
+            input.headers = with_payer(input.headers)
+        await super().signal_workflow(input)
+
+    async def start_workflow_update(
+        self, input: client.StartWorkflowUpdateInput
+    ) -> client.WorkflowUpdateHandle[Any]:
+        if input.update != wire.STREAM_POLL:
+            input.headers = with_payer(input.headers)
+        return await super().start_workflow_update(input)
+
     async def start_update_with_start_workflow(
         self, input: client.StartWorkflowUpdateWithStartInput
     ) -> client.WorkflowUpdateHandle[Any]:
-        input.start_workflow_input.headers = with_payer(input.start_workflow_input.headers)
+        for part in (input.start_workflow_input, input.update_workflow_input):
+            part.headers = with_payer(part.headers)
         return await super().start_update_with_start_workflow(input)
 
+    async def start_activity(self, input: client.StartActivityInput) -> client.ActivityHandle[Any]:
+        input.headers = with_payer(input.headers)
+        return await super().start_activity(input)
+
+    async def start_nexus_operation(
+        self, input: client.StartNexusOperationInput
+    ) -> client.NexusOperationHandle[Any]:
+        input.headers = with_payer_as_text(input.headers)
+        return await super().start_nexus_operation(input)
+
     async def create_schedule(self, input: client.CreateScheduleInput) -> client.ScheduleHandle:
-        action = input.schedule.action
-        if isinstance(action, client.ScheduleActionStartWorkflow) and current_payer():
-            # On a copy, or a schedule object used again would carry this payer to the next organization.
-            action = copy(action)
-            action.headers = with_payer(action.headers or {})
-            input.schedule = replace(input.schedule, action=action)
+        if payer := current_payer():
+            input.schedule = _with_header(input.schedule, wire.payload(payer))
         return await super().create_schedule(input)
+
+    async def update_schedule(self, input: client.UpdateScheduleInput) -> None:
+        updater, payer = input.updater, current_payer()
+
+        async def with_its_payer(given: client.ScheduleUpdateInput) -> client.ScheduleUpdate | None:
+            stored, converter = given.description.schedule.action, given.description.data_converter
+            old = _header_of(stored)
+            made = updater(given)
+            update = await made if inspect.isawaitable(made) else made
+            if update is None or not (payer or (old and not _header_of(update.schedule.action))):
+                return update
+            # The SDK passes a new action's headers through the codec, and leaves a stored one's as they are.
+            is_stored = getattr(update.schedule.action, "_from_raw", False)
+            header = wire.payload(payer)
+            if payer and is_stored and old and old.metadata["encoding"] != header.metadata["encoding"]:
+                [header] = await converter.encode([RawValue(header)])
+            elif old and not payer:
+                is_plain = is_stored or old.metadata["encoding"] == header.metadata["encoding"]
+                header = old if is_plain else (await converter.decode([old], [RawValue]))[0].payload
+            return replace(update, schedule=_with_header(update.schedule, header))
+
+        input.updater = with_its_payer
+        await super().update_schedule(input)
+
+
+def _header_of(action: client.ScheduleAction) -> Payload | None:
+    return (getattr(action, "headers", None) or {}).get(wire.PAYER_HEADER)
+
+
+def _with_header(schedule: client.Schedule, header: Payload) -> client.Schedule:
+    """A copy, or a schedule object used again would carry this payer to the next organization."""
+    action = copy(schedule.action)
+    if isinstance(action, client.ScheduleActionStartWorkflow):
+        action.headers = {**(action.headers or {}), wire.PAYER_HEADER: header}
+    return replace(schedule, action=action)
+
+
+@dataclass
+class ActivityPayer(worker.ActivityInboundInterceptor):
+    next: worker.ActivityInboundInterceptor
+    client: client.Client
+
+    async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
+        # Also None, or a worker started inside `bill_to` would lend its payer to every activity.
+        assume(await read_header(input, wire.PAYER_HEADER, self.client))
+        return await self.next.execute_activity(input)
+
+
+class NexusPayer(worker.NexusOperationInboundInterceptor):
+    async def execute_nexus_operation_start(self, input: worker.ExecuteNexusOperationStartInput) -> Any:
+        assume(json.loads(input.ctx.headers.get(wire.PAYER_HEADER, "null")))
+        return await super().execute_nexus_operation_start(input)

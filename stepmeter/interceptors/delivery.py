@@ -5,17 +5,22 @@ import base64
 from temporalio import activity
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
+from temporalio.converter import ExternalStorage
 
 from stepmeter.core import wire
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.ledger.step import Charge
 
-_MAX_LOCAL_BYTES = 64_000
-"""A workflow task's local results all travel in one message, of at most 4 MiB."""
 
-
-def deliver(charge: Charge, *, is_searchable: bool, has_external_storage: bool) -> RawValue:
+def deliver(
+    charge: Charge, step: wire.Step | None, storage: ExternalStorage | None, *, is_searchable: bool
+) -> RawValue:
+    """Without a `step`, the caller expects nothing but the activity's own result."""
     head, own = charge.head(), (charge.answer.content or {}).get("payload")
+    if step is None:
+        return RawValue(Payload.FromString(base64.b64decode(own or "")))
+    if activity.info().activity_type == wire.LLM:
+        head["reads_edits"] = True
     if is_searchable:
         head["searchable"] = True
     if own is None:
@@ -23,8 +28,11 @@ def deliver(charge: Charge, *, is_searchable: bool, has_external_storage: bool) 
     else:
         result = _with_outcome(Payload.FromString(base64.b64decode(own)), head)
     is_kept = charge.is_tracked and charge.unrecorded is None
-    room = _MAX_LOCAL_BYTES if is_kept and activity.info().is_local else wire.MAX_PAYLOAD_BYTES
-    if len(result.data) <= room or has_external_storage:
+    room = step.get("room", wire.MAX_PAYLOAD_BYTES) if is_kept else wire.MAX_PAYLOAD_BYTES
+    is_stored = storage is not None and len(result.data) >= min(
+        storage.payload_size_threshold, wire.MAX_PAYLOAD_BYTES
+    )
+    if len(result.data) <= room or is_stored:
         return RawValue(result)
     if not charge.is_tracked:
         raise InvalidRequest(

@@ -1,19 +1,19 @@
 """Stands before every metered activity: no provider is called unless the ledger has admitted the attempt."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
-from temporalio import worker
+from temporalio import activity, worker
 
 from stepmeter.activities.context import current_admission, heartbeating
-from stepmeter.activities.requests import request_of
-from stepmeter.core.errors import ProviderError
+from stepmeter.activities.requests import Requests
+from stepmeter.core import wire
+from stepmeter.core.errors import InvalidRequest, ProviderError
+from stepmeter.core.metered import COMPLETES_LATER, metering_of
 from stepmeter.interceptors.delivery import deliver
 from stepmeter.ledger.admission import Guard
-from stepmeter.ledger.step import Admission, Charge, OwnCall
-from stepmeter.settings import Settings
+from stepmeter.ledger.step import Charge, Request
 
 _SOON = timedelta(milliseconds=10)
 
@@ -22,23 +22,28 @@ _SOON = timedelta(milliseconds=10)
 class GuardInterceptor(worker.ActivityInboundInterceptor):
     next: worker.ActivityInboundInterceptor
     guard: Guard
-    settings: Settings
+    requests: Requests
     is_searchable: bool
-    has_external_storage: bool
 
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
-        request = request_of(input, self.settings, has_external_storage=self.has_external_storage)
-        if request is None:
+        step: wire.Step | None
+        if activity.info().activity_type in (wire.LLM, wire.EMBED):
+            with heartbeating():
+                step, request = await self.requests.of_call(input.args[0])
+                charge = await self._charge(request, input)
+        elif metering := metering_of(input.fn):
+            # A user's own activity does its own heartbeating, and its details must not be overwritten.
+            step, request = await self.requests.of_own(input, metering)
+            charge = await self._charge(request, input)
+        else:
             return await self.next.execute_activity(input)
-        # A user's own activity does its own heartbeating, and its details must not be overwritten.
-        with nullcontext() if isinstance(request.content, OwnCall) else heartbeating():
-            admitted = await self.guard.admit(request)
-            charge = admitted if isinstance(admitted, Charge) else await self._call(admitted, input)
-        return deliver(
-            charge, is_searchable=self.is_searchable, has_external_storage=self.has_external_storage
-        )
+        storage = self.requests.client.data_converter.external_storage
+        return deliver(charge, step, storage, is_searchable=self.is_searchable)
 
-    async def _call(self, admission: Admission, input: worker.ExecuteActivityInput) -> Charge:
+    async def _charge(self, request: Request, input: worker.ExecuteActivityInput) -> Charge:
+        admission = await self.guard.admit(request)
+        if isinstance(admission, Charge):
+            return admission
         current_admission.set(admission)
         try:
             with self.guard.holding(admission):
@@ -49,4 +54,7 @@ class GuardInterceptor(worker.ActivityInboundInterceptor):
                 raise ProviderError(
                     error.message, error.details[0], retryable=True, retry_after=_SOON
                 ) from None
+            # The SDK does not export the class.
+            if type(error).__name__ == "_CompleteAsyncError":
+                raise InvalidRequest(COMPLETES_LATER) from None
             raise

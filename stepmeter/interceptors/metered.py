@@ -10,16 +10,16 @@ from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 from temporalio.converter import ActivitySerializationContext, PayloadConverter, WithSerializationContext
-from temporalio.exceptions import FailureError
+from temporalio.exceptions import FailureError, TimeoutError
 from temporalio.worker import StartActivityInput, StartLocalActivityInput
 
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
-from stepmeter.core.wire import Outcome, Step
-from stepmeter.workflows.execution import fair_priority
+from stepmeter.core.wire import Step
+from stepmeter.workflows.launch import fair_priority
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.settlement import settle
+from stepmeter.workflows.settlement import cause_of, kept_outcome, settle
 
 InputT = TypeVar("InputT", StartActivityInput, StartLocalActivityInput)
 
@@ -35,6 +35,8 @@ def start_metered(
     arguments: list[bytes] = [each.data for each in converter.to_payloads(input.args)] if local else []
     content = b"\0".join([input.activity.encode(), payer["organization_id"].encode(), *arguments])
     step: Step = {"id": run.step_id(content), "payer": payer}
+    if local:
+        step["room"] = run.task.promise_room()
     input.headers = {**input.headers, wire.STEP_HEADER: wire.payload(step)}
     if isinstance(input, StartActivityInput):
         input.priority = fair_priority(input.priority, payer)
@@ -42,15 +44,23 @@ def start_metered(
     handle = start(input)
 
     async def result() -> Any:
+        payload, outcome = Payload(), None
         try:
-            payload: Payload = (await handle).payload
+            payload = (await handle).payload
         except FailureError as error:
-            if typed := StepmeterError.find(error):
+            cause = cause_of(error)
+            if typed := StepmeterError.find(cause):
                 raise typed from None
-            raise
+            is_lost = isinstance(cause, TimeoutError) or getattr(cause, "type", None) == "WorkerShutdown"
+            if not (is_lost and (outcome := await kept_outcome(run, step, error))):
+                raise
+        finally:
+            if local:
+                run.task.use_room(step["room"], payload.ByteSize())
         # A test's mock of the activity has no outcome.
         if wire.OUTCOME_METADATA in payload.metadata:
-            outcome: Outcome = json.loads(payload.metadata[wire.OUTCOME_METADATA])
+            outcome = json.loads(payload.metadata[wire.OUTCOME_METADATA])
+        if outcome:
             outcome["receipt"]["summary"] = input.summary or input.activity
             await settle(run, outcome, local=local, task_queue=task_queue)
             if "answer" in outcome:

@@ -3,6 +3,9 @@
 from temporalio import worker
 
 from stepmeter.activities.context import WorkerContext
+from stepmeter.activities.conversations import Conversations
+from stepmeter.activities.requests import Requests
+from stepmeter.interceptors.attribution import ActivityPayer, NexusPayer
 from stepmeter.interceptors.guard import GuardInterceptor
 from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
 from stepmeter.interceptors.track import TrackInterceptor
@@ -12,6 +15,8 @@ class Metering(worker.Interceptor):
     def __init__(self, context: WorkerContext | None, has_external_storage: bool) -> None:
         """A replayer has no `context`."""
         self.context = context
+        if context:
+            self._requests = Requests(context.store.settings, context.client, Conversations(context.client))
         self._for_workflows = RunInterceptorWithStorage if has_external_storage else RunInterceptor
 
     def intercept_activity(
@@ -20,10 +25,13 @@ class Metering(worker.Interceptor):
         context = self.context
         assert context is not None
         track = TrackInterceptor(next, context.journal, context.client)
-        settings = context.store.settings
-        return GuardInterceptor(
-            track, context.guard, settings, context.is_searchable, context.has_external_storage
-        )
+        guard = GuardInterceptor(track, context.guard, self._requests, context.is_searchable)
+        return ActivityPayer(guard, context.client)
+
+    def intercept_nexus_operation(
+        self, next: worker.NexusOperationInboundInterceptor
+    ) -> worker.NexusOperationInboundInterceptor:
+        return NexusPayer(next)
 
     def workflow_interceptor_class(
         self, input: worker.WorkflowInterceptorClassInput

@@ -1,21 +1,23 @@
 """Follows a workflow run: gives it its payer and its receipts, and commits its steps when it ends."""
 
 import asyncio
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from datetime import timedelta
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 from temporalio import worker, workflow
+from temporalio.api.common.v1 import Payload
 from temporalio.api.sdk.v1 import WorkflowMetadata
 from temporalio.common import RawValue, RetryPolicy
 from temporalio.converter import PayloadConverter
 from temporalio.exceptions import FailureError
 
 from stepmeter.core import wire
-from stepmeter.core.metered import is_metered
+from stepmeter.core.errors import StepmeterError
 from stepmeter.core.wire import Payer
-from stepmeter.interceptors.metered import start_metered
-from stepmeter.workflows.payer import assume, payer_in, with_payer
+from stepmeter.interceptors.outbound import Outbound
+from stepmeter.workflows.payer import Block, assume, nested, payer_in
 from stepmeter.workflows.run import Run
 
 _COMMIT_TIMEOUT = timedelta(seconds=2)
@@ -31,20 +33,24 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         self._payer: Payer | None = None
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
-        super().init(_Outbound(outbound))
+        super().init(Outbound(outbound, self._run))
 
-    def _enter(self) -> None:
+    def _enter(self, headers: Mapping[str, Payload] | None = None) -> None:
         """The run and each handler are tasks of their own, and any of them can be the first."""
         self._run.attach()
+        self._run.task.notice()
         self._payer = self._payer or payer_in(workflow.info().headers)
         assume(self._payer)
+        if headers and (sender := payer_in(headers)):
+            Block(nested(sender), is_lent=True).__enter__()
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
         self._enter()
         if workflow.get_query_handler("run_usage") is None:
             workflow.set_query_handler("run_usage", self._run.query)
         try:
-            result = await super().execute_workflow(input)
+            with _ungrouped():
+                result = await super().execute_workflow(input)
         except (workflow.ContinueAsNewError, asyncio.CancelledError):
             await self._finish()
             raise
@@ -64,6 +70,8 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         if not self._run.has_entries or timedelta(milliseconds=self._run.local_streak_ms) > allowed:
             return
         timeout = min(_COMMIT_TIMEOUT, allowed)
+        if not self._run.task.has_time_for(timeout):
+            return
         # Local, because a regular activity here would let signals be acknowledged and then dropped.
         # If it fails, the result stands and the sweep commits the steps.
         with suppress(FailureError):
@@ -72,12 +80,14 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
                 schedule_to_close_timeout=timeout,
                 start_to_close_timeout=timeout,
                 retry_policy=_ONCE,
-                summary="Commit usage",
+                # Unlike the run's details, the Temporal UI shows this without a worker.
+                summary=f"AI usage: {self._run.totals()}",
             )
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
-        self._enter()
-        await super().handle_signal(input)
+        self._enter(input.headers)
+        with _ungrouped():
+            await super().handle_signal(input)
 
     async def handle_query(self, input: worker.HandleQueryInput) -> Any:
         self._enter()
@@ -95,11 +105,12 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         super().handle_update_validator(input)
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
-        self._enter()
+        self._enter(input.headers)
         is_poll = input.update == wire.STREAM_POLL
         self._run.streams.open_polls += is_poll
         try:
-            return await super().handle_update_handler(input)
+            with _ungrouped():
+                return await super().handle_update_handler(input)
         finally:
             self._run.streams.open_polls -= is_poll
 
@@ -108,23 +119,23 @@ class RunInterceptorWithStorage(RunInterceptor):
     has_external_storage = True
 
 
-class _Outbound(worker.WorkflowOutboundInterceptor):
-    def continue_as_new(self, input: worker.ContinueAsNewInput) -> NoReturn:
-        input.headers = with_payer(input.headers)
-        super().continue_as_new(input)
+@contextmanager
+def _ungrouped() -> Iterator[None]:
+    """Temporal takes a `TaskGroup`'s errors for a bug, and would try the task again for ever."""
+    try:
+        yield
+    except ExceptionGroup as group:
+        leaves = _leaves(group)
+        ours = next((each for each in leaves if StepmeterError.find(each)), None)
+        has_bug = not all(map(workflow.is_failure_exception, leaves))
+        if ours is None or has_bug or workflow.is_failure_exception(group):
+            raise
+        raise ours from ours.__cause__
 
-    async def start_child_workflow(
-        self, input: worker.StartChildWorkflowInput
-    ) -> workflow.ChildWorkflowHandle[Any, Any]:
-        input.headers = with_payer(input.headers)
-        return await super().start_child_workflow(input)
 
-    def start_activity(self, input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
-        if is_metered(input.activity):
-            return start_metered(input, self.next.start_activity)
-        return super().start_activity(input)
-
-    def start_local_activity(self, input: worker.StartLocalActivityInput) -> workflow.ActivityHandle[Any]:
-        if is_metered(input.activity):
-            return start_metered(input, self.next.start_local_activity)
-        return super().start_local_activity(input)
+def _leaves(error: Exception) -> list[Exception]:
+    return (
+        [leaf for each in error.exceptions for leaf in _leaves(each)]
+        if isinstance(error, ExceptionGroup)
+        else [error]
+    )

@@ -1,27 +1,34 @@
 """Stands between the guard and every metered activity: what the activity answers is charged."""
 
+import asyncio
 import base64
+import time
 from datetime import timedelta
 from typing import Any
 
 from temporalio import activity, worker
 from temporalio.client import Client
+from temporalio.exceptions import ApplicationError
 from temporalio.service import RPCError
 
+from stepmeter.activities import history
 from stepmeter.activities.calls import StreamStopped
-from stepmeter.activities.context import current_admission
+from stepmeter.activities.context import current_admission, margin_seconds, seconds_allowed
+from stepmeter.activities.requests import ProviderCall
+from stepmeter.core import wire
 from stepmeter.core.background import to_the_end
 from stepmeter.interceptors import tracing
-from stepmeter.ledger.journal import Journal
-from stepmeter.ledger.step import Answer, OwnCall
+from stepmeter.ledger.journal import Journal, entry_of, receipt_of
+from stepmeter.ledger.step import Admission, Answer, Charge, OwnCall
 
-_RPC_TIMEOUT = timedelta(seconds=5)
+_AMPLE_SECONDS = 20
 
 
 class TrackInterceptor(worker.ActivityInboundInterceptor):
     def __init__(self, next: worker.ActivityInboundInterceptor, journal: Journal, client: Client) -> None:
         super().__init__(next)
         self._journal, self._client = journal, client
+        self._started = time.monotonic()
 
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
         admission = current_admission.get()
@@ -35,22 +42,49 @@ class TrackInterceptor(worker.ActivityInboundInterceptor):
                     answer = Answer({"payload": base64.b64encode(payload).decode()}, admission.elapsed_ms())
                 tracing.answered(span, answer)
         except StreamStopped as stopped:
-            if await to_the_end(_caller_cancelled(self._client)):
+            if await to_the_end(caller_cancelled(self._client)):
                 await to_the_end(self._journal.charge(admission, stopped.so_far))
             raise
-        return await to_the_end(self._journal.charge(admission, answer))
+        content = admission.request.content
+        allowed = seconds_allowed(content.step if isinstance(content, ProviderCall) else None)
+        left = allowed - (time.monotonic() - self._started)
+        if left < 0 and isinstance(content, OwnCall) and _is_last_attempt(allowed):
+            raise ApplicationError("The activity returned after its last timeout, so it is not charged.")
+        return await to_the_end(self._charge(admission, answer, left - margin_seconds(allowed) / 2))
+
+    async def _charge(self, admission: Admission, answer: Answer, seconds: float) -> Charge:
+        """A slow database must not cost the answer its delivery. The workflow then sees to the record."""
+        journal = self._journal
+        if not 0 < seconds < _AMPLE_SECONDS:
+            return await journal.charge(admission, answer)
+        charging = journal.late.background.start(journal.charge(admission, answer))
+        await asyncio.wait([charging], timeout=seconds)
+        if charging.done() or len(answer.encoded) > wire.MAX_PAYLOAD_BYTES:
+            return await charging
+        receipt = receipt_of(journal.store.settings, admission, answer)
+        return Charge(admission.request.step_key, receipt, answer, unrecorded=entry_of(admission, receipt))
 
 
-async def _caller_cancelled(client: Client) -> bool:
+def _is_last_attempt(allowed_seconds: float) -> bool:
+    """Of one that has timed out. Any later attempt would find its answer."""
+    info = activity.info()
+    attempts = info.retry_policy.maximum_attempts if info.retry_policy else 0
+    is_out_of_time = info.schedule_to_close_timeout and (
+        info.started_time + timedelta(seconds=allowed_seconds)
+        >= info.scheduled_time + info.schedule_to_close_timeout
+    )
+    return 0 < attempts <= info.attempt or bool(is_out_of_time)
+
+
+async def caller_cancelled(client: Client) -> bool:
     """As opposed to a timeout or a worker's shutdown, after which the step is tried again or fails."""
     details, info = activity.cancellation_details(), activity.info()
     if details is None or details.cancel_requested or not details.not_found:
         return details is not None and details.cancel_requested
     # Temporal says "not found" of an attempt that timed out, and of one whose workflow has ended.
-    handle = client.get_workflow_handle(info.workflow_id or "", run_id=info.workflow_run_id)
     scheduled, has_closed = None, False
     try:
-        async for event in handle.fetch_history_events(rpc_timeout=_RPC_TIMEOUT):
+        for event in await history.events(client):
             kind = event.WhichOneof("attributes") or ""
             attributes = getattr(event, kind, None)
             if kind == "activity_task_scheduled_event_attributes":

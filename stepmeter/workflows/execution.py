@@ -1,45 +1,62 @@
-"""Runs a step's activities: the call, its fallbacks, and the wait for credits."""
+"""Runs a step: the call, its fallbacks, and the wait for credits."""
 
 import asyncio
-from dataclasses import replace
+import json
 from datetime import datetime, timedelta
-from typing import Any, cast
 
 from temporalio import workflow
-from temporalio.common import Priority, RawValue, RetryPolicy
-from temporalio.exceptions import ActivityError, CancelledError, FailureError, TimeoutError
+from temporalio.api.common.v1 import RetryPolicy as RetryPolicyProto
+from temporalio.common import RawValue, RetryPolicy
+from temporalio.exceptions import ActivityError, CancelledError
 
 from stepmeter.core import wire
-from stepmeter.core.errors import ProviderError, QuotaExceeded, StepmeterError
-from stepmeter.core.text import digest, escape_markdown, quoted, shorten
-from stepmeter.core.wire import Outcome, Payer, Step
+from stepmeter.core.errors import InvalidRequest, ProviderError, QuotaExceeded
+from stepmeter.core.text import shorten
+from stepmeter.core.wire import Outcome, RequestJson, Step
 from stepmeter.workflows import requests
+from stepmeter.workflows.launch import fair_priority, is_unread_edit, launch
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run
 from stepmeter.workflows.settlement import settle
+from stepmeter.workflows.versions import patched
 
-_MAX_FAIRNESS_KEY_BYTES = 64
 
-
-async def execute_step(activity: str, request: dict[str, Any], execution: Execution) -> Outcome:
+async def execute_step(
+    activity: str, request: RequestJson, execution: Execution, key: str | None = None
+) -> Outcome:
+    """With a `key`, it is one step with any other that has that key."""
     run, payer, models = Run.current(), required_payer(), requests.models_of(execution)
-    content = requests.encoded(request, has_external_storage=run.has_external_storage)
+    _check(execution)
+    text = wire.dumps(request)
     step: Step = {
-        "id": run.step_id(wire.dumps([activity, payer["organization_id"], models]).encode() + content),
+        "id": "",
         "payer": payer,
         "summary": execution.summary and shorten(execution.summary, 200),
-        "request": cast(wire.RequestJson, request),
+        "request": request,
         "models": models,
         "platform_key": bool(execution.platform_key),
     }
+    if key:
+        step["key"] = key
     info = workflow.info()
     if info.run_timeout:
         timeout_at = max(info.start_time, info.workflow_start_time) + info.run_timeout
         step["deadlines"] = {info.original_execution_run_id: timeout_at.timestamp()}
+    # A local step's input is in no history, so it neither needs shortening nor can be built on.
+    is_turn = activity == wire.LLM and not execution.local
+    edit, base = (run.conversations.edit(text) if is_turn else None) or (None, None)
+    if not (edit and _fits_only_as(edit, text, run)):
+        requests.check_size(text, has_external_storage=run.has_external_storage)
+    step["id"] = run.step_id((wire.dumps([activity, payer["organization_id"], models]) + text).encode())
+    if edit:
+        step["edit"] = edit
+        del step["request"]
     stream = run.streams.open_step(step["summary"]) if execution.stream else None
     try:
-        outcome = await _first_answer(activity, step, execution, stream)
+        outcome = await _first_answer(run, activity, step, text, execution, stream)
+        if is_turn:
+            run.conversations.answered(text, base, reads_edits=outcome.get("reads_edits", False))
         await settle(run, outcome, local=execution.local, task_queue=execution.task_queue)
     except (Exception, asyncio.CancelledError):
         if stream:
@@ -50,17 +67,34 @@ async def execute_step(activity: str, request: dict[str, Any], execution: Execut
     return outcome
 
 
+def _check(execution: Execution) -> None:
+    """What Temporal would answer by trying the workflow's task again for ever."""
+    if execution.task_queue and not isinstance(execution.task_queue, str):
+        raise InvalidRequest("`task_queue` must be a string.")
+    try:
+        if execution.retry_policy:
+            execution.activity_options()["retry_policy"].apply_to_proto(RetryPolicyProto())
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InvalidRequest(f"`retry_policy` is wrong: {error}. Its intervals are timedeltas.") from None
+
+
+def _fits_only_as(edit: wire.Edit, text: str, run: Run) -> bool:
+    if run.has_external_storage or len(text.encode()) <= wire.MAX_PAYLOAD_BYTES:
+        return False
+    return len(wire.dumps(edit).encode()) <= wire.MAX_PAYLOAD_BYTES and patched("long-request")
+
+
 async def _first_answer(
-    activity: str, step: Step, execution: Execution, stream: wire.StreamedStep | None
+    run: Run, activity: str, step: Step, text: str, execution: Execution, stream: wire.StreamedStep | None
 ) -> Outcome:
     deadline: datetime | None = None
-    launch = 0
+    number = refusals = 0
     while True:
-        launch += 1
+        number += 1
         if stream:
-            step["stream"] = {**stream, "launch": launch}
+            step["stream"] = {**stream, "launch": number}
         try:
-            return await _call(activity, step, execution)
+            return await launch(run, activity, step, execution)
         except ProviderError as error:
             # Moving on would hide a broken key from its owner, and perhaps spend their credits instead.
             is_owners = error.provider_type == "CUSTOM" and error.kind in ("auth", "out_of_money")
@@ -74,66 +108,27 @@ async def _first_answer(
             deadline = deadline or workflow.now() + execution.wait_for_credits
             if not await _credits_arrive(step, refusal, deadline, execution):
                 raise
-
-
-async def _call(activity: str, step: Step, execution: Execution) -> Outcome:
-    model = step["models"][0]
-    purpose = step["summary"] or ("Embed" if activity == wire.EMBED else "Generate")
-    options: dict[str, Any] = {
-        **execution.activity_options(),
-        "result_type": RawValue,
-        "summary": shorten(escape_markdown(f"{purpose} · {model or 'default model'}"), 300),
-    }
-    try:
-        if execution.local:
-            result = await workflow.execute_local_activity(activity, wire.pack(step), **options)
-        else:
-            result = await workflow.execute_activity(
-                activity,
-                wire.pack(step),
-                task_queue=execution.task_queue,
-                # A cancellation travels in a heartbeat's reply, and a stream should hear of it soon.
-                heartbeat_timeout=execution.heartbeat_timeout
-                or timedelta(seconds=10 if execution.stream else 20),
-                priority=fair_priority(execution.priority, step["payer"]),
-                **options,
-            )
-    except FailureError as error:
-        if typed := _typed(error, model):
-            raise typed from None
-        raise
-    outcome: Outcome = wire.unpack(result)
-    return outcome
-
-
-def _typed(error: Exception, model: str | None) -> BaseException | None:
-    # A local activity's failure comes without the ActivityError around it.
-    cause = error.cause if isinstance(error, ActivityError) else error
-    if isinstance(cause, CancelledError):
-        return asyncio.CancelledError()
-    if typed := StepmeterError.find(error):
-        return typed
-    if isinstance(cause, TimeoutError):
-        which = f"{cause.type.name.lower()}_timeout" if cause.type else "timeout"
-        return ProviderError.of(
-            "timeout",
-            f"The step on {quoted(model or 'the default model')} passed its {which}. Give it more time, and "
-            "check that a worker with the plugin is running.",
-            provider=(model or "").partition(":")[0],
-            retryable=True,
-        )
-    return None
+        except InvalidRequest as error:
+            refusals += 1
+            await workflow.sleep(requests.pause_for_newer_worker(error, refusals))
+        except ActivityError as error:
+            if not (is_unread_edit(step, error) and patched("whole-request")):
+                raise
+            run.conversations.forget()
+            del step["edit"]
+            step["request"] = json.loads(text)
+            requests.check_size(text, has_external_storage=run.has_external_storage)
 
 
 async def _credits_arrive(
     step: Step, refusal: QuotaExceeded, deadline: datetime, execution: Execution
 ) -> bool:
-    """Waits in one activity's retries, which Temporal keeps out of the history."""
+    """Waits in one activity, whose retries Temporal keeps out of the history."""
     left = deadline - workflow.now()
     if left < timedelta(milliseconds=1):
         return False
     payer = step["payer"]
-    probe = {"id": step["id"], "payer": payer, "refusal": refusal.details[0]}
+    probe = {"id": step["id"], "key": step.get("key"), "payer": payer, "refusal": refusal.details[0]}
     try:
         await workflow.execute_activity(
             wire.WAIT,
@@ -152,14 +147,3 @@ async def _credits_arrive(
         # Temporal gives up once the next look would come too late. The step takes a last one at the deadline.
         await workflow.sleep(max(deadline - workflow.now(), timedelta(milliseconds=1)))
     return True
-
-
-def fair_priority(given: Priority | None, payer: Payer) -> Priority:
-    """Adds the organization as the fairness key, unless the step or its workflow has one."""
-    priority = given or Priority.default
-    if priority.fairness_key or workflow.info().priority.fairness_key:
-        return priority
-    key = payer["organization_id"]
-    return replace(
-        priority, fairness_key=key if len(key.encode()) <= _MAX_FAIRNESS_KEY_BYTES else digest(key)
-    )

@@ -27,7 +27,7 @@ class Invoke:
         given = wire.unpack(call)
         assume(adopted(given["payer"]))
         execution = execution_format().validate_python(given["execution"])
-        outcome = await execute_step(wire.LLM, given["request"], execution)
+        outcome = await execute_step(wire.LLM, given["request"], execution, given.get("key"))
         result = wire.pack(outcome)
         if len(result.payload.data) <= wire.MAX_PAYLOAD_BYTES:
             return result

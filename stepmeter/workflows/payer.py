@@ -31,10 +31,14 @@ class Block:
     """The payer came with a signal, an update or a coroutine, and is not the run's own."""
     name: str = ""
     """Stands in for a run id in the budgets of calls that have no run."""
+    maker: object = None
 
     def __enter__(self) -> None:
         self._variable = _blocks()
         self._variable.set((*self._variable.get(), self))
+
+    def around(self) -> tuple["Block", ...]:
+        return self._variable.get()
 
     def __exit__(self, *exc_info: object) -> None:
         # Not `reset`: generators end their blocks in any order, and the garbage collector anywhere.
@@ -76,14 +80,16 @@ class bill_to:
         self._arguments = (organization_id, user_id, source, source_id, budget)
 
     def _new_block(self) -> Block:
-        return Block(payer_within(*self._arguments), name=_new_name())
+        return Block(payer_within(*self._arguments), name=_new_name(), maker=self)
 
     def __enter__(self) -> None:
-        self._block = self._new_block()
-        self._block.__enter__()
+        self._latest = self._new_block()
+        self._latest.__enter__()
 
     def __exit__(self, *exc_info: object) -> None:
-        self._block.__exit__()
+        # Tasks may share one `bill_to`, each with a block of its own.
+        own = (block for block in reversed(self._latest.around()) if block.maker is self)
+        next(own, self._latest).__exit__()
 
     async def __aenter__(self) -> None:
         self.__enter__()

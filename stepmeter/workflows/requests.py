@@ -12,23 +12,24 @@ from pydantic import BaseModel, ValidationError
 
 from stepmeter.core import wire
 from stepmeter.core.checks import split_model
-from stepmeter.core.errors import InvalidOutput, InvalidRequest
+from stepmeter.core.errors import ConfigurationError, InvalidOutput, InvalidRequest
 from stepmeter.core.messages import Message, Tool, ToolCall
 from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.results import EmbedResult, LlmResult, receipt_fields
 from stepmeter.core.text import shorten
-from stepmeter.core.wire import Outcome
+from stepmeter.core.wire import Outcome, RequestJson
 from stepmeter.workflows.options import Execution, Prompt, Tools
 
 _FENCED = re.compile(r"\s*```(?:json)?(.*)```\s*", re.DOTALL)
 # Left out where unused, so that a step without them keeps the JSON, and so the id, that it always had.
 _NEWER_ARGUMENTS = ("temperature", "tool_choice", "reasoning_effort", "cache")
 _NEWER_PARTS = ("documents", "cache")
+_MOST_REFUSALS = 100
 
 
 def chat_request(
     prompt: Prompt, output: type[BaseModel] | None, tools: Tools, options: Mapping[str, Any]
-) -> tuple[dict[str, Any], Execution]:
+) -> tuple[RequestJson, Execution]:
     rest = dict(options)
     images, documents = rest.pop("images", ()), rest.pop("documents", ())
     if isinstance(prompt, str):
@@ -82,13 +83,13 @@ def _tool(given: Tool | Mapping[str, Any]) -> Tool | Mapping[str, Any]:
     }
 
 
-def embed_request(texts: Sequence[str], dimensions: int | None) -> dict[str, Any]:
+def embed_request(texts: Sequence[str], dimensions: int | None) -> RequestJson:
     return _plain({"texts": [texts] if isinstance(texts, str) else texts, "dimensions": dimensions})
 
 
-def _plain(request: dict[str, Any]) -> dict[str, Any]:
+def _plain(request: Mapping[str, object]) -> RequestJson:
     try:
-        plain: dict[str, Any] = json.loads(_ENCODER.encode(request))
+        plain: RequestJson = json.loads(_ENCODER.encode(request))
     except (TypeError, ValueError, RecursionError) as error:
         raise InvalidRequest(f"The step's arguments must be JSON values: {error}.") from None
     return plain
@@ -110,15 +111,26 @@ def models_of(execution: Execution) -> list[str | None]:
     return [first, *(":".join(split_model(model)) for model in execution.fallbacks)]
 
 
-def encoded(request: dict[str, Any], *, has_external_storage: bool) -> bytes:
-    content = wire.dumps(request).encode()
-    if len(content) > wire.MAX_PAYLOAD_BYTES and not has_external_storage:
+def check_size(text: str, *, has_external_storage: bool) -> None:
+    size = len(text.encode())
+    if size > wire.MAX_PAYLOAD_BYTES and not has_external_storage:
         raise InvalidRequest(
-            f"The step's input is {len(content):,} bytes, and Temporal's payload limit leaves room for "
+            f"The step's input is {size:,} bytes, and Temporal's payload limit leaves room for "
             f"{wire.MAX_PAYLOAD_BYTES:,}. Shorten it, pass images by URL, or give the data converter an "
             "`external_storage`."
         )
-    return content
+
+
+def pause_for_newer_worker(error: InvalidRequest, refusals: int) -> float:
+    """Seconds until a step is tried again that a worker of the first release has refused. Or raises."""
+    if NEEDS_NEWER_WORKER not in str(error):
+        raise error
+    if refusals >= _MOST_REFUSALS:
+        raise ConfigurationError(
+            "No worker that took the step knows `documents`, `temperature`, `tool_choice`, "
+            "`reasoning_effort` and `cache`. Upgrade Stepmeter on the workers of its task queue."
+        ) from None
+    return min(refusals / 10, 5)
 
 
 def llm_result(outcome: Outcome, output: type[BaseModel] | None) -> LlmResult[Any]:

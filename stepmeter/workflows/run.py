@@ -14,7 +14,9 @@ from stepmeter.core.requests import Usage
 from stepmeter.core.results import Receipt, RunUsage, receipt_fields
 from stepmeter.core.text import count, escape_markdown, shorten
 from stepmeter.core.wire import Outcome
+from stepmeter.workflows.conversations import Conversations
 from stepmeter.workflows.streams import Streams
+from stepmeter.workflows.task import WorkflowTask
 
 _ATTRIBUTE = "_stepmeter_run"
 _QUERY_STEPS = 1000
@@ -26,6 +28,8 @@ class Run:
     def __init__(self, *, has_external_storage: bool) -> None:
         self.has_external_storage = has_external_storage
         self.streams = Streams()
+        self.task = WorkflowTask()
+        self.conversations = Conversations()
         self.has_entries = False
         self.local_streak_ms = 0
         """The time that local steps have taken since the last regular one."""
@@ -85,16 +89,16 @@ class Run:
     def query(self) -> RunUsage:
         return self.usage(_QUERY_STEPS)
 
+    def totals(self) -> str:
+        tokens = count(self._usage.total_tokens or 0, "token")
+        return f"{count(len(self._steps), 'step')}, {tokens}, {count(self._credits, 'credit')}"
+
     def details(self) -> str:
         """Markdown for the Temporal UI. Empty while there are no steps."""
         if not self._steps:
             return ""
         shown = self._steps[-_DETAILS_STEPS:]
-        lines = [
-            f"**AI usage:** {count(len(self._steps), 'step')}, "
-            f"{count(self._usage.total_tokens or 0, 'token')}, {count(self._credits, 'credit')}",
-            "",
-        ]
+        lines = [f"**AI usage:** {self.totals()}", ""]
         for number, step in enumerate(shown, len(self._steps) - len(shown) + 1):
             facts = [escape_markdown(shorten(text, 100)) for text in (step.summary, _model_id(step)) if text]
             if step.usage.total_tokens is not None:

@@ -7,12 +7,13 @@ from typing import Any
 
 from temporalio import workflow
 from temporalio.common import RawValue, RetryPolicy
-from temporalio.exceptions import ActivityError, CancelledError
+from temporalio.exceptions import ActivityError, CancelledError, FailureError, TimeoutError, TimeoutType
 
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.wire import Outcome
 from stepmeter.workflows.run import Run
+from stepmeter.workflows.versions import patched
 
 _UNTIL_DONE = RetryPolicy(maximum_interval=timedelta(seconds=10))
 _TIMEOUT = timedelta(seconds=30)
@@ -36,6 +37,39 @@ async def settle(run: Run, outcome: Outcome, *, local: bool, task_queue: str | N
             for n in range(outcome.pop("parts"))
         ]
         outcome["answer"] = json.loads("".join(parts))
+
+
+async def kept_outcome(run: Run, step: wire.Step, error: FailureError) -> Outcome | None:
+    """The answer of a last attempt that was charged, and whose worker then failed to report it."""
+    cause = cause_of(error)
+    never_started = isinstance(cause, TimeoutError) and cause.type == TimeoutType.SCHEDULE_TO_START
+    if never_started or not patched("kept-answer"):
+        return None
+    room = run.task.promise_room()
+    try:
+        # Local, because the step's own task queue may have no worker left.
+        kept = await workflow.execute_local_activity(
+            wire.KEPT_ANSWER,
+            wire.pack({"id": step["id"], "key": step.get("key"), "payer": step["payer"], "room": room}),
+            result_type=RawValue,
+            schedule_to_close_timeout=_TIMEOUT,
+            summary="Look for an answer that was charged",
+        )
+    except FailureError as failure:
+        if isinstance(cause_of(failure), CancelledError):
+            raise asyncio.CancelledError from None
+        return None
+    finally:
+        run.task.use_room(room, room)
+    outcome: Outcome | None = wire.unpack(kept)
+    return outcome
+
+
+def cause_of(error: FailureError) -> BaseException | None:
+    """A local activity's failure comes without the ActivityError around it."""
+    # What the workflow was handling when it ran the step is no cause of this.
+    error.__suppress_context__ = True
+    return error.cause if isinstance(error, ActivityError) else error
 
 
 async def record(entry: wire.Entry, task_queue: str | None = None) -> None:

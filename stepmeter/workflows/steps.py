@@ -6,63 +6,68 @@ from typing import Any, TypeVar, Unpack, overload
 from pydantic import BaseModel
 
 from stepmeter.core import wire
-from stepmeter.core.messages import Tool
 from stepmeter.core.results import EmbedResult, LlmResult
 from stepmeter.workflows import requests
+from stepmeter.workflows.calls import PromptOptions, chat_step, step_function
 from stepmeter.workflows.execution import execute_step
-from stepmeter.workflows.options import ChatOptions, Execution, Prompt, StepOptions
+from stepmeter.workflows.options import Execution, Prompt, StepOptions, Tools
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
 
 @overload
 async def llm_step(
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: None = None,
-    tools: Sequence[Tool] = (),
+    tools: Tools = (),
     stream: bool = False,
     task_queue: str | None = None,
-    **options: Unpack[ChatOptions],
+    **options: Unpack[PromptOptions],
 ) -> LlmResult[None]: ...
 @overload
 async def llm_step(
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: type[ModelT],
     stream: bool = False,
     task_queue: str | None = None,
-    **options: Unpack[ChatOptions],
+    **options: Unpack[PromptOptions],
 ) -> LlmResult[ModelT]: ...
 @overload
 async def llm_step(
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: type[ModelT],
-    tools: Sequence[Tool],
+    tools: Tools,
     stream: bool = False,
     task_queue: str | None = None,
-    **options: Unpack[ChatOptions],
+    **options: Unpack[PromptOptions],
 ) -> LlmResult[ModelT | None]: ...
+@step_function
 async def llm_step(
-    prompt_or_messages: Prompt,
+    prompt_or_messages: Prompt | None = None,
     *,
     output: type[BaseModel] | None = None,
-    tools: Sequence[Tool] = (),
+    tools: Tools = (),
     stream: bool = False,
     task_queue: str | None = None,
-    **options: Unpack[ChatOptions],
+    **options: Unpack[PromptOptions],
 ) -> LlmResult[Any]:
-    """Asks a model, and charges whoever `bill_to` names.
+    """Asks a model, and charges whoever the `bill_to` around this call names.
 
     Args:
-        prompt_or_messages: One user message, or the conversation so far.
+        prompt_or_messages: One user message, or the conversation so far. It can be named `messages`.
         model: "provider:model". Defaults to the organization's default model, then the settings'.
         system: The system prompt.
         max_tokens: The longest answer allowed.
-        images: Go with a prompt that is a string.
+        images, documents: Go with a prompt that is a string. Documents are PDFs.
+        temperature: From 0 to 2; for Anthropic, to 1.
+        reasoning_effort: From "none" to "max".
+        cache: Marks the system prompt and the last message for the provider's prompt cache.
         output: A pydantic model that the answer must fit; `.output` holds it, unless the model calls tools.
         tools: Functions that the model may ask for in `.tool_calls`.
+        tool_choice: "auto", "none", "required", or the name of the tool to call.
         provider_options: By provider name, further fields for the request body.
         stream: Publishes the text as it comes, for `read_stream`.
         fallbacks: Models to try, in order, once the one before has used up its retries.
@@ -79,10 +84,11 @@ async def llm_step(
         InvalidOutput: The answer was charged, but does not fit `output`.
     """
     given = {**options, "stream": stream, "task_queue": task_queue}
-    request, execution = requests.chat_request(prompt_or_messages, output, tools, given)
+    request, execution = chat_step(prompt_or_messages, output, tools, given)
     return requests.llm_result(await execute_step(wire.LLM, request, execution), output)
 
 
+@step_function
 async def embed_step(
     texts: Sequence[str],
     *,

@@ -38,13 +38,14 @@ class Streams:
     def close_step(self, step: wire.StreamedStep, text: str | None) -> None:
         """Without `text`, the step failed."""
         assert self._stream is not None
-        starts = range(0, len(text or ""), _FINAL_CHARS)
-        entries: list[wire.StreamEntry] = [
-            {**step, "type": "final", "text": (text or "")[start : start + _FINAL_CHARS]} for start in starts
-        ]
-        entries.append({**step, "type": "failed" if text is None else "end"})
-        for entry in entries:
-            self._stream.topic(wire.STREAM_TOPIC).publish(wire.payload(entry))
+        topic = self._stream.topic(wire.STREAM_TOPIC)
+        entry = wire.StreamEntry(step=step["step"], summary=step["summary"], type="final")
+        for start in range(0, len(text or ""), _FINAL_CHARS):
+            entry["text"] = (text or "")[start : start + _FINAL_CHARS]
+            topic.publish(wire.payload(entry))
+        entry.pop("text", None)
+        entry["type"] = "failed" if text is None else "end"
+        topic.publish(wire.payload(entry))
 
     async def release_readers(self) -> None:
         """Answers the readers' open polls. It waits for no event, so no signal can slip in."""

@@ -20,7 +20,7 @@ MISTAKES = [
     ({"fallbacks": GPT}, "`fallbacks` must be a list"),
     ({"prompt": " \n"}, "The prompt is empty"),
     ({"prompt": []}, "The prompt is empty"),
-    ({"prompt": None}, "The prompt is a string"),
+    ({"prompt": None}, "Give one prompt"),
     ({"prompt": [{"role": "robot", "content": "Hi"}]}, "messages.0.role"),
     ({"prompt": [{"role": "user", "text": "Hi"}]}, "The prompt is empty"),
     ({"repeat": 1_600_000}, "payload limit"),

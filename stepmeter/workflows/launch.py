@@ -1,0 +1,105 @@
+"""Runs one activity for a step, on its first model, and gives its failure a type."""
+
+import asyncio
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+from temporalio import workflow
+from temporalio.common import Priority, RawValue
+from temporalio.exceptions import CancelledError, FailureError, TimeoutError
+
+from stepmeter.core import wire
+from stepmeter.core.errors import ProviderError, StepmeterError
+from stepmeter.core.text import digest, escape_markdown, quoted, shorten
+from stepmeter.core.wire import Outcome, Payer, Step
+from stepmeter.workflows.options import Execution
+from stepmeter.workflows.run import Run
+from stepmeter.workflows.settlement import cause_of, kept_outcome
+
+_MAX_FAIRNESS_KEY_BYTES = 64
+_STORED_FROM_BYTES = 256 * 1024
+"""Where external storage takes a payload by default."""
+
+
+async def launch(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
+    try:
+        return await (_local if execution.local else _regular)(run, activity, step, execution)
+    except FailureError as error:
+        cause, model = cause_of(error), step["models"][0]
+        if isinstance(cause, CancelledError):
+            raise asyncio.CancelledError from None
+        if typed := StepmeterError.find(cause):
+            raise typed from None
+        # After a timeout, a fallback finds the kept answer by itself.
+        falls_back = isinstance(cause, TimeoutError) and len(step["models"]) > 1
+        if not (falls_back or is_unread_edit(step, error)) and (kept := await kept_outcome(run, step, error)):
+            return kept
+        if not isinstance(cause, TimeoutError):
+            raise
+        which = f"{cause.type.name.lower()}_timeout" if cause.type else "timeout"
+        raise ProviderError.of(
+            "timeout",
+            f"The step on {quoted(model or 'the default model')} passed its {which}. Give it more time, and "
+            "check that a worker with the plugin is running.",
+            provider=(model or "").partition(":")[0],
+            retryable=True,
+        ) from None
+
+
+def is_unread_edit(step: Step, error: FailureError) -> bool:
+    """A worker of the first release raises KeyError, for want of the request."""
+    return "edit" in step and getattr(cause_of(error), "type", None) in (wire.UNKNOWN_BASE, "KeyError")
+
+
+async def _regular(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
+    argument = wire.pack(step)
+    await run.task.make_room(_in_history(run, argument))
+    result = await workflow.execute_activity(
+        activity,
+        argument,
+        task_queue=execution.task_queue,
+        # A cancellation travels in a heartbeat's reply, and a stream should hear of it soon.
+        heartbeat_timeout=execution.heartbeat_timeout or timedelta(seconds=10 if execution.stream else 20),
+        priority=fair_priority(execution.priority, step["payer"]),
+        **_options(activity, step, execution),
+    )
+    outcome: Outcome = wire.unpack(result)
+    return outcome
+
+
+async def _local(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
+    await run.task.make_room(0)
+    room, used = run.task.promise_room(), 0
+    try:
+        argument = wire.pack({**step, "room": room})
+        result = await workflow.execute_local_activity(
+            activity, argument, **_options(activity, step, execution)
+        )
+        used = _in_history(run, result)
+    finally:
+        run.task.use_room(room, used)
+    outcome: Outcome = wire.unpack(result)
+    return outcome
+
+
+def _in_history(run: Run, value: RawValue) -> int:
+    size = len(value.payload.data)
+    return min(size, _STORED_FROM_BYTES) if run.has_external_storage else size
+
+
+def _options(activity: str, step: Step, execution: Execution) -> dict[str, Any]:
+    purpose = step["summary"] or ("Embed" if activity == wire.EMBED else "Generate")
+    summary = shorten(escape_markdown(f"{purpose} · {step['models'][0] or 'default model'}"), 300)
+    return {**execution.activity_options(), "result_type": RawValue, "summary": summary}
+
+
+def fair_priority(given: Priority | None, payer: Payer) -> Priority:
+    """Adds the organization as the fairness key, unless the step or its workflow has one."""
+    priority = given or Priority.default
+    if priority.fairness_key or workflow.info().priority.fairness_key:
+        return priority
+    key = payer["organization_id"]
+    return replace(
+        priority, fairness_key=key if len(key.encode()) <= _MAX_FAIRNESS_KEY_BYTES else digest(key)
+    )

@@ -1,0 +1,90 @@
+"""Keeps steps within a workflow task's two limits: the size of its message, and its time.
+
+What is counted here differs in a replay, so it decides a command only through `recorded`.
+"""
+
+import asyncio
+import time
+from datetime import timedelta
+
+from temporalio import workflow
+
+from stepmeter.workflows.versions import recorded
+
+_MAX_BYTES = 2_000_000
+"""Temporal ends a run whose task passes 4 MiB. The rest is for a codec, and for the user's own commands."""
+_COMMAND_BYTES = 700
+_LEAST_ROOM_BYTES = 2_000
+_MOST_ROOM_BYTES = 64_000
+_SAFE_SHARE = 0.65
+"""Of the task's timeout. At 0.8 the SDK hands a task in early, if a local activity is still running."""
+
+
+class WorkflowTask:
+    def __init__(self) -> None:
+        self._history_length = 0
+        self._began = time.monotonic()
+        self._was_replaying = True
+        self._local_starts: dict[object, float] = {}
+        self._bytes = self._promised_bytes = 0
+        self._is_ending = False
+
+    def notice(self) -> None:
+        """Starts the counts anew if this is another task than at the last call."""
+        length = workflow.info().get_current_history_length()
+        if length == self._history_length:
+            return
+        self._history_length, self._bytes, now = length, 0, time.monotonic()
+        if not self._was_replaying:
+            self._began = min(self._local_starts.values(), default=now)
+        elif not workflow.unsafe.is_replaying():
+            # The replay has taken of this task's time, unless the server began the task after it.
+            self._began = max(self._began, now - max(time.time() - workflow.time(), 0))
+            self._began = min([self._began, *self._local_starts.values()])
+        self._was_replaying = workflow.unsafe.is_replaying()
+
+    def watch(self, local_activity: asyncio.Future[object]) -> None:
+        def ended(handle: object) -> None:
+            self.notice()
+            del self._local_starts[handle]
+
+        self.notice()
+        self._local_starts[local_activity] = time.monotonic()
+        local_activity.add_done_callback(ended)
+
+    def has_time_for(self, work: timedelta) -> bool:
+        self.notice()
+        ends_at = time.monotonic() - self._began + work.total_seconds()
+        return not recorded("slow-task", ends_at > _SAFE_SHARE * workflow.info().task_timeout.total_seconds())
+
+    async def make_room(self, input_bytes: int) -> None:
+        """Counts a command. If this task is full, it first waits for the next."""
+        while True:
+            if self._is_ending:
+                await workflow.wait_condition(lambda: not self._is_ending)
+                continue
+            self.notice()
+            if not recorded("full-task", self._bytes > 0 and input_bytes > self._bytes_left()):
+                self._bytes += input_bytes + _COMMAND_BYTES
+                return
+            self._is_ending = True
+            try:
+                await workflow.sleep(0.001, summary="Let the steps so far reach the history")
+            finally:
+                self._is_ending = False
+
+    def promise_room(self) -> int:
+        """The bytes for a local step's result. A longer one is fetched by regular activities."""
+        self.notice()
+        left = self._bytes_left()
+        room = min(max(left // 16, _LEAST_ROOM_BYTES), _MOST_ROOM_BYTES) if left > 0 else 0
+        self._promised_bytes += room
+        return room
+
+    def use_room(self, promised: int, result_bytes: int) -> None:
+        self.notice()
+        self._promised_bytes -= promised
+        self._bytes += result_bytes
+
+    def _bytes_left(self) -> int:
+        return _MAX_BYTES - self._bytes - self._promised_bytes
