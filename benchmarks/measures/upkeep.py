@@ -57,7 +57,6 @@ async def measure(rig: Rig) -> Findings:
 
         rig.books.advance_clock(days=2)
         await meter.sweep(rig.client)
-        whole = bytes_per_row("stepmeter.journal")
         rig.books.advance_clock(days=3)
         await meter.sweep(rig.client)
         expect("Entries left whole", rig.books.connection.execute("TABLE stepmeter.journal").rowcount, 0)
@@ -67,5 +66,5 @@ async def measure(rig: Rig) -> Findings:
             "Journal bytes for a compacted step", [bytes_per_row("stepmeter.charged_steps")], ("≤", 150), ""
         ),
     ]
-    rows = [["Seconds for that sweep", f"{seconds:.1f}"], ["Bytes for a whole entry", f"{whole:g}"]]
+    rows = [["Seconds for that sweep", f"{seconds:.1f}"]]
     return Findings(figures, [["Upkeep", ""], *rows])
