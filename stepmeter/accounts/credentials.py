@@ -147,8 +147,7 @@ async def rotate(store: Store, keyring: Keyring, *, dry_run: bool = False) -> Ro
     keyring.require()
     rotated, unreadable, after = 0, 0, 0
     while True:
-        async with store.database.transaction() as connection:
-            rows = await credentials.page(connection, after, _ROTATION_BATCH)
+        rows = await store.run(credentials.page, after, _ROTATION_BATCH)
         for row in rows:
             owner = (row["organization_id"], row["provider"])
             key = open_key(keyring, row["sealed_key"], *owner)
@@ -156,8 +155,7 @@ async def rotate(store: Store, keyring: Keyring, *, dry_run: bool = False) -> Ro
                 unreadable += 1
             elif not keyring.is_current(row["sealed_key"]):
                 if not dry_run:
-                    async with store.database.transaction() as connection:
-                        await credentials.reseal(connection, row, _seal_key(keyring, key, *owner))
+                    await store.run(credentials.reseal, row, _seal_key(keyring, key, *owner))
                 rotated += 1
         if len(rows) < _ROTATION_BATCH:
             return Rotation(rotated_keys=rotated, unreadable_keys=unreadable)

@@ -1,8 +1,9 @@
 """The database, with the settings by which its books are read."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import cached_property
+from typing import Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -14,6 +15,9 @@ from stepmeter.db import organizations
 from stepmeter.db.database import Database
 from stepmeter.db.rules import rules
 from stepmeter.settings import Settings
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Store:
@@ -29,6 +33,16 @@ class Store:
     async def close(self) -> None:
         if "database" in vars(self):
             await self.database.close()
+
+    async def run(
+        self,
+        statement: Callable[Concatenate[AsyncConnection, P], Awaitable[T]],
+        *args: P.args,
+        **kwargs: P.kwargs,
+    ) -> T:
+        """Runs one function of `db` in a transaction of its own."""
+        async with self.database.transaction() as connection:
+            return await statement(connection, *args, **kwargs)
 
     @asynccontextmanager
     async def organization(

@@ -1,5 +1,6 @@
 """Every error Stepmeter raises, and how each crosses Temporal's history with its type intact."""
 
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Any, ClassVar, Literal, Self
 
@@ -19,6 +20,11 @@ ProviderErrorKind = Literal[
     "server",
     "timeout",
 ]
+
+
+def _fact(name: str, read: Callable[[Any], Any] = lambda value: value) -> Any:
+    """A read-only attribute, kept among the facts that cross history."""
+    return property(lambda error: read(error._facts[name]))
 
 
 class StepmeterError(ApplicationError):
@@ -93,23 +99,11 @@ class QuotaExceeded(StepmeterError):
 
     _expected = True
 
-    @property
-    def organization_id(self) -> str:
-        return str(self._facts["organization_id"])
-
-    @property
-    def budget(self) -> Literal["organization", "user", "workflow"]:
-        """Which limit refused the step. `used` and `limit` are that limit's."""
-        budget: Literal["organization", "user", "workflow"] = self._facts["budget"]
-        return budget
-
-    @property
-    def used(self) -> int:
-        return int(self._facts["used"])
-
-    @property
-    def limit(self) -> int:
-        return int(self._facts["limit"])
+    organization_id: str = _fact("organization_id", str)
+    budget: Literal["organization", "user", "workflow"] = _fact("budget")
+    """Which limit refused the step. `used` and `limit` are that limit's."""
+    used: int = _fact("used", int)
+    limit: int = _fact("limit", int)
 
     @property
     def renews_at(self) -> datetime | None:
@@ -120,6 +114,13 @@ class QuotaExceeded(StepmeterError):
 
 class ProviderError(StepmeterError):
     """No answer reached the step. A provider's failure is never charged."""
+
+    kind: ProviderErrorKind = _fact("kind")
+    provider: str = _fact("provider", str)
+    status: int | None = _fact("status")
+    """The HTTP status, if there was a reply."""
+    provider_type: Literal["SYSTEM", "CUSTOM"] | None = _fact("provider_type")
+    """Whose key made the call; None if the attempt timed out before saying."""
 
     @classmethod
     def of(
@@ -145,27 +146,6 @@ class ProviderError(StepmeterError):
         return cls(message, facts, retryable=retryable, retry_after=retry_after)
 
     @property
-    def kind(self) -> ProviderErrorKind:
-        kind: ProviderErrorKind = self._facts["kind"]
-        return kind
-
-    @property
-    def provider(self) -> str:
-        return str(self._facts["provider"])
-
-    @property
-    def status(self) -> int | None:
-        """The HTTP status, if there was a reply."""
-        status: int | None = self._facts["status"]
-        return status
-
-    @property
-    def provider_type(self) -> Literal["SYSTEM", "CUSTOM"] | None:
-        """Whose key made the call; None if the attempt timed out before saying."""
-        provider_type: Literal["SYSTEM", "CUSTOM"] | None = self._facts["provider_type"]
-        return provider_type
-
-    @property
     def usage(self) -> Usage | None:
         """The tokens that the provider counted before it failed, if it said."""
         counts = self._facts.get("usage")
@@ -179,14 +159,9 @@ class ProviderError(StepmeterError):
 class InvalidOutput(StepmeterError):
     """The model answered, and the step was charged, but the answer does not fit `output`."""
 
-    @property
-    def text(self) -> str:
-        """The answer as given, up to its first 100,000 characters."""
-        return str(self._facts["text"])
-
-    @property
-    def finish_reason(self) -> str:
-        return str(self._facts["finish_reason"])
+    text: str = _fact("text", str)
+    """The answer as given, up to its first 100,000 characters."""
+    finish_reason: str = _fact("finish_reason", str)
 
     @property
     def receipt(self) -> Receipt:

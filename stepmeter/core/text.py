@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-from typing import Any
 
 MAX_LABEL_CHARS = 255
 
@@ -17,17 +16,6 @@ def well_formed(text: str) -> str:
     if text.isascii() or not _SURROGATE.search(text):
         return text
     return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-
-
-def well_formed_json(value: Any) -> Any:
-    """Applies `well_formed` to every string in a JSON value."""
-    if isinstance(value, str):
-        return well_formed(value)
-    if isinstance(value, dict):
-        return {well_formed_json(key): well_formed_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [well_formed_json(item) for item in value]
-    return value
 
 
 def digest(*parts: object) -> str:

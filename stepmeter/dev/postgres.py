@@ -7,14 +7,13 @@ import secrets
 import shutil
 import signal
 from pathlib import Path
-from typing import Self
 from urllib.parse import quote
 
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import conda
 from stepmeter.dev.folder import DataFolder
 from stepmeter.dev.ports import HOST, choose_port
-from stepmeter.dev.process import ServerProcess, start_server
+from stepmeter.dev.process import LocalServer, ServerProcess
 
 _OLDEST, _PINNED = 15, "18.6"
 _DEBIAN = Path("/usr/lib/postgresql")
@@ -29,7 +28,7 @@ _SETTINGS = {
 _NOT_DURABLE = {"fsync": "off", "full_page_writes": "off"}
 
 
-class LocalPostgres:
+class LocalPostgres(LocalServer):
     """PostgreSQL on 127.0.0.1, ended with this process at the latest.
 
     Without `data_dir` the data is temporary: it survives `stop()` but not the `with` block. `port` is a
@@ -54,14 +53,6 @@ class LocalPostgres:
         self._password_file = self._folder.path / "password"
         self._password: str | None = None
         self._account = _account()
-        self._process: ServerProcess | None = None
-
-    def __enter__(self) -> Self:
-        return self.start()
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-        self._folder.discard()
 
     @property
     def url(self) -> str:
@@ -73,25 +64,9 @@ class LocalPostgres:
             raise ConfigurationError("PostgreSQL has no URL yet. Call start() first.")
         return f"postgresql://{_SUPERUSER}:{self._password}@{HOST}:{self.port}/{quote(database, safe='')}"
 
-    def start(self) -> Self:
-        """Returns once the server accepts connections. After `stop()`, it has the same port and data."""
-        if self._process and self._process.running:
-            return self
-        self.stop()
-        with self._folder.lock() as lock:
-            if self._account and self._folder.temporary:
-                self._folder.path.chmod(0o711)
-            if not self._cluster.exists():
-                self._create_cluster(lock)
-            self._password = self._read_password()
-            self._process = start_server(lambda: self._launch(lock), self._is_ready)
-        return self
-
     def stop(self, immediate: bool = False) -> None:
         """`immediate` is a crash: nothing is flushed, and the next start recovers from the log."""
-        if self._process:
-            self._process.stop(signal.SIGQUIT if immediate else None)
-            self._process = None
+        self._stop(signal.SIGQUIT if immediate else None)
 
     def _create_cluster(self, lock: int) -> None:
         # Built aside and renamed, so that an interrupted first start leaves no half of a cluster.
@@ -119,6 +94,11 @@ class LocalPostgres:
             ) from None
 
     def _launch(self, lock: int) -> ServerProcess:
+        if self._account and self._folder.temporary:
+            self._folder.path.chmod(0o711)
+        if not self._cluster.exists():
+            self._create_cluster(lock)
+        self._password = self._read_password()
         # Every server process holds the lock, so this file is stale even if its pid has been reused.
         (self._cluster / "postmaster.pid").unlink(missing_ok=True)
         self.port = choose_port(self.port)

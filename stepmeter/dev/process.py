@@ -8,8 +8,10 @@ import subprocess
 import sys
 import time
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Self
 
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import supervisor
@@ -98,6 +100,39 @@ class ServerProcess:
         tail = "\n".join(self.output().splitlines()[-_LOG_TAIL_LINES:])
         remedy = "" if self._folder.temporary else f"\nFix that, or delete {self._folder.path} to start anew."
         return ConfigurationError(f"{self._name} {what}. Its last output:\n{tail}{remedy}")
+
+
+class LocalServer(ABC):
+    """A server that can be stopped and started again on its folder."""
+
+    _folder: DataFolder
+    _process: ServerProcess | None = None
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self._stop()
+        self._folder.discard()
+
+    def start(self) -> Self:
+        """Returns once the server serves. After `stop()`, it has the same ports."""
+        if not (self._process and self._process.running):
+            self._stop()
+            with self._folder.lock() as lock:
+                self._process = start_server(lambda: self._launch(lock), self._is_ready)
+        return self
+
+    def _stop(self, with_signal: signal.Signals | None = None) -> None:
+        if self._process:
+            self._process.stop(with_signal)
+            self._process = None
+
+    @abstractmethod
+    def _launch(self, lock: int) -> ServerProcess: ...
+
+    @abstractmethod
+    def _is_ready(self) -> bool: ...
 
 
 def start_server(launch: Callable[[], ServerProcess], ready: Callable[[], bool]) -> ServerProcess:

@@ -8,14 +8,13 @@ import signal
 from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Self
 from urllib.parse import quote
 
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import conda
 from stepmeter.dev.folder import DataFolder
 from stepmeter.dev.ports import HOST, choose_port, is_listening
-from stepmeter.dev.process import ServerProcess, start_server
+from stepmeter.dev.process import LocalServer, ServerProcess
 
 FAST_DYNAMIC_CONFIG: Mapping[str, object] = {
     "history.transferProcessorMaxPollRPS": 1000,
@@ -35,7 +34,7 @@ _PROBES = (
 )
 
 
-class LocalTemporal:
+class LocalTemporal(LocalServer):
     """Temporal on 127.0.0.1 with the namespace `default`, ended with this process at the latest.
 
     With `data_dir` the workflows are kept in a SQLite file there; without, they are lost at `stop()`.
@@ -58,14 +57,6 @@ class LocalTemporal:
         self._dynamic_config = dict(dynamic_config or {})
         self._folder = DataFolder(data_dir, "Temporal")
         self._http_port = 0
-        self._process: ServerProcess | None = None
-
-    def __enter__(self) -> Self:
-        return self.start()
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-        self._folder.discard()
 
     @property
     def address(self) -> str:
@@ -79,20 +70,9 @@ class LocalTemporal:
         self._require_ports()
         return f"http://{HOST}:{self.ui_port}" if self._ui else None
 
-    def start(self) -> Self:
-        """Returns once the namespace serves. After `stop()`, the server has the same ports."""
-        if self._process and self._process.running:
-            return self
-        self.stop()
-        with self._folder.lock() as lock:
-            self._process = start_server(lambda: self._launch(lock), self._is_ready)
-        return self
-
     def stop(self, kill: bool = False) -> None:
         """`kill` is a crash: the server gets no chance to finish what it is doing."""
-        if self._process:
-            self._process.stop(signal.SIGKILL if kill else None)
-            self._process = None
+        self._stop(signal.SIGKILL if kill else None)
 
     def _require_ports(self) -> None:
         if not self._http_port:

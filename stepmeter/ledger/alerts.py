@@ -40,8 +40,7 @@ async def dispatch(store: Store, client: Client) -> int:
                 waiting.append((_of_payment(payment, balance), payments.mark_alerted))
     for alert, mark in waiting:
         await _send(client, store.settings, alert)
-        async with store.database.transaction() as connection:
-            await mark(connection, alert.id)
+        await store.run(mark, alert.id)
     return len(waiting)
 
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing, suppress
 from dataclasses import replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 from stepmeter.core.requests import Api, ChatAnswer, ChatRequest, EmbedAnswer, EmbedRequest
 from stepmeter.providers import anthropic_messages, chat_completions, embeddings, responses
@@ -25,15 +25,27 @@ if TYPE_CHECKING:
     from stepmeter.providers.pool import Pool
 
 T = TypeVar("T")
+P = ParamSpec("P")
+_Call = Callable[Concatenate["Gateway", Target, P], Coroutine[Any, Any, T]]
 
 _RESTRICTED_KEY = re.compile("missing scopes?|insufficient.permissions|permission_error", re.IGNORECASE)
-
-
 _DIALECTS: dict[Api, tuple[str, Callable[[Target, ChatRequest, bool], Json]]] = {
     "responses": ("/responses", responses.request_body),
     "messages": ("/v1/messages", anthropic_messages.request_body),
     "chat_completions": ("/chat/completions", chat_completions.request_body),
 }
+
+
+def _reported(call: _Call[P, T]) -> _Call[P, T]:
+    async def reporting(self: "Gateway", target: Target, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return await call(self, target, *args, **kwargs)
+        except Fault as fault:
+            error = provider_error(target, fault)
+        # Raised out here to have no context: Temporal writes the chain to history, and it can hold a key.
+        raise error
+
+    return reporting
 
 
 class Gateway:
@@ -69,22 +81,11 @@ class Gateway:
                 with suppress(RuntimeError):  # The loop has closed.
                     loop.call_soon_threadsafe(asyncio.ensure_future, life.aclose())
 
+    @_reported
     async def chat(
         self, target: Target, request: ChatRequest, on_text: Callable[[str], None] | None = None
     ) -> Reply[ChatAnswer]:
         """With `on_text` the answer is streamed; the message's content is its deltas, or a part of them."""
-        return await _reported(target, self._chat(target, request, on_text))
-
-    async def embed(self, target: Target, request: EmbedRequest) -> Reply[EmbedAnswer]:
-        return await _reported(target, self._embed(target, request))
-
-    async def check_key(self, target: Target) -> bool:
-        """Raises if the host rejects the key, and calls no model. False if the host gives no way to tell."""
-        return await _reported(target, self._check_key(target))
-
-    async def _chat(
-        self, target: Target, request: ChatRequest, on_text: Callable[[str], None] | None
-    ) -> Reply[ChatAnswer]:
         path, request_body = _DIALECTS[target.config.api]
         reader, relay = ReplyReader(target.config.api, target), TextRelay(on_text or (lambda text: None))
         sent = request_body(target, adapted(target, request), on_text is not None)
@@ -103,12 +104,15 @@ class Gateway:
             answer = replace(answer, message=replace(message, content=text, native=None))
         return replace(reply, answer=answer)
 
-    async def _embed(self, target: Target, request: EmbedRequest) -> Reply[EmbedAnswer]:
+    @_reported
+    async def embed(self, target: Target, request: EmbedRequest) -> Reply[EmbedAnswer]:
         reader = ReplyReader("embeddings", target)
         await self._exchange(target, "/embeddings", embeddings.request_body(target, request), reader, len)
         return reader.embed_reply(request)
 
-    async def _check_key(self, target: Target) -> bool:
+    @_reported
+    async def check_key(self, target: Target) -> bool:
+        """Raises if the host rejects the key, and calls no model. False if the host gives no way to tell."""
         from stepmeter.providers.clients import is_claude_on_vertex
 
         if is_claude_on_vertex(target):
@@ -176,15 +180,6 @@ class Gateway:
         finally:
             self._pools.pop(loop, None)
             await pool.aclose()
-
-
-async def _reported(target: Target, call: Coroutine[Any, Any, T]) -> T:
-    try:
-        return await call
-    except Fault as fault:
-        error = provider_error(target, fault)
-    # Raised out here to have no context: Temporal writes the chain to history, and it can hold a key.
-    raise error
 
 
 async def _rehearse() -> None:

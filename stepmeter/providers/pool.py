@@ -3,9 +3,13 @@
 import asyncio
 import json
 import logging
+import time
+from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
+from functools import cache
+from http.cookiejar import CookieJar, DefaultCookiePolicy
 from typing import Any
 from urllib.parse import parse_qsl, quote, quote_plus, urlsplit
 
@@ -16,12 +20,16 @@ import openai
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, InvalidRequest, StepmeterError
 from stepmeter.core.text import quoted
-from stepmeter.providers.clients import SdkClient, is_claude_on_vertex, root_url
+from stepmeter.providers.clients import SdkClient, is_claude_on_vertex, root_url, sdk_client
 from stepmeter.providers.failures import Fault, refusal
 from stepmeter.providers.keys import checked_key
-from stepmeter.providers.lanes import Lanes
 from stepmeter.providers.lenient import Json
 from stepmeter.providers.target import Target
+
+CONNECTIONS_PER_LANE = 16
+"""The HTTP library walks all of a pool's connections twice for each call, so one large pool is slow."""
+MAX_LANES_PER_HOST = 128
+IDLE_SECONDS = 30
 
 _CONNECT_SECONDS = 10
 _TIMEOUTS = (TimeoutError, httpx2.TimeoutException, openai.APITimeoutError, anthropic.APITimeoutError)
@@ -35,6 +43,8 @@ _PASSING_FAILURES = (
     "EndpointConnectionError",
 )
 
+# Loading the certificates is nearly all that an HTTP client costs to build.
+_ssl_context = cache(httpx2.create_ssl_context)
 _secrets_in_flight: ContextVar[tuple[str, ...]] = ContextVar("stepmeter_secrets_in_flight", default=())
 
 
@@ -50,14 +60,62 @@ for _name in ("httpx2", "openai._base_client", "anthropic._base_client"):
     logging.getLogger(_name).addFilter(_hide_secrets)
 
 
-class Pool:
-    """Belongs to one event loop."""
+class _Lane:
+    """A few connections to one host, and an SDK client for them that holds no key."""
 
-    def __init__(self, **http_options: Any) -> None:
-        self._lanes = Lanes(**http_options)
+    def __init__(self, target: Target, http_options: dict[str, Any]) -> None:
+        # Anthropic's subclass of the HTTP client adds TCP keepalive and still honours the proxy variables.
+        self._http = anthropic.DefaultAsyncHttpxClient(
+            follow_redirects=False,
+            # A cookie set for one customer's key must not be sent with another's.
+            cookies=CookieJar(DefaultCookiePolicy(allowed_domains=[])),
+            limits=httpx2.Limits(
+                max_connections=CONNECTIONS_PER_LANE,
+                max_keepalive_connections=CONNECTIONS_PER_LANE,
+                keepalive_expiry=IDLE_SECONDS,
+            ),
+            **http_options,
+        )
+        # The jar would refuse them anyway, but parsing them first is a tenth of a call's CPU.
+        self._http.cookies.extract_cookies = lambda response: None  # type: ignore[method-assign]
+        self.client = sdk_client(target, self._http)
+        self.calls = 0
+        self.last_used = time.monotonic()
+
+    def release(self) -> None:
+        self.calls -= 1
+        self.last_used = time.monotonic()
 
     async def aclose(self) -> None:
-        await self._lanes.aclose()
+        await self._http.aclose()
+
+
+class Pool:
+    """Keeps connections open, in small groups that every key shares. Belongs to one event loop."""
+
+    def __init__(self, **http_options: Any) -> None:
+        self._http_options = {"verify": _ssl_context(), **http_options}
+        self._by_host: defaultdict[tuple[str, str, str | None], list[_Lane]] = defaultdict(list)
+
+    async def _acquire(self, target: Target) -> _Lane:
+        """The first lane with room, so that the later ones fall idle after a burst and can be closed."""
+        lanes = self._by_host[target.config.api, target.config.base_url, target.cloud_identity]
+        while (
+            len(lanes) > 1 and not lanes[-1].calls and time.monotonic() - lanes[-1].last_used > IDLE_SECONDS
+        ):
+            await lanes.pop().aclose()
+        lane = next((lane for lane in lanes if lane.calls < CONNECTIONS_PER_LANE), None)
+        if lane is None:
+            if len(lanes) < MAX_LANES_PER_HOST:
+                lanes.append(_Lane(target, self._http_options))
+            lane = min(lanes, key=lambda lane: lane.calls)
+        lane.calls += 1
+        return lane
+
+    async def aclose(self) -> None:
+        while self._by_host:
+            for lane in self._by_host.popitem()[1]:
+                await lane.aclose()
 
     @asynccontextmanager
     async def open(self, target: Target, path: str, body: Json | None) -> AsyncIterator[httpx2.Response]:
@@ -65,7 +123,7 @@ class Pool:
         response = lane = None
         try:
             async with asyncio.timeout(target.timeout_seconds):
-                lane = await self._lanes.acquire(target)
+                lane = await self._acquire(target)
                 response = await _send(lane.client, target, path, body)
                 yield response
         except (openai.APIStatusError, anthropic.APIStatusError) as error:
@@ -162,13 +220,10 @@ def _sendable(key: str) -> str:
 
 def _no_credential(error: BaseException) -> Fault:
     """Names only the error's types, as a cloud library's words may quote a secret."""
-    names: list[str] = []
-    cause = error
-    while len(names) < 5:
-        names.append(type(cause).__name__)
-        if not (earlier := cause.__cause__ or cause.__context__):
-            break
-        cause = earlier
+    names = [type(error).__name__]
+    while len(names) < 5 and (earlier := error.__cause__ or error.__context__):
+        error = earlier
+        names.append(type(error).__name__)
     is_passing = any(name in _PASSING_FAILURES for name in names)
     return Fault(
         f"the worker could not get its credential ({', '.join(names)})",

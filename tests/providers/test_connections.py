@@ -7,7 +7,7 @@ import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
-from stepmeter.providers import lanes
+from stepmeter.providers import pool
 from stepmeter.testing.provider import Answer, Failure, StandInProvider
 
 
@@ -40,14 +40,14 @@ async def test_a_burst_runs_at_once_and_the_next_reuses_its_connections(host):
 async def test_a_bursts_extra_connections_are_closed_once_idle(host, monkeypatch):
     first = await burst(host, 40)
     with monkeypatch.context() as patch:
-        patch.setattr(lanes, "IDLE_SECONDS", 0)
+        patch.setattr(pool, "IDLE_SECONDS", 0)
         await host.chat("responses")
-    assert len(await burst(host, 40) & first) == lanes.CONNECTIONS_PER_LANE
+    assert len(await burst(host, 40) & first) == pool.CONNECTIONS_PER_LANE
 
 
 async def test_calls_beyond_the_limit_wait_for_a_connection(host, monkeypatch):
-    monkeypatch.setattr(lanes, "MAX_LANES_PER_HOST", 2)
-    monkeypatch.setattr(lanes, "CONNECTIONS_PER_LANE", 2)
+    monkeypatch.setattr(pool, "MAX_LANES_PER_HOST", 2)
+    monkeypatch.setattr(pool, "CONNECTIONS_PER_LANE", 2)
     await asyncio.gather(*(host.chat("responses") for _ in range(20)))
     assert len(host.requests) == 20
     assert len({request.client_port for request in host.requests}) == 4
