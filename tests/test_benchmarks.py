@@ -10,7 +10,7 @@ import pytest_asyncio
 from benchmarks.__main__ import parse
 from benchmarks.contenders import SOFT, UNMETERED
 from benchmarks.errors import BenchmarkError
-from benchmarks.measures import round_trips, table_size, throughput
+from benchmarks.measures import first_page, round_trips, table_size, throughput
 from benchmarks.relay import CountingRelay
 from benchmarks.report import Figure, markdown
 from benchmarks.rig import open_rig
@@ -60,6 +60,11 @@ async def test_the_large_databases_are_removed(rig):
         "30-day report",
     ]
     assert databases() == before
+
+
+@with_rig
+async def test_the_first_page_is_reported_against_its_target(rig):
+    assert re.search(r"First page: .* 1,000 usage rows against 100 +\| +≤ 2", markdown([await first_page.measure(rig)]))
 
 
 @with_rig

@@ -17,11 +17,11 @@ from benchmarks.report import Figure, Findings, progress, ratios, with_spread
 from benchmarks.rig import Rig
 from benchmarks.rounds import interleaved
 from stepmeter import Stepmeter
-from stepmeter.db import roll_up
+from stepmeter.db import analytics_margins, roll_up
 from stepmeter.web import create_app
 
 _ORGANIZATION = "measured"
-_PAYING = 100
+_ROWS_PER_PAYING_ORGANIZATION = 10_000
 
 _SUBJECT = """
     INSERT INTO stepmeter.stripe_subjects (id, awaited_settings, is_stale, is_waiting)
@@ -50,6 +50,8 @@ async def measure(rig: Rig) -> Findings:
         rounds = await interleaved(
             [few, many], sizes.rounds, lambda n: _median_ms(*ledgers[n], sizes.samples)
         )
+        sweep_ms = {rows: await _sweep_ms(meter) for rows, (_, meter) in ledgers.items()}
+        quarter_ms = {rows: await _median_ms(*ledger, 3, "/?span=90d") for rows, ledger in ledgers.items()}
         for books, meter in ledgers.values():
             found = await meter.usage.margins()
             [(credits,)] = books.connection.execute(_CREDITS, [found.period_start])
@@ -58,6 +60,8 @@ async def measure(rig: Rig) -> Findings:
     details = [
         ["The dashboard", f"At {few:,} rows", f"At {many:,} rows"],
         ["First page, ms", *(with_spread(rounds[rows], 1) for rows in (few, many))],
+        ["The same for 90 days, ms", *(f"{quarter_ms[rows]:,.0f}" for rows in (few, many))],
+        ["Its share of each sweep, ms", *(f"{sweep_ms[rows]:,.0f}" for rows in (few, many))],
         ["Folding all rows in once, s", *(f"{fold_seconds[rows]:,.1f}" for rows in (few, many))],
     ]
     return Findings([Figure(title, ratios(rounds[many], rounds[few]), ("≤", 2))], details)
@@ -68,7 +72,7 @@ async def _fill(books: Books, meter: Stepmeter, rows: int, own_rows: int) -> flo
     progress(f"  writing and folding {rows:,} usage rows")
     past_usage.fill(books, _ORGANIZATION, rows, own_rows, datetime.now(UTC))
     books.connection.execute(_SUBJECT)
-    books.connection.execute(_INVOICES, [PLAN, _PAYING])
+    books.connection.execute(_INVOICES, [PLAN, 1 + rows // _ROWS_PER_PAYING_ORGANIZATION])
     began = time.perf_counter()
     while not await roll_up.fold(meter._store.database):
         pass
@@ -77,8 +81,16 @@ async def _fill(books: Books, meter: Stepmeter, rows: int, own_rows: int) -> flo
     return seconds
 
 
-async def _median_ms(books: Books, meter: Stepmeter, samples: int) -> float:
+async def _sweep_ms(meter: Stepmeter) -> float:
+    store, began = meter._store, time.perf_counter()
+    await roll_up.fold(store.database)
+    await analytics_margins.shortlist(store.database, store.rules, store.settings.self_hosted)
+    return 1000 * (time.perf_counter() - began)
+
+
+async def _median_ms(books: Books, meter: Stepmeter, samples: int, path: str = "/") -> float:
     """A run commits before each request, so the page also has usage rows to read that are not folded."""
+    await _sweep_ms(meter)
     headers = {"Authorization": f"Bearer {books.env['STEPMETER_API_TOKEN']}"}
     transport, times_ms = httpx2.ASGITransport(create_app(meter)), []
     async with httpx2.AsyncClient(
@@ -89,7 +101,7 @@ async def _median_ms(books: Books, meter: Stepmeter, samples: int) -> float:
             await run.track(await run.guard())
             await run.commit()
             began = time.perf_counter()
-            page = await client.get("/")
+            page = await client.get(path)
             times_ms.append(1000 * (time.perf_counter() - began))
             expect("The page's status", page.status_code, 200)
     return median(times_ms)

@@ -1,13 +1,20 @@
 """Statements behind the margins. They read the roll-up, and live only what it does not hold yet."""
 
+import json
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Any, NamedTuple
 
-from sqlalchemy import RowMapping, text
+from sqlalchemy import Row, RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.db import organizations
+from stepmeter.db.database import Database
+from stepmeter.db.roll_up import RECENT_DAYS
+
 MAX_NAMES = 100
+SHORTLISTED = 200
+_SHORTLIST_LASTS = timedelta(minutes=5)
 
 _COUNTS = "calls, unpriced_calls, credits, cost_usd"
 _SUMS = ", ".join(f"sum({name}) AS {name}" for name in _COUNTS.split(", "))
@@ -31,24 +38,27 @@ _PAID = """
 # Every organization is ranked in one pass over `signs`, which is much faster than a join for each.
 _FOUND, _UNKNOWN, _FOREIGN, _LOW = 1, 2, 4, 8
 _RANK = "is_losing DESC, NOT is_losing AND is_nearly_exhausted DESC, usd IS NULL, has_no_margin, usd, id"
+_AMONG = "(CAST(:ids AS text[]) IS NULL OR {} = ANY (CAST(:ids AS text[])))"
 _RANKING = f"""
-    WITH usage AS MATERIALIZED (
+    WITH candidates AS NOT MATERIALIZED (SELECT * FROM stepmeter.organizations WHERE {_AMONG.format("id")}
+    ), paid AS NOT MATERIALIZED ({_PAID} AND {_AMONG.format("organization_id")}
+    ), usage AS MATERIALIZED (
         SELECT organization_id AS id, plan, {_COUNTS} FROM stepmeter.organization_usage
-        WHERE day BETWEEN :first_slot AND :last_slot
+        WHERE day BETWEEN :first_slot AND :last_slot AND {_AMONG.format("organization_id")}
         UNION ALL SELECT organization_id, plan, {_COUNTS} FROM ({_UNFOLDED}) unfolded
     ), earned AS MATERIALIZED (
         SELECT organization_id AS id, currency, round(sum(
             coalesce(rate * extract(epoch FROM least(ends_at, :end) - since), amount)), 2) AS amount
-        FROM ({_PAID}) paid WHERE amount <> 0 GROUP BY 1, 2
+        FROM paid WHERE amount <> 0 GROUP BY 1, 2
     ), unknown AS MATERIALIZED (
         -- An invoice whose amount was not kept, or a paid plan that Stripe has not billed.
-        SELECT organization_id AS id, plan, since, ends_at AS until FROM ({_PAID}) paid WHERE amount IS NULL
+        SELECT organization_id AS id, plan, since, ends_at AS until FROM paid WHERE amount IS NULL
         UNION ALL
         SELECT id, plan, :start, :end FROM (
             SELECT id, plan FROM usage
-            UNION ALL SELECT id, plan FROM stepmeter.organizations WHERE :covers_now) held
+            UNION ALL SELECT id, plan FROM candidates WHERE :covers_now) held
         WHERE (plan NOT IN ('free', 'trial') OR :self_hosted) AND NOT EXISTS (
-            SELECT FROM stepmeter.revenue r JOIN stepmeter.organizations o ON o.id = r.organization_id
+            SELECT FROM stepmeter.revenue r JOIN candidates o ON o.id = r.organization_id
             WHERE r.organization_id = held.id AND r.kind = 'plan' AND r.starts_at < :end
                 AND (r.ends_at > :start OR o.stripe_subscription_id IS NOT NULL))
     ), spent AS MATERIALIZED (
@@ -58,10 +68,10 @@ _RANKING = f"""
             stepmeter.limit_of(o, CAST(:rules AS jsonb)) allowance
         WHERE NOT :self_hosted AND p.quota_type = o.quota_type AND p.used + p.pending > 0
             AND (p.ends_at > :now OR p.ends_at >= o.paid_through OR o.quota_type = 'trial')
-            AND allowance >= 0 AND 5 * (p.used + p.pending) >= 4 * allowance
+            AND allowance >= 0 AND 5 * (p.used + p.pending) >= 4 * allowance AND {_AMONG.format("o.id")}
     ), signs (id, usd, mark) AS (
         SELECT id, -cost_usd, 0 FROM usage
-        UNION ALL SELECT id, NULL, {_FOUND} FROM stepmeter.organizations
+        UNION ALL SELECT id, NULL, {_FOUND} FROM candidates
             WHERE :search IN ('', stripe_customer_id)
                 OR strpos(lower(id), lower(:search)) > 0 OR strpos(lower(name), lower(:search)) > 0
         UNION ALL SELECT id, NULL, {_UNKNOWN} FROM unknown
@@ -86,7 +96,7 @@ _RANKING = f"""
         SELECT array_agg(plan) AS unknown_plans, array_agg(since) AS since, array_agg(until) AS until
         FROM (SELECT plan, min(since) AS since, max(until) AS until FROM unknown GROUP BY plan) by_plan
     ) unknown_revenue LEFT JOIN (
-        page JOIN (SELECT id, name, stripe_customer_id FROM stepmeter.organizations) names USING (id)
+        page JOIN (SELECT id, name, stripe_customer_id FROM candidates) names USING (id)
         LEFT JOIN (SELECT id, {_SUMS} FROM usage JOIN page USING (id) GROUP BY id) sums USING (id)
         LEFT JOIN (
             SELECT id, array_agg(currency) AS currencies, array_agg(amount) AS amounts
@@ -105,8 +115,8 @@ class Gap(NamedTuple):
 class Span:
     """Whole UTC days, read in the snapshot of one connection."""
 
-    def __init__(self, connection: AsyncConnection, parameters: dict[str, Any]) -> None:
-        self._connection, self._parameters = connection, parameters
+    def __init__(self, connection: AsyncConnection, parameters: dict[str, Any], ranked: Row[Any] | None) -> None:
+        self._connection, self._parameters, self._ranked = connection, parameters, ranked
 
     @classmethod
     async def of(
@@ -129,7 +139,8 @@ class Span:
             "covers_now": start <= now < end,
             "self_hosted": self_hosted,
         }
-        return cls(connection, parameters)
+        is_ranked = is_recent and mark.ranked_at and timedelta(0) <= now - mark.ranked_at < _SHORTLIST_LASTS
+        return cls(connection, parameters, mark if is_ranked and (end - start).days == RECENT_DAYS else None)
 
     async def _rows(self, statement: str, **more: object) -> Sequence[RowMapping]:
         return (await self._connection.execute(text(statement), self._parameters | more)).mappings().all()
@@ -168,7 +179,32 @@ class Span:
     async def ranking(
         self, rules: str, search: str, only: str | None, offset: int, limit: int
     ) -> tuple[list[RowMapping], list[Gap]]:
-        """A page of organizations with their sums, and the gaps in all organizations' revenue."""
-        rows = await self._rows(_RANKING, rules=rules, search=search, only=only, offset=offset, limit=limit)
-        gaps = map(Gap, *(rows[0][name] or () for name in ("unknown_plans", "since", "until")))
-        return [row for row in rows if row["id"] is not None], list(gaps)
+        """A page of organizations with their sums, and the gaps in all organizations' revenue.
+
+        The first pages rank only those that the sweep shortlisted or that have spent since.
+        """
+        is_first = not search and not only and 2 * (offset + limit) <= SHORTLISTED
+        ids, gaps = None, []
+        if is_first and self._ranked:
+            spenders = await self._rows(f"SELECT DISTINCT organization_id FROM ({_UNFOLDED}) unfolded")
+            ids = self._ranked.shortlist + [row["organization_id"] for row in spenders]
+            gaps = [Gap(plan, *map(datetime.fromisoformat, edges)) for plan, *edges in self._ranked.gaps]
+        page = {"search": search, "only": only, "offset": offset, "limit": limit}
+        rows = await self._rows(_RANKING, rules=rules, ids=ids, **page)
+        gaps += map(Gap, *(rows[0][name] or () for name in ("unknown_plans", "since", "until")))
+        return [row for row in rows if row["id"] is not None], gaps
+
+
+async def shortlist(database: Database, rules: str, self_hosted: bool) -> None:
+    """Ranks all organizations for the recent days, unless they are so few that each report can."""
+    async with database.transaction(snapshot=True) as connection:
+        if not await connection.scalar(text(f"SELECT true FROM stepmeter.organizations OFFSET {SHORTLISTED} LIMIT 1")):
+            return
+        now = await organizations.now(connection)
+        end = datetime.combine(now.astimezone(UTC).date() + timedelta(days=1), time(), UTC)
+        span = await Span.of(connection, end - timedelta(days=RECENT_DAYS), end, now, self_hosted)
+        rows, gaps = await span.ranking(rules, "", None, 0, SHORTLISTED)
+    statement = "UPDATE stepmeter.roll_up SET shortlist = :ids, gaps = CAST(:gaps AS jsonb), ranked_at = :now"
+    found = {"ids": [row["id"] for row in rows], "gaps": json.dumps(gaps, default=str), "now": now}
+    async with database.transaction() as connection:
+        await connection.execute(text(statement), found)

@@ -15,6 +15,7 @@ from sqlalchemy import (
     Text,
     Uuid,
 )
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
 from stepmeter.db.tables import Timestamp, allowance_changes, metadata, owner, required, serial_id
 
@@ -95,6 +96,10 @@ roll_up = Table(
     Column("is_only_row", Boolean, primary_key=True),
     required("last_row_id", BigInteger),  # Usage rows up to this one are in the roll-up.
     required("recent_since", Date),
+    # The organizations that the sweep ranked first, and the gaps that it found in everyone's revenue.
+    Column("shortlist", ARRAY(Text)),
+    Column("gaps", JSONB),
+    Column("ranked_at", Timestamp),
 )
 
 Index("allowance_changes_by_time", *allowance_changes.c["organization_id", "changed_at", "id"])

@@ -13,7 +13,7 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.accounts.payments import record_due
 from stepmeter.accounts.store import Store
-from stepmeter.db import analytics_lists, incidents, organizations, roll_up, steps, upkeep
+from stepmeter.db import analytics_lists, analytics_margins, incidents, organizations, roll_up, steps, upkeep
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.records import SweepReport
@@ -56,6 +56,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     for prune in (incidents.prune, analytics_lists.prune_runs):
         await _repeat(store, prune, forgotten)
     await roll_up.fold(store.database)
+    await analytics_margins.shortlist(store.database, store.rules, settings.self_hosted)
     await _repeat(store, upkeep.prune_budgets, now - _KEEP_BUDGETS)
     expired = await _repeat(store, upkeep.drop_expired_holds, now)
     async with store.database.transaction() as connection:

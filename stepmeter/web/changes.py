@@ -4,6 +4,7 @@ from functools import partial
 
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import digest
 from stepmeter.meter import Stepmeter
 from stepmeter.web.forms import Fields
 from stepmeter.web.links import revoke_links
@@ -22,12 +23,13 @@ async def apply(meter: Stepmeter, organization_id: str, form: Fields) -> None:
     quota = meter.quota(organization_id)
     match form["change"]:
         case "grant":
+            is_for_good = form["expires_at"].strip().lower() == "never"
             await quota.grant(
                 reading.amount(form["credits"]),
-                expires_at=form.optional("expires_at", reading.moment),
+                expires_at=None if is_for_good else form.optional("expires_at", reading.moment),
                 reason=form.reason,
                 # So that a double click grants once.
-                idempotency_key=form["once"] and f"{form['once']} {form['credits']} {form.reason}",
+                idempotency_key=form["once"] and digest(form),
             )
         case "revoke":
             await quota.revoke(reading.amount(form["grant_id"]), reason=form.reason)

@@ -38,7 +38,7 @@ def proof(request: Request) -> str | None:
 
 async def _own_form(request: Request) -> Fields:
     # Not `Origin`, which our referrer policy makes browsers send as "null".
-    if request.headers.get("sec-fetch-site", "same-origin") != "same-origin":
+    if request.headers.get("sec-fetch-site") not in (None, "none", "same-origin"):
         raise HTTPException(403, "This form was sent from another site. Open the page and try again.")
     return Fields(parse_qsl((await request.body()).decode(errors="replace")))
 

@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from stepmeter import InvalidRequest
-from stepmeter.db import roll_up
+from stepmeter.db import analytics_margins, roll_up
 from tests.jobs import AskThenWait, Job
 from tests.reports.history import call, paid, track
 from tests.runner import until
@@ -154,6 +154,30 @@ async def test_the_loss_making_and_the_nearly_exhausted_come_first(meter, books)
         == ["loss"]
     )
     assert await ranked(search="%") == []
+
+
+async def test_the_sweeps_shortlist_changes_no_figure_and_misses_no_new_spender(meter, books, runner, monkeypatch):
+    monkeypatch.setattr(analytics_margins, "SHORTLISTED", 4)
+    books.set_clock("2027-04-30T12:00:00Z")
+    await meter.organizations.create("by-hand", plan="growth")
+    await track(meter, *[call(organization_id=f"org-{n}", cost=str(n)) for n in range(1, 8)])
+    whole = await meter.usage.margins(limit=2)
+
+    async def first(**options):
+        return [each.organization_id for each in (await meter.usage.margins(limit=2, **options)).organizations]
+
+    await meter.sweep(runner.client)
+    assert await meter.usage.margins(limit=2) == whole and whole.totals.has_unknown_revenue
+    await track(meter, call(organization_id="org-1", cost="50"))
+    assert await first() == ["org-1", "org-7"]
+    assert (await first(search="org-2"), await first(offset=5)) == (["org-2"], ["org-3", "org-2"])
+
+    paid(books, -10_000, "2027-04-30", payer="org-2")
+    assert (await first(), await first(days=31)) == (["org-1", "org-7"], ["org-2", "org-1"])
+    books.set_clock("2027-04-30T12:30:00Z")
+    assert await first() == ["org-2", "org-1"]
+    await meter.organizations.delete("org-7")
+    assert "org-7" not in books.dump()
 
 
 async def test_the_roll_up_outlasts_a_new_day_late_usage_forgetting_and_deleting(

@@ -7,7 +7,7 @@ import time
 import pytest
 from itsdangerous import URLSafeSerializer
 
-from stepmeter.web import customer_link, operator_link, revoke_links
+from stepmeter.web import changes, customer_link, operator_link, revoke_links
 from tests.reports.history import call, track
 from tests.web.serving import BEARER, TOKEN
 
@@ -50,7 +50,10 @@ async def test_a_form_counts_only_from_its_own_sessions_page_and_only_once(meter
     assert [(await visitor.post(PAGE, data=GRANT | own)).status_code for _ in range(2)] == [303, 303]
     by_proxy = GRANT | await hidden(visitor, headers=BEARER)
     assert (await visitor.post(PAGE, data=by_proxy, headers=BEARER)).status_code == 303
-    assert [grant.credits for grant in await meter.quota("acme").grants()] == [1000, 1000]
+    for expiry in ("Never", "2099-01-01"):
+        assert (await visitor.post(PAGE, data=GRANT | own | {"expires_at": expiry})).status_code == 303
+    grants = await meter.quota("acme").grants()
+    assert [grant.expires_at and grant.expires_at.year for grant in grants] == [2099, None, None, None]
 
 
 async def test_the_last_releases_sessions_and_links_only_read(meter, visitor, books):
@@ -94,6 +97,24 @@ async def test_a_refused_form_names_the_cause_and_changes_nothing(visitor, books
     page = await visitor.post(PAGE, data=fields | await hidden(visitor))
 
     assert (page.status_code, problem in page.text, books.dump() == before) == (422, True, True)
+
+
+async def test_odd_text_in_any_field_is_refused_or_kept_as_text(visitor):
+    await visitor.post("/sign-in", data={"token": TOKEN})
+    own = await hidden(visitor)
+    fields = ("credits", "reason", "expires_at", "grant_id", "plan", "limit", "user_id", "name", "event_id")
+    queries = ("search", "offset", "user", "before", "grants_before", "incidents_before", "budgets_after")
+
+    for odd in ("a\0<b>", "9" * 30, "0001-01-01T00:00+14:00"):
+        for change in changes.DONE:
+            for name in ("reason", None):
+                form = GRANT | own | {"change": change} | dict.fromkeys([name] if name else fields, odd)
+                assert (await visitor.post(PAGE, data=form)).status_code in (303, 422), form
+        assert (await visitor.post("/stripe-events", data=form)).status_code == 422
+        for name in queries:
+            for path in ("/", "/runs") if name in ("search", "offset") else (PAGE,):
+                page = await visitor.get(path, params={name: odd})
+                assert page.status_code in (200, 422) and "\0<b>" not in page.text, (path, name)
 
 
 async def test_revoking_ends_one_organizations_earlier_links_for_good(meter, visitor):

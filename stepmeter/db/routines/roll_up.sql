@@ -68,7 +68,7 @@ BEGIN
         INSERT INTO stepmeter.organization_usage
         SELECT '9999-12-31', organization_id, plan, sum(calls), sum(unpriced_calls), sum(credits), sum(cost_usd)
         FROM stepmeter.organization_usage WHERE day >= since GROUP BY organization_id, plan;
-        UPDATE stepmeter.roll_up SET recent_since = since;
+        UPDATE stepmeter.roll_up SET recent_since = since, ranked_at = NULL;
     END IF;
     SELECT least(min(id) + slice - 1, settled_id) INTO last_id FROM stepmeter.usage_rows WHERE id > mark.last_row_id;
     IF last_id > mark.last_row_id THEN
@@ -84,7 +84,7 @@ CREATE OR REPLACE FUNCTION stepmeter.leave_reports() RETURNS trigger LANGUAGE pl
 DECLARE
     last_id bigint;
 BEGIN
-    SELECT last_row_id INTO last_id FROM stepmeter.roll_up FOR UPDATE;
+    UPDATE stepmeter.roll_up SET shortlist = array_remove(shortlist, OLD.id) RETURNING last_row_id INTO last_id;
     PERFORM stepmeter.shift_roll_up(0, last_id, OLD.id);
     DELETE FROM stepmeter.daily_usage WHERE (calls, unpriced_calls, credits, cost_usd) = (0, 0, 0, 0);
     DELETE FROM stepmeter.organization_usage WHERE organization_id = OLD.id AND day = ANY (ARRAY(

@@ -67,7 +67,10 @@ CREATE TABLE stepmeter.organization_usage (
 CREATE TABLE stepmeter.roll_up (
     is_only_row boolean PRIMARY KEY CHECK (is_only_row),
     last_row_id bigint NOT NULL,
-    recent_since date NOT NULL
+    recent_since date NOT NULL,
+    shortlist text[],
+    gaps jsonb,
+    ranked_at timestamptz
 );
 INSERT INTO stepmeter.roll_up VALUES (true, 0, '1970-01-01');
 
