@@ -107,6 +107,25 @@ async def test_a_grant_is_given_once_listed_and_revoked(api):
     assert (await send(api, "GET", f"{ACME}/quota"))["remaining"] == 160
 
 
+async def test_amounts_and_dates_are_read_as_everywhere_else(api):
+    for given, meant in {
+        "2999-01-23 05:42 UTC": "2999-01-23T05:42Z",
+        "23 Jan 2999": "2999-01-23T00:00Z",
+        "4102444800": "2100-01-01T00:00Z",
+    }.items():
+        grant = await send(api, "POST", f"{ACME}/grants", 201, credits="1,000", expires_at=given)
+        assert grant["credits"] == 1000
+        assert datetime.fromisoformat(grant["expires_at"]) == datetime.fromisoformat(meant)
+    assert (await send(api, "POST", f"{ACME}/quota/upgrade", credit_limit="unlimited"))["limit"] == -1
+    for name, unclear in [
+        ("credits", "1.000"),
+        ("expires_at", "01/02/2999"),
+        ("expires_at", "2999-01-23 05:42"),
+    ]:
+        message = (await send(api, "POST", f"{ACME}/grants", 422, **{"credits": 1, name: unclear}))["message"]
+        assert message.startswith(f"`{name}`: should be") and unclear not in message
+
+
 async def test_usage_comes_as_statistics_and_as_csv(api, meter, books):
     books.set_clock("2027-03-10T12:00:00Z")
     await track(meter, call("2027-02-28T23:00Z", user_id="ann"), call("2027-03-01T01:00Z", cost=None))

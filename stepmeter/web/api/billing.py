@@ -6,7 +6,7 @@ from fastapi import APIRouter
 from pydantic import StrictBool, StrictInt
 
 from stepmeter.records import OverageStatus, Payment, TopUp, TopUpOffer
-from stepmeter.web.api.body import Body
+from stepmeter.web.api.body import Amount, Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import OrganizationId
@@ -31,13 +31,13 @@ class PortalVisit(Body):
 
 
 class OverageLimit(Body):
-    limit: StrictInt | None
+    limit: Amount | None
     """0 switches overage off, and null restores the plan's limit."""
 
 
 class TopUpTerms(Body):
     pack: str
-    threshold: StrictInt
+    threshold: Amount
     """The pack is bought when fewer credits are left."""
     monthly_cap: StrictInt
     """The most purchases in a calendar month."""

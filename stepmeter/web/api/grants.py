@@ -1,10 +1,9 @@
 """Routes for extra credits."""
 
 from fastapi import APIRouter
-from pydantic import AwareDatetime, StrictInt
 
 from stepmeter.records import Grant
-from stepmeter.web.api.body import Change
+from stepmeter.web.api.body import Amount, Change, Moment
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import OrganizationId
@@ -13,8 +12,8 @@ router = APIRouter(prefix="/organizations/{organization}/grants", tags=["Grants"
 
 
 class NewGrant(Change):
-    credits: StrictInt
-    expires_at: AwareDatetime | None = None
+    credits: Amount
+    expires_at: Moment | None = None
     idempotency_key: str | None = None
     """Sending the same one again returns the first grant and adds nothing."""
 

@@ -5,7 +5,7 @@ from pydantic import StrictInt
 
 from stepmeter.accounts.quota import UserBudget
 from stepmeter.records import AllowanceChange, QuotaStatus
-from stepmeter.web.api.body import Change
+from stepmeter.web.api.body import Amount, Change, Limit
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import OrganizationId
@@ -15,16 +15,16 @@ router = APIRouter(prefix="/organizations/{organization}/quota", tags=["Quota"])
 
 class Upgrade(Change):
     plan: str | None = None
-    credit_limit: StrictInt | None = None
+    credit_limit: Limit | None = None
     """Monthly credits in place of the plan's; -1 is unlimited."""
 
 
 class Trial(Change):
-    credits: StrictInt | None = None
+    credits: Limit | None = None
 
 
 class NewUserBudget(Change):
-    credits: StrictInt | None
+    credits: Amount | None
     """Null lifts the budget."""
     user_id: str | StrictInt | None = None
     """Without it, the budget is for each user."""

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Response
@@ -17,8 +17,6 @@ from stepmeter.web.downloads import csv_download
 from stepmeter.web.paths import OrganizationId
 
 router = APIRouter(tags=["Usage"])
-
-_ZONE = re.compile(r"(z|utc|gmt|[+-][\d:]+)$", re.IGNORECASE)
 
 
 async def _span(
@@ -39,10 +37,7 @@ def _date_or_time(name: str, text: str | None) -> date | None:
     # A "+" that was not percent-encoded arrives as a space.
     text = re.sub(r"(:\d\d[\d.]*) (\d\d(:?\d\d)?)$", r"\1+\2", text.strip())
     with suppress(InvalidRequest):
-        read = reading.day_or_moment(text)
-        # A program that leaves the zone out most likely means its own, which we cannot know.
-        if not isinstance(read, datetime) or _ZONE.search(text):
-            return read
+        return reading.day_or_moment(text, needs_zone=True)
     raise InvalidRequest(
         f"`{name}` must be a date or a time with its zone: 2027-01-31 or 2027-01-31T09:00:00Z."
     )
