@@ -64,7 +64,9 @@ async def test_the_large_databases_are_removed(rig):
 
 @with_rig
 async def test_the_first_page_is_reported_against_its_target(rig):
-    assert re.search(r"First page: .* 1,000 usage rows against 100 +\| +≤ 2", markdown([await first_page.measure(rig)]))
+    assert re.search(
+        r"First page: .* 1,000 usage rows against 100 +\| +≤ 2", markdown([await first_page.measure(rig)])
+    )
 
 
 @with_rig

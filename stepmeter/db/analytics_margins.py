@@ -115,7 +115,9 @@ class Gap(NamedTuple):
 class Span:
     """Whole UTC days, read in the snapshot of one connection."""
 
-    def __init__(self, connection: AsyncConnection, parameters: dict[str, Any], ranked: Row[Any] | None) -> None:
+    def __init__(
+        self, connection: AsyncConnection, parameters: dict[str, Any], ranked: Row[Any] | None
+    ) -> None:
         self._connection, self._parameters, self._ranked = connection, parameters, ranked
 
     @classmethod
@@ -198,7 +200,9 @@ class Span:
 async def shortlist(database: Database, rules: str, self_hosted: bool) -> None:
     """Ranks all organizations for the recent days, unless they are so few that each report can."""
     async with database.transaction(snapshot=True) as connection:
-        if not await connection.scalar(text(f"SELECT true FROM stepmeter.organizations OFFSET {SHORTLISTED} LIMIT 1")):
+        if not await connection.scalar(
+            text(f"SELECT true FROM stepmeter.organizations OFFSET {SHORTLISTED} LIMIT 1")
+        ):
             return
         now = await organizations.now(connection)
         end = datetime.combine(now.astimezone(UTC).date() + timedelta(days=1), time(), UTC)

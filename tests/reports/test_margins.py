@@ -156,7 +156,9 @@ async def test_the_loss_making_and_the_nearly_exhausted_come_first(meter, books)
     assert await ranked(search="%") == []
 
 
-async def test_the_sweeps_shortlist_changes_no_figure_and_misses_no_new_spender(meter, books, runner, monkeypatch):
+async def test_the_sweeps_shortlist_changes_no_figure_and_misses_no_new_spender(
+    meter, books, runner, monkeypatch
+):
     monkeypatch.setattr(analytics_margins, "SHORTLISTED", 4)
     books.set_clock("2027-04-30T12:00:00Z")
     await meter.organizations.create("by-hand", plan="growth")
@@ -164,7 +166,9 @@ async def test_the_sweeps_shortlist_changes_no_figure_and_misses_no_new_spender(
     whole = await meter.usage.margins(limit=2)
 
     async def first(**options):
-        return [each.organization_id for each in (await meter.usage.margins(limit=2, **options)).organizations]
+        return [
+            each.organization_id for each in (await meter.usage.margins(limit=2, **options)).organizations
+        ]
 
     await meter.sweep(runner.client)
     assert await meter.usage.margins(limit=2) == whole and whole.totals.has_unknown_revenue

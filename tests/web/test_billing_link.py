@@ -63,7 +63,7 @@ async def test_a_customer_tops_up_buys_and_upgrades_on_a_phone(
     await page.set_viewport_size({"width": 360, "height": 740})
     await page.goto(link)
     assert await texts(page, "#shop b") == ["Starter", "Boost"]
-    await page.get_by_label("Below this many credits").fill("50")
+    await page.get_by_label("Below a balance of").fill("50")
     await click("Review")
     await pay("Save a card")
     await expect(page.locator("main")).to_contain_text("we charge $10.00 to visa 4242 and add 1,000 credits")

@@ -3,8 +3,7 @@
 from fastapi import APIRouter
 from pydantic import StrictInt
 
-from stepmeter.accounts.quota import UserBudget
-from stepmeter.records import AllowanceChange, QuotaStatus
+from stepmeter.records import AllowanceChange, QuotaStatus, UserBudget
 from stepmeter.web.api.body import Amount, Change, Limit
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
