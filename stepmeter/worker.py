@@ -76,7 +76,7 @@ class StepmeterPlugin(SimplePlugin):
         config["interceptors"] = [
             *(config.get("interceptors") or ()),
             Metering(context, context.has_external_storage),
-            SdkCallsInterceptor(meter._sdk),
+            SdkCallsInterceptor(meter._sdk, client),
         ]
         return config
 

@@ -9,11 +9,13 @@ from concurrent.futures import Future
 from dataclasses import replace
 
 from stepmeter.core.errors import ProviderError, StepmeterError
+from stepmeter.core.text import digest
 from stepmeter.integrations import side_loop
 from stepmeter.integrations.endpoints import ModelCall
 from stepmeter.integrations.replies import WholeReply, is_only_usage, without_key
 from stepmeter.integrations.scope import Scope
 from stepmeter.ledger.admission import Guard
+from stepmeter.ledger.quotes import final_price
 from stepmeter.ledger.step import Admission, Answer, Charge, Request
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.keys import scrubbed
@@ -45,6 +47,8 @@ class Call:
         self._ending = threading.Lock()
         self._headers: dict[str, str] = {}
         self._handed_on: list[bytes] = []
+        self._advance: Future[Charge] | None = None
+        """For the text that a reader had when it fell silent."""
 
     @property
     def has_ended(self) -> bool:
@@ -57,7 +61,7 @@ class Call:
         except BaseException as error:
             self._free_key()
             if self.scope and isinstance(error, StepmeterError) and error.non_retryable:
-                self.scope.refusal = error
+                self.scope.refuse(error)
             raise
         if self.scope:
             self.scope.refusal = None
@@ -131,15 +135,15 @@ class Call:
 
     def leave(self) -> None:
         """The caller has gone. That is charged after a stream's first token, and free before it."""
-        if self.has_ended:
-            return
-        if not self.reader.streamed_bytes:
-            return self.end(asyncio.CancelledError())
+        if not self.has_ended:
+            self.end(self._so_far() if self.reader.streamed_bytes else asyncio.CancelledError())
+
+    def _so_far(self) -> Answer:
         counted = self.reader.outcome() if self.reader.is_whole else None
         answer = Answer(None, self.admission.elapsed_ms(), unfinished_bytes=self.reader.streamed_bytes)
         if isinstance(counted, Measurement) and counted.usage.total_tokens is not None:
-            answer = replace(answer, measurement=counted, unfinished_bytes=None)
-        self.end(answer)
+            return replace(answer, measurement=counted, unfinished_bytes=None)
+        return answer
 
     def end(self, verdict: Verdict) -> None:
         """Settles the call on the side loop, unless it has been ended. Safe on any thread."""
@@ -162,8 +166,11 @@ class Call:
     async def _settle(self, verdict: Verdict) -> None:
         outcome: Charge | bool = False
         try:
+            is_unfinished = isinstance(verdict, Answer) and verdict.unfinished_bytes is not None
+            if is_unfinished and self.scope and await self.scope.is_interrupted():
+                verdict = asyncio.CancelledError()
             if isinstance(verdict, Answer):
-                outcome = await self._guard.journal.charge(self.admission, verdict)
+                outcome = await self._charge(verdict)
                 if outcome.unrecorded and not side_loop.is_current():
                     side_loop.start(self._guard.journal.late.keep(outcome.unrecorded))
             else:
@@ -172,6 +179,19 @@ class Call:
         except Exception:
             _logger.exception("Step %s could not be settled.", self._request.step_key)
         self.settled.set_result(outcome)
+
+    async def _charge(self, answer: Answer) -> Charge:
+        """After an advance, only what the rest of the answer adds to its price, as an entry of its own."""
+        admission, journal = self.admission, self._guard.journal
+        if self._advance is None:
+            return await journal.charge(admission, answer)
+        advance = await asyncio.shield(asyncio.wrap_future(self._advance))
+        rest = final_price(journal.store.settings, admission.quote, answer)[0] - advance.receipt["credits"]
+        if rest <= 0 or admission.provider_type != "SYSTEM":
+            return advance
+        request = replace(self._request, step_key=digest(self._request.step_key, "rest"))
+        quote = replace(admission.quote, request=request, credits=rest)
+        return await journal.charge(replace(admission, quote=quote), answer)
 
     def _free_key(self) -> None:
         if self.scope:
@@ -183,8 +203,12 @@ class Call:
             while not settled.done():
                 await asyncio.wait([settled], timeout=IDLE_SECONDS / 5)
                 since = self.unread_since
-                if since and not self.scope and time.monotonic() - since > IDLE_SECONDS:
-                    leave_streams([self])
+                is_idle = since and not self.scope and time.monotonic() - since > IDLE_SECONDS
+                if is_idle and self.reader.streamed_bytes and not self.has_ended:
+                    self._advance = side_loop.start(
+                        self._guard.journal.charge(self.admission, self._so_far())
+                    )
+                    return
 
 
 def leave_streams(calls: Iterable[Call]) -> list[Future[Charge | bool]]:

@@ -100,6 +100,8 @@ def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unme
         return "unpriced_endpoint" if rests and not _PRICED_END.search(url.path) else "unknown_provider"
     found = next(iter(priced.values()))
     api, body = _APIS[found["api"] or "messages"], as_object(parsed(content := _content(request)))
+    if content == b"{}":  # How a key is checked.
+        return None
     model = (found["on_vertex"] or as_text(body.get("model"))).strip()
     if not model or (body.get("background") and not body.get("stream")):
         return "unpriced_endpoint"

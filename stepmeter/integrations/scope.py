@@ -1,6 +1,7 @@
 """What the SDK calls of one activity attempt share."""
 
 import itertools
+from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
@@ -22,11 +23,22 @@ class Scope:
     origin: Origin | None
     """None for an activity that no workflow started."""
     activity_type: str
+    is_interrupted: Callable[[], Awaitable[bool]]
+    """Whether the attempt has been stopped by a timeout or a shutdown, which its caller did not choose."""
     refusal: StepmeterError | None = None
     """Of the latest call, if it was refused for good."""
+    has_refused: bool = False
     calls: set["Call"] = field(default_factory=set)
     """Those that are not settled yet."""
     _taken: dict[str, object] = field(default_factory=dict)
+
+    def refuse(self, refusal: StepmeterError) -> None:
+        self.refusal, self.has_refused = refusal, True
+
+    def refusal_behind(self, error: Exception) -> StepmeterError | None:
+        """What has made the activity fail, however a framework has wrapped or hidden it."""
+        found = StepmeterError.find(error) if self.has_refused else None
+        return self.refusal or (found if found and found.non_retryable else None)
 
     def take_key(self, *request: str) -> str:
         """Names a call by what it asks, not by its place, because a retry may ask in another order."""

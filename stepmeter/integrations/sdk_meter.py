@@ -8,6 +8,7 @@ import re
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Self
 
@@ -25,7 +26,7 @@ from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.step import Origin, Request
 from stepmeter.settings import Settings
-from stepmeter.workflows.payer import direct_payer
+from stepmeter.workflows.payer import assume, direct_payer
 
 if TYPE_CHECKING:
     import httpx2
@@ -133,6 +134,7 @@ class SdkMeter:
         if not self.is_used:
             self.is_used = True
             atexit.register(self._settle_streams)
+            _forget_payers_in_forks()
         return self
 
     def _report(self, reason: str, url: "httpx2.URL", scope: Scope | None) -> None:
@@ -140,11 +142,23 @@ class SdkMeter:
         address = url.netloc.decode() + _OBJECT_ID.sub("{id}", url.path)
         if refusal := self._gaps.found(reason, address, scope.activity_type if scope else None):
             if scope:
-                scope.refusal = refusal
+                scope.refuse(refusal)
             raise refusal
 
     def _settle_streams(self) -> None:
         wait(leave_streams(self._calls), self.settings.database_timeout_seconds)
+
+
+@cache
+def _forget_payers_in_forks() -> None:
+    """A pool's process is forked for one caller, and would charge that one for everybody's calls."""
+
+    def forget() -> None:
+        assume(None)
+        current_scope.set(None)
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=forget)
 
 
 def _hold_until_settled(calls: set[Call], call: Call) -> None:

@@ -5,15 +5,18 @@ It adds a header and never a command, so a run replays with the setting on or of
 
 import asyncio
 import hashlib
-import json
 from collections import Counter
+from contextvars import Context, copy_context
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, TypedDict
 
 from temporalio import activity, worker, workflow
+from temporalio.client import Client
 from temporalio.exceptions import ApplicationError
 
 from stepmeter.activities.context import origin, step_key
+from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.metered import is_metered, metering_of
@@ -21,6 +24,7 @@ from stepmeter.integrations.call import leave_streams
 from stepmeter.integrations.fresh import wants_fresh
 from stepmeter.integrations.scope import Scope, current_scope
 from stepmeter.integrations.sdk_meter import SdkMeter
+from stepmeter.interceptors.track import caller_cancelled
 from stepmeter.workflows.payer import assume, current_payer
 
 HEADER = "stepmeter-sdk-calls"
@@ -37,11 +41,12 @@ class _Header(TypedDict):
 @dataclass(frozen=True)
 class SdkCallsInterceptor(worker.Interceptor):
     meter: SdkMeter
+    client: Client
 
     def intercept_activity(
         self, next: worker.ActivityInboundInterceptor
     ) -> worker.ActivityInboundInterceptor:
-        return _Activity(next, self.meter)
+        return _Activity(next, self.meter, self.client)
 
     def workflow_interceptor_class(
         self, input: worker.WorkflowInterceptorClassInput
@@ -53,29 +58,39 @@ class SdkCallsInterceptor(worker.Interceptor):
 class _Activity(worker.ActivityInboundInterceptor):
     next: worker.ActivityInboundInterceptor
     meter: SdkMeter
+    client: Client
 
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
         info = activity.info()
         if info.activity_type.startswith(_OURS) or metering_of(input.fn):
             current_scope.set("charged")
             return await self.next.execute_activity(input)
-        header: _Header | None = json.loads(input.headers[HEADER].data) if HEADER in input.headers else None
+        header: _Header | None = await read_header(input, HEADER, self.client)
         # Also without a header, or a worker started inside `bill_to` would lend its payer to every activity.
         assume(header["payer"] if header else None)
         wants_fresh.set(bool(header and header["fresh"]))
         key = step_key(header["id"] if header else _name_of(info))
-        scope = Scope(self.meter, key, origin() if info.workflow_id else None, info.activity_type)
+        is_interrupted = partial(_is_interrupted, copy_context(), self.client)
+        scope = Scope(
+            self.meter, key, origin() if info.workflow_id else None, info.activity_type, is_interrupted
+        )
         current_scope.set(scope)
         try:
             return await self.next.execute_activity(input)
         except Exception as error:
-            if (refusal := scope.refusal) is None or _ends_with_refusal(error):
+            if (refusal := scope.refusal_behind(error)) is None or _ends_with_refusal(error):
                 raise
             # A framework has wrapped it, or hidden it. Temporal would try again.
             raise type(refusal)(refusal.message, *refusal.details) from error
         finally:
             if settling := leave_streams(scope.calls):
                 await asyncio.wait([asyncio.wrap_future(each) for each in settling])
+
+
+async def _is_interrupted(of_activity: Context, client: Client) -> bool:
+    if of_activity.copy().run(activity.cancellation_details) is None:
+        return False
+    return not await asyncio.create_task(caller_cancelled(client), context=of_activity.copy())
 
 
 def _name_of(info: activity.Info) -> str:

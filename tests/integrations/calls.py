@@ -94,10 +94,8 @@ class RunsActivity:
 
     async def activities(self, work):
         execute = workflow.execute_local_activity if work.local else workflow.execute_activity
-        results = [
-            await execute(work.activity, start_to_close_timeout=timedelta(seconds=60), retry_policy=QUICKLY)
-            for _ in range(work.times)
-        ]
+        timing = {"start_to_close_timeout": timedelta(seconds=60), "retry_policy": QUICKLY}
+        results = [await execute(work.activity, **timing) for _ in range(work.times)]
         await workflow.wait_condition(lambda: self.finished or not work.waits)
         return results
 

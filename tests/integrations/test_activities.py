@@ -6,6 +6,8 @@ import threading
 import pytest
 from temporalio import activity
 from temporalio.client import Client, WorkflowFailureError
+from temporalio.common import HeaderCodecBehavior
+from temporalio.converter import DataConverter
 from temporalio.exceptions import ApplicationError
 from temporalio.worker import Replayer
 
@@ -15,6 +17,7 @@ from tests.books import spend
 from tests.integrations.calls import RunsActivity, Work, ask, create, reply_to, words_of
 from tests.jobs import Ask, Job
 from tests.runner import until
+from tests.worker.test_converters import Scrambler
 
 pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True)
 
@@ -124,6 +127,75 @@ async def test_a_refusal_ends_the_activity_at_its_first_attempt(serving, sdk, me
 
     assert (QuotaExceeded.find(failure.value).used, attempts, stand_in.requests) == (100, [1], [])
     assert failure.value.cause.cause.type == ("Mine" if handling == "own error" else "QuotaExceeded")
+
+
+async def test_a_wrapped_refusal_is_final_although_a_later_call_was_admitted(serving, sdk, meter):
+    await spend(meter, 100)
+    await meter.credentials("acme").set_key("anthropic", "sk-their-own-key")
+    attempts = []
+
+    async def work():
+        attempts.append(activity.info().attempt)
+        try:
+            await ask(sdk())
+        except QuotaExceeded as error:
+            await ask(sdk("messages"), "messages")
+            raise RuntimeError("One of two failed") from error
+
+    await (await serving(work)).fails(QuotaExceeded, RunsActivity, Work())
+
+    assert attempts == [1]
+
+
+@pytest.mark.parametrize("behavior", list(HeaderCodecBehavior))
+async def test_a_codec_hides_nothing_from_the_meter(serving, sdk, meter, books, stepmeter_temporal, behavior):
+    async def work():
+        await ask(sdk())
+        fail_at_first()
+
+    client = await Client.connect(
+        stepmeter_temporal.address,
+        data_converter=DataConverter(payload_codec=Scrambler()),
+        header_codec_behavior=behavior,
+        plugins=[StepmeterPlugin(meter)],
+    )
+    runner = await serving(work, client=client)
+    for local in (False, True):
+        await runner.run(RunsActivity, Work(local=local))
+
+    assert sum(books.counters()) == 2
+
+
+@pytest.mark.stepmeter(alerts={"workflow": "OnAlert", "task_queue": "alerts-of-sdk-calls"})
+async def test_a_call_that_crosses_a_threshold_alerts(serving, sdk, meter):
+    await spend(meter, 79)
+
+    async def work():
+        await ask(sdk())
+
+    runner = await serving(work)
+    await runner.run(RunsActivity, Work())
+
+    async def alerted():
+        return [each async for each in runner.client.list_workflows('TaskQueue="alerts-of-sdk-calls"')]
+
+    [alert] = await until(alerted)
+    assert alert.workflow_type == "OnAlert"
+
+
+async def test_a_users_budget_refuses_and_the_dashboards_list_has_the_run(serving, sdk, meter):
+    await meter.organizations.create("acme")
+    await meter.quota("acme").set_user_budget(2, user_id="ann")
+
+    async def work():
+        await ask(sdk())
+
+    job = Work(payer={"user_id": "ann"}, times=3)
+    refusal = await (await serving(work)).fails(QuotaExceeded, RunsActivity, job, id="agent-7")
+
+    assert (refusal.budget, refusal.used) == ("user", 2)
+    [run] = await meter.usage.runs("agent-7")
+    assert (run.workflow, run.organization_id, run.steps, run.credits) == ("RunsActivity", "acme", 2, 2)
 
 
 async def test_a_workflows_budget_holds_across_its_activities_and_their_own_blocks(serving, sdk, books):

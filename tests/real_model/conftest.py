@@ -93,3 +93,18 @@ def stepmeter_env(stepmeter_env, request, llama, embedder):
         "OPENAI_API_KEY": llama.key,
         "ANTHROPIC_API_KEY": llama.key,
     }
+
+
+@pytest.fixture
+def charged(llama, books):
+    """Checks that the books hold this many steps, with the tokens that the server has counted meanwhile."""
+    read_before, written_before = llama.tokens()
+
+    def check(steps):
+        read, written = llama.tokens()
+        [row] = books.rows()
+        assert (row["calls"], books.counters()) == (steps, (steps, 0))
+        ours = row["input_tokens"] - row["cache_read_tokens"], row["output_tokens"]
+        assert ours == (read - read_before, written - written_before)
+
+    return check

@@ -88,21 +88,6 @@ async def runner(serve):
     return await serve(Ask, TwoTurns, Weather, Extract, Embed, workflow_failure_exception_types=[Exception])
 
 
-@pytest.fixture
-def charged(llama, books):
-    """Checks that the books hold this many steps, with the tokens that the server has counted meanwhile."""
-    read_before, written_before = llama.tokens()
-
-    def check(steps):
-        read, written = llama.tokens()
-        [row] = books.rows()
-        assert (row["calls"], books.counters()) == (steps, (steps, 0))
-        ours = row["input_tokens"] - row["cache_read_tokens"], row["output_tokens"]
-        assert ours == (read - read_before, written - written_before)
-
-    return check
-
-
 @every_api
 @pytest.mark.parametrize("local", [False, True])
 async def test_text(runner, llama, charged, model, local):

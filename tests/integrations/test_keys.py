@@ -1,0 +1,71 @@
+"""SDK calls on a customer's own key."""
+
+import logging
+
+import httpx2
+import openai
+import pytest
+from temporalio.client import WorkflowFailureError
+
+from stepmeter import bill_to
+from stepmeter.testing import RawReply, StandInProvider
+from tests.books import spend
+from tests.integrations.calls import RunsActivity, Work, ask, reply_to
+
+pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True)
+
+KEY = "sk-Gh5Tq8Lw-9Zk3Vb7Qm2Xw"
+
+
+@pytest.fixture(autouse=True)
+async def own_keys(meter):
+    await spend(meter, 100)
+    for provider in ("openai", "anthropic"):
+        await meter.credentials("acme").set_key(provider, KEY)
+
+
+@pytest.mark.parametrize("sync", [False, True])
+async def test_it_is_used_costs_no_credits_and_serves_nobody_else(sdk, stand_in, books, sync):
+    gpt, claude = sdk(sync=sync, organization="org-ours", project="proj-ours"), sdk("messages", sync=sync)
+
+    for organization in ("acme", "globex"):
+        with bill_to(organization):
+            for client, api in [(gpt, "responses"), (gpt, "chat"), (claude, "messages")]:
+                await ask(client, api, stream=api == "chat")
+            await reply_to(gpt, "embeddings")
+
+    theirs, ours = stand_in.requests[:4], stand_in.requests[4:]
+    assert ({each.key for each in theirs}, {each.key for each in ours}) == (
+        {KEY},
+        {gpt.api_key, claude.api_key},
+    )
+    assert not any(word in str(each.headers) for each in theirs for word in ("-ours", "standin"))
+    charges = [(entry["provider_type"], entry["credits"]) for entry in books.journal()[-8:]]
+    assert charges == [("CUSTOM", 0)] * 4 + [("SYSTEM", 1)] * 4
+
+
+async def test_it_goes_to_no_other_address(sdk, stand_in):
+    with StandInProvider() as elsewhere, bill_to("acme"):
+        await ask(sdk(base_url=f"{elsewhere.url}/v1"))
+        stand_in.script(RawReply("", 307, {"location": f"{elsewhere.url}/v1/responses"}))
+        with pytest.raises(openai.APIStatusError):
+            await ask(sdk(http_client=httpx2.AsyncClient(follow_redirects=True)))
+
+    assert [each.key for each in elsewhere.requests] == [stand_in.env["OPENAI_API_KEY"]]
+
+
+@pytest.mark.parametrize(("api", "stream"), [("responses", False), ("messages", True)])
+async def test_a_rejection_puts_no_part_of_it_in_history_or_logs(serving, sdk, stand_in, caplog, api, stream):
+    stand_in.reject_key(KEY)
+    caplog.set_level(logging.DEBUG)
+
+    async def work():
+        await ask(sdk(api), api, stream=stream)
+
+    handle = await (await serving(work)).start(RunsActivity, Work())
+    with pytest.raises(WorkflowFailureError):
+        await handle.result()
+
+    written = (await handle.fetch_history()).to_json() + caplog.text
+    assert "Incorrect API key" in written
+    assert KEY[:8] not in written and KEY[-4:] not in written

@@ -1,0 +1,142 @@
+"""Streams that are read to the end, left, cut or stalled."""
+
+import asyncio
+import gc
+import threading
+import uuid
+from datetime import timedelta
+
+import anthropic
+import httpx2
+import openai
+import pytest
+from temporalio import activity
+from temporalio.worker import Worker
+
+from stepmeter import Usage, bill_to
+from stepmeter.core.background import every
+from stepmeter.integrations import call
+from stepmeter.testing import Answer
+from tests.integrations.calls import CLAUDE, GPT, RunsActivity, Work, ask, reply_to, words_of
+from tests.runner import Runner, until
+
+pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True, enforcement="strict")
+
+APIS = ["responses", "chat", "messages"]
+A_CREDIT_A_TOKEN = pytest.mark.stepmeter(
+    models={f"openai:{GPT}": {"input_usd_per_million": 0, "output_usd_per_million": 10_000}},
+    pricing={"usd_per_credit": "0.01"},
+)
+
+
+def stalling(stand_in, **options):
+    """The next stream stops after its first word, until the event is set."""
+    stand_in.script(Answer("One two three", stream_gate=(gate := threading.Event()), **options))
+    return gate
+
+
+async def close(stream):
+    if closing := stream.close():
+        await closing
+
+
+@pytest.mark.parametrize("sync", [False, True])
+async def test_a_stream_closed_after_its_first_token_is_charged_and_before_it_free(
+    sdk, stand_in, books, sync
+):
+    with bill_to("acme"):
+        for charged, api in enumerate(APIS):
+            stalling(stand_in)
+            await close(await reply_to(sdk(api, sync=sync), api, stream=True))
+            assert (sum(books.counters()), books.holds()) == (charged, [])
+
+            stalling(stand_in)
+            stream = await reply_to(sdk(api, sync=sync), api, stream=True)
+            await anext(words_of(api, stream))
+            await close(stream)
+            assert (sum(books.counters()), books.holds()) == (charged + 1, [])
+
+    await until(lambda: all(request.abandoned for request in stand_in.requests))
+
+
+@pytest.mark.parametrize("sync", [False, True])
+async def test_a_stream_that_the_provider_cuts_is_free(sdk, stand_in, books, sync):
+    for api in APIS:
+        stand_in.script(Answer("One two three", cut_after_chunks=2))
+        with pytest.raises((httpx2.TransportError, openai.APIError, anthropic.APIError)), bill_to("acme"):
+            await ask(sdk(api, sync=sync), api, stream=True)
+
+    assert (len(stand_in.requests), books.journal(), books.holds()) == (3, [], [])
+
+
+async def test_a_stream_that_is_dropped_unclosed_is_charged(sdk, stand_in, books, monkeypatch):
+    monkeypatch.setattr(call, "IDLE_SECONDS", 600)
+    stalling(stand_in)
+    with bill_to("acme"):
+        async for _ in words_of("chat", await reply_to(sdk(), "chat", stream=True)):
+            break
+
+    await until(lambda: gc.collect() >= 0 and books.journal())
+
+
+@A_CREDIT_A_TOKEN
+async def test_a_reader_that_pauses_is_charged_and_pays_for_the_rest_if_it_returns(
+    sdk, meter, stand_in, books, monkeypatch
+):
+    monkeypatch.setattr(call, "IDLE_SECONDS", 0.05)
+    gate = stalling(stand_in, usage=Usage(5, 40))
+    with bill_to("acme"):
+        words = words_of("chat", await reply_to(sdk(), "chat", stream=True, max_tokens=50))
+    first = await anext(words)
+    await until(lambda: sum(books.counters()) == 1)
+
+    gate.set()
+
+    assert first + "".join([word async for word in words]) == "One two three"
+    assert (sum(books.counters()), books.holds(), await meter.audit()) == (40, [], [])
+
+
+async def test_the_sdks_stream_helpers_are_charged(sdk, stand_in, books):
+    stand_in.responder = lambda request: Answer("One two", usage=Usage(5, 2))
+    messages = [{"role": "user", "content": "Hello"}]
+
+    with bill_to("acme"):
+        async with sdk().responses.stream(model=GPT, input="Hello") as stream:
+            assert (await stream.get_final_response()).output_text == "One two"
+        async with sdk("messages").messages.stream(model=CLAUDE, max_tokens=9, messages=messages) as stream:
+            assert await stream.get_final_text() == "One two"
+
+    assert [entry["output_tokens"] for entry in books.journal()] == [2, 2]
+
+
+async def test_chat_completions_show_their_usage_only_to_a_caller_that_asked(sdk, books):
+    with bill_to("acme"):
+        for asks in (False, True):
+            stream = await reply_to(sdk(), "chat", stream=True, stream_options={"include_usage": asks})
+            assert any([chunk.usage async for chunk in stream]) is asks
+
+    assert all(entry["output_tokens"] for entry in books.journal())
+
+
+@pytest.mark.parametrize("credits", [1, 0], ids=["the workflow is cancelled", "the worker stops"])
+async def test_a_stream_in_an_activity_is_charged_only_if_its_caller_ends_it(
+    metered_client, sdk, stand_in, books, credits
+):
+    stalling(stand_in)
+    has_begun, queue = asyncio.Event(), uuid.uuid4().hex
+
+    @activity.defn
+    async def work():
+        with every(0.05, activity.heartbeat):
+            async for _ in words_of("chat", await reply_to(sdk(), "chat", stream=True)):
+                has_begun.set()
+
+    options = {"activities": [work], "max_heartbeat_throttle_interval": timedelta(milliseconds=50)}
+    async with Worker(metered_client, task_queue=queue, workflows=[RunsActivity], **options):
+        handle = await Runner(metered_client, queue).start(RunsActivity, Work())
+        await has_begun.wait()
+        if credits:
+            await handle.cancel()
+            await until(books.journal)
+
+    assert (sum(books.counters()), books.holds()) == (credits, [])
