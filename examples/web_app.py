@@ -31,7 +31,8 @@ PAGE = """<!doctype html>
 ask.onsubmit = async (event) => {
   event.preventDefault();
   const body = JSON.stringify({question: ask.question.value});
-  const response = await fetch("/chat", {method: "POST", headers: {"content-type": "application/json"}, body});
+  const headers = {"content-type": "application/json"};
+  const response = await fetch("/chat", {method: "POST", headers, body});
   reply.value = response.ok ? "" : (await response.json()).message;
   if (!response.ok) return;
   let unread = "";

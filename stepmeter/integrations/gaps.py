@@ -9,10 +9,7 @@ _logger = logging.getLogger(__name__)
 
 _MAX_WARNINGS = 1000
 _REMEDIES = {
-    "no_payer": (
-        "nobody pays for it. Start the activity under `with bill_to(organization_id):`, from a worker that "
-        "has `meter_sdk_calls` on, or has made its metered HTTP client before it starts"
-    ),
+    "no_payer": "nobody pays for it. Start the activity under `with bill_to(organization_id):`",
     "no_context": (
         "it is outside `bill_to`, or on a thread that has lost it. Put `with bill_to(organization_id):` "
         "around it, and use `asyncio.to_thread` in place of `run_in_executor` or a thread pool"

@@ -1,4 +1,4 @@
-"""Carries a workflow's payer to the SDK calls in its activities, and commits them when the run ends.
+"""Names a workflow's activities for the SDK calls in them, and commits those when the run ends.
 
 It adds a header and never a command, so a run replays with the setting on or off, and on an older release.
 """
@@ -25,7 +25,7 @@ from stepmeter.integrations.fresh import wants_fresh
 from stepmeter.integrations.scope import Scope, current_scope
 from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.interceptors.track import caller_cancelled
-from stepmeter.workflows.payer import assume, current_payer
+from stepmeter.workflows.payer import current_payer
 
 HEADER = "stepmeter-sdk-calls"
 _OURS = "stepmeter."
@@ -34,7 +34,6 @@ _OURS = "stepmeter."
 class _Header(TypedDict):
     id: str
     """Unique in the run, and the same for every attempt."""
-    payer: wire.Payer
     fresh: bool
 
 
@@ -66,8 +65,6 @@ class _Activity(worker.ActivityInboundInterceptor):
             current_scope.set("charged")
             return await self.next.execute_activity(input)
         header: _Header | None = await read_header(input, HEADER, self.client)
-        # Also without a header, or a worker started inside `bill_to` would lend its payer to every activity.
-        assume(header["payer"] if header else None)
         wants_fresh.set(bool(header and header["fresh"]))
         key = step_key(header["id"] if header else _name_of(info))
         is_interrupted = partial(_is_interrupted, copy_context(), self.client)
@@ -94,7 +91,7 @@ async def _is_interrupted(of_activity: Context, client: Client) -> bool:
 
 
 def _name_of(info: activity.Info) -> str:
-    """For an activity that names its own payer. An id of the user's choosing can be used again."""
+    """For an activity that came without our header. An id of the user's choosing can be used again."""
     return f"{info.activity_type}/{info.activity_id}/{'' if info.is_local else info.scheduled_time}"
 
 
@@ -126,14 +123,15 @@ class _Workflow(worker.WorkflowInboundInterceptor):
 
     def _commit(self) -> None:
         # A run that leaves the worker's cache is cancelled too, and that counts as replaying.
-        if self._outbound and self._outbound.started and not workflow.unsafe.is_replaying():
+        if self._outbound and self._outbound.has_payer and not workflow.unsafe.is_replaying():
             self.meter.commit_soon(workflow.info().run_id)
 
 
 class _Outbound(worker.WorkflowOutboundInterceptor):
     def __init__(self, next: worker.WorkflowOutboundInterceptor) -> None:
         super().__init__(next)
-        self.started: Counter[str] = Counter()
+        self.has_payer = False
+        self._started: Counter[str] = Counter()
 
     def start_activity(self, input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
         self._add_header(input)
@@ -144,15 +142,18 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         return super().start_local_activity(input)
 
     def _add_header(self, input: worker.StartActivityInput | worker.StartLocalActivityInput) -> None:
-        payer = current_payer()
-        if payer is None or input.activity.startswith(_OURS) or is_metered(input.activity):
+        if input.activity.startswith(_OURS) or is_metered(input.activity):
             return
-        name = "activity"
+        payer, name = current_payer(), "activity"
+        self.has_payer |= payer is not None
         if isinstance(input, worker.StartLocalActivityInput):
             # After a failed workflow task these run again, perhaps in another order.
+            organization = payer["organization_id"] if payer else ""
             arguments = (each.data for each in workflow.payload_converter().to_payloads(input.args))
-            content = b"\0".join([input.activity.encode(), payer["organization_id"].encode(), *arguments])
+            content = b"\0".join([input.activity.encode(), organization.encode(), *arguments])
             name = f"local-{hashlib.sha256(content).hexdigest()[:24]}"
-        self.started[name] += 1
-        header: _Header = {"id": f"{name}-{self.started[name]}", "payer": payer, "fresh": wants_fresh.get()}
+        elif not (payer or wants_fresh.get()):
+            return
+        self._started[name] += 1
+        header: _Header = {"id": f"{name}-{self._started[name]}", "fresh": wants_fresh.get()}
         input.headers = {**input.headers, HEADER: wire.payload(header)}

@@ -210,13 +210,14 @@ async def test_a_workflows_budget_holds_across_its_activities_and_their_own_bloc
     assert (refusal.budget, [entry["source"] for entry in books.journal()]) == ("workflow", ["search"] * 2)
 
 
-async def test_an_activity_can_name_its_own_payer(serving, sdk, stand_in, books):
+@pytest.mark.parametrize("local", [False, True])
+async def test_an_activity_can_name_its_own_payer(serving, sdk, stand_in, books, local):
     async def work():
         with bill_to("globex"):
             await ask(sdk())
         fail_at_first()
 
-    await (await serving(work)).run(RunsActivity, Work(organization=None, times=2))
+    await (await serving(work)).run(RunsActivity, Work(organization=None, times=2, local=local))
 
     assert ([each["organization_id"] for each in books.journal()], len(stand_in.requests)) == (
         ["globex"] * 2,
@@ -250,6 +251,19 @@ async def test_a_stream_left_open_is_charged_as_the_activity_ends(serving, sdk, 
     await (await serving(work)).run(RunsActivity, Work())
 
     assert sum(books.counters()) == 1
+
+
+@pytest.mark.stepmeter(meter_sdk_calls=False)
+async def test_a_metered_client_needs_no_setting_and_can_be_made_in_the_activity(
+    serving, sdk, meter, stand_in, books
+):
+    async def work():
+        await ask(sdk(http_client=meter.async_http_client()))
+        fail_at_first()
+
+    await (await serving(work)).run(RunsActivity, Work(times=2))
+
+    assert (sum(books.counters()), len(stand_in.requests)) == (2, 2)
 
 
 @pytest.fixture

@@ -15,15 +15,16 @@ pytestmark = [pytest.mark.stepmeter(meter_sdk_calls=True), pytest.mark.usefixtur
 
 
 @workflow.defn(sandboxed=False)
-class TwoTurns:
+class TwoQuestions:
     agent = None
 
     @workflow.run
     async def run(self) -> list[str]:
         with bill_to("acme"):
-            first = await self.agent.run(FRANCE)
-            second = await self.agent.run("And of Italy?", message_history=first.all_messages())
-        return [first.output, second.output]
+            # Two runs, because llama.cpp's Responses API refuses the history as Pydantic AI writes it.
+            return [
+                (await self.agent.run(each)).output for each in (FRANCE, FRANCE.replace("France", "Italy"))
+            ]
 
 
 async def ignore(context, events):
@@ -44,12 +45,14 @@ async def test_a_pydantic_ai_agent_is_metered(
         model_settings={"max_tokens": 30},
         capabilities=[TemporalDurability(event_stream_handler=handler)],
     )
-    monkeypatch.setattr(TwoTurns, "agent", agent)
+    monkeypatch.setattr(TwoQuestions, "agent", agent)
     client = await Client.connect(
         stepmeter_temporal.address, plugins=[PydanticAIPlugin(), StepmeterPlugin(meter)]
     )
 
-    france, italy = await (await serve(TwoTurns, client=client, plugins=[AgentPlugin(agent)])).run(TwoTurns)
+    france, italy = await (await serve(TwoQuestions, client=client, plugins=[AgentPlugin(agent)])).run(
+        TwoQuestions
+    )
 
     assert ("Paris" in france, "Rome" in italy) == (True, True)
     await until(books.rows)
