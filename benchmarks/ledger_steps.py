@@ -32,7 +32,7 @@ class LedgerRun:
         payer = payer_within(organization_id, "ada", None, None, None)
         self._payer: wire.Payer = {**payer, "root_scope": self._origin.run_id}
         step: wire.Step = {"id": "step", "payer": self._payer}
-        self._call = ProviderCall(step, ChatRequest([Message("user", PROMPT)]), meter.settings, False)
+        self._call = ProviderCall(step, ChatRequest([Message("user", PROMPT)]), meter.settings, False, 0)
 
     async def guard(self) -> Admission:
         request = Request(

@@ -96,11 +96,13 @@ class Database:
         with _translated(f"no reply in {self._timeout_seconds:g} seconds"):
             return await self._value(statement, parameters)
 
-    async def share(self, routine: Routine, owner: str, argument: object, blob: bytes = b"") -> Any:
+    async def share(
+        self, routine: Routine, owner: str, argument: object, blob: bytes = b"", *, can_wait: bool
+    ) -> Any:
         """As `call`, in one statement with the routine's other callers. See `Batches`."""
         with _translated(f"no reply in {self._timeout_seconds:g} seconds"):
             async with asyncio.timeout(self._timeout_seconds):
-                return await self._batches[routine].call(owner, argument, blob)
+                return await self._batches[routine].call(owner, argument, blob, can_wait=can_wait)
 
     @asynccontextmanager
     async def transaction(self, *, snapshot: bool = False) -> AsyncIterator[AsyncConnection]:

@@ -15,14 +15,17 @@ COMMIT_SLICE = 1000
 Erase = Literal["all", "remote", "none"]
 
 
-async def guard(database: Database, question: Question) -> Decision:
+async def guard(database: Database, question: Question, *, can_wait: bool = False) -> Decision:
     """Decides whether an attempt may call the provider, and on whose key."""
-    return decision_of(await database.share("guard", question["organization_id"], question))
+    return decision_of(
+        await database.share("guard", question["organization_id"], question, can_wait=can_wait)
+    )
 
 
 async def track(database: Database, entry: Entry, sealed_answer: bytes = b"") -> Tracked:
     """Charges an answered step, unless it has been charged."""
-    return tracked_of(await database.share("track", entry["organization_id"], entry, sealed_answer))
+    owner, can_wait = entry["organization_id"], bool(entry["workflow_id_hex"])
+    return tracked_of(await database.share("track", owner, entry, sealed_answer, can_wait=can_wait))
 
 
 async def commit_run(
@@ -32,7 +35,7 @@ async def commit_run(
     before = recorded_before and recorded_before.isoformat()
     run, total = {"id": run_id, "recorded_before": before, "erase": erase, "slice": COMMIT_SLICE}, 0
     while True:
-        taken: int = (await database.share("commit", run_id, run))["taken"]
+        taken: int = (await database.share("commit", run_id, run, can_wait=True))["taken"]
         total += taken
         if taken < COMMIT_SLICE:
             return total

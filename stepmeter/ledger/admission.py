@@ -58,7 +58,7 @@ class Guard:
             question["platform_serves"] = self._platform_serves(quote)
             question["wants_kept"] = wants_kept
             question["attempt_id"] = os.urandom(16).hex() if self.may_hold else None
-            match decision := await self._ask(question):
+            match decision := await self._ask(question, can_wait=bool(request.origin.workflow_id)):
                 case Admitted():
                     return self._admission(quote, decision, question["attempt_id"])
                 case Kept(sealed):
@@ -139,8 +139,9 @@ class Guard:
             and self.store.settings.is_on_platform(quote.provider, quote.model)
         )
 
-    async def _ask(self, question: Question) -> Decision:
-        started, asking = time.perf_counter(), steps.guard(self.store.database, question)
+    async def _ask(self, question: Question, *, can_wait: bool) -> Decision:
+        started = time.perf_counter()
+        asking = steps.guard(self.store.database, question, can_wait=can_wait)
         try:
             if question["attempt_id"] is None:
                 return await asking

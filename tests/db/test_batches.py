@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from stepmeter import QuotaExceeded
-from stepmeter.db import steps
+from stepmeter.db import batches, steps
 from tests.ledger.steps import admit, charge, take_step
 from tests.runner import until
 
@@ -85,3 +85,21 @@ async def test_a_caller_that_leaves_takes_no_other_along(meter, books):
         first.cancel()
 
     assert [each.is_new for each in await asyncio.gather(*others)] == [True, True]
+
+
+async def test_only_workflows_calls_gather_and_only_once_they_have_overlapped(meter, books, monkeypatch):
+    for name in ("_GATHER_SECONDS", "_BUSY_SECONDS", "_PATIENCE_SECONDS"):
+        monkeypatch.setattr(batches, name, 3600)
+    ours = [await admit(meter, workflow_id="w") for _ in range(14)]
+    direct = await admit(meter)
+    for _ in range(3):
+        await charge(meter, ours.pop())
+    await asyncio.gather(charge(meter, ours.pop()), charge(meter, ours.pop()))
+
+    for count, last in ((7, ours.pop()), (1, direct)):
+        before, gathering = transactions(books, "journal"), []
+        for _ in range(count):
+            gathering.append(asyncio.create_task(charge(meter, ours.pop())))
+            await meter.quota("acme").status()
+        await asyncio.gather(*gathering, charge(meter, last))
+        assert transactions(books, "journal") == before + 1
