@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import dataclasses
 import json
 import logging
 import random
@@ -10,12 +11,14 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 from temporalio.runtime import LoggingConfig, Runtime, TelemetryConfig
 
 from chaos.figures import figures
-from chaos.judge import Evidence, judge
-from chaos.run import run
+from chaos.judge import judge
+from chaos.releases import Unavailable, unpack_previous
+from chaos.run import Options, run
 
 _EXAMPLES_SHOWN = 5
 
@@ -25,22 +28,26 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="default: a random one")
     parser.add_argument("--steps", type=int, default=2000, help="at least this many reach the provider")
     parser.add_argument("--workers", type=int, default=3, help="worker processes")
+    parser.add_argument("--at-once", type=int, default=24, help="workflows that run at a time")
+    parser.add_argument("--spacing", type=float, default=1, help="multiplies the steps between two faults")
+    parser.add_argument("--no-upgrade", action="store_true", help="start on this release")
     parser.add_argument(
         "--break-idempotence", action="store_true", help="rig the journal so that a check fails"
     )
     parser.add_argument("--keep-logs", action="store_true", help="also when the run passes")
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
     options = parser.parse_args()
-    if options.steps < 50 or options.workers < 1:
-        parser.error("give at least 50 --steps and 1 --workers")
+    if options.steps < 50 or options.workers < 2 or options.at_once < 1 or not options.spacing > 0:
+        parser.error("give at least 50 --steps, 2 --workers and 1 --at-once, and a --spacing above 0")
     return options
 
 
-async def _evidence(options: argparse.Namespace, folder: Path) -> Evidence:
-    async with asyncio.timeout(300 + options.steps):
-        return await run(
-            options.seed, options.steps, options.workers, folder, break_idempotence=options.break_idempotence
-        )
+def _previous(folder: Path) -> Path | None:
+    try:
+        return unpack_previous(folder)
+    except Unavailable as error:
+        print(f"This run has NO UPGRADE. {error}", file=sys.stderr)
+        return None
 
 
 def _show(counts: dict[str, dict[str, int]], verdict: dict[str, list[str]]) -> None:
@@ -55,18 +62,24 @@ def _show(counts: dict[str, dict[str, int]], verdict: dict[str, list[str]]) -> N
             print(f"          {failure}")
 
 
-def _plain(value: object) -> object:
-    return sorted(value) if isinstance(value, set) else vars(value)
+def _plain(value: Any) -> object:
+    if isinstance(value, set):
+        return sorted(value)
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
 def main() -> int:
     options, started = _options(), time.monotonic()
     folder = Path(tempfile.mkdtemp(prefix="stepmeter-chaos-"))
+    folder.chmod(0o711)  # PostgreSQL does not run as root.
     print(f"Seed {options.seed}. Logs: {folder}", file=sys.stderr)
     # Warnings that a server is down are no news here.
     logging.basicConfig(filename=folder / "driver.log")
     Runtime.set_default(Runtime(telemetry=TelemetryConfig(logging=LoggingConfig(filter="ERROR"))))
-    evidence = asyncio.run(_evidence(options, folder))
+    previous = None if options.no_upgrade else _previous(folder)
+    sizes = options.steps, options.workers, options.at_once, options.spacing
+    running = run(Options(options.seed, *sizes, options.break_idempotence, previous), folder)
+    evidence = asyncio.run(asyncio.wait_for(running, 600 + options.steps))
     counts, verdict = figures(evidence), judge(evidence)
     if options.json:
         print(json.dumps({"seed": options.seed, "figures": counts, "checks": verdict}, indent=2))
@@ -76,6 +89,7 @@ def main() -> int:
     has_failed = any(verdict.values())
     if has_failed or options.keep_logs:
         (folder / "evidence.json").write_text(json.dumps(evidence, default=_plain))
+        print(f"The logs, both databases and evidence.json are in {folder}.", file=sys.stderr)
     else:
         shutil.rmtree(folder)
     return int(has_failed)

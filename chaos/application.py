@@ -3,13 +3,26 @@
 from typing import Any
 
 import httpx2
+from anthropic import AsyncAnthropic
+from openai import AsyncOpenAI
 from temporalio import activity, worker
 from temporalio.common import RawValue
 from temporalio.exceptions import ApplicationError
+from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner, SandboxRestrictions
 
-from chaos.plan import LOSE_RESULT, PRICES
-from chaos.workflows import OWN_ACTIVITY, STEP_SECONDS, Work
-from stepmeter import Settings, metered
+from chaos.plan import LOSE_RESULT, OWN_KEY, PLANS, PRICES
+from chaos.workflows import OWN_ACTIVITY, SDK_ACTIVITY, STEP_SECONDS, Work
+from stepmeter import Settings, Stepmeter, metered
+
+_STEPS = ("stepmeter.llm", "stepmeter.embed", OWN_ACTIVITY, SDK_ACTIVITY)
+
+
+async def open_accounts(meter: Stepmeter) -> None:
+    await meter.migrate()
+    for organization, name in PLANS.items():
+        await meter.organizations.create(organization, plan=name, stripe_customer_id=f"cus_{organization}")
+    for provider in ("openai", "anthropic"):
+        await meter.credentials("own-keys").set_key(provider, OWN_KEY)
 
 
 def application(settings: Settings) -> dict[str, Any]:
@@ -28,7 +41,26 @@ def application(settings: Settings) -> dict[str, Any]:
         response = await http.post("/chat/completions", json=body)
         return str(response.raise_for_status().json()["choices"][0]["message"]["content"])
 
-    return {"workflows": [Work], "activities": [paint], "interceptors": [_LosesResults()]}
+    openai = AsyncOpenAI(api_key=key, base_url=settings.providers["openai"].base_url, max_retries=0)
+    anthropic = AsyncAnthropic(api_key=key, base_url=settings.providers["anthropic"].base_url, max_retries=0)
+
+    @activity.defn(name=SDK_ACTIVITY)
+    async def ask_sdk(prompt: str, model_id: str) -> str:
+        provider, _, model = model_id.partition(":")
+        asked = {"model": model, "messages": [{"role": "user", "content": prompt}], "timeout": STEP_SECONDS}
+        if provider == "openai":
+            return str((await openai.chat.completions.create(**asked)).choices[0].message.content)
+        return str((await anthropic.messages.create(**asked, max_tokens=100)).content[0].text)
+
+    return {
+        "workflows": [Work],
+        "activities": [paint, ask_sdk],
+        "interceptors": [_LosesResults()],
+        # The sandbox would import the module again for each run, which costs more than its steps.
+        "workflow_runner": SandboxedWorkflowRunner(
+            restrictions=SandboxRestrictions.default.with_passthrough_modules("chaos")
+        ),
+    }
 
 
 class _LosesResults(worker.Interceptor):
@@ -43,7 +75,10 @@ class _LosesResults(worker.Interceptor):
 class _LosesResult(worker.ActivityInboundInterceptor):
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
         result = await super().execute_activity(input)
-        texts = [each.payload.data.decode() if isinstance(each, RawValue) else each for each in input.args]
-        if activity.info().attempt == 1 and any(LOSE_RESULT in text for text in texts):
-            raise ApplicationError("The result was lost on its way to Temporal.")
+        if (info := activity.info()).attempt == 1 and info.activity_type in _STEPS:
+            asked = input.args[0]
+            if f'{LOSE_RESULT}"' in (
+                asked.payload.data.decode() if isinstance(asked, RawValue) else f'{asked}"'
+            ):
+                raise ApplicationError("The result was lost on its way to Temporal.")
         return result

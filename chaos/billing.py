@@ -41,6 +41,16 @@ def _story(organization: str, start: int) -> list[dict[str, Any]]:
     ]
 
 
+async def deliver(meter: Stepmeter, client: Client, event: dict[str, Any]) -> None:
+    body = json.dumps(event).encode()
+    while (
+        reply := await meter.billing.handle_webhook(client, body, stripe.sign(body, WEBHOOK_SECRET))
+    ).status == 503:
+        await asyncio.sleep(0.2)
+    if reply.status != 200:
+        raise RuntimeError(f"The webhook refused {event['type']}: {reply.message}")
+
+
 async def send_events(
     seed: int, meter: Stepmeter, client: Client, steps: int, progress: Callable[[], int]
 ) -> int:
@@ -50,14 +60,8 @@ async def send_events(
     random.Random(f"{seed}:stripe").shuffle(events)
     for number, event in enumerate(events):
         while progress() < steps * number / len(events):
-            await asyncio.sleep(0.02)
-        body = json.dumps(event).encode()
-        while (
-            reply := await meter.billing.handle_webhook(client, body, stripe.sign(body, WEBHOOK_SECRET))
-        ).status == 503:
-            await asyncio.sleep(0.2)
-        if reply.status != 200:
-            raise RuntimeError(f"The webhook refused {event['type']}: {reply.message}")
+            await asyncio.sleep(0.1)
+        await deliver(meter, client, event)
     return len(events)
 
 

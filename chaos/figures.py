@@ -10,6 +10,7 @@ from chaos.provider import Call
 def figures(evidence: Evidence) -> dict[str, dict[str, int]]:
     histories, asked = evidence.histories, evidence.calls.keys()
     planned = [step for start in evidence.starts for step in steps_of(start.job)]
+    owners, payments = evidence.owners(), evidence.payments
     charged = {row.step for row in evidence.billed}
     answered = {step for step in asked if evidence.answers(step)}
     repeated = [call for step in answered for call in evidence.answers(step)[:-1]]
@@ -22,14 +23,22 @@ def figures(evidence: Evidence) -> dict[str, dict[str, int]]:
             "charged": len(charged),
             "on own keys": sum(row.credits == 0 for row in evidence.billed),
             "cancelled streams that had to be charged": len(evidence.cancelled_streams()),
-            "answered and charged, never delivered": len((answered & charged) - histories.delivered.keys()),
             "answered, never delivered or charged": len(answered - charged - histories.delivered.keys()),
         },
+        "charged and never delivered": Counter(why or "no excuse" for why in evidence.undelivered().values()),
+        "steps by stage of the upgrade": Counter(
+            str(start.stage) for name, start in owners.items() if name in asked
+        ),
         "kinds": Counter(step.kind for step in planned if step.name in asked),
-        "runs": {**histories.closings, "children": histories.children},
+        "runs": {**histories.closings, **histories.sightings},
         "provider": Counter(call.conduct for calls in evidence.calls.values() for call in calls),
         "faults": Counter(f"{fault.target} {fault.how}" for fault in evidence.faults),
-        "Stripe": {"deliveries": evidence.stripe_deliveries},
+        "Stripe": {
+            "deliveries": evidence.stripe_deliveries,
+            **Counter(f"{charge.kind}s paid" for charge in payments.charges),
+            **payments.faults,
+        },
+        "workers": {"panics in Temporal's core": evidence.panics},
         "strict limits used to the last credit": Counter(full),
         "holds": {"left by crashes, then expired": evidence.holds_of_crashes},
         "provider paid twice": {

@@ -1,21 +1,21 @@
 """What Temporal says happened: which answers reached a workflow, and which steps their callers gave up."""
 
-import asyncio
+import base64
 import re
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from temporalio.api.enums.v1 import EventType, WorkflowTaskFailedCause
 from temporalio.api.history.v1 import HistoryEvent
-from temporalio.client import Client, WorkflowFailureError
-
-from chaos.traffic import insisting
 
 # Found in the raw bytes, so that nothing here depends on how Stepmeter packs a step or its result.
 _ANSWER = re.compile(rb"answer:([a-z0-9-]+):(\d+)")
+_VECTOR = re.compile(base64.b64encode(b"answer") + rb"[\w+/]+=*")
 _STEP = re.compile(rb'"(w\d+[cn]?s\d+[a-z-]*)"')
 _KEY = re.compile(rb"sk-(own|worker)-")
+
+_SIGHTS = {"waits for credits": b"stepmeter.wait_for_credits", "turns sent as edits": b'"edit":'}
 
 _RESULTS = (EventType.EVENT_TYPE_ACTIVITY_TASK_COMPLETED, EventType.EVENT_TYPE_MARKER_RECORDED)
 _BUGS = (
@@ -30,18 +30,23 @@ class Histories:
     """By step: the numbers of the calls whose answers are in a history."""
     given_up: dict[str, float] = field(default_factory=dict)
     """By step: when its run cancelled it, or closed while it was open."""
+    ended: set[str] = field(default_factory=set)
+    """The runs that were cancelled or terminated, each by the name with which its steps' names begin."""
     closings: Counter[str] = field(default_factory=Counter)
-    children: int = 0
+    sightings: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
 
-    def add(self, workflow_id: str, events: list[HistoryEvent]) -> None:
+    def add(self, run: str, events: Sequence[HistoryEvent]) -> None:
         open_steps: dict[int, str] = {}
         for event in events:
             raw, attributes = event.SerializeToString(), getattr(event, event.WhichOneof("attributes") or "")
             if event.event_type in _RESULTS:
-                for step, number in _ANSWER.findall(raw):
+                for step, number in _ANSWER.findall(
+                    b" ".join([raw, *map(base64.b64decode, _VECTOR.findall(raw))])
+                ):
                     self.delivered.setdefault(step.decode(), set()).add(int(number))
             if event.event_type == EventType.EVENT_TYPE_ACTIVITY_TASK_SCHEDULED:
+                self.sightings.update(name for name, sign in _SIGHTS.items() if sign in raw)
                 if named := _STEP.search(raw):
                     open_steps[event.event_id] = named[1].decode()
             elif event.event_type == EventType.EVENT_TYPE_ACTIVITY_TASK_CANCEL_REQUESTED:
@@ -50,46 +55,17 @@ class Histories:
             elif event.event_type != EventType.EVENT_TYPE_ACTIVITY_TASK_STARTED:
                 open_steps.pop(getattr(attributes, "scheduled_event_id", 0), None)
             if event.event_type == EventType.EVENT_TYPE_WORKFLOW_TASK_FAILED and attributes.cause in _BUGS:
-                self.problems.append(f"A task of {workflow_id} failed: {attributes.failure.message}")
+                self.problems.append(f"A task of {run} failed: {attributes.failure.message}")
             if _KEY.search(raw):
-                self.problems.append(f"Event {event.event_id} of {workflow_id} holds an API key.")
+                self.problems.append(f"Event {event.event_id} of {run} holds an API key.")
         self.given_up |= dict.fromkeys(open_steps.values(), _time(events[-1]))
         closing = EventType.Name(events[-1].event_type).removeprefix("EVENT_TYPE_WORKFLOW_EXECUTION_").lower()
         self.closings[closing] += 1
+        if closing in ("canceled", "terminated"):
+            self.ended.add(run)
         if closing == "failed":
-            self.problems.append(f"{workflow_id} failed: {attributes.failure.message}")
+            self.problems.append(f"{run} failed: {attributes.failure.message}")
 
 
 def _time(event: HistoryEvent) -> float:
     return event.event_time.ToMicroseconds() / 1e6
-
-
-async def read_histories(client: Client, workflow_ids: list[str]) -> Histories:
-    """Follows each workflow to its child and its later runs. Visibility could lag behind."""
-    histories, room = Histories(), asyncio.Semaphore(8)
-
-    async def read(workflow_id: str) -> bool:
-        async with room:
-            with suppress(WorkflowFailureError):
-                await insisting(client.get_workflow_handle(workflow_id).result)
-            run_id, has_child = None, False
-            while history := await insisting(
-                client.get_workflow_handle(workflow_id, run_id=run_id).fetch_history
-            ):
-                events = list(history.events)
-                histories.add(workflow_id, events)
-                has_child |= any(
-                    event.HasField("start_child_workflow_execution_initiated_event_attributes")
-                    for event in events
-                )
-                run_id = events[0].workflow_execution_started_event_attributes.continued_execution_run_id
-                if not run_id:
-                    break
-        if has_child and await read(f"{workflow_id}-child"):
-            histories.children += 1
-        return history is not None
-
-    for workflow_id, found in zip(workflow_ids, await asyncio.gather(*map(read, workflow_ids)), strict=True):
-        if not found:
-            histories.problems.append(f"Temporal has no history of {workflow_id}.")
-    return histories

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from chaos.faults import Fault
 from chaos.histories import Histories
 from chaos.ledger import Billed
-from chaos.plan import OWN_KEY, STRICT_LIMIT, USER_BUDGET, Start, steps_of
+from chaos.payments import Payments
+from chaos.plan import OWN_KEY, STRICT_LIMIT, USER_BUDGET, Stage, Start, steps_of
 from chaos.provider import Call
 
 _SECONDS_TO_CHARGE = 5
@@ -27,6 +28,27 @@ class Evidence:
     audit: list[str] = field(default_factory=list)
     stripe_deliveries: int = 0
     misapplied_events: list[str] = field(default_factory=list)
+    payments: Payments = field(default_factory=Payments)
+    upgrade_problems: list[str] = field(default_factory=list)
+    panics: int = 0
+
+    def owners(self) -> dict[str, Start]:
+        return {step.name: start for start in self.starts for step in steps_of(start.job)}
+
+    def undelivered(self) -> dict[str, str | None]:
+        """The steps that were charged and whose answers are in no history, each with its excuse."""
+        owners, histories, excuses = self.owners(), self.histories, {}
+        for step in sorted({row.step for row in self.billed} - histories.delivered.keys()):
+            if step.partition("s")[0] in histories.ended:
+                excuses[step] = "its run was ended"
+            elif step in histories.given_up:
+                excuses[step] = "it was cancelled"
+            elif step in owners and owners[step].stage <= Stage.SIDE_BY_SIDE:
+                # That release does not look for the answer of a last attempt, and its guarantees say so.
+                excuses[step] = "its run began while the last release served"
+            else:
+                excuses[step] = None
+        return excuses
 
     def answers(self, step: str) -> list[Call]:
         return [call for call in self.calls.get(step, ()) if call.answered]
@@ -58,10 +80,12 @@ class Evidence:
 
     def spending(self) -> Iterator[tuple[str, int, int]]:
         """For every strict limit: whose it is, the credits charged against it, and the limit."""
-        owners = {step.name: start for start in self.starts for step in steps_of(start.job)}
+        owners = self.owners()
         spent: Counter[tuple[str, int]] = Counter()
         for row in self.billed:
-            if (start := owners.get(row.step)) and start.is_strict:
+            if (start := owners.get(row.step)) and start.grant:
+                spent[f"grant of {row.organization}", start.grant] += row.credits
+            elif start and start.is_strict:
                 spent[f"organization {row.organization}", STRICT_LIMIT] += row.credits
                 spent[f"user {row.user} of {row.organization}", USER_BUDGET] += row.credits
                 if start.budget is not None:
@@ -94,6 +118,13 @@ def _unanswered(evidence: Evidence) -> Iterator[str]:
             yield f"{step} was given an answer that the provider did not finish."
 
 
+def _undelivered(evidence: Evidence) -> Iterator[str]:
+    for step, excuse in evidence.undelivered().items():
+        if excuse is None:
+            conducts = [call.conduct for call in evidence.calls.get(step, ())]
+            yield f"{step} was charged, and its run went on without it. The provider's log has {conducts}."
+
+
 def _mispriced(evidence: Evidence) -> Iterator[str]:
     payers = {
         step.name: (start.job.organization, start.user)
@@ -124,11 +155,15 @@ _CHECKS: dict[str, Callable[[Evidence], Iterator[str] | list[str]]] = {
     "no delivered answer uncharged": _uncharged,
     "no step charged twice": _charged_twice,
     "no unanswered step charged": _unanswered,
+    "every charge delivered, or given up by its caller": _undelivered,
     "the right price and payer": _mispriced,
     "no strict limit passed": _over_the_limit,
     "no hold leaked": lambda evidence: evidence.leaked_holds,
     "audit clean": lambda evidence: evidence.audit,
     "Stripe events applied once": lambda evidence: evidence.misapplied_events,
+    "no payment happened twice": lambda evidence: evidence.payments.repeated(),
+    "no payment missed": lambda evidence: evidence.payments.missed(),
+    "the upgrade's commands succeed": lambda evidence: evidence.upgrade_problems,
     "SIGTERM drains a worker": _undrained,
     "histories sound": lambda evidence: evidence.histories.problems,
 }

@@ -6,7 +6,7 @@ from typing import Any
 import psycopg
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Billed:
     """What the usage rows say of one step."""
 
@@ -32,6 +32,21 @@ class Ledger:
             " FROM stepmeter.usage_rows GROUP BY 1, 2, 3"
         )
         return [Billed(*row) for row in rows]
+
+    def credits_by_period(self, organization: str) -> list[int]:
+        rows = self._sql(
+            "SELECT sum(credits)::bigint FROM stepmeter.usage_rows"
+            f" WHERE organization_id = '{organization}' GROUP BY period_id"
+        )
+        return [credits for (credits,) in rows]
+
+    def granted(self) -> dict[str, int]:
+        return dict(
+            self._sql("SELECT organization_id, sum(credits)::bigint FROM stepmeter.grants GROUP BY 1")
+        )
+
+    def open_payments(self) -> int:
+        return len(self._sql("SELECT id FROM stepmeter.payments WHERE state <> 'paid'"))
 
     def hold_expiries(self) -> list[float]:
         return [row[0] for row in self._sql("SELECT date_part('epoch', expires_at) FROM stepmeter.holds")]

@@ -2,13 +2,14 @@
 
 import itertools
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, Literal
 
-from chaos.workflows import CLAUDE, GPT, OWN_ACTIVITY, Job, Step
+from chaos.workflows import CLAUDE, EMBEDDER, GPT, OWN_ACTIVITY, Job, Step
 
-PRICES = {GPT: 1, CLAUDE: 2, f"activity:{OWN_ACTIVITY}": 3}
+PRICES = {GPT: 1, CLAUDE: 2, EMBEDDER: 1, f"activity:{OWN_ACTIVITY}": 3}
 STRICT_LIMIT = 24
 USER_BUDGET = 14
 WORKFLOW_BUDGET = 6
@@ -19,23 +20,57 @@ OWN_KEY = "sk-own-key-4Tn8Rw2Kc6Xz"
 LOSE_RESULT = "-lose-result"
 """In a step's name: the first attempt's result never reaches Temporal, as if the worker died just then."""
 
-SETTINGS: dict[str, Any] = {
+ALLOWANCE = 1
+"""Of the organizations that run up overage or buy top-ups."""
+OVERAGE_CENTS = 50
+TOP_UP_CREDITS, TOP_UP_CENTS, TOP_UP_THRESHOLD = 20, 700, 10
+
+OLD_SETTINGS: dict[str, Any] = {
     "sweep_interval_seconds": 3,
     "commit_after_seconds": 4,
     "plans": {
         "free": {"credits": STRICT_LIMIT, "user_budget": USER_BUDGET, "enforcement": "strict"},
+        "empty": {"credits": 0, "enforcement": "strict"},
         "small": {"credits": 40},
+        "roomy": {"credits": 100_000_000},
         "starter": {"stripe_prices": ["price_starter"]},
         "growth": {"stripe_prices": ["price_growth"]},
     },
     "packs": {"boost": {"credits": PACK_CREDITS}},
-    "models": {model: {"credits": PRICES[model]} for model in (GPT, CLAUDE)},
+    "models": {model: {"credits": PRICES[model]} for model in (GPT, CLAUDE, EMBEDDER)},
 }
-PLANS = {"roomy": "enterprise", "small": "small", "own-keys": "free"} | dict.fromkeys(CUSTOMERS, "free")
+"""Those that the last release knows."""
+SETTINGS = OLD_SETTINGS | {
+    "meter_sdk_calls": True,
+    "plans": OLD_SETTINGS["plans"]
+    | {
+        "prepaid": {"credits": ALLOWANCE},
+        "postpaid": {"credits": ALLOWANCE, "overage": {"price": OVERAGE_CENTS / 100, "limit": 1_000_000}},
+    },
+    "packs": OLD_SETTINGS["packs"] | {"refill": {"credits": TOP_UP_CREDITS, "stripe_price": "price_refill"}},
+}
+PLANS = {"roomy": "roomy", "small": "small", "own-keys": "free"} | dict.fromkeys(CUSTOMERS, "free")
 """Of the organizations that exist beforehand. The `strict-` ones are created by their first step."""
 
-KINDS = {"regular": 4, "local": 4, "stream": 3, "fallback": 1, "metered": 1, "metered-local": 1}
-_WORKFLOWS_PER_STRICT_ORGANIZATION = 15
+OLD_KINDS = {"regular": 6, "local": 8, "stream": 5, "embedding": 2, "metered": 2, "metered-local": 2}
+OLD_KINDS |= {"fallback": 1, "one-attempt": 1, "impatient": 1}
+KINDS = OLD_KINDS | {"sdk": 3, "sdk-local": 2}
+_WORKFLOWS_PER_STRICT_ORGANIZATION = 8
+_WORKFLOWS_PER_BUYER = 5000
+"""One organization may buy only 1,000 top-ups a month."""
+
+
+class Stage(IntEnum):
+    """How far the upgrade has come."""
+
+    OLD_SCHEMA = 0
+    OLD_WORKERS = 1
+    SIDE_BY_SIDE = 2
+    OLD_SETTINGS = 3
+    UPGRADED = 4
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
 
 
 @dataclass(frozen=True)
@@ -54,43 +89,64 @@ class Start:
     user: str
     budget: int | None
     ending: Ending | None
+    stage: Stage = Stage.UPGRADED
 
     @property
     def is_strict(self) -> bool:
         return self.job.organization.startswith("strict-")
+
+    @property
+    def grant(self) -> int:
+        """What its organization, which has nothing, is given once a step waits."""
+        return sum(PRICES[step.model] for step in self.job.steps if step.kind == "waiting")
 
 
 def steps_of(job: Job | None) -> list[Step]:
     return [*job.steps, *steps_of(job.child), *steps_of(job.sequel)] if job else []
 
 
-def starts(seed: int) -> Iterator[Start]:
-    chance = random.Random(f"{seed}:plan")
+def starts(seed: int, current_stage: Callable[[], Stage]) -> Iterator[Start]:
+    chance, upgraded = random.Random(f"{seed}:plan"), 0
     for number in itertools.count():
+        name, stage = f"w{number}", current_stage()
+        kinds = KINDS if stage == Stage.UPGRADED else OLD_KINDS
         # Each strict organization is asked for more than it has, so limits are reached all through the run.
         strict = f"strict-{number // _WORKFLOWS_PER_STRICT_ORGANIZATION}"
-        [organization] = chance.choices([strict, *PLANS], [10, 7, 1, 3, 1, 1, 1])
-        job = _job(chance, organization, f"w{number}")
-        if chance.random() < 0.2:
-            job.child = _job(chance, organization, f"w{number}c")
-        if chance.random() < 0.2:
-            job.sequel = _job(chance, organization, f"w{number}n")
-        budget = WORKFLOW_BUDGET if organization == strict and chance.random() < 0.3 else None
+        [organization] = chance.choices([strict, *PLANS], [7, 12, 0.3, 3, 0.5, 0.5, 0.5])
+        # The rarer runs take turns, so that a short run has them all.
+        turn = (upgraded if stage == Stage.UPGRADED else number) % 20
+        upgraded += stage == Stage.UPGRADED
+        if stage == Stage.UPGRADED and turn in (0, 1):
+            organization = ["overage", f"top-up-{number // _WORKFLOWS_PER_BUYER}"][turn]
+        if turn == 2 and stage > Stage.OLD_SCHEMA:
+            job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
+        elif turn == 3:
+            job = Job("roomy", _steps(chance, name, ["turn"] * 8))
+        else:
+            job = _job(chance, organization, name, kinds)
+            if chance.random() < 0.2:
+                job.child = _job(chance, organization, f"{name}c", kinds)
+            if chance.random() < 0.2:
+                job.sequel = _job(chance, organization, f"{name}n", kinds)
+        budget = WORKFLOW_BUDGET if job.organization == strict and chance.random() < 0.3 else None
         ending = _ending(chance, job) if chance.random() < 0.25 else None
-        yield Start(f"w{number}", job, chance.choice(["ann", "bob", "cyd"]), budget, ending)
+        yield Start(name, job, chance.choice(["ann", "bob", "cyd"]), budget, ending, stage)
 
 
-def _job(chance: random.Random, organization: str, name: str) -> Job:
-    kinds = chance.choices(list(KINDS), list(KINDS.values()), k=chance.randint(2, 6))
-    steps = [
+def _job(chance: random.Random, organization: str, name: str, weights: dict[str, int]) -> Job:
+    kinds = chance.choices(list(weights), list(weights.values()), k=chance.randint(2, 10))
+    return Job(organization, _steps(chance, name, kinds), at_once=chance.random() < 0.4)
+
+
+def _steps(chance: random.Random, name: str, kinds: list[str]) -> list[Step]:
+    return [
         Step(f"{name}s{n}{LOSE_RESULT if chance.random() < 0.08 else ''}", kind, chance.choice([GPT, CLAUDE]))
         for n, kind in enumerate(kinds)
     ]
-    return Job(organization, steps, at_once=chance.random() < 0.4)
 
 
 def _ending(chance: random.Random, job: Job) -> Ending:
     step = chance.choice(steps_of(job))
-    if chance.random() < 0.4:
+    if chance.random() < 0.4 and step.kind != "waiting":
         step.kind = "abandoned-stream"
     return Ending("cancel" if chance.random() < 0.5 else "terminate", step, chance.uniform(0, 0.1))

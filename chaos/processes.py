@@ -1,61 +1,78 @@
-"""Workers in processes of their own, which cannot outlive the process that started them."""
+"""Processes of this release or the last, which cannot outlive the process that started them.
+
+Nothing here imports Stepmeter until a process knows which release it is.
+"""
 
 import asyncio
+import gc
 import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.connection import Connection
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from temporalio.client import Client
 from temporalio.worker import Worker
 
-from stepmeter import Settings, Stepmeter, StepmeterPlugin
-
 DRAIN = timedelta(seconds=30)
 
 # The SDKs take seconds to import. Forked from a process that has them, a worker is back in a moment.
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["stepmeter.worker", "stepmeter.providers.pool", "stepmeter.providers.prices"])
+_FORKS.set_forkserver_preload(
+    ["stepmeter.worker", "stepmeter.providers.pool", "stepmeter.providers.prices", "openai", "anthropic"]
+)
 
 
 @dataclass(frozen=True)
 class Recipe:
     address: str
     task_queue: str
-    settings: Settings
-    application: Callable[[Settings], dict[str, Any]]
-    """A module-level function that returns the `Worker`'s workflows and other options."""
+    env: dict[str, str]
+    settings: dict[str, Any]
+    application: str
+    """As "module:function". It takes the `Settings`, and returns the `Worker`'s workflows and options."""
     log: Path
+    source: Path | None = None
+    """Where another release's `stepmeter` is."""
 
 
-class WorkerProcess:
-    def __init__(self, recipe: Recipe) -> None:
-        self._ready, theirs = _FORKS.Pipe(duplex=False)
-        self._process = _FORKS.Process(target=_main, args=(recipe, theirs), daemon=True)
+class _Process:
+    def __init__(self, recipe: Recipe, script: str | None, *args: Any) -> None:
+        self._replies, theirs = _FORKS.Pipe(duplex=False)
+        self._process = _FORKS.Process(target=_main, args=(recipe, theirs, script, args), daemon=True)
         self._process.start()
         self._log = recipe.log
         theirs.close()
 
-    async def ready(self) -> None:
-        """Returns once the worker polls."""
-        while not self._ready.poll():
+    async def reply(self) -> Any:
+        while not self._replies.poll():
             await asyncio.sleep(0.02)
         try:
-            self._ready.recv()
+            return self._replies.recv()
         except EOFError:
-            raise RuntimeError(f"A worker did not start:\n{self._log.read_text()[-3000:]}") from None
+            raise RuntimeError(f"A process has failed:\n{self._log.read_text()[-3000:]}") from None
 
     def kill(self) -> None:
         self._process.kill()
         self._process.join()
-        self._ready.close()
+        self._replies.close()
+
+
+class WorkerProcess(_Process):
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__(recipe, None)
+        self.recipe = recipe
+
+    async def ready(self) -> None:
+        """Returns once the worker polls."""
+        await self.reply()
 
     async def drain(self) -> int | None:
         """Sends SIGTERM. Returns the exit code, or None if the worker had to be killed."""
@@ -71,14 +88,38 @@ class WorkerProcess:
             self.kill()
 
 
-def _main(recipe: Recipe, ready: Connection) -> None:
+async def run_script(recipe: Recipe, script: str, *args: Any) -> Any:
+    """Awaits "module:function" with the recipe's `Stepmeter` and `args`. It must return plain data."""
+    process = _Process(recipe, script, *args)
+    try:
+        return await process.reply()
+    finally:
+        process.kill()
+
+
+def _main(recipe: Recipe, replies: Connection, script: str | None, args: tuple[Any, ...]) -> None:
     with recipe.log.open("a") as log:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
-    logging.basicConfig(format="%(asctime)s %(process)d %(name)s %(message)s")
+    release = recipe.source.name if recipe.source else "new"
+    logging.basicConfig(format=f"%(asctime)s %(process)d {release} %(name)s %(message)s")
     logging.getLogger("temporalio.worker").setLevel(logging.INFO)
+    logging.getLogger("temporalio.activity").addFilter(_without_traceback)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    asyncio.run(_serve(recipe, ready))
+    # Or else the first collections copy every page that this process shares with its parent.
+    gc.freeze()
+    if recipe.source:
+        for name in [name for name in sys.modules if name.partition(".")[0] == "stepmeter"]:
+            del sys.modules[name]
+        sys.path.insert(0, str(recipe.source))
+    asyncio.run(_work(recipe, replies, script, args))
+
+
+def _without_traceback(record: logging.LogRecord) -> bool:
+    """One attempt in four fails on purpose."""
+    if record.exc_info:
+        record.msg, record.args, record.exc_info = f"{record.getMessage()}: {record.exc_info[1]!r}", (), None
+    return True
 
 
 def _end_with_parent() -> None:
@@ -88,21 +129,26 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-async def _serve(recipe: Recipe, ready: Connection) -> None:
-    stopping = asyncio.Event()
-    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopping.set)
-    async with Stepmeter(recipe.settings) as meter:
+async def _work(recipe: Recipe, replies: Connection, script: str | None, args: tuple[Any, ...]) -> None:
+    import stepmeter
+
+    assert recipe.source is None or recipe.source in Path(stepmeter.__file__).parents
+    async with stepmeter.Stepmeter(stepmeter.Settings.load(env=recipe.env, **recipe.settings)) as meter:
+        if script:
+            return replies.send(await resolve_name(script)(meter, *args))
+        stopping = asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopping.set)
         worker = Worker(
-            await Client.connect(recipe.address, plugins=[StepmeterPlugin(meter)]),
+            await Client.connect(recipe.address, plugins=[stepmeter.StepmeterPlugin(meter)]),
             task_queue=recipe.task_queue,
             graceful_shutdown_timeout=DRAIN,
             sticky_queue_schedule_to_start_timeout=timedelta(seconds=2),
             # On a crowded machine the deadlock detector takes a wait for the CPU for a stuck workflow.
             debug_mode=True,
-            **recipe.application(recipe.settings),
+            **resolve_name(recipe.application)(meter.settings),
         )
         async with worker:
             while not worker.is_running:
                 await asyncio.sleep(0.02)
-            ready.send(None)
+            replies.send(None)
             await stopping.wait()

@@ -1,21 +1,22 @@
 """A provider that misbehaves as the seed says, and keeps its own log."""
 
 import asyncio
+import base64
 import random
 import threading
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass
 from datetime import timedelta
 
 from chaos.plan import OWN_KEY, PRICES
 from chaos.workflows import BROKEN_MODEL, STEP_SECONDS
-from stepmeter.testing import Answer, Failure, ProviderRequest
+from stepmeter.testing import Answer, Failure, ProviderRequest, RawReply
 
 CONDUCTS = {"answer": 80, "429": 5, "500": 5, "hang": 2, "cut": 5, "answer at the timeout": 3}
 
 
-@dataclass
+@dataclass(slots=True)
 class Call:
     step: str
     number: int
@@ -41,10 +42,11 @@ class Provider:
     def __init__(self, seed: int) -> None:
         self._seed = seed
         self.calls: dict[str, list[Call]] = defaultdict(list)
+        self.latest_calls: deque[Call] = deque(maxlen=500)
         self.stalled_streams: set[str] = set()
         """The steps whose first call stops for good after one token."""
 
-    async def respond(self, request: ProviderRequest) -> Answer | Failure:
+    async def respond(self, request: ProviderRequest) -> Answer | Failure | RawReply:
         step = request.prompt
         number = len(self.calls.get(step, ()))
         chance = random.Random(f"{self._seed}:{step}:{number}")
@@ -55,6 +57,7 @@ class Provider:
             conduct = "stall"
         call = Call(step, number, request.model, request.key or "", conduct, time.time())
         self.calls[step].append(call)
+        self.latest_calls.append(call)
 
         def close(_: object) -> None:
             call.ended, call.answered = time.time(), request.answered
@@ -65,7 +68,7 @@ class Provider:
         return await _reply(call, request, chance)
 
 
-async def _reply(call: Call, request: ProviderRequest, chance: random.Random) -> Answer | Failure:
+async def _reply(call: Call, request: ProviderRequest, chance: random.Random) -> Answer | Failure | RawReply:
     if call.conduct == "429":
         return Failure(429, retry_after=timedelta(seconds=0.3))
     if call.conduct == "500":
@@ -77,8 +80,14 @@ async def _reply(call: Call, request: ProviderRequest, chance: random.Random) ->
     elif call.conduct != "stall":
         await asyncio.sleep(chance.uniform(0, 0.1))
     call.sent_text = request.stream
+    answer = f"answer:{call.step}:{call.number}"
+    if request.api == "embeddings" and call.conduct != "cut":
+        # Any four letters are a number, so a vector can spell the answer out.
+        vector = base64.b64encode(answer.ljust(40).encode()).decode()
+        usage = {"prompt_tokens": 3, "total_tokens": 3}
+        return RawReply({"model": call.model, "data": [{"index": 0, "embedding": vector}], "usage": usage})
     return Answer(
-        f"Here it is: answer:{call.step}:{call.number}",
+        f"Here it is: {answer}",
         chunk_delay=timedelta(milliseconds=20),
         cut_after_chunks=2 if call.conduct == "cut" else None,
         stream_gate=threading.Event() if call.conduct == "stall" else None,

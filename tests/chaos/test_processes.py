@@ -26,20 +26,22 @@ async def stampede(fleet, stand_in, books):
     gate = threading.Event()
     stand_in.responder = lambda request: Answer("Hi", gate=gate)
     job = Job(steps=50, payer={"user_id": "ann"}, options={"heartbeat_timeout": 600})
-    waiting = """
-        SELECT pid FROM pg_locks WHERE NOT granted
-        INTERSECT SELECT pid FROM pg_locks JOIN pg_database d ON d.oid = database
-        WHERE d.datname = current_database()"""
+
+    def workers_with_a_guard_waiting():
+        books.sql("SELECT pg_stat_clear_snapshot()")
+        return books.sql("""
+            SELECT DISTINCT application_name FROM pg_stat_activity
+            WHERE datname = current_database() AND wait_event_type = 'Lock' AND query LIKE '%guard%'""")
 
     async def all_decided():
         refusals = [await handle.query(AskAtOnce.refusals) for handle in handles]
         return sum(refusals) + len(stand_in.requests) >= 200
 
-    # No hold can be written until every connection of all three processes has a guard under way.
+    # No hold can be written until all three processes have a guard under way.
     with books.connection.transaction():
         books.sql("LOCK TABLE stepmeter.holds IN SHARE MODE")
         handles = [await fleet.start(AskAtOnce, job, task_timeout=timedelta(minutes=2)) for _ in range(4)]
-        await until(lambda: len(books.sql(waiting)) >= 3 * fleet.recipe.settings.database_pool_size, 150)
+        await until(lambda: len(workers_with_a_guard_waiting()) == 3, 150)
     await until(all_decided, 150)
     gate.set()
     return Counter([outcome for handle in handles for outcome in await handle.result()])
