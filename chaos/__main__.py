@@ -30,6 +30,9 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--workers", type=int, default=3, help="worker processes")
     parser.add_argument("--at-once", type=int, default=24, help="workflows that run at a time")
     parser.add_argument("--spacing", type=float, default=1, help="multiplies the steps between two faults")
+    parser.add_argument(
+        "--batch", type=int, default=0, help="one workflow in five takes so many steps at once"
+    )
     parser.add_argument("--no-upgrade", action="store_true", help="start on this release")
     parser.add_argument(
         "--break-idempotence", action="store_true", help="rig the journal so that a check fails"
@@ -77,7 +80,7 @@ def main() -> int:
     logging.basicConfig(filename=folder / "driver.log")
     Runtime.set_default(Runtime(telemetry=TelemetryConfig(logging=LoggingConfig(filter="ERROR"))))
     previous = None if options.no_upgrade else _previous(folder)
-    sizes = options.steps, options.workers, options.at_once, options.spacing
+    sizes = options.steps, options.workers, options.at_once, options.spacing, options.batch
     running = run(Options(options.seed, *sizes, options.break_idempotence, previous), folder)
     evidence = asyncio.run(asyncio.wait_for(running, 600 + options.steps))
     counts, verdict = figures(evidence), judge(evidence)

@@ -26,8 +26,6 @@ OVERAGE_CENTS = 50
 TOP_UP_CREDITS, TOP_UP_CENTS, TOP_UP_THRESHOLD = 20, 700, 10
 
 OLD_SETTINGS: dict[str, Any] = {
-    "sweep_interval_seconds": 3,
-    "commit_after_seconds": 4,
     "plans": {
         "free": {"credits": STRICT_LIMIT, "user_budget": USER_BUDGET, "enforcement": "strict"},
         "empty": {"credits": 0, "enforcement": "strict"},
@@ -55,6 +53,7 @@ PLANS = {"roomy": "roomy", "small": "small", "own-keys": "free"} | dict.fromkeys
 OLD_KINDS = {"regular": 6, "local": 8, "stream": 5, "embedding": 2, "metered": 2, "metered-local": 2}
 OLD_KINDS |= {"fallback": 1, "one-attempt": 1, "impatient": 1}
 KINDS = OLD_KINDS | {"sdk": 3, "sdk-local": 2}
+_BATCH = {"local": 14, "sdk-local": 2, "metered-local": 2, "regular": 1, "embedding": 1}
 _WORKFLOWS_PER_STRICT_ORGANIZATION = 8
 _WORKFLOWS_PER_BUYER = 5000
 """One organization may buy only 1,000 top-ups a month."""
@@ -105,7 +104,7 @@ def steps_of(job: Job | None) -> list[Step]:
     return [*job.steps, *steps_of(job.child), *steps_of(job.sequel)] if job else []
 
 
-def starts(seed: int, current_stage: Callable[[], Stage]) -> Iterator[Start]:
+def starts(seed: int, batch: int, current_stage: Callable[[], Stage]) -> Iterator[Start]:
     chance, upgraded = random.Random(f"{seed}:plan"), 0
     for number in itertools.count():
         name, stage = f"w{number}", current_stage()
@@ -122,6 +121,10 @@ def starts(seed: int, current_stage: Callable[[], Stage]) -> Iterator[Start]:
             job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
         elif turn == 3:
             job = Job("roomy", _steps(chance, name, ["turn"] * 8))
+        elif batch and turn % 4 == 1 and turn > 1:
+            unstreamed = {kind: _BATCH[kind] for kind in kinds if kind in _BATCH}
+            chosen = chance.choices(list(unstreamed), list(unstreamed.values()), k=batch)
+            job = Job(chance.choice(["roomy"] * 5 + ["own-keys"]), _steps(chance, name, chosen), at_once=True)
         else:
             job = _job(chance, organization, name, kinds)
             if chance.random() < 0.2:

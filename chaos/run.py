@@ -1,6 +1,7 @@
 """One run: the servers, the traffic and the faults, then a calm stretch, then the evidence."""
 
 import asyncio
+import shlex
 import sys
 import time
 from contextlib import ExitStack, suppress
@@ -24,7 +25,7 @@ from stepmeter import DatabaseUnavailable, Settings, Stepmeter, StepmeterPlugin
 from stepmeter.core import wire
 from stepmeter.core.encryption import generate_key
 from stepmeter.dev.postgres import LocalPostgres
-from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
+from stepmeter.dev.temporal import LocalTemporal
 from stepmeter.testing import StandInProvider
 from stepmeter.testing.stripe import StandInStripe
 from stepmeter.workflows.billing import BILLING
@@ -41,16 +42,33 @@ class Options:
     workers: int
     at_once: int
     spacing: float
+    batch: int
     break_idempotence: bool
     previous: Path | None
     """The source of the release on which the run starts."""
+
+
+def _temporal(folder: Path) -> LocalTemporal:
+    """It costs more CPU than all the rest. Only its process crashes, so SQLite need not wait for the disk."""
+    config = {f"matching.numTaskqueue{way}Partitions": 1 for way in ("Read", "Write")}
+    config |= {"system.enableActivityEagerExecution": True, "history.timerProcessorMaxPollRPS": 5}
+    temporal, tuned = LocalTemporal(folder / "temporal", ui=False, dynamic_config=config), folder / "server"
+    pragmas = (
+        f"--sqlite-pragma={each}" for each in ("journal_mode=wal", "synchronous=off", "cache_size=-200000")
+    )
+    tuned.write_text(
+        f'#!/bin/sh\nGOGC=400 exec {shlex.quote(str(temporal.binary))} "$@" {" ".join(pragmas)}\n'
+    )
+    tuned.chmod(0o700)
+    temporal.binary = tuned
+    return temporal
 
 
 async def run(options: Options, folder: Path) -> Evidence:
     provider, workers = Provider(options.seed), Workers()
     with ExitStack() as stack:
         postgres = stack.enter_context(LocalPostgres(folder / "postgres", durable=True))
-        temporal = LocalTemporal(folder / "temporal", ui=False, dynamic_config=FAST_DYNAMIC_CONFIG).start()
+        temporal = _temporal(folder).start()
         stack.callback(temporal.stop, kill=True)
         stand_in = stack.enter_context(StandInProvider(responder=provider.respond, keep_requests=False))
         stripe = stack.enter_context(StandInStripe())
@@ -59,11 +77,17 @@ async def run(options: Options, folder: Path) -> Evidence:
         env = {"STEPMETER_DATABASE_URL": postgres.url, "STEPMETER_ENCRYPTION_KEYS": generate_key()}
         env |= stand_in.env | {"STRIPE_WEBHOOK_SECRET": billing.WEBHOOK_SECRET}
         application, log = "chaos.application:application", folder / "workers.log"
-        old = Recipe(temporal.address, TASK_QUEUE, env, plan.OLD_SETTINGS, application, log, options.previous)
+        seconds = 3 if options.spacing < 5 else 15
+        pace = {"sweep_interval_seconds": seconds, "commit_after_seconds": 4}
+        old = Recipe(
+            temporal.address, TASK_QUEUE, env, plan.OLD_SETTINGS | pace, application, log, options.previous
+        )
         new = replace(
             old,
             env=env | {"STRIPE_API_KEY": stripe.api_key},
-            settings=plan.SETTINGS | {"stripe": {"base_url": stripe.url, "reconcile_interval_seconds": 0}},
+            settings=plan.SETTINGS
+            | pace
+            | {"stripe": {"base_url": stripe.url, "reconcile_interval_seconds": 0}},
             source=None,
         )
         first, ledger = old if options.previous else new, Ledger(postgres.url)
@@ -109,7 +133,7 @@ class _Run:
     async def through(self) -> Evidence:
         options, traffic = self.options, self.traffic
         calm_steps, last_step = min(round(options.steps * _CALM_SHARE), _MOST_CALM_STEPS), float("inf")
-        starts = plan.starts(options.seed, lambda: self.upgrade.stage)
+        starts = plan.starts(options.seed, options.batch, lambda: self.upgrade.stage)
 
         def has_had_enough() -> bool:
             # The first workflows after the upgrade are one of each rare kind.
@@ -174,7 +198,8 @@ class _Run:
             await asyncio.sleep(_REPORT_SECONDS)
             steps, problems = self._progress(), len(self._findings) + len(self.traffic.histories.problems)
             print(
-                f"{time.monotonic() - began:5.0f} s {steps:8,} steps {(steps - before) / _REPORT_SECONDS:4.0f}/s",
+                f"{time.monotonic() - began:5.0f} s {steps:8,} steps",
+                f"{(steps - before) / _REPORT_SECONDS:4.0f}/s",
                 f"{len(self.faults.log):4} faults {problems:3} problems so far, {self.upgrade.stage!s}",
                 file=sys.stderr,
             )

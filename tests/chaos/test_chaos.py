@@ -1,13 +1,16 @@
 """Short runs of `make chaos`."""
 
 import json
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from chaos.plan import KINDS
+from chaos.plan import KINDS, Stage
+from chaos.releases import Unavailable, unpack_previous
 
 pytestmark = pytest.mark.timeout(480)
 
@@ -20,17 +23,26 @@ def chaos(*options):
         text=True,
     )
     assert done.stdout, done.stderr
+    if "--break-idempotence" in options:
+        shutil.rmtree(re.findall("Logs: (.+)", done.stderr)[0])
     report = json.loads(done.stdout)
     return done.returncode, report["figures"], {name: why for name, why in report["checks"].items() if why}
 
 
-def test_the_promise_holds_under_every_fault():
-    code, figures, failed = chaos("--seed=1", "--steps=150")
+@pytest.fixture(scope="module")
+def short_run():
+    return chaos("--seed=1", "--steps=150", "--at-once=12")
+
+
+def test_the_promise_holds_under_every_fault(short_run):
+    code, figures, failed = short_run
 
     assert (failed, code) == ({}, 0)
     assert figures["steps"]["reached the provider"] >= 150
     assert figures["steps"]["delivered"] > 0
-    assert set(figures["kinds"]) >= set(KINDS)
+    assert set(figures["kinds"]) >= {*KINDS, "waiting", "turn"}
+    assert figures["runs"]["waits for credits"] > 0
+    assert set(figures["Stripe"]) >= {"top-ups paid", "overage invoices paid", "times that all keys expired"}
     assert set(figures["faults"]) == {
         "worker SIGKILL",
         "worker SIGTERM",
@@ -40,8 +52,18 @@ def test_the_promise_holds_under_every_fault():
     }
 
 
+def test_the_run_begins_on_the_last_release(short_run, tmp_path):
+    try:
+        unpack_previous(tmp_path)
+    except Unavailable as error:
+        pytest.skip(str(error))
+
+    stages = set(short_run[1]["steps by stage of the upgrade"])
+    assert stages >= {str(stage) for stage in Stage if stage != Stage.OLD_SETTINGS}
+
+
 def test_the_check_fails_when_the_journal_is_not_idempotent():
-    code, _, failed = chaos("--seed=1", "--steps=50", "--break-idempotence")
+    code, _, failed = chaos("--seed=1", "--steps=50", "--no-upgrade", "--break-idempotence")
 
     assert code == 1
     assert "no step charged twice" in failed

@@ -8,23 +8,25 @@ from chaos.faults import Fault
 from chaos.histories import Histories
 from chaos.judge import Evidence, judge
 from chaos.ledger import Billed
-from chaos.plan import OWN_KEY, STRICT_LIMIT, USER_BUDGET, Start
+from chaos.payments import Charge, Payments
+from chaos.plan import OVERAGE_CENTS, OWN_KEY, STRICT_LIMIT, TOP_UP_CENTS, USER_BUDGET, Stage, Start
 from chaos.provider import Call
 from chaos.workflows import GPT, Job, Step
 
-ANSWER = Call("s0", 0, "gpt-6-luna", "sk-a", "answer", began=10, ended=12, answered=True)
+ANSWER = Call("w0s0", 0, "gpt-6-luna", "sk-a", "answer", began=10, ended=12, answered=True)
 STALL = replace(ANSWER, conduct="stall", answered=False, sent_text=True)
-CHARGE = Billed("s0", "strict-0", "ann", calls=1, credits=1)
+CHARGE = Billed("w0s0", "strict-0", "ann", calls=1, credits=1)
 
 
-def failed_checks(call, billed, histories, faults=()):
-    start = Start("w0", Job("strict-0", [Step("s0", "regular", GPT)]), "ann", None, None)
-    evidence = Evidence([start], {"s0": [call]}, histories, billed, list(faults))
+def failed_checks(call, billed, histories, faults=(), stage=Stage.UPGRADED):
+    start = Start("w0", Job("strict-0", [Step("w0s0", "regular", GPT)]), "ann", None, None, stage)
+    evidence = Evidence([start], {"w0s0": [call]}, histories, billed, list(faults))
     return [check for check, failures in judge(evidence).items() if failures]
 
 
-DELIVERED = Histories(delivered={"s0": {0}})
-GIVEN_UP = Histories(given_up={"s0": 11})
+DELIVERED = Histories(delivered={"w0s0": {0}})
+GIVEN_UP = Histories(given_up={"w0s0": 11})
+UNDELIVERED = "every charge delivered, or given up by its caller"
 
 
 @pytest.mark.parametrize(
@@ -38,10 +40,14 @@ GIVEN_UP = Histories(given_up={"s0": 11})
         (ANSWER, [replace(CHARGE, user="bob")], DELIVERED, "the right price and payer"),
         (replace(ANSWER, key=OWN_KEY), [CHARGE], DELIVERED, "the right price and payer"),
         (replace(ANSWER, answered=False), [CHARGE], GIVEN_UP, "no unanswered step charged"),
+        (ANSWER, [CHARGE], Histories(), UNDELIVERED),
+        (ANSWER, [CHARGE], Histories(ended={"w0c", "w1"}), UNDELIVERED),
+        (ANSWER, [CHARGE], Histories(ended={"w0"}), None),
+        (ANSWER, [CHARGE], GIVEN_UP, None),
         (STALL, [CHARGE], GIVEN_UP, None),
         (STALL, [], GIVEN_UP, "no delivered answer uncharged"),
-        (STALL, [CHARGE], Histories(), "no unanswered step charged"),
-        (STALL, [CHARGE], replace(GIVEN_UP, delivered={"s0": {0}}), "no unanswered step charged"),
+        (STALL, [CHARGE], Histories(ended={"w0"}), "no unanswered step charged"),
+        (STALL, [CHARGE], replace(GIVEN_UP, delivered={"w0s0": {0}}), "no unanswered step charged"),
     ],
 )
 def test_a_step_is_judged_by_its_calls_and_its_history(call, billed, histories, failed):
@@ -78,3 +84,45 @@ def test_one_credit_past_a_strict_limit_fails(whose, limit, users, budget):
     assert failures(limit) == []
     [failure] = failures(limit + 1)
     assert failure.startswith(f"The {whose} ")
+
+
+@pytest.mark.parametrize("stage", Stage)
+def test_only_the_last_release_may_leave_a_living_run_without_its_answer(stage):
+    has_old_workers = stage in (Stage.OLD_SCHEMA, Stage.OLD_WORKERS, Stage.SIDE_BY_SIDE)
+    assert failed_checks(ANSWER, [CHARGE], Histories(), stage=stage) == [UNDELIVERED] * (not has_old_workers)
+
+
+def test_one_credit_past_a_waiting_organizations_grant_fails():
+    start = Start("w0", Job("waiting-0", [Step("w0s0", "waiting", GPT)]), "ann", None, None)
+    verdict = judge(Evidence([start], {}, Histories(), [replace(CHARGE, credits=2)]))
+    assert len(verdict["no strict limit passed"]) == 1
+
+
+INVOICE = Charge("overage", "overage invoice", "a", 2 * OVERAGE_CENTS)
+TOP_UP = Charge("buyer", "top-up", "b", TOP_UP_CENTS)
+SECOND_TOP_UP = replace(TOP_UP, payment="c")
+PAID = Payments([INVOICE, TOP_UP], overage_credits=2, spent={"buyer": 11}, granted={"buyer": 20})
+TWO_TOP_UPS = replace(PAID, charges=[INVOICE, TOP_UP, SECOND_TOP_UP], granted={"buyer": 40})
+
+
+@pytest.mark.parametrize(
+    ("payments", "failed"),
+    [
+        (PAID, None),
+        (replace(PAID, charges=[INVOICE, INVOICE, TOP_UP], overage_credits=4), "no payment happened twice"),
+        (
+            replace(PAID, charges=[INVOICE, replace(INVOICE, payment="c"), TOP_UP]),
+            "no payment happened twice",
+        ),
+        (replace(PAID, granted={"buyer": 40}), "no payment happened twice"),
+        # With 1 + 20 - 11 credits left, the threshold of 10 is not crossed.
+        (TWO_TOP_UPS, "no payment happened twice"),
+        (replace(TWO_TOP_UPS, spent={"buyer": 12}), None),
+        (replace(PAID, overage_credits=3), "no payment missed"),
+        (replace(PAID, granted={}), "no payment missed"),
+        (replace(PAID, left_open=1), "no payment missed"),
+    ],
+)
+def test_payments_are_judged_by_stripes_books(payments, failed):
+    verdict = judge(Evidence([], {}, Histories(), [], payments=payments))
+    assert [check for check, failures in verdict.items() if failures] == ([failed] if failed else [])

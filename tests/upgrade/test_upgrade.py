@@ -1,0 +1,96 @@
+"""The first release's data under this one, and its workers on this schema."""
+
+import uuid
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+import pytest
+
+from chaos.processes import Recipe, WorkerProcess, run_script
+from chaos.releases import Unavailable, unpack_previous
+from stepmeter import ConfigurationError
+from stepmeter.db import schema
+from tests.runner import Runner, until
+from tests.upgrade import program
+from tests.upgrade.program import Ask
+
+pytestmark = pytest.mark.stepmeter(**program.SETTINGS)
+
+
+@pytest.fixture
+async def old(books, stepmeter_env, stepmeter_settings, stepmeter_temporal, tmp_path):
+    """The first release, which has made the test's database anew and filled it."""
+    try:
+        source = unpack_previous(tmp_path)
+    except Unavailable as error:
+        pytest.skip(str(error))
+    books.sql("DROP SCHEMA stepmeter CASCADE")
+    queue, settings = (
+        f"test-{uuid.uuid4().hex}",
+        program.SETTINGS | {"task_queue": stepmeter_settings.task_queue},
+    )
+    application, log = f"{program.__name__}:application", tmp_path / "log"
+    recipe = Recipe(stepmeter_temporal.address, queue, stepmeter_env, settings, application, log, source)
+    await run_script(recipe, f"{program.__name__}:fill")
+    return recipe
+
+
+@asynccontextmanager
+async def working(recipe, client):
+    worker = WorkerProcess(recipe)
+    try:
+        await worker.ready()
+        yield Runner(client, recipe.task_queue)
+    finally:
+        worker.kill()
+
+
+def part_of(new, old):
+    """`new` without the fields that `old` lacks, since records may gain some."""
+    if isinstance(old, dict):
+        return {name: part_of(new[name], value) for name, value in old.items()}
+    return [part_of(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
+
+
+async def test_its_database_opens_whole(old, meter, metered_client, books, stand_in):
+    async with working(old, metered_client) as runner:
+        await runner.run(Ask, "tiny", 1, False)
+        lingering = await runner.start(Ask, "acme", 2, True)
+        await until(lambda: books.counters()[1] == 2)
+    await lingering.terminate()
+    before = await run_script(old, f"{program.__name__}:read")
+    with pytest.raises(ConfigurationError, match="revision 0002"):
+        await schema.check(meter._store.database)
+
+    await meter.migrate()
+
+    assert part_of(await program.read(meter), before) == before
+    status = await meter.quota("acme").status()
+    assert (status.used, status.pending, status.extra_remaining, before["audit"]) == (1012, 2, 38, [])
+    await program.track(meter)
+    assert (await meter.sweep(metered_client)).committed_steps == 2
+    async with working(replace(old, source=None), metered_client) as runner:
+        assert await runner.run(Ask, "tiny", 5, False) == 2
+        await runner.run(Ask, "keyed", 1, False)
+    assert stand_in.requests[-1].key == program.OWN_KEY
+    assert (sum(books.counters()), await meter.audit()) == (1012 + 3, [])
+
+
+async def test_its_worker_guards_tracks_commits_and_sweeps_on_the_new_schema(
+    old, meter, metered_client, books, stand_in
+):
+    await meter.migrate()
+
+    async with working(old, metered_client) as runner:
+        assert await runner.run(Ask, "tiny", 2, False) == 2
+        assert books.counters() == (1010 + 2, 0)
+        assert await runner.run(Ask, "tiny", 5, False) == 1
+        lingering = await runner.start(Ask, "acme", 2, True)
+        await until(lambda: books.counters() == (1010 + 3, 2))
+    await lingering.terminate()
+    report = await run_script(old, f"{program.__name__}:sweep", old.address)
+
+    assert (report["committed_steps"], books.counters(), len(stand_in.requests)) == (2, (1010 + 5, 0), 5)
+    assert (books.holds(), await meter.audit()) == ([], [])
+    seen = await run_script(old, f"{program.__name__}:read")
+    assert part_of(await program.read(meter), seen) == seen
