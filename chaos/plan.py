@@ -53,7 +53,6 @@ PLANS = {"roomy": "roomy", "small": "small", "own-keys": "free"} | dict.fromkeys
 OLD_KINDS = {"regular": 6, "local": 8, "stream": 5, "embedding": 2, "metered": 2, "metered-local": 2}
 OLD_KINDS |= {"fallback": 1, "one-attempt": 1, "impatient": 1}
 KINDS = OLD_KINDS | {"sdk": 3, "sdk-local": 2}
-_BATCH = {"local": 14, "sdk-local": 2, "metered-local": 2, "regular": 1, "embedding": 1}
 _WORKFLOWS_PER_STRICT_ORGANIZATION = 8
 _WORKFLOWS_PER_BUYER = 5000
 """One organization may buy only 1,000 top-ups a month."""
@@ -117,14 +116,17 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage]) -> Iterato
         upgraded += stage == Stage.UPGRADED
         if stage == Stage.UPGRADED and turn in (0, 1):
             organization = ["overage", f"top-up-{number // _WORKFLOWS_PER_BUYER}"][turn]
-        if turn == 2 and stage > Stage.OLD_SCHEMA:
+        if stage == Stage.UPGRADED and upgraded == 1:
+            job = Job(organization, _steps(chance, name, list(KINDS)), lanes=len(KINDS))
+        elif turn == 2 and stage > Stage.OLD_SCHEMA:
             job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
         elif turn == 3:
             job = Job("roomy", _steps(chance, name, ["turn"] * 8))
-        elif batch and turn % 4 == 1 and turn > 1:
-            unstreamed = {kind: _BATCH[kind] for kind in kinds if kind in _BATCH}
-            chosen = chance.choices(list(unstreamed), list(unstreamed.values()), k=batch)
-            job = Job(chance.choice(["roomy"] * 5 + ["own-keys"]), _steps(chance, name, chosen), at_once=True)
+        elif batch and turn in (4, 8, 12, 16):
+            # These cost Temporal little, so they are what makes a long run quick.
+            kind = "sdk-agent" if stage == Stage.UPGRADED and turn != 16 else "local"
+            payer = chance.choice(["roomy"] * 5 + ["own-keys"])
+            job = Job(payer, _steps(chance, name, [kind] * batch), lanes=5)
         else:
             job = _job(chance, organization, name, kinds)
             if chance.random() < 0.2:
@@ -132,13 +134,13 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage]) -> Iterato
             if chance.random() < 0.2:
                 job.sequel = _job(chance, organization, f"{name}n", kinds)
         budget = WORKFLOW_BUDGET if job.organization == strict and chance.random() < 0.3 else None
-        ending = _ending(chance, job) if chance.random() < 0.25 else None
+        ending = _ending(chance, job) if chance.random() < 0.25 and not 0 < upgraded <= 5 else None
         yield Start(name, job, chance.choice(["ann", "bob", "cyd"]), budget, ending, stage)
 
 
 def _job(chance: random.Random, organization: str, name: str, weights: dict[str, int]) -> Job:
     kinds = chance.choices(list(weights), list(weights.values()), k=chance.randint(2, 10))
-    return Job(organization, _steps(chance, name, kinds), at_once=chance.random() < 0.4)
+    return Job(organization, _steps(chance, name, kinds), lanes=len(kinds) if chance.random() < 0.4 else 1)
 
 
 def _steps(chance: random.Random, name: str, kinds: list[str]) -> list[Step]:

@@ -138,7 +138,7 @@ class _Run:
         def has_had_enough() -> bool:
             # The first workflows after the upgrade are one of each rare kind.
             return self._progress() >= last_step and all(
-                s.stage == Stage.UPGRADED for s in traffic.started[-4:]
+                s.stage == Stage.UPGRADED for s in traffic.started[-5:]
             )
 
         async with asyncio.TaskGroup() as tasks:

@@ -15,7 +15,8 @@ from chaos.processes import Recipe
 from chaos.workers import Workers
 
 _SHARES = {Stage.OLD_SCHEMA: 0.04, Stage.OLD_WORKERS: 0.04, Stage.SIDE_BY_SIDE: 0.12}
-"""Of the run's steps."""
+"""Of the run's steps, up to `_MOST_STEPS`."""
+_MOST_STEPS = 40_000
 
 
 class Upgrade:
@@ -28,7 +29,7 @@ class Upgrade:
         """`started` counts the steps of the workflows that have been started."""
 
         async def stay(stage: Stage) -> None:
-            self.stage, enough = stage, started() + steps * _SHARES[stage]
+            self.stage, enough = stage, started() + min(steps, _MOST_STEPS) * _SHARES[stage]
             while started() <= enough:
                 await asyncio.sleep(0.1)
 

@@ -16,8 +16,10 @@ EMBEDDER = "openai:text-embedding-3-small"
 BROKEN_MODEL = "openai:always-down"
 OWN_ACTIVITY = "paint"
 SDK_ACTIVITY = "ask_sdk"
+AGENT_ACTIVITY = "run_agent"
 STEP_SECONDS = 3
 
+_CALLS_PER_AGENT = 10
 _PAUSES = (timedelta(milliseconds=200), 2.0, timedelta(seconds=2))
 # Long enough that a turn is sent as an edit of the one before.
 _BRIEFING = "".join(f"Rule {number}: answer briefly. " for number in range(150))
@@ -36,7 +38,8 @@ class Job:
 
     organization: str
     steps: list[Step]
-    at_once: bool = False
+    lanes: int = 1
+    """So many steps run at once."""
     child: Optional["Job"] = None
     sequel: Optional["Job"] = None
 
@@ -48,11 +51,9 @@ class Work:
 
     @workflow.run
     async def run(self, job: Job) -> None:
-        if job.at_once:
-            await asyncio.gather(*(self._attempt(job.organization, step) for step in job.steps))
-        else:
-            for step in job.steps:
-                await self._attempt(job.organization, step)
+        await asyncio.gather(
+            *(self._lane(job.organization, job.steps[n :: job.lanes]) for n in range(job.lanes))
+        )
         if job.child:
             info = workflow.info()
             await workflow.execute_child_workflow(
@@ -60,6 +61,20 @@ class Work:
             )
         if job.sequel:
             workflow.continue_as_new(job.sequel)
+
+    async def _lane(self, organization: str, steps: list[Step]) -> None:
+        calls = [step for step in steps if step.kind == "sdk-agent"]
+        for first in range(0, len(calls), _CALLS_PER_AGENT):
+            await workflow.execute_activity(
+                AGENT_ACTIVITY,
+                args=[calls[first : first + _CALLS_PER_AGENT], organization],
+                start_to_close_timeout=timedelta(minutes=2),
+                heartbeat_timeout=timedelta(seconds=3 * STEP_SECONDS),
+                retry_policy=RetryPolicy(*_PAUSES),
+            )
+        for step in steps:
+            if step.kind != "sdk-agent":
+                await self._attempt(organization, step)
 
     async def _attempt(self, organization: str, step: Step) -> None:
         try:

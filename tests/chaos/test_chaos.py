@@ -31,7 +31,7 @@ def chaos(*options):
 
 @pytest.fixture(scope="module")
 def short_run():
-    return chaos("--seed=1", "--steps=150", "--at-once=12")
+    return chaos("--seed=1", "--steps=150", "--at-once=12", "--batch=10")
 
 
 def test_the_promise_holds_under_every_fault(short_run):
@@ -40,7 +40,7 @@ def test_the_promise_holds_under_every_fault(short_run):
     assert (failed, code) == ({}, 0)
     assert figures["steps"]["reached the provider"] >= 150
     assert figures["steps"]["delivered"] > 0
-    assert set(figures["kinds"]) >= {*KINDS, "waiting", "turn"}
+    assert set(figures["kinds"]) >= {*KINDS, "waiting", "turn", "sdk-agent"}
     assert figures["runs"]["waits for credits"] > 0
     assert set(figures["Stripe"]) >= {"top-ups paid", "overage invoices paid", "times that all keys expired"}
     assert set(figures["faults"]) == {

@@ -35,7 +35,7 @@ def application(settings):
 
 async def fill(meter):
     await meter.migrate()
-    await meter.organizations.create("acme", plan="starter", name="Acme", stripe_customer_id="cus_acme")
+    await meter.organizations.create("acme", plan="starter", stripe_customer_id="cus_acme")
     await meter.organizations.create("tiny", plan="tiny")
     await meter.organizations.create("keyed")
     await meter.credentials("keyed").set_key("openai", OWN_KEY)
