@@ -79,7 +79,7 @@ class Schema(SdkCalls):
     commit_after_seconds: Seconds = 600
     journal_retention_days: Annotated[int, Field(ge=1, le=36_500), BeforeValidator(not_bool)] = 30
     hold_seconds: Annotated[Seconds, Field(ge=1)] = 120
-    wait_poll_seconds: Seconds = 10
+    wait_poll_seconds: Seconds = 600
     database_pool_size: Annotated[int, Field(ge=1, le=1000), BeforeValidator(not_bool)] = 10
     database_timeout_seconds: Seconds = 10
     plans: dict[Name, Plan] = Field(default={}, validate_default=True)
