@@ -5,6 +5,8 @@ import inspect
 import uuid
 
 import pytest
+from temporalio.api.common.v1 import WorkflowExecution
+from temporalio.api.workflowservice.v1 import ResetWorkflowExecutionRequest
 from temporalio.client import WorkflowFailureError
 
 from stepmeter import StepmeterError
@@ -47,3 +49,18 @@ async def events(handle, kind):
     """A run's history events of one kind, such as "activity_task_scheduled"."""
     history = await handle.fetch_history()
     return [event for event in history.events if event.WhichOneof("attributes") == f"{kind}_event_attributes"]
+
+
+async def reset(runner, handle, after_answers):
+    task = (await events(handle, "workflow_task_completed"))[after_answers]
+    reply = await runner.client.workflow_service.reset_workflow_execution(
+        ResetWorkflowExecutionRequest(
+            namespace="default",
+            workflow_execution=WorkflowExecution(
+                workflow_id=handle.id, run_id=handle.run_id or handle.result_run_id
+            ),
+            workflow_task_finish_event_id=task.event_id,
+            request_id=str(uuid.uuid4()),
+        )
+    )
+    return runner.client.get_workflow_handle(handle.id, run_id=reply.run_id)

@@ -11,14 +11,9 @@ from weakref import WeakKeyDictionary
 
 from stepmeter.core import checks
 from stepmeter.core.checks import split_model
-from stepmeter.core.errors import InvalidRequest
 
 ActivityT = TypeVar("ActivityT", bound=Callable[..., Any])
 
-COMPLETES_LATER = (
-    "A `@metered` activity cannot call `raise_complete_async`: its result would pass no worker, and so not "
-    "be charged. Take `@metered` off, and call `meter.usage.track_usage` where the activity is completed."
-)
 _MARK = "__stepmeter_metering"
 _DEFINITION = "__temporal_activity_definition"  # The SDK has no public way to read an activity's name.
 
@@ -74,8 +69,6 @@ def metered(
         plain = getattr(function, "__func__", function)
         if not callable(plain):
             raise TypeError('@metered goes on an activity and takes keywords: @metered(model="acme:paint").')
-        if "raise_complete_async" in getattr(getattr(plain, "__code__", None), "co_names", ()):
-            raise InvalidRequest(COMPLETES_LATER)
         setattr(plain, _MARK, metering)
         with _naming:
             _unnamed[plain] = plain is function

@@ -29,6 +29,8 @@ OUTCOME_METADATA = "stepmeter-outcome"
 SEARCH_ATTRIBUTE = "StepmeterOrganization"
 UNKNOWN_BASE = "StepmeterUnknownBase"
 """The type of the failure by which an activity asks for a whole request in place of an `Edit`."""
+NEVER_ADMITTED = {"never_admitted": True}
+"""The facts of a `DatabaseUnavailable` that has met every attempt of an activity at the guard."""
 
 STREAM_TOPIC = "stepmeter"
 # Private in `workflow_streams`, whose public side neither finds a user's stream nor reads a run's last items.

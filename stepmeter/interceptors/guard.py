@@ -9,13 +9,19 @@ from temporalio import activity, worker
 from stepmeter.activities.context import current_admission, heartbeating
 from stepmeter.activities.requests import Requests
 from stepmeter.core import wire
-from stepmeter.core.errors import InvalidRequest, ProviderError
-from stepmeter.core.metered import COMPLETES_LATER, metering_of
+from stepmeter.core.errors import DatabaseUnavailable, ProviderError
+from stepmeter.core.metered import metering_of
 from stepmeter.interceptors.delivery import deliver
 from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.step import Charge, Request
 
 _SOON = timedelta(milliseconds=10)
+_MOST_TURNED_AWAY = 10_000
+_turned_away: dict[tuple[str | None, str], int] = {}
+_COMPLETES_LATER = (
+    "This `@metered` activity was guarded but not charged, as its result will pass no worker. Call "
+    "`meter.usage.track_usage` where it is completed."
+)
 
 
 @dataclass
@@ -41,7 +47,12 @@ class GuardInterceptor(worker.ActivityInboundInterceptor):
         return deliver(charge, step, storage, is_searchable=self.is_searchable)
 
     async def _charge(self, request: Request, input: worker.ExecuteActivityInput) -> Charge:
-        admission = await self.guard.admit(request)
+        try:
+            admission = await self.guard.admit(request)
+        except DatabaseUnavailable as error:
+            if error.non_retryable or not _has_never_been_admitted():
+                raise
+            raise DatabaseUnavailable(error.message, wire.NEVER_ADMITTED, retryable=True) from None
         if isinstance(admission, Charge):
             return admission
         current_admission.set(admission)
@@ -56,5 +67,18 @@ class GuardInterceptor(worker.ActivityInboundInterceptor):
                 ) from None
             # The SDK does not export the class.
             if type(error).__name__ == "_CompleteAsyncError":
-                raise InvalidRequest(COMPLETES_LATER) from None
+                activity.logger.warning(_COMPLETES_LATER)
             raise
+
+
+def _has_never_been_admitted() -> bool:
+    """Notes an attempt that found no database. True if this process has seen all earlier ones do the same."""
+    info = activity.info()
+    name = (info.workflow_run_id, info.activity_id)
+    # A local activity starts at attempt 1 again when its workflow task is retried.
+    if info.is_local or _turned_away.pop(name, 0) != info.attempt - 1:
+        return False
+    if len(_turned_away) >= _MOST_TURNED_AWAY:
+        _turned_away.clear()
+    _turned_away[name] = info.attempt
+    return True

@@ -19,7 +19,7 @@ from stepmeter.core.wire import Step
 from stepmeter.workflows.launch import fair_priority
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.settlement import cause_of, kept_outcome, settle
+from stepmeter.workflows.settlement import cause_of, kept_outcome, may_hide_a_charge, settle
 
 InputT = TypeVar("InputT", StartActivityInput, StartLocalActivityInput)
 
@@ -49,10 +49,13 @@ def start_metered(
             payload = (await handle).payload
         except FailureError as error:
             cause = cause_of(error)
-            if typed := StepmeterError.find(cause):
-                raise typed from None
+            typed = StepmeterError.find(cause)
             is_lost = isinstance(cause, TimeoutError) or getattr(cause, "type", None) == "WorkerShutdown"
-            if not (is_lost and (outcome := await kept_outcome(run, step, error))):
+            if is_lost or may_hide_a_charge(typed):
+                outcome = await kept_outcome(run, step, error)
+            if typed and not outcome:
+                raise typed from None
+            if not outcome:
                 raise
         finally:
             if local:

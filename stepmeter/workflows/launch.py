@@ -15,7 +15,7 @@ from stepmeter.core.text import digest, escape_markdown, quoted, shorten
 from stepmeter.core.wire import Outcome, Payer, Step
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.settlement import cause_of, kept_outcome
+from stepmeter.workflows.settlement import cause_of, kept_outcome, may_hide_a_charge
 
 _MAX_FAIRNESS_KEY_BYTES = 64
 _STORED_FROM_BYTES = 256 * 1024
@@ -29,12 +29,12 @@ async def launch(run: Run, activity: str, step: Step, execution: Execution) -> O
         cause, model = cause_of(error), step["models"][0]
         if isinstance(cause, CancelledError):
             raise asyncio.CancelledError from None
-        if typed := StepmeterError.find(cause):
-            raise typed from None
-        # After a timeout, a fallback finds the kept answer by itself.
-        falls_back = isinstance(cause, TimeoutError) and len(step["models"]) > 1
-        if not (falls_back or is_unread_edit(step, error)) and (kept := await kept_outcome(run, step, error)):
+        typed = StepmeterError.find(cause)
+        is_lost = may_hide_a_charge(typed) if typed else not is_unread_edit(step, error)
+        if is_lost and (kept := await kept_outcome(run, step, error)):
             return kept
+        if typed:
+            raise typed from None
         if not isinstance(cause, TimeoutError):
             raise
         which = f"{cause.type.name.lower()}_timeout" if cause.type else "timeout"

@@ -10,7 +10,7 @@ from temporalio.common import RawValue, RetryPolicy
 from temporalio.exceptions import ActivityError, CancelledError, FailureError, TimeoutError, TimeoutType
 
 from stepmeter.core import wire
-from stepmeter.core.errors import StepmeterError
+from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.core.wire import Outcome
 from stepmeter.workflows.run import Run
 from stepmeter.workflows.versions import patched
@@ -39,6 +39,11 @@ async def settle(run: Run, outcome: Outcome, *, local: bool, task_queue: str | N
         outcome["answer"] = json.loads("".join(parts))
 
 
+def may_hide_a_charge(error: StepmeterError | None) -> bool:
+    """Without the database, an attempt cannot tell whether an earlier one was charged."""
+    return isinstance(error, DatabaseUnavailable) and wire.NEVER_ADMITTED not in error.details
+
+
 async def kept_outcome(run: Run, step: wire.Step, error: FailureError) -> Outcome | None:
     """The answer of a last attempt that was charged, and whose worker then failed to report it."""
     cause = cause_of(error)
@@ -53,6 +58,7 @@ async def kept_outcome(run: Run, step: wire.Step, error: FailureError) -> Outcom
             wire.pack({"id": step["id"], "key": step.get("key"), "payer": step["payer"], "room": room}),
             result_type=RawValue,
             schedule_to_close_timeout=_TIMEOUT,
+            retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=2)),
             summary="Look for an answer that was charged",
         )
     except FailureError as failure:

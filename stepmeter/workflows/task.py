@@ -82,7 +82,8 @@ class WorkflowTask:
         return room
 
     def use_room(self, promised: int, result_bytes: int) -> None:
-        self.notice()
+        if workflow.in_workflow():  # The garbage collector also ends steps.
+            self.notice()
         self._promised_bytes -= promised
         self._bytes += result_bytes
 

@@ -2,22 +2,19 @@
 
 import asyncio
 import threading
-import uuid
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from temporalio import workflow
-from temporalio.api.common.v1 import WorkflowExecution
-from temporalio.api.workflowservice.v1 import ResetWorkflowExecutionRequest
 from temporalio.client import WorkflowExecutionStatus, WorkflowFailureError
 from temporalio.exceptions import ApplicationError
 from temporalio.service import RPCError
 
-from stepmeter import bill_to, llm_step, run_usage
+from stepmeter import Usage, bill_to, llm_step, run_usage
 from stepmeter.db import steps
 from stepmeter.testing import Answer
 from tests.jobs import GPT, Ask, AskThenWait, Job, ask
-from tests.runner import events, until
+from tests.runner import events, reset, until
 
 
 @workflow.defn
@@ -122,19 +119,6 @@ async def test_the_sweep_commits_a_long_runs_older_steps_and_prunes_old_entries(
     await handle.signal(AskThenWait.finish)
     await handle.result()
     assert (books.counters(), len(books.rows()), await meter.audit()) == ((2, 0), 1, [])
-
-
-async def reset(runner, handle, after_answers):
-    task = (await events(handle, "workflow_task_completed"))[after_answers]
-    reply = await runner.client.workflow_service.reset_workflow_execution(
-        ResetWorkflowExecutionRequest(
-            namespace="default",
-            workflow_execution=WorkflowExecution(workflow_id=handle.id, run_id=handle.result_run_id),
-            workflow_task_finish_event_id=task.event_id,
-            request_id=str(uuid.uuid4()),
-        )
-    )
-    return runner.client.get_workflow_handle(handle.id, run_id=reply.run_id)
 
 
 async def test_a_run_that_is_reset_after_timing_out_has_time_for_its_steps_again(runner, stand_in):
@@ -272,3 +256,14 @@ async def test_a_run_goes_on_after_its_bug_is_fixed(serve, stand_in, books, monk
     await handle.result()
 
     assert (len(stand_in.requests), books.counters()) == (2, (2, 0))
+
+
+async def test_a_closed_runs_history_shows_its_credits_without_a_worker(runner, stand_in):
+    stand_in.responder = lambda request: Answer("Hi", usage=Usage(1000, 200))
+    handle = await runner.start(Ask, Job(steps=2))
+    await handle.result()
+
+    [marker] = await events(handle, "marker_recorded")
+
+    [summary] = await runner.client.data_converter.decode([marker.user_metadata.summary])
+    assert summary == "AI usage: 2 steps, 2,400 tokens, 2 credits"

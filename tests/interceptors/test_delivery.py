@@ -1,0 +1,202 @@
+"""A step that is charged reaches its workflow, for as long as the run lives."""
+
+import asyncio
+import threading
+from datetime import timedelta
+
+import pytest
+from temporalio import activity, workflow
+from temporalio.common import RetryPolicy
+from temporalio.exceptions import ApplicationError
+from temporalio.worker import ActivityInboundInterceptor, Interceptor
+
+from stepmeter import StepmeterError, bill_to, embed_step, invoke, llm_step, metered
+from stepmeter.testing import Answer
+from tests.jobs import CLAUDE, GPT, Job, ask
+from tests.runner import events, reset, until
+
+pytestmark = pytest.mark.stepmeter(plans={"free": {"credits": 1000}})
+
+ONCE = RetryPolicy(maximum_attempts=1)
+
+
+@metered
+@activity.defn
+async def render(size: int) -> str:
+    return "x" * size
+
+
+@workflow.defn
+class Bulk:
+    @workflow.run
+    async def run(self, kind: str, count: int) -> int:
+        def step(n):
+            if kind == "embeddings":
+                return embed_step(
+                    [f"{n}.{m}" for m in range(7)], model="openai:text-embedding-3-small", local=True
+                )
+            if kind == "own results":
+                return workflow.execute_local_activity(
+                    render, 60_000, start_to_close_timeout=timedelta(minutes=1)
+                )
+            return llm_step(f"{n} " * 34_000, model=GPT, local=kind == "answers")
+
+        with bill_to("acme"):
+            numbers = range(10, 10 + count)
+            if kind in ("prompts", "answers"):
+                return len(await asyncio.gather(*map(step, numbers)))
+            return len([await step(n) for n in numbers])
+
+
+@pytest.mark.parametrize(
+    ("kind", "count"), [("embeddings", 80), ("prompts", 45), ("answers", 45), ("own results", 80)]
+)
+async def test_steps_never_overfill_a_workflow_task(serve, meter, stand_in, books, kind, count):
+    stand_in.responder = lambda request: request.prompt if kind == "answers" else "Yes"
+    runner = await serve(Bulk, activities=[render])
+
+    assert await runner.run(Bulk, kind, count, task_timeout=timedelta(minutes=2)) == count
+    assert sum(books.counters()) == count
+
+
+@pytest.mark.parametrize("is_swept", [False, True])
+async def test_a_repeated_invoke_that_had_timed_out_after_its_answer_is_charged_once(
+    runner, meter, stand_in, books, is_swept
+):
+    await invoke(runner.client, "Warm up", organization_id="acme", model=GPT)
+    options = {"organization_id": "acme", "model": GPT, "idempotency_key": "request-1"}
+    stand_in.script(Answer("First", gate=(gate := threading.Event())), "Second")
+    call = asyncio.create_task(invoke(runner.client, "Hi", execution_timeout=timedelta(seconds=4), **options))
+    await until(lambda: len(stand_in.requests) == 2)
+    with books.connection.transaction():
+        books.sql("LOCK stepmeter.journal")
+        gate.set()
+        with pytest.raises(StepmeterError, match="execution_timeout"):
+            await call
+    await until(lambda: len(books.journal()) == 2)
+    if is_swept:
+        await meter.sweep(runner.client)
+
+    result = await invoke(runner.client, "Hi", **options)
+
+    assert (result.text, result.credits) == ("Second" if is_swept else "First", 1)
+    assert sum(books.counters()) == 2
+
+
+class NeverReports(Interceptor):
+    """To Temporal, this is a worker that died just after its step was recorded."""
+
+    def __init__(self, how="silently"):
+        self.how = how
+
+    def intercept_activity(self, next):
+        how = self.how
+
+        class Inbound(ActivityInboundInterceptor):
+            async def execute_activity(self, input):
+                result = await next.execute_activity(input)
+                if activity.info().activity_type not in ("stepmeter.llm", "render"):
+                    return result
+                if how == "silently":
+                    await activity.wait_for_worker_shutdown()
+                raise ApplicationError("The worker is shutting down.", type="WorkerShutdown")
+
+        return Inbound(next)
+
+
+@workflow.defn
+class LastAttempt:
+    @workflow.run
+    async def run(self) -> list[int]:
+        once = {"retry_policy": ONCE, "start_to_close_timeout": timedelta(seconds=3)}
+        with bill_to("acme"):
+            *answers, own = await asyncio.gather(
+                llm_step("12", model=GPT, **once),
+                llm_step("13", model=GPT, local=True, **once),
+                llm_step("14", model=GPT, stream=True, **once),
+                llm_step("15", model=GPT, fallbacks=[CLAUDE], **once),
+                llm_step("100000", model=GPT, **once),
+                workflow.execute_activity(render, 16, **once),
+            )
+        return [*(len(each.text) for each in answers), len(own)]
+
+
+@pytest.mark.parametrize("how", ["silently", "with an error"])
+async def test_a_last_attempt_that_was_recorded_returns_its_kept_answer(serve, stand_in, books, how):
+    stand_in.responder = lambda request: "x" * int(request.prompt)
+    runner = await serve(LastAttempt, activities=[render], interceptors=[NeverReports(how)])
+
+    assert await runner.run(LastAttempt) == [12, 13, 14, 15, 100_000, 16]
+    assert (len(stand_in.requests), sum(books.counters())) == (5, 6)
+
+
+@workflow.defn
+class MeasureLong:
+    @workflow.run
+    async def run(self) -> int:
+        [result] = await ask(Job())
+        return len(result.text)
+
+
+async def test_a_run_that_is_reset_to_just_after_a_long_answer_gets_it_again(serve, stand_in, books):
+    stand_in.script("x" * 1_600_000)
+    runner = await serve(MeasureLong)
+    handle = await runner.start(MeasureLong)
+    await handle.result()
+
+    for after_answers in (1, 3):
+        handle = await reset(runner, handle, after_answers)
+        assert await handle.result() == 1_600_000
+
+    assert (len(stand_in.requests), books.counters()) == (1, (1, 0))
+
+
+@activity.defn
+async def dawdle(seconds: float) -> None:
+    await asyncio.sleep(seconds)
+
+
+@workflow.defn
+class SlowThenOn:
+    def __init__(self):
+        self.count, self.may_go = 0, False
+
+    @workflow.run
+    async def run(self, earlier: int | None) -> int:
+        if earlier is not None:
+            await workflow.wait_condition(lambda: self.may_go)
+            return earlier + self.count
+        await ask(Job())
+        await workflow.wait_condition(lambda: self.may_go)
+        await workflow.execute_local_activity(dawdle, 2.6, start_to_close_timeout=timedelta(minutes=1))
+        workflow.continue_as_new(self.count)
+
+    @workflow.signal
+    def add(self):
+        self.count += 1
+
+    @workflow.signal
+    def go(self):
+        self.may_go = True
+
+
+async def test_a_slow_commit_after_a_slow_local_activity_costs_no_signal(serve, meter, books):
+    runner = await serve(SlowThenOn, activities=[dawdle])
+    first = await runner.start(SlowThenOn, None, task_timeout=timedelta(seconds=4))
+    latest, acknowledged = runner.client.get_workflow_handle(first.id), 0
+    await until(lambda: events(first, "activity_task_completed"))
+
+    with books.connection.transaction():
+        books.sql("SELECT FROM stepmeter.organizations FOR UPDATE")
+        await first.signal(SlowThenOn.go)
+        for _ in range(10):
+            await asyncio.sleep(0.1)
+            await latest.signal(SlowThenOn.add)
+            acknowledged += 1
+        while (await latest.describe()).run_id == first.result_run_id:
+            await asyncio.sleep(0.05)
+    await latest.signal(SlowThenOn.go)
+
+    assert await latest.result() == acknowledged
+    await meter.sweep(runner.client)
+    assert books.counters() == (1, 0)
