@@ -1,15 +1,18 @@
 """One-off calls from web handlers."""
 
 import asyncio
+import json
 import threading
 from contextlib import aclosing
 from datetime import timedelta
 
 import pytest
 from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
 from temporalio.common import RetryPolicy
 
 from stepmeter import (
+    ConfigurationError,
     InvalidOutput,
     InvalidRequest,
     ProviderError,
@@ -19,10 +22,11 @@ from stepmeter import (
     invoke,
     stream_invoke,
 )
+from stepmeter.client import one_off
 from stepmeter.testing import Answer, Failure
 from tests.books import spend
 from tests.jobs import GPT
-from tests.runner import until
+from tests.runner import events, until
 
 ACME = {"organization_id": "acme", "model": GPT}
 
@@ -143,3 +147,54 @@ async def test_without_a_worker_the_call_times_out_and_says_why(client):
         await invoke(client, "Hi", execution_timeout=timedelta(seconds=0.5), **ACME)
     with pytest.raises(StepmeterError, match="worker"):
         await anext(stream_invoke(client, "Hi", execution_timeout=timedelta(seconds=0.5), **ACME))
+
+
+@pytest.mark.stepmeter(embedded_worker=False)
+async def test_a_call_that_no_worker_serves_is_ended_and_names_the_queue(client, meter, monkeypatch):
+    monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 0.1)
+
+    for call in (invoke, stream_invoke):
+        with pytest.raises(ConfigurationError, match=f"No worker.*{meter.settings.task_queue}"):
+            await call(client, "Hi", **ACME)
+
+
+async def test_a_slow_call_is_not_taken_for_one_without_a_worker(client, stand_in, monkeypatch):
+    await invoke(client, "Warm up", **ACME)
+    monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 0.01)
+    stand_in.script(Answer("Slow", delay=timedelta(seconds=0.3)))
+
+    assert (await invoke(client, "Hi", **ACME)).text == "Slow"
+
+
+async def test_an_awaited_stream_is_refused_before_it_begins_and_loses_no_event(client, meter, stand_in):
+    await spend(meter, 99)
+    stand_in.script("One two three")
+
+    stream = await stream_invoke(client, "Count", **ACME)
+
+    assert "".join([event.text async for event in stream]) == "One two three"
+    with pytest.raises(QuotaExceeded):
+        await stream_invoke(client, "Count", **ACME)
+
+
+async def test_a_result_as_json_has_its_text(client, stand_in):
+    stand_in.script("Hello")
+    result = await invoke(client, "Hi", **ACME)
+
+    [payload] = await client.data_converter.encode([result])
+
+    assert json.loads(payload.data)["text"] == to_jsonable_python(result)["text"] == "Hello"
+
+
+async def test_a_call_is_handed_straight_to_a_worker_in_its_own_process(client, meter):
+    for _ in range(2):
+        await invoke(client, "Hi", **ACME)
+
+    async def listed():
+        runs = [run async for run in client.list_workflows(f'TaskQueue="{meter.settings.task_queue}"')]
+        return len(runs) == 2 and max(runs, key=lambda run: run.start_time)
+
+    [started] = await events(
+        client.get_workflow_handle((await until(listed)).id), "workflow_execution_started"
+    )
+    assert started.workflow_execution_started_event_attributes.eager_execution_accepted

@@ -9,11 +9,13 @@ import uuid
 
 import pytest
 from temporalio.client import WorkflowFailureError
+from temporalio.exceptions import ApplicationError
 
 from stepmeter import Settings, bill_to, invoke, read_stream
 from stepmeter.testing import Answer, Failure
 from stepmeter.testing.http_server import HttpServer
 from stepmeter.testing.stripe import StandInStripe, deliver, subscription_event, thin_event
+from tests.activities.test_retries import AroundSteps
 from tests.books import spend
 from tests.replay import workflows
 from tests.replay.test_replay import FOLDER, replay
@@ -38,6 +40,8 @@ async def keep(name, handle):
                 if isinstance(attributes, dict) and "taskQueue" in attributes:
                     queue = attributes["taskQueue"]
                     attributes["taskQueue"] = {"name": queue.get("normalName", queue["name"])}
+                    if len(str(attributes.get("input"))) > 100_000:
+                        del attributes["input"]  # A replay does not read it.
         path.write_text('{"events": [\n' + ",\n".join(map(json.dumps, tidy["events"])) + "\n]}\n")
 
 
@@ -98,6 +102,25 @@ async def test_every_kind_of_step(runner, stand_in):
     await keep(
         "every-kind-of-step", runner.client.get_workflow_handle(handle.id, run_id=handle.result_run_id)
     )
+
+
+async def test_the_newer_kinds_of_step(serve, stand_in):
+    async def fail_some(call):
+        result = await call()
+        if stand_in.requests[-1].prompt == "Never reported":
+            raise ApplicationError("The worker died.")
+        return result
+
+    options = {"activities": [workflows.Sketch()], "interceptors": [AroundSteps(fail_some)]}
+    stand_in.responder = lambda request: "Yes"
+    handle = await (await serve(*workflows.ALL, **options)).start(workflows.NewerSteps)
+    await handle.result()
+
+    markers = str(await events(handle, "marker_recorded"))
+    assert [
+        name for name in ("lent-payer", "metered-", "kept-answer", "full-task") if name not in markers
+    ] == []
+    await keep("newer-steps", handle)
 
 
 async def test_waiting_and_the_alert_that_comes_with_it(runner, meter, books):

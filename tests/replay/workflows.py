@@ -43,4 +43,28 @@ class Patient:
             await llm_step("Wait", model=GPT, wait_for_credits=timedelta(seconds=seconds))
 
 
-ALL = [EveryKindOfStep, Patient]
+@activity.defn(name="sketch")
+class Sketch:
+    @metered
+    async def __call__(self) -> str:
+        return "A sketch"
+
+
+@workflow.defn
+class NewerSteps:
+    """Has no payer of its own."""
+
+    @workflow.run
+    async def run(self) -> None:
+        with bill_to("acme"):
+            later = llm_step("Awaited later", model=GPT, temperature=0.5)
+        await later
+        with bill_to("acme"):
+            await workflow.execute_activity("sketch", start_to_close_timeout=timedelta(minutes=1))
+            await llm_step("Never reported", model=GPT, retry_policy=ONCE)
+            for turn in range(5):
+                await llm_step(f"{'So far. ' * 300}{turn}", model=GPT)
+            await asyncio.gather(*(llm_step(f"{n}" * 1_100_000, model=GPT) for n in range(2)))
+
+
+ALL = [EveryKindOfStep, Patient, NewerSteps]

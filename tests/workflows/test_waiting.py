@@ -3,7 +3,7 @@
 import pytest
 from temporalio.client import WorkflowExecutionStatus
 
-from stepmeter import QuotaExceeded
+from stepmeter import QuotaExceeded, Settings
 from tests.books import spend
 from tests.jobs import Ask, Job
 from tests.runner import until
@@ -67,3 +67,18 @@ async def test_a_spent_workflow_budget_is_not_waited_for(runner):
     job = Job(steps=2, payer={"budget": 1}, options=PATIENT.options)
 
     assert (await runner.fails(QuotaExceeded, Ask, job)).budget == "workflow"
+
+
+@pytest.mark.stepmeter(wait_poll_seconds=Settings.model_fields["wait_poll_seconds"].default)
+async def test_by_default_a_waiting_step_rarely_looks_and_one_credit_wakes_the_oldest(
+    runner, meter, stand_in
+):
+    await spend(meter, 100)
+    first, second = await parked(runner, looks=2), await parked(runner, looks=2)
+
+    await meter.quota("acme").grant(1)
+    await first.result()
+
+    [waiting] = (await second.describe()).raw_description.pending_activities
+    assert (waiting.attempt, len(stand_in.requests)) == (2, 1)
+    assert 1000 / waiting.current_retry_interval.seconds <= 2
