@@ -8,7 +8,7 @@ import pytest
 from temporalio.client import WorkflowFailureError
 
 from stepmeter import bill_to
-from stepmeter.testing import RawReply, StandInProvider
+from stepmeter.testing import Failure, RawReply, StandInProvider
 from tests.books import spend
 from tests.integrations.calls import RunsActivity, Work, ask, reply_to
 
@@ -69,3 +69,14 @@ async def test_a_rejection_puts_no_part_of_it_in_history_or_logs(serving, sdk, s
     written = (await handle.fetch_history()).to_json() + caplog.text
     assert "Incorrect API key" in written
     assert KEY[:8] not in written and KEY[-4:] not in written
+
+
+async def test_a_pool_key_that_is_rejected_gives_way_to_the_next(sdk, meter, stand_in):
+    for name in ("eu", "us"):
+        await meter.credentials("acme").set_key("openai", f"sk-pool-{name}", pool_name=name)
+    stand_in.script(Failure(401), "Hi")
+
+    with bill_to("acme"):
+        assert await ask(sdk()) == "Hi"
+
+    assert sorted(each.key for each in stand_in.requests) == ["sk-pool-eu", "sk-pool-us"]
