@@ -51,7 +51,7 @@ class Options:
 def _temporal(folder: Path) -> LocalTemporal:
     """It costs more CPU than all the rest. Only its process crashes, so SQLite need not wait for the disk."""
     config = {f"matching.numTaskqueue{way}Partitions": 1 for way in ("Read", "Write")}
-    config |= {"system.enableActivityEagerExecution": True, "history.timerProcessorMaxPollRPS": 5}
+    config |= {"system.enableActivityEagerExecution": True}
     temporal, tuned = LocalTemporal(folder / "temporal", ui=False, dynamic_config=config), folder / "server"
     pragmas = (
         f"--sqlite-pragma={each}" for each in ("journal_mode=wal", "synchronous=off", "cache_size=-200000")
