@@ -38,6 +38,7 @@ class Histories:
 
     def add(self, run: str, events: Sequence[HistoryEvent]) -> None:
         open_steps: dict[int, str] = {}
+        is_patched = False
         for event in events:
             raw, attributes = event.SerializeToString(), getattr(event, event.WhichOneof("attributes") or "")
             if event.event_type in _RESULTS:
@@ -55,7 +56,12 @@ class Histories:
             elif event.event_type != EventType.EVENT_TYPE_ACTIVITY_TASK_STARTED:
                 open_steps.pop(getattr(attributes, "scheduled_event_id", 0), None)
             if event.event_type == EventType.EVENT_TYPE_WORKFLOW_TASK_FAILED and attributes.cause in _BUGS:
-                self.problems.append(f"A task of {run} failed: {attributes.failure.message}")
+                # As with any patch: Temporal offers the task again until a worker that knows it takes it.
+                if is_patched and attributes.identity.startswith("old-"):
+                    self.sightings["patched, and passed on by an old worker"] += 1
+                else:
+                    self.problems.append(f"A task of {run} failed: {attributes.failure.message}")
+            is_patched |= getattr(attributes, "marker_name", "") == "core_patch"
             if _KEY.search(raw):
                 self.problems.append(f"Event {event.event_id} of {run} holds an API key.")
         self.given_up |= dict.fromkeys(open_steps.values(), _time(events[-1]))

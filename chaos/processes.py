@@ -42,6 +42,10 @@ class Recipe:
     source: Path | None = None
     """Where another release's `stepmeter` is."""
 
+    @property
+    def release(self) -> str:
+        return "old" if self.source else "new"
+
 
 class _Process:
     def __init__(self, recipe: Recipe, script: str | None, *args: Any) -> None:
@@ -101,8 +105,7 @@ def _main(recipe: Recipe, replies: Connection, script: str | None, args: tuple[A
     with recipe.log.open("a") as log:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
-    release = recipe.source.name if recipe.source else "new"
-    logging.basicConfig(format=f"%(asctime)s %(process)d {release} %(name)s %(message)s")
+    logging.basicConfig(format=f"%(asctime)s %(process)d {recipe.release} %(name)s %(message)s")
     logging.getLogger("temporalio.worker").setLevel(logging.INFO)
     logging.getLogger("temporalio.activity").addFilter(_without_traceback)
     threading.Thread(target=_end_with_parent, daemon=True).start()
@@ -140,6 +143,7 @@ async def _work(recipe: Recipe, replies: Connection, script: str | None, args: t
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopping.set)
         worker = Worker(
             await Client.connect(recipe.address, plugins=[stepmeter.StepmeterPlugin(meter)]),
+            identity=f"{recipe.release}-{os.getpid()}",
             task_queue=recipe.task_queue,
             graceful_shutdown_timeout=DRAIN,
             sticky_queue_schedule_to_start_timeout=timedelta(seconds=2),

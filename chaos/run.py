@@ -33,6 +33,12 @@ from stepmeter.workflows.billing import BILLING
 _CALM_SHARE = 0.15
 _MOST_CALM_STEPS = 3000
 _REPORT_SECONDS = 10
+_SQLITE_PRAGMAS = ("journal_mode=wal", "synchronous=off", "cache_size=-200000")
+_TEMPORAL_CONFIG = {
+    "matching.numTaskqueueReadPartitions": 1,
+    "matching.numTaskqueueWritePartitions": 1,
+    "system.enableActivityEagerExecution": True,
+}
 
 
 @dataclass(frozen=True)
@@ -50,15 +56,10 @@ class Options:
 
 def _temporal(folder: Path) -> LocalTemporal:
     """It costs more CPU than all the rest. Only its process crashes, so SQLite need not wait for the disk."""
-    config = {f"matching.numTaskqueue{way}Partitions": 1 for way in ("Read", "Write")}
-    config |= {"system.enableActivityEagerExecution": True}
-    temporal, tuned = LocalTemporal(folder / "temporal", ui=False, dynamic_config=config), folder / "server"
-    pragmas = (
-        f"--sqlite-pragma={each}" for each in ("journal_mode=wal", "synchronous=off", "cache_size=-200000")
-    )
-    tuned.write_text(
-        f'#!/bin/sh\nGOGC=400 exec {shlex.quote(str(temporal.binary))} "$@" {" ".join(pragmas)}\n'
-    )
+    temporal = LocalTemporal(folder / "temporal", ui=False, dynamic_config=_TEMPORAL_CONFIG)
+    binary, tuned = shlex.quote(str(temporal.binary)), folder / "temporal.sh"
+    pragmas = " ".join(f"--sqlite-pragma={each}" for each in _SQLITE_PRAGMAS)
+    tuned.write_text(f'#!/bin/sh\nGOGC=400 exec {binary} "$@" {pragmas}\n')
     tuned.chmod(0o700)
     temporal.binary = tuned
     return temporal
@@ -77,19 +78,16 @@ async def run(options: Options, folder: Path) -> Evidence:
         env = {"STEPMETER_DATABASE_URL": postgres.url, "STEPMETER_ENCRYPTION_KEYS": generate_key()}
         env |= stand_in.env | {"STRIPE_WEBHOOK_SECRET": billing.WEBHOOK_SECRET}
         application, log = "chaos.application:application", folder / "workers.log"
-        seconds = 3 if options.spacing < 5 else 15
-        pace = {"sweep_interval_seconds": seconds, "commit_after_seconds": 4}
-        old = Recipe(
-            temporal.address, TASK_QUEUE, env, plan.OLD_SETTINGS | pace, application, log, options.previous
+        pace = {"sweep_interval_seconds": 3 if options.spacing < 5 else 15, "commit_after_seconds": 4}
+        new = Recipe(
+            temporal.address,
+            TASK_QUEUE,
+            env | {"STRIPE_API_KEY": stripe.api_key},
+            {**plan.SETTINGS, **pace, "stripe": {"base_url": stripe.url, "reconcile_interval_seconds": 0}},
+            application,
+            log,
         )
-        new = replace(
-            old,
-            env=env | {"STRIPE_API_KEY": stripe.api_key},
-            settings=plan.SETTINGS
-            | pace
-            | {"stripe": {"base_url": stripe.url, "reconcile_interval_seconds": 0}},
-            source=None,
-        )
+        old = replace(new, env=env, settings=plan.OLD_SETTINGS | pace, source=options.previous)
         first, ledger = old if options.previous else new, Ledger(postgres.url)
         await run_script(first, "chaos.application:open_accounts")
         if options.break_idempotence:
@@ -98,10 +96,8 @@ async def run(options: Options, folder: Path) -> Evidence:
 
         async with Stepmeter(Settings.load(env=new.env, **new.settings)) as meter:
             client = await Client.connect(temporal.address, plugins=[StepmeterPlugin(meter)])
-            faults, shop = (
-                Faults(options.seed, workers, postgres, temporal),
-                Shop(options.seed, stripe, meter, client),
-            )
+            faults = Faults(options.seed, workers, postgres, temporal)
+            shop = Shop(options.seed, stripe, meter, client)
             upgrade = Upgrade(old if options.previous else None, new, workers, faults.log)
             traffic = Traffic(meter, client, provider, shop)
             evidence = await _Run(

@@ -69,7 +69,7 @@ class Work:
                 AGENT_ACTIVITY,
                 args=[calls[first : first + _CALLS_PER_AGENT], organization],
                 start_to_close_timeout=timedelta(minutes=2),
-                heartbeat_timeout=timedelta(seconds=3 * STEP_SECONDS),
+                heartbeat_timeout=timedelta(seconds=2 * STEP_SECONDS),
                 retry_policy=RetryPolicy(*_PAUSES),
             )
         for step in steps:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+from temporalio.api.history.v1 import HistoryEvent
 
 from chaos.faults import Fault
 from chaos.histories import Histories
@@ -126,3 +127,21 @@ TWO_TOP_UPS = replace(PAID, charges=[INVOICE, TOP_UP, SECOND_TOP_UP], granted={"
 def test_payments_are_judged_by_stripes_books(payments, failed):
     verdict = judge(Evidence([], {}, Histories(), [], payments=payments))
     assert [check for check, failures in verdict.items() if failures] == ([failed] if failed else [])
+
+
+@pytest.mark.parametrize("marker", ["core_patch", "core_local_activity"])
+@pytest.mark.parametrize("worker", ["old-1", "new-1"])
+def test_only_an_old_worker_that_meets_a_patch_may_fail_to_replay(marker, worker):
+    failure = {"cause": "WORKFLOW_TASK_FAILED_CAUSE_NON_DETERMINISTIC_ERROR", "identity": worker}
+    events = [("marker_recorded", {"marker_name": marker}), ("workflow_task_failed", failure)]
+    histories = Histories()
+
+    histories.add(
+        "w0",
+        [
+            HistoryEvent(event_type=f"EVENT_TYPE_{kind.upper()}", **{f"{kind}_event_attributes": said})
+            for kind, said in events
+        ],
+    )
+
+    assert (histories.problems == []) == ((marker, worker) == ("core_patch", "old-1"))
