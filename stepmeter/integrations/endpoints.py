@@ -84,20 +84,21 @@ class ModelCall:
 def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unmeterable | None:
     """For a POST to a `PAID_PATH`. None if it is not meant for a model after all."""
     url = request.url
+    host, path = (url.scheme, url.host, url.port), url.path
     rests = {
-        name: url.path[len(root) :]
+        name: path[len(root) :]
         for name, config in settings.providers.items()
         for origin, root in [_address(config.base_url)]
-        if origin == (url.scheme, url.host, url.port) and url.path.startswith(f"{root}/")
+        if origin == host and path.startswith(f"{root}/")
     }
     priced = {name: found for name, rest in rests.items() if (found := _PRICED.fullmatch(rest))}
     if not priced:
         # Both SDKs send this header. Without it, "/messages" may be anyone's.
-        if "x-stainless-lang" not in request.headers and not _NATIVE.search(url.path):
+        if "x-stainless-lang" not in request.headers and not _NATIVE.search(path):
             return None
-        if _STORAGE.search(url.path):
+        if _STORAGE.search(path):
             return None
-        return "unpriced_endpoint" if rests and not _PRICED_END.search(url.path) else "unknown_provider"
+        return "unpriced_endpoint" if rests and not _PRICED_END.search(path) else "unknown_provider"
     found = next(iter(priced.values()))
     api, body = _APIS[found["api"] or "messages"], as_object(parsed(content := _content(request)))
     if content == b"{}":  # How a key is checked.
@@ -111,7 +112,8 @@ def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unme
         return bool(key and key.get_secret_value() == key_in(request)), settings.providers[name].api == api
 
     # Several providers can share an address.
-    return ModelCall(max(priced, key=likeness), label(model), api, content, body)
+    provider = max(priced, key=likeness) if len(priced) > 1 else next(iter(priced))
+    return ModelCall(provider, label(model), api, content, body)
 
 
 def key_in(request: "httpx2.Request") -> str | None:

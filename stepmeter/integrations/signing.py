@@ -12,6 +12,7 @@ import httpx2
 from stepmeter.core.errors import StepmeterError
 from stepmeter.integrations.call import Call
 
+_SDK_ERRORS = {"openai": "OpenAIError", "anthropic": "AnthropicError"}
 _OF_THE_PLATFORM = (
     *("authorization", "x-api-key", "api-key", "x-goog-api-key", "x-goog-user-project", "x-amz-"),
     *("cookie", "host", "openai-organization", "openai-project", "anthropic-workspace-id"),
@@ -42,17 +43,17 @@ def signed(library: ModuleType, request: httpx2.Request, call: Call) -> Any:
 
 
 @contextmanager
-def passing_through_sdk(request: httpx2.Request) -> Iterator[None]:
-    """Anthropic's SDK takes any error but its own for a lost connection, and tries again."""
+def passing_through_sdk() -> Iterator[None]:
+    """Anthropic's SDK and older OpenAI ones take any error but their own for a lost connection, and retry."""
     try:
         yield
     except StepmeterError as error:
-        if "anthropic-version" in request.headers and (sdk := sys.modules.get("anthropic")):
-            ours: type = type(error)
-            error.__class__ = _also(ours, sdk.AnthropicError)
+        theirs = (getattr(sys.modules.get(sdk), name, None) for sdk, name in _SDK_ERRORS.items())
+        ours: type = type(error)
+        error.__class__ = _also(ours, *filter(None, theirs))
         raise
 
 
 @cache
-def _also(ours: type, theirs: type) -> type[Any]:
-    return type(ours.__name__, (ours, theirs), {"__module__": ours.__module__})
+def _also(ours: type, *theirs: type) -> type[Any]:
+    return type(ours.__name__, (ours, *theirs), {"__module__": ours.__module__})

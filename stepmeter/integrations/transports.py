@@ -34,7 +34,7 @@ class MeteredTransport:
     """`httpx2`, or the older `httpx`, which the OpenAI SDK also takes."""
 
     async def handle_async_request(self, request: httpx2.Request) -> Any:
-        with passing_through_sdk(request):
+        with passing_through_sdk():
             if (call := self.meter.call_for(request)) is None:
                 return await self.inner.handle_async_request(request)
             if kept := await self.meter.admit(call, key_in(request)):
@@ -56,7 +56,7 @@ class MeteredTransport:
         return self._whole(call.whole_reply(response.status_code, body), response)
 
     def handle_request(self, request: httpx2.Request) -> Any:
-        with passing_through_sdk(request):
+        with passing_through_sdk():
             if (call := self.meter.call_for(request)) is None:
                 return self.inner.handle_request(request)
             admitting = side_loop.start(self.meter.admit(call, key_in(request)))
