@@ -103,7 +103,7 @@ def steps_of(job: Job | None) -> list[Step]:
     return [*job.steps, *steps_of(job.child), *steps_of(job.sequel)] if job else []
 
 
-def starts(seed: int, batch: int, current_stage: Callable[[], Stage]) -> Iterator[Start]:
+def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, waits: bool) -> Iterator[Start]:
     chance, upgraded = random.Random(f"{seed}:plan"), 0
     for number in itertools.count():
         name, stage = f"w{number}", current_stage()
@@ -118,7 +118,7 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage]) -> Iterato
             organization = ["overage", f"top-up-{number // _WORKFLOWS_PER_BUYER}"][turn]
         if stage == Stage.UPGRADED and upgraded == 1:
             job = Job(organization, _steps(chance, name, list(KINDS)), lanes=len(KINDS))
-        elif turn == 2 and stage > Stage.OLD_SCHEMA:
+        elif turn == 2 and waits and stage > Stage.OLD_SCHEMA:
             job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
         elif turn == 3:
             job = Job("roomy", _steps(chance, name, ["turn"] * 8))
