@@ -4,6 +4,7 @@ import asyncio
 import base64
 import logging
 from collections import Counter
+from contextlib import AsyncExitStack
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -171,22 +172,30 @@ async def test_a_key_copied_to_another_organization_or_provider_does_not_open(
     assert stand_in.requests == []
 
 
+@pytest.fixture
+async def meter_with(stepmeter_env):
+    """List it before `serve`: a worker says goodbye in the database, so its meter must outlive it."""
+    async with AsyncExitStack() as stack:
+
+        async def meter_with(encryption_keys):
+            env = stepmeter_env | {"STEPMETER_ENCRYPTION_KEYS": encryption_keys}
+            return await stack.enter_async_context(Stepmeter(Settings.load(env=env, embedded_worker=False)))
+
+        yield meter_with
+
+
 async def test_rotation_moves_every_key_to_the_newest_encryption_key(
-    serve, keys, stand_in, stepmeter_env, stepmeter_temporal
+    meter_with, serve, keys, stand_in, stepmeter_env, stepmeter_temporal
 ):
     await keys.set_key("openai", KEY)
     old, new = stepmeter_env["STEPMETER_ENCRYPTION_KEYS"], generate_key()
 
-    def meter_with(encryption_keys):
-        env = stepmeter_env | {"STEPMETER_ENCRYPTION_KEYS": encryption_keys}
-        return Stepmeter(Settings.load(env=env, embedded_worker=False))
+    only_new, both = await meter_with(new), await meter_with(f"{new}, {old}")
+    assert (await only_new.rotate_encryption()).unreadable_keys == 1
+    assert [(await both.rotate_encryption()).rotated_keys for _ in range(2)] == [1, 0]
 
-    async with meter_with(new) as only_new, meter_with(f"{new}, {old}") as both:
-        assert (await only_new.rotate_encryption()).unreadable_keys == 1
-        assert [(await both.rotate_encryption()).rotated_keys for _ in range(2)] == [1, 0]
-
-        client = await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(only_new)])
-        assert await route(await serve(client=client), stand_in) == (KEY, "CUSTOM", 0)
+    client = await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(only_new)])
+    assert await route(await serve(client=client), stand_in) == (KEY, "CUSTOM", 0)
     assert [each.masked_key for each in await keys.list()] == ["(unreadable)"]
 
 
