@@ -13,7 +13,7 @@ from stepmeter.billing import replies, subjects
 from stepmeter.billing.facts import Event, Invoice, Pointer, Subscription
 from stepmeter.billing.payloads import UnreadablePayload
 from stepmeter.billing.reconcile import reconcile
-from stepmeter.billing.webhook import is_our_mode
+from stepmeter.billing.webhook import is_other_mode
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
 from stepmeter.workflows.billing import APPLY_EVENT, ASK_STRIPE, RECONCILE, RETRY
@@ -33,7 +33,7 @@ class BillingActivities:
         fact = event.fact
         assert not isinstance(fact, Pointer)
         # Again, because the key that tells the mode may be on the workers only.
-        if not is_our_mode(self._store.settings, event):
+        if is_other_mode(self._store.settings, event.live_mode):
             return wire.pack(_OTHER_MODE)
         with heartbeating():
             effect = await subjects.record(self._store, fact.subject_id, [event])
@@ -48,7 +48,7 @@ class BillingActivities:
     @activity.defn(name=ASK_STRIPE)
     async def ask(self, given: RawValue) -> RawValue:
         event = Event.read(wire.unpack(given))
-        if not is_our_mode(self._store.settings, event):
+        if is_other_mode(self._store.settings, event.live_mode):
             return wire.pack(_OTHER_MODE)
         try:
             with heartbeating():

@@ -61,14 +61,14 @@ async def follow(
     """Brings a locked organization in line with its events, on account of `event`. True if it changed."""
     applied, standing = await _stored(connection, organization_id)
     moment = await organizations.now(connection)
-    now, events = (
-        int(moment.timestamp()),
-        kept(await billing.events_of_organization(connection, organization_id)),
-    )
+    now = int(moment.timestamp())
+    events = kept(await billing.events_of_organization(connection, organization_id))
     new = entitlement(settings, events, standing.derived if standing else applied, now)
     if new and standing and applied and standing.spared == applied:
-        is_unmoved = _allowance(settings, new) == _allowance(settings, standing.derived)
-        if is_unmoved and (standing.spared_until is None or now < standing.spared_until):
+        # 0.1 kept no quantities, and learning one is no move unless the limit goes by it.
+        due, was_due = (replace(_allowance(settings, each), seats=1) for each in (new, standing.derived))
+        if due == was_due and (standing.spared_until is None or now < standing.spared_until):
+            await organizations.change(connection, organization_id, seats=new.seats)
             await _save(connection, organization_id, standing.model_copy(update={"derived": new}))
             return False
     if standing != (latest := _Standing(derived=new) if new else None):

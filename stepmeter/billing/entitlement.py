@@ -68,10 +68,7 @@ class _Claim:
     def __init__(self, history: History, subjects: returns.Subjects, now: int) -> None:
         self._history, self._known = history, history.known
         self._latest = self._known[-1][1]
-        self._clock = 0
-        if any(subscription.has_test_clock for _, subscription in history.all):
-            starts = [item.start for _, each in history.all for item in each.terms.items]
-            self._clock = max([*starts, *(invoice.created or 0 for _, invoice in history.invoices)])
+        self._clock = history.test_clock()
         self._now, self._is_ahead = max(now, self._clock), self._clock > now
         paid, credits = spans.bought(history, subjects)
         self._has_paid = bool(paid)

@@ -51,6 +51,12 @@ class History:
         """The latest snapshots, as far back as their prices belong to no plan."""
         return tail(self.all, lambda snapshot: snapshot not in self.known)
 
+    def test_clock(self) -> int:
+        """How far a test clock has got since release 0.1, which did not follow one. 0 without a clock."""
+        seen = {(item.start, each.has_test_clock) for _, each in self.all for item in each.terms.items}
+        starts = [start for start, _ in seen if (start, False) not in seen]
+        return max([*starts, *(invoice.created or 0 for _, invoice in self.invoices)]) if starts else 0
+
     def plan_item(self, terms: Terms) -> Item | None:
         items = (item for item in terms.items if item.price in self.plans)
         return max(items, key=lambda item: self.size(self.plans[item.price], item.quantity), default=None)

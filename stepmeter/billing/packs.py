@@ -46,10 +46,8 @@ async def follow_returns(
     row = await grants.get(connection, organization_id, grant_id)
     if row is None:
         return False
-    credits, checkout = (
-        row["credits"],
-        max((each for _, each in purchases(events)), key=lambda each: each.total or 0),
-    )
+    credits = row["credits"]
+    checkout = max((each for _, each in purchases(events)), key=lambda each: each.total or 0)
     # Release 0.1 does not note what the operator revokes: it is what no refund explains.
     most = max(
         (credits * each.amount_refunded // each.amount for _, each in of_kind(Refund, events)), default=0

@@ -128,10 +128,8 @@ class _Pass:
         if item and history.is_paid_plan(item.price):
             items, ends = [item], [span.end for span in spans.bought(history, {})[0]]
         else:
-            items, ends = (
-                list(terms.items),
-                [line.end for _, each in history.invoices for line in each.all_lines],
-            )
+            items = list(terms.items)
+            ends = [line.end for _, each in history.invoices for line in each.all_lines]
         is_trial = terms.status == "trialing"
         # A trial can lie over time that was bought, unless the subscription began with it.
         if all(

@@ -59,12 +59,8 @@ async def ask(store: Store, event: Event) -> subjects.Effect | None:
             if isinstance(given, Pointer) and given.has_context:
                 return None
             raise
-    fact = (
-        None
-        if is_other_mode(store.settings, payload.get("livemode"))
-        else payloads.read_object(kind, payload)
-    )
-    if fact is None:
+    fact = payloads.read_object(kind, payload)
+    if fact is None or is_other_mode(store.settings, payload.get("livemode")):
         return None
     async with store.database.transaction() as connection:
         earlier = kept(await billing.events_of_subjects(connection, [fact.subject_id]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from stepmeter.billing import returns
 from stepmeter.billing.facts import Bill, Entry, Invoice, of_kind
@@ -82,7 +83,8 @@ def trusted(history: History, paid: list[Span], now: int) -> Iterator[Span]:
         yield Span(first.start, end, first.price, first.quantity)
     ends = {each.item.end for each in history.cycles} | {each.end for each in paid}
     ends |= {each.trial_end for _, each in history.known if each.trial_end}
-    for cycle in {each.item.start: each for each in history.cycles}.values():
+    # As each cycle began: a later change of the collection method leaves its invoice as it was.
+    for cycle in {each.item.start: each for each in reversed(history.cycles)}.values():
         item = cycle.item
         # Where no event shows the period before, this one at least does not start at a moved anchor.
         is_renewal = item.start in ends or item.start > cycle.terms.anchor
@@ -103,24 +105,11 @@ def without(spans: list[Span], credits: list[Span]) -> list[Span]:
     spans = list(spans)
     for credit in sorted(credits, key=lambda each: (each.start, each.end, each.price)):
         # Stripe credits the present price, also after a change that was never billed.
-        ranks = [
-            (
-                (
-                    each.price != credit.price,
-                    each.end != credit.end,
-                    each.start,
-                    each.end,
-                    each.quantity != credit.quantity,
-                ),
-                each,
-            )
-            for each in spans
-            if each.start <= credit.start < each.end
-            and (each.price == credit.price or each.start < credit.start)
-        ]
-        if not ranks:
+        covering = [each for each in spans if each.start <= credit.start < each.end]
+        candidates = [each for each in covering if each.price == credit.price or each.start < credit.start]
+        if not candidates:
             continue
-        _, cut = min(ranks, key=lambda each: each[0])
+        cut = min(candidates, key=partial(_distance, credit))
         spans[spans.index(cut)] = replace(cut, end=credit.start)
         rest = replace(cut, is_proration=True)
         if credit.end < cut.end - SLACK and credit.price == cut.price and credit.start > cut.start + SLACK:
@@ -130,3 +119,8 @@ def without(spans: list[Span], credits: list[Span]) -> list[Span]:
                 replace(rest, start=credit.start, quantity=(cut.quantity or 0) - (credit.quantity or 0))
             )
     return sorted(spans, key=lambda each: (each.start, each.end, each.is_proration, each.price))
+
+
+def _distance(credit: Span, span: Span) -> tuple[int, ...]:
+    differs = (span.price != credit.price, span.end != credit.end)
+    return *differs, span.start, span.end, span.quantity != credit.quantity

@@ -81,10 +81,6 @@ def workflow_id(settings: Settings, event_id: str) -> str:
     return f"{settings.task_queue}-billing-{event_id if len(event_id) <= 100 else digest(event_id)}"
 
 
-def is_our_mode(settings: Settings, event: Event) -> bool:
-    return not is_other_mode(settings, event.live_mode)
-
-
 def is_other_mode(settings: Settings, live_mode: object) -> bool:
     ours = key_mode(settings) if settings.stripe.live_mode is None else settings.stripe.live_mode
     return ours is not None and live_mode is (not ours)

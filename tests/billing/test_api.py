@@ -187,3 +187,27 @@ async def test_reconciliation_leaves_a_plan_set_by_hand_after_a_subscription_lap
     await meter.billing.reconcile()
 
     assert (await acme.standing())[0] == "enterprise"
+
+
+async def test_reconciliation_waits_out_a_429_without_starting_again(acme, meter, stripe_api, short_waits):
+    stripe_api.happen(subscribed(period_end=NEXT_YEAR), paid(START, period_end=NEXT_YEAR))
+    refusals = iter([429] * 3)
+    stripe_api.before = lambda call: next(refusals, None) if call.path == "/v1/invoices" else None
+    await meter.billing.reconcile()
+
+    assert stripe_api.requests[:5] == ["/v1/subscriptions", *["/v1/invoices"] * 4]
+    assert await acme.standing(day(3, 11)) == ("starter", 1000, 0, day(3, 10))
+
+
+async def test_reconciliation_takes_nothing_from_the_other_mode(acme, stripe_api, configure):
+    stripe_api.happen(subscribed(), checkout_event(customer="cus_acme", pack="boost"))
+    async with Stepmeter(configure(stripe={"base_url": stripe_api.url, "live_mode": True})) as live:
+        await live.billing.reconcile()
+    assert (await acme.quota.status()).remaining == 100
+
+
+async def test_a_thin_event_with_a_context_applies_only_if_our_key_finds_its_object(acme, stripe_api):
+    stripe_api.happen(ours := subscribed())
+    theirs = subscribed("price_growth", subscription="sub_theirs")
+    await acme.receive(*(thin_event(event) | {"context": "acct_1"} for event in (ours, theirs)))
+    assert (await acme.standing())[0] == "starter"

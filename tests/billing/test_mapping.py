@@ -119,3 +119,11 @@ async def test_deleting_an_organization_deletes_its_billing_data(acme, meter, bo
     assert "sub_acme" in books.dump()
     await meter.organizations.delete("acme")
     assert "acme" not in books.dump()
+
+
+async def test_an_organization_can_be_linked_by_its_customers_account_id(acme, meter):
+    created = subscribed(customer="cus_other")
+    created["data"]["object"]["customer_account"] = "acct_acme"
+    await acme.receive(created)
+    await meter.organizations.set_stripe_customer("acme", "acct_acme")
+    assert (await acme.standing())[0] == "starter"

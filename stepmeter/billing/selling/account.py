@@ -11,7 +11,7 @@ from stepmeter.core.errors import StepmeterError
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
 
-_PAYMENT_EVENTS = ("invoice.payment_failed", "invoice.voided", "payment_intent.payment_failed")
+_PAYMENT_EVENTS = ("invoice.payment_failed", "payment_intent.payment_failed")
 
 
 @dataclass(frozen=True)

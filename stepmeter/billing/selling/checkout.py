@@ -64,9 +64,8 @@ async def portal(store: Store, organization_id: checks.Id, return_url: str) -> s
     async with store.organization(organization_id) as (connection, organization):
         id, subscription_id = organization["id"], organization["stripe_subscription_id"]
         subscription = await billing.subject(connection, subscription_id) if subscription_id else None
-        customer = (subscription["customer_id"] if subscription else None) or organization[
-            "stripe_customer_id"
-        ]
+        payer = subscription["customer_id"] if subscription else None
+        customer = payer or organization["stripe_customer_id"]
         owner = await billing.organization_of_customer(connection, customer)
     if customer is None:
         raise InvalidRequest(

@@ -57,9 +57,8 @@ async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
     id, problem = payment["stripe_id"], None
     invoice = await stripe.find("invoices", id)
     if invoice is None:
-        await stripe.get(
-            "customers", payment["customer_id"]
-        )  # Another account's key would not find it either.
+        # Another account's key would not find it either.
+        await stripe.get("customers", payment["customer_id"])
         return Outcome("void", "The draft was deleted in Stripe.")
     if invoice["status"] == "draft":
         try:

@@ -184,3 +184,16 @@ async def test_the_audit_finds_each_way_in_which_overage_and_top_ups_can_be_wron
     owing.wait_until(day(2, 12))
     [stuck] = await meter.audit()
     assert "has not reached Stripe" in stuck.problem
+
+
+async def test_overage_and_top_ups_are_revenue_once_however_they_are_heard_of(customer, meter, stripe, books):
+    await customer.spend(1150)
+    await customer.renew(2)
+    await customer.agree(threshold=1001)
+    await customer.collect()
+    await customer.receive(*stripe.events)
+    await meter.billing.reconcile()
+
+    rows = books.sql("SELECT kind, amount FROM stepmeter.revenue WHERE kind <> 'plan' ORDER BY kind")
+    assert rows == [{"kind": "overage", "amount": 150}, {"kind": "pack", "amount": 1000}]
+    assert (await customer.quota.status()).extra_remaining == 1000

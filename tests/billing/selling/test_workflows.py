@@ -12,14 +12,15 @@ from tests.billing.selling.conftest import PACKS, PLANS
 from tests.jobs import Ask, Job
 from tests.ledger.test_alerts import receiver as receiver
 from tests.replay.test_scenarios import keep
-from tests.runner import events, until
+from tests.runner import until
 
 
 @pytest.fixture
 def stepmeter_settings(configure, receiver):
     alerts = {"webhook_url": receiver.url, "thresholds": []}
+    # A waiting step never looks for itself, so only PostgreSQL can wake it.
     return configure(
-        {"STEPMETER_ALERT_SECRET": "a"}, plans=PLANS, packs=PACKS, alerts=alerts, wait_poll_seconds=0.1
+        {"STEPMETER_ALERT_SECRET": "a"}, plans=PLANS, packs=PACKS, alerts=alerts, wait_poll_seconds=600
     )
 
 
@@ -51,7 +52,7 @@ async def test_a_waiting_workflow_resumes_after_a_top_up(customer, runner, meter
     await meter.billing.set_overage_limit("acme", 0)
     await customer.spend(1000)
     waiting = await runner.start(Ask, Job(options={"wait_for_credits": 600}))
-    await until(lambda: events(waiting, "activity_task_failed"))
+    await until(lambda: customer.books.sql("SELECT 1 FROM stepmeter.waiters"))
     await customer.agree()
     assert (await waiting.describe()).status == WorkflowExecutionStatus.RUNNING
 
