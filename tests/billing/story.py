@@ -61,7 +61,15 @@ class Story:
 
     def event(self, at, type, **payload):
         payload["object"] = type.split(".")[-2]
-        self.add({"object": "event", "type": type, "created": seconds(at), "livemode": False, "data": {"object": payload}})
+        self.add(
+            {
+                "object": "event",
+                "type": type,
+                "created": seconds(at),
+                "livemode": False,
+                "data": {"object": payload},
+            }
+        )
 
     def subscribe(self, plan, at=START, until=None, pays=True, fields=(), **details):
         """`fields` are set on the subscription from here on."""

@@ -90,7 +90,11 @@ def a_trial_that_credits_the_time_back_replaces_it_and_gives_no_refill_when_cut_
 def a_downgrade_does_not_bring_the_larger_plan_back_when_a_renewal_fails(s):
     s.subscribe("business")
     s.change(day(1, 12), plan="starter")
-    s.invoice(day(1, 12), prorated("business", day(1, 12), FEBRUARY, -2300), prorated("starter", day(1, 12), FEBRUARY))
+    s.invoice(
+        day(1, 12),
+        prorated("business", day(1, 12), FEBRUARY, -2300),
+        prorated("starter", day(1, 12), FEBRUARY),
+    )
     s.renew(FEBRUARY, pays=False, plan="business", status="past_due")
     s.expect(day(2, 11), "starter", 1000, START)
 

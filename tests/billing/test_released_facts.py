@@ -121,7 +121,9 @@ def before(stories, books, stepmeter_env):
 
 
 @pytest.mark.parametrize("first", ["retry", "event", "reconcile"])
-async def test_the_present_period_stays_until_the_next_is_paid(before, stories, meter, books, stripe_api, first):
+async def test_the_present_period_stays_until_the_next_is_paid(
+    before, stories, meter, books, stripe_api, first
+):
     await meter.migrate()
     books.set_clock(now := UPGRADED_AT + timedelta(minutes=1))
     stripe_api.now = seconds(now)
