@@ -95,9 +95,9 @@ def _in_plans(settings: Schema) -> Iterator[str]:
         if close and close[0] not in name:
             yield f"plans.{name} adds a plan beside {close[0]}. To change that one, correct the name."
         if plan.overage and plan.credits == UNLIMITED:
-            yield f"plans.{name}.overage does nothing, as the plan's credits are unlimited. Remove one of them."
+            yield f"plans.{name}.overage does nothing, as its credits are unlimited. Remove one of them."
         if plan.per_seat and not plan.stripe_prices:
-            yield f"plans.{name}.per_seat does nothing, as seats come from Stripe. Give the plan stripe_prices."
+            yield f"plans.{name}.per_seat does nothing, as seats come from Stripe. Give it stripe_prices."
 
 
 def _in_limits(settings: Schema) -> Iterator[str]:
