@@ -29,8 +29,12 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--steps", type=int, default=2000, help="at least this many reach the provider")
     parser.add_argument("--workers", type=int, default=3, help="worker processes")
     parser.add_argument("--at-once", type=int, default=24, help="workflows that run at a time")
-    parser.add_argument("--spacing", type=float, default=1, help="multiplies the steps between two faults")
-    parser.add_argument("--batch", type=int, default=0, help="one workflow in five makes so many cheap calls")
+    parser.add_argument(
+        "--spacing", type=float, default=1, help="multiplies the steps between crashes; inf: none"
+    )
+    parser.add_argument(
+        "--batch", type=int, default=0, help="one workflow in four makes up to so many cheap calls"
+    )
     parser.add_argument("--no-upgrade", action="store_true", help="start on this release")
     parser.add_argument(
         "--break-idempotence", action="store_true", help="rig the journal so that a check fails"

@@ -45,6 +45,8 @@ class Faults:
                 await hit(fault, chance)
                 fault.ended = min(fault.ended, time.time())
 
+        if spacing == float("inf"):
+            return
         async with asyncio.TaskGroup() as lanes:
             lanes.create_task(lane("worker", ["SIGKILL", "SIGTERM", "SIGKILL", "SIGKILL"], self._hit_worker))
             lanes.create_task(lane("PostgreSQL", ["crash", "restart"], self._hit_postgres))

@@ -122,11 +122,14 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, waits: 
             job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
         elif turn == 3:
             job = Job("roomy", _steps(chance, name, ["turn"] * 8))
-        elif batch and turn in (4, 8, 12, 16):
+        elif batch > 1 and turn in (4, 8, 12, 16, 18):
             # These cost Temporal little, so they are what makes a long run quick.
-            kind = "sdk-agent" if stage == Stage.UPGRADED and turn != 16 else "local"
+            kind = "sdk-agent" if stage == Stage.UPGRADED and turn < 16 else "local"
             payer = chance.choice(["roomy"] * 5 + ["own-keys"])
-            job = Job(payer, _steps(chance, name, [kind] * batch), lanes=5)
+            # A worker that drains first finishes the local steps of its runs.
+            job = Job(
+                payer, _steps(chance, name, [kind] * (batch // 2 if kind == "local" else batch)), lanes=5
+            )
         else:
             job = _job(chance, organization, name, kinds)
             if chance.random() < 0.2:
