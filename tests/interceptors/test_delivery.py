@@ -39,20 +39,18 @@ class Bulk:
                 return workflow.execute_local_activity(
                     render, 60_000, start_to_close_timeout=timedelta(minutes=1)
                 )
-            return llm_step(f"{n} " * 34_000, model=GPT, local=kind == "answers")
+            return llm_step(f"{n} " * 34_000, model=GPT)
 
         with bill_to("acme"):
             numbers = range(10, 10 + count)
-            if kind in ("prompts", "answers"):
+            if kind == "prompts":
                 return len(await asyncio.gather(*map(step, numbers)))
             return len([await step(n) for n in numbers])
 
 
-@pytest.mark.parametrize(
-    ("kind", "count"), [("embeddings", 80), ("prompts", 45), ("answers", 45), ("own results", 80)]
-)
+@pytest.mark.parametrize(("kind", "count"), [("embeddings", 80), ("prompts", 45), ("own results", 80)])
 async def test_steps_never_overfill_a_workflow_task(serve, meter, stand_in, books, kind, count):
-    stand_in.responder = lambda request: request.prompt if kind == "answers" else "Yes"
+    stand_in.responder = lambda request: "Yes"
     runner = await serve(Bulk, activities=[render])
 
     assert await runner.run(Bulk, kind, count, task_timeout=timedelta(minutes=2)) == count

@@ -26,7 +26,7 @@ async def use(client: Client) -> None:
     assert_type((await Stepmeter().quota("acme").status()).remaining, int | None)
     assert_type(await paint(""), bytes)
     await llm_step("", max_tokens="many")  # type: ignore[call-overload]
-    await llm_step("", temperature=0)  # type: ignore[call-overload]
+    await llm_step("", top_k=1)  # type: ignore[call-overload]
 """
 
 
