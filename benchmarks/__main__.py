@@ -28,6 +28,7 @@ from benchmarks.measures import (
     table_size,
     throughput,
     upkeep,
+    waiting,
 )
 from benchmarks.profiling import profile
 from benchmarks.report import Findings, markdown, progress
@@ -49,6 +50,7 @@ MEASURES = {
         hot_organization,
         slow_flush,
         upkeep,
+        waiting,
         table_size,
         first_page,
         long_workflow,
