@@ -35,7 +35,7 @@ async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Incident,
 
 
 async def page(
-    connection: AsyncConnection, before: int | None, limit: int, **equal: str | bytes | None
+    connection: AsyncConnection, /, before: int | None, limit: int, **equal: str | bytes | None
 ) -> Sequence[RowMapping]:
     """Newest first, those whose columns equal the values that are given."""
     statement = select(incidents).filter_by(**{name: value for name, value in equal.items() if value})

@@ -33,8 +33,7 @@ async def csv_chunks(store: Store, selection: Selection, with_costs: bool = True
     yield ",".join(compress(_HEADER, shown)) + "\r\n"
     after = None
     while True:
-        async with store.database.transaction() as connection:
-            rows = await analytics.committed_rows(connection, selection, after, last_id, PAGE_ROWS)
+        rows = await store.run(analytics.committed_rows, selection, after, last_id, PAGE_ROWS)
         if rows:
             yield _lines(selection, rows, "committed", shown)
         if len(rows) < PAGE_ROWS:

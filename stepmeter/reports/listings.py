@@ -14,51 +14,60 @@ from stepmeter.stats import IncidentGroup, Run
 
 
 async def now(store: Store) -> datetime:
-    async with store.database.transaction() as connection:
-        return await organizations.now(connection)
+    return await store.run(organizations.now)
 
 
 async def statuses(store: Store, organization_ids: list[str]) -> dict[str, QuotaStatus]:
-    async with store.database.transaction() as connection:
-        balances = await organizations.balances(connection, organization_ids, store.rules)
+    balances = await store.run(organizations.balances, organization_ids, store.rules)
     return {balance["id"]: status_of(store.settings, balance) for balance in balances}
 
 
-async def runs(store: Store, search: str | None, organization_id: checks.Id | None, limit: int) -> list[Run]:
-    payer = None if organization_id is None else checks.organization_id(organization_id)
-    wanted, limit = _stored(search), checks.page_size(limit)
-    async with store.database.transaction(snapshot=True) as connection:
-        rows = await analytics_lists.runs(connection, payer, wanted, limit, is_exact=True) if wanted else []
-        rows = rows or await analytics_lists.runs(connection, payer, wanted.strip(), limit, is_exact=False)
-    return [from_row(Run, row, workflow_id=row["workflow_id"].decode()) for row in rows]
+class Listings:
+    def __init__(self, store: Store) -> None:
+        self._store = store
 
+    async def runs(
+        self, search: str | None = None, *, organization_id: checks.Id | None = None, limit: int = 100
+    ) -> list[Run]:
+        """Metered runs, newest first. `search` is a workflow id, or part of a recent workflow or run id."""
+        payer = None if organization_id is None else checks.organization_id(organization_id)
+        wanted, limit = _stored(search), checks.page_size(limit)
+        async with self._store.database.transaction(snapshot=True) as connection:
+            rows = (
+                await analytics_lists.runs(connection, payer, wanted, limit, is_exact=True) if wanted else []
+            )
+            rows = rows or await analytics_lists.runs(
+                connection, payer, wanted.strip(), limit, is_exact=False
+            )
+        return [from_row(Run, row, workflow_id=row["workflow_id"].decode()) for row in rows]
 
-async def incidents(
-    store: Store,
-    organization_id: checks.Id | None,
-    user_id: checks.Id | None,
-    workflow_id: str | None,
-    before: int | None,
-    limit: int,
-) -> list[IncidentGroup]:
-    payer = None if organization_id is None else checks.organization_id(organization_id)
-    before = None if before is None else checks.row_id("before", before)
-    if payer is not None:
-        async with store.organization(payer):
-            pass  # A mistyped id must not read as "nothing went wrong".
-    async with store.database.transaction() as connection:
-        rows = await statements.page(
-            connection,
+    async def incidents(
+        self,
+        organization_id: checks.Id | None = None,
+        *,
+        user_id: checks.Id | None = None,
+        workflow_id: str | None = None,
+        before: int | None = None,
+        limit: int = 100,
+    ) -> list[IncidentGroup]:
+        """One page of refusals and provider failures, newest first. For the next, pass the last id."""
+        payer = None if organization_id is None else checks.organization_id(organization_id)
+        before = None if before is None else checks.row_id("before", before)
+        if payer is not None:
+            async with self._store.organization(payer):
+                pass  # A mistyped id must not read as "nothing went wrong".
+        rows = await self._store.run(
+            statements.page,
             before,
             checks.page_size(limit),
             organization_id=payer,
             user_id=checks.user_id(user_id),
             workflow_id=_stored(workflow_id),
         )
-    return [
-        from_row(IncidentGroup, row, workflow_id=row["workflow_id"] and row["workflow_id"].decode())
-        for row in rows
-    ]
+        return [
+            from_row(IncidentGroup, row, workflow_id=row["workflow_id"] and row["workflow_id"].decode())
+            for row in rows
+        ]
 
 
 def _stored(workflow_id: str | None) -> bytes:

@@ -3,17 +3,14 @@
 from collections.abc import AsyncIterator
 from datetime import date, datetime
 
-from stepmeter.accounts.store import Store
 from stepmeter.core import checks
-from stepmeter.reports import export, listings, statistics
+from stepmeter.reports import export, statistics
+from stepmeter.reports.listings import Listings
 from stepmeter.reports.margins import Ranking, margins
-from stepmeter.stats import Concern, IncidentGroup, Interval, Margins, Run, UsageStats
+from stepmeter.stats import Concern, Interval, Margins, UsageStats
 
 
-class UsageReports:
-    def __init__(self, store: Store) -> None:
-        self._store = store
-
+class UsageReports(Listings):
     async def stats_by_period(
         self,
         organization_id: checks.Id,
@@ -67,21 +64,3 @@ class UsageReports:
         """
         ranking = Ranking(search, only, offset, limit)
         return await margins(self._store, days, period_start, period_end, interval, ranking)
-
-    async def runs(
-        self, search: str | None = None, *, organization_id: checks.Id | None = None, limit: int = 100
-    ) -> list[Run]:
-        """Metered runs, newest first. `search` is a workflow id, or part of a recent workflow or run id."""
-        return await listings.runs(self._store, search, organization_id, limit)
-
-    async def incidents(
-        self,
-        organization_id: checks.Id | None = None,
-        *,
-        user_id: checks.Id | None = None,
-        workflow_id: str | None = None,
-        before: int | None = None,
-        limit: int = 100,
-    ) -> list[IncidentGroup]:
-        """One page of refusals and provider failures, newest first. For the next, pass the last id."""
-        return await listings.incidents(self._store, organization_id, user_id, workflow_id, before, limit)

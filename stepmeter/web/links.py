@@ -80,8 +80,7 @@ async def revoke_links(meter: Stepmeter, organization_id: checks.Id, *, reason: 
 
 
 async def is_revoked(meter: Stepmeter, link: Pass) -> bool:
-    async with meter._store.database.transaction() as connection:
-        revoked_at = await revoked_links.revoked_at(connection, link.subject)
+    revoked_at = await meter._store.run(revoked_links.revoked_at, link.subject)
     return revoked_at is not None and link.issued_at <= revoked_at.timestamp()
 
 

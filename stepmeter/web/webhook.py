@@ -10,6 +10,7 @@ from temporalio.client import Client
 from stepmeter.accounts.presence import confirm
 from stepmeter.billing import webhook
 from stepmeter.meter import Stepmeter
+from stepmeter.web.context import Temporal
 
 
 def webhook_router(meter: Stepmeter, get_client: Callable[[], Awaitable[Client]]) -> APIRouter:
@@ -39,12 +40,8 @@ def webhook_router(meter: Stepmeter, get_client: Callable[[], Awaitable[Client]]
 
 def stripe_webhook_app(meter: Stepmeter, client: Client) -> FastAPI:
     """An ASGI app that serves `POST /webhooks/stripe` and nothing else, to mount in your own."""
-
-    async def get_client() -> Client:
-        return client
-
     app = FastAPI(openapi_url=None)
-    app.include_router(webhook_router(meter, get_client))
+    app.include_router(webhook_router(meter, Temporal(meter.settings, client).client))
     return app
 
 
