@@ -193,8 +193,7 @@ async def _prepare(context: WorkerContext) -> None:
         alerts.signing_key(settings)
     try:
         await schema.check(store.database)
-        async with store.database.transaction() as connection:
-            await organizations.follow_plans(connection, store.rules)
+        await store.run(organizations.follow_plans, store.rules)
     except DatabaseUnavailable as error:
         # The worker's other workflows should not wait for our database.
         _logger.warning("Starting without checking the schema. %s", error)

@@ -44,8 +44,7 @@ _KEEP_BUDGETS = timedelta(days=400)
 
 async def sweep(store: Store, client: Client) -> SweepReport:
     settings = store.settings
-    async with store.database.transaction() as connection:
-        now = await organizations.now(connection)
+    now = await store.run(organizations.now)
     committed = await _commit(store, client, now - timedelta(seconds=settings.commit_after_seconds))
     await _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS)
     forgotten = now - timedelta(days=settings.journal_retention_days)
@@ -59,8 +58,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     await analytics_margins.shortlist(store.database, store.rules, settings.self_hosted)
     await _repeat(store, upkeep.prune_budgets, now - _KEEP_BUDGETS)
     expired = await _repeat(store, upkeep.drop_expired_holds, now)
-    async with store.database.transaction() as connection:
-        pending, oldest = await upkeep.backlog(connection)
+    pending, oldest = await store.run(upkeep.backlog)
     Metrics.of(client).backlog(pending, max(now - (oldest or now), timedelta(0)))
     await record_due(store)
     return SweepReport(committed, pruned, expired, await alerts.dispatch(store, client), pending)
@@ -79,8 +77,7 @@ async def _commit(store: Store, client: Client, overdue: datetime) -> int:
 
     total, after, is_reachable = 0, "", True
     for _ in range(_MAX_BATCHES):
-        async with store.database.transaction() as connection:
-            runs = await upkeep.pending_runs(connection, after)
+        runs = await store.run(upkeep.pending_runs, after)
         try:
             closed = await _closed_among(client, runs) if is_reachable else set()
         except RPCError as error:
@@ -129,8 +126,7 @@ async def _repeat(
 ) -> int:
     total = 0
     for _ in range(_MAX_BATCHES):
-        async with store.database.transaction() as connection:
-            count = await batch(connection, moment)
+        count = await store.run(batch, moment)
         total += count
         if count < upkeep.BATCH:
             break
