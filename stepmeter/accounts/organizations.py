@@ -81,15 +81,13 @@ class Organizations:
 
     async def get(self, id: checks.Id) -> Organization | None:
         id = checks.organization_id(id)
-        async with self._store.database.transaction() as connection:
-            row = await organizations.get(connection, id)
+        row = await self._store.run(organizations.get, id)
         return from_row(Organization, row) if row else None
 
     async def list(self, *, after: checks.Id | None = None, limit: int = 100) -> list[Organization]:
         """One page, in the order of the ids. For the next, pass the last id as `after`."""
         after = None if after is None else checks.organization_id(after)
-        async with self._store.database.transaction() as connection:
-            rows = await organizations.page(connection, after, checks.page_size(limit))
+        rows = await self._store.run(organizations.page, after, checks.page_size(limit))
         return [from_row(Organization, row) for row in rows]
 
     async def set_name(self, id: checks.Id, name: str | None) -> Organization:
@@ -111,18 +109,16 @@ class Organizations:
 
     async def delete(self, id: checks.Id) -> None:
         """Deletes an organization with its usage, keys, grants, Stripe events and history."""
-        id = checks.organization_id(id)
-        async with self._store.organization(id, lock=True) as (connection, _):
-            await organizations.remove(connection, id)
+        async with self._store.organization(id, lock=True) as (connection, row):
+            await organizations.remove(connection, row["id"])
 
     async def forget_user(self, id: checks.Id, user_id: checks.Id) -> None:
         """Clears a user from an organization's usage. The rows and their credits stay."""
         user = checks.user_id(user_id)
         if user is None:
             raise InvalidRequest("`user_id` is empty.")
-        id = checks.organization_id(id)
-        async with self._store.organization(id, lock=True) as (connection, _):
-            await organizations.forget_user(connection, id, user)
+        async with self._store.organization(id, lock=True) as (connection, row):
+            await organizations.forget_user(connection, row["id"], user)
 
     async def _with_kept_events(self, organization: Organization, former: str | None = None) -> Organization:
         customers = [each for each in (organization.stripe_customer_id, former) if each]

@@ -18,7 +18,7 @@ from stepmeter.core.money import from_minor_units
 from stepmeter.core.text import count, shorten
 from stepmeter.db import organizations, payments
 from stepmeter.settings import Settings
-from stepmeter.workflows.payments import PAYMENT
+from stepmeter.workflows.billing import PAYMENT
 
 MARK = "stepmeter_payment"
 """The key in a Stripe object's metadata that names its payment."""
@@ -62,12 +62,10 @@ def _description(owed: Sequence[RowMapping]) -> str:
 
 async def start_due(store: Store, client: Client) -> None:
     """A payment is started again until it has ended, so none depends on one run or on a webhook."""
-    async with store.database.transaction() as connection:
-        rows = await payments.due(connection)
+    rows = await store.run(payments.due)
     for row in rows:
         await start(client, store.settings, row["key"], row["description"])
-        async with store.database.transaction() as connection:
-            await payments.postpone(connection, row["key"])
+        await store.run(payments.postpone, row["key"])
 
 
 async def start(client: Client, settings: Settings, key: str, summary: str = "Stripe has news") -> None:

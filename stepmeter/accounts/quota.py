@@ -61,8 +61,7 @@ class Quota:
     async def status(self) -> QuotaStatus:
         if self._store.settings.self_hosted:
             return _SELF_HOSTED
-        async with self._store.database.transaction() as connection:
-            balances = await organizations.balances(connection, [self._id], self._store.rules)
+        balances = await self._store.run(organizations.balances, [self._id], self._store.rules)
         if not balances:
             raise not_found(self._id)
         return status_of(self._store.settings, balances[0])

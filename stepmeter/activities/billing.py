@@ -1,4 +1,4 @@
-"""The activities that apply Stripe's events. Their results are written for a reader of the Temporal UI."""
+"""The activities of Stripe's events and payments. Their results are for a reader of the Temporal UI."""
 
 import time
 from dataclasses import asdict
@@ -13,10 +13,19 @@ from stepmeter.billing import replies, subjects
 from stepmeter.billing.facts import Event, Invoice, Pointer, Subscription
 from stepmeter.billing.payloads import UnreadablePayload
 from stepmeter.billing.reconcile import reconcile
+from stepmeter.billing.selling import collection
 from stepmeter.billing.webhook import is_other_mode
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
-from stepmeter.workflows.billing import APPLY_EVENT, ASK_STRIPE, RECONCILE, RETRY
+from stepmeter.ledger import alerts
+from stepmeter.workflows.billing import (
+    APPLY_EVENT,
+    ASK_STRIPE,
+    CONFIRM_PAYMENT,
+    PREPARE_PAYMENT,
+    RECONCILE,
+    RETRY,
+)
 
 _OTHER_MODE = {"outcome": "ignored", "reason": "The event is of the other Stripe mode."}
 
@@ -75,6 +84,19 @@ class BillingActivities:
     async def reconcile(self) -> RawValue:
         with heartbeating():
             return wire.pack(asdict(await reconcile(self._store)))
+
+    @activity.defn(name=PREPARE_PAYMENT)
+    async def prepare_payment(self, key: RawValue) -> RawValue:
+        with heartbeating():
+            return wire.pack(await collection.prepare(self._store, wire.unpack(key)))
+
+    @activity.defn(name=CONFIRM_PAYMENT)
+    async def confirm_payment(self, key: RawValue) -> RawValue:
+        with heartbeating():
+            report = await collection.confirm(self._store, wire.unpack(key))
+            if report.get("problem"):
+                await alerts.dispatch(self._store, self._context.client)
+        return wire.pack(report)
 
     def _measure_lag(self, event: Event, effect: subjects.Effect) -> None:
         if effect.is_new and event.id not in effect.problems:

@@ -20,13 +20,18 @@ from stepmeter.activities.billing import BillingActivities
 from stepmeter.activities.calls import CallActivities
 from stepmeter.activities.context import WorkerContext
 from stepmeter.activities.ledger import LedgerActivities
-from stepmeter.activities.payments import PaymentActivities
 from stepmeter.billing.mapping import settings_keys
 from stepmeter.core import wire
 from stepmeter.settings import Settings
-from stepmeter.workflows.billing import RECONCILE, RETRY, ApplyStripeEvent, Reconcile, RetryKeptEvents
+from stepmeter.workflows.billing import (
+    RECONCILE,
+    RETRY,
+    ApplyStripeEvent,
+    Reconcile,
+    RetryKeptEvents,
+    TakePayment,
+)
 from stepmeter.workflows.one_off import Invoke
-from stepmeter.workflows.payments import TakePayment
 from stepmeter.workflows.upkeep import DeliverAlert, Record, Sweep
 
 WORKFLOWS: list[type] = [
@@ -52,9 +57,8 @@ def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
 def own_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For the workers on Stepmeter's own task queue."""
     books, billing = _books(context), BillingActivities(context)
-    payments = PaymentActivities(context)
     return [
-        *(books.sweep, books.post_alert, payments.prepare, payments.confirm),
+        *(books.sweep, books.post_alert, billing.prepare_payment, billing.confirm_payment),
         *(billing.apply, billing.ask, billing.retry, billing.reconcile),
     ]
 

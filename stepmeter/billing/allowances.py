@@ -1,14 +1,14 @@
 """Moves an organization's allowance when, and only as far as, its entitlement has moved."""
 
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.organizations import with_plan
 from stepmeter.billing.entitlement import Entitlement, entitlement
 from stepmeter.billing.facts import Event, Frozen, Invoice, kept
-from stepmeter.billing.windows import window
+from stepmeter.billing.windows import as_time, window
 from stepmeter.db import billing, organizations, period_moves
 from stepmeter.db.organizations import Allowance
 from stepmeter.settings import Settings
@@ -110,7 +110,7 @@ async def _stored(
 
 async def _save(connection: AsyncConnection, organization_id: str, standing: _Standing | None) -> None:
     reviews = (standing.derived.review_at, standing.spared_until) if standing else ()
-    review_at = min(map(_time, filter(None, reviews)), default=None)
+    review_at = min(map(as_time, filter(None, reviews)), default=None)
     await billing.save_standing(connection, organization_id, standing and standing.model_dump(), review_at)
 
 
@@ -140,7 +140,7 @@ async def _in_its_period(
 ) -> Allowance:
     """Points the present window to the period that counts its usage, if that is not its own."""
     start = _window(due, now)[0]
-    own, begins = _period(due, start), _time(start)
+    own, begins = _period(due, start), as_time(start)
     if current.stripe_subscription_id is None and current.quota_type == due.quota_type == "paid":
         # A paid period that was opened by hand keeps its usage, if it began within Stripe's present window.
         opened = await organizations.period_start(connection, organization_id)
@@ -159,7 +159,7 @@ def _merged(settings: Settings, current: Allowance, last: Entitlement | None, ne
     if last is not None and _allowance(settings, last) == allowance:
         return current
     if last is not None and last.plan == new.plan:
-        is_as_left = (current.quota_type, current.anchor) == (last.quota_type, _time(last.anchor))
+        is_as_left = (current.quota_type, current.anchor) == (last.quota_type, as_time(last.anchor))
         if new.quota_type != "paid" and not is_as_left:
             return current
         if current.quota_type == new.quota_type:
@@ -176,12 +176,12 @@ def _allowance(settings: Settings, given: Entitlement) -> Allowance:
         given.quota_type,
         given.plan,
         {plan: credits for _, plan, credits in given.prices}.get(given.plan, given.price_credits),
-        anchor=_time(given.anchor),
-        opens_at=_time(given.opens_at),
-        paid_through=_time(given.paid_through) if given.paid_through else None,
+        anchor=as_time(given.anchor),
+        opens_at=as_time(given.opens_at),
+        paid_through=as_time(given.paid_through) if given.paid_through else None,
         stripe_subscription_id=None if given.quota_type == "free" else given.subscription_id,
-        reset_window=_time(window(given.anchor, moment)[0]) if period else None,
-        reset_at=_time(period) if period else None,
+        reset_window=as_time(window(given.anchor, moment)[0]) if period else None,
+        reset_at=as_time(period) if period else None,
         seats=given.seats,
     )
     return with_plan(settings, allowance, given.plan)
@@ -197,17 +197,13 @@ def _window(allowance: Allowance, now: int) -> tuple[int, int]:
 
 
 def _period(allowance: Allowance, window_start: int) -> datetime:
-    start = _time(window_start)
+    start = as_time(window_start)
     return allowance.reset_at if allowance.reset_at and allowance.reset_window == start else start
 
 
 def _cause(last: Entitlement | None, new: Entitlement, event: Event | None) -> str:
     same_plan = last is not None and (last.plan, last.subscription_id) == (new.plan, new.subscription_id)
     if same_plan and event and isinstance(event.fact, Invoice) and new.paid_through:
-        return f"Stripe invoice {event.fact.id} was paid; credits renew until {_time(new.paid_through):%F}"
+        return f"Stripe invoice {event.fact.id} was paid; credits renew until {as_time(new.paid_through):%F}"
     price = f" on the price {new.price}" if new.price else ""
     return f"Stripe subscription {new.subscription_id} is {new.status}{price}"
-
-
-def _time(seconds: int) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)

@@ -57,8 +57,7 @@ async def reconcile(store: Store, on_progress: Callable[[int], None] | None = No
             await work.subscriptions(on_progress or (lambda count: None))
             await work.payments()
     work.changed |= (await subjects.retry(store)).changed
-    async with store.database.transaction() as connection:
-        unresolved = await billing.count_unresolved(connection)
+    unresolved = await store.run(billing.count_unresolved)
     return ReconcileReport(work.compared, len(work.changed), unresolved, work.unreadable)
 
 
@@ -72,8 +71,7 @@ class _Pass:
     async def subscriptions(self, on_progress: Callable[[int], None]) -> None:
         asked_at = await replies.clock(self._store)
         async for page in self._stripe.pages("/v1/subscriptions", status="all"):
-            async with self._store.database.transaction() as connection:
-                rows = await billing.events_of_subjects(connection, [each["id"] for each in page.objects])
+            rows = await self._store.run(billing.events_of_subjects, [each["id"] for each in page.objects])
             earlier = by_subject(kept(rows))
             for payload in self._of_our_mode(page.objects):
                 with self._skipping_unreadable(payload):
@@ -85,8 +83,7 @@ class _Pass:
     async def payments(self) -> None:
         """Stripe keeps events for 30 days."""
         async for page in self._stripe.pages("/v1/events", types=list(payloads.PAYMENT_EVENTS)):
-            async with self._store.database.transaction() as connection:
-                known = await billing.kept_among(connection, [each["id"] for each in page.objects])
+            known = await self._store.run(billing.kept_among, [each["id"] for each in page.objects])
             for payload in self._of_our_mode(page.objects):
                 with self._skipping_unreadable(payload):
                     event = None if payload["id"] in known else payloads.read_event(payload)
@@ -100,8 +97,7 @@ class _Pass:
         """False for an invoice of a subscription that lapsed before Stepmeter heard of it."""
         if not (is_of_subscription(fact) or isinstance(fact, Bill)):
             return True
-        async with self._store.database.transaction() as connection:
-            return await billing.subject(connection, fact.subject_id) is not None
+        return await self._store.run(billing.subject, fact.subject_id) is not None
 
     async def _compare(
         self, payload: dict[str, Any], earlier: Sequence[Event], asked_at: float, as_of: int

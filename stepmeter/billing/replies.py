@@ -27,8 +27,7 @@ def as_event(fact: Fact, earlier: Sequence[Event], asked_at: float, as_of: int) 
 
 
 async def clock(store: Store) -> float:
-    async with store.database.transaction() as connection:
-        return (await organizations.now(connection)).timestamp()
+    return (await store.run(organizations.now)).timestamp()
 
 
 async def record(store: Store, kind: str, payload: Mapping[str, Any]) -> subjects.Effect | None:
@@ -62,8 +61,7 @@ async def ask(store: Store, event: Event) -> subjects.Effect | None:
     fact = payloads.read_object(kind, payload)
     if fact is None or is_other_mode(store.settings, payload.get("livemode")):
         return None
-    async with store.database.transaction() as connection:
-        earlier = kept(await billing.events_of_subjects(connection, [fact.subject_id]))
+    earlier = kept(await store.run(billing.events_of_subjects, [fact.subject_id]))
     reply = as_event(fact, earlier, asked_at, event.created)
     if isinstance(given, Pointer):
         reply = reply.model_copy(update={"id": event.id, "type": event.type})

@@ -1,13 +1,13 @@
 """What one subject has earned, for the reports."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from fractions import Fraction
 
 from stepmeter.billing import returns
 from stepmeter.billing.facts import Entry, Event, Invoice, of_kind
 from stepmeter.billing.history import History
 from stepmeter.billing.packs import purchases
+from stepmeter.billing.windows import as_time
 from stepmeter.db.billing import Earning
 
 
@@ -23,11 +23,11 @@ def earnings(history: History, subjects: returns.Subjects) -> Iterator[Earning]:
             kind = "overage" if invoice.is_overage else "plan" if plan else "other"
             amount = _amount(line.net, kept, invoice.currency)
             yield Earning(
-                invoice.id, kind, plan, invoice.currency, amount, _time(line.start), _time(line.end)
+                invoice.id, kind, plan, invoice.currency, amount, as_time(line.start), as_time(line.end)
             )
     if bought := [each for each in purchases(history.events) if not each[1].is_subscription]:
         checkout = max((each for _, each in bought), key=lambda each: each.net is not None)
-        paid_at = _time(min(event.created for event, _ in bought))
+        paid_at = as_time(min(event.created for event, _ in bought))
         amount = _amount(checkout.net, 1 - returns.of_purchase(checkout, history.events), checkout.currency)
         yield Earning(
             checkout.invoice_id or checkout.id, "pack", None, checkout.currency, amount, paid_at, paid_at
@@ -47,7 +47,3 @@ def _lines(history: History, event: Event, invoice: Invoice) -> list[Entry]:
 
 def _amount(net: int | None, kept: Fraction, currency: str | None) -> int | None:
     return None if net is None or currency is None else round(net * kept)
-
-
-def _time(seconds: int) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)

@@ -56,7 +56,7 @@ async def retry(store: Store, concerning: tuple[Collection[str], Collection[str]
     # The first round can link customers, whose other subjects the second then finds.
     for _ in range(2):
         customers, after = set(), ""
-        while ready := await _ready(store, keys, after, concerning):
+        while ready := await store.run(billing.ready_subjects, keys, after, concerning):
             after = ready[-1]
             for subject_id in ready:
                 effect = await _settle_all(store, subject_id, [])
@@ -89,8 +89,7 @@ async def dismiss(store: Store, event_id: str, reason: str) -> None:
 
 
 async def _review(store: Store) -> set[str]:
-    async with store.database.transaction() as connection:
-        due = await billing.due_for_review(connection)
+    due = await store.run(billing.due_for_review)
     changed = set()
     for each in due:
         async with store.database.transaction() as connection:
@@ -105,19 +104,10 @@ async def _settle_all(store: Store, subject_id: str, arrivals: Sequence[Event]) 
     effects: list[Effect] = []
     each: str | None = subject_id
     while each is not None and len(effects) < _MAX_ROUNDS:
-        async with store.database.transaction() as connection:
-            effects.append(await _settle(connection, store.settings, each, [] if effects else arrivals))
-        async with store.database.transaction() as connection:
-            each = next(iter(await billing.behind(connection, subject_id)), None)
+        effects.append(await store.run(_settle, store.settings, each, [] if effects else arrivals))
+        each = next(iter(await store.run(billing.behind, subject_id)), None)
     effects[0].changed = {organization for effect in effects for organization in effect.changed}
     return effects[0]
-
-
-async def _ready(
-    store: Store, keys: list[str], after: str, concerning: tuple[Collection[str], Collection[str]] | None
-) -> Sequence[str]:
-    async with store.database.transaction() as connection:
-        return await billing.ready_subjects(connection, keys, after, concerning)
 
 
 @dataclass

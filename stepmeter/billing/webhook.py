@@ -12,6 +12,8 @@ from temporalio.client import Client
 from temporalio.common import WorkflowIDConflictPolicy
 
 from stepmeter.accounts import payments
+from stepmeter.accounts.presence import confirm
+from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads
 from stepmeter.billing.facts import Event
 from stepmeter.core import wire
@@ -39,8 +41,9 @@ TOO_LARGE = WebhookReply(413, f"The body is over {MAX_BODY_BYTES:,} bytes, so it
 
 
 async def handle(
-    settings: Settings, get_client: Callable[[], Awaitable[Client]], body: bytes, signature: str | None
+    store: Store, get_client: Callable[[], Awaitable[Client]], body: bytes, signature: str | None
 ) -> WebhookReply:
+    settings = store.settings
     if len(body) > MAX_BODY_BYTES:
         return TOO_LARGE
     if not settings.secrets.stripe_webhook_secrets:
@@ -66,6 +69,8 @@ async def handle(
     try:
         async with asyncio.timeout(_TEMPORAL_TIMEOUT.total_seconds()):
             client = await get_client()
+            # An event must not go to the worker of another database on the same task queue.
+            await confirm(store, client)
             if event:
                 await _start(client, settings, event)
             if payment:

@@ -4,9 +4,13 @@ from calendar import monthrange
 from datetime import UTC, datetime
 
 
+def as_time(seconds: int) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)
+
+
 def window(anchor: int, moment: int) -> tuple[int, int]:
     """The start and end of the window that holds a moment."""
-    origin, target = datetime.fromtimestamp(anchor, UTC), datetime.fromtimestamp(moment, UTC)
+    origin, target = as_time(anchor), as_time(moment)
     months = 12 * (target.year - origin.year) + target.month - origin.month
     if months_after(anchor, months) > moment:
         months -= 1
@@ -14,7 +18,7 @@ def window(anchor: int, moment: int) -> tuple[int, int]:
 
 
 def months_after(anchor: int, months: int) -> int:
-    origin = datetime.fromtimestamp(anchor, UTC)
+    origin = as_time(anchor)
     year, month = divmod(12 * origin.year + origin.month - 1 + months, 12)
     day = min(origin.day, monthrange(year, month + 1)[1])
     return int(origin.replace(year=year, month=month + 1, day=day).timestamp())

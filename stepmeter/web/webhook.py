@@ -7,7 +7,6 @@ from fastapi.responses import JSONResponse
 from starlette.requests import ClientDisconnect
 from temporalio.client import Client
 
-from stepmeter.accounts.presence import confirm
 from stepmeter.billing import webhook
 from stepmeter.meter import Stepmeter
 from stepmeter.web.context import Temporal
@@ -16,12 +15,6 @@ from stepmeter.web.context import Temporal
 def webhook_router(meter: Stepmeter, get_client: Callable[[], Awaitable[Client]]) -> APIRouter:
     """`get_client` is called only for an event that is signed and of interest."""
     router = APIRouter()
-
-    async def confirmed_client() -> Client:
-        """An event must not go to the worker of another database on the same task queue."""
-        client = await get_client()
-        await confirm(meter._store, client)
-        return client
 
     @router.post("/webhooks/stripe", include_in_schema=False)
     async def stripe_webhook(request: Request) -> JSONResponse:
@@ -32,7 +25,7 @@ def webhook_router(meter: Stepmeter, get_client: Callable[[], Awaitable[Client]]
         reply = webhook.TOO_LARGE
         if body is not None:
             signature = request.headers.get("stripe-signature")
-            reply = await webhook.handle(meter.settings, confirmed_client, body, signature)
+            reply = await webhook.handle(meter._store, get_client, body, signature)
         return JSONResponse({"message": reply.message}, reply.status)
 
     return router

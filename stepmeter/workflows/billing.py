@@ -1,4 +1,4 @@
-"""The workflows that apply Stripe's events. Running ones depend on these names."""
+"""The workflows that apply Stripe's events and take payments. Running ones depend on these names."""
 
 from datetime import timedelta
 
@@ -10,6 +10,9 @@ from stepmeter.core import wire
 BILLING = "stepmeter.billing"
 APPLY_EVENT = "stepmeter.apply_stripe_event"
 ASK_STRIPE = "stepmeter.ask_stripe"
+PAYMENT = "stepmeter.payment"
+PREPARE_PAYMENT = "stepmeter.prepare_payment"
+CONFIRM_PAYMENT = "stepmeter.confirm_payment"
 # Each of these names a workflow and its activity.
 RETRY = "stepmeter.billing_retry"
 RECONCILE = "stepmeter.reconcile"
@@ -29,6 +32,16 @@ class ApplyStripeEvent:
         return outcome
 
 
+@workflow.defn(name=PAYMENT, sandboxed=False)
+class TakePayment:
+    """Takes a recorded payment as far as Stripe lets it go now. The sweep runs it again while it is open."""
+
+    @workflow.run
+    async def run(self, key: RawValue) -> RawValue:
+        await _until_done(PREPARE_PAYMENT, key, "Create an object that moves no money, and store its id")
+        return await _until_done(CONFIRM_PAYMENT, key, "Confirm that object, and record what became of it")
+
+
 @workflow.defn(name=RETRY, sandboxed=False)
 class RetryKeptEvents:
     @workflow.run
@@ -43,15 +56,15 @@ class Reconcile:
         return await _scheduled(RECONCILE, "Compare subscriptions and payments with Stripe")
 
 
-async def _until_done(activity: str, event: RawValue, summary: str) -> RawValue:
-    calls_stripe = activity == ASK_STRIPE
+async def _until_done(activity: str, argument: RawValue, summary: str) -> RawValue:
+    longest_pause_seconds = {APPLY_EVENT: 30, ASK_STRIPE: 300}.get(activity, 120)
     outcome: RawValue = await workflow.execute_activity(
         activity,
-        event,
+        argument,
         result_type=RawValue,
         start_to_close_timeout=timedelta(minutes=5),
-        heartbeat_timeout=timedelta(seconds=20 if calls_stripe else 5),
-        retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=300 if calls_stripe else 30)),
+        heartbeat_timeout=timedelta(seconds=20 if activity == ASK_STRIPE else 5),
+        retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=longest_pause_seconds)),
         summary=summary,
     )
     return outcome

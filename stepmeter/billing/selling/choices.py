@@ -16,89 +16,104 @@ from stepmeter.settings import Settings
 from stepmeter.settings.billing import Overage
 
 
+class Choices:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    async def overage(self, organization_id: checks.Id) -> OverageStatus:
+        async with self._store.organization(organization_id) as (connection, row):
+            [balance] = await organizations.balances(connection, [row["id"]], self._store.rules)
+        offer = _overage_of(self._store.settings, row["plan"])
+        return OverageStatus(
+            price=offer.price if offer else None,
+            currency=offer.currency if offer else None,
+            plan_limit=offer.limit if offer else 0,
+            own_limit=row["overage_limit"],
+            used=balance["overage_used"],
+            remaining=balance["overage_remaining"],
+            is_stopped=row["owes_overage"],
+        )
+
+    async def set_overage_limit(self, organization_id: checks.Id, limit: int | None) -> OverageStatus:
+        """Lowers the plan's limit for one organization. 0 switches overage off; None restores it."""
+        async with self._store.organization(organization_id, lock=True) as (connection, row):
+            if limit is not None:
+                offer = _overage_of(self._store.settings, row["plan"])
+                checks.whole_number("limit", limit, 0, offer.limit if offer else checks.MAX_CREDITS)
+            if limit != row["overage_limit"]:
+                await organizations.change(connection, row["id"], overage_limit=limit)
+                extent = "the plan's" if limit is None else f"{limit:,}"
+                await organizations.record_change(
+                    connection, row["id"], f"The overage limit was set to {extent}"
+                )
+        return await self.overage(organization_id)
+
+    async def top_up(self, organization_id: checks.Id) -> TopUp | None:
+        async with self._store.organization(organization_id) as (connection, row):
+            agreed = await payments.agreement(connection, row["id"])
+        return _shown(TopUp, agreed) if agreed else None
+
+    async def top_up_offer(self, organization_id: checks.Id, pack: str) -> TopUpOffer:
+        """The price and the card, to show before an organization agrees."""
+        return _shown(TopUpOffer, await self._terms(organization_id, pack))
+
+    async def set_top_up(
+        self, organization_id: checks.Id, *, pack: str, threshold: int, monthly_cap: int
+    ) -> TopUp:
+        """Records that an organization agrees to buy a pack on its newest saved card, at today's price.
+
+        It does so whenever fewer than `threshold` credits are left, at most `monthly_cap` times a month.
+        """
+        id = checks.organization_id(organization_id)
+        checks.whole_number("threshold", threshold, 1)
+        checks.whole_number("monthly_cap", monthly_cap, 1, 1000)
+        terms = await self._terms(id, pack)
+        offer = _shown(TopUpOffer, terms)
+        if offer.card is None:
+            raise InvalidRequest(
+                f"{quoted(id)} has no saved card. Send it to Checkout with `save_card` first."
+            )
+        price = money(offer.amount, offer.currency)
+        cause = (
+            f"Automatic top-ups agreed: {count(offer.credits, 'credit')} for {price} on {offer.card} "
+            f"when fewer than {threshold:,} are left, at most {count(monthly_cap, 'time')} a month"
+        )
+        async with self._store.organization(id, lock=True) as (connection, _):
+            await payments.set_agreement(
+                connection, id, threshold=threshold, monthly_cap=monthly_cap, **terms
+            )
+            await organizations.record_change(connection, id, cause)
+            return _shown(TopUp, await payments.agreement(connection, id))
+
+    async def _terms(self, organization_id: checks.Id, pack: str) -> dict[str, Any]:
+        async with self._store.organization(organization_id) as (_, row):
+            customer = row["stripe_customer_id"]
+        async with connect(self._store.settings) as stripe:
+            terms = asdict(await catalog.offer(self._store.settings, stripe, pack)) | {"card": None}
+            saved = await stripe.newest("payment_methods", customer=customer) if customer else []
+        for newest in saved[:1]:
+            name = f"{card['brand']} {card['last4']}" if (card := newest.get("card")) else newest["type"]
+            terms |= {"customer_id": customer, "payment_method_id": newest["id"], "card": name}
+        return terms
+
+    async def stop_top_up(self, organization_id: checks.Id) -> None:
+        async with self._store.organization(organization_id, lock=True) as (connection, row):
+            if await payments.agreement(connection, row["id"]):
+                await payments.set_agreement(connection, row["id"])
+                await organizations.record_change(connection, row["id"], "Automatic top-ups switched off")
+
+    async def payments(
+        self, organization_id: checks.Id, *, before: int | None = None, limit: int = 100
+    ) -> list[Payment]:
+        """One page of overage invoices and top-ups, newest first. For the next, pass the last id."""
+        before = None if before is None else checks.row_id("before", before)
+        async with self._store.organization(organization_id) as (connection, row):
+            rows = await payments.page(connection, row["id"], before, checks.page_size(limit))
+        return [_shown(Payment, each) for each in rows]
+
+
 def _overage_of(settings: Settings, plan: str) -> Overage | None:
     return settings.plans[plan].overage if plan in settings.plans and not settings.self_hosted else None
-
-
-async def overage(store: Store, organization_id: checks.Id) -> OverageStatus:
-    async with store.organization(organization_id) as (connection, row):
-        [balance] = await organizations.balances(connection, [row["id"]], store.rules)
-    offer = _overage_of(store.settings, row["plan"])
-    return OverageStatus(
-        price=offer.price if offer else None,
-        currency=offer.currency if offer else None,
-        plan_limit=offer.limit if offer else 0,
-        own_limit=row["overage_limit"],
-        used=balance["overage_used"],
-        remaining=balance["overage_remaining"],
-        is_stopped=row["owes_overage"],
-    )
-
-
-async def set_overage_limit(store: Store, organization_id: checks.Id, limit: int | None) -> None:
-    async with store.organization(organization_id, lock=True) as (connection, row):
-        if limit is not None:
-            offer = _overage_of(store.settings, row["plan"])
-            checks.whole_number("limit", limit, 0, offer.limit if offer else checks.MAX_CREDITS)
-        if limit != row["overage_limit"]:
-            await organizations.change(connection, row["id"], overage_limit=limit)
-            extent = "the plan's" if limit is None else f"{limit:,}"
-            await organizations.record_change(connection, row["id"], f"The overage limit was set to {extent}")
-
-
-async def top_up(store: Store, organization_id: checks.Id) -> TopUp | None:
-    async with store.organization(organization_id) as (connection, row):
-        agreed = await payments.agreement(connection, row["id"])
-    return _shown(TopUp, agreed) if agreed else None
-
-
-async def top_up_offer(store: Store, organization_id: checks.Id, pack: str) -> TopUpOffer:
-    return _shown(TopUpOffer, await _terms(store, organization_id, pack))
-
-
-async def set_top_up(store: Store, organization_id: checks.Id, pack: str, threshold: int, cap: int) -> TopUp:
-    id = checks.organization_id(organization_id)
-    checks.whole_number("threshold", threshold, 1)
-    checks.whole_number("monthly_cap", cap, 1, 1000)
-    terms = await _terms(store, id, pack)
-    offer = _shown(TopUpOffer, terms)
-    if offer.card is None:
-        raise InvalidRequest(f"{quoted(id)} has no saved card. Send it to Checkout with `save_card` first.")
-    price = money(offer.amount, offer.currency)
-    cause = (
-        f"Automatic top-ups agreed: {count(offer.credits, 'credit')} for {price} "
-        f"on {offer.card} when fewer than {threshold:,} are left, at most {count(cap, 'time')} a month"
-    )
-    async with store.organization(id, lock=True) as (connection, _):
-        await payments.set_agreement(connection, id, threshold=threshold, monthly_cap=cap, **terms)
-        await organizations.record_change(connection, id, cause)
-        return _shown(TopUp, await payments.agreement(connection, id))
-
-
-async def _terms(store: Store, organization_id: checks.Id, pack: str) -> dict[str, Any]:
-    async with store.organization(organization_id) as (_, row):
-        customer = row["stripe_customer_id"]
-    async with connect(store.settings) as stripe:
-        terms = asdict(await catalog.offer(store.settings, stripe, pack)) | {"card": None}
-        saved = await stripe.newest("payment_methods", customer=customer) if customer else []
-    for newest in saved[:1]:
-        name = f"{card['brand']} {card['last4']}" if (card := newest.get("card")) else newest["type"]
-        terms |= {"customer_id": customer, "payment_method_id": newest["id"], "card": name}
-    return terms
-
-
-async def stop_top_up(store: Store, organization_id: checks.Id) -> None:
-    async with store.organization(organization_id, lock=True) as (connection, row):
-        if await payments.agreement(connection, row["id"]):
-            await payments.set_agreement(connection, row["id"])
-            await organizations.record_change(connection, row["id"], "Automatic top-ups switched off")
-
-
-async def history(store: Store, organization_id: checks.Id, before: int | None, limit: int) -> list[Payment]:
-    before = None if before is None else checks.row_id("before", before)
-    async with store.organization(organization_id) as (connection, row):
-        rows = await payments.page(connection, row["id"], before, checks.page_size(limit))
-    return [_shown(Payment, each) for each in rows]
 
 
 def _shown(kind: type[RecordT], row: Any) -> RecordT:

@@ -25,29 +25,23 @@ class Report(TypedDict, total=False):
 
 
 async def prepare(store: Store, key: str) -> Report:
-    payment = await _read(store, key)
+    payment = await store.run(payments.get, key)
     if payment and payment["check_at"] and payment["stripe_id"] is None:
         async with connect(store.settings, retries=0) as stripe:
             made = await _KINDS[payment["kind"]][0](store, stripe, payment)
         if isinstance(made, Outcome):
             await _record(store, payment, made)
         else:
-            async with store.database.transaction() as connection:
-                await payments.bind(connection, key, made)
-    return _report(await _read(store, key))
+            await store.run(payments.bind, key, made)
+    return _report(await store.run(payments.get, key))
 
 
 async def confirm(store: Store, key: str) -> Report:
-    payment = await _read(store, key)
+    payment = await store.run(payments.get, key)
     if payment and payment["check_at"] and payment["stripe_id"]:
         async with connect(store.settings, retries=0) as stripe:
             await _record(store, payment, await _KINDS[payment["kind"]][1](store, stripe, payment))
-    return _report(await _read(store, key))
-
-
-async def _read(store: Store, key: str) -> RowMapping | None:
-    async with store.database.transaction() as connection:
-        return await payments.get(connection, key)
+    return _report(await store.run(payments.get, key))
 
 
 async def _record(store: Store, seen: RowMapping, outcome: Outcome) -> None:

@@ -15,8 +15,7 @@ _FIRST_ATTEMPT_SECONDS = 86_400
 async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Outcome:
     customer = await stripe.get("customers", payment["customer_id"])
     if customer.get("deleted"):
-        async with store.database.transaction() as connection:
-            organization = await organizations.get(connection, payment["organization_id"])
+        organization = await store.run(organizations.get, payment["organization_id"])
         is_replaced = organization and organization["stripe_customer_id"] != customer["id"]
         problem = f"The Stripe customer {customer['id']} was deleted."
         return Outcome("void", problem) if is_replaced else Outcome("unpaid", f"{problem} Set another.")

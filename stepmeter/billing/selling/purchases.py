@@ -63,8 +63,7 @@ async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
     problem = _decline(intent) or problem
     if intent["status"] in _UNDECIDED:
         # Only a cancelled intent is sure to take no money. Cancelling clears the reason, so keep that.
-        async with store.database.transaction() as connection:
-            await payments.note(connection, payment["key"], problem)
+        await store.run(payments.note, payment["key"], problem)
         with suppress(StripeRefused):
             await stripe.post(f"payment_intents/{id}/cancel", {})
         intent = await stripe.get("payment_intents", id)
@@ -78,8 +77,7 @@ async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
 
 
 async def _without_agreement(store: Store, payment: RowMapping) -> Outcome:
-    async with store.database.transaction() as connection:
-        stands = is_agreed(await payments.agreement(connection, payment["organization_id"]), payment)
+    stands = is_agreed(await store.run(payments.agreement, payment["organization_id"]), payment)
     return Outcome("failed", "The organization's Stripe customer has changed.") if stands else _WITHDRAWN
 
 
@@ -98,8 +96,7 @@ def _decline(intent: Json) -> str | None:
 
 async def _grant(store: Store, intent: Json) -> Outcome:
     await replies.record(store, "payment_intent", intent)
-    async with store.database.transaction() as connection:
-        subject = await billing.subject(connection, intent["id"])
+    subject = await store.run(billing.subject, intent["id"])
     if subject and subject["grant_id"]:
         return Outcome("paid")
     # It stays open, so that nothing more is bought for a balance that has not grown.
