@@ -11,18 +11,16 @@ from sqlalchemy import (
     Integer,
     LargeBinary,
     Numeric,
-    Table,
     Text,
     Uuid,
 )
 from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
-from stepmeter.db.tables import Timestamp, allowance_changes, metadata, owner, required, serial_id
+from stepmeter.db.tables import Timestamp, allowance_changes, owner, required, serial_id, table
 
 # Refusals and provider failures. One row stands for `count` of them, and names the latest one's run.
-incidents = Table(
+incidents = table(
     "incidents",
-    metadata,
     serial_id(),
     Column("merge_key", Uuid(as_uuid=False), nullable=False, unique=True),
     owner(),
@@ -41,9 +39,8 @@ incidents = Table(
 )
 
 # A row for each commit of a run and each payer. No key is checked, which keeps it cheap for the commit.
-runs = Table(
+runs = table(
     "runs",
-    metadata,
     required("last_step_at", Timestamp),
     required("credits", BigInteger),
     required("steps", Integer),
@@ -58,9 +55,8 @@ runs = Table(
 )
 
 # It outlives the organization, or one made anew under the same id would bring the links back.
-revoked_links = Table(
+revoked_links = table(
     "revoked_links",
-    metadata,
     Column("organization_digest", Uuid(as_uuid=False), primary_key=True),
     required("revoked_at", Timestamp),
 )
@@ -72,27 +68,24 @@ def _sums() -> list[Column[Any]]:
 
 
 # The roll-up of the usage rows on the platform's keys. See `routines/roll_up.sql`.
-daily_usage = Table(
+daily_usage = table(
     "daily_usage",
-    metadata,
     Column("day", Date, primary_key=True),
     *(required(name, Text) for name in ("plan", "provider", "model", "feature")),
     *_sums(),
     Column("labels_digest", LargeBinary, primary_key=True),
 )
 
-organization_usage = Table(
+organization_usage = table(
     "organization_usage",
-    metadata,
     Column("day", Date, primary_key=True),  # 9999-12-31 holds the sum since `roll_up.recent_since`.
     Column("organization_id", Text, primary_key=True),
     Column("plan", Text, primary_key=True),
     *_sums(),
 )
 
-roll_up = Table(
+roll_up = table(
     "roll_up",
-    metadata,
     Column("is_only_row", Boolean, primary_key=True),
     required("last_row_id", BigInteger),  # Usage rows up to this one are in the roll-up.
     required("recent_since", Date),

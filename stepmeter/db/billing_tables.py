@@ -9,13 +9,12 @@ from sqlalchemy import (
     Index,
     Integer,
     LargeBinary,
-    Table,
     Text,
     text,
 )
 from sqlalchemy.dialects.postgresql import JSONB, TSTZRANGE
 
-from stepmeter.db.tables import Timestamp, metadata, owner, required, serial_id
+from stepmeter.db.tables import Timestamp, owner, required, serial_id, table
 from stepmeter.db.tables import grants as grants
 from stepmeter.db.tables import organizations as organizations
 
@@ -29,9 +28,8 @@ READ = "read"
 IS_UNREAD = text(f"'{READ}' <> ALL (awaited_settings)")
 
 # What events are about: one subscription, one payment or one invoice.
-stripe_subjects = Table(
+stripe_subjects = table(
     "stripe_subjects",
-    metadata,
     Column("id", Text, primary_key=True),
     Column("customer_id", Text),
     Column("account_id", Text),  # The customer's other id, with Accounts v2.
@@ -51,9 +49,8 @@ stripe_subjects = Table(
     Index("stripe_subjects_waiting_by_name", "awaited_organization", postgresql_where=text("is_waiting")),
 )
 
-stripe_events = Table(
+stripe_events = table(
     "stripe_events",
-    metadata,
     serial_id(),
     Column("event_id", Text, nullable=False, unique=True),
     Column("subject_id", Text, ForeignKey("stripe_subjects.id", ondelete="CASCADE"), nullable=False),
@@ -67,23 +64,19 @@ stripe_events = Table(
 )
 
 # What the events last added up to. It tells a change in Stripe from a change made by hand.
-stripe_entitlements = Table(
-    "stripe_entitlements", metadata, owner(primary_key=True), required("entitlement", JSONB)
-)
+stripe_entitlements = table("stripe_entitlements", owner(primary_key=True), required("entitlement", JSONB))
 
 # What only this release knows about an entitlement, and when to work it out again.
-stripe_standings = Table(
+stripe_standings = table(
     "stripe_standings",
-    metadata,
     owner(primary_key=True),
     required("standing", JSONB),
     Column("review_at", Timestamp),
     Index("stripe_standings_by_review", "review_at"),
 )
 
-period_moves = Table(
+period_moves = table(
     "period_moves",
-    metadata,
     owner(primary_key=True),
     Column("quota_type", Text, primary_key=True),
     Column("origin", Timestamp, primary_key=True),
@@ -91,17 +84,15 @@ period_moves = Table(
 )
 
 # Digests of what deleted organizations bought, and of their ids with the time in which they held them.
-stripe_tombstones = Table(
+stripe_tombstones = table(
     "stripe_tombstones",
-    metadata,
     Column("digest", LargeBinary, primary_key=True),
     Column("during", TSTZRANGE, primary_key=True),
 )
 
 # One row per paid invoice line or pack. A subject's rows are replaced whenever its events are read.
-revenue = Table(
+revenue = table(
     "revenue",
-    metadata,
     serial_id(),
     owner(),
     Column("subject_id", Text, ForeignKey("stripe_subjects.id", ondelete="CASCADE"), nullable=False),

@@ -1,16 +1,16 @@
 """The tables of what Stepmeter itself charges for. An `amount` is in Stripe's units, such as cents."""
 
-from sqlalchemy import BigInteger, Boolean, Column, Index, Numeric, Table, Text, UniqueConstraint, Uuid, text
+from sqlalchemy import BigInteger, Boolean, Column, Index, Numeric, Text, UniqueConstraint, Uuid, text
 
 from stepmeter.db.tables import (
     Timestamp,
     _period,
-    metadata,
     organizations,
     owner,
     periods,
     required,
     serial_id,
+    table,
 )
 
 # The two flags spare guard and track a look at other tables.
@@ -20,9 +20,8 @@ organizations.append_column(required("tops_up", Boolean))  # Its row in `top_ups
 periods.append_column(required("overage", BigInteger))  # Like `extra`, no part of the allowance.
 
 # A period's overage, by the terms on which its steps were admitted.
-overages = Table(
+overages = table(
     "overages",
-    metadata,
     *_period(primary_key=True),
     Column("customer_id", Text, primary_key=True),
     Column("currency", Text, primary_key=True),
@@ -33,9 +32,8 @@ overages = Table(
 )
 
 # What an organization has agreed to buy, at what price and on which card.
-top_ups = Table(
+top_ups = table(
     "top_ups",
-    metadata,
     owner(primary_key=True),
     *(required(name, Text) for name in ("pack", "currency", "customer_id", "payment_method_id", "card")),
     *(required(name, BigInteger) for name in ("credits", "amount", "threshold", "monthly_cap")),
@@ -44,9 +42,8 @@ top_ups = Table(
 )
 
 # Each intent to take money, written before Stripe hears of it.
-payments = Table(
+payments = table(
     "payments",
-    metadata,
     serial_id(),
     Column("key", Uuid(as_uuid=False), nullable=False, unique=True),  # Its name in Stripe and Temporal.
     owner(),

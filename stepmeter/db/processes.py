@@ -3,15 +3,14 @@
 import json
 from dataclasses import asdict, dataclass
 
-from sqlalchemy import BigInteger, Column, Table, Text, Uuid
+from sqlalchemy import BigInteger, Column, Text, Uuid
 from sqlalchemy.dialects.postgresql import JSONB
 
 from stepmeter.db.database import Database
-from stepmeter.db.tables import Timestamp, metadata, required
+from stepmeter.db.tables import Timestamp, required, table
 
-Table(
+table(
     "processes",
-    metadata,
     Column("id", Uuid, primary_key=True),
     required("beats", BigInteger),
     required("database_oid", BigInteger),  # Tells the rows that came with a copy of the database.

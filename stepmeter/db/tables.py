@@ -36,6 +36,10 @@ TOKEN_COUNTS = (
 )
 
 
+def table(name: str, *parts: Any) -> Table:
+    return Table(name, metadata, *parts)
+
+
 def required(name: str, kind: Any) -> Column[Any]:
     return Column(name, kind, nullable=False)
 
@@ -73,9 +77,8 @@ def _usage() -> list[Any]:
     ]
 
 
-organizations = Table(
+organizations = table(
     "organizations",
-    metadata,
     Column("id", Text, primary_key=True),
     required("quota_type", Text),
     required("plan", Text),
@@ -92,9 +95,8 @@ organizations = Table(
     required("created_at", Timestamp),
 )
 
-allowance_changes = Table(
+allowance_changes = table(
     "allowance_changes",
-    metadata,
     serial_id(),
     owner(),
     required("changed_at", Timestamp),
@@ -108,9 +110,8 @@ allowance_changes = Table(
     Index("allowance_changes_by_organization", "organization_id", "id"),
 )
 
-periods = Table(
+periods = table(
     "periods",
-    metadata,
     owner(primary_key=True),
     serial_id(),
     required("quota_type", Text),
@@ -122,9 +123,8 @@ periods = Table(
     UniqueConstraint("organization_id", "quota_type", "starts_at"),
 )
 
-journal = Table(
+journal = table(
     "journal",
-    metadata,
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
     *_usage(),
     Column("namespace", Text),
@@ -146,9 +146,8 @@ journal = Table(
 )
 
 # What is left of a journal entry once it is compacted.
-charged_steps = Table(
+charged_steps = table(
     "charged_steps",
-    metadata,
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
     required("period_id", BigInteger),
     required("credits", BigInteger),
@@ -156,9 +155,8 @@ charged_steps = Table(
     Index("charged_steps_by_age", "recorded_hour"),
 )
 
-usage_rows = Table(
+usage_rows = table(
     "usage_rows",
-    metadata,
     serial_id(),
     required("created_at", Timestamp),  # When the row's first step ran.
     *_usage(),
@@ -168,9 +166,8 @@ usage_rows = Table(
     Index("usage_rows_by_organization", "organization_id", "created_at"),
 )
 
-holds = Table(
+holds = table(
     "holds",
-    metadata,
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
     Column("attempt_id", Text, primary_key=True),
     owner(),
@@ -181,25 +178,22 @@ holds = Table(
     Index("holds_by_organization", "organization_id"),
 )
 
-user_budgets = Table(
+user_budgets = table(
     "user_budgets",
-    metadata,
     owner(primary_key=True),
     Column("user_id", Text, primary_key=True),
     required("credits", BigInteger),
 )
 
-user_spending = Table(
+user_spending = table(
     "user_spending",
-    metadata,
     *_period(primary_key=True),
     Column("user_id", Text, primary_key=True),
     required("credits", BigInteger),
 )
 
-workflow_spending = Table(
+workflow_spending = table(
     "workflow_spending",
-    metadata,
     owner(primary_key=True),
     Column("scope", Text, primary_key=True),  # See `wire.Payer`.
     required("credits", BigInteger),
@@ -207,9 +201,8 @@ workflow_spending = Table(
     Index("workflow_spending_by_age", "last_day"),
 )
 
-grants = Table(
+grants = table(
     "grants",
-    metadata,
     serial_id(),
     owner(),
     Column("idempotency_key", Text),
@@ -222,9 +215,8 @@ grants = Table(
     UniqueConstraint("organization_id", "idempotency_key"),
 )
 
-alerts = Table(
+alerts = table(
     "alerts",
-    metadata,
     Column("id", Uuid(as_uuid=False), primary_key=True),
     *_period(),
     required("threshold", Integer),
@@ -236,9 +228,8 @@ alerts = Table(
     Index("alerts_waiting", "created_at", postgresql_where=text("dispatched_at IS NULL")),
 )
 
-credentials = Table(
+credentials = table(
     "credentials",
-    metadata,
     serial_id(),
     owner(),
     required("provider", Text),
@@ -255,17 +246,15 @@ credentials = Table(
     ),
 )
 
-provider_preferences = Table(
+provider_preferences = table(
     "provider_preferences",
-    metadata,
     owner(primary_key=True),
     Column("provider", Text, primary_key=True),
     required("provider_type", Text),
 )
 
-default_models = Table(
+default_models = table(
     "default_models",
-    metadata,
     owner(primary_key=True),
     Column("model_type", Text, primary_key=True),
     required("model", Text),

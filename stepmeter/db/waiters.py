@@ -3,16 +3,15 @@
 import json
 from dataclasses import dataclass
 
-from sqlalchemy import Column, LargeBinary, Table, Text, Uuid
+from sqlalchemy import Column, LargeBinary, Text, Uuid
 from sqlalchemy.dialects.postgresql import JSONB
 
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db.database import Database
-from stepmeter.db.tables import Timestamp, metadata, owner, required
+from stepmeter.db.tables import Timestamp, owner, required, table
 
-waiters = Table(
+waiters = table(
     "waiters",
-    metadata,
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
     owner(),
     Column("user_id", Text),
@@ -25,8 +24,8 @@ waiters = Table(
     required("expires_at", Timestamp),
     Column("woken_at", Timestamp),
 )
-waiter_looks = Table(
-    "waiter_looks", metadata, Column("namespace", Text, primary_key=True), required("looked_at", Timestamp)
+waiter_looks = table(
+    "waiter_looks", Column("namespace", Text, primary_key=True), required("looked_at", Timestamp)
 )
 
 
