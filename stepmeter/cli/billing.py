@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, OrganizationId, blocking, every_page, group, open_meter, parsed
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, every_page, meter, parsed
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
@@ -14,15 +14,13 @@ from stepmeter.core.text import count
 from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import start_logging
 
-app = group("Sell through Stripe, and see and repair what it has said.")
+app = Group("Sell through Stripe, and see and repair what it has said.")
 
 
 @app.command()
-@blocking
 async def unresolved(as_json: AsJson = False) -> None:
     """List the Stripe events that wait for a customer, price or pack to be mapped."""
-    async with open_meter() as meter:
-        events = await every_page(meter.billing.unresolved, "before")
+    events = await every_page(meter().billing.unresolved, "before")
     if as_json:
         return terminal.show_json(events)
     for each in events:
@@ -33,44 +31,37 @@ async def unresolved(as_json: AsJson = False) -> None:
 
 
 @app.command()
-@blocking
 async def dismiss(
     event_id: Annotated[str, typer.Argument(metavar="EVENT", help="Its id in `billing unresolved`.")],
     reason: Annotated[str, typer.Option(help="Why it needs no mapping.")],
     as_json: AsJson = False,
 ) -> None:
     """Take an event that needs no mapping off the unresolved list."""
-    async with open_meter() as meter:
-        await meter.billing.dismiss(event_id, reason=reason)
+    await meter().billing.dismiss(event_id, reason=reason)
     terminal.show_outcome(f"Dismissed {event_id}.", {"dismissed": event_id}, as_json)
 
 
 @app.command()
-@blocking
 async def retry(as_json: AsJson = False) -> None:
     """Apply the unresolved events whose mapping now exists."""
-    async with open_meter() as meter:
-        with terminal.progress("Applying"):
-            applied = await meter.billing.retry()
-        left = len(await every_page(meter.billing.unresolved, "before"))
+    with terminal.progress("Applying"):
+        applied = await meter().billing.retry()
+    left = len(await every_page(meter().billing.unresolved, "before"))
     terminal.show_counts({"applied_events": applied, "unresolved_events": left}, as_json)
 
 
 @app.command()
-@blocking
 async def reconcile(as_json: AsJson = False) -> None:
     """Ask Stripe for every subscription, to repair missed webhooks. Needs STRIPE_API_KEY."""
     start_logging(logging.WARNING)
-    async with open_meter() as meter:
-        with terminal.progress("Asking Stripe") as update:
-            report = await meter.billing.reconcile(
-                on_progress=lambda done: update(f"Compared {count(done, 'subscription')}")
-            )
+    with terminal.progress("Asking Stripe") as update:
+        report = await meter().billing.reconcile(
+            on_progress=lambda done: update(f"Compared {count(done, 'subscription')}")
+        )
     terminal.show_counts(vars(report), as_json)
 
 
 @app.command()
-@blocking
 async def checkout(
     organization: OrganizationId,
     success_url: Annotated[str, typer.Option(help="Where the customer goes after paying.")],
@@ -85,45 +76,40 @@ async def checkout(
     as_json: AsJson = False,
 ) -> None:
     """Print the URL of a Stripe page that sells a plan or a pack, or saves a card."""
-    async with open_meter() as meter:
-        url = await meter.billing.checkout(
-            organization,
-            plan=plan,
-            pack=pack,
-            price=price,
-            seats=seats,
-            save_card=save_card,
-            success_url=success_url,
-            cancel_url=cancel_url,
-        )
+    url = await meter().billing.checkout(
+        organization,
+        plan=plan,
+        pack=pack,
+        price=price,
+        seats=seats,
+        save_card=save_card,
+        success_url=success_url,
+        cancel_url=cancel_url,
+    )
     terminal.show_outcome(url, {"url": url}, as_json)
 
 
 @app.command()
-@blocking
 async def portal(
     organization: OrganizationId,
     return_url: Annotated[str, typer.Option(help="Where the customer goes afterwards.")],
     as_json: AsJson = False,
 ) -> None:
     """Print the URL of an organization's customer portal."""
-    async with open_meter() as meter:
-        url = await meter.billing.portal(organization, return_url=return_url)
+    url = await meter().billing.portal(organization, return_url=return_url)
     terminal.show_outcome(url, {"url": url}, as_json)
 
 
 @app.command()
-@blocking
 async def overage(
     organization: OrganizationId,
     limit: Annotated[str | None, typer.Option(help='Its own limit: credits, 0 for none, or "plan".')] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show an organization's overage, or lower its limit."""
-    async with open_meter() as meter:
-        if limit is not None:
-            await meter.billing.set_overage_limit(organization, reading.amount_or("plan", limit))
-        status = await meter.billing.overage(organization)
+    if limit is not None:
+        await meter().billing.set_overage_limit(organization, reading.amount_or("plan", limit))
+    status = await meter().billing.overage(organization)
     if as_json:
         return terminal.show_json(status)
     terminal.show_facts(
@@ -139,7 +125,6 @@ async def overage(
 
 
 @app.command("top-up")
-@blocking
 async def top_up(
     organization: OrganizationId,
     pack: Annotated[str | None, typer.Option(help="The pack that it has agreed to buy.")] = None,
@@ -154,16 +139,15 @@ async def top_up(
     as_json: AsJson = False,
 ) -> None:
     """Show an organization's automatic top-up, record its consent to one, or switch it off."""
-    async with open_meter() as meter:
-        if pack is not None and threshold is not None and monthly_cap is not None and not off:
-            await meter.billing.set_top_up(
-                organization, pack=pack, threshold=threshold, monthly_cap=monthly_cap
-            )
-        elif (pack, threshold, monthly_cap) != (None, None, None):
-            raise InvalidRequest("Give --pack, --threshold and --monthly-cap together, or only --off.")
-        elif off:
-            await meter.billing.stop_top_up(organization)
-        agreed = await meter.billing.top_up(organization)
+    if pack is not None and threshold is not None and monthly_cap is not None and not off:
+        await meter().billing.set_top_up(
+            organization, pack=pack, threshold=threshold, monthly_cap=monthly_cap
+        )
+    elif (pack, threshold, monthly_cap) != (None, None, None):
+        raise InvalidRequest("Give --pack, --threshold and --monthly-cap together, or only --off.")
+    elif off:
+        await meter().billing.stop_top_up(organization)
+    agreed = await meter().billing.top_up(organization)
     if as_json or agreed is None:
         return terminal.show_outcome("Automatic top-ups are off.", agreed, as_json)
     terminal.show_facts(
@@ -179,11 +163,9 @@ async def top_up(
 
 
 @app.command()
-@blocking
 async def payments(organization: OrganizationId, as_json: AsJson = False) -> None:
     """List an organization's overage invoices and top-ups, newest first."""
-    async with open_meter() as meter:
-        found = await every_page(partial(meter.billing.payments, organization), "before")
+    found = await every_page(partial(meter().billing.payments, organization), "before")
     if as_json:
         return terminal.show_json(found)
     terminal.show_table(

@@ -3,9 +3,10 @@
 import asyncio
 import functools
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypeVar
+from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
+from inspect import iscoroutinefunction
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -13,12 +14,10 @@ from stepmeter.core import reading
 from stepmeter.core.checks import MAX_PAGE
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.dev import terminal
-from stepmeter.settings import Settings
 
 if TYPE_CHECKING:
     from stepmeter.meter import Stepmeter
 
-Parameters = ParamSpec("Parameters")
 ValueT = TypeVar("ValueT")
 RecordT = TypeVar("RecordT")
 
@@ -27,28 +26,44 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Reason = Annotated[str | None, typer.Option(help="Shown beside the change in the allowance's history.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask.")]
 
-
-def group(purpose: str) -> typer.Typer:
-    return typer.Typer(help=purpose, no_args_is_help=True)
+_meter: ContextVar["Stepmeter | None"] = ContextVar("stepmeter_command_meter", default=None)
 
 
-def blocking(command: Callable[Parameters, Coroutine[Any, Any, None]]) -> Callable[Parameters, None]:
+class Group(typer.Typer):
+    """Commands under one name. They may be async."""
+
+    def __init__(self, purpose: str) -> None:
+        super().__init__(help=purpose, no_args_is_help=True)
+
+    def command(self, *args: Any, **kwargs: Any) -> Callable[[Any], Any]:
+        register = super().command(*args, **kwargs)
+        return lambda command: register(blocking(command) if iscoroutinefunction(command) else command)
+
+
+def blocking(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
     """Typer calls plain functions only."""
 
+    async def closing_the_meter(arguments: dict[str, Any]) -> None:
+        try:
+            await command(**arguments)
+        finally:
+            if opened := _meter.get():
+                await opened.aclose()
+
     @functools.wraps(command)
-    def run(*args: Parameters.args, **kwargs: Parameters.kwargs) -> None:
+    def run(**arguments: Any) -> None:
         with terminal.showing_warnings():
-            asyncio.run(command(*args, **kwargs))
+            asyncio.run(closing_the_meter(arguments))
 
     return run
 
 
-@asynccontextmanager
-async def open_meter(settings: Settings | None = None) -> AsyncIterator["Stepmeter"]:
+def meter() -> "Stepmeter":
+    """The running command's meter. It is made at first use, and closed when the command ends."""
     from stepmeter.meter import Stepmeter
 
-    async with Stepmeter(settings) as meter:
-        yield meter
+    _meter.set(opened := _meter.get() or Stepmeter())
+    return opened
 
 
 async def every_page(

@@ -15,7 +15,6 @@ from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
 from temporalio.client import Client
 from temporalio.service import RPCError, RPCStatusCode
 
-from stepmeter.cli.commands import open_meter
 from stepmeter.client.connection import check_namespace, connect
 from stepmeter.core.errors import ConfigurationError, ProviderError, StepmeterError
 from stepmeter.core.text import count, quoted
@@ -84,11 +83,13 @@ class Examination:
         return self._settings.secrets.database_url is not None and not self._failed & {"database", "schema"}
 
     async def _meter(self) -> "Stepmeter":
+        from stepmeter.meter import Stepmeter
+
         if self._open_meter is None:
             # Without them, so that a malformed encryption key fails only the check of the keys.
             secrets = self._settings.secrets.model_copy(update={"encryption_keys": []})
             settings = self._settings.model_copy(update={"secrets": secrets})
-            self._open_meter = await self._stack.enter_async_context(open_meter(settings))
+            self._open_meter = await self._stack.enter_async_context(Stepmeter(settings))
         return self._open_meter
 
     async def _client(self) -> Client:

@@ -1,11 +1,11 @@
 """`stepmeter encryption`."""
 
-from stepmeter.cli.commands import AsJson, blocking, group, open_meter
+from stepmeter.cli.commands import AsJson, Group, meter
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.core.text import count
 from stepmeter.dev import terminal
 
-app = group("Make and rotate the key that encrypts customers' API keys.")
+app = Group("Make and rotate the key that encrypts customers' API keys.")
 
 
 @app.command()
@@ -17,12 +17,10 @@ def generate() -> None:
 
 
 @app.command()
-@blocking
 async def rotate(as_json: AsJson = False) -> None:
     """Encrypt every customer's key with the first of STEPMETER_ENCRYPTION_KEYS."""
-    async with open_meter() as meter:
-        with terminal.progress("Encrypting customers' keys"):
-            rotation = await meter.rotate_encryption()
+    with terminal.progress("Encrypting customers' keys"):
+        rotation = await meter().rotate_encryption()
     terminal.show_outcome(f"Re-encrypted {count(rotation.rotated_keys, 'key')}.", rotation, as_json)
     if rotation.unreadable_keys:
         raise ConfigurationError(

@@ -5,26 +5,15 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import (
-    AsJson,
-    OrganizationId,
-    Reason,
-    blocking,
-    every_page,
-    group,
-    moment,
-    open_meter,
-    parsed,
-)
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, every_page, meter, moment, parsed
 from stepmeter.core import reading
 from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
-app = group("Give and take back extra credits, which are spent after the allowance.")
+app = Group("Give and take back extra credits, which are spent after the allowance.")
 
 
 @app.command()
-@blocking
 async def add(
     organization: OrganizationId,
     credits: Annotated[
@@ -38,24 +27,22 @@ async def add(
     as_json: AsJson = False,
 ) -> None:
     """Give an organization extra credits."""
-    async with open_meter() as meter:
-        grant = await meter.quota(organization).grant(
-            credits, expires_at=expires, reason=reason, idempotency_key=idempotency_key
-        )
+    grant = (
+        await meter()
+        .quota(organization)
+        .grant(credits, expires_at=expires, reason=reason, idempotency_key=idempotency_key)
+    )
     terminal.show_json(grant) if as_json else _show([grant])
 
 
 @app.command("list")
-@blocking
 async def list_(organization: OrganizationId, as_json: AsJson = False) -> None:
     """List an organization's grants, newest first."""
-    async with open_meter() as meter:
-        grants = await every_page(meter.quota(organization).grants, "before")
+    grants = await every_page(meter().quota(organization).grants, "before")
     terminal.show_json(grants) if as_json else _show(grants)
 
 
 @app.command()
-@blocking
 async def revoke(
     organization: OrganizationId,
     grant_id: Annotated[int, typer.Argument(metavar="GRANT", help="Its number in `grants list`.")],
@@ -63,8 +50,7 @@ async def revoke(
     as_json: AsJson = False,
 ) -> None:
     """Take back what is left of a grant."""
-    async with open_meter() as meter:
-        grant = await meter.quota(organization).revoke(grant_id, reason=reason)
+    grant = await meter().quota(organization).revoke(grant_id, reason=reason)
     terminal.show_json(grant) if as_json else _show([grant])
 
 

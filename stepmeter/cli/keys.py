@@ -6,14 +6,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter
 from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.core.text import quoted
 from stepmeter.dev import terminal
 from stepmeter.records import Credential
 from stepmeter.settings.files import decoded
 
-app = group("Save customers' own API keys.")
+app = Group("Save customers' own API keys.")
 
 ProviderName = Annotated[str, typer.Argument(metavar="PROVIDER", help="Such as openai.")]
 ForModel = Annotated[str | None, typer.Option("--model", help="The one model that the key serves.")]
@@ -24,7 +24,6 @@ _MAX_INPUT_BYTES = 65_536
 
 # Extra arguments are let in because the parser's own refusal would repeat them, and one may be the key.
 @app.command("set", context_settings={"allow_extra_args": True})
-@blocking
 async def set_(
     context: typer.Context,
     organization: OrganizationId,
@@ -41,31 +40,27 @@ async def set_(
             "A key is never an argument, which other users and the shell's history can see. "
             "Leave it out to be asked for it, or pipe it in."
         )
-    async with open_meter() as meter:
-        credentials = meter.credentials(organization)
-        await credentials.list()  # A wrong id shows before the key is typed.
-        key = _read_key()
-        try:
-            with terminal.progress("Checking the key" if check else "Saving the key"):
-                saved = await credentials.set_key(
-                    provider, key, model=model, pool_name=pool_name, weight=weight, check=check
-                )
-        except ProviderError as error:
-            raise InvalidRequest(f"{error} The key was not saved; --no-check saves it unchecked.") from None
+    credentials = meter().credentials(organization)
+    await credentials.list()  # A wrong id shows before the key is typed.
+    key = _read_key()
+    try:
+        with terminal.progress("Checking the key" if check else "Saving the key"):
+            saved = await credentials.set_key(
+                provider, key, model=model, pool_name=pool_name, weight=weight, check=check
+            )
+    except ProviderError as error:
+        raise InvalidRequest(f"{error} The key was not saved; --no-check saves it unchecked.") from None
     terminal.show_json(saved) if as_json else _show([saved])
 
 
 @app.command("list")
-@blocking
 async def list_(organization: OrganizationId, as_json: AsJson = False) -> None:
     """List an organization's keys, masked."""
-    async with open_meter() as meter:
-        saved = await meter.credentials(organization).list()
+    saved = await meter().credentials(organization).list()
     terminal.show_json(saved) if as_json else _show(saved)
 
 
 @app.command()
-@blocking
 async def remove(
     organization: OrganizationId,
     provider: ProviderName,
@@ -74,19 +69,17 @@ async def remove(
     as_json: AsJson = False,
 ) -> None:
     """Remove a key. Without its last key for a provider, an organization is back on the platform's."""
-    async with open_meter() as meter:
-        credentials = meter.credentials(organization)
-        if not await credentials.remove_key(provider, model=model, pool_name=pool_name):
-            raise InvalidRequest(
-                f"The organization {quoted(organization)} has no such key. "
-                "Give the provider, --model and --pool-name that `stepmeter keys list` shows."
-            )
-        saved = await credentials.list()
+    credentials = meter().credentials(organization)
+    if not await credentials.remove_key(provider, model=model, pool_name=pool_name):
+        raise InvalidRequest(
+            f"The organization {quoted(organization)} has no such key. "
+            "Give the provider, --model and --pool-name that `stepmeter keys list` shows."
+        )
+    saved = await credentials.list()
     terminal.show_json(saved) if as_json else _show(saved)
 
 
 @app.command()
-@blocking
 async def prefer(
     organization: OrganizationId,
     provider: ProviderName,
@@ -97,9 +90,8 @@ async def prefer(
     as_json: AsJson = False,
 ) -> None:
     """Switch between the platform's key and the organization's own, which stay saved."""
-    async with open_meter() as meter:
-        await meter.credentials(organization).prefer(provider, provider_type)
-        saved = await meter.credentials(organization).list()
+    await meter().credentials(organization).prefer(provider, provider_type)
+    saved = await meter().credentials(organization).list()
     terminal.show_json(saved) if as_json else _show(saved)
 
 

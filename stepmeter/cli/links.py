@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, OrganizationId, Reason, blocking, group, open_meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, meter
 from stepmeter.dev import terminal
 
-app = group("Make and revoke signed, expiring links to the dashboard.")
+app = Group("Make and revoke signed, expiring links to the dashboard.")
 
 BaseUrl = Annotated[str, typer.Option(help="Where `stepmeter serve` is reached.")]
 Minutes = Annotated[int, typer.Option(min=1, max=527_040, help="How long the link works.")]
@@ -17,7 +17,6 @@ _LOCAL = "http://127.0.0.1:8000"
 
 
 @app.command()
-@blocking
 async def customer(
     organization: OrganizationId,
     base_url: BaseUrl = _LOCAL,
@@ -28,16 +27,14 @@ async def customer(
     """Print a link to one organization's balance and usage."""
     from stepmeter.web import customer_link
 
-    async with open_meter() as meter:
-        await meter.quota(organization).status()  # A wrong id shows here, not in the customer's browser.
-        url = customer_link(
-            meter, organization, base_url=base_url, expires_in=timedelta(minutes=minutes), billing=billing
-        )
+    await meter().quota(organization).status()  # A wrong id shows here, not in the customer's browser.
+    url = customer_link(
+        meter(), organization, base_url=base_url, expires_in=timedelta(minutes=minutes), billing=billing
+    )
     terminal.show_outcome(url, {"url": url}, as_json)
 
 
 @app.command()
-@blocking
 async def operator(
     base_url: BaseUrl = _LOCAL,
     minutes: Minutes = 10,
@@ -47,19 +44,16 @@ async def operator(
     """Print a link that signs its holder in as the operator."""
     from stepmeter.web import operator_link
 
-    async with open_meter() as meter:
-        url = operator_link(
-            meter, base_url=base_url, expires_in=timedelta(minutes=minutes), read_only=read_only
-        )
+    url = operator_link(
+        meter(), base_url=base_url, expires_in=timedelta(minutes=minutes), read_only=read_only
+    )
     terminal.show_outcome(url, {"url": url}, as_json)
 
 
 @app.command()
-@blocking
 async def revoke(organization: OrganizationId, reason: Reason = None, as_json: AsJson = False) -> None:
     """End every customer link that has been made for an organization so far."""
     from stepmeter.web import revoke_links
 
-    async with open_meter() as meter:
-        await revoke_links(meter, organization, reason=reason)
+    await revoke_links(meter(), organization, reason=reason)
     terminal.show_outcome("Its customer links no longer work.", {"revoked": organization}, as_json)

@@ -5,22 +5,20 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter
 from stepmeter.dev import terminal
 
-app = group("List the models, and choose an organization's defaults.")
+app = Group("List the models, and choose an organization's defaults.")
 
 
 @app.command("list")
-@blocking
 async def list_(
     provider: Annotated[str | None, typer.Option(help="Only this provider's.")] = None,
     organization: Annotated[str | None, typer.Option(help="Mark this organization's defaults.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the models with their credits, and their prices in US dollars for a million tokens."""
-    async with open_meter() as meter:
-        models = await meter.models.list(provider=provider, organization_id=organization)
+    models = await meter().models.list(provider=provider, organization_id=organization)
     if as_json:
         return terminal.show_json(models)
     terminal.show_table(
@@ -41,7 +39,6 @@ async def list_(
 
 
 @app.command()
-@blocking
 async def set_default(
     organization: OrganizationId,
     model: Annotated[str, typer.Argument(metavar="MODEL", help='As provider:model, or "none".')],
@@ -49,9 +46,8 @@ async def set_default(
     as_json: AsJson = False,
 ) -> None:
     """Choose the model for an organization's steps that name none."""
-    async with open_meter() as meter:
-        await meter.models.set_default(organization, model_type, None if model.lower() == "none" else model)
-        defaults = await meter.models.defaults(organization)
+    await meter().models.set_default(organization, model_type, None if model.lower() == "none" else model)
+    defaults = await meter().models.defaults(organization)
     if as_json:
         return terminal.show_json(defaults)
     terminal.show_table(

@@ -4,25 +4,15 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import (
-    AsJson,
-    OrganizationId,
-    Yes,
-    blocking,
-    confirm,
-    every_page,
-    group,
-    open_meter,
-)
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, Yes, confirm, every_page, meter
 from stepmeter.core.text import quoted
 from stepmeter.dev import terminal
 from stepmeter.records import Organization
 
-app = group("Create, list and delete the customers who are charged.")
+app = Group("Create, list and delete the customers who are charged.")
 
 
 @app.command()
-@blocking
 async def create(
     organization: OrganizationId,
     name: Annotated[str | None, typer.Option(help="The name to show beside its id.")] = None,
@@ -31,20 +21,17 @@ async def create(
     as_json: AsJson = False,
 ) -> None:
     """Add an organization, whose first period starts now."""
-    async with open_meter() as meter:
-        created = await meter.organizations.create(
-            organization, name=name, plan=plan, stripe_customer_id=stripe_customer
-        )
+    created = await meter().organizations.create(
+        organization, name=name, plan=plan, stripe_customer_id=stripe_customer
+    )
     _show(created, as_json)
 
 
 @app.command("list")
-@blocking
 async def list_(as_json: AsJson = False) -> None:
     """List every organization."""
-    async with open_meter() as meter:
-        with terminal.progress("Reading the organizations"):
-            organizations = await every_page(meter.organizations.list, "after")
+    with terminal.progress("Reading the organizations"):
+        organizations = await every_page(meter().organizations.list, "after")
     if as_json:
         return terminal.show_json(organizations)
     terminal.show_table(
@@ -55,53 +42,45 @@ async def list_(as_json: AsJson = False) -> None:
 
 
 @app.command()
-@blocking
 async def show(organization: OrganizationId, as_json: AsJson = False) -> None:
     """Show one organization."""
     _show(await _existing(organization), as_json)
 
 
 @app.command()
-@blocking
 async def set_name(
     organization: OrganizationId,
     name: Annotated[str, typer.Argument(metavar="NAME", help='Or "" for none.')],
     as_json: AsJson = False,
 ) -> None:
     """Set the name that is shown beside an organization's id."""
-    async with open_meter() as meter:
-        _show(await meter.organizations.set_name(organization, name or None), as_json)
+    _show(await meter().organizations.set_name(organization, name or None), as_json)
 
 
 @app.command()
-@blocking
 async def set_stripe_customer(
     organization: OrganizationId,
     customer: Annotated[str, typer.Argument(metavar="CUSTOMER", help='Such as cus_123, or "none".')],
     as_json: AsJson = False,
 ) -> None:
     """Say which Stripe customer pays for an organization."""
-    async with open_meter() as meter:
-        changed = await meter.organizations.set_stripe_customer(
-            organization, None if customer.lower() == "none" else customer
-        )
+    changed = await meter().organizations.set_stripe_customer(
+        organization, None if customer.lower() == "none" else customer
+    )
     _show(changed, as_json)
 
 
 @app.command()
-@blocking
 async def delete(organization: OrganizationId, yes: Yes = False, as_json: AsJson = False) -> None:
     """Delete an organization with its usage, keys, grants and history."""
     await _existing(organization)
     confirm(f"Delete {quoted(organization)} and all its data?", yes)
-    async with open_meter() as meter:
-        with terminal.progress("Deleting"):
-            await meter.organizations.delete(organization)
+    with terminal.progress("Deleting"):
+        await meter().organizations.delete(organization)
     terminal.show_outcome(f"Deleted {quoted(organization)}.", {"deleted": organization}, as_json)
 
 
 @app.command()
-@blocking
 async def forget_user(
     organization: OrganizationId,
     user: Annotated[str, typer.Argument(metavar="USER", help="The user's id.")],
@@ -111,17 +90,15 @@ async def forget_user(
     """Clear a user from an organization's usage. The rows and their credits stay."""
     await _existing(organization)
     confirm(f"Clear {quoted(user)} from the usage of {quoted(organization)}?", yes)
-    async with open_meter() as meter:
-        with terminal.progress("Clearing"):
-            await meter.organizations.forget_user(organization, user)
+    with terminal.progress("Clearing"):
+        await meter().organizations.forget_user(organization, user)
     terminal.show_outcome(f"Forgot {quoted(user)}.", {"forgotten": user}, as_json)
 
 
 async def _existing(organization_id: str) -> Organization:
     from stepmeter.accounts.store import not_found
 
-    async with open_meter() as meter:
-        organization = await meter.organizations.get(organization_id)
+    organization = await meter().organizations.get(organization_id)
     if organization is None:
         raise not_found(organization_id)
     return organization

@@ -5,15 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import (
-    AsJson,
-    OrganizationId,
-    Reason,
-    blocking,
-    every_page,
-    group,
-    open_meter,
-)
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, every_page, meter
 from stepmeter.core import reading
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
@@ -21,7 +13,7 @@ from stepmeter.core.text import count, quoted
 from stepmeter.dev import terminal
 from stepmeter.records import QuotaStatus
 
-app = group("See and change an organization's allowance.")
+app = Group("See and change an organization's allowance.")
 
 Limit = Annotated[
     str | None, typer.Option("--credits", metavar="N", help='A limit of its own, or "unlimited".')
@@ -29,15 +21,12 @@ Limit = Annotated[
 
 
 @app.command()
-@blocking
 async def status(organization: OrganizationId, as_json: AsJson = False) -> None:
     """Show the balance of the current period."""
-    async with open_meter() as meter:
-        _show(await meter.quota(organization).status(), as_json)
+    _show(await meter().quota(organization).status(), as_json)
 
 
 @app.command()
-@blocking
 async def upgrade(
     organization: OrganizationId,
     plan: Annotated[str | None, typer.Option(help="A paid plan.")] = None,
@@ -49,43 +38,34 @@ async def upgrade(
     if plan is None and credits is None:
         raise InvalidRequest("Give --plan, --credits or both.")
     limit = _limit(credits)
-    async with open_meter() as meter:
-        _show(await meter.quota(organization).upgrade_to_paid(limit, plan=plan, reason=reason), as_json)
+    _show(await meter().quota(organization).upgrade_to_paid(limit, plan=plan, reason=reason), as_json)
 
 
 @app.command()
-@blocking
 async def downgrade(organization: OrganizationId, reason: Reason = None, as_json: AsJson = False) -> None:
     """Start a new period on the free plan."""
-    async with open_meter() as meter:
-        _show(await meter.quota(organization).downgrade_to_free(reason=reason), as_json)
+    _show(await meter().quota(organization).downgrade_to_free(reason=reason), as_json)
 
 
 @app.command()
-@blocking
 async def trial(
     organization: OrganizationId, credits: Limit = None, reason: Reason = None, as_json: AsJson = False
 ) -> None:
     """Start a trial, or change the limit of one that is running."""
     limit = _limit(credits)
-    async with open_meter() as meter:
-        _show(await meter.quota(organization).set_trial(limit, reason=reason), as_json)
+    _show(await meter().quota(organization).set_trial(limit, reason=reason), as_json)
 
 
 @app.command()
-@blocking
 async def reset(organization: OrganizationId, reason: Reason = None, as_json: AsJson = False) -> None:
     """Start a new period at 0."""
-    async with open_meter() as meter:
-        _show(await meter.quota(organization).reset(reason=reason), as_json)
+    _show(await meter().quota(organization).reset(reason=reason), as_json)
 
 
 @app.command()
-@blocking
 async def history(organization: OrganizationId, as_json: AsJson = False) -> None:
     """List every change of the allowance with its cause, newest first."""
-    async with open_meter() as meter:
-        changes = await every_page(meter.quota(organization).history, "before")
+    changes = await every_page(meter().quota(organization).history, "before")
     if as_json:
         return terminal.show_json(changes)
     terminal.show_table(
@@ -99,7 +79,6 @@ async def history(organization: OrganizationId, as_json: AsJson = False) -> None
 
 
 @app.command()
-@blocking
 async def set_user_budget(
     organization: OrganizationId,
     credits: Annotated[str, typer.Argument(metavar="CREDITS", help='For each period, or "none".')],
@@ -109,19 +88,16 @@ async def set_user_budget(
 ) -> None:
     """Limit what a user may spend in a period."""
     budget = reading.amount_or("none", credits)
-    async with open_meter() as meter:
-        await meter.quota(organization).set_user_budget(budget, user_id=user, reason=reason)
+    await meter().quota(organization).set_user_budget(budget, user_id=user, reason=reason)
     who = "each user" if user is None else quoted(user)
     change = "is removed" if budget is None else f"is {count(budget, 'credit')} a period"
     terminal.show_outcome(f"The budget for {who} {change}.", {"user_id": user, "credits": budget}, as_json)
 
 
 @app.command()
-@blocking
 async def user_budgets(organization: OrganizationId, as_json: AsJson = False) -> None:
     """List the users' budgets, with what each has used in this period."""
-    async with open_meter() as meter:
-        budgets = await every_page(meter.quota(organization).user_budgets, "after", "user_id")
+    budgets = await every_page(meter().quota(organization).user_budgets, "after", "user_id")
     if as_json:
         return terminal.show_json(budgets)
     everyone = terminal.cell("(every other user)", "dim")

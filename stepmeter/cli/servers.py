@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 from temporalio.runtime import PrometheusConfig, Runtime, TelemetryConfig
 
-from stepmeter.cli.commands import open_meter
 from stepmeter.client.connection import check_namespace, connect
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.core.text import quoted
@@ -36,10 +35,11 @@ def serve(
 
 
 async def _work(metrics: str | None) -> None:
+    from stepmeter.meter import Stepmeter
     from stepmeter.worker import own_worker
 
     runtime = None if metrics is None else _exporting(metrics)
-    async with open_meter() as meter:
+    async with Stepmeter() as meter:
         client = await connect(meter.settings, runtime=runtime)
         await check_namespace(client)
         async with own_worker(client, meter):
@@ -50,10 +50,11 @@ async def _work(metrics: str | None) -> None:
 
 async def _serve(host: str, port: int) -> None:
     from stepmeter.accounts.presence import present
+    from stepmeter.meter import Stepmeter
     from stepmeter.web.server import listen, serving
 
     with listen(host, port) as listener:
-        async with open_meter() as meter:
+        async with Stepmeter() as meter:
             # Lazy, so that the service starts while Temporal is down, and tells Stripe to try again.
             client = await connect(meter.settings, lazy=True)
             async with present(meter._store, client), serving(meter, client, listener) as url:

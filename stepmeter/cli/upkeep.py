@@ -2,7 +2,7 @@
 
 import typer
 
-from stepmeter.cli.commands import AsJson, blocking, open_meter
+from stepmeter.cli.commands import AsJson, blocking, meter
 from stepmeter.client.connection import connect
 from stepmeter.dev import terminal
 
@@ -12,11 +12,10 @@ async def migrate(as_json: AsJson = False) -> None:
     """Bring the database schema up to date. Several can run at once."""
     from stepmeter.db.schema import current_revision
 
-    async with open_meter() as meter:
-        with terminal.progress("Migrating"):
-            before = await current_revision(meter._store.database)
-            await meter.migrate()
-            after = await current_revision(meter._store.database)
+    with terminal.progress("Migrating"):
+        before = await current_revision(meter()._store.database)
+        await meter().migrate()
+        after = await current_revision(meter()._store.database)
     sentence = f"The schema is {'already' if before == after else 'now'} at revision {after}."
     terminal.show_outcome(sentence, {"previous_revision": before, "revision": after}, as_json)
 
@@ -24,18 +23,16 @@ async def migrate(as_json: AsJson = False) -> None:
 @blocking
 async def sweep(as_json: AsJson = False) -> None:
     """Commit what closed and long runs have left in the journal, now."""
-    async with open_meter() as meter:
-        with terminal.progress("Sweeping"):
-            report = await meter.sweep(await connect(meter.settings))
+    with terminal.progress("Sweeping"):
+        report = await meter().sweep(await connect(meter().settings))
     terminal.show_counts(vars(report), as_json)
 
 
 @blocking
 async def audit(as_json: AsJson = False) -> None:
     """Recount every balance from the usage rows and the journal. Exits 1 if one is wrong."""
-    async with open_meter() as meter:
-        with terminal.progress("Recounting"):
-            discrepancies = await meter.audit()
+    with terminal.progress("Recounting"):
+        discrepancies = await meter().audit()
     if as_json:
         terminal.show_json(discrepancies)
     elif not discrepancies:

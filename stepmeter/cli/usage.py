@@ -8,7 +8,7 @@ from typing import Annotated, BinaryIO, Literal
 
 import typer
 
-from stepmeter.cli.commands import AsJson, OrganizationId, blocking, group, open_meter, parsed
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter, parsed
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
@@ -16,7 +16,7 @@ from stepmeter.core.text import count
 from stepmeter.dev import terminal
 from stepmeter.stats import Margin, UsageGroup, UsageStats, UsageTotals
 
-app = group("See where credits went, what they earned, and what was refused.")
+app = Group("See where credits went, what they earned, and what was refused.")
 
 
 _day = parsed(reading.day_or_moment)
@@ -34,7 +34,6 @@ _SUMS = [">Calls", ">Tokens", ">Credits", ">Est. cost"]
 
 
 @app.command()
-@blocking
 async def stats(
     organization: OrganizationId,
     days: Days = None,
@@ -45,21 +44,19 @@ async def stats(
     as_json: AsJson = False,
 ) -> None:
     """Show usage over time, and by source and model. Uncommitted steps are included."""
-    async with open_meter() as meter:
-        with terminal.progress("Adding up"):
-            found = await meter.usage.stats_by_period(
-                organization,
-                days=days,
-                period_start=start,
-                period_end=end,
-                interval=interval,
-                by_user=by_user,
-            )
+    with terminal.progress("Adding up"):
+        found = await meter().usage.stats_by_period(
+            organization,
+            days=days,
+            period_start=start,
+            period_end=end,
+            interval=interval,
+            by_user=by_user,
+        )
     terminal.show_json(found) if as_json else _show(found, by_user)
 
 
 @app.command()
-@blocking
 async def export(
     organization: OrganizationId,
     days: Days = None,
@@ -68,24 +65,22 @@ async def export(
     output: Annotated[Path | None, typer.Option(help="A file to write, instead of standard output.")] = None,
 ) -> None:
     """Write the usage rows as CSV."""
-    async with open_meter() as meter:
-        chunks = meter.usage.export_csv(organization, days=days, period_start=start, period_end=end)
-        if output is None:
-            async for chunk in chunks:
-                sys.stdout.buffer.write(chunk.encode())
-            sys.stdout.buffer.flush()
-            return
-        # The first chunk comes after the checks, so that a mistyped command leaves the file as it was.
-        header = await anext(chunks)
-        try:
-            with output.open("wb") as file:
-                await _copy(header, chunks, file)
-        except OSError as error:
-            raise InvalidRequest(f"{output} cannot be written: {error.strerror}.") from None
+    chunks = meter().usage.export_csv(organization, days=days, period_start=start, period_end=end)
+    if output is None:
+        async for chunk in chunks:
+            sys.stdout.buffer.write(chunk.encode())
+        sys.stdout.buffer.flush()
+        return
+    # The first chunk comes after the checks, so that a mistyped command leaves the file as it was.
+    header = await anext(chunks)
+    try:
+        with output.open("wb") as file:
+            await _copy(header, chunks, file)
+    except OSError as error:
+        raise InvalidRequest(f"{output} cannot be written: {error.strerror}.") from None
 
 
 @app.command()
-@blocking
 async def margins(
     days: Days = None,
     start: Start = None,
@@ -95,11 +90,10 @@ async def margins(
     as_json: AsJson = False,
 ) -> None:
     """Show cost, revenue and margin over all organizations, and rank them."""
-    async with open_meter() as meter:
-        with terminal.progress("Adding up"):
-            found = await meter.usage.margins(
-                days=days, period_start=start, period_end=end, interval=interval, limit=limit
-            )
+    with terminal.progress("Adding up"):
+        found = await meter().usage.margins(
+            days=days, period_start=start, period_end=end, interval=interval, limit=limit
+        )
     if as_json:
         return terminal.show_json(found)
     over_time = [(each.start, *_margin(each)) for each in found.buckets if each.calls or each.revenue]
@@ -119,7 +113,6 @@ async def margins(
 
 
 @app.command()
-@blocking
 async def incidents(
     organization: OrganizationId,
     user: Annotated[str | None, typer.Option(help="Only this user's.")] = None,
@@ -127,8 +120,7 @@ async def incidents(
     as_json: AsJson = False,
 ) -> None:
     """List refusals and provider failures, newest first."""
-    async with open_meter() as meter:
-        found = await meter.usage.incidents(organization, user_id=user, limit=limit)
+    found = await meter().usage.incidents(organization, user_id=user, limit=limit)
     if as_json:
         return terminal.show_json(found)
     rows = [(i.last_at, i.count, i.cause, i.user_id, i.workflow_id, i.message) for i in found]
@@ -138,15 +130,13 @@ async def incidents(
 
 
 @app.command()
-@blocking
 async def runs(
     workflow_id: Annotated[str | None, typer.Argument(help="A workflow id, or part of a recent one.")] = None,
     limit: Limit = 50,
     as_json: AsJson = False,
 ) -> None:
     """List runs with their steps and credits, newest first."""
-    async with open_meter() as meter:
-        found = await meter.usage.runs(workflow_id, limit=limit)
+    found = await meter().usage.runs(workflow_id, limit=limit)
     if as_json:
         return terminal.show_json(found)
     headings = ["Workflow", "Run", "Organization", ">Steps", ">Credits", "Last step"]
