@@ -4,13 +4,7 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidRequest
@@ -30,7 +24,6 @@ from stepmeter.settings.fields import (
     not_bool,
 )
 from stepmeter.settings.providers import DEFAULT_PROVIDERS, Model, Provider
-from stepmeter.settings.sdk_calls import SdkCalls
 from stepmeter.settings.secrets import Secrets
 
 _NO_RULE = Model()
@@ -65,7 +58,9 @@ class CustomerPage(Section):
     show_reasons: bool = False
 
 
-class Schema(SdkCalls):
+class Schema(Section):
+    meter_sdk_calls: bool = False
+    refuse_unmetered_calls: bool = False
     enforcement: Annotated[Literal["soft", "strict", "off"], BeforeValidator(folded)] = "soft"
     tracking: bool = True
     self_hosted: bool = False
