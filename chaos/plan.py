@@ -103,7 +103,8 @@ def steps_of(job: Job | None) -> list[Step]:
     return [*job.steps, *steps_of(job.child), *steps_of(job.sequel)] if job else []
 
 
-def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, waits: bool) -> Iterator[Start]:
+def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, is_rigged: bool) -> Iterator[Start]:
+    """For a rigged journal, every step loses a result. None waits, as it would soon have spent its grant."""
     chance, upgraded = random.Random(f"{seed}:plan"), 0
     for number in itertools.count():
         name, stage = f"w{number}", current_stage()
@@ -118,7 +119,7 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, waits: 
             organization = ["overage", f"top-up-{number // _WORKFLOWS_PER_BUYER}"][turn]
         if stage == Stage.UPGRADED and upgraded == 1:
             job = Job(organization, _steps(chance, name, list(KINDS)), lanes=len(KINDS))
-        elif turn == 2 and waits and stage > Stage.OLD_SCHEMA:
+        elif turn == 2 and not is_rigged and stage > Stage.OLD_SCHEMA:
             job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
         elif turn == 3:
             job = Job("roomy", _steps(chance, name, ["turn"] * 8))
@@ -136,6 +137,8 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, waits: 
                 job.child = _job(chance, organization, f"{name}c", kinds)
             if chance.random() < 0.2:
                 job.sequel = _job(chance, organization, f"{name}n", kinds)
+        for step in steps_of(job) if is_rigged else ():
+            step.name = step.name.removesuffix(LOSE_RESULT) + LOSE_RESULT
         budget = WORKFLOW_BUDGET if job.organization == strict and chance.random() < 0.3 else None
         ending = _ending(chance, job) if chance.random() < 0.25 and not 0 < upgraded <= 5 else None
         yield Start(name, job, chance.choice(["ann", "bob", "cyd"]), budget, ending, stage)

@@ -129,9 +129,9 @@ class _Run:
     async def through(self) -> Evidence:
         options, traffic = self.options, self.traffic
         calm_steps, last_step = min(round(options.steps * _CALM_SHARE), _MOST_CALM_STEPS), float("inf")
-        # A step that is charged twice would use up the grant, and leave the others to wait for minutes.
-        waits = not options.break_idempotence
-        starts = plan.starts(options.seed, options.batch, lambda: self.upgrade.stage, waits=waits)
+        starts = plan.starts(
+            options.seed, options.batch, lambda: self.upgrade.stage, is_rigged=options.break_idempotence
+        )
 
         def has_had_enough() -> bool:
             # The first workflows after the upgrade are one of each rare kind.

@@ -20,7 +20,7 @@ def stepmeter_env(stepmeter_env):
     return stepmeter_env | {"STEPMETER_API_TOKEN": "t" * 32}
 
 
-@workflow.defn
+@workflow.defn(sandboxed=False)
 class Both:
     @workflow.run
     async def run(self, organization: int | UUID, user: int | UUID) -> None:

@@ -85,7 +85,7 @@ class LedgerMachine(RuleBasedStateMachine):
             origin=self.rig.runs[step.run],
             model=("openai", f"costs-{step.price}"),
             model_type="llm",
-            content=ProviderCall({}, ChatRequest([Message("user", "Hello")]), self.meter.settings, False),
+            content=ProviderCall({}, ChatRequest([Message("user", "Hello")]), self.meter.settings, False, 0),
         )
         kept = refused_by = None
         try:
