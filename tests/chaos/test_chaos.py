@@ -64,7 +64,7 @@ def test_the_run_begins_on_the_last_release(short_run, tmp_path):
 
 def test_the_check_fails_when_the_journal_is_not_idempotent():
     code, _, failed = chaos(
-        "--seed=1", "--steps=30", "--at-once=8", "--spacing=inf", "--no-upgrade", "--break-idempotence"
+        "--seed=1", "--steps=50", "--at-once=8", "--spacing=inf", "--no-upgrade", "--break-idempotence"
     )
 
     assert code == 1
