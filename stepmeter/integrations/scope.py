@@ -40,7 +40,7 @@ class Scope:
         found = StepmeterError.find(error) if self.has_refused else None
         return self.refusal or (found if found and found.non_retryable else None)
 
-    def take_key(self, *request: str) -> str:
+    def take_key(self, *request: str | None) -> str:
         """Names a call by what it asks, not by its place, because a retry may ask in another order."""
         mine = object()
         keys = (digest(self.key, *request, number) for number in itertools.count())

@@ -38,7 +38,7 @@ class SdkMeter:
     def __init__(self, settings: Settings, ledger: Callable[[Client | None], tuple[Guard, Journal]]) -> None:
         self.settings = settings
         self.is_used = False
-        """Whether activities need to be told their payer."""
+        """Whether this process has any client that is metered."""
         self._ledger = ledger
         self._client: Callable[[], Client | None] = lambda: None
         self._opened: Guard | None = None
@@ -89,8 +89,9 @@ class SdkMeter:
             return None
         keeps = scope is not None and not wants_fresh.get()
         if scope and keeps:
-            content = hashlib.sha256(asked.content).hexdigest()
-            key = scope.take_key(payer["organization_id"], asked.provider, request.url.path, content)
+            key = scope.take_key(
+                payer["organization_id"], payer["user_id"], asked.provider, *_what_is_asked(request)
+            )
         else:
             key = os.urandom(16).hex()
         step = Request(
@@ -147,6 +148,12 @@ class SdkMeter:
 
     def _settle_streams(self) -> None:
         wait(leave_streams(self._calls), self.settings.database_timeout_seconds)
+
+
+def _what_is_asked(request: "httpx2.Request") -> tuple[str | None, ...]:
+    """Without the other headers, many of which change with every request."""
+    betas = (request.headers.get(name) for name in ("anthropic-beta", "openai-beta"))
+    return str(request.url), *betas, hashlib.sha256(request.content).hexdigest()
 
 
 @cache

@@ -4,7 +4,7 @@ It adds a header and never a command, so a run replays with the setting on or of
 """
 
 import asyncio
-import hashlib
+import re
 from collections import Counter
 from contextvars import Context, copy_context
 from dataclasses import dataclass
@@ -13,13 +13,14 @@ from typing import Any, ClassVar, TypedDict
 
 from temporalio import activity, worker, workflow
 from temporalio.client import Client
-from temporalio.exceptions import ApplicationError
+from temporalio.exceptions import ApplicationError, CancelledError
 
 from stepmeter.activities.context import origin, step_key
 from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.metered import is_metered, metering_of
+from stepmeter.core.text import digest
 from stepmeter.integrations.call import leave_streams
 from stepmeter.integrations.fresh import wants_fresh
 from stepmeter.integrations.scope import Scope, current_scope
@@ -29,11 +30,12 @@ from stepmeter.workflows.payer import current_payer
 
 HEADER = "stepmeter-sdk-calls"
 _OURS = "stepmeter."
+_ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
 
 
 class _Header(TypedDict):
-    id: str
-    """Unique in the run, and the same for every attempt."""
+    id: str | None
+    """Of a local activity: unique in the run, and the same whenever it runs again."""
     fresh: bool
 
 
@@ -66,7 +68,7 @@ class _Activity(worker.ActivityInboundInterceptor):
             return await self.next.execute_activity(input)
         header: _Header | None = await read_header(input, HEADER, self.client)
         wants_fresh.set(bool(header and header["fresh"]))
-        key = step_key(header["id"] if header else _name_of(info))
+        key = step_key((header and header["id"]) or _name_of(info))
         is_interrupted = partial(_is_interrupted, copy_context(), self.client)
         scope = Scope(
             self.meter, key, origin() if info.workflow_id else None, info.activity_type, is_interrupted
@@ -75,7 +77,7 @@ class _Activity(worker.ActivityInboundInterceptor):
         try:
             return await self.next.execute_activity(input)
         except Exception as error:
-            if (refusal := scope.refusal_behind(error)) is None or _ends_with_refusal(error):
+            if (refusal := scope.refusal_behind(error)) is None or _is_final(error):
                 raise
             # A framework has wrapped it, or hidden it. Temporal would try again.
             raise type(refusal)(refusal.message, *refusal.details) from error
@@ -91,22 +93,22 @@ async def _is_interrupted(of_activity: Context, client: Client) -> bool:
 
 
 def _name_of(info: activity.Info) -> str:
-    """For an activity that came without our header. An id of the user's choosing can be used again."""
+    """The same for every attempt. An id of the user's choosing can be used again, at a later time."""
     return f"{info.activity_type}/{info.activity_id}/{'' if info.is_local else info.scheduled_time}"
 
 
-def _ends_with_refusal(error: Exception) -> bool:
+def _is_final(error: Exception) -> bool:
+    if isinstance(error, CancelledError):  # Of a blocking activity.
+        return True
     return isinstance(error, ApplicationError) and error.non_retryable and bool(StepmeterError.find(error))
 
 
 class _Workflow(worker.WorkflowInboundInterceptor):
     meter: ClassVar[SdkMeter]
-    _outbound: "_Outbound | None" = None
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
-        if self.meter.is_used:
-            outbound = self._outbound = _Outbound(outbound)
-        super().init(outbound)
+        self._outbound = _Outbound(outbound, is_used=self.meter.is_used)
+        super().init(self._outbound)
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
         try:
@@ -123,14 +125,15 @@ class _Workflow(worker.WorkflowInboundInterceptor):
 
     def _commit(self) -> None:
         # A run that leaves the worker's cache is cancelled too, and that counts as replaying.
-        if self._outbound and self._outbound.has_payer and not workflow.unsafe.is_replaying():
+        if self._outbound.may_be_charged and not workflow.unsafe.is_replaying():
             self.meter.commit_soon(workflow.info().run_id)
 
 
 class _Outbound(worker.WorkflowOutboundInterceptor):
-    def __init__(self, next: worker.WorkflowOutboundInterceptor) -> None:
+    def __init__(self, next: worker.WorkflowOutboundInterceptor, *, is_used: bool) -> None:
         super().__init__(next)
-        self.has_payer = False
+        self.may_be_charged = False
+        self._is_used = is_used
         self._started: Counter[str] = Counter()
 
     def start_activity(self, input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
@@ -144,16 +147,18 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
     def _add_header(self, input: worker.StartActivityInput | worker.StartLocalActivityInput) -> None:
         if input.activity.startswith(_OURS) or is_metered(input.activity):
             return
-        payer, name = current_payer(), "activity"
-        self.has_payer |= payer is not None
-        if isinstance(input, worker.StartLocalActivityInput):
-            # After a failed workflow task these run again, perhaps in another order.
-            organization = payer["organization_id"] if payer else ""
-            arguments = (each.data for each in workflow.payload_converter().to_payloads(input.args))
-            content = b"\0".join([input.activity.encode(), organization.encode(), *arguments])
-            name = f"local-{hashlib.sha256(content).hexdigest()[:24]}"
-        elif not (payer or wants_fresh.get()):
-            return
+        self.may_be_charged |= self._is_used and current_payer() is not None
+        header: _Header = {"id": None, "fresh": wants_fresh.get()}
+        if self._is_used and isinstance(input, worker.StartLocalActivityInput):
+            header["id"] = self._local_id(input)
+        if header["id"] or header["fresh"]:
+            input.headers = {**input.headers, HEADER: wire.payload(header)}
+
+    def _local_id(self, input: worker.StartLocalActivityInput) -> str:
+        """By its arguments: after a failed workflow task these run again, perhaps in another order."""
+        payer = current_payer()
+        # Not through the converter, which would use up an iterator, as Pydantic makes of any `Iterable`.
+        arguments = _ADDRESS.sub("", repr(input.args))
+        name = digest(input.activity, payer and (payer["organization_id"], payer["user_id"]), arguments)
         self._started[name] += 1
-        header: _Header = {"id": f"{name}-{self._started[name]}", "fresh": wants_fresh.get()}
-        input.headers = {**input.headers, HEADER: wire.payload(header)}
+        return f"local-{name}-{self._started[name]}"

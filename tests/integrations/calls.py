@@ -2,7 +2,7 @@
 
 import inspect
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any
 
@@ -75,6 +75,8 @@ class Work:
     fresh: bool = False
     times: int = 1
     waits: bool = False
+    attempts: int = 3
+    seconds: float = 60
 
 
 @workflow.defn
@@ -94,7 +96,12 @@ class RunsActivity:
 
     async def activities(self, work):
         execute = workflow.execute_local_activity if work.local else workflow.execute_activity
-        timing = {"start_to_close_timeout": timedelta(seconds=60), "retry_policy": QUICKLY}
+        timing = {
+            "start_to_close_timeout": timedelta(seconds=work.seconds),
+            "retry_policy": replace(QUICKLY, maximum_attempts=work.attempts),
+            "cancellation_type": workflow.ActivityCancellationType.WAIT_CANCELLATION_COMPLETED,
+            "activity_id": None if work.local else "used-again",
+        }
         results = [await execute(work.activity, **timing) for _ in range(work.times)]
         await workflow.wait_condition(lambda: self.finished or not work.waits)
         return results

@@ -2,13 +2,16 @@
 
 import asyncio
 import threading
+import time
+from contextlib import nullcontext
+from datetime import timedelta
 
 import pytest
-from temporalio import activity
+from temporalio import activity, workflow
 from temporalio.client import Client, WorkflowFailureError
 from temporalio.common import HeaderCodecBehavior
 from temporalio.converter import DataConverter
-from temporalio.exceptions import ApplicationError
+from temporalio.exceptions import ApplicationError, CancelledError
 from temporalio.worker import Replayer
 
 from stepmeter import QuotaExceeded, Stepmeter, StepmeterPlugin, bill_to, fresh_answers, metered
@@ -76,6 +79,88 @@ async def test_a_retry_gets_the_answers_that_were_paid_for(serving, sdk, stand_i
     assert (len(stand_in.requests), sum(books.counters())) == (4, 4)
 
 
+async def test_a_kept_answer_serves_only_its_own_user_query_and_betas(serving, sdk, stand_in, books):
+    numbering(stand_in)
+    calls = [
+        ("ann", {}),
+        ("bob", {}),
+        ("ann", {"extra_query": {"api-version": "preview"}}),
+        ("ann", {"extra_headers": {"anthropic-beta": "context-1m"}}),
+    ]
+    answers = []
+
+    async def work():
+        for user, options in calls if activity.info().attempt == 1 else reversed(calls):
+            with bill_to("acme", user_id=user):
+                answers.append(await ask(sdk("messages"), "messages", **options))
+        fail_at_first()
+
+    await (await serving(work)).run(RunsActivity, Work())
+
+    assert answers == [f"Hello {number}" for number in (1, 2, 3, 4, 4, 3, 2, 1)]
+
+
+async def test_identical_calls_at_once_are_each_charged_and_each_kept(serving, sdk, stand_in, books):
+    numbering(stand_in)
+    attempts = []
+
+    async def work():
+        client = sdk()
+        attempts.append(sorted(await asyncio.gather(*(ask(client) for _ in range(3)))))
+        fail_at_first()
+
+    await (await serving(work)).run(RunsActivity, Work())
+
+    assert (attempts, sum(books.counters())) == ([["Hello 1", "Hello 2", "Hello 3"]] * 2, 3)
+
+
+@workflow.defn(sandboxed=False)
+class PassesIterator:
+    @workflow.run
+    async def run(self) -> list[str]:
+        return await workflow.execute_local_activity(
+            "echo", iter("abc"), start_to_close_timeout=timedelta(seconds=60)
+        )
+
+
+async def test_a_local_activity_gets_an_argument_that_can_be_read_only_once(serve):
+    @activity.defn
+    async def echo(letters):
+        return letters
+
+    assert await (await serve(PassesIterator, activities=[echo])).run(PassesIterator) == ["a", "b", "c"]
+
+
+@workflow.defn(sandboxed=False)
+class Changing:
+    """A deployment moves its `bill_to`, which adds no command and so needs no patch."""
+
+    pays_at_first = True
+
+    @workflow.run
+    async def run(self) -> list[str]:
+        answers = []
+        for pays in (Changing.pays_at_first, True):
+            with bill_to("acme") if pays else nullcontext():
+                answers.append(
+                    await workflow.execute_activity("work", start_to_close_timeout=timedelta(seconds=60))
+                )
+        return answers
+
+
+async def test_a_deployment_gives_no_activity_an_earlier_ones_answer(serve, sdk, stand_in, monkeypatch):
+    numbering(stand_in)
+
+    @activity.defn
+    async def work():
+        monkeypatch.setattr(Changing, "pays_at_first", False)
+        return await ask(sdk())
+
+    runner = await serve(Changing, activities=[work], max_cached_workflows=0)
+
+    assert await runner.run(Changing) == ["Hello 1", "Hello 2"]
+
+
 async def test_a_call_that_the_sdk_retried_is_kept_too(serving, sdk, stand_in):
     stand_in.script(Failure(500), "Paid for", "Not asked")
 
@@ -104,7 +189,7 @@ async def test_fresh_answers_are_asked_and_paid_for_again(serving, sdk, stand_in
     assert sum(books.counters()) == 2
 
 
-@pytest.mark.parametrize("handling", ["none", "hidden", "group", "own error"])
+@pytest.mark.parametrize("handling", ["none", "hidden", "local", "group", "own error"])
 async def test_a_refusal_ends_the_activity_at_its_first_attempt(serving, sdk, meter, stand_in, handling):
     await spend(meter, 100)
     attempts = []
@@ -123,10 +208,33 @@ async def test_a_refusal_ends_the_activity_at_its_first_attempt(serving, sdk, me
         raise RuntimeError("No answer")
 
     with pytest.raises(WorkflowFailureError) as failure:
-        await (await serving(work)).run(RunsActivity, Work())
+        await (await serving(work)).run(RunsActivity, Work(local=handling == "local"))
 
     assert (QuotaExceeded.find(failure.value).used, attempts, stand_in.requests) == (100, [1], [])
-    assert failure.value.cause.cause.type == ("Mine" if handling == "own error" else "QuotaExceeded")
+    ended_with = failure.value.cause if handling == "local" else failure.value.cause.cause
+    assert ended_with.type == ("Mine" if handling == "own error" else "QuotaExceeded")
+
+
+async def test_a_blocking_activity_that_outlived_a_refusal_can_be_cancelled(serving, sdk, meter):
+    await spend(meter, 100)
+    is_refused = threading.Event()
+
+    def work():
+        with pytest.raises(QuotaExceeded):
+            create(sdk(sync=True), "chat")
+        is_refused.set()
+        while True:
+            activity.heartbeat()
+            time.sleep(0.02)
+
+    runner = await serving(work, max_heartbeat_throttle_interval=timedelta(milliseconds=50))
+    handle = await runner.start(RunsActivity, Work())
+    await until(is_refused.is_set)
+    await handle.cancel()
+
+    with pytest.raises(WorkflowFailureError) as failure:
+        await handle.result()
+    assert isinstance(failure.value.cause, CancelledError)
 
 
 async def test_a_wrapped_refusal_is_final_although_a_later_call_was_admitted(serving, sdk, meter):
@@ -254,16 +362,17 @@ async def test_a_stream_left_open_is_charged_as_the_activity_ends(serving, sdk, 
 
 
 @pytest.mark.stepmeter(meter_sdk_calls=False)
+@pytest.mark.parametrize(("fresh", "calls"), [(False, 2), (True, 4)])
 async def test_a_metered_client_needs_no_setting_and_can_be_made_in_the_activity(
-    serving, sdk, meter, stand_in, books
+    serving, sdk, meter, stand_in, books, fresh, calls
 ):
     async def work():
         await ask(sdk(http_client=meter.async_http_client()))
         fail_at_first()
 
-    await (await serving(work)).run(RunsActivity, Work(times=2))
+    await (await serving(work)).run(RunsActivity, Work(times=2, fresh=fresh))
 
-    assert (sum(books.counters()), len(stand_in.requests)) == (2, 2)
+    assert (sum(books.counters()), len(stand_in.requests)) == (calls, calls)
 
 
 @pytest.fixture
