@@ -93,8 +93,8 @@ def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unme
     }
     priced = {name: found for name, rest in rests.items() if (found := _PRICED.fullmatch(rest))}
     if not priced:
-        # Both SDKs send this header. Without it, "/messages" may be anyone's.
-        if "x-stainless-lang" not in request.headers and not _NATIVE.search(path):
+        # Both SDKs send this header. Without it, "/messages" at another address may be anyone's.
+        if not (rests or "x-stainless-lang" in request.headers or _NATIVE.search(path)):
             return None
         if _STORAGE.search(path):
             return None
@@ -104,7 +104,8 @@ def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unme
     if content == b"{}":  # How a key is checked.
         return None
     model = (found["on_vertex"] or as_text(body.get("model"))).strip()
-    if not model or (body.get("background") and not body.get("stream")):
+    # A background response goes on when its stream is left or cut, and can then be fetched whole.
+    if not model or body.get("background"):
         return "unpriced_endpoint"
 
     def likeness(name: str) -> tuple[bool, bool]:

@@ -89,8 +89,16 @@ async def test_the_setting_refuses_each_gap_at_its_first_attempt(serving, gaps, 
 
 @refusing
 async def test_a_background_response_is_a_gap(sdk):
-    with pytest.raises(InvalidRequest, match="background"), bill_to("acme"):
-        await ask(sdk(), background=True)
+    for stream in (False, True):
+        with pytest.raises(InvalidRequest, match="background"), bill_to("acme"):
+            await ask(sdk(), background=True, stream=stream)
+
+
+@refusing
+async def test_a_providers_unpriced_endpoint_is_a_gap_without_an_sdk_too(meter, stand_in):
+    async with httpx2.AsyncClient() as http:
+        with pytest.raises(InvalidRequest, match="cannot price"), bill_to("acme"):
+            await http.post(f"{stand_in.url}/v1/images/generations", json={"prompt": "A cat"})
 
 
 @refusing
