@@ -30,16 +30,17 @@ def signed(library: ModuleType, request: httpx2.Request, call: Call) -> Any:
     asks_usage = asked.lacks_usage and not is_fixed
     if not is_customers and not asks_usage:
         return request
-    config = call.target.config
-    dropped = ("content-length", *((*_OF_THE_PLATFORM, config.auth_header) if is_customers else ()))
+    config, url = call.target.config, request.url
+    platforms = (*_OF_THE_PLATFORM, config.auth_header, *config.headers_env) if is_customers else ()
+    dropped = ("content-length", *platforms)
     headers = [each for each in request.headers.raw if not each[0].decode().lower().startswith(dropped)]
     if is_customers:
         name, key = config.auth_header, call.target.key
         headers.append((name.encode(), f"{'Bearer ' if name == 'authorization' else ''}{key}".encode()))
+        for secret in config.query_env:
+            url = url.copy_remove_param(secret)
     content = asked.content_with_usage() if asks_usage else asked.content
-    return library.Request(
-        "POST", request.url, headers=headers, content=content, extensions=request.extensions
-    )
+    return library.Request("POST", url, headers=headers, content=content, extensions=request.extensions)
 
 
 @contextmanager
@@ -56,4 +57,8 @@ def passing_through_sdk() -> Iterator[None]:
 
 @cache
 def _also(ours: type, *theirs: type) -> type[Any]:
-    return type(ours.__name__, (ours, *theirs), {"__module__": ours.__module__})
+    def reduce(error: Exception) -> tuple[object, ...]:
+        """A task queue or a process pool pickles it, and would not find this class by its name."""
+        return ours, error.args, vars(error)
+
+    return type(ours.__name__, (ours, *theirs), {"__module__": ours.__module__, "__reduce__": reduce})

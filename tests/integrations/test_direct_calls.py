@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import json
+import pickle
 import threading
 from datetime import timedelta
 from decimal import Decimal
@@ -72,6 +73,7 @@ async def test_a_refusal_comes_through_each_sdk_as_itself(sdk, meter, stand_in, 
         with pytest.raises(QuotaExceeded) as refusal, bill_to("acme"):
             await reply_to(sdk(api, sync=sync), api)
         assert (refusal.value.used, refusal.value.type) == (100, "QuotaExceeded")
+        assert pickle.loads(pickle.dumps(refusal.value)).used == 100
 
     assert stand_in.requests == []
 
