@@ -20,7 +20,7 @@ from stepmeter.ledger.step import Admission, Answer, Charge, Request
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.keys import scrubbed
 from stepmeter.providers.reader import ReplyReader, http_error
-from stepmeter.providers.target import Measurement, Target
+from stepmeter.providers.target import Target
 
 _logger = logging.getLogger(__name__)
 
@@ -53,6 +53,11 @@ class Call:
     @property
     def has_ended(self) -> bool:
         return self._ending.locked()
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether a stream has brought its first token, or an answer that has no text."""
+        return bool(self.reader.streamed_bytes) or self.reader.is_whole
 
     async def admit(self, own_key: str | None) -> WholeReply | None:
         """Returns the reply that an earlier attempt paid for, if any. `own_key` is the caller's."""
@@ -108,7 +113,7 @@ class Call:
     def take_event(self, event: bytes) -> bytes:
         """Returns what the SDK gets of it."""
         self.reader.feed(event)
-        if self.reader.has_failed:
+        if self.reader.has_ended and isinstance(self.reader.outcome(), ProviderError):
             return without_key(event, self.target.key)
         if self.asked.lacks_usage and is_only_usage(event):
             return b""  # The caller did not ask for it, and `chunk.choices[0]` would fail.
@@ -136,14 +141,17 @@ class Call:
     def leave(self) -> None:
         """The caller has gone. That is charged after a stream's first token, and free before it."""
         if not self.has_ended:
-            self.end(self._so_far() if self.reader.streamed_bytes else asyncio.CancelledError())
+            self.end(self._so_far())
 
-    def _so_far(self) -> Answer:
-        counted = self.reader.outcome() if self.reader.is_whole else None
-        answer = Answer(None, self.admission.elapsed_ms(), unfinished_bytes=self.reader.streamed_bytes)
-        if isinstance(counted, Measurement) and counted.usage.total_tokens is not None:
-            return replace(answer, measurement=counted, unfinished_bytes=None)
-        return answer
+    def _so_far(self) -> Verdict:
+        if not self.has_begun:
+            return asyncio.CancelledError()
+        outcome = self.reader.outcome() if self.reader.is_whole else None
+        if isinstance(outcome, ProviderError):
+            return outcome
+        if outcome and outcome.usage.total_tokens is not None:
+            return Answer(None, self.admission.elapsed_ms(), outcome)
+        return Answer(None, self.admission.elapsed_ms(), unfinished_bytes=self.reader.streamed_bytes)
 
     def end(self, verdict: Verdict) -> None:
         """Settles the call on the side loop, unless it has been ended. Safe on any thread."""
@@ -204,10 +212,8 @@ class Call:
                 await asyncio.wait([settled], timeout=IDLE_SECONDS / 5)
                 since = self.unread_since
                 is_idle = since and not self.scope and time.monotonic() - since > IDLE_SECONDS
-                if is_idle and self.reader.streamed_bytes and not self.has_ended:
-                    self._advance = side_loop.start(
-                        self._guard.journal.charge(self.admission, self._so_far())
-                    )
+                if is_idle and not self.has_ended and isinstance(so_far := self._so_far(), Answer):
+                    self._advance = side_loop.start(self._guard.journal.charge(self.admission, so_far))
                     return
 
 
@@ -215,6 +221,6 @@ def leave_streams(calls: Iterable[Call]) -> list[Future[Charge | bool]]:
     """Charges the streams that were left open after a token. Returns the settlements to wait for."""
     calls = list(calls)
     for call in calls:
-        if call.reader.streamed_bytes:
+        if call.has_begun:
             call.leave()
     return [call.settled for call in calls if call.has_ended]

@@ -107,8 +107,14 @@ class _AsyncRelay:
     call: Call
     response: httpx2.Response
     breaks: type[Exception]
+    _events: AsyncIterator[bytes] | None = None
 
-    async def __aiter__(self) -> AsyncIterator[bytes]:
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        # After `[DONE]` OpenAI's SDK reads on with a second loop, so that the connection can be used again.
+        self._events = self._events or self._relayed()
+        return self._events
+
+    async def _relayed(self) -> AsyncIterator[bytes]:
         call, events, broken_by = self.call, Events(), None
         try:
             try:

@@ -47,6 +47,9 @@ class ChatAssembly(Assembly):
         for name in _TEXT_FIELDS:
             if isinstance(delta.get(name), str):
                 self._pieces[name].append(self.counted(delta[name]))
+        # Only an SDK's own caller asks for these. They count, so that leaving their stream is not free.
+        self.counted(as_object(delta.get("function_call")).get("arguments"))
+        self.counted(as_object(delta.get("audio")).get("transcript"))
         self._signatures |= _signatures(delta)
         for detail in as_objects(delta.get("reasoning_details")):
             self._add_detail(detail)

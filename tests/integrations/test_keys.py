@@ -1,5 +1,6 @@
 """SDK calls on a customer's own key."""
 
+import json
 import logging
 
 import httpx2
@@ -52,6 +53,39 @@ async def test_it_goes_to_no_other_address(sdk, stand_in):
             await ask(sdk(http_client=httpx2.AsyncClient(follow_redirects=True)))
 
     assert [each.key for each in elsewhere.requests] == [stand_in.env["OPENAI_API_KEY"]]
+
+
+@pytest.mark.stepmeter(
+    providers={"openai": {"headers_env": {"x-gateway": "GATEWAY_KEY"}, "query_env": {"code": "GATEWAY_KEY"}}}
+)
+async def test_the_platforms_secret_headers_and_query_do_not_go_with_it(sdk, stand_in):
+    sent = []
+
+    class Watched(httpx2.AsyncHTTPTransport):
+        async def handle_async_request(self, request):
+            sent.append((request.headers.get("x-gateway"), request.url.query))
+            return await super().handle_async_request(request)
+
+    client = sdk(
+        http_client=httpx2.AsyncClient(transport=Watched()),
+        default_headers={"X-Gateway": "ours"},
+        default_query={"code": "ours", "api-version": "1"},
+    )
+    for organization in ("acme", "globex"):
+        with bill_to(organization):
+            await ask(client)
+
+    assert sent == [(None, b"api-version=1"), ("ours", b"code=ours&api-version=1")]
+
+
+async def test_a_stream_that_ends_as_failed_does_not_show_it(sdk, stand_in):
+    failed = {"type": "response.failed", "response": {"error": {"message": f"Upstream refused {KEY}"}}}
+    stand_in.script(RawReply(f"data: {json.dumps(failed)}\n\n"))
+
+    with bill_to("acme"):
+        [event] = [each async for each in await reply_to(sdk(), "responses", stream=True)]
+
+    assert event.response.error.message == "Upstream refused [redacted]"
 
 
 @pytest.mark.parametrize(("api", "stream"), [("responses", False), ("messages", True)])

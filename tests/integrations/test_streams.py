@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import json
 import threading
 import uuid
 from datetime import timedelta
@@ -11,13 +12,14 @@ import httpx2
 import openai
 import pytest
 from temporalio import activity
+from temporalio.client import WorkflowFailureError
 from temporalio.worker import Worker
 
 from stepmeter import Usage, bill_to
 from stepmeter.core.background import every
 from stepmeter.integrations import call
-from stepmeter.testing import Answer
-from tests.integrations.calls import CLAUDE, GPT, RunsActivity, Work, ask, reply_to, words_of
+from stepmeter.testing import Answer, RawReply
+from tests.integrations.calls import CLAUDE, GPT, RunsActivity, Work, ask, create, reply_to, text_of, words_of
 from tests.runner import Runner, until
 
 pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True, enforcement="strict")
@@ -69,6 +71,35 @@ async def test_a_stream_that_the_provider_cuts_is_free(sdk, stand_in, books, syn
     assert (len(stand_in.requests), books.journal(), books.holds()) == (3, [], [])
 
 
+@pytest.mark.parametrize(
+    ("choice", "credits"),
+    [
+        ({"delta": {"function_call": {"arguments": "{"}}}, 1),
+        ({"delta": {"audio": {"transcript": "One"}}}, 1),
+        ({"delta": {"tool_calls": [{"function": {"name": "now"}}]}, "finish_reason": "tool_calls"}, 1),
+        ({"delta": {"content": "One"}, "finish_reason": "error"}, 0),
+    ],
+)
+async def test_a_stream_that_is_left_is_charged_by_what_it_brought(sdk, stand_in, books, choice, credits):
+    stand_in.script(RawReply(f"data: {json.dumps({'choices': [choice]})}\n\n"))
+
+    with bill_to("acme"):
+        async with await reply_to(sdk(), "chat", stream=True) as stream:
+            await anext(stream)
+
+    assert (sum(books.counters()), books.holds()) == (credits, [])
+
+
+async def test_streams_share_a_connection(sdk, stand_in):
+    for api in APIS:
+        client = sdk(api)
+        with bill_to("acme"):
+            for _ in range(2):
+                await ask(client, api, stream=True)
+
+    assert len({request.client_port for request in stand_in.requests}) == len(APIS)
+
+
 async def test_a_stream_that_is_dropped_unclosed_is_charged(sdk, stand_in, books, monkeypatch):
     monkeypatch.setattr(call, "IDLE_SECONDS", 600)
     stalling(stand_in)
@@ -105,8 +136,14 @@ async def test_the_sdks_stream_helpers_are_charged(sdk, stand_in, books):
             assert (await stream.get_final_response()).output_text == "One two"
         async with sdk("messages").messages.stream(model=CLAUDE, max_tokens=9, messages=messages) as stream:
             assert await stream.get_final_text() == "One two"
+        async with sdk().chat.completions.stream(model=GPT, messages=messages) as stream:
+            assert text_of("chat", await stream.get_final_completion()) == "One two"
+        raw = await create(sdk().with_options(timeout=9).with_raw_response, "chat", stream=True)
+        assert [word async for word in words_of("chat", raw.parse())][-1].strip() == "two"
+        async with create(sdk().with_streaming_response, "responses", stream=True) as reply:
+            assert b"One two" in await reply.read()
 
-    assert [entry["output_tokens"] for entry in books.journal()] == [2, 2]
+    assert [entry["output_tokens"] for entry in books.journal()] == [2] * 5
 
 
 async def test_chat_completions_show_their_usage_only_to_a_caller_that_asked(sdk, books):
@@ -140,3 +177,24 @@ async def test_a_stream_in_an_activity_is_charged_only_if_its_caller_ends_it(
             await until(books.journal)
 
     assert (sum(books.counters()), books.holds()) == (credits, [])
+
+
+@pytest.mark.parametrize("local", [False, True])
+async def test_a_stream_that_its_activitys_timeout_cuts_is_free(serving, sdk, stand_in, books, local):
+    stand_in.responder = lambda request: Answer("One two three", stream_gate=threading.Event())
+    words = []
+
+    async def work():
+        with every(0.05, activity.heartbeat):
+            async for word in words_of("chat", await reply_to(sdk(), "chat", stream=True)):
+                words.append(word)
+
+    runner = await serving(work, max_heartbeat_throttle_interval=timedelta(milliseconds=50))
+    seconds = 0.25
+    while not words:  # On a slow machine the first word needs more time.
+        seconds *= 2
+        with pytest.raises(WorkflowFailureError):
+            await runner.run(RunsActivity, Work(local=local, attempts=1, seconds=seconds))
+    await until(lambda: not books.holds())
+
+    assert books.journal() == []
