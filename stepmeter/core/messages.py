@@ -37,6 +37,8 @@ class Tool:
     name: str
     description: str = ""
     parameters: dict[str, Any] = field(default_factory=lambda: {"type": "object", "properties": {}})
+    strict: bool = False
+    """Has the provider hold the arguments to the schema."""
 
     @classmethod
     def from_model(cls, name: str, arguments: type[BaseModel], description: str | None = None) -> Self:

@@ -7,14 +7,15 @@ from stepmeter.core.messages import Message
 from stepmeter.core.requests import DEFAULT_MAX_TOKENS, ChatAnswer, ChatRequest
 from stepmeter.core.text import digest
 from stepmeter.providers.endings import finish_reason
-from stepmeter.providers.failures import Fault
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
+from stepmeter.providers.failures import Fault, is_error
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
+from stepmeter.providers.models import thinking_for
 from stepmeter.providers.options import merged, options_for
 from stepmeter.providers.prompts import function, given, is_inline, marked
 from stepmeter.providers.schemas import anthropic_schema, with_object_root
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
-from stepmeter.providers.tokens import measure_message
+from stepmeter.providers.tokens import measure_message, usage_of
 from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _CHOICES = {"auto": "auto", "none": "none", "required": "any"}
@@ -37,23 +38,14 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
         messages=_turns(target, request.messages),
         system=_system(target, request, options.pop("system", None)) or None,
         output_config=output_config or None,
-        tools=[function(tool, "input_schema") for tool in request.tools] or None,
+        tools=[function(target, tool) for tool in request.tools] or None,
         tool_choice=choice
         and ({"type": _CHOICES[choice]} if choice in _CHOICES else {"type": "tool", "name": choice}),
         temperature=request.temperature,
-        thinking=None if "thinking" in options else _thinking(request),
+        thinking=None if "thinking" in options else thinking_for(target.model, request),
         stream=stream or None,
     )
     return merged(body, options)
-
-
-def _thinking(request: ChatRequest) -> Json | None:
-    if request.reasoning_effort == "none":
-        return {"type": "disabled"}
-    # The API refuses thinking together with a temperature or a forced tool. The effort applies without it.
-    if request.reasoning_effort and request.temperature is None and not request.forces_tool:
-        return {"type": "adaptive"}
-    return None
 
 
 def _system(target: Target, request: ChatRequest, option: object) -> str | list[Json]:
@@ -75,6 +67,9 @@ def _turns(target: Target, messages: list[Message]) -> list[Json]:
             turns[-1]["content"] += blocks
         else:
             turns.append({"role": role, "content": blocks})
+    # The API refuses to go on from an assistant's words that end in white space.
+    if turns and turns[-1]["role"] == "assistant" and (last := turns[-1]["content"][-1]).get("text"):
+        last["text"] = last["text"].rstrip()
     return turns
 
 
@@ -147,49 +142,62 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
 class MessageAssembly(Assembly):
     def __init__(self) -> None:
         self._body: Json = {}
-        self._blocks: defaultdict[int | None, Json] = defaultdict(lambda: {"type": "text"})
-        self._pieces: defaultdict[tuple[int | None, str], list[str]] = defaultdict(list)
+        self._blocks: list[Json] = []
+        # A proxy may give several blocks one index, so an index names the place of its latest.
+        self._places: dict[int | None, int] = {}
+        self._pieces: defaultdict[tuple[int, str], list[str]] = defaultdict(list)
 
     def add(self, event: Json) -> str:
         kind, index = event.get("type"), as_count(event.get("index"))
         if kind == "content_block_delta":
             return self._extend(index, as_object(event.get("delta")))
         if kind == "content_block_start":
-            block = self._blocks[index] = as_object(event.get("content_block"))
+            block = as_object(event.get("content_block"))
+            self._start(index, block)
             return self.counted(block.get("text")) if block.get("type") == "text" else ""
         if kind == "message_start":
             self._body = as_object(event.get("message"))
         elif kind == "message_delta":
-            # The counts are running totals, and a null leaves the earlier one standing.
-            counts = {
-                name: count for name, count in as_object(event.get("usage")).items() if count is not None
-            }
-            self._body |= as_object(event.get("delta"))
-            self._body["usage"] = as_object(self._body.get("usage")) | counts
+            # The counts are running totals, which proxies fill with zeros for what they do not know.
+            later = usage_of(event)
+            counts = updated(as_object(self._body.get("usage")), later)
+            if later.get("input_tokens") == 0 and later.get("cache_read_input_tokens"):
+                counts["input_tokens"] = 0
+            self._body = updated(self._body, as_object(event.get("delta"))) | {"usage": counts}
             self.finished = self.finished or bool(self._body.get("stop_reason"))
         elif kind == "message_stop":
             self.finished = self.ended = True
-        elif kind == "error" or event.get("error"):
+        elif is_error(event):
             raise Fault(event, usage=measure_message(self._body).usage)
         return ""
 
+    def _start(self, index: int | None, block: Json) -> None:
+        earlier = self._blocks[self._places[index]] if index in self._places else {}
+        if block.get("id") and all(block.get(name) == earlier.get(name) for name in ("id", "name")):
+            earlier.update(updated(earlier, block))
+        else:
+            self._places[index] = len(self._blocks)
+            self._blocks.append(block)
+
     def _extend(self, index: int | None, delta: Json) -> str:
-        block = self._blocks[index]
+        if index not in self._places:
+            self._start(index, {"type": "text"})
+        block = self._blocks[place := self._places[index]]
         for name, value in delta.items():
             if name == "citation":
                 block["citations"] = [*as_objects(block.get("citations")), value]
             elif name != "type" and isinstance(value, str):
-                self._pieces[index, name].append(self.counted(value))
+                self._pieces[place, name].append(self.counted(value))
         return as_text(delta.get("text")) if block.get("type") == "text" else ""
 
     def body(self) -> Json:
-        blocks = {index: dict(block) for index, block in self._blocks.items()}
-        for (index, name), pieces in self._pieces.items():
-            block, joined = blocks[index], "".join(pieces)
+        blocks = [dict(block) for block in self._blocks]
+        for (place, name), pieces in self._pieces.items():
+            block, joined = blocks[place], "".join(pieces)
             if name != "partial_json":
                 block[name] = as_text(block.get(name)) + joined
             elif joined.strip() and not (joined == "{}" and block.get("input")):
                 block["input"] = (
                     joined_arguments(pieces) if block.get("type") == "tool_use" else as_object(parsed(joined))
                 )
-        return {**self._body, "content": list(blocks.values())}
+        return {**self._body, "content": blocks}

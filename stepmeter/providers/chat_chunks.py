@@ -2,17 +2,32 @@
 
 import json
 from collections import defaultdict
+from dataclasses import dataclass, field
 
 from stepmeter.providers.chat_completions import visible_text
-from stepmeter.providers.failures import Fault
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed
+from stepmeter.providers.endings import named_reason
+from stepmeter.providers.failures import Fault, is_error
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
 from stepmeter.providers.streams import DONE, Assembly
-from stepmeter.providers.tokens import chat_counts, measure_chat
-from stepmeter.providers.turns import joined_arguments
+from stepmeter.providers.tokens import measure_chat, usage_of
+from stepmeter.providers.turns import joined_arguments, read_arguments
 
 _TEXT_FIELDS = ("refusal", "reasoning", "reasoning_content")
 _ENDING_FIELDS = ("finish_reason", "native_finish_reason")
 _SIGNATURE_FIELDS = ("extra_content", "thought_signature")
+
+
+@dataclass
+class _Call:
+    id: str = ""
+    name: str = ""
+    pieces: list[str] = field(default_factory=list)
+    signatures: Json = field(default_factory=dict)
+
+    @property
+    def so_far(self) -> object:
+        """None until the arguments are whole."""
+        return read_arguments(joined_arguments(self.pieces))
 
 
 class ChatAssembly(Assembly):
@@ -21,29 +36,33 @@ class ChatAssembly(Assembly):
         self._signatures: Json = {}
         self._pieces: defaultdict[str, list[str]] = defaultdict(list)
         self._details: list[Json] = []
-        self._calls: list[Json] = []
-        self._open_calls: dict[int | None, Json] = {}
+        self._calls: list[_Call] = []
+        self._open_calls: dict[int | None, _Call] = {}
         self._ending: Json = {}
+        self._has_last_counts = False
 
     def add(self, event: Json) -> str:
         if event is DONE:
-            # Some hosts name no reason. A proxy sends [DONE] after a broken stream too, but no counts.
-            self.ended, self.finished = True, self.finished or "usage" in self._body
-        self._body |= {name: event[name] for name in ("id", "model", "service_tier") if event.get(name)}
-        if counts := chat_counts(event):
-            # A later chunk may repeat the counts, add to them, or hold only zeros.
-            earlier = self._body.get("usage", {})
-            self._body["usage"] = counts | earlier | {name: count for name, count in counts.items() if count}
+            # Some hosts name no reason. A proxy sends [DONE] after a broken stream too, but no last counts.
+            self.ended, self.finished = True, self.finished or self._has_last_counts
         choice = next(iter(as_objects(event.get("choices"))), {})
-        if event.get("error") or choice.get("error"):
-            raise Fault(event if event.get("error") else choice, usage=measure_chat(self._body).usage)
+        delta = as_object(choice.get("delta") or (None if self.streamed_bytes else choice.get("message")))
+        self._body |= {name: event[name] for name in ("id", "model", "service_tier") if event.get(name)}
+        counts, earlier = usage_of(event), self._body.get("usage", {})
+        if delta.get("content") or delta.get("tool_calls"):
+            self._has_last_counts = bool(counts) and not earlier
+        elif counts:
+            self._has_last_counts = True
+        if counts:
+            self._body["usage"] = updated(earlier, counts)
+        if is_error(event) or choice.get("error"):
+            raise Fault(event if is_error(event) else choice, usage=measure_chat(self._body).usage)
         # Alibaba writes the missing reason as a word.
         if choice.get("finish_reason") not in (None, "", "null"):
             # The first reason that is no ordinary stop stands: proxies add a "stop" of their own.
-            if self._ending.get("finish_reason", "stop") == "stop":
+            if named_reason(self._ending.get("finish_reason")) == "stop":
                 self._ending |= {name: choice[name] for name in _ENDING_FIELDS if choice.get(name)}
             self.finished = True
-        delta = as_object(choice.get("delta"))
         for name in _TEXT_FIELDS:
             if isinstance(delta.get(name), str):
                 self._pieces[name].append(self.counted(delta[name]))
@@ -76,29 +95,50 @@ class ChatAssembly(Assembly):
 
     def _add_to_call(self, piece: Json) -> None:
         index, function = as_count(piece.get("index")), as_object(piece.get("function"))
-        call = self._open_calls.get(index)
-        if call is None or _starts_another(call, piece):
-            # A call that is sent again, whole, may come under another index.
-            again = (each for each in self._calls if _is_repeated(each, piece))
-            if (call := next(again, None)) is None:
-                call = {"id": "", "name": "", "pieces": []}
-                self._calls.append(call)
-            self._open_calls[index] = call
-        arguments = function.get("arguments")
-        call |= {
-            "id": call["id"] or piece.get("id"),
-            "name": call["name"] or function.get("name"),
-            **_signatures(piece),
-        }
-        call["pieces"].append(
-            self.counted(json.dumps(arguments) if isinstance(arguments, dict) else arguments)
+        call_id, name, given = (
+            as_text(piece.get("id")),
+            as_text(function.get("name")),
+            function.get("arguments"),
         )
+        arguments = self.counted(json.dumps(given) if isinstance(given, dict) else given)
+        call = self._continued(index, call_id, name, arguments)
+        if call is None:
+            self._calls.append(call := _Call())
+        self._open_calls[index] = call
+        call.id = call.id or call_id
+        call.name = name if name.startswith(call.name) else call.name + name
+        call.pieces.append(arguments)
+        call.signatures |= _signatures(piece)
+
+    def _continued(self, index: int | None, call_id: str, name: str, arguments: str) -> _Call | None:
+        """The call that a piece belongs to. Hosts repeat, change and leave out both index and id."""
+        call = self._open_calls.get(index)
+        twin = next((each for each in reversed(self._calls) if call_id and each.id == call_id), None)
+        if not name:
+            if call and call_id in ("", call.id):
+                return call
+            return twin or call or (self._calls[-1] if self._calls and not call_id and arguments else None)
+        if call is None or (twin and call.id != call_id):
+            # A call that is sent again, whole, may come under another index.
+            again = parsed(arguments)
+            return twin if twin and twin.name == name and again and twin.so_far in ({}, again) else None
+        if not call.name or (twin and call.name == name):
+            return call
+        if call.name != name:
+            is_rest_of_name = call.id and call_id in ("", call.id) and not any(call.pieces)
+            return call if is_rest_of_name else None
+        if call.id and not call_id:
+            return call if call.so_far in (None, {}, parsed(arguments)) else None
+        # Gemini gives parallel calls one index, and others give each piece of a call a new id.
+        return call if call.so_far is None and (arguments or any(call.pieces)) else None
 
     def body(self) -> Json:
         message: Json = {name: "".join(pieces) for name, pieces in self._pieces.items()}
         calls = [
-            {**call, "function": {"name": call["name"], "arguments": joined_arguments(call["pieces"])}}
+            {"id": call.id, "function": {"name": call.name, "arguments": joined_arguments(call.pieces)}}
+            | call.signatures
             for call in self._calls
+            if call.id or call.name
         ]
         message |= {**self._signatures, "reasoning_details": self._details, "tool_calls": calls}
         return {**self._body, "choices": [{"message": message, **self._ending}]}
@@ -106,25 +146,3 @@ class ChatAssembly(Assembly):
 
 def _signatures(part: Json) -> Json:
     return {name: part[name] for name in _SIGNATURE_FIELDS if part.get(name)}
-
-
-def _starts_another(call: Json, piece: Json) -> bool:
-    """Gemini gives parallel calls the same index or none, and at times no id."""
-    if not as_object(piece.get("function")).get("name"):
-        return False
-    if piece.get("id") and call["id"]:
-        return bool(piece["id"] != call["id"])
-    if call["id"] and piece["function"]["name"] == call["name"] and "id" not in piece:
-        # The name is repeated with the real arguments, or with the same ones again.
-        return _so_far(call) not in (None, {}, parsed(as_text(piece["function"].get("arguments"))))
-    return _so_far(call) is not None
-
-
-def _is_repeated(call: Json, piece: Json) -> bool:
-    function = as_object(piece.get("function"))
-    is_same = call["id"] and (call["id"], call["name"]) == (piece.get("id"), function.get("name"))
-    return bool(is_same and _so_far(call) and _so_far(call) == parsed(as_text(function.get("arguments"))))
-
-
-def _so_far(call: Json) -> object:
-    return parsed(joined_arguments(call["pieces"]))

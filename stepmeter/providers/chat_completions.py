@@ -11,6 +11,7 @@ from stepmeter.core.text import digest
 from stepmeter.providers.endings import finish_reason
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_object, as_objects, as_text
+from stepmeter.providers.models import is_openai_reasoner
 from stepmeter.providers.options import merged, options_for
 from stepmeter.providers.prompts import function, given, marked
 from stepmeter.providers.schemas import openai_format
@@ -25,13 +26,14 @@ _OPAQUE_FIELDS = ("reasoning", "reasoning_content", "reasoning_details", "extra_
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
     system = [Message("system", request.system)] if request.system else []
     choice, output = request.tool_choice, request.output
-    usual_limit = "max_completion_tokens" if target.provider == "openai" else "max_tokens"
+    is_openai = target.provider == "openai" or is_openai_reasoner(target.model)
+    usual_limit = "max_completion_tokens" if is_openai else "max_tokens"
     body = given(
         model=target.model,
         messages=_turns(target, [*system, *request.messages]),
         response_format=output and {"type": "json_schema", "json_schema": openai_format(output)},
         **{target.config.max_tokens_field or usual_limit: request.max_tokens},
-        tools=[{"type": "function", "function": function(tool)} for tool in request.tools] or None,
+        tools=[{"type": "function", "function": function(target, tool)} for tool in request.tools] or None,
         tool_choice=choice
         if choice in (None, *TOOL_MODES)
         else {"type": "function", "function": {"name": choice}},
@@ -101,6 +103,8 @@ def _assistant_turn(target: Target, message: Message) -> Json:
     if calls and not native and "gemini" in target.model and target.is_on("google", "gemini"):
         # Gemini refuses a call that it did not sign, unless it bears this documented placeholder.
         calls[0]["extra_content"] = {"google": {"thought_signature": "skip_thought_signature_validator"}}
+    if calls and target.is_on("deepseek", "moonshot"):
+        turn.setdefault("reasoning_content", " ")  # Their thinking models refuse a call without any.
     return {**turn, "tool_calls": calls} if calls else turn
 
 
@@ -136,6 +140,8 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
         {name: part[name] for name in _OPAQUE_FIELDS if _is_set(part, name)} for part in (message, *uses)
     ]
     text, refusal = visible_text(message.get("content")), as_text(message.get("refusal"))
+    if choice.get("finish_reason") == "tool_calls" and not (calls or text or refusal):
+        raise Fault("the answer ended with tool_calls, and holds none", "server", usage=measurement.usage)
     return Reply(
         chat_answer(target, text, calls, reason, refusal, opaque if any(opaque) else None), measurement
     )

@@ -23,8 +23,9 @@ _LONGEST_WAIT = timedelta(minutes=10)
 _DAY = timedelta(days=1)
 _RETRYABLE = {"connection", "rate_limit", "server", "timeout"}
 _DAILY_QUOTA = re.compile(r"per[ -]day|\bdaily\b", re.IGNORECASE)
-_WAIT_IN_WORDS = re.compile(r"(?:try again|retry) (?:in|after) ((?:[\d.]+ ?(?:ms|[hms]))+)", re.IGNORECASE)
-_SECONDS = {"h": 3600, "m": 60, "s": 1, "ms": 0.001}
+_SPAN = r"(\d[\d.]*) ?(ms|mil|[dhms])[a-z]*"
+_WAIT_IN_WORDS = re.compile(rf"(?:(?:try again|retry) (?:in|after)|wait) ((?:{_SPAN} ?)+)")
+_SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1, "ms": 0.001, "mil": 0.001}
 # We never see a cloud identity's token, and AWS quotes it when a signature fails.
 _TOKEN = re.compile(r"[\w+/=.~-]{40,}|(?<=Bearer )\S+|(?<=security-token:)\S+")
 _WHAT_HAPPENED: dict[ProviderErrorKind, str] = {
@@ -93,8 +94,16 @@ class Fault(Exception):
     @property
     def message(self) -> str:
         error = self.error
-        said = next(filter(None, map(error.get, ("message", "Message", "detail", "status_msg"))), self.codes)
+        fields = ("message", "Message", "msg", "detail", "status_msg")
+        said = next(filter(None, map(error.get, fields)), self.codes)
         return f"{said} {as_text(as_object(error.get('metadata')).get('raw'))}".strip()
+
+
+def is_error(event: Json) -> bool:
+    """Whether an event of a stream reports a failure."""
+    if event.get("error") or "error" in (event.get("type"), event.get("object")):
+        return True
+    return bool(as_object(event.get("base_resp")).get("status_code")) or event.get("success") is False
 
 
 def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
@@ -165,14 +174,13 @@ def _wait(fault: Fault) -> timedelta | None:
     )
     if any("PerDay" in quota for quota in quotas) or re.search(r"\blimit: 0(?![\d.]\d)\b", message):
         return _DAY
-    stated = [each["retryDelay"] for each in details if "retryDelay" in each] + _WAIT_IN_WORDS.findall(
-        message
-    )
+    stated = [each["retryDelay"] for each in details if "retryDelay" in each]
+    stated += [found[1] for found in _WAIT_IN_WORDS.finditer(message.lower())]
     readings: tuple[Callable[[], float], ...] = (
         lambda: float(headers["retry-after-ms"]) / 1000,
         lambda: float(headers["retry-after"]),
         lambda: (parsedate_to_datetime(headers["retry-after"]) - datetime.now(UTC)).total_seconds(),
-        lambda: _seconds(stated[0]),
+        lambda: sum(float(n) * _SECONDS[unit] for n, unit in re.findall(_SPAN, stated[0])),
     )
     for read in readings:
         try:
@@ -181,10 +189,3 @@ def _wait(fault: Fault) -> timedelta | None:
             continue
         return timedelta(seconds=min(seconds, _DAY.total_seconds())) if seconds > 0 else None
     return _DAY if fault.status == 429 and _DAILY_QUOTA.search(message) else None
-
-
-def _seconds(duration: str) -> float:
-    """From "38s", or "7m12.5s"."""
-    return sum(
-        float(n) * _SECONDS[unit.lower()] for n, unit in re.findall(r"(?i)([\d.]+) ?(ms|[hms])", duration)
-    )

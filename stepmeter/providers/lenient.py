@@ -13,6 +13,7 @@ MAX_COUNT = 10**9
 _MAX_DEPTH = 64
 
 _decode = json.JSONDecoder(strict=False).decode
+decode_first = json.JSONDecoder(strict=False).raw_decode
 
 
 def parsed(text: str | bytes) -> Any:
@@ -41,6 +42,17 @@ def as_count(value: Any) -> int | None:
     if isinstance(value, bool) or not isinstance(value, int | float):
         return None
     return int(value) if 0 <= value <= MAX_COUNT else None
+
+
+def updated(earlier: Json, later: Json) -> Json:
+    """A later event may repeat an earlier one's values, add to them, or hold only zeros and nulls."""
+    result = dict(earlier)
+    for name, value in later.items():
+        if isinstance(value, dict) and isinstance(result.get(name), dict):
+            result[name] = updated(result[name], value)
+        elif value or result.get(name) is None:
+            result[name] = value
+    return result
 
 
 def portable(value: Json) -> Json | None:

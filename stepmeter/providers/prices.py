@@ -10,7 +10,7 @@ from functools import lru_cache
 from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
 from genai_prices.types import ModelInfo, ModelPrice, TieredPrices
 
-from stepmeter.providers.rates import priced
+from stepmeter.providers.rates import long_write_surcharge, priced
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Settings
 from stepmeter.settings.providers import Model
@@ -104,6 +104,8 @@ def _priced(
         if (prices := _listed_prices(price_list, model, measurement, at)) is None:
             return None
         listed = priced(prices, counts)
+        if own.input_usd_per_million is None and counts["cache_write_1h_tokens"]:
+            cache_usd += long_write_surcharge(prices, counts)
         if not has_own_price:
             return cache_usd + listed["total_price"]
         input_usd = listed["input_price"] if input_usd is None else input_usd

@@ -1,13 +1,22 @@
 """Adapts a request to its host, in the ways that do not depend on the API's format."""
 
+import json
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
 from stepmeter.core.messages import Message, Tool
 from stepmeter.core.requests import ChatRequest
 from stepmeter.providers.lenient import Json
-from stepmeter.providers.schemas import anthropic_schema, instruction, with_object_root
+from stepmeter.providers.models import effort_for
+from stepmeter.providers.schemas import (
+    ROOT_CHOICES,
+    anthropic_schema,
+    instruction,
+    tool_schema,
+    with_object_root,
+)
 from stepmeter.providers.target import Target
 
 _MAX_CACHE_MARKERS = 4
@@ -16,9 +25,11 @@ _TAKES_BREAKPOINTS = re.compile(r"gpt-(5\.[6-9]|[6-9])")
 
 def adapted(target: Target, request: ChatRequest) -> ChatRequest:
     """Keeps `output` only where the host can enforce it, and cache markers only where it takes them."""
+    request = replace(request, reasoning_effort=effort_for(target.model, request))
+    if target.config.api == "messages":
+        request = replace(request, messages=list(_with_unique_ids(request.messages)))
     if request.output and not _enforces(target, with_object_root(request.output.json_schema)):
-        asked = "\n\n".join(filter(None, (request.system, instruction(request.output))))
-        request = replace(request, system=asked, output=None)
+        request = _instructed(replace(request, output=None), instruction(request.output))
     if not request.cache and not any(message.cache for message in request.messages):
         return request
     system, messages = request.system, list(request.messages)
@@ -33,6 +44,29 @@ def adapted(target: Target, request: ChatRequest) -> ChatRequest:
     kept = {*marked[:1], *marked[1 - _MAX_CACHE_MARKERS :]}
     messages = [replace(message, cache=at in kept) for at, message in enumerate(messages)]
     return replace(request, system=system, messages=messages)
+
+
+def _with_unique_ids(messages: list[Message]) -> Iterator[Message]:
+    """Some hosts number each turn's calls anew, and Anthropic refuses an id that comes twice."""
+    latest: dict[str | None, str] = {}
+    for at, message in enumerate(messages):
+        for call in message.tool_calls:
+            latest[call.id] = f"{call.id}_{at}" if call.id in latest else call.id
+        calls = [replace(call, id=latest[call.id]) for call in message.tool_calls]
+        is_plain = not calls and message.tool_call_id is None
+        yield (
+            message
+            if is_plain
+            else replace(message, tool_calls=calls, tool_call_id=latest.get(message.tool_call_id))
+        )
+
+
+def _instructed(request: ChatRequest, words: str) -> ChatRequest:
+    """Many chat templates refuse a second system message."""
+    first, *rest = request.messages
+    if first.role == "system" and not request.system:
+        return replace(request, messages=[replace(first, content=f"{first.content}\n\n{words}"), *rest])
+    return replace(request, system="\n\n".join(filter(None, (request.system, words))))
 
 
 def _enforces(target: Target, schema: Json) -> bool:
@@ -62,11 +96,19 @@ def marked(target: Target, message: Message, parts: list[Json]) -> list[Json]:
     return [*parts[:-1], parts[-1] | {"prompt_cache_breakpoint": {"mode": "explicit"}}]
 
 
-def function(tool: Tool, schema_field: str = "parameters") -> Json:
-    # OpenAI refuses an object schema without `properties`.
-    schema = with_object_root(tool.parameters)
-    schema = schema | {"properties": schema.get("properties", {})}
-    return {"name": tool.name, "description": tool.description, schema_field: schema}
+def function(target: Target, tool: Tool) -> Json:
+    api, description = target.config.api, tool.description
+    schema = dict(tool_schema(tool, api) or {})
+    is_refused = api != "chat_completions" or target.is_on("openai", "azure")
+    if choices := {name: schema.pop(name) for name in ROOT_CHOICES if is_refused and name in schema}:
+        description += f"\nThe arguments must also fit: {json.dumps(choices, ensure_ascii=False)}"
+    return given(
+        name=tool.name,
+        description=description,
+        **{"input_schema" if api == "messages" else "parameters": schema},
+        # Responses takes a tool for strict unless told otherwise.
+        strict=tool.strict or (False if api == "responses" else None),
+    )
 
 
 def is_inline(url: str) -> bool:

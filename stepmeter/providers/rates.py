@@ -43,6 +43,16 @@ def priced(prices: ModelPrice, counts: dict[str, int]) -> CalcPrice:
     return {"input_price": input_usd, "output_price": output_usd, "total_price": total_usd}
 
 
+def long_write_surcharge(prices: ModelPrice, counts: dict[str, int]) -> Decimal:
+    """A long cache write costs twice the input rate. The list has that for Anthropic's, not for OpenAI's."""
+    if prices.input_mtok is None or prices.cache_write_mtok is None or prices.cache_write_1h_mtok is not None:
+        return Decimal(0)
+    plain, short = (
+        _for_prompt(rate, counts["input_tokens"]) for rate in (prices.input_mtok, prices.cache_write_mtok)
+    )
+    return (2 * plain - short) * counts["cache_write_1h_tokens"] / 10**6
+
+
 def _for_prompt(rate: Decimal | TieredPrices, input_tokens: int) -> Decimal:
     """A long prompt moves the whole call to a higher tier."""
     if not isinstance(rate, TieredPrices):

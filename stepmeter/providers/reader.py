@@ -26,7 +26,7 @@ _READERS: dict[ReplyApi, tuple[Callable[[], Assembly], Callable[[Target, Json, s
     "chat_completions": (ChatAssembly, chat_completions.read_reply),
 }
 # Told from the bytes, because hosts ignore `stream` and mislabel what they send.
-_EVENT_STREAM = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|event|id|retry)?:)")
+_EVENT_STREAM = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|error|event|id|retry)?:)")
 
 
 def http_error(target: Target, status: int, headers: Mapping[str, str], body: bytes) -> ProviderError:

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import TOOL_MODES, ChatAnswer, ChatRequest
 from stepmeter.core.text import digest
-from stepmeter.providers.endings import finish_reason
-from stepmeter.providers.failures import Fault
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text
+from stepmeter.providers.endings import finish_reason, named_reason
+from stepmeter.providers.failures import Fault, is_error
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, updated
 from stepmeter.providers.options import merged, options_for
 from stepmeter.providers.prompts import function, given, is_inline, marked
 from stepmeter.providers.schemas import openai_format
@@ -18,7 +19,7 @@ from stepmeter.providers.tokens import measure_response
 from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _MIN_OUTPUT_TOKENS = 16
-_LAST_EVENTS = ("response.completed", "response.incomplete", "response.failed", "response.cancelled")
+_LAST_EVENTS = [f"response.{name}" for name in ("completed", "done", "incomplete", "failed", "cancelled")]
 
 
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
@@ -31,7 +32,7 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
         instructions=request.system or None,
         text=request.output and {"format": {"type": "json_schema", **openai_format(request.output)}},
         max_output_tokens=request.max_tokens,
-        tools=[{"type": "function", **function(tool), "strict": False} for tool in request.tools] or None,
+        tools=[{"type": "function", **function(target, tool)} for tool in request.tools] or None,
         tool_choice=choice if choice in (None, *TOOL_MODES) else {"type": "function", "name": choice},
         temperature=request.temperature,
         reasoning=request.reasoning_effort and {"effort": request.reasoning_effort},
@@ -94,14 +95,15 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
         raise Fault(body, usage=measurement.usage)
     items = as_objects(body["output"])
     messages = [item for item in items if item.get("type") == "message"]
-    if status == "completed" and items and items[-1].get("status") == "incomplete":
-        status = "incomplete"
+    why = as_text(as_object(body.get("incomplete_details")).get("reason"))
     reason = finish_reason(status, measurement.usage)
-    if why := status == "incomplete" and as_text(as_object(body.get("incomplete_details")).get("reason")):
-        named = finish_reason(why, measurement.usage)
-        reason = reason if named == "stop" else named
+    if reason == "stop" and items and items[-1].get("status") == "incomplete":
+        reason = "length"
+    named = named_reason(why) if reason == "stop" else finish_reason(why, measurement.usage)
+    reason = named if named and named != "stop" else reason
     # Commentary says what the model is about to do. It is the text only of a turn that has no other.
-    answers = [item for item in messages if item.get("phase") != "commentary"] or messages
+    answers = [item for item in messages if item.get("phase") == "final_answer"]
+    answers = answers or [item for item in messages if item.get("phase") != "commentary"] or messages
     parts = [part for item in answers for part in as_objects(item.get("content"))]
     text = "".join(as_text(part.get("text")) for part in parts if part.get("type") == "output_text")
     refusal = "".join(as_text(part.get("refusal")) for part in parts)
@@ -124,36 +126,93 @@ def _worth_keeping(items: list[Json]) -> list[Json] | None:
     return kept if opaque else None
 
 
+@dataclass
+class _Streamed:
+    """An output item, as its own events tell it."""
+
+    index: int | None
+    item: Json
+    pieces: list[str] = field(default_factory=list)
+    is_done: bool = False
+
+    def merged_with(self, listed: Json) -> Json:
+        # An item's own last event wins: only there is its encrypted content sure to be whole.
+        versions = (self.item, listed) if self.is_done else (listed, self.item)
+        item = updated(versions[1], versions[0])
+        if item.get("type") == "function_call":
+            # Some hosts leave a placeholder in all but one of these places.
+            given = (
+                versions[0].get("arguments"),
+                joined_arguments(self.pieces),
+                versions[1].get("arguments"),
+            )
+            item["arguments"] = next((each for each in given if each and each != "{}"), item.get("arguments"))
+        return item
+
+
 class ResponseAssembly(Assembly):
     def __init__(self) -> None:
         self._body: Json = {}
-        self._items: dict[int, Json] = {}
-        self._arguments: dict[int | None, list[str]] = {}
+        self._streamed: list[_Streamed] = []
         self._in_commentary = False
 
     def add(self, event: Json) -> str:
-        kind, delta = event.get("type"), self.counted(event.get("delta"))
+        kind, delta, item = event.get("type"), self.counted(event.get("delta")), as_object(event.get("item"))
         if kind == "response.output_text.delta":
             return "" if self._in_commentary else delta
-        if kind == "response.function_call_arguments.delta":
-            self._arguments.setdefault(as_count(event.get("output_index")), []).append(delta)
-        elif kind == "response.output_item.added":
-            self._in_commentary = as_object(event.get("item")).get("phase") == "commentary"
+        if kind == "response.output_item.added":
+            self._in_commentary = item.get("phase") == "commentary"
+            if item:
+                self._find(event, is_new=True).item = item
+        elif kind == "response.function_call_arguments.delta":
+            self._find(event).pieces.append(delta)
+        elif kind == "response.function_call_arguments.done":
+            if (arguments := as_text(event.get("arguments"))) not in ("", "{}"):
+                self._find(event).pieces = [arguments]
         elif kind == "response.output_item.done":
-            index = as_count(event.get("output_index"))
-            self._items[len(self._items) if index is None else index] = as_object(event.get("item"))
+            streamed = self._find(event)
+            announced = streamed.item if item.get("type") == "function_call" else {}
+            streamed.item, streamed.is_done = updated(announced, item), True
         elif kind in _LAST_EVENTS:
             self._body = {"status": kind.removeprefix("response."), **as_object(event.get("response"))}
             self.finished = self.ended = True
-        elif kind == "error" or event.get("error"):
+        elif is_error(event):
             raise Fault(event)
         return ""
 
+    def _find(self, event: Json, *, is_new: bool = False) -> _Streamed:
+        """Some hosts change an item's id with every event, and others give all items one index."""
+        index, item = as_count(event.get("output_index")), as_object(event.get("item"))
+        named = item or {"type": "function_call", "id": event.get("item_id")}
+        found = [each for each in self._streamed if _is_same(each.item, named)] or [
+            each
+            for each in self._streamed
+            if not (is_new or each.is_done)
+            and (each.index, each.item.get("type")) == (index, named.get("type"))
+        ]
+        if not found:
+            self._streamed.append(_Streamed(index, item or {"type": "function_call"}))
+        return (found or self._streamed)[-1]
+
     def body(self) -> Json:
-        # An item's own last event wins: only there is its encrypted content sure to be whole.
-        items = dict(enumerate(as_objects(self._body.get("output")))) | self._items
-        for index, item in items.items():
-            # Some hosts leave a call's placeholder in its last event.
-            if index in self._arguments and item.get("arguments") in (None, "", "{}"):
-                item["arguments"] = joined_arguments(self._arguments[index])
-        return {**self._body, "output": [items[index] for index in sorted(items)]}
+        # The last event lists the items again, but may leave some out or give them other ids.
+        listed = as_objects(self._body.get("output"))
+        items, unmatched, at = list(listed), list(listed), 0
+        for streamed in self._streamed:
+            kin = [each for each in unmatched if each.get("type") == streamed.item.get("type")]
+            twins = [each for each in kin if _is_same(each, streamed.item)] or [
+                each for each in kin if not any(_is_same(each, other.item) for other in self._streamed)
+            ]
+            if twins:
+                unmatched = [each for each in unmatched if each is not twins[0]]
+                at = next(place for place, each in enumerate(items) if each is twins[0])
+                items[at] = streamed.merged_with(twins[0])
+            elif streamed.is_done or streamed.item.get("name"):
+                items.insert(at, streamed.merged_with({}))
+            at += 1
+        return {**self._body, "output": items}
+
+
+def _is_same(one: Json, other: Json) -> bool:
+    name = "id" if one.get("id") else "call_id"
+    return bool(one.get(name)) and one[name] == other.get(name) and one.get("type") == other.get("type")

@@ -5,8 +5,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from stepmeter.core.requests import OutputSchema
-from stepmeter.providers.lenient import Json, as_object, as_objects, parsed
+from stepmeter.core.messages import Tool
+from stepmeter.core.requests import Api, OutputSchema
+from stepmeter.providers.lenient import Json, as_object, as_objects, decode_first, parsed
+
+ROOT_CHOICES = ("anyOf", "oneOf", "allOf", "not")
+"""OpenAI and Anthropic refuse these at the root of a tool's schema."""
 
 _KEPT = {"type", "enum", "const", "title", "description", "minItems", "maxItems", "multipleOf"}
 _KEPT |= {"minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum"}
@@ -16,7 +20,8 @@ _INEXPRESSIBLE = {"allOf", "definitions", "if", "not", "patternProperties", "pre
 _FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "ipv4", "ipv6", "uuid")
 _LOOKAROUND = re.compile(r"\(\?<?[=!]")
 _REFERENCE = re.compile(r'"\$ref": "#(?:/\$defs/)?([^"]*)"')
-_THINKING = re.compile(r".*?</(think|thinking|thought|reasoning)>", re.DOTALL)
+_THINKING = re.compile(r"</(\w+:)?(think|thinking|thought|reasoning)>|\[/THINK\]|◁/think▷")
+_OBJECT_START = re.compile(r'\{\s*"')
 _FENCED = re.compile(r"^[ \t]*```\w*\s*$(.*?)^[ \t]*```\s*$", re.DOTALL | re.MULTILINE)
 
 
@@ -35,11 +40,27 @@ def with_object_root(schema: Json) -> Json:
 def openai_format(output: OutputSchema) -> Json:
     """Strict where strict mode can express the schema."""
     schema = with_object_root(output.json_schema)
-    strict = _strict_schema(schema)
-    if strict and not _fits_openai(strict):
-        strict = None
+    strict = openai_schema(schema)
     name = re.sub(r"[^A-Za-z0-9_-]", "_", output.name)[:64] or "output"
     return {"name": name, "schema": strict or schema, "strict": strict is not None}
+
+
+def openai_schema(schema: Json) -> Json | None:
+    """None if OpenAI cannot enforce it."""
+    strict = _strict_schema(schema)
+    return strict if strict and _fits_openai(strict) else None
+
+
+def tool_schema(tool: Tool, api: Api) -> Json | None:
+    """None for a strict tool that the API cannot enforce."""
+    # OpenAI refuses an object schema without `properties`.
+    schema = with_object_root(tool.parameters)
+    schema = schema | {"properties": schema.get("properties", {})}
+    if not tool.strict:
+        return schema
+    if not schema.keys().isdisjoint(ROOT_CHOICES):
+        return None
+    return anthropic_schema(schema) if api == "messages" else openai_schema(schema)
 
 
 def _fits_openai(schema: Json) -> bool:
@@ -105,14 +126,30 @@ def json_in(text: str, output: OutputSchema) -> str:
     """The JSON of an answer that wraps it in thinking, a code fence or prose. Failing that, the answer."""
     if parsed(text) is not None:
         return text
-    thinking = _THINKING.match(text)
-    if not thinking and text.lstrip().startswith("<think"):
+    # Any of the tags may be the end of the thinking, or be quoted in the answer.
+    starts = [tag.end() for tag in _THINKING.finditer(text)][:5]
+    if not starts and text.lstrip().lower().startswith(("<think", "[think]")):
         return text  # A draft in unfinished thinking is no answer.
-    rest = text[thinking.end() :] if thinking else text
     opening, closing = "[]" if output.json_schema.get("type") == "array" else "{}"
-    outermost = rest[rest.find(opening) : rest.rfind(closing) + 1]
-    candidates = (rest, *reversed(_FENCED.findall(rest)), outermost)
+    rests = [text[start:] for start in starts or [0]]
+    if text.lstrip().startswith("```"):
+        rests.insert(0, text)
+    last = rests[-1]
+    candidates = [each for rest in rests for each in (rest, *reversed(_FENCED.findall(rest)))]
+    candidates += [last[last.find(opening) : last.rfind(closing) + 1], _last_object(last)]
     return next((each.strip() for each in candidates if parsed(each) is not None), text)
+
+
+def _last_object(text: str) -> str:
+    """Empty if any object is broken, because a part of it could pass for the answer."""
+    last, at = "", 0
+    while start := _OBJECT_START.search(text, at):
+        try:
+            _, at = decode_first(text, start.start())
+        except (ValueError, RecursionError):
+            return ""
+        last = text[start.start() : at]
+    return last
 
 
 def _strict_schema(schema: Json) -> Json | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from stepmeter.core.text import well_formed
 from stepmeter.providers.failures import Fault
-from stepmeter.providers.lenient import Json, as_text, parsed
+from stepmeter.providers.lenient import Json, as_object, as_text, parsed
 
 DONE: Json = {"type": "[DONE]"}
 
@@ -37,6 +37,7 @@ class EventParser:
     def __init__(self) -> None:
         self._unfinished_line: list[bytes] = []
         self._data: list[bytes] = []
+        self._is_error = False
 
     def feed(self, chunk: bytes) -> Iterator[Json]:
         self._unfinished_line.append(chunk)
@@ -45,15 +46,21 @@ class EventParser:
         *lines, rest = b"".join(self._unfinished_line).split(b"\n")
         self._unfinished_line = [rest]
         for line in lines:
-            if line.startswith(b"data:"):
-                self._data.append(line[5:])
+            field, _, value = line.partition(b":")
+            # Older versions of llama.cpp send an error in a field of that name.
+            if field in (b"data", b"error"):
+                self._data.append(value)
+            if field == b"error" or (field == b"event" and value.strip() == b"error"):
+                self._is_error = True
             elif self._data and not line.strip():
                 data, self._data = b"\n".join(self._data).strip(), []
-                # Anything else is a keep-alive.
-                if data.startswith(b"{"):
-                    yield _event(data)
+                if self._is_error:
+                    said = as_object(parsed(data)) or {"message": data.decode(errors="replace")}
+                    yield said | {"object": "error"}
                 elif data == b"[DONE]":
                     yield DONE
+                elif data.startswith(b"{"):  # Anything else is a keep-alive.
+                    yield _event(data)
 
 
 def _event(data: bytes) -> Json:

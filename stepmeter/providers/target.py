@@ -38,7 +38,7 @@ class Measurement:
     usage: Usage = field(default_factory=Usage)
     response_model: str | None = None
     price_units: dict[str, int] = field(default_factory=dict)
-    """Further genai-prices units, such as `cache_write_1h_tokens` and `web_searches`."""
+    """Further genai-prices units, such as `web_searches`. `cache_write_1h_tokens` counts all long writes."""
     price_context: dict[str, str] = field(default_factory=dict)
     stated_cost: Decimal | None = None
     """What the host says that the call cost, in US dollars."""

@@ -1,61 +1,73 @@
-"""Turns each API's usage object into the same counts, wherever a host has put them."""
+"""Turns each API's usage object into the same counts, wherever a host has put them.
+
+A place is written as a dotted path, and several places as one string.
+"""
 
 from dataclasses import replace
 from decimal import Decimal, InvalidOperation
+from functools import cache
 from typing import Any
 
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import label
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, updated
 from stepmeter.providers.target import Measurement
 
-# Anthropic leaves these iterations out of its totals.
-_UNCOUNTED_ITERATIONS = ("compaction", "advisor_message")
-_INPUT_DETAILS = ("prompt_tokens_details", "input_tokens_details", "prompt_token_details")
-_OUTPUT_DETAILS = ("completion_tokens_details", "output_tokens_details")
-# Each is looked for in the details, and beside them.
+_INPUT = "prompt_tokens input_tokens promptTokens inputTokens promptTokenCount"
+_OUTPUT = "completion_tokens output_tokens completionTokens outputTokens candidatesTokenCount"
+_TOTAL = "total_tokens totalTokens totalTokenCount"
+_INPUT_DETAILS = "prompt_tokens_details input_tokens_details prompt_token_details"
+_OUTPUT_DETAILS = "completion_tokens_details output_tokens_details"
+# These are looked for in the details, and beside them.
 _CACHE_READ = (
-    "cached_tokens",
-    "cache_read_input_tokens",
-    "cache_read_tokens",
-    "prompt_cache_hit_tokens",
-    "num_cached_tokens",
-    "cached_prompt_text_tokens",
+    "cached_tokens cache_read_input_tokens cache_read_tokens prompt_cache_hit_tokens num_cached_tokens "
+    "cached_prompt_text_tokens cached_input_tokens cacheReadInputTokens cachedContentTokenCount"
 )
 _CACHE_WRITE = (
-    "cache_write_tokens",
-    "cache_creation_input_tokens",
-    "cache_creation_tokens",
-    "cache_write_input_tokens",
+    "cache_write_tokens cache_creation_input_tokens cache_creation_tokens cache_write_input_tokens "
+    "cacheWriteInputTokens"
 )
+_LONG_CACHE_WRITE = (
+    "cache_creation.ephemeral_1h_input_tokens cache_creation_token_details.ephemeral_1h_input_tokens "
+    "cache_write_tokens_details.ttl_12h_tokens"
+)
+_REASONING = "reasoning_tokens thinking_tokens thoughtsTokenCount"
 _SEARCHES = (
-    ("server_tool_use", "web_search_requests"),
-    ("num_search_queries",),
-    ("tool_calls_details", "search_web", "invocation"),
-    ("server_side_tool_usage_details", "web_search_calls"),
+    "server_tool_use.web_search_requests num_search_queries tool_calls_details.search_web.invocation "
+    "server_side_tool_usage_details.web_search_calls prompt_tokens_details.web_search_requests"
 )
+_COST = "cost cost.total_cost cost.usd cost_usd total_cost estimated_cost pydantic_ai_gateway.cost_estimate"
+_COST_BESIDE_USAGE = "cost provider_metadata.gateway.cost providerMetadata.gateway.cost"
 _TICKS_PER_USD = 10**10
 _MAX_COST_USD = 10_000
+# Anthropic leaves these iterations out of its totals.
+_UNCOUNTED_ITERATIONS = ("compaction", "advisor_message")
 
 
-def chat_counts(body: Json) -> Json:
-    """The usage object of a Chat Completions reply or chunk."""
-    holders = (body, as_object(body.get("x_groq")), *as_objects(body.get("choices")))
-    return next((usage for holder in holders if (usage := as_object(holder.get("usage")))), {})
+def usage_of(body: Json) -> Json:
+    """The usage object of a reply or event, with what some hosts put beside it."""
+    counts: Json = {}
+    choices = as_objects(body.get("choices"))
+    for usage in (*_values(choices, "usage"), *_values([body], "usageMetadata x_groq.usage usage")):
+        counts = updated(counts, as_object(usage))
+    for name, places in (("cached_tokens", "timings.cache_n"), ("cost", _COST_BESIDE_USAGE)):
+        for value in filter(None, _values([body], places)):
+            counts.setdefault(name, value)
+    return counts
 
 
 def measure_chat(body: Json) -> Measurement:
-    counts = chat_counts(body)
-    return _measurement(body, counts, _openai_usage(counts))
+    counts = usage_of(body)
+    return _measurement(body, [counts], _openai_usage(counts))
 
 
 def measure_response(body: Json) -> Measurement:
-    counts, output = as_object(body.get("usage")), as_objects(body.get("output"))
+    counts, output = usage_of(body), as_objects(body.get("output"))
     kinds = [item.get("type") for item in output]
-    searches = _count(body, "tool_usage", "web_search", "num_requests")
+    searches = _count([body], "tool_usage.web_search.num_requests")
     whole = _measurement(
         body,
-        counts,
+        [counts],
         _openai_usage(counts),
         web_searches=kinds.count("web_search_call") if searches is None else searches,
         storage_searches=kinds.count("file_search_call"),
@@ -67,74 +79,88 @@ def measure_response(body: Json) -> Measurement:
         each for each in (*output, *as_objects(body.get("tools"))) if "image_gen" in as_text(each.get("type"))
     )
     units = {
-        "input_image_tokens": _count(image, "input_tokens_details", "image_tokens") or 0,
-        "cache_image_read_tokens": _count(image, "cached_tokens_details", "cached_image_tokens") or 0,
+        "input_image_tokens": _count([image], "input_tokens_details.image_tokens") or 0,
+        "cache_image_read_tokens": _count([image], "cached_tokens_details.cached_image_tokens") or 0,
         "output_image_tokens": (usage.output_tokens or 0)
-        - (_count(image, "output_tokens_details", "text_tokens") or 0),
+        - (_count([image], "output_tokens_details.text_tokens") or 0),
     }
     model = next(filter(None, map(_model, tools)), None)
     return replace(whole, parts=(whole, Measurement(usage, model, units, is_image_tool=True)))
 
 
 def measure_message(body: Json) -> Measurement:
-    counts = as_object(body.get("usage"))
+    def measure(holder: Json, *iterations: Json) -> Measurement:
+        return _measurement(holder, list(iterations), sum(map(_anthropic_usage, iterations), Usage()))
+
+    counts = usage_of(body)
     extra = [
         each for each in as_objects(counts.get("iterations")) if each.get("type") in _UNCOUNTED_ITERATIONS
     ]
+    whole = measure(body, counts, *extra)
     # An advisor is another model, with prices of its own.
-    advisors = [each for each in extra if _model(each)]
-    whole = _measure_iterations(body, [counts, *extra])
-    if not advisors:
-        return whole
-    own = _measure_iterations(body, [counts, *(each for each in extra if not _model(each))])
-    return replace(whole, parts=(own, *(_measure_iterations(each, [each]) for each in advisors)))
-
-
-def _measure_iterations(body: Json, iterations: list[Json]) -> Measurement:
-    return _measurement(body, iterations[0], sum(map(_anthropic_usage, iterations), Usage()), *iterations[1:])
+    if advisors := [measure(each, each) for each in extra if _model(each)]:
+        own = measure(body, counts, *(each for each in extra if not _model(each)))
+        return replace(whole, parts=(own, *advisors))
+    return whole
 
 
 def measure_embeddings(body: Json) -> Measurement:
-    counts = as_object(body.get("usage"))
-    tokens = _first([counts], "prompt_tokens", "input_tokens", "total_tokens")
-    return _measurement(body, counts, Usage() if tokens is None else Usage(tokens, 0, 0, 0, 0))
+    counts = usage_of(body)
+    tokens = _count([counts], f"{_INPUT} {_TOTAL}")
+    return _measurement(body, [counts], Usage() if tokens is None else Usage(tokens, 0, 0, 0, 0))
 
 
-def _count(value: Any, *path: str) -> int | None:
-    for name in path:
-        value = as_object(value).get(name)
-    return as_count(value)
+@cache
+def _paths(places: str) -> list[list[str]]:
+    return [place.split(".") for place in places.split()]
 
 
-def _first(holders: list[Json], *names: str) -> int | None:
+def _values(holders: list[Json], places: str) -> list[Any]:
+    found = []
+    for holder in holders:
+        for path in _paths(places):
+            if path[0] in holder:
+                value: Any = holder
+                for name in path:
+                    value = as_object(value).get(name)
+                found.append(value)
+    return found
+
+
+def _count(holders: list[Json], places: str) -> int | None:
     """The first count above zero: proxies leave a 0 in one place and the real count in another."""
-    found = (as_count(holder[name]) for holder in holders for name in names if name in holder)
-    known = [count for count in found if count is not None]
+    known = [count for count in map(as_count, _values(holders, places)) if count is not None]
     return next(filter(None, known), 0 if known else None)
 
 
-def _details(counts: Json, names: tuple[str, ...]) -> list[Json]:
-    return as_objects([counts.get(name) for name in names])
+def _details(counts: Json, places: str) -> list[Json]:
+    return as_objects(_values([counts], places))
+
+
+def _shares(counts: Json) -> tuple[int, int, int]:
+    """The tokens read from the cache, written to it, and spent on reasoning."""
+    inputs, outputs = ([*_details(counts, places), counts] for places in (_INPUT_DETAILS, _OUTPUT_DETAILS))
+    by_lifetime = (as_count(count) or 0 for count in as_object(counts.get("cache_creation")).values())
+    written = _count(inputs, _CACHE_WRITE) or sum(by_lifetime)
+    return _count(inputs, _CACHE_READ) or 0, written, _count(outputs, _REASONING) or 0
 
 
 def _openai_usage(counts: Json) -> Usage:
-    asked = _first([counts], "prompt_tokens", "input_tokens")
-    said = _first([counts], "completion_tokens", "output_tokens")
+    asked, said, total = (_count([counts], places) for places in (_INPUT, _OUTPUT, _TOTAL))
     if asked is None and said is None:
         return Usage()
-    holders = [*_details(counts, _INPUT_DETAILS), counts]
-    read, written = _first(holders, *_CACHE_READ) or 0, _first(holders, *_CACHE_WRITE) or 0
-    reasoning = _first([*_details(counts, _OUTPUT_DETAILS), counts], "reasoning_tokens") or 0
+    read, written, reasoning = _shares(counts)
+    if said is None and total:
+        said = 0  # Gemini leaves out a count of zero.
     if asked is None or said is None:
         return Usage(asked, said, read, written, reasoning)
-    total = _count(counts, "total_tokens")
     gap = max(0, (total or 0) - asked - said)
     if read + written > asked or gap == read + written != reasoning:
         # A proxy for Anthropic may count the cache beside the prompt, as Anthropic does.
         asked, gap = asked + read + written, max(0, gap - read - written)
     if "citation_tokens" in counts or "num_search_queries" in counts:
         # Perplexity bills these as output, and leaves them out of every total.
-        said += reasoning + (_count(counts, "citation_tokens") or 0)
+        said += reasoning + (_count([counts], "citation_tokens") or 0)
     elif reasoning > said and not gap and (total is None or "reasoning_tokens" in counts):
         said += reasoning
     else:
@@ -144,19 +170,16 @@ def _openai_usage(counts: Json) -> Usage:
 
 
 def _anthropic_usage(counts: Json) -> Usage:
-    uncached, output_tokens = _count(counts, "input_tokens"), _count(counts, "output_tokens")
-    if not uncached and not output_tokens and "prompt_tokens" in counts:
-        return _openai_usage(counts)
-    if uncached is None and output_tokens is None:
+    uncached, said = _count([counts], "input_tokens"), _count([counts], "output_tokens")
+    if _count([counts], "prompt_tokens") and not (uncached and counts.get("cache_read_input_tokens")):
+        # A compatible host counts as OpenAI does.
+        return _openai_usage(counts | ({"completion_tokens": said} if said else {}))
+    if uncached is None and said is None:
         return Usage()
-    read, written = _count(counts, "cache_read_input_tokens") or 0, _first([counts], *_CACHE_WRITE) or 0
-    written = written or sum(
-        as_count(count) or 0 for count in as_object(counts.get("cache_creation")).values()
-    )
-    reasoning = _count(counts, "output_tokens_details", "thinking_tokens") or 0
-    return Usage(
-        None if uncached is None else uncached + read + written, output_tokens, read, written, reasoning
-    )
+    read, written, reasoning = _shares(counts)
+    is_included = not counts.get("cache_read_input_tokens") and read <= (uncached or 0)
+    asked = None if uncached is None else uncached + written + (0 if is_included else read)
+    return Usage(asked, said, read, written, reasoning)
 
 
 def as_usd(value: Any) -> Decimal | None:
@@ -170,9 +193,9 @@ def as_usd(value: Any) -> Decimal | None:
 def _stated_cost(counts: Json) -> Decimal | None:
     if isinstance(ticks := counts.get("cost_in_usd_ticks"), int):  # xAI
         return as_usd(Decimal(ticks) / _TICKS_PER_USD)
-    # OpenRouter gives a number, Perplexity an object, and DeepInfra has a name of its own.
-    given = counts.get("cost", counts.get("estimated_cost"))
-    cost = as_usd(given.get("total_cost") if isinstance(given, dict) else given)
+    if any(str(name).upper() != "USD" for name in _values([counts], "currency cost.currency") if name):
+        return None
+    cost = next((usd for usd in map(as_usd, _values([counts], _COST)) if usd is not None), None)
     if cost is None or not counts.get("is_byok"):
         return cost
     # OpenRouter then charges only a fee, and the upstream host bills the rest.
@@ -184,19 +207,17 @@ def _model(holder: Json) -> str | None:
     return label(as_text(holder.get("model"))) or None
 
 
-def _measurement(body: Json, counts: Json, usage: Usage, *further: Json, **units: int | None) -> Measurement:
-    output_details = _details(counts, _OUTPUT_DETAILS)
+def _measurement(body: Json, iterations: list[Json], usage: Usage, **units: int | None) -> Measurement:
+    counts = iterations[0]
+    inputs, outputs = _details(counts, _INPUT_DETAILS), _details(counts, _OUTPUT_DETAILS)
+    long_writes = (_count([each, *_details(each, _INPUT_DETAILS)], _LONG_CACHE_WRITE) for each in iterations)
     units |= {
-        "web_searches": next(
-            filter(None, (_count(counts, *path) for path in _SEARCHES)), units.get("web_searches")
-        ),
-        "cache_write_1h_tokens": sum(
-            _count(each, "cache_creation", "ephemeral_1h_input_tokens") or 0 for each in (counts, *further)
-        ),
-        "input_audio_tokens": _first(_details(counts, _INPUT_DETAILS), "audio_tokens"),
-        "output_audio_tokens": _first(output_details, "audio_tokens"),
-        "output_image_tokens": _first(output_details, "image_tokens"),
-        "output_citation_tokens": _count(counts, "citation_tokens"),
+        "web_searches": _count([counts], _SEARCHES) or units.get("web_searches"),
+        "cache_write_1h_tokens": sum(filter(None, long_writes)),
+        "input_audio_tokens": _count(inputs, "audio_tokens"),
+        "output_audio_tokens": _count(outputs, "audio_tokens"),
+        "output_image_tokens": _count(outputs, "image_tokens"),
+        "output_citation_tokens": _count([counts], "citation_tokens"),
     }
     context = {"service_tier": as_text(body.get("service_tier")), "speed": as_text(counts.get("speed"))}
     return Measurement(

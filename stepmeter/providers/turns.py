@@ -3,39 +3,41 @@
 import copy
 import json
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Any
 
 from stepmeter.core.messages import Message, ToolCall
 from stepmeter.core.requests import ChatAnswer, FinishReason
 from stepmeter.core.text import digest, well_formed
-from stepmeter.providers.lenient import Json, as_objects, as_text, parsed, portable
+from stepmeter.providers.lenient import Json, as_objects, as_text, decode_first, portable
 from stepmeter.providers.target import Target
-
-_decode_first = json.JSONDecoder(strict=False).raw_decode
 
 
 def joined_arguments(pieces: list[str]) -> str:
-    """Most hosts stream arguments in pieces. Some send all that there is so far, every time."""
-    pieces = [piece for piece in pieces if piece]
-    joined = "".join(pieces)
-    is_growing = len(pieces) > 1 and all(new.startswith(old) for old, new in pairwise(pieces))
-    return pieces[-1] if is_growing and parsed(joined) is None else joined
+    """Most hosts stream arguments in pieces. Some start over, and send all that there is so far."""
+    joined, restarted = "".join(pieces), ""
+    if read_arguments(joined) is not None:
+        return joined
+    for piece in filter(None, pieces):
+        restarted = piece if restarted == "{}" or piece.startswith(restarted) else restarted + piece
+    return restarted
 
 
-def _arguments(text: str) -> Any:
-    """Allows for an object that is repeated, has empty ones around it, or is encoded twice."""
-    values = []
+def read_arguments(text: str) -> Json | None:
+    """Allows for an object that is repeated or added to, has empty values around it, or is encoded twice."""
+    whole: Json | None = None
     while text := text.lstrip():
         try:
-            value, end = _decode_first(text)
+            value, end = decode_first(text)
+            value = json.loads(value, strict=False) if value and isinstance(value, str) else value
         except (ValueError, RecursionError):
             return None
-        values.append(parsed(value) if isinstance(value, str) else value)
-        text = text[end:]
-    filled = [value for value in values if value] or values
-    # Two different objects may be two calls, and a guess would lose one.
-    return filled[0] if filled and all(value == filled[0] for value in filled) else None
+        whole, text = whole or {}, text[end:]
+        if value not in (None, "", {}):
+            # Two different objects may be two calls, and a guess would lose one.
+            if not (isinstance(value, dict) and whole.items() <= value.items()):
+                return None
+            whole = value
+    return whole
 
 
 def read_tool_calls(raw: Iterable[tuple[Any, Any, Any]], seed: str, *, cut_off: bool) -> list[ToolCall]:
@@ -47,7 +49,7 @@ def read_tool_calls(raw: Iterable[tuple[Any, Any, Any]], seed: str, *, cut_off: 
             call_id = f"call_{digest(seed, len(calls), as_text(name))[:24]}"
         if not isinstance(arguments, dict):
             # Some hosts send nothing for a tool without parameters.
-            arguments = _arguments(as_text(arguments).strip() or ("" if cut_off else "{}"))
+            arguments = read_arguments(as_text(arguments).strip() or ("" if cut_off else "{}"))
         fit = portable(arguments) if isinstance(arguments, dict) else None
         calls[call_id] = ToolCall(call_id, well_formed(as_text(name)), fit)
     return list(calls.values())

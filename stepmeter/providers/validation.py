@@ -9,9 +9,10 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import TOOL_MODES, ChatRequest, EmbedRequest
 from stepmeter.core.text import quoted
+from stepmeter.providers.models import refused_argument
 from stepmeter.providers.options import LIMIT_FIELDS, options_for
 from stepmeter.providers.prompts import is_inline
-from stepmeter.providers.schemas import with_object_root
+from stepmeter.providers.schemas import tool_schema, with_object_root
 from stepmeter.settings.providers import Provider
 
 _RESERVED = {
@@ -33,9 +34,6 @@ _FORMAT_HOLDERS = ("text", "output_config")
 _TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,128}")
 _IMAGE_URL = re.compile(r"https?://\S|data:image/[\w.+-]+;base64,.", re.IGNORECASE)
 _PDF_URL = re.compile(r"https?://\S|data:application/pdf;base64,.", re.IGNORECASE)
-_REFUSES_TEMPERATURE = re.compile(r"claude-(opus-4-[7-9]|opus-5|sonnet-5|fable|mythos)")
-_REFUSES_FORCED_TOOL = re.compile(r"claude-(opus-5-5|fable|mythos)")
-_REFUSES_EFFORT = re.compile(r"claude-(3-|(haiku|sonnet)-4-5)")
 
 
 def check_request(
@@ -142,15 +140,8 @@ def _check_sampling(config: Provider, request: ChatRequest, model: str) -> None:
     highest = 1 if is_messages else 2
     if request.temperature is not None and not 0 <= request.temperature <= highest:
         raise InvalidRequest(f"`temperature` must be from 0 to {highest} for this provider.")
-    for what, is_used, refusing in (
-        ("a `temperature`", request.temperature is not None, _REFUSES_TEMPERATURE),
-        ("a `tool_choice` that forces a call", request.forces_tool, _REFUSES_FORCED_TOOL),
-        ("a `reasoning_effort`", request.reasoning_effort not in (None, "none"), _REFUSES_EFFORT),
-    ):
-        if is_messages and is_used and refusing.search(model):
-            raise InvalidRequest(
-                f"The model {quoted(model)} refuses {what}. Leave it out, or use another model."
-            )
+    if what := refused_argument(model, request, is_messages=is_messages):
+        raise InvalidRequest(f"The model {quoted(model)} refuses {what}. Leave it out, or use another model.")
 
 
 def _check_tool_results(messages: list[Message]) -> None:
@@ -186,6 +177,11 @@ def _check_tools(config: Provider, request: ChatRequest) -> None:
             raise InvalidRequest(f"Two tools are named {quoted(tool.name)}. Rename one.")
         if with_object_root(tool.parameters).get("type") != "object":
             raise InvalidRequest(f'The parameters of {quoted(tool.name)} must be a schema of type "object".')
+        if tool_schema(tool, config.api) is None:
+            raise InvalidRequest(
+                f"This provider cannot enforce the parameters of {quoted(tool.name)}. "
+                "Leave out `strict`, or use a smaller schema of typed, closed objects."
+            )
         names.add(tool.name)
 
 

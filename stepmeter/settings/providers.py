@@ -34,7 +34,7 @@ class Provider(Section):
     price_list: str | None = None
     """This provider's id in genai-prices, where it is not the provider's name."""
     max_tokens_field: Literal["max_tokens", "max_completion_tokens"] | None = None
-    """For Chat Completions. Defaults to `max_completion_tokens` for `openai`, else `max_tokens`."""
+    """For Chat Completions. Defaults to `max_completion_tokens` for OpenAI's models, else `max_tokens`."""
     platform_credential: Annotated[Literal["entra", "google", "aws"] | None, BeforeValidator(folded)] = None
     """In place of `api_key_env`: the cloud identity of the worker's process."""
     auth_header: _Header = "authorization"

@@ -66,7 +66,7 @@ def chat_request(
 
 
 def _trimmed(message: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in message.items() if value or name not in _NEWER_PARTS}
+    return {name: value for name, value in message.items() if value or name not in (*_NEWER_PARTS, "strict")}
 
 
 def _function(given: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -77,6 +77,8 @@ def _function(given: Mapping[str, Any]) -> Mapping[str, Any]:
 def _tool(given: Tool | Mapping[str, Any]) -> Tool | Mapping[str, Any]:
     if not isinstance(given, Mapping):
         return given
+    if "name" in given and given.get("type") not in (None, "function", "custom"):
+        raise InvalidRequest("`tools` takes functions. Put a provider's own tools in `provider_options`.")
     fields = _function(given).items()
     return {
         ("parameters" if key == "input_schema" else key): value for key, value in fields if value is not None
@@ -99,7 +101,7 @@ def _fields(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
     if is_dataclass(value) and not isinstance(value, type):
-        return _trimmed(vars(value)) if isinstance(value, Message) else vars(value)
+        return _trimmed(vars(value)) if isinstance(value, Message | Tool) else vars(value)
     raise TypeError(f"one is of the type {type(value).__name__}")
 
 

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 
 from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.core.messages import Document, Message, Tool, ToolCall
-from stepmeter.core.requests import NEEDS_NEWER_WORKER, ChatRequest
+from stepmeter.core.requests import NEEDS_NEWER_WORKER, ChatRequest, OutputSchema
 from stepmeter.providers.guesses import input_tokens_guess
 from stepmeter.testing.provider import RawReply
 from stepmeter.workflows.requests import chat_request
@@ -69,17 +69,26 @@ async def test_a_temperature_of_zero_is_sent(host, api):
     assert host.sent["temperature"] == 0
 
 
+LOW = {"output_config": {"effort": "low"}, "thinking": {"type": "adaptive"}}
+
+
 @pytest.mark.parametrize(
-    ("api", "effort", "fields"),
+    ("api", "model", "effort", "fields"),
     [
-        ("responses", "low", {"reasoning": {"effort": "low"}}),
-        ("chat_completions", "low", {"reasoning_effort": "low"}),
-        ("messages", "minimal", {"output_config": {"effort": "low"}, "thinking": {"type": "adaptive"}}),
-        ("messages", "none", {"thinking": {"type": "disabled"}}),
+        ("responses", "m", "low", {"reasoning": {"effort": "low"}}),
+        ("responses", "gpt-6-luna", "minimal", {"reasoning": {"effort": "low"}}),
+        ("responses", "gpt-6.3-astra", "none", {"reasoning": {"effort": "low"}}),
+        ("responses", "gpt-6-luna", None, {"reasoning": {"effort": "none"}, "temperature": 0}),
+        ("chat_completions", "gpt-5.4", "low", {"reasoning_effort": "low", "max_completion_tokens": 99}),
+        ("messages", "m", "minimal", LOW),
+        ("messages", "claude-opus-5-5", "none", LOW),
+        ("messages", "claude-haiku-5-5", "none", {"thinking": {"type": "disabled"}}),
+        ("messages", "claude-sonnet-5-5", "none", {"thinking": {"type": "between_tools"}}),
     ],
 )
-async def test_reasoning_effort(host, api, effort, fields):
-    await host.chat(api, reasoning_effort=effort)
+async def test_a_model_gets_the_nearest_effort_that_it_has(host, api, model, effort, fields):
+    target = host.target(api, model=model)
+    await host.chat(target, reasoning_effort=effort, temperature=fields.get("temperature"), max_tokens=99)
     assert (host.sent | fields == host.sent, fits_sdk(api, host.sent)) == (True, True)
 
 
@@ -116,6 +125,16 @@ async def test_of_many_markers_the_first_and_the_last_three_are_sent(host):
         ("responses", "m", {"tools": NOW, "tool_choice": "later"}, "name of one"),
         ("messages", "claude-sonnet-5", {"temperature": 0}, "refuses a `temperature`"),
         ("messages", "claude-opus-5-5", {"tools": NOW, "tool_choice": "now"}, "refuses a `tool_choice`"),
+        ("messages", "claude-haiku-5-5", {"temperature": 0}, "refuses a `temperature`"),
+        ("messages", "claude-sonnet-5-5", {"tools": NOW, "tool_choice": "now"}, "refuses a `tool_choice`"),
+        ("responses", "gpt-6.2-sol", {"temperature": 0}, "while it reasons"),
+        ("responses", "gpt-6-luna", {"temperature": 0, "reasoning_effort": "low"}, "while it reasons"),
+        (
+            "responses",
+            "m",
+            {"tools": [Tool("t", "", {"type": "object", "properties": {"a": {}}}, True)]},
+            "strict",
+        ),
         ("messages", "claude-haiku-4-5", {"reasoning_effort": "low"}, "refuses a `reasoning_effort`"),
         ("chat_completions", "m", {"messages": [Message("user", documents=[LINK])]}, "cannot fetch"),
         ("responses", "m", {"messages": [Message("user", documents=[Document("bill.pdf")])]}, "from_bytes"),
@@ -155,6 +174,42 @@ async def test_another_providers_call_ids_are_made_to_fit(host, provider, model,
     _, call, result, following, *_ = host.sent["messages"]
     assert (call["tool_calls"][0]["id"], len(result["tool_call_id"])) == (result["tool_call_id"], length)
     assert following["role"] == ("assistant" if length == 9 else "user")
+
+
+async def test_an_id_that_an_earlier_turn_used_is_made_unique_for_anthropic(host):
+    await host.chat("messages", TOOL_TURNS + TOOL_TURNS[1:])
+    blocks = [turn["content"][0] for turn in host.sent["messages"][1:]]
+    first, first_result, second, second_result = (each.get("id") or each["tool_use_id"] for each in blocks)
+    assert first == first_result != second == second_result
+
+
+async def test_deepseek_gets_reasoning_with_another_providers_call_and_one_system_message(host):
+    target, output = host.target("chat_completions", provider="deepseek"), OutputSchema("Place", SCHEMA)
+    await host.chat(target, [Message("system", "Be brief."), *TOOL_TURNS], output=output)
+    system, user, call, _ = host.sent["messages"]
+    assert (system["content"][:9], "JSON Schema" in system["content"]) == ("Be brief.", True)
+    assert (user["role"], call["reasoning_content"]) == ("user", " ")
+
+
+async def test_a_strict_tool_is_sent_closed_and_strict(host, api):
+    tool = {"type": "function", "function": {"name": "find", "parameters": SCHEMA, "strict": True}}
+    request = TypeAdapter(ChatRequest).validate_python(chat_request("Hi", None, [tool], {})[0])
+    await host.chat(api, tools=request.tools)
+    sent = json.dumps(host.sent["tools"])
+    assert ('"strict": true' in sent, '"additionalProperties": false' in sent) == (True, True)
+    assert fits_sdk(api, host.sent)
+
+
+@pytest.mark.parametrize("api", ["responses", "messages"])
+async def test_a_choice_at_the_root_of_a_tools_schema_moves_to_its_description(host, api):
+    await host.chat(api, tools=[Tool("find", "", SCHEMA | {"anyOf": [{"required": ["city"]}]})])
+    [tool] = host.sent["tools"]
+    assert (tool.get("parameters") or tool["input_schema"], "anyOf" in tool["description"]) == (SCHEMA, True)
+
+
+def test_a_providers_own_tool_is_not_taken_for_a_function():
+    with pytest.raises(InvalidRequest, match="provider_options"):
+        chat_request("Hi", None, [{"type": "web_search_20250305", "name": "web_search"}], {})
 
 
 async def test_gemini_gets_a_placeholder_for_a_call_that_it_did_not_sign(host):
@@ -207,6 +262,7 @@ def test_a_step_that_uses_nothing_new_keeps_its_json():
     }
     [message] = chat_request([Message("user", "Hi")], None, (), {})[0]["messages"]
     assert list(message) == ["role", "content", "images", "tool_calls", "tool_call_id", "is_error", "native"]
+    assert list(chat_request("Hi", None, NOW, {})[0]["tools"][0]) == ["name", "description", "parameters"]
 
 
 @pytest.mark.parametrize(
@@ -234,7 +290,7 @@ SCHEMA = {"type": "object", "properties": {"city": {"type": "string"}}}
     "tool",
     [
         {"type": "function", "function": {"name": "find", "description": None, "parameters": SCHEMA}},
-        {"type": "function", "name": "find", "parameters": SCHEMA, "strict": True},
+        {"type": "function", "name": "find", "parameters": SCHEMA, "strict": False},
         {"name": "find", "input_schema": SCHEMA},
     ],
 )
