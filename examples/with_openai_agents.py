@@ -34,10 +34,8 @@ async def main() -> None:
     from examples.serving import serving
     from stepmeter import bill_to
 
-    async with serving([Support], [find_order], [OpenAIAgentsPlugin()], meter_sdk_calls=True) as (
-        meter,
-        start,
-    ):
+    plugins = [OpenAIAgentsPlugin()]
+    async with serving([Support], [find_order], plugins, meter_sdk_calls=True) as (meter, start):
         with bill_to("acme"):
             handle = await start(Support.run, "Where is order 1042?")
         print(await handle.result())

@@ -42,10 +42,11 @@ class Call:
         self.settled: Future[Charge | bool] = Future()
         """The charge, or else whether the customer has another key to try."""
         self.settled.set_running_or_notify_cancel()
+        self.headers: dict[str, str] = {}
+        """Of the reply, for the SDK, which gets the body decoded and perhaps changed."""
         self.unread_since: float | None = None
         self._guard, self._request, self._keeps = guard, request, keeps
         self._ending = threading.Lock()
-        self._headers: dict[str, str] = {}
         self._handed_on: list[bytes] = []
         self._advance: Future[Charge] | None = None
         """For the text that a reader had when it fell silent."""
@@ -81,19 +82,17 @@ class Call:
             side_loop.start(self._watch())
         return None
 
-    def take_headers(self, headers: Mapping[str, str]) -> dict[str, str]:
-        """Returns those for the SDK, which gets the body decoded and perhaps changed."""
+    def take_headers(self, headers: Mapping[str, str]) -> None:
         dropped = {"content-encoding", "content-length", "transfer-encoding"}
         if self.admission.saved_key:
             # The client would follow a redirect with the platform's key, and share a cookie with everyone.
             dropped |= {"location", "set-cookie"}
         self.reader.note_headers(headers)
-        self._headers = {name: value for name, value in headers.items() if name not in dropped}
-        return self._headers
+        self.headers = {name: value for name, value in headers.items() if name not in dropped}
 
     def take_whole(self, status: int, body: bytes) -> Verdict:
         if status >= 300:
-            return http_error(self.target, status, self._headers, body)
+            return http_error(self.target, status, self.headers, body)
         self.reader.feed(body)
         self._handed_on.append(body)
         return self.verdict()
@@ -104,8 +103,8 @@ class Call:
         if isinstance(outcome, Charge):
             # If an earlier attempt got there first, its answer is the one that was charged.
             earlier = None if outcome.is_new else outcome.answer.content
-            return WholeReply(status, self._headers, WholeReply.kept(earlier).body if earlier else body)
-        headers = {name: scrubbed(value, key) for name, value in self._headers.items()}
+            return WholeReply(status, self.headers, WholeReply.kept(earlier).body if earlier else body)
+        headers = {name: scrubbed(value, key) for name, value in self.headers.items()}
         if outcome:
             headers |= {"x-should-retry": "true", "retry-after-ms": "10"}
         return WholeReply(status, headers, without_key(body, key))
@@ -135,13 +134,13 @@ class Call:
         outcome = self.reader.outcome()
         if isinstance(outcome, ProviderError):
             return outcome
-        kept = WholeReply(200, self._headers, b"".join(self._handed_on)).to_keep() if self._keeps else None
+        kept = WholeReply(200, self.headers, b"".join(self._handed_on)).to_keep() if self._keeps else None
         return Answer(kept, self.admission.elapsed_ms(), outcome)
 
     def leave(self) -> None:
         """The caller has gone. That is charged after a stream's first token, and free before it."""
         if not self.has_ended:
-            self.end(self._so_far())
+            self._end(self._so_far())
 
     def _so_far(self) -> Verdict:
         if not self.has_begun:
@@ -153,7 +152,7 @@ class Call:
             return Answer(None, self.admission.elapsed_ms(), outcome)
         return Answer(None, self.admission.elapsed_ms(), unfinished_bytes=self.reader.streamed_bytes)
 
-    def end(self, verdict: Verdict) -> None:
+    def _end(self, verdict: Verdict) -> None:
         """Settles the call on the side loop, unless it has been ended. Safe on any thread."""
         if self._ending.acquire(blocking=False):
             side_loop.start(self._settle(verdict))
@@ -168,8 +167,12 @@ class Call:
                 side_loop.start(self._settle(verdict))
                 raise
         else:
-            self.end(verdict)
+            self._end(verdict)
             await asyncio.wrap_future(self.settled)
+
+    def finish_blocking(self, verdict: Verdict) -> None:
+        self._end(verdict)
+        self.settled.result()
 
     async def _settle(self, verdict: Verdict) -> None:
         outcome: Charge | bool = False

@@ -42,9 +42,9 @@ class MeteredTransport:
         try:
             with _charged():
                 response = await self.inner.handle_async_request(signed(self.library, request, call))
-            headers = call.take_headers(response.headers)
+            call.take_headers(response.headers)
             if call.asked.is_streamed and response.is_success:
-                return self._streamed(_AsyncRelay, "AsyncByteStream", call, response, headers)
+                return self._streamed(_AsyncRelay, self.library.AsyncByteStream, call, response)
             body = await response.aread()
         except Exception as error:
             await call.finish(call.verdict(error))
@@ -71,14 +71,15 @@ class MeteredTransport:
         try:
             with _charged():
                 response = self.inner.handle_request(signed(self.library, request, call))
-            headers = call.take_headers(response.headers)
+            call.take_headers(response.headers)
             if call.asked.is_streamed and response.is_success:
-                return self._streamed(_Relay, "SyncByteStream", call, response, headers)
+                return self._streamed(_BlockingRelay, self.library.SyncByteStream, call, response)
             body = response.read()
-            call.end(call.take_whole(response.status_code, body))
+            call.finish_blocking(call.take_whole(response.status_code, body))
         except BaseException as error:
-            call.end(call.verdict(error) if isinstance(error, self.library.RequestError) else error)
-            call.settled.result()
+            call.finish_blocking(
+                call.verdict(error) if isinstance(error, self.library.RequestError) else error
+            )
             raise
         return self._whole(call.whole_reply(response.status_code, body), response)
 
@@ -90,13 +91,14 @@ class MeteredTransport:
             extensions=response.extensions if response else None,
         )
 
-    def _streamed(
-        self, relay: type, kind: str, call: Call, response: httpx2.Response, headers: dict[str, str]
-    ) -> Any:
-        stream = _joined(relay, getattr(self.library, kind))(call, response, self.library.RequestError)
+    def _streamed(self, relay: type, kind: type, call: Call, response: httpx2.Response) -> Any:
+        stream = _joined(relay, kind)(call, response, self.library.RequestError)
         weakref.finalize(stream, call.leave).atexit = False
         return self.library.Response(
-            response.status_code, headers=_encoded(headers), stream=stream, extensions=response.extensions
+            response.status_code,
+            headers=_encoded(call.headers),
+            stream=stream,
+            extensions=response.extensions,
         )
 
 
@@ -144,7 +146,7 @@ class _AsyncRelay:
 
 
 @dataclass(eq=False)
-class _Relay:
+class _BlockingRelay:
     call: Call
     response: httpx2.Response
     breaks: type[Exception]
@@ -156,16 +158,14 @@ class _Relay:
                 for chunk in self.response.iter_bytes():
                     for event in map(call.take_event, events.split(chunk)):
                         if call.reader.has_ended and not call.has_ended:
-                            call.end(call.verdict())
-                            call.settled.result()
+                            call.finish_blocking(call.verdict())
                         with _waiting_for_reader(call):
                             yield event
             except self.breaks as error:
                 broken_by = error
             rest = b"" if broken_by else call.take_rest(bytes(events.rest))
             if not call.has_ended:
-                call.end(call.verdict(broken_by))
-                call.settled.result()
+                call.finish_blocking(call.verdict(broken_by))
             if broken_by and not call.reader.is_whole:
                 raise broken_by
             yield rest
