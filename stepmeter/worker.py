@@ -75,16 +75,15 @@ class StepmeterPlugin(SimplePlugin):
         # Innermost, so that the user's interceptors wrap whole steps and cannot come between call and charge.
         config["interceptors"] = [
             *(config.get("interceptors") or ()),
-            Metering(context, context.has_external_storage),
+            Metering(client.data_converter, context),
             SdkCallsInterceptor(meter._sdk, client),
         ]
         return config
 
     def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
         config = super().configure_replayer(config)
-        has_storage = config["data_converter"].external_storage is not None
         config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
-        config["interceptors"] = [*(config.get("interceptors") or ()), Metering(None, has_storage)]
+        config["interceptors"] = [*(config.get("interceptors") or ()), Metering(config["data_converter"])]
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
@@ -152,11 +151,7 @@ class _Embedded:
         self.users = 0
         self._worker = worker
         self._running = asyncio.create_task(worker.run())
-        self._running.add_done_callback(self._report)
-
-    def _report(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled() and (error := task.exception()):
-            _logger.error("The worker for Stepmeter's own task queue has failed", exc_info=error)
+        self._running.add_done_callback(partial(_report, "The worker for Stepmeter's own task queue"))
 
     async def stop(self) -> None:
         await self._worker.shutdown()
@@ -166,13 +161,17 @@ class _Embedded:
 @asynccontextmanager
 async def _running(work: Coroutine[None, None, None]) -> AsyncIterator[None]:
     task = asyncio.create_task(work)
+    task.add_done_callback(partial(_report, "Part of the worker's upkeep"))
     try:
         yield
     finally:
         task.cancel()
         await asyncio.wait([task])
-        if not task.cancelled() and (error := task.exception()):
-            _logger.error("Part of the worker's upkeep has failed", exc_info=error)
+
+
+def _report(what: str, task: asyncio.Task[None]) -> None:
+    if not task.cancelled() and (error := task.exception()):
+        _logger.error("%s has failed", what, exc_info=error)
 
 
 def _passing_through(runner: WorkflowRunner | None) -> WorkflowRunner:

@@ -80,8 +80,7 @@ class Organizations:
         return await self._with_kept_events(created)
 
     async def get(self, id: checks.Id) -> Organization | None:
-        id = checks.organization_id(id)
-        row = await self._store.run(organizations.get, id)
+        row = await self._store.run(organizations.get, checks.organization_id(id))
         return from_row(Organization, row) if row else None
 
     async def list(self, *, after: checks.Id | None = None, limit: int = 100) -> list[Organization]:

@@ -13,7 +13,7 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
 from stepmeter.db import grants, organizations, period_moves
 from stepmeter.db.organizations import Allowance
-from stepmeter.records import AllowanceChange, Grant, QuotaStatus, UserBudget, from_row
+from stepmeter.records import AllowanceChange, Grant, QuotaStatus, QuotaType, UserBudget, from_row
 from stepmeter.settings import Settings
 
 _SELF_HOSTED = QuotaStatus(
@@ -75,45 +75,40 @@ class Quota:
         """
         if credit_limit is None and plan is None:
             raise InvalidRequest("Give a `credit_limit`, a `plan` or both.")
-        async with self._store.organization(self._id, lock=True) as (connection, row):
-            now = await organizations.now(connection)
-            paid = Allowance("paid", "custom", 0, anchor=now, opens_at=now)
-            if plan is not None:
-                paid = plan_allowance(self._store.settings, plan, now)
-            if paid.quota_type != "paid":
-                raise InvalidRequest(f"{quoted(paid.plan)} is not a paid plan.")
-            if row["quota_type"] == "paid":
-                paid = with_plan(
-                    self._store.settings, replace(Allowance.of(row), custom_limit=False), paid.plan
-                )
-            if credit_limit is not None:
-                limit = checks.whole_number("credit_limit", credit_limit, UNLIMITED)
-                paid = replace(paid, credit_limit=limit, custom_limit=True)
-            if paid != Allowance.of(row):
-                await organizations.set_allowance(connection, self._id, paid, _cause("Set to paid", reason))
-        return await self.status()
+        if credit_limit is not None:
+            checks.whole_number("credit_limit", credit_limit, UNLIMITED)
+        return await self._move("paid", plan, credit_limit, reason)
 
     async def downgrade_to_free(self, *, reason: str | None = None) -> QuotaStatus:
         """Starts a new period on the free plan. An organization that is already free is left as it is."""
-        async with self._store.organization(self._id, lock=True) as (connection, row):
-            if row["quota_type"] != "free":
-                free = plan_allowance(self._store.settings, "free", await organizations.now(connection))
-                await organizations.set_allowance(connection, self._id, free, _cause("Set to free", reason))
-        return await self.status()
+        return await self._move("free", "free", None, reason)
 
     async def set_trial(self, credits: int | None = None, *, reason: str | None = None) -> QuotaStatus:
         """Starts a trial, which never refills. During one, this changes the limit and keeps the usage."""
+        if credits is not None:
+            checks.whole_number("credits", credits, UNLIMITED)
+        return await self._move("trial", "trial", credits, reason)
+
+    async def _move(
+        self, kind: QuotaType, plan: str | None, limit: int | None, reason: str | None
+    ) -> QuotaStatus:
+        """An allowance of another kind starts a new period, and one of the same kind keeps it."""
+        settings = self._store.settings
         async with self._store.organization(self._id, lock=True) as (connection, row):
-            trial = plan_allowance(self._store.settings, "trial", await organizations.now(connection))
-            if row["quota_type"] == "trial":
-                trial = with_plan(
-                    self._store.settings, replace(Allowance.of(row), custom_limit=False), "trial"
+            old, now = Allowance.of(row), await organizations.now(connection)
+            new = Allowance(kind, "custom", 0, anchor=now, opens_at=now)
+            if plan is not None:
+                new = plan_allowance(settings, plan, now)
+            if new.quota_type != kind:
+                raise InvalidRequest(f"{quoted(new.plan)} is not a {kind} plan.")
+            if old.quota_type == kind:
+                new = (
+                    old if kind == "free" else with_plan(settings, replace(old, custom_limit=False), new.plan)
                 )
-            if credits is not None:
-                limit = checks.whole_number("credits", credits, UNLIMITED)
-                trial = replace(trial, credit_limit=limit, custom_limit=True)
-            if trial != Allowance.of(row):
-                await organizations.set_allowance(connection, self._id, trial, _cause("Set to trial", reason))
+            if limit is not None:
+                new = replace(new, credit_limit=limit, custom_limit=True)
+            if new != old:
+                await organizations.set_allowance(connection, self._id, new, _cause(f"Set to {kind}", reason))
         return await self.status()
 
     async def reset(self, *, reason: str | None = None) -> QuotaStatus:

@@ -36,10 +36,6 @@ class WorkerContext:
     is_searchable: bool = False
     """Whether the namespace is known to have the search attribute. Setting a missing one stalls a run."""
 
-    @property
-    def has_external_storage(self) -> bool:
-        return self.client.data_converter.external_storage is not None
-
 
 def step_key(step_id: str) -> str:
     """The run id comes from here, not from the workflow, so a reset run's new calls are new steps."""

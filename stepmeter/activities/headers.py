@@ -1,10 +1,12 @@
-"""Reads the headers that the plugin has put on an activity."""
+"""Reads the headers that the plugin has put on an activity, and decodes what the SDK has not."""
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from temporalio import activity
+from temporalio.api.common.v1 import Payload
 from temporalio.client import Client
 from temporalio.common import RawValue
 from temporalio.converter import ActivitySerializationContext
@@ -18,6 +20,14 @@ async def read_header(input: ExecuteActivityInput, name: str, client: Client) ->
     with suppress(ValueError):
         return json.loads(input.headers[name].data)
     # Under WORKFLOW_ONLY_CODEC a workflow's worker encodes headers, and an activity's leaves them so.
+    header = await decoded(client, input.headers[name])
+    with suppress(ValueError):
+        return json.loads(header.payload.data)
+    return None
+
+
+async def decoded(client: Client, payload: Payload, **of_another: Any) -> RawValue:
+    """A codec may depend on the payload's activity. `of_another` says how that differs from this one."""
     info = activity.info()
     context = ActivitySerializationContext(
         namespace=info.namespace,
@@ -28,7 +38,6 @@ async def read_header(input: ExecuteActivityInput, name: str, client: Client) ->
         activity_task_queue=info.task_queue,
         is_local=info.is_local,
     )
-    [header] = await client.data_converter.with_context(context).decode([input.headers[name]], [RawValue])
-    with suppress(ValueError):
-        return json.loads(header.payload.data)
-    return None
+    converter = client.data_converter.with_context(replace(context, **of_another))
+    value: RawValue = (await converter.decode([payload], [RawValue]))[0]
+    return value

@@ -10,9 +10,9 @@ from temporalio.api.history.v1 import ActivityTaskScheduledEventAttributes, Hist
 from temporalio.api.workflowservice.v1 import GetWorkflowExecutionHistoryReverseRequest
 from temporalio.client import Client
 from temporalio.common import RawValue
-from temporalio.converter import ActivitySerializationContext
 from temporalio.service import RPCError, RPCStatusCode
 
+from stepmeter.activities.headers import decoded
 from stepmeter.core import wire
 
 _TIMEOUT = timedelta(seconds=10)
@@ -75,15 +75,5 @@ async def earlier_result(client: Client, given: object) -> RawValue | None:
 async def _decoded(
     client: Client, scheduled: ActivityTaskScheduledEventAttributes, payloads: Sequence[Payload]
 ) -> RawValue:
-    info = activity.info()
-    context = ActivitySerializationContext(
-        namespace=info.namespace,
-        workflow_id=info.workflow_id,
-        workflow_type=info.workflow_type,
-        activity_type=scheduled.activity_type.name,
-        activity_id=scheduled.activity_id,
-        activity_task_queue=scheduled.task_queue.name,
-        is_local=False,
-    )
-    value: RawValue = (await client.data_converter.with_context(context).decode(payloads, [RawValue]))[0]
-    return value
+    names = {"activity_type": scheduled.activity_type.name, "activity_id": scheduled.activity_id}
+    return await decoded(client, payloads[0], activity_task_queue=scheduled.task_queue.name, **names)

@@ -4,11 +4,9 @@ from dataclasses import asdict
 from datetime import timedelta
 
 from temporalio import activity
-from temporalio.client import Client
 from temporalio.common import RawValue
 
-from stepmeter.accounts.store import Store
-from stepmeter.activities.context import heartbeating, key_of
+from stepmeter.activities.context import WorkerContext, heartbeating, key_of
 from stepmeter.activities.history import earlier_result
 from stepmeter.core import wire
 from stepmeter.core.errors import QuotaExceeded, StepmeterError
@@ -16,8 +14,6 @@ from stepmeter.core.text import label
 from stepmeter.db import steps, waiters
 from stepmeter.db.waiters import Waiter
 from stepmeter.ledger import alerts
-from stepmeter.ledger.admission import Guard
-from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.sweep import sweep
 
 _LAST_LOOK = timedelta(seconds=3)
@@ -25,8 +21,9 @@ _LISTED_LONGER_SECONDS = 600
 
 
 class LedgerActivities:
-    def __init__(self, store: Store, guard: Guard, journal: Journal, client: Client) -> None:
-        self._store, self._guard, self._journal, self._client = store, guard, journal, client
+    def __init__(self, context: WorkerContext) -> None:
+        self._store, self._guard, self._journal = context.store, context.guard, context.journal
+        self._client = context.client
 
     @activity.defn(name=wire.COMMIT)
     async def commit(self) -> int:

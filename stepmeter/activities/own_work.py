@@ -42,29 +42,20 @@ WORKFLOWS: list[type] = [
 
 def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For every worker with the plugin."""
-    calls, books = CallActivities(context.gateway, context.client), _books(context)
+    calls, books = CallActivities(context.gateway, context.client), LedgerActivities(context)
     return [
-        calls.llm,
-        calls.embed,
-        books.commit,
-        books.record,
-        books.read_answer,
-        books.kept_answer,
-        books.wait_for_credits,
+        *(calls.llm, calls.embed, books.commit, books.record),
+        *(books.read_answer, books.kept_answer, books.wait_for_credits),
     ]
 
 
 def own_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For the workers on Stepmeter's own task queue."""
-    books, billing = _books(context), BillingActivities(context)
+    books, billing = LedgerActivities(context), BillingActivities(context)
     return [
         *(books.sweep, books.post_alert, billing.prepare_payment, billing.confirm_payment),
         *(billing.apply, billing.ask, billing.retry, billing.reconcile),
     ]
-
-
-def _books(context: WorkerContext) -> LedgerActivities:
-    return LedgerActivities(context.store, context.guard, context.journal, context.client)
 
 
 def sweep_schedule_id(settings: Settings) -> str:

@@ -1,23 +1,24 @@
 """The plugin's interceptors on a worker, in their order."""
 
 from temporalio import worker
+from temporalio.converter import DataConverter
 
 from stepmeter.activities.context import WorkerContext
 from stepmeter.activities.conversations import Conversations
 from stepmeter.activities.requests import Requests
 from stepmeter.interceptors.attribution import ActivityPayer, NexusPayer
 from stepmeter.interceptors.guard import GuardInterceptor
-from stepmeter.interceptors.run import RunInterceptor, RunInterceptorWithStorage
+from stepmeter.interceptors.run import RunInterceptor
 from stepmeter.interceptors.track import TrackInterceptor
 
 
 class Metering(worker.Interceptor):
-    def __init__(self, context: WorkerContext | None, has_external_storage: bool) -> None:
+    def __init__(self, converter: DataConverter, context: WorkerContext | None = None) -> None:
         """A replayer has no `context`."""
         self.context = context
         if context:
             self._requests = Requests(context.store.settings, context.client, Conversations(context.client))
-        self._for_workflows = RunInterceptorWithStorage if has_external_storage else RunInterceptor
+        self._has_storage = converter.external_storage is not None
 
     def intercept_activity(
         self, next: worker.ActivityInboundInterceptor
@@ -36,4 +37,4 @@ class Metering(worker.Interceptor):
     def workflow_interceptor_class(
         self, input: worker.WorkflowInterceptorClassInput
     ) -> type[worker.WorkflowInboundInterceptor]:
-        return self._for_workflows
+        return type("Run", (RunInterceptor,), {"has_external_storage": self._has_storage})

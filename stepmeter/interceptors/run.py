@@ -115,27 +115,13 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
             self._run.streams.open_polls -= is_poll
 
 
-class RunInterceptorWithStorage(RunInterceptor):
-    has_external_storage = True
-
-
 @contextmanager
 def _ungrouped() -> Iterator[None]:
     """Temporal takes a `TaskGroup`'s errors for a bug, and would try the task again for ever."""
     try:
         yield
     except ExceptionGroup as group:
-        leaves = _leaves(group)
-        ours = next((each for each in leaves if StepmeterError.find(each)), None)
-        has_bug = not all(map(workflow.is_failure_exception, leaves))
-        if ours is None or has_bug or workflow.is_failure_exception(group):
+        ours, (_, bugs) = StepmeterError.find(group), group.split(workflow.is_failure_exception)
+        if ours is None or bugs or workflow.is_failure_exception(group):
             raise
         raise ours from ours.__cause__
-
-
-def _leaves(error: Exception) -> list[Exception]:
-    return (
-        [leaf for each in error.exceptions for leaf in _leaves(each)]
-        if isinstance(error, ExceptionGroup)
-        else [error]
-    )

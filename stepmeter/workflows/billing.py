@@ -6,6 +6,7 @@ from temporalio import workflow
 from temporalio.common import RawValue, RetryPolicy
 
 from stepmeter.core import wire
+from stepmeter.workflows.upkeep import scheduled
 
 BILLING = "stepmeter.billing"
 APPLY_EVENT = "stepmeter.apply_stripe_event"
@@ -46,14 +47,14 @@ class TakePayment:
 class RetryKeptEvents:
     @workflow.run
     async def run(self) -> RawValue:
-        return await _scheduled(RETRY, "Apply the kept Stripe events whose mapping now exists")
+        return await scheduled(RETRY, "Apply the kept Stripe events whose mapping now exists")
 
 
 @workflow.defn(name=RECONCILE, sandboxed=False)
 class Reconcile:
     @workflow.run
     async def run(self) -> RawValue:
-        return await _scheduled(RECONCILE, "Compare subscriptions and payments with Stripe")
+        return await scheduled(RECONCILE, "Compare subscriptions and payments with Stripe")
 
 
 async def _until_done(activity: str, argument: RawValue, summary: str) -> RawValue:
@@ -68,16 +69,3 @@ async def _until_done(activity: str, argument: RawValue, summary: str) -> RawVal
         summary=summary,
     )
     return outcome
-
-
-async def _scheduled(activity: str, summary: str) -> RawValue:
-    report: RawValue = await workflow.execute_activity(
-        activity,
-        result_type=RawValue,
-        start_to_close_timeout=timedelta(hours=2),
-        heartbeat_timeout=timedelta(seconds=30),
-        # The schedule's next run is the real retry.
-        retry_policy=RetryPolicy(initial_interval=timedelta(seconds=5), maximum_attempts=4),
-        summary=summary,
-    )
-    return report

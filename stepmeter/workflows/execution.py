@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 
 from temporalio import workflow
 from temporalio.api.common.v1 import RetryPolicy as RetryPolicyProto
-from temporalio.common import RawValue, RetryPolicy
-from temporalio.exceptions import ActivityError, CancelledError
+from temporalio.common import RetryPolicy
+from temporalio.exceptions import ActivityError
 
 from stepmeter.core import wire
 from stepmeter.core.errors import InvalidRequest, ProviderError, QuotaExceeded
@@ -18,7 +18,7 @@ from stepmeter.workflows.launch import fair_priority, is_unread_edit, launch
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.settlement import settle
+from stepmeter.workflows.settlement import execute, settle
 from stepmeter.workflows.versions import patched
 
 
@@ -130,10 +130,9 @@ async def _credits_arrive(
     payer = step["payer"]
     probe = {"id": step["id"], "key": step.get("key"), "payer": payer, "refusal": refusal.details[0]}
     try:
-        await workflow.execute_activity(
+        await execute(
             wire.WAIT,
             wire.pack(probe),
-            result_type=RawValue,
             task_queue=execution.task_queue,
             schedule_to_close_timeout=left,
             start_to_close_timeout=timedelta(seconds=30),
@@ -141,9 +140,7 @@ async def _credits_arrive(
             priority=fair_priority(execution.priority, payer),
             summary="Wait for credits",
         )
-    except ActivityError as error:
-        if isinstance(error.cause, CancelledError):
-            raise asyncio.CancelledError from None
+    except ActivityError:
         # Temporal gives up once the next look would come too late. The step takes a last one at the deadline.
         await workflow.sleep(max(deadline - workflow.now(), timedelta(milliseconds=1)))
     return True

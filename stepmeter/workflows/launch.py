@@ -1,13 +1,12 @@
 """Runs one activity for a step, on its first model, and gives its failure a type."""
 
-import asyncio
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, cast
 
 from temporalio import workflow
 from temporalio.common import Priority, RawValue
-from temporalio.exceptions import CancelledError, FailureError, TimeoutError
+from temporalio.exceptions import FailureError, TimeoutError
 
 from stepmeter.core import wire
 from stepmeter.core.errors import ProviderError, StepmeterError
@@ -15,7 +14,7 @@ from stepmeter.core.text import digest, escape_markdown, quoted, shorten
 from stepmeter.core.wire import Outcome, Payer, Step
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.settlement import cause_of, kept_outcome, may_hide_a_charge
+from stepmeter.workflows.settlement import cause_of, execute, kept_outcome, may_hide_a_charge
 
 _MAX_FAIRNESS_KEY_BYTES = 64
 _STORED_FROM_BYTES = 256 * 1024
@@ -24,11 +23,10 @@ _STORED_FROM_BYTES = 256 * 1024
 
 async def launch(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
     try:
-        return await (_local if execution.local else _regular)(run, activity, step, execution)
+        result = await (_local if execution.local else _regular)(run, activity, step, execution)
+        return cast(Outcome, wire.unpack(result))
     except FailureError as error:
         cause, model = cause_of(error), step["models"][0]
-        if isinstance(cause, CancelledError):
-            raise asyncio.CancelledError from None
         typed = StepmeterError.find(cause)
         is_lost = may_hide_a_charge(typed) if typed else not is_unread_edit(step, error)
         if is_lost and (kept := await kept_outcome(run, step, error)):
@@ -52,10 +50,10 @@ def is_unread_edit(step: Step, error: FailureError) -> bool:
     return "edit" in step and getattr(cause_of(error), "type", None) in (wire.UNKNOWN_BASE, "KeyError")
 
 
-async def _regular(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
+async def _regular(run: Run, activity: str, step: Step, execution: Execution) -> RawValue:
     argument = wire.pack(step)
     await run.task.make_room(_in_history(run, argument))
-    result = await workflow.execute_activity(
+    return await execute(
         activity,
         argument,
         task_queue=execution.task_queue,
@@ -64,23 +62,18 @@ async def _regular(run: Run, activity: str, step: Step, execution: Execution) ->
         priority=fair_priority(execution.priority, step["payer"]),
         **_options(activity, step, execution),
     )
-    outcome: Outcome = wire.unpack(result)
-    return outcome
 
 
-async def _local(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
+async def _local(run: Run, activity: str, step: Step, execution: Execution) -> RawValue:
     await run.task.make_room(0)
     room, used = run.task.promise_room(), 0
     try:
         argument = wire.pack({**step, "room": room})
-        result = await workflow.execute_local_activity(
-            activity, argument, **_options(activity, step, execution)
-        )
+        result = await execute(activity, argument, local=True, **_options(activity, step, execution))
         used = _in_history(run, result)
+        return result
     finally:
         run.task.use_room(room, used)
-    outcome: Outcome = wire.unpack(result)
-    return outcome
 
 
 def _in_history(run: Run, value: RawValue) -> int:
@@ -91,7 +84,7 @@ def _in_history(run: Run, value: RawValue) -> int:
 def _options(activity: str, step: Step, execution: Execution) -> dict[str, Any]:
     purpose = step["summary"] or ("Embed" if activity == wire.EMBED else "Generate")
     summary = shorten(escape_markdown(f"{purpose} · {step['models'][0] or 'default model'}"), 300)
-    return {**execution.activity_options(), "result_type": RawValue, "summary": summary}
+    return {**execution.activity_options(), "summary": summary}
 
 
 def fair_priority(given: Priority | None, payer: Payer) -> Priority:

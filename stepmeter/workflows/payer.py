@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -29,7 +29,7 @@ class Block:
     payer: Payer
     is_lent: bool = False
     """The payer came with a signal, an update or a coroutine, and is not the run's own."""
-    name: str = ""
+    name: str = field(default_factory=lambda: "" if workflow.in_workflow() else os.urandom(16).hex())
     """Stands in for a run id in the budgets of calls that have no run."""
     maker: object = None
 
@@ -80,7 +80,7 @@ class bill_to:
         self._arguments = (organization_id, user_id, source, source_id, budget)
 
     def _new_block(self) -> Block:
-        return Block(payer_within(*self._arguments), name=_new_name(), maker=self)
+        return Block(payer_within(*self._arguments), maker=self)
 
     def __enter__(self) -> None:
         self._latest = self._new_block()
@@ -110,10 +110,6 @@ class bill_to:
                 return await function(*args, **kwargs)
 
         return cast(FunctionT, wraps(function)(awaited if inspect.iscoroutinefunction(function) else covered))
-
-
-def _new_name() -> str:
-    return "" if workflow.in_workflow() else os.urandom(16).hex()
 
 
 def payer_within(
@@ -181,7 +177,7 @@ def required_payer() -> Payer:
 
 def assume(payer: Payer | None) -> None:
     """Sets the payer for the rest of the current task, whatever was set before."""
-    _blocks().set((Block(payer, name=_new_name()),) if payer else ())
+    _blocks().set((Block(payer),) if payer else ())
 
 
 def with_payer(headers: Mapping[str, Payload], payer: Payer | None = None) -> Mapping[str, Payload]:

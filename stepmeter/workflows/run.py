@@ -100,7 +100,8 @@ class Run:
         shown = self._steps[-_DETAILS_STEPS:]
         lines = [f"**AI usage:** {self.totals()}", ""]
         for number, step in enumerate(shown, len(self._steps) - len(shown) + 1):
-            facts = [escape_markdown(shorten(text, 100)) for text in (step.summary, _model_id(step)) if text]
+            names = filter(None, (step.summary, f"{step.provider}:{step.model}"))
+            facts = [escape_markdown(shorten(name, 100)) for name in names]
             if step.usage.total_tokens is not None:
                 facts.append(count(step.usage.total_tokens, "token"))
             facts.append(count(step.credits, "credit") if step.provider_type == "SYSTEM" else "own key")
@@ -111,7 +112,3 @@ class Run:
 def run_usage() -> RunUsage:
     """This run's answered steps and their totals. From outside, it is the query `run_usage`."""
     return Run.current().usage()
-
-
-def _model_id(step: Receipt) -> str:
-    return f"{step.provider}:{step.model}"

@@ -53,22 +53,32 @@ async def kept_outcome(run: Run, step: wire.Step, error: FailureError) -> Outcom
     room = run.task.promise_room()
     try:
         # Local, because the step's own task queue may have no worker left.
-        kept = await workflow.execute_local_activity(
+        kept = await execute(
             wire.KEPT_ANSWER,
             wire.pack({"id": step["id"], "key": step.get("key"), "payer": step["payer"], "room": room}),
-            result_type=RawValue,
+            local=True,
             schedule_to_close_timeout=_TIMEOUT,
             retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=2)),
             summary="Look for an answer that was charged",
         )
-    except FailureError as failure:
-        if isinstance(cause_of(failure), CancelledError):
-            raise asyncio.CancelledError from None
+    except FailureError:
         return None
     finally:
         run.task.use_room(room, room)
     outcome: Outcome | None = wire.unpack(kept)
     return outcome
+
+
+async def execute(activity: str, argument: RawValue, *, local: bool = False, **options: Any) -> RawValue:
+    """Runs one of Stepmeter's activities. Its cancellation is raised as asyncio's."""
+    start: Any = workflow.execute_local_activity if local else workflow.execute_activity
+    try:
+        result: RawValue = await start(activity, argument, result_type=RawValue, **options)
+    except FailureError as error:
+        if isinstance(cause_of(error), CancelledError):
+            raise asyncio.CancelledError from None
+        raise
+    return result
 
 
 def cause_of(error: FailureError) -> BaseException | None:
@@ -83,20 +93,12 @@ async def record(entry: wire.Entry, task_queue: str | None = None) -> None:
 
 
 async def _until_done(activity: str, argument: Any, task_queue: str | None, summary: str) -> Any:
+    options = {"task_queue": task_queue, "start_to_close_timeout": _TIMEOUT, "retry_policy": _UNTIL_DONE}
     try:
-        result = await workflow.execute_activity(
-            activity,
-            wire.pack(argument),
-            result_type=RawValue,
-            task_queue=task_queue,
-            start_to_close_timeout=_TIMEOUT,
-            retry_policy=_UNTIL_DONE,
-            summary=summary,
+        return wire.unpack(
+            await execute(activity, wire.pack(argument), local=False, summary=summary, **options)
         )
     except ActivityError as error:
-        if isinstance(error.cause, CancelledError):
-            raise asyncio.CancelledError from None
         if typed := StepmeterError.find(error):
             raise typed from None
         raise
-    return wire.unpack(result)

@@ -13,16 +13,21 @@ from stepmeter.workflows.settlement import record
 class Sweep:
     @workflow.run
     async def run(self) -> RawValue:
-        report: RawValue = await workflow.execute_activity(
-            wire.SWEEP,
-            result_type=RawValue,
-            start_to_close_timeout=timedelta(minutes=30),
-            heartbeat_timeout=timedelta(seconds=30),
-            # The next sweep is the real retry.
-            retry_policy=RetryPolicy(maximum_attempts=3),
-            summary="Commit what closed and long runs have left in the journal",
-        )
-        return report
+        summary = "Commit what closed and long runs have left in the journal"
+        return await scheduled(wire.SWEEP, summary, timedelta(minutes=30))
+
+
+async def scheduled(activity: str, summary: str, timeout: timedelta = timedelta(hours=2)) -> RawValue:
+    report: RawValue = await workflow.execute_activity(
+        activity,
+        result_type=RawValue,
+        start_to_close_timeout=timeout,
+        heartbeat_timeout=timedelta(seconds=30),
+        # The schedule's next run is the real retry.
+        retry_policy=RetryPolicy(initial_interval=timedelta(seconds=5), maximum_attempts=4),
+        summary=summary,
+    )
+    return report
 
 
 @workflow.defn(name=wire.ALERT, sandboxed=False)
