@@ -15,19 +15,20 @@ def name_of(text: str) -> str:
 
 def edit_between(base: str, text: str) -> Edit:
     pieces: list[str | tuple[int, int]] = []
-    done = at = 0
+    done = at = probes = 0
     stride = _PROBE_CHARS
     while at + _PROBE_CHARS <= len(text):
+        # A probe may read all of `base`, so new text and short matches are crossed in ever longer strides.
         found = base.find(text[at : at + _PROBE_CHARS])
+        probes += 1
         if found < 0:
-            # Each miss reads all of `base`, so new text is crossed in ever longer strides.
             at, stride = at + stride, 2 * stride
             continue
         before = _shared(text[done:at][::-1], 0, base[max(found - (at - done), 0) : found][::-1], 0)
         after = _shared(text, at, base, found)
         pieces += [text[done : at - before], (found - before, found + after)]
-        done = at = at + after
-        stride = _PROBE_CHARS
+        done = at + after
+        at, stride = done + probes**2 // 16, _PROBE_CHARS
     pieces.append(text[done:])
     return {"base": name_of(base), "pieces": [each for each in pieces if each], "digest": name_of(text)}
 

@@ -1,11 +1,15 @@
 """The requests that a run's history holds, on which its next steps can build."""
 
+from itertools import islice
+
 from stepmeter.core import edits
 from stepmeter.core.wire import Edit
 
 _MOST_TEXTS = 64
 _MOST_CHARS = 4_000_000
 _PARTS = 8
+_MOST_MOVED = 16
+_PROBE_CHARS = 500
 # A worker of the first release cannot read an edit, so edits wait for a streak of answers from newer ones.
 _FIRST_STREAK = 3
 _STREAK_AFTER_DOUBT = 25
@@ -20,20 +24,24 @@ class Conversations:
         """A short form of a request and the text that it builds on, if there is one."""
         if self._answers_wanted > 0 or len(text) < edits.LEAST_CHARS:
             return None
-        base, most = None, 0
-        for earlier in reversed(self._texts):
-            if len(earlier) <= most or most >= len(text) * 3 // 4:
-                continue
-            size = len(earlier) // _PARTS
-            shared = sum(size for n in range(_PARTS) if earlier[n * size : (n + 1) * size] in text)
-            if shared > most:
-                base, most = earlier, shared
-        if base is None:
+        if (base := self._likest(text)) is None:
             return None
         edit = edits.edit_between(base, text)
         new = sum(len(each) if isinstance(each, str) else 20 for each in edit["pieces"])
         # Text inside JSON inside JSON is escaped twice, so a small saving would be none.
         return (edit, base) if len(text) - new >= max(edits.LEAST_CHARS, new // 2) else None
+
+    def _likest(self, text: str) -> str | None:
+        """Few are searched in full: a `gather` of many steps counts as a deadlock after two seconds."""
+        latest = self._texts[::-1]
+        grown = max(latest, key=lambda each: _shared(each, text, in_place=True), default="")
+        if _shared(grown, text, in_place=True) >= len(text) * 3 // 4:
+            return grown
+        moved = (each for each in latest[1:_MOST_MOVED] if each[len(each) // 2 :][:_PROBE_CHARS] in text)
+        shares = {
+            each: _shared(each, text) for each in dict.fromkeys((grown, *latest[:1], *islice(moved, 2)))
+        }
+        return max(shares, key=shares.__getitem__) if any(shares.values()) else None
 
     def answered(self, text: str, base: str | None, *, reads_edits: bool) -> None:
         """Only now is the step sure to be in the history."""
@@ -49,3 +57,10 @@ class Conversations:
     def forget(self) -> None:
         """A worker could not read an edit."""
         self._texts, self._answers_wanted = [], _FIRST_STREAK
+
+
+def _shared(earlier: str, text: str, *, in_place: bool = False) -> int:
+    """About how many characters of an earlier text are in this one: anywhere, or where they were."""
+    size = len(earlier) // _PARTS
+    parts = ((n * size, earlier[n * size : (n + 1) * size]) for n in range(_PARTS))
+    return sum(size for at, part in parts if (text.startswith(part, at) if in_place else part in text))

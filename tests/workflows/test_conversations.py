@@ -13,7 +13,8 @@ from temporalio.worker import UnsandboxedWorkflowRunner
 
 from stepmeter import Message, StepmeterPlugin, bill_to, llm_step
 from stepmeter.activities import conversations
-from stepmeter.core import edits
+from stepmeter.core import edits, wire
+from stepmeter.workflows.conversations import Conversations
 from tests.jobs import GPT
 from tests.runner import events, reset
 
@@ -138,6 +139,22 @@ async def test_a_conversation_may_outgrow_one_payload(serve, stand_in):
     await (await serve(Chat)).run(Chat, Talk(7, chars=300_000), [])
 
     assert texts(stand_in.requests[-1]) == whole(6, 300_000)
+
+
+@pytest.mark.parametrize(
+    ("count", "system", "window"), [(60, "Help", 0), (12, "Turn {}", 0), (12, "Help", 9)]
+)
+def test_conversations_that_take_turns_in_one_run_each_build_on_their_own(count, system, window):
+    known, sizes = Conversations(), []
+    for turn in range(15):
+        for talk in range(count):
+            messages = [said((talk, n)) for n in range(2 * turn + 1)][-window:]
+            text = wire.dumps({"system": system.format(turn**5), "messages": messages})
+            edit, base = known.edit(text) or (text, None)
+            known.answered(text, base, reads_edits=True)
+            sizes.append(len(wire.dumps(edit)))
+
+    assert max(sizes[-count:]) < 2500
 
 
 def test_an_edit_gives_back_its_text_whatever_was_changed():
