@@ -1,8 +1,8 @@
 """The database, with the settings by which its books are read."""
 
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from functools import cached_property
 from typing import Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import RowMapping
@@ -24,14 +24,19 @@ class Store:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.rules = rules(settings)
+        self._databases: dict[int, Database] = {}
 
-    @cached_property
+    @property
     def database(self) -> Database:
-        """Made on first use, so that a client or replayer with the plugin needs no database."""
-        return Database(self.settings)
+        """Made on first use, so that a client or replayer with the plugin needs no database.
+
+        A forked process gets its own, or it would read the replies to its parent's statements.
+        """
+        process = os.getpid()
+        return self._databases.get(process) or self._databases.setdefault(process, Database(self.settings))
 
     async def close(self) -> None:
-        if "database" in vars(self):
+        if os.getpid() in self._databases:
             await self.database.close()
 
     async def run(

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import multiprocessing
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -52,6 +53,25 @@ def test_a_loop_that_ends_in_mid_call_gives_its_connection_back(stepmeter_settin
     assert asyncio.run(take_step(meter)).is_new
     assert asyncio.run(meter.quota("acme").status()).extra_remaining == 0
     asyncio.run(meter.aclose())
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_does_not_use_its_parents_connections(stepmeter_settings):
+    meter, forking = Stepmeter(stepmeter_settings), multiprocessing.get_context("fork")
+    backends = forking.SimpleQueue()
+
+    def report():
+        backends.put(asyncio.run(meter._store.database.call("SELECT pg_backend_pid()")))
+
+    report()
+    (child := forking.Process(target=report)).start()
+    child.join()
+    report()
+    asyncio.run(meter.aclose())
+
+    assert child.exitcode == 0
+    before, childs, after = (backends.get() for _ in range(3))
+    assert before == after != childs
 
 
 async def test_a_waiter_that_is_cancelled_as_its_turn_comes_passes_it_on():
