@@ -19,6 +19,7 @@ from stepmeter.activities import own_work
 from stepmeter.activities.context import WorkerContext
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
+from stepmeter.core.metered import check_reached
 from stepmeter.db import organizations, schema
 from stepmeter.interceptors.attribution import AttributionInterceptor
 from stepmeter.interceptors.metering import Metering
@@ -62,6 +63,8 @@ class StepmeterPlugin(SimplePlugin):
                 "plugin in `Client.connect` and take it out of `Worker(plugins=...)`."
             )
         config = super().configure_worker(config)
+        for each in config.get("activities") or ():
+            check_reached(each)
         client, meter = config["client"], self._meter
         meter._sdk.connect(lambda: client)
         context = WorkerContext(

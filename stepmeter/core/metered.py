@@ -3,6 +3,7 @@
 import inspect
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
@@ -11,6 +12,7 @@ from weakref import WeakKeyDictionary
 
 from stepmeter.core import checks
 from stepmeter.core.checks import split_model
+from stepmeter.core.errors import ConfigurationError
 
 ActivityT = TypeVar("ActivityT", bound=Callable[..., Any])
 
@@ -69,6 +71,10 @@ def metered(
         plain = getattr(function, "__func__", function)
         if not callable(plain):
             raise TypeError('@metered goes on an activity and takes keywords: @metered(model="acme:paint").')
+        if isinstance(plain, type) and not any("__call__" in vars(each) for each in plain.__mro__):
+            raise TypeError(
+                f"@metered on the class {plain.__name__} charges nothing. Put it on each activity."
+            )
         setattr(plain, _MARK, metering)
         with _naming:
             _unnamed[plain] = plain is function
@@ -83,6 +89,27 @@ def metering_of(function: Callable[..., Any]) -> Metering | None:
         function = function.func
     metering = getattr(function, _MARK, None) or getattr(type(function).__call__, _MARK, None)
     return metering if isinstance(metering, Metering) else None
+
+
+def check_reached(activity: Callable[..., Any]) -> None:
+    """Refuses an activity that only calls a `@metered` function, as that charges nothing."""
+    if metering_of(activity) or not _unnamed:
+        return
+    function = inspect.unwrap(activity if inspect.isroutine(activity) else type(activity).__call__)
+    if not hasattr(function, "__code__"):
+        return
+    owner = type(getattr(activity, "__self__", activity))
+    used = [
+        function.__globals__.get(name) or getattr(owner, name, None) for name in function.__code__.co_names
+    ]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # It is empty.
+            used.append(cell.cell_contents)
+    if hidden := next((each for each in list(_unnamed) if any(each is other for other in used)), None):
+        raise ConfigurationError(
+            f"`@metered` is on {hidden.__name__}, which is no activity, so it would charge nothing. Move it "
+            "next to the `@activity.defn` of the activity that calls it."
+        )
 
 
 def is_metered(activity_name: str) -> bool:

@@ -1,5 +1,6 @@
 """Stands before every metered activity: no provider is called unless the ledger has admitted the attempt."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -9,7 +10,7 @@ from temporalio import activity, worker
 from stepmeter.activities.context import current_admission, heartbeating
 from stepmeter.activities.requests import Requests
 from stepmeter.core import wire
-from stepmeter.core.errors import DatabaseUnavailable, ProviderError
+from stepmeter.core.errors import DatabaseUnavailable, ProviderError, StepmeterError
 from stepmeter.core.metered import metering_of
 from stepmeter.interceptors.delivery import deliver
 from stepmeter.ledger.admission import Guard
@@ -61,7 +62,13 @@ class GuardInterceptor(worker.ActivityInboundInterceptor):
                 charge: Charge = await self.next.execute_activity(input)
                 return charge
         except BaseException as error:
-            if await self.guard.release(admission, error) and isinstance(error, ProviderError):
+            has_spare_key = await self.guard.release(admission, error)
+            if isinstance(error, Exception) and activity.info().attempt > 1:
+                # An earlier attempt that had timed out may have been charged since this one was admitted.
+                with suppress(StepmeterError):
+                    if kept := await self.guard.journal.kept(request.organization_id, request.step_key):
+                        return kept
+            if has_spare_key and isinstance(error, ProviderError):
                 raise ProviderError(
                     error.message, error.details[0], retryable=True, retry_after=_SOON
                 ) from None

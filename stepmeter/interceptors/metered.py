@@ -15,6 +15,7 @@ from temporalio.worker import StartActivityInput, StartLocalActivityInput
 
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
+from stepmeter.core.text import quoted
 from stepmeter.core.wire import Step
 from stepmeter.workflows.launch import fair_priority
 from stepmeter.workflows.payer import required_payer
@@ -22,6 +23,8 @@ from stepmeter.workflows.run import Run
 from stepmeter.workflows.settlement import cause_of, kept_outcome, may_hide_a_charge, settle
 
 InputT = TypeVar("InputT", StartActivityInput, StartLocalActivityInput)
+
+_NOT_CHARGED = "The `@metered` activity %s came back uncharged. Give its worker the plugin."
 
 
 def start_metered(
@@ -60,9 +63,11 @@ def start_metered(
         finally:
             if local:
                 run.task.use_room(step["room"], payload.ByteSize())
-        # A test's mock of the activity has no outcome.
         if wire.OUTCOME_METADATA in payload.metadata:
             outcome = json.loads(payload.metadata[wire.OUTCOME_METADATA])
+        elif not outcome:
+            # No error, because a test's mock of the activity has no outcome either.
+            workflow.logger.warning(_NOT_CHARGED, quoted(input.activity))
         if outcome:
             outcome["receipt"]["summary"] = input.summary or input.activity
             await settle(run, outcome, local=local, task_queue=task_queue)

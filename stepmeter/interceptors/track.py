@@ -47,10 +47,13 @@ class TrackInterceptor(worker.ActivityInboundInterceptor):
             raise
         content = admission.request.content
         allowed = seconds_allowed(content.step if isinstance(content, ProviderCall) else None)
-        left = allowed - (time.monotonic() - self._started)
-        if left < 0 and isinstance(content, OwnCall) and _is_last_attempt(allowed):
+        taken, silence = time.monotonic() - self._started, activity.info().heartbeat_timeout
+        may_be_late = taken > min(allowed, silence.total_seconds() if silence else allowed)
+        if may_be_late and isinstance(content, OwnCall) and not await _is_awaited(self._client):
             raise ApplicationError("The activity returned after its last timeout, so it is not charged.")
-        return await to_the_end(self._charge(admission, answer, left - margin_seconds(allowed) / 2))
+        return await to_the_end(
+            self._charge(admission, answer, allowed - taken - margin_seconds(allowed) / 2)
+        )
 
     async def _charge(self, admission: Admission, answer: Answer, seconds: float) -> Charge:
         """A slow database must not cost the answer its delivery. The workflow then sees to the record."""
@@ -65,15 +68,17 @@ class TrackInterceptor(worker.ActivityInboundInterceptor):
         return Charge(admission.request.step_key, receipt, answer, unrecorded=entry_of(admission, receipt))
 
 
-def _is_last_attempt(allowed_seconds: float) -> bool:
-    """Of one that has timed out. Any later attempt would find its answer."""
+async def _is_awaited(client: Client) -> bool:
+    """Whether this attempt or a later one, which would find its answer, can still deliver it."""
     info = activity.info()
-    attempts = info.retry_policy.maximum_attempts if info.retry_policy else 0
-    is_out_of_time = info.schedule_to_close_timeout and (
-        info.started_time + timedelta(seconds=allowed_seconds)
-        >= info.scheduled_time + info.schedule_to_close_timeout
-    )
-    return 0 < attempts <= info.attempt or bool(is_out_of_time)
+    if info.is_local or not info.workflow_id:
+        return not info.is_local
+    run = client.get_workflow_handle(info.workflow_id, run_id=info.workflow_run_id)
+    try:
+        described = await to_the_end(run.describe(rpc_timeout=timedelta(seconds=2)))
+    except RPCError:
+        return True
+    return any(each.activity_id == info.activity_id for each in described.raw_description.pending_activities)
 
 
 async def caller_cancelled(client: Client) -> bool:

@@ -6,6 +6,7 @@ from datetime import timedelta
 
 import pytest
 from temporalio import activity, workflow
+from temporalio.client import WorkflowFailureError
 from temporalio.common import RetryPolicy
 from temporalio.exceptions import ApplicationError
 from temporalio.worker import ActivityInboundInterceptor, Interceptor
@@ -126,6 +127,59 @@ async def test_a_last_attempt_that_was_recorded_returns_its_kept_answer(serve, s
 
     assert await runner.run(LastAttempt) == [12, 13, 14, 15, 100_000, 16]
     assert (len(stand_in.requests), sum(books.counters())) == (5, 6)
+
+
+class Straggler:
+    """Its first attempt times out and then answers. Its second fails."""
+
+    def __init__(self):
+        self.gates = [asyncio.Event(), asyncio.Event()]
+        self.attempts = []
+
+    @metered
+    @activity.defn
+    async def straggle(self) -> str:
+        self.attempts.append(asyncio.current_task())
+        await self.gates[activity.info().attempt - 1].wait()
+        if activity.info().attempt > 1:
+            raise ApplicationError("The service is down.", non_retryable=True)
+        return "Late"
+
+
+@workflow.defn
+class Straggle:
+    @workflow.run
+    async def run(self, timeout: str) -> str:
+        timeouts = {"start_to_close_timeout": timedelta(minutes=1), timeout: timedelta(seconds=1)}
+        policy = RetryPolicy(initial_interval=timedelta(milliseconds=10), maximum_attempts=2)
+        with bill_to("acme"):
+            return await workflow.execute_activity_method(Straggler.straggle, retry_policy=policy, **timeouts)
+
+
+@pytest.mark.parametrize("timeout", ["start_to_close_timeout", "heartbeat_timeout"])
+async def test_an_own_activity_that_answers_after_temporal_has_given_up_is_free(serve, books, timeout):
+    straggler = Straggler()
+    straggler.gates[1].set()
+    with pytest.raises(WorkflowFailureError):
+        await (await serve(Straggle, activities=[straggler.straggle])).run(Straggle, timeout)
+
+    straggler.gates[0].set()
+    await asyncio.wait(straggler.attempts)
+
+    assert books.journal() == []
+
+
+async def test_a_late_answer_is_delivered_although_the_attempt_after_it_fails(serve, books):
+    straggler = Straggler()
+    runner = await serve(Straggle, activities=[straggler.straggle])
+    handle = await runner.start(Straggle, "start_to_close_timeout")
+    await until(lambda: len(straggler.attempts) == 2)
+
+    straggler.gates[0].set()
+    await asyncio.wait(straggler.attempts[:1])
+    straggler.gates[1].set()
+
+    assert (await handle.result(), sum(books.counters())) == ("Late", 1)
 
 
 @workflow.defn

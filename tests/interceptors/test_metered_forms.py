@@ -10,7 +10,7 @@ from temporalio import activity, workflow
 from temporalio.client import Client
 from temporalio.common import HeaderCodecBehavior, RawValue, RetryPolicy
 
-from stepmeter import StepmeterPlugin, bill_to, metered
+from stepmeter import ConfigurationError, StepmeterPlugin, bill_to, metered
 from tests.runner import until
 from tests.worker.test_converters import SCRAMBLING
 
@@ -161,6 +161,46 @@ async def test_every_form_is_charged_whatever_the_codec_does_to_headers(
 
     assert sorted(entry["model"] for entry in books.journal()) == sorted([*FORMS, *FORMS])
     assert sum(books.counters()) == 2 * len(FORMS)
+
+
+@activity.defn
+async def only_calls() -> str:
+    return await plain("Done")
+
+
+class OnlyCalls:
+    @metered
+    async def _call(self) -> str:
+        return "Done"
+
+    @activity.defn
+    async def method(self) -> str:
+        return await self._call()
+
+
+async def test_a_mark_that_would_charge_nothing_is_refused_at_start(serve):
+    hidden = activity.defn(carelessly_logged(metered(lambda: None)))
+    for each in (only_calls, OnlyCalls().method, hidden):
+        with pytest.raises(ConfigurationError, match="no activity"):
+            await serve(EachForm, activities=[each])
+    with pytest.raises(TypeError, match="each activity"):
+        metered(OnlyCalls)
+
+
+async def test_a_worker_without_the_plugin_is_named_in_the_workflows_log(serve, stepmeter_temporal, caplog):
+    bare = await serve(client=await Client.connect(stepmeter_temporal.address), activities=[wrapped])
+
+    await (await serve(Elsewhere)).run(Elsewhere, bare.task_queue)
+
+    assert '"wrapped" came back uncharged' in caplog.text
+
+
+@workflow.defn(sandboxed=False)
+class Elsewhere:
+    @workflow.run
+    async def run(self, task_queue: str) -> None:
+        with bill_to("acme"):
+            await workflow.execute_activity(wrapped, task_queue=task_queue, **OPTIONS)
 
 
 @metered
