@@ -96,11 +96,11 @@ def stripe_customer(value: str) -> str:
 
 def split_model(model: str) -> tuple[str, str]:
     """Splits "provider:model" at its first colon. The provider's case does not matter; the model's does."""
-    provider, _, name = (part.strip() for part in str(model).partition(":"))
+    model = model if isinstance(model, str) else str(model)  # `str` of an enum's member is its name.
+    provider, _, name = (part.strip() for part in model.partition(":"))
     if not (provider and name and len(model) <= MAX_LABEL_CHARS and (provider + name).isprintable()):
         raise InvalidRequest(
-            f'The model {quoted(str(model))} is not of the form "provider:model", '
-            'such as "openai:gpt-6-luna".'
+            f'The model {quoted(model)} is not of the form "provider:model", such as "openai:gpt-6-luna".'
         )
     return provider.lower(), name
 

@@ -1,8 +1,8 @@
 """Follows a workflow run: gives it its payer and its receipts, and commits its steps when it ends."""
 
 import asyncio
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any, ClassVar
 
@@ -14,11 +14,10 @@ from temporalio.converter import PayloadConverter
 from temporalio.exceptions import FailureError
 
 from stepmeter.core import wire
-from stepmeter.core.errors import StepmeterError
-from stepmeter.core.wire import Payer
 from stepmeter.interceptors.outbound import Outbound
 from stepmeter.workflows.payer import Block, assume, nested, payer_in
 from stepmeter.workflows.run import Run
+from stepmeter.workflows.slips import failing_on_slips
 
 _COMMIT_TIMEOUT = timedelta(seconds=2)
 _ONCE = RetryPolicy(maximum_attempts=1)
@@ -30,7 +29,6 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
     def __init__(self, next: worker.WorkflowInboundInterceptor) -> None:
         super().__init__(next)
         self._run = Run(has_external_storage=self.has_external_storage)
-        self._payer: Payer | None = None
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
         super().init(Outbound(outbound, self._run))
@@ -39,8 +37,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         """The run and each handler are tasks of their own, and any of them can be the first."""
         self._run.attach()
         self._run.task.notice()
-        self._payer = self._payer or payer_in(workflow.info().headers)
-        assume(self._payer)
+        assume(None)
         if headers and (sender := payer_in(headers)):
             Block(nested(sender), is_lent=True).__enter__()
 
@@ -49,8 +46,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         if workflow.get_query_handler("run_usage") is None:
             workflow.set_query_handler("run_usage", self._run.query)
         try:
-            with _ungrouped():
-                result = await super().execute_workflow(input)
+            result = await failing_on_slips(super().execute_workflow(input))
         except (workflow.ContinueAsNewError, asyncio.CancelledError):
             await self._finish()
             raise
@@ -86,8 +82,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
         self._enter(input.headers)
-        with _ungrouped():
-            await super().handle_signal(input)
+        await failing_on_slips(super().handle_signal(input))
 
     async def handle_query(self, input: worker.HandleQueryInput) -> Any:
         self._enter()
@@ -109,19 +104,6 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         is_poll = input.update == wire.STREAM_POLL
         self._run.streams.open_polls += is_poll
         try:
-            with _ungrouped():
-                return await super().handle_update_handler(input)
+            return await failing_on_slips(super().handle_update_handler(input))
         finally:
             self._run.streams.open_polls -= is_poll
-
-
-@contextmanager
-def _ungrouped() -> Iterator[None]:
-    """Temporal takes a `TaskGroup`'s errors for a bug, and would try the task again for ever."""
-    try:
-        yield
-    except ExceptionGroup as group:
-        ours, (_, bugs) = StepmeterError.find(group), group.split(workflow.is_failure_exception)
-        if ours is None or bugs or workflow.is_failure_exception(group):
-            raise
-        raise ours from ours.__cause__

@@ -13,6 +13,7 @@ from stepmeter.core.wire import Payer, RequestJson
 from stepmeter.workflows import requests
 from stepmeter.workflows.options import ChatOptions, Execution, Prompt, Tools
 from stepmeter.workflows.payer import Block, current_payer
+from stepmeter.workflows.slips import note_step
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Coroutine[Any, Any, Any]])
 
@@ -37,7 +38,8 @@ def step_function(function: FunctionT) -> FunctionT:
             function(*args, **kwargs).close()
         except TypeError as error:
             raise InvalidRequest(f"{error}. Every argument after the first goes by name.") from None
-        return paid(*args, **kwargs)
+        note_step(step := paid(*args, **kwargs))
+        return step
 
     return _in_place_of(function, call)
 

@@ -5,7 +5,6 @@ import json
 from datetime import datetime, timedelta
 
 from temporalio import workflow
-from temporalio.api.common.v1 import RetryPolicy as RetryPolicyProto
 from temporalio.common import RetryPolicy
 from temporalio.exceptions import ActivityError
 
@@ -27,7 +26,6 @@ async def execute_step(
 ) -> Outcome:
     """With a `key`, it is one step with any other that has that key."""
     run, payer, models = Run.current(), required_payer(), requests.models_of(execution)
-    _check(execution)
     text = wire.dumps(request)
     step: Step = {
         "id": "",
@@ -65,17 +63,6 @@ async def execute_step(
     if stream:
         run.streams.close_step(stream, outcome["answer"]["text"])
     return outcome
-
-
-def _check(execution: Execution) -> None:
-    """What Temporal would answer by trying the workflow's task again for ever."""
-    if execution.task_queue and not isinstance(execution.task_queue, str):
-        raise InvalidRequest("`task_queue` must be a string.")
-    try:
-        if execution.retry_policy:
-            execution.activity_options()["retry_policy"].apply_to_proto(RetryPolicyProto())
-    except (ValueError, TypeError, AttributeError) as error:
-        raise InvalidRequest(f"`retry_policy` is wrong: {error}. Its intervals are timedeltas.") from None
 
 
 def _fits_only_as(edit: wire.Edit, text: str, run: Run) -> bool:

@@ -12,11 +12,10 @@ from stepmeter.core import wire
 from stepmeter.core.errors import ProviderError, StepmeterError
 from stepmeter.core.text import digest, escape_markdown, quoted, shorten
 from stepmeter.core.wire import Outcome, Payer, Step
-from stepmeter.workflows.options import Execution
+from stepmeter.workflows.options import MAX_FAIRNESS_KEY_BYTES, Execution
 from stepmeter.workflows.run import Run
 from stepmeter.workflows.settlement import cause_of, execute, kept_outcome, may_hide_a_charge
 
-_MAX_FAIRNESS_KEY_BYTES = 64
 _STORED_FROM_BYTES = 256 * 1024
 """Where external storage takes a payload by default."""
 
@@ -93,6 +92,4 @@ def fair_priority(given: Priority | None, payer: Payer) -> Priority:
     if priority.fairness_key or workflow.info().priority.fairness_key:
         return priority
     key = payer["organization_id"]
-    return replace(
-        priority, fairness_key=key if len(key.encode()) <= _MAX_FAIRNESS_KEY_BYTES else digest(key)
-    )
+    return replace(priority, fairness_key=key if len(key.encode()) <= MAX_FAIRNESS_KEY_BYTES else digest(key))

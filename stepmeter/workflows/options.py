@@ -1,10 +1,13 @@
 """The keyword arguments that steps share, and their defaults."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from types import NoneType
 from typing import Any, TypedDict
 
+from temporalio.api.common.v1 import RetryPolicy as RetryPolicyProto
 from temporalio.common import Priority, RetryPolicy
 from temporalio.workflow import ActivityCancellationType
 
@@ -12,12 +15,17 @@ from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.messages import Document, Image, Message, Tool
 from stepmeter.core.requests import ReasoningEffort
+from stepmeter.core.text import well_formed
 
 Prompt = str | Sequence[Message | Mapping[str, Any]]
 Tools = Sequence[Tool | Mapping[str, Any]]
 
 MAX_ATTEMPTS = 6
 MAX_FALLBACKS = 10
+MAX_FAIRNESS_KEY_BYTES = 64
+_UNKNOWN_TIMEOUT = re.compile(
+    "TemporalTimeout:(?!(StartToClose|ScheduleToStart|ScheduleToClose|Heartbeat|TIMEOUT_TYPE_.*)$)"
+)
 
 
 class StepOptions(TypedDict, total=False):
@@ -86,13 +94,35 @@ class Execution:
             if value is not None and name.endswith(("_timeout", "wait_for_credits")):
                 checks.duration(name, value)
         checks.optional_label("summary", self.summary)
-        for name, kind in (
-            ("retry_policy", RetryPolicy),
-            ("priority", Priority),
-            ("cancellation_type", ActivityCancellationType),
+        for name, kinds in (
+            ("retry_policy", (RetryPolicy, NoneType)),
+            ("priority", (Priority, NoneType)),
+            ("cancellation_type", (ActivityCancellationType,)),
         ):
-            if not isinstance(getattr(self, name), kind | None):
-                raise InvalidRequest(f"`{name}` must be Temporal's `{kind.__name__}`.")
+            if not isinstance(getattr(self, name), kinds):
+                raise InvalidRequest(f"`{name}` must be Temporal's `{kinds[0].__name__}`.")
+        self._check_command()
+
+    def _check_command(self) -> None:
+        """What Temporal would answer by trying the workflow's task again for ever."""
+        if self.task_queue and (not _fits(self.task_queue, 1000) or self.task_queue.startswith("/_sys/")):
+            raise InvalidRequest("`task_queue` must be a string of at most 1,000 bytes, not under /_sys/.")
+        if self.priority and not self.local:
+            key, weight = self.priority.fairness_key or "", self.priority.fairness_weight or 0
+            if not (_fits(key, MAX_FAIRNESS_KEY_BYTES) and isinstance(weight, int | float) and weight >= 0):
+                raise InvalidRequest(
+                    "`priority` takes a string of at most 64 bytes as its `fairness_key`, and a "
+                    "`fairness_weight` above zero."
+                )
+        if self.retry_policy:
+            try:
+                self.activity_options()["retry_policy"].apply_to_proto(proto := RetryPolicyProto())
+                if not self.local and any(map(_UNKNOWN_TIMEOUT.match, proto.non_retryable_error_types)):
+                    raise ValueError("Temporal has no such type of timeout")
+            except (ValueError, TypeError, AttributeError) as error:
+                raise InvalidRequest(
+                    f"`retry_policy` is wrong: {error}. It takes timedeltas, and errors by name."
+                ) from None
 
     def activity_options(self) -> dict[str, Any]:
         """What regular and local activities have in common. Retries are always bounded."""
@@ -107,3 +137,7 @@ class Execution:
             "retry_policy": policy,
             "cancellation_type": self.cancellation_type,
         }
+
+
+def _fits(text: object, max_bytes: int) -> bool:
+    return isinstance(text, str) and well_formed(text) == text and len(text.encode()) <= max_bytes

@@ -71,7 +71,7 @@ class bill_to:
         budget: int | None = None,
         **unknown: NoReturn,
     ) -> None:
-        if unnamed or unknown:
+        if unnamed or unknown or inspect.isfunction(organization_id):
             # A TypeError would have the workflow's task retried for ever.
             raise InvalidRequest(
                 "`bill_to` takes `organization_id`, then by name `user_id`, `source`, `source_id` and "
@@ -101,6 +101,11 @@ class bill_to:
         raise InvalidRequest("`bill_to` is not awaited. Write `with bill_to(organization_id):`.")
 
     def __call__(self, function: FunctionT) -> FunctionT:
+        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+            raise InvalidRequest(
+                "`@bill_to` would end before a generator runs. Write `with bill_to(...):` in it."
+            )
+
         def covered(*args: Any, **kwargs: Any) -> Any:
             with self._new_block():
                 return function(*args, **kwargs)
@@ -150,12 +155,18 @@ def nested(inner: Payer) -> Payer:
 
 def current_payer() -> Payer | None:
     blocks = _blocks().get()
-    return blocks[-1].payer if blocks else None
+    return blocks[-1].payer if blocks else _starters_payer()
 
 
 def own_payer() -> Payer | None:
     """The run's payer here, whoever has sent the signal or update that is being handled."""
-    return next((block.payer for block in reversed(_blocks().get()) if not block.is_lent), None)
+    own = [block.payer for block in _blocks().get() if not block.is_lent]
+    return own[-1] if own else _starters_payer()
+
+
+def _starters_payer() -> Payer | None:
+    """Not kept as a block, because a workflow's `__init__` runs before any interceptor."""
+    return payer_in(workflow.info().headers) if workflow.in_workflow() else None
 
 
 def direct_payer() -> Payer | None:
@@ -176,7 +187,7 @@ def required_payer() -> Payer:
 
 
 def assume(payer: Payer | None) -> None:
-    """Sets the payer for the rest of the current task, whatever was set before."""
+    """Sets the payer for the rest of the current task, whatever blocks it was started in."""
     _blocks().set((Block(payer),) if payer else ())
 
 

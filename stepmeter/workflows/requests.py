@@ -53,7 +53,7 @@ def chat_request(
     if isinstance(choice := request["tool_choice"], Mapping):
         request["tool_choice"] = _function(choice).get("name", choice)
     if output is not None:
-        if not (isinstance(output, type) and issubclass(output, BaseModel)):
+        if output is BaseModel or not (isinstance(output, type) and issubclass(output, BaseModel)):
             raise InvalidRequest("`output` must be a pydantic model class.")
         request["output"] = {"name": output.__name__, "json_schema": output.model_json_schema()}
     plain = _plain({name: value for name, value in request.items() if value is not None})

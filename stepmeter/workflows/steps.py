@@ -6,6 +6,7 @@ from typing import Any, TypeVar, Unpack, overload
 from pydantic import BaseModel
 
 from stepmeter.core import wire
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.results import EmbedResult, LlmResult
 from stepmeter.workflows import requests
 from stepmeter.workflows.calls import PromptOptions, chat_step, step_function
@@ -99,4 +100,6 @@ async def embed_step(
     """Embeds texts in one call, and charges whoever `bill_to` names. The options are `llm_step`'s."""
     request = requests.embed_request(texts, dimensions)
     execution = Execution.of({**options, "task_queue": task_queue})
+    if execution.stream:
+        raise InvalidRequest("An embedding has no text to stream. Leave `stream` out.")
     return requests.embed_result(await execute_step(wire.EMBED, request, execution))

@@ -213,6 +213,23 @@ async def test_the_next_run_takes_the_blocks_payer_and_never_a_senders(serve):
     assert (await moved.result(), await signalled.result()) == ("globex", "owner")
 
 
+@workflow.defn
+class StartsEarly:
+    def __init__(self):
+        self.asked = asyncio.create_task(who_pays())
+
+    @workflow.run
+    async def run(self) -> str:
+        return await self.asked
+
+
+async def test_a_task_made_by_a_workflows_constructor_has_the_runs_payer(serve):
+    runner = await serve(StartsEarly)
+
+    with bill_to("owner"):
+        assert await runner.run(StartsEarly) == "owner"
+
+
 def schedule_of(queue):
     return Schedule(
         ScheduleActionStartWorkflow(Single.run, id=str(uuid.uuid4()), task_queue=queue), ScheduleSpec()

@@ -4,13 +4,15 @@ import asyncio
 from datetime import timedelta
 
 import pytest
+from pydantic import BaseModel
 from temporalio import workflow
-from temporalio.client import WorkflowUpdateFailedError
-from temporalio.common import RetryPolicy
+from temporalio.client import WorkflowFailureError, WorkflowUpdateFailedError
+from temporalio.common import Priority, RetryPolicy
 
-from stepmeter import InvalidRequest, Message, QuotaExceeded, bill_to, embed_step, invoke, llm_step
+from stepmeter import InvalidRequest, Message, QuotaExceeded, Tool, bill_to, embed_step, invoke, llm_step
 from tests.books import spend
 from tests.jobs import GPT
+from tests.runner import events, until
 
 
 async def in_groups(depth):
@@ -80,6 +82,18 @@ SLIPS = {
         "Hi", model=GPT, retry_policy=RetryPolicy(backoff_coefficient=0)
     ),
     "`task_queue`": lambda: llm_step("Hi", model=GPT, task_queue=7),
+    "1,000 bytes": lambda: llm_step("Hi", model=GPT, task_queue="x" * 1001),
+    "`fairness_key`": lambda: llm_step("Hi", model=GPT, priority=Priority(fairness_key=7)),
+    "`fairness_weight`": lambda: llm_step("Hi", model=GPT, priority=Priority(fairness_weight=-1)),
+    "type of timeout": lambda: llm_step(
+        "Hi", model=GPT, retry_policy=RetryPolicy(non_retryable_error_types=["TemporalTimeout:Any"])
+    ),
+    "`cancellation_type`": lambda: llm_step("Hi", model=GPT, cancellation_type=None),
+    "model class": lambda: llm_step("Hi", model=GPT, output=BaseModel),
+    "provider:model": lambda: llm_step("Hi", model=object()),
+    "`stream`": lambda: embed_step(["Hi"], model=GPT, stream=True),
+    "takes `organization_id`": lambda: bill_to(decorated),
+    "generator": lambda: bill_to("acme")(lambda: (yield)),
     "`wait_for_credits`": lambda: llm_step("Hi", model=GPT, wait_for_credits=timedelta(seconds=-1)),
     "use `llm_step`": lambda: invoke(None, "Hi"),
 }
@@ -104,3 +118,50 @@ async def test_a_slip_is_an_error_that_fails_the_run_and_gives_the_remedy(serve,
 
     assert [(remedy, said.get(remedy)) for remedy in SLIPS if remedy not in said.get(remedy, "")] == []
     assert stand_in.requests == []
+
+
+@workflow.defn(sandboxed=False)
+class Uncaught:
+    @workflow.run
+    async def run(self, slip: str) -> object:
+        with bill_to("acme"):
+            match slip:
+                case "'text'. A step is awaited":
+                    return llm_step("Hi", model=GPT).text
+                case "A step is awaited":
+                    return llm_step("Hi", model=GPT)
+                case "`read_stream`":
+                    return [each async for each in llm_step("Hi", model=GPT, stream=True)]
+                case "refusal, response_time_ms, summary, text":
+                    return (await llm_step("Hi", model=GPT)).content
+                case "read its fields":
+                    return (await llm_step("Hi", model=GPT))["text"]
+                case "Write `Message(role: ":
+                    return Message(role="user", text="Hi")
+                case "Write `Message.tool_result(call: ToolCall":
+                    return Message.tool_result("call-1", "Done")
+                case "Write `Tool.from_model(name: str":
+                    return Tool.from_model("now", dict)
+                case "a timeout":
+                    async with asyncio.TaskGroup() as group:
+                        group.create_task(asyncio.wait_for(llm_step("Hi", model=GPT, task_queue="none"), 0.1))
+            return (await llm_step("Hi", model=GPT)).text.lenght
+
+
+async def test_a_slip_that_python_raises_fails_the_run_too_but_another_bug_only_its_task(serve):
+    runner = await serve(Uncaught)
+    remedies = [
+        *("'text'. A step is awaited", "A step is awaited", "`read_stream`", "read its fields"),
+        *("refusal, response_time_ms, summary, text", "Write `Message(role: "),
+        *("Write `Message.tool_result(call: ToolCall", "Write `Tool.from_model(name: str"),
+    ]
+
+    errors = await asyncio.gather(*(runner.fails(InvalidRequest, Uncaught, each) for each in remedies))
+    with pytest.raises(WorkflowFailureError) as timed_out:
+        await runner.run(Uncaught, "a timeout")
+    buggy = await runner.start(Uncaught, "a bug")
+
+    assert [str(error) for each, error in zip(remedies, errors, strict=True) if each not in str(error)] == []
+    assert timed_out.value.cause.type == "TimeoutError"
+    assert await until(lambda: events(buggy, "workflow_task_failed"))
+    await buggy.terminate()
