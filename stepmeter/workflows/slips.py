@@ -53,24 +53,27 @@ def _failure(error: Exception) -> Exception | None:
         return (ours or failures[0]) if is_ours and len(failures) == len(error.exceptions) else None
     if workflow.is_failure_exception(error):
         return error
-    remedy = _remedy(error) if isinstance(error, TypeError | AttributeError) else None
-    if remedy is None:
+    if (remedy := _remedy(error)) is None:
         return None
     slip = InvalidRequest(f"{shorten(str(error), 300).rstrip('.')}. {remedy}")
     slip.__cause__ = error
     return slip
 
 
-def _remedy(error: TypeError | AttributeError) -> str | None:
-    *_, frame = frames = [each for each, _ in traceback.walk_tb(error.__traceback__)]
-    if "coroutine" in str(error) and (step := _unawaited_step()):
-        step.close()
-        return _AWAIT
+def _remedy(error: Exception) -> str | None:
+    frames = [each for each, _ in traceback.walk_tb(error.__traceback__)]
+    if not frames:  # A group can be made of errors that were never raised.
+        return None
+    frame = frames[-1]
     if maker := next((each for each in frames if each.f_globals is vars(messages)), None):
         owner, _, name = maker.f_code.co_qualname.partition(".")
         return _usage(getattr(messages, owner, None), name)
-    if frame.f_globals.get("__name__", "").startswith("stepmeter."):
+    is_in_our_code = frame.f_globals.get("__name__", "").startswith("stepmeter.")
+    if is_in_our_code or not isinstance(error, TypeError | AttributeError):
         return None
+    if "coroutine" in str(error) and (step := _unawaited_step()):
+        step.close()
+        return _AWAIT
     if isinstance(value := getattr(error, "obj", None), _VALUES):
         return f"It has {', '.join(name for name in dir(value) if not name.startswith('_'))}."
     if isinstance(error, TypeError) and _RESULTS.search(str(error)):
