@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, every_page, meter, parsed
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, amount, every_page, meter
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
@@ -129,10 +129,7 @@ async def top_up(
     organization: OrganizationId,
     pack: Annotated[str | None, typer.Option(help="The pack that it has agreed to buy.")] = None,
     threshold: Annotated[
-        int | None,
-        typer.Option(
-            parser=parsed(reading.amount), metavar="CREDITS", help="Buy when fewer credits are left."
-        ),
+        int | None, typer.Option(parser=amount, metavar="CREDITS", help="Buy when fewer credits are left.")
     ] = None,
     monthly_cap: Annotated[int | None, typer.Option(help="The most purchases in a month.")] = None,
     off: Annotated[bool, typer.Option("--off", help="Buy no more.")] = False,

@@ -86,7 +86,7 @@ def confirm(question: str, yes: bool) -> None:
     typer.confirm(terminal.inert(question), abort=True, err=True)
 
 
-def parsed(read: Callable[[str], ValueT]) -> Callable[[str], ValueT]:
+def _parser(read: Callable[[str], ValueT]) -> Callable[[str], ValueT]:
     """Makes a function of `core.reading` an argument's parser."""
 
     @functools.wraps(read)
@@ -99,4 +99,4 @@ def parsed(read: Callable[[str], ValueT]) -> Callable[[str], ValueT]:
     return parse
 
 
-moment = parsed(reading.moment)
+amount, moment, day = _parser(reading.amount), _parser(reading.moment), _parser(reading.day_or_moment)

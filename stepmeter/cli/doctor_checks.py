@@ -51,7 +51,6 @@ class Examination:
     def __init__(self, stack: AsyncExitStack) -> None:
         self._stack = stack
         self._failed: set[str] = set()
-        self._open_meter: Stepmeter | None = None
         self._connected: Client | None = None
 
     async def run(self, check: str) -> list[Finding]:
@@ -82,15 +81,13 @@ class Examination:
     def _can_read_ledger(self) -> bool:
         return self._settings.secrets.database_url is not None and not self._failed & {"database", "schema"}
 
-    async def _meter(self) -> "Stepmeter":
+    @cached_property
+    def _meter(self) -> "Stepmeter":
         from stepmeter.meter import Stepmeter
 
-        if self._open_meter is None:
-            # Without them, so that a malformed encryption key fails only the check of the keys.
-            secrets = self._settings.secrets.model_copy(update={"encryption_keys": []})
-            settings = self._settings.model_copy(update={"secrets": secrets})
-            self._open_meter = await self._stack.enter_async_context(Stepmeter(settings))
-        return self._open_meter
+        # Without them, so that a malformed encryption key fails only the check of the keys.
+        secrets = self._settings.secrets.model_copy(update={"encryption_keys": []})
+        return self._stack.push_async_exit(Stepmeter(self._settings.model_copy(update={"secrets": secrets})))
 
     async def _client(self) -> Client:
         if self._connected is None:
@@ -115,7 +112,7 @@ class Examination:
     async def _check_database(self) -> AsyncIterator[Finding]:
         from stepmeter.db.schema import server_version
 
-        database = (await self._meter())._store.database
+        database = self._meter._store.database
         version = await server_version(database)
         if await database.call("SHOW transaction_read_only") == "on":
             raise ConfigurationError(
@@ -127,7 +124,7 @@ class Examination:
     async def _check_schema(self) -> AsyncIterator[Finding]:
         from stepmeter.db import schema
 
-        database = (await self._meter())._store.database
+        database = self._meter._store.database
         await schema.check(database)
         yield Finding("ok", f"It is at revision {await schema.current_revision(database)}.")
 
@@ -153,7 +150,7 @@ class Examination:
         # Without the database, Temporal's word still stands.
         with suppress(StepmeterError):
             if self._can_read_ledger:
-                database = (await self._meter())._store.database
+                database = self._meter._store.database
                 processes = await recent(database)
                 if refusal := await lease.refusal(client, database, queue):
                     yield Finding("failed", refusal)
@@ -186,7 +183,7 @@ class Examination:
             return
         from stepmeter.db import organizations, upkeep
 
-        async with (await self._meter())._store.database.transaction() as connection:
+        async with self._meter._store.database.transaction() as connection:
             now, (_, oldest) = await organizations.now(connection), await upkeep.backlog(connection)
         due = timedelta(seconds=self._settings.commit_after_seconds + max(3 * seconds, 300))
         if oldest and now - oldest > due:
@@ -211,16 +208,12 @@ class Examination:
             raise ConfigurationError(f"The schedule {quoted(name)} is paused. Unpause it in the Temporal UI.")
 
     async def _check_keys(self) -> AsyncIterator[Finding]:
-        keys = self._settings.secrets.platform_keys
-        paid = [
-            name
-            for name, each in self._settings.providers.items()
-            if name in keys or each.platform_credential
-        ]
+        keys, providers = self._settings.secrets.platform_keys, self._settings.providers
+        paid = [name for name, each in providers.items() if name in keys or each.platform_credential]
         for provider in paid:
             yield await self._platform_key(provider)
         if not paid:
-            names = " or ".join(filter(None, (p.api_key_env for p in self._settings.providers.values())))
+            names = " or ".join(filter(None, (p.api_key_env for p in providers.values())))
             yield Finding("warning", f"There is no platform key. To sell credits, set {names}.")
         if self._settings.secrets.api_token is None:
             yield Finding("warning", "The HTTP API and the dashboard are closed. Set STEPMETER_API_TOKEN.")
@@ -230,7 +223,7 @@ class Examination:
         from stepmeter.providers.keys import checked_key
         from stepmeter.providers.target import Target
 
-        config, gateway = self._settings.providers[provider], (await self._meter())._gateway
+        config, gateway = self._settings.providers[provider], self._meter._gateway
         secret = self._settings.secrets.platform_keys.get(provider)
         name = config.api_key_env or f"The {config.platform_credential} credential"
         try:
@@ -250,7 +243,7 @@ class Examination:
         keyring.require()
         if not self._can_read_ledger:
             return Finding("ok", "STEPMETER_ENCRYPTION_KEYS is well formed.")
-        keys = await rotate((await self._meter())._store, keyring, dry_run=True)
+        keys = await rotate(self._meter._store, keyring, dry_run=True)
         if keys.unreadable_keys:
             return Finding(
                 "failed",
@@ -278,7 +271,7 @@ class Examination:
         problems = [Finding("failed", mistake) for mistake in mistakes]
         if not prices:
             problems.append(Finding("warning", "No price maps to a plan. Add stripe_prices under [plans]."))
-        if self._can_read_ledger and await (await self._meter()).billing.unresolved():
+        if self._can_read_ledger and await self._meter.billing.unresolved():
             remedy = "`stepmeter billing unresolved` says what each lacks."
             problems.append(Finding("warning", f"Some events could not be applied. {remedy}"))
         for finding in problems or [

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, every_page, meter, moment, parsed
-from stepmeter.core import reading
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, amount, every_page, meter, moment
 from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
@@ -16,9 +15,7 @@ app = Group("Give and take back extra credits, which are spent after the allowan
 @app.command()
 async def add(
     organization: OrganizationId,
-    credits: Annotated[
-        int, typer.Argument(metavar="CREDITS", parser=parsed(reading.amount), help="How many.")
-    ],
+    credits: Annotated[int, typer.Argument(metavar="CREDITS", parser=amount, help="How many.")],
     expires: Annotated[
         datetime | None, typer.Option(parser=moment, metavar="DATE", help="When unspent credits lapse.")
     ] = None,
@@ -27,11 +24,8 @@ async def add(
     as_json: AsJson = False,
 ) -> None:
     """Give an organization extra credits."""
-    grant = (
-        await meter()
-        .quota(organization)
-        .grant(credits, expires_at=expires, reason=reason, idempotency_key=idempotency_key)
-    )
+    quota = meter().quota(organization)
+    grant = await quota.grant(credits, expires_at=expires, reason=reason, idempotency_key=idempotency_key)
     terminal.show_json(grant) if as_json else _show([grant])
 
 

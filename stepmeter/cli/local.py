@@ -67,13 +67,12 @@ def dev(
     data_dir = data_dir.expanduser()
     ports = {"postgres_port": postgres_port, "temporal_port": temporal_port, "ui_port": ui_port}
     with ExitStack() as resources:
-        provider = resources.enter_context(stand_in_variables()) if stand_in else {}
+        provider = resources.enter_context(stand_in_variables()) if stand_in else None
         settings = Settings.load()
         with terminal.progress(_STARTING):
-            stack = resources.enter_context(local_stack(data_dir, meanwhile=_load_libraries, **ports))
-        stack.env.update(provider)
-        with open(data_dir / "env", "w") as file:
-            print(*stack.exports(), sep="\n", file=file)
+            stack = resources.enter_context(
+                local_stack(data_dir, provider, meanwhile=_load_libraries, **ports)
+            )
         from stepmeter.demo.workbench import stay_up
 
         run_until_signalled(stay_up(stack, settings, port, data_dir), f"Stopping. {data_dir} keeps the data.")

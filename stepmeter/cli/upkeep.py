@@ -39,8 +39,7 @@ async def audit(as_json: AsJson = False) -> None:
         terminal.say("The books are right: counters equal usage rows plus the journal; no hold is orphaned.")
     else:
         for each in discrepancies:
-            terminal.say(
-                terminal.cell(f'Organization "{each.organization_id}"', "bold red"), f": {each.problem}."
-            )
+            payer = terminal.cell(f'Organization "{each.organization_id}"', "bold red")
+            terminal.say(payer, f": {each.problem}.")
     if discrepancies:
         raise typer.Exit(1)

@@ -1,15 +1,13 @@
 """`stepmeter usage`."""
 
 import sys
-from collections.abc import AsyncIterator
 from datetime import date
 from pathlib import Path
-from typing import Annotated, BinaryIO, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter, parsed
-from stepmeter.core import reading
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, day, meter
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
 from stepmeter.core.text import count
@@ -18,13 +16,9 @@ from stepmeter.stats import Margin, UsageGroup, UsageStats, UsageTotals
 
 app = Group("See where credits went, what they earned, and what was refused.")
 
-
-_day = parsed(reading.day_or_moment)
-
-
 Days = Annotated[int | None, typer.Option(min=1, help="How many UTC days. 30 unless both dates are given.")]
-Start = Annotated[date | None, typer.Option("--period-start", parser=_day, metavar="DATE", help="First day.")]
-End = Annotated[date | None, typer.Option("--period-end", parser=_day, metavar="DATE", help="Last day.")]
+Start = Annotated[date | None, typer.Option("--period-start", parser=day, metavar="DATE", help="First day.")]
+End = Annotated[date | None, typer.Option("--period-end", parser=day, metavar="DATE", help="Last day.")]
 
 Interval = Annotated[Literal["day", "week", "month"], typer.Option(help="What a row covers.")]
 Limit = Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")]
@@ -46,12 +40,7 @@ async def stats(
     """Show usage over time, and by source and model. Uncommitted steps are included."""
     with terminal.progress("Adding up"):
         found = await meter().usage.stats_by_period(
-            organization,
-            days=days,
-            period_start=start,
-            period_end=end,
-            interval=interval,
-            by_user=by_user,
+            organization, days=days, period_start=start, period_end=end, interval=interval, by_user=by_user
         )
     terminal.show_json(found) if as_json else _show(found, by_user)
 
@@ -74,8 +63,11 @@ async def export(
     # The first chunk comes after the checks, so that a mistyped command leaves the file as it was.
     header = await anext(chunks)
     try:
-        with output.open("wb") as file:
-            await _copy(header, chunks, file)
+        with output.open("wb") as file, terminal.progress("Exporting") as update:
+            written = file.write(header.encode())
+            async for chunk in chunks:
+                written += file.write(chunk.encode())
+                update(f"Exporting: {written / 1e6:,.1f} MB")
     except OSError as error:
         raise InvalidRequest(f"{output} cannot be written: {error.strerror}.") from None
 
@@ -155,27 +147,14 @@ def _margin(sums: Margin) -> tuple[object, ...]:
     )
 
 
-async def _copy(header: str, chunks: AsyncIterator[str], file: BinaryIO) -> None:
-    written = file.write(header.encode())
-    with terminal.progress("Exporting") as update:
-        async for chunk in chunks:
-            written += file.write(chunk.encode())
-            update(f"Exporting: {written / 1e6:,.1f} MB")
-
-
 def _show(found: UsageStats, by_user: bool) -> None:
     if not found.totals.calls:
         return terminal.say("There is no usage from ", found.period_start, " to ", found.period_end, ".")
     rows = [(each.start, *_sums(each.totals)) for each in found.buckets if each.totals.calls]
     total = [terminal.cell(value, "bold") for value in ("Total", *_sums(found.totals))]
-    terminal.console().print(terminal.table([found.interval.capitalize(), *_SUMS], [*rows, total]))
-    terminal.say()
-    terminal.console().print(
-        terminal.table(
-            [*["User"] * by_user, "Source", "Model", "Key", *_SUMS],
-            [(*[each.user_id] * by_user, *_labels(each), *_sums(each)) for each in found.groups],
-        )
-    )
+    terminal.console().print(terminal.table([found.interval.capitalize(), *_SUMS], [*rows, total]), "")
+    groups = [(*[each.user_id] * by_user, *_labels(each), *_sums(each)) for each in found.groups]
+    terminal.show_table([*["User"] * by_user, "Source", "Model", "Key", *_SUMS], groups)
     if own := sum(each.cost for each in found.groups if each.provider_type == "CUSTOM" and each.cost):
         terminal.say(f"Of the cost, the organization paid {money(own)} itself, on its own keys.")
     if unpriced := found.totals.unpriced_calls:
@@ -188,4 +167,4 @@ def _labels(usage: UsageGroup) -> tuple[str, str, str]:
 
 
 def _sums(totals: UsageTotals) -> tuple[object, ...]:
-    return totals.calls, totals.total_tokens, totals.credits, terminal.dollars(totals.cost)
+    return totals.calls, totals.total_tokens, totals.credits, money(totals.cost)

@@ -18,9 +18,7 @@ def money(amount: Decimal | None, currency: str = "usd") -> str:
     """With as many places as show that a small amount is not nothing."""
     if amount is None:
         return "Unknown"
-    size, least = abs(amount), Decimal("0.0001")
-    number = (
-        f"{max(size, least):.4f}" if 0 < size < Decimal("0.1") else f"{size:,.{_PLACES.get(currency, 2)}f}"
-    )
-    text = f"${number}" if currency == "usd" else f"{number} {currency.upper()}"
-    return f"{'-' * (amount < 0)}{'< ' * (0 < size < least)}{text}"
+    size = abs(amount)
+    places = max(4, 1 - size.adjusted()) if 0 < size < Decimal("0.1") else _PLACES.get(currency, 2)
+    number = f"{size:,.{places}f}"
+    return "-" * (amount < 0) + (f"${number}" if currency == "usd" else f"{number} {currency.upper()}")

@@ -154,7 +154,7 @@ async def _show_usage_rows(bench: Workbench) -> None:
                 f"{row['provider']}:{row['model']}",
                 row["user_id"],
                 *(int(row[name]) if row[name] else None for name in ("calls", "total_tokens", "credits")),
-                terminal.dollars(Decimal(row["cost_usd"])) if row["cost_usd"] else None,
+                money(Decimal(row["cost_usd"])) if row["cost_usd"] else None,
             )
             for row in sorted(rows, key=lambda row: -int(row["calls"]))
         ],

@@ -31,10 +31,8 @@ class Workbench:
     url: str
     """The web service's."""
 
-    def dashboard(self, organization_id: str | None = None) -> str:
-        return operator_link(
-            self.meter, base_url=self.url, expires_in=timedelta(days=7), organization_id=organization_id
-        )
+    def dashboard(self) -> str:
+        return operator_link(self.meter, base_url=self.url, expires_in=timedelta(days=7))
 
 
 @asynccontextmanager

@@ -24,7 +24,6 @@ _SECRETS: dict[str, Callable[[], str]] = {
 
 @dataclass(frozen=True)
 class Stack:
-    postgres: LocalPostgres
     temporal: LocalTemporal
     env: dict[str, str] = field(repr=False)
     """The variables that point a worker or a command here."""
@@ -36,6 +35,7 @@ class Stack:
 @contextmanager
 def local_stack(
     data_dir: Path | None = None,
+    more_env: dict[str, str] | None = None,
     *,
     postgres_port: int = 0,
     temporal_port: int = 0,
@@ -73,7 +73,7 @@ def local_stack(
             "TEMPORAL_NAMESPACE": "default",
             "TEMPORAL_TLS": "false",
         }
-        stack = Stack(postgres, temporal, env)
+        stack = Stack(temporal, env | (more_env or {}))
         if data_dir:
             _write_private(data_dir / "env", "\n".join(stack.exports()) + "\n")
         yield stack

@@ -47,14 +47,6 @@ def cell(value: object, style: str = "") -> Text:
     return Text(inert(str(value)), style)
 
 
-def dollars(amount: Decimal | None) -> str | None:
-    """Cents, or for less than a dollar as many places as show that it is not nothing."""
-    if amount is None:
-        return None
-    places = 2 if amount >= 1 or not amount else max(4, 1 - amount.adjusted())
-    return f"${amount:,.{places}f}"
-
-
 def say(*parts: object) -> None:
     """One line, left unbroken so that a link or a command in it can be copied."""
     console().print(Text.assemble(*map(cell, parts)), soft_wrap=True)
@@ -99,7 +91,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
     return grid
 
 
-def show_table(headings: Sequence[str], rows: Sequence[Sequence[object]], *, empty: str) -> None:
+def show_table(headings: Sequence[str], rows: Sequence[Sequence[object]], *, empty: str = "") -> None:
     console().print(table(headings, rows) if rows else cell(empty))
 
 
@@ -121,10 +113,7 @@ def show_json(value: object) -> None:
 
 
 def show_outcome(sentence: str, record: object, as_json: bool) -> None:
-    if as_json:
-        show_json(record)
-    else:
-        say(sentence)
+    show_json(record) if as_json else say(sentence)
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """The operator's lists: balances, runs, and refusals and provider failures."""
 
-from datetime import datetime
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.quota import status_of
 from stepmeter.accounts.store import Store
@@ -13,12 +13,8 @@ from stepmeter.records import QuotaStatus, from_row
 from stepmeter.stats import IncidentGroup, Run
 
 
-async def now(store: Store) -> datetime:
-    return await store.run(organizations.now)
-
-
-async def statuses(store: Store, organization_ids: list[str]) -> dict[str, QuotaStatus]:
-    balances = await store.run(organizations.balances, organization_ids, store.rules)
+async def statuses(connection: AsyncConnection, store: Store, ids: list[str]) -> dict[str, QuotaStatus]:
+    balances = await organizations.balances(connection, ids, store.rules)
     return {balance["id"]: status_of(store.settings, balance) for balance in balances}
 
 

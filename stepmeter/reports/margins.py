@@ -9,27 +9,16 @@ from decimal import Decimal
 from typing import Any, get_args
 
 from sqlalchemy import RowMapping
-from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.accounts.quota import status_of
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import from_minor_units
 from stepmeter.db import organizations
 from stepmeter.db.analytics_margins import Gap, Span
-from stepmeter.reports import date_ranges
+from stepmeter.records import QuotaStatus
+from stepmeter.reports import date_ranges, listings
 from stepmeter.stats import Concern, Interval, Margin, MarginBucket, MarginGroup, Margins, OrganizationMargin
-
-
-@dataclass(frozen=True)
-class Ranking:
-    """Which organizations to list."""
-
-    search: str
-    only: Concern | None
-    offset: int
-    limit: int
 
 
 @dataclass
@@ -63,24 +52,55 @@ class _Sums:
         }
 
 
-async def margins(
-    store: Store,
-    days: int | None,
-    period_start: date | None,
-    period_end: date | None,
-    interval: Interval,
-    ranking: Ranking,
-) -> Margins:
-    if isinstance(period_start, datetime) or isinstance(period_end, datetime):
-        raise InvalidRequest("Margins are kept by UTC day. Give `period_start` and `period_end` as dates.")
-    async with store.database.transaction(snapshot=True) as connection:
-        now = await organizations.now(connection)
-        start, end = date_ranges.resolve(now, days, period_start, period_end)
-        starts = list(date_ranges.bucket_starts(start, end, date_ranges.interval(interval)))
-        span = await Span.of(connection, start, end, now, store.settings.self_hosted)
-        ranked, gaps = await _ranked(store, connection, span, ranking)
-        usage, changes = await span.usage(), await span.revenue_changes()
+class MarginReports:
+    _store: Store
 
+    async def margins(
+        self,
+        *,
+        days: int | None = None,
+        period_start: date | None = None,
+        period_end: date | None = None,
+        interval: Interval = "day",
+        search: str = "",
+        only: Concern | None = None,
+        offset: int = 0,
+        limit: int = 50,
+    ) -> Margins:
+        """Cost, revenue and margin over all organizations, for whole UTC days.
+
+        `search`, `only`, `offset` and `limit` choose the organizations to list, and change no other figure.
+        """
+        if isinstance(period_start, datetime) or isinstance(period_end, datetime):
+            raise InvalidRequest(
+                "Margins are kept by UTC day. Give `period_start` and `period_end` as dates."
+            )
+        if only not in (None, *get_args(Concern)):
+            raise InvalidRequest('`only` must be "losing" or "nearly_exhausted".')
+        search = (checks.optional_label("search", search) or "").strip()
+        offset, limit = checks.whole_number("offset", offset), checks.page_size(limit)
+        interval, store = date_ranges.interval(interval), self._store
+        async with store.database.transaction(snapshot=True) as connection:
+            now = await organizations.now(connection)
+            start, end = date_ranges.resolve(now, days, period_start, period_end)
+            span = await Span.of(connection, start, end, now, store.settings.self_hosted)
+            rows, gaps = await span.ranking(store.rules, search, only, offset, limit)
+            statuses = await listings.statuses(connection, store, [row["id"] for row in rows])
+            usage, changes = await span.usage(), await span.revenue_changes()
+        ranked = [_ranked(row, statuses[row["id"]]) for row in rows]
+        return _added_up(start, end, interval, usage, changes, gaps, ranked)
+
+
+def _added_up(
+    start: datetime,
+    end: datetime,
+    interval: Interval,
+    usage: Sequence[RowMapping],
+    changes: Sequence[RowMapping],
+    gaps: list[Gap],
+    ranked: list[OrganizationMargin],
+) -> Margins:
+    starts = list(date_ranges.bucket_starts(start, end, interval))
     totals, buckets, plans = _Sums(), [_Sums() for _ in starts], defaultdict[str | None, _Sums](_Sums)
 
     def place(day: date) -> int:
@@ -149,28 +169,12 @@ def _groups(sums: dict[str | None, _Sums]) -> list[MarginGroup]:
     )
 
 
-async def _ranked(
-    store: Store, connection: AsyncConnection, span: Span, ranking: Ranking
-) -> tuple[list[OrganizationMargin], list[Gap]]:
-    if ranking.only not in (None, *get_args(Concern)):
-        raise InvalidRequest('`only` must be "losing" or "nearly_exhausted".')
-    search = (checks.optional_label("search", ranking.search) or "").strip()
-    offset, limit = checks.whole_number("offset", ranking.offset), checks.page_size(ranking.limit)
-    rows, gaps = await span.ranking(store.rules, search, ranking.only, offset, limit)
-    balances = await organizations.balances(connection, [row["id"] for row in rows], store.rules)
-    statuses = {balance["id"]: status_of(store.settings, balance) for balance in balances}
-
-    def ranked(row: RowMapping) -> OrganizationMargin:
-        sums = _Sums(has_unknown_revenue=row["has_unknown_revenue"])
-        sums.add_usage(row)
-        for currency, amount in zip(row["currencies"] or (), row["amounts"] or (), strict=True):
-            sums.revenue[currency] = from_minor_units(amount, currency)
-        facts = {
-            name: row[name] for name in ("name", "stripe_customer_id", "is_losing", "is_nearly_exhausted")
-        }
-        status = statuses[row["id"]]
-        return OrganizationMargin(
-            organization_id=row["id"], plan=status.plan, remaining=status.remaining, **facts, **sums.figures()
-        )
-
-    return [ranked(row) for row in rows], gaps
+def _ranked(row: RowMapping, status: QuotaStatus) -> OrganizationMargin:
+    sums = _Sums(has_unknown_revenue=row["has_unknown_revenue"])
+    sums.add_usage(row)
+    for currency, amount in zip(row["currencies"] or (), row["amounts"] or (), strict=True):
+        sums.revenue[currency] = from_minor_units(amount, currency)
+    facts = {name: row[name] for name in ("name", "stripe_customer_id", "is_losing", "is_nearly_exhausted")}
+    return OrganizationMargin(
+        organization_id=row["id"], plan=status.plan, remaining=status.remaining, **facts, **sums.figures()
+    )

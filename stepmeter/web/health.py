@@ -49,13 +49,9 @@ async def check_readiness(request: Request, response: Response, meter: Meter) ->
 
 
 async def _storage(meter: Stepmeter) -> tuple[State, State]:
-    if await _state("The database", _ask_database(meter)) != "ok":
+    if await _state("The database", schema.current_revision(meter._store.database)) != "ok":
         return "failed", "unknown"
     return "ok", await _state("The schema", schema.check(meter._store.database))
-
-
-async def _ask_database(meter: Stepmeter) -> None:
-    await schema.current_revision(meter._store.database)
 
 
 async def _ask_temporal(temporal: Temporal) -> None:
@@ -63,7 +59,7 @@ async def _ask_temporal(temporal: Temporal) -> None:
     await client.workflow_service.describe_namespace(DescribeNamespaceRequest(namespace=client.namespace))
 
 
-async def _state(name: str, check: Awaitable[None]) -> State:
+async def _state(name: str, check: Awaitable[object]) -> State:
     try:
         await asyncio.wait_for(check, _TIMEOUT_SECONDS)
     # A lazy client that cannot connect raises RuntimeError.

@@ -5,12 +5,13 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Request, Response
 from starlette.responses import RedirectResponse
 
+from stepmeter.db.organizations import now as now_in_database
 from stepmeter.reports import date_ranges, listings
 from stepmeter.stats import Concern, Margins
 from stepmeter.web import forms
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import prefix
-from stepmeter.web.rendering import SPANS, bucket_label, render
+from stepmeter.web.rendering import SPANS, bucket_label, page_of, render
 
 PAGE_ROWS = 50
 
@@ -26,7 +27,7 @@ async def organizations(
     only: Concern | None = None,
     offset: Annotated[int, Query(ge=0)] = 0,
 ) -> Response:
-    now = await listings.now(meter._store)
+    now = await meter._store.run(now_in_database)
     start, _ = date_ranges.named(now, span)
     found = await meter.usage.margins(
         period_start=start.date(),
@@ -42,7 +43,9 @@ async def organizations(
         "organizations.html",
         found=found,
         rows=rows,
-        statuses=await listings.statuses(meter._store, [row.organization_id for row in rows]),
+        statuses=await meter._store.run(
+            listings.statuses, meter._store, [row.organization_id for row in rows]
+        ),
         chart=_chart(found),
         now=now,
         spans=SPANS,
@@ -69,9 +72,8 @@ async def runs(
 @router.get("/stripe-events")
 async def stripe_events(request: Request, meter: Meter, before: int | None = None) -> Response:
     events = await meter.billing.unresolved(before=before, limit=PAGE_ROWS + 1)
-    paging = {"has_next": len(events) > PAGE_ROWS, "is_first": before is None}
     return render(
-        request, "stripe_events.html", events=events[:PAGE_ROWS], proof=forms.proof(request), **paging
+        request, "stripe_events.html", events=page_of(events, PAGE_ROWS, before), proof=forms.proof(request)
     )
 
 

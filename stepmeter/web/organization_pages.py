@@ -17,9 +17,7 @@ from stepmeter.web.context import Meter
 from stepmeter.web.downloads import csv_download
 from stepmeter.web.links import customer_link
 from stepmeter.web.paths import OrganizationId, organization_page, prefix
-from stepmeter.web.rendering import SPANS, bucket_label, render
-
-CHANGES_PER_PAGE = 10
+from stepmeter.web.rendering import SPANS, bucket_label, page_of, render
 
 _ROWS = 10
 # Without it, Excel reads a file that was opened by a click as something other than UTF-8.
@@ -94,7 +92,7 @@ async def shared_values(
     link: Callable[..., str],
 ) -> dict[str, Any]:
     usage, quota = await overview(meter._store, id, span), meter.quota(id)
-    history = await quota.history(before=before, limit=CHANGES_PER_PAGE + 1)
+    history = await quota.history(before=before, limit=_ROWS + 1)
     return {
         "id": id,
         "link": link,
@@ -102,13 +100,9 @@ async def shared_values(
         "spans": SPANS if meter.settings.self_hosted else {"period": "This period", **SPANS},
         "usage": usage,
         "chart": _chart(usage),
-        "history": page_of(history, CHANGES_PER_PAGE, before),
+        "history": page_of(history, _ROWS, before),
         "grants": page_of(await quota.grants(before=grants_before, limit=_ROWS + 1), _ROWS, grants_before),
     }
-
-
-def page_of(rows: list[Any], size: int, place: object) -> dict[str, Any]:
-    return {"rows": rows[:size], "has_more": len(rows) > size, "is_first": place is None}
 
 
 def _chart(usage: Overview) -> dict[str, Any]:

@@ -43,7 +43,10 @@ def with_query(path: str, /, **query: object) -> str:
 
 
 class KeepEncodedSlashes:
-    """Servers decode `%2F` before routing, which would send an id with a slash to another route."""
+    """Servers decode `%2F` before routing, which would send an id with a slash to another route.
+
+    So a route below `/organizations/` must `unquote` its path parameters.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
@@ -59,18 +62,13 @@ class KeepEncodedSlashes:
         await self._app(scope, receive, send)
 
 
-def decoded(segment: str) -> str:
-    """A path parameter below `/organizations/`, as the caller meant it."""
-    return unquote(segment)
-
-
 async def _organization_id(
     organization: Annotated[str, Path(description="The organization's id, or `-` to give it as `id`.")],
     id: Annotated[str | None, Query(description="For an id that cannot go in a path, such as `..`.")] = None,
 ) -> str:
     if id is not None and organization != "-":
         raise InvalidRequest("`id` is only for a path that has `-` in place of the organization's id.")
-    return decoded(organization) if id is None else id
+    return unquote(organization) if id is None else id
 
 
 OrganizationId = Annotated[str, Depends(_organization_id)]

@@ -1,5 +1,6 @@
 """Fills the page templates, which escape every value, and formats numbers and dates for them."""
 
+from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from urllib.parse import quote
 
@@ -19,6 +20,11 @@ def render(request: HTTPConnection, template: str, status: int = 200, /, **value
     settings = request.app.state.meter.settings
     page = _TEMPLATES.get_template(template).render(root=prefix(request.scope), settings=settings, **values)
     return HTMLResponse(page, status)
+
+
+def page_of(rows: Sequence[object], size: int, place: object) -> dict[str, object]:
+    """For `parts.pager`. `rows` has one more than `size` if there is a next page."""
+    return {"rows": rows[:size], "has_more": len(rows) > size, "is_first": place is None}
 
 
 def bucket_label(start: date, interval: Interval) -> str:

@@ -14,18 +14,15 @@ from stepmeter.web.context import Temporal
 
 def webhook_router(meter: Stepmeter, get_client: Callable[[], Awaitable[Client]]) -> APIRouter:
     """`get_client` is called only for an event that is signed and of interest."""
-    router = APIRouter()
+    router = APIRouter(max_body_size=webhook.MAX_BODY_BYTES)
 
     @router.post("/webhooks/stripe", include_in_schema=False)
     async def stripe_webhook(request: Request) -> JSONResponse:
         try:
-            body = await _bounded_body(request)
+            body = await request.body()
         except ClientDisconnect:
             return JSONResponse({"message": "The body was cut off."}, 400)
-        reply = webhook.TOO_LARGE
-        if body is not None:
-            signature = request.headers.get("stripe-signature")
-            reply = await webhook.handle(meter._store, get_client, body, signature)
+        reply = await webhook.handle(meter._store, get_client, body, request.headers.get("stripe-signature"))
         return JSONResponse({"message": reply.message}, reply.status)
 
     return router
@@ -36,13 +33,3 @@ def stripe_webhook_app(meter: Stepmeter, client: Client) -> FastAPI:
     app = FastAPI(openapi_url=None)
     app.include_router(webhook_router(meter, Temporal(meter.settings, client).client))
     return app
-
-
-async def _bounded_body(request: Request) -> bytes | None:
-    """None as soon as it is too large."""
-    body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > webhook.MAX_BODY_BYTES:
-            return None
-    return bytes(body)

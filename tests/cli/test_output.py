@@ -10,7 +10,7 @@ import pytest
 import typer
 
 from stepmeter.cli.app import app
-from stepmeter.dev import terminal
+from stepmeter.core.money import money
 
 HOSTILE = "[red]a[/b]:smile:\x1b]0;title\x07\x9b2J\nb\u202e 🦀"
 AS_TEXT = r"[red]a[/b]:smile:\x1b]0;title\x07\x9b2J\nb\u202e 🦀"
@@ -60,10 +60,10 @@ async def test_what_is_missing_is_named(bare_cli, monkeypatch, closed_port, tmp_
 
 @pytest.mark.parametrize(
     ("amount", "shown"),
-    [("0", "$0.00"), ("0.0000123", "$0.000012"), ("0.25", "$0.2500"), ("1234.567", "$1,234.57")],
+    [("0", "$0.00"), ("-0.0000123", "-$0.000012"), ("0.025", "$0.0250"), ("1234.567", "$1,234.57")],
 )
 def test_a_small_cost_is_never_shown_as_nothing(amount, shown):
-    assert terminal.dollars(Decimal(amount)) == shown
+    assert money(Decimal(amount)) == shown
 
 
 def test_help_loads_no_heavy_library_and_a_fault_shows_no_variables(bare_shell):

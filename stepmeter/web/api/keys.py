@@ -1,6 +1,7 @@
 """Routes for an organization's own API keys. A key goes in through a body and never comes out."""
 
 from typing import Annotated
+from urllib.parse import unquote
 
 from fastapi import APIRouter, Depends, HTTPException
 from pydantic import Field, SecretStr, StrictInt
@@ -12,7 +13,7 @@ from stepmeter.records import Credential
 from stepmeter.web.api.body import Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
-from stepmeter.web.paths import OrganizationId, decoded
+from stepmeter.web.paths import OrganizationId
 
 router = APIRouter(prefix="/organizations/{organization}/keys", tags=["Keys"])
 
@@ -37,7 +38,7 @@ class Preference(Body):
 
 
 async def _provider(meter: Meter, provider: str) -> str:
-    provider = decoded(provider).strip().lower()
+    provider = unquote(provider).strip().lower()
     if provider not in meter.settings.providers:
         raise InvalidRequest(f"The provider must be one of {', '.join(meter.settings.providers)}.")
     return provider
@@ -66,7 +67,7 @@ async def remove_key(
 ) -> None:
     """Removing a provider's last key returns the organization to the platform's."""
     # Any provider's name, so that the keys of one that has left the settings can still be removed.
-    if not await meter.credentials(id).remove_key(decoded(provider), model=model, pool_name=pool_name):
+    if not await meter.credentials(id).remove_key(unquote(provider), model=model, pool_name=pool_name):
         raise HTTPException(404, "The organization has no key under this provider, model and pool name.")
 
 

@@ -1,12 +1,14 @@
 """Routes for the models and an organization's defaults."""
 
+from urllib.parse import unquote
+
 from fastapi import APIRouter
 
 from stepmeter.records import ModelInfo
 from stepmeter.web.api.body import Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
-from stepmeter.web.paths import OrganizationId, decoded
+from stepmeter.web.paths import OrganizationId
 
 router = APIRouter(tags=["Models"])
 
@@ -33,4 +35,4 @@ async def get_default_models(meter: Meter, id: OrganizationId) -> dict[str, str]
 
 @router.put("/organizations/{organization}/default-models/{model_type}", status_code=204)
 async def set_default_model(meter: Meter, id: OrganizationId, model_type: str, body: DefaultModel) -> None:
-    await meter.models.set_default(id, decoded(model_type), body.model)
+    await meter.models.set_default(id, unquote(model_type), body.model)
