@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         hint = f" See `{context.command_path} --help`." if context else ""
         # A group that was given no command has shown its help, and has no message.
         if message := error.format_message():
-            terminal.error(message + hint)
+            terminal.error(message + "." * (message[-1] not in ".?") + hint)
         return error.exit_code
     except StepmeterError as error:
         terminal.error(*error.message.split("\n"))

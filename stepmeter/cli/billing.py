@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, amount, every_page, meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, every_page, meter, number
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
@@ -70,7 +70,7 @@ async def checkout(
     price: Annotated[
         str | None, typer.Option(help="One of the plan's prices, in place of its first.")
     ] = None,
-    seats: Annotated[int | None, typer.Option(help="For a plan whose credits are per seat.")] = None,
+    seats: Annotated[int | None, number("For a plan whose credits are per seat.")] = None,
     save_card: Annotated[bool, typer.Option("--save-card", help="Keep the card for top-ups.")] = False,
     cancel_url: Annotated[str | None, typer.Option(help="Where the customer goes instead of paying.")] = None,
     as_json: AsJson = False,
@@ -128,10 +128,8 @@ async def overage(
 async def top_up(
     organization: OrganizationId,
     pack: Annotated[str | None, typer.Option(help="The pack that it has agreed to buy.")] = None,
-    threshold: Annotated[
-        int | None, typer.Option(parser=amount, metavar="CREDITS", help="Buy when fewer credits are left.")
-    ] = None,
-    monthly_cap: Annotated[int | None, typer.Option(help="The most purchases in a month.")] = None,
+    threshold: Annotated[int | None, number("Buy when fewer credits are left.")] = None,
+    monthly_cap: Annotated[int | None, number("The most purchases in a month.")] = None,
     off: Annotated[bool, typer.Option("--off", help="Buy no more.")] = False,
     as_json: AsJson = False,
 ) -> None:

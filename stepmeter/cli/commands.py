@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from stepmeter.core import reading
-from stepmeter.core.checks import MAX_PAGE
+from stepmeter.core.checks import MAX_CREDITS, MAX_PAGE
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.dev import terminal
 
@@ -99,4 +99,16 @@ def _parser(read: Callable[[str], ValueT]) -> Callable[[str], ValueT]:
     return parse
 
 
-amount, moment, day = _parser(reading.amount), _parser(reading.moment), _parser(reading.day_or_moment)
+amount, expiry, day = _parser(reading.amount), _parser(reading.expiry), _parser(reading.day_or_moment)
+
+
+def number(help: str, least: int | None = None, most: int = MAX_CREDITS) -> Any:
+    """An option that takes a whole number. Without `least`, its range is the service's to check."""
+
+    def read(text: str) -> int:
+        found = reading.amount(text)
+        if least is not None and not least <= found <= most:
+            raise InvalidRequest(f"It must be from {least:,} to {most:,}.")
+        return found
+
+    return typer.Option(parser=_parser(read), metavar="N", help=help)

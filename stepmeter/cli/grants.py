@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, amount, every_page, meter, moment
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, amount, every_page, expiry, meter
 from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
@@ -17,7 +17,7 @@ async def add(
     organization: OrganizationId,
     credits: Annotated[int, typer.Argument(metavar="CREDITS", parser=amount, help="How many.")],
     expires: Annotated[
-        datetime | None, typer.Option(parser=moment, metavar="DATE", help="When unspent credits lapse.")
+        datetime | None, typer.Option(parser=expiry, metavar="DATE", help="When unspent credits lapse.")
     ] = None,
     reason: Reason = None,
     idempotency_key: Annotated[str | None, typer.Option(help="A repeat with this key adds nothing.")] = None,
@@ -39,7 +39,7 @@ async def list_(organization: OrganizationId, as_json: AsJson = False) -> None:
 @app.command()
 async def revoke(
     organization: OrganizationId,
-    grant_id: Annotated[int, typer.Argument(metavar="GRANT", help="Its number in `grants list`.")],
+    grant_id: Annotated[int, typer.Argument(metavar="GRANT", parser=amount, help="As in `grants list`.")],
     reason: Reason = None,
     as_json: AsJson = False,
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter, number
 from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.core.text import quoted
 from stepmeter.dev import terminal
@@ -30,7 +30,7 @@ async def set_(
     provider: ProviderName,
     model: ForModel = None,
     pool_name: PoolName = None,
-    weight: Annotated[int, typer.Option(help="Its share of the pool's calls.")] = 1,
+    weight: Annotated[int, number("Its share of the pool's calls.")] = 1,
     check: Annotated[bool, typer.Option(help="Ask the provider first.")] = True,
     as_json: AsJson = False,
 ) -> None:

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, meter, number
 from stepmeter.dev import terminal
 
 app = Group("Make and revoke signed, expiring links to the dashboard.")
 
 BaseUrl = Annotated[str, typer.Option(help="Where `stepmeter serve` is reached.")]
-Minutes = Annotated[int, typer.Option(min=1, max=527_040, help="How long the link works.")]
+Minutes = Annotated[int, number("How long the link works.", 1, 527_040)]
 
 _LOCAL = "http://127.0.0.1:8000"
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from stepmeter.cli.commands import number
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import run_until_signalled, start_logging
@@ -19,7 +20,7 @@ _STARTING = "Starting PostgreSQL and Temporal"
 
 
 def _port(purpose: str) -> Any:
-    return typer.Option(min=0, max=65_535, help=f"The port of {purpose}, if it is free.")
+    return number(f"The port of {purpose}, if it is free.", 0, 65_535)
 
 
 def demo(

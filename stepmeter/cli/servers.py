@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 from temporalio.runtime import PrometheusConfig, Runtime, TelemetryConfig
 
+from stepmeter.cli.commands import number
 from stepmeter.client.connection import check_namespace, connect
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.core.text import quoted
@@ -27,7 +28,7 @@ def worker(
 
 def serve(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65_535, help="0 takes any free port.")] = 8000,
+    port: Annotated[int, number("0 takes any free port.", 0, 65_535)] = 8000,
 ) -> None:
     """Serve the Stripe webhook, the HTTP API and the dashboard."""
     start_logging(logging.INFO)

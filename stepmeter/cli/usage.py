@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, day, meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, day, meter, number
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
 from stepmeter.core.text import count
@@ -16,12 +16,12 @@ from stepmeter.stats import Margin, UsageGroup, UsageStats, UsageTotals
 
 app = Group("See where credits went, what they earned, and what was refused.")
 
-Days = Annotated[int | None, typer.Option(min=1, help="How many UTC days. 30 unless both dates are given.")]
+Days = Annotated[int | None, number("How many UTC days. 30 unless both dates are given.", 1, 36_500)]
 Start = Annotated[date | None, typer.Option("--period-start", parser=day, metavar="DATE", help="First day.")]
 End = Annotated[date | None, typer.Option("--period-end", parser=day, metavar="DATE", help="Last day.")]
 
 Interval = Annotated[Literal["day", "week", "month"], typer.Option(help="What a row covers.")]
-Limit = Annotated[int, typer.Option(min=1, max=1000, help="How many to list.")]
+Limit = Annotated[int, number("How many to list.", 1, 1000)]
 
 _MARGIN = [">Credits", ">Provider cost", ">Revenue", ">Margin"]
 _SUMS = [">Calls", ">Tokens", ">Credits", ">Est. cost"]

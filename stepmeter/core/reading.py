@@ -21,7 +21,7 @@ def amount(text: str, *, or_else: str | None = None) -> int:
     if found := _AMOUNT.fullmatch(_plain(text)):
         return int(re.sub(r"[^\d-]", "", found[1]))
     other = f', or "{or_else}"' if or_else else ""
-    raise InvalidRequest(f"{quoted(text)} is not a number of credits. Write one like 5000 or 5,000{other}.")
+    raise InvalidRequest(f"{quoted(text)} is not a whole number. Write one like 5000 or 5,000{other}.")
 
 
 def amount_or(word: str, text: str) -> int | None:
@@ -32,6 +32,10 @@ def amount_or(word: str, text: str) -> int | None:
 def limit(text: str) -> int:
     credits = amount_or("unlimited", text)
     return UNLIMITED if credits is None else credits
+
+
+def expiry(text: str) -> datetime | None:
+    return None if _plain(text) == "never" else moment(text)
 
 
 def moment(text: str, *, needs_zone: bool = False) -> datetime:

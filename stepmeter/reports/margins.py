@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, time
 from decimal import Decimal
 from typing import Any, get_args
 
@@ -71,10 +71,6 @@ class MarginReports:
 
         `search`, `only`, `offset` and `limit` choose the organizations to list, and change no other figure.
         """
-        if isinstance(period_start, datetime) or isinstance(period_end, datetime):
-            raise InvalidRequest(
-                "Margins are kept by UTC day. Give `period_start` and `period_end` as dates."
-            )
         if only not in (None, *get_args(Concern)):
             raise InvalidRequest('`only` must be "losing" or "nearly_exhausted".')
         search = (checks.optional_label("search", search) or "").strip()
@@ -83,6 +79,10 @@ class MarginReports:
         async with store.database.transaction(snapshot=True) as connection:
             now = await organizations.now(connection)
             start, end = date_ranges.resolve(now, days, period_start, period_end)
+            if start.time() != time() or end.time() != time():
+                raise InvalidRequest(
+                    "Margins are kept by UTC day. Give `period_start` and `period_end` as dates."
+                )
             span = await Span.of(connection, start, end, now, store.settings.self_hosted)
             rows, gaps = await span.ranking(store.rules, search, only, offset, limit)
             statuses = await listings.statuses(connection, store, [row["id"] for row in rows])

@@ -23,10 +23,9 @@ async def apply(meter: Stepmeter, organization_id: str, form: Fields) -> None:
     quota = meter.quota(organization_id)
     match form["change"]:
         case "grant":
-            is_for_good = form["expires_at"].strip().lower() == "never"
             await quota.grant(
                 reading.amount(form["credits"]),
-                expires_at=None if is_for_good else form.optional("expires_at", reading.moment),
+                expires_at=form.optional("expires_at", reading.expiry),
                 reason=form.reason,
                 # So that a double click grants once.
                 idempotency_key=form["once"] and digest(form),

@@ -69,7 +69,7 @@ async def test_a_limit_is_read_as_it_is_printed(cli):
         assert (await cli.json("quota", "upgrade", "acme", "--credits", typed))["limit"] == limit
     assert "Used 0 of unlimited\nRemaining unlimited" in await cli.text("quota", "status", "acme")
     for unclear in ("1,5", "1.000", "lots"):
-        assert "not a number of credits" in await cli.error("quota", "upgrade", "acme", "--credits", unclear)
+        assert "not a whole number" in await cli.error("quota", "upgrade", "acme", "--credits", unclear)
 
 
 async def test_user_budgets_are_set_and_removed(cli, books):
@@ -90,6 +90,17 @@ async def test_a_grant_is_added_once_and_revoked(cli):
     assert await cli.json(*add) == grant
     assert "Extra credits 0 used, 500 left\nRemaining 600" in await cli.text("quota", "status", "acme")
     assert (await cli.json("grants", "revoke", "acme", grant["id"]))["revoked"] == 500
+    assert (await cli.json("grants", "add", "acme", "1,000", "--expires", "Never"))["expires_at"] is None
+
+
+async def test_other_numbers_are_read_as_credits_are(cli):
+    assert len((await cli.json("usage", "stats", "acme", "--days", "1,000"))["buckets"]) == 1000
+    for wrong, words in {
+        ("usage", "runs", "--limit", "1,001"): "from 1 to 1,000. See",
+        ("grants", "revoke", "acme", "first"): "not a whole number",
+        ("serve", "--port", "80a"): "not a whole number",
+    }.items():
+        assert words in await cli.error(*wrong, status=2)
 
 
 async def test_statistics_cover_the_days_asked_for(cli, meter):

@@ -230,6 +230,8 @@ async def test_an_open_run_counts_once(meter, runner, books):
 
     assert (pending.totals.credits, books.counters()) == (1, (1, 0))
     assert (await margins(meter)).features == pending.features
+    again = await meter.usage.margins(period_start=pending.period_start, period_end=pending.period_end)
+    assert again.buckets == pending.buckets
 
 
 @pytest.mark.parametrize(

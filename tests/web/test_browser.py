@@ -201,7 +201,7 @@ async def test_support_finds_why_a_user_was_refused_and_puts_it_right_on_a_phone
     await send("Set a budget", user_id="ann", credits="1,000", reason="Ticket 1")
     await runner.run(Ask, job)
     await send("Grant credits", credits="lots", expires_at="2099-01-23 05:42 UTC", reason="Ticket 2")
-    await expect(page.get_by_role("alert")).to_contain_text("not a number of credits")
+    await expect(page.get_by_role("alert")).to_contain_text("not a whole number")
     await page.locator("details[open] [name=credits]").fill("500")
     await page.get_by_role("button", name="Grant", exact=True).click()
     await expect(page.locator("#grants")).to_contain_text("23 Jan 2099, 05:42")
