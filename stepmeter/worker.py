@@ -42,6 +42,8 @@ class StepmeterPlugin(SimplePlugin):
     """
 
     def __init__(self, meter: Stepmeter) -> None:
+        if not isinstance(meter, Stepmeter):
+            raise ConfigurationError("The plugin takes a `Stepmeter`, as in `StepmeterPlugin(Stepmeter())`.")
         super().__init__(
             "stepmeter", interceptors=[AttributionInterceptor()], workflow_runner=_passing_through
         )

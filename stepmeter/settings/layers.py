@@ -81,6 +81,10 @@ def read_settings(
         if variable in env:
             layers[variable] = _nested(location, env[variable])
     if path is not None:
+        if "://" in str(path):  # Not shown, as it may hold a password.
+            raise ConfigurationError(
+                "The settings file must be a path, not a URL. A database URL goes in STEPMETER_DATABASE_URL."
+            )
         file = Path(os.path.expanduser(path))
         layers[str(path)], as_written = read_toml(file)
         warnings += (f"{path}: {slip}" for slip in _misread(as_written))

@@ -1,6 +1,6 @@
 import pytest
 
-from stepmeter import ConfigurationError, Settings, Stepmeter
+from stepmeter import ConfigurationError, Settings, Stepmeter, StepmeterPlugin
 from stepmeter.db.url import connection_parameters
 
 URL = "postgresql://me:hunter2@db/app"
@@ -42,7 +42,15 @@ def test_other_drivers_schemes_and_libpqs_own_parameters_pass():
     assert read("postgresql+asyncpg://me@db/app?sslmode=require")["sslmode"] == "require"
 
 
-def test_a_url_in_place_of_the_settings_is_named_and_not_repeated():
-    with pytest.raises(ConfigurationError, match="goes in STEPMETER_DATABASE_URL") as refusal:
-        Stepmeter("postgresql://ann:hunter2@127.0.0.1/books")
+@pytest.mark.parametrize(
+    ("taker", "words"),
+    [
+        (Stepmeter, "goes in STEPMETER_DATABASE_URL"),
+        (Settings.load, "goes in STEPMETER_DATABASE_URL"),
+        (StepmeterPlugin, "takes a `Stepmeter`"),
+    ],
+)
+def test_a_url_in_the_wrong_place_is_named_and_not_repeated(taker, words):
+    with pytest.raises(ConfigurationError, match=words) as refusal:
+        taker("postgresql://ann:hunter2@127.0.0.1/books")
     assert "hunter2" not in str(refusal.value)
