@@ -6,6 +6,7 @@ Upgrading needs STRIPE_API_KEY, STRIPE_WEBHOOK_SECRET and `stripe_prices` under 
 """
 
 import json
+import logging
 import uuid
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
@@ -22,28 +23,37 @@ from stepmeter import QuotaExceeded, Stepmeter, StepmeterError, stream_invoke
 
 TASK_QUEUE = "example-web-app"
 PAGE = """<!doctype html>
+<meta name="viewport" content="width=device-width">
 <title>Support</title>
-<p>You have {remaining} credits left.</p>
+<p id="balance">You have {remaining} credits left.</p>
 <form method="post" action="/upgrade"><button>Upgrade</button></form>
-<form id="ask"><input name="question" aria-label="Question" required> <button>Ask</button></form>
+<form id="ask">
+  <p><input name="question" aria-label="Question" required>
+  <p><button formaction="/chat">Ask</button> <button formaction="/tickets">Open a ticket</button>
+</form>
 <output id="reply"></output>
 <script>
 ask.onsubmit = async (event) => {
   event.preventDefault();
+  reply.value = "";
   const body = JSON.stringify({question: ask.question.value});
   const headers = {"content-type": "application/json"};
-  const response = await fetch("/chat", {method: "POST", headers, body});
-  reply.value = response.ok ? "" : (await response.json()).message;
-  if (!response.ok) return;
-  let unread = "";
-  for await (const chunk of response.body.pipeThrough(new TextDecoderStream())) {
-    const lines = (unread + chunk).split("\\n");
+  const response = await fetch(event.submitter.formAction, {method: "POST", headers, body});
+  if (response.headers.get("content-type") === "application/x-ndjson") await stream(response);
+  else reply.value = await response.json().then((said) => said.answer ?? said.message ?? "Please ask again.");
+  const page = new DOMParser().parseFromString(await (await fetch("/")).text(), "text/html");
+  balance.replaceWith(page.getElementById("balance"));
+};
+async function stream(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  for (let chunk, unread = ""; !(chunk = await reader.read()).done; ) {
+    const lines = (unread + chunk.value).split("\\n");
     unread = lines.pop();
     for (const {kind, text} of lines.map((line) => JSON.parse(line))) {
       reply.value = kind === "restart" || kind === "failed" ? text : reply.value + text;
     }
   }
-};
+}
 </script>"""
 
 
@@ -65,12 +75,17 @@ async def signed_in() -> str:
 
 app = FastAPI(lifespan=lifespan)
 Organization = Annotated[str, Depends(signed_in)]
-Question = Annotated[str, Body(embed=True, min_length=1)]
+Question = Annotated[str, Body(embed=True, pattern=r"\S")]
 
 
-@app.exception_handler(QuotaExceeded)
-async def out_of_credits(request: Request, refusal: QuotaExceeded) -> Response:
-    return JSONResponse({"message": refusal.message, "upgrade": "/upgrade"}, 402)
+@app.exception_handler(StepmeterError)
+@app.exception_handler(WorkflowFailureError)
+async def failed(request: Request, error: Exception) -> Response:
+    if refusal := QuotaExceeded.find(error):
+        return JSONResponse({"message": refusal.message, "upgrade": "/upgrade"}, 402)
+    # The other messages are for the operator, and can name settings.
+    logging.error("%s failed: %s", request.url.path, StepmeterError.find(error) or error)
+    return JSONResponse({"message": "This is not available at the moment. The server's log says why."}, 503)
 
 
 @app.get("/")
@@ -81,17 +96,9 @@ async def home(organization: Organization) -> Response:
 
 @app.post("/tickets")
 async def answer_ticket(organization: Organization, question: Question) -> dict[str, str]:
-    try:
-        answer = await app.state.client.execute_workflow(
-            SupportAgent.run,
-            args=[organization, question],
-            id=f"ticket-{uuid.uuid4()}",
-            task_queue=TASK_QUEUE,
-        )
-    except WorkflowFailureError as failure:
-        if refusal := QuotaExceeded.find(failure):
-            raise refusal from None
-        raise
+    answer = await app.state.client.execute_workflow(
+        SupportAgent.run, args=[organization, question], id=f"ticket-{uuid.uuid4()}", task_queue=TASK_QUEUE
+    )
     return {"answer": answer}
 
 

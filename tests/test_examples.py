@@ -6,7 +6,7 @@ import pytest
 
 from examples import web_app
 from stepmeter import ToolCall
-from stepmeter.testing import Answer
+from stepmeter.testing import Answer, Failure
 from stepmeter.testing.stripe import sign
 from stepmeter.testing.stripe_api import StandInStripe
 from tests.books import spend
@@ -78,6 +78,11 @@ async def test_the_web_app_refuses_with_402_and_serves_again_after_the_upgrade(
 
             await until(is_upgraded)
             assert (await browser.post("/chat", **question)).status_code == 200
+
+            stand_in.script(Failure(400, "for the operator"), Failure(400, "for the operator"))
+            for path in ("/tickets", "/chat"):
+                failure = await browser.post(path, **question)
+                assert (failure.status_code, "operator" in failure.json()["message"]) == (503, False)
 
 
 DJANGO = """
