@@ -40,8 +40,9 @@ class Subscription:
 
     async def start(self, plan: str, since: datetime) -> None:
         name = self._organization_id
+        # The sample history is older than the organization, and so is reported under its first plan.
         await self._bench.meter.organizations.create(
-            name, name=name.title(), stripe_customer_id=self._customer
+            name, plan=plan, name=name.title(), stripe_customer_id=self._customer
         )
         self._stripe.add_card(self._customer)
         self._cents = _PLAN_CENTS[plan]

@@ -4,6 +4,8 @@ import asyncio
 import csv
 import io
 import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -55,7 +57,8 @@ async def tour(stack: Stack, providers: Providers, *, stays: bool) -> None:
             sweep_interval_seconds=3600,
             **shop(stripe),
         )
-        async with workbench(stack, settings) as bench:
+        # The worker stays, because the Temporal UI asks it for a run's details.
+        async with workbench(stack, settings) as bench, _help_desk(bench, providers.models):
             run = await _story(bench, stripe, providers.models)
             narration.heading("Look around")
             run_url = f"{stack.temporal.ui_url}/namespaces/default/{run}"
@@ -70,8 +73,8 @@ async def tour(stack: Stack, providers: Providers, *, stays: bool) -> None:
             await for_ever()
 
 
-async def _story(bench: Workbench, stripe: StandInStripe, models: list[str]) -> str:
-    """Returns the first run's path in the Temporal UI."""
+@asynccontextmanager
+async def _help_desk(bench: Workbench, models: list[str]) -> AsyncIterator[None]:
     provider, model = models[0].split(":")
     settings = bench.meter.settings
     # Anthropic serves OpenAI's SDK too.
@@ -86,14 +89,19 @@ async def _story(bench: Workbench, stripe: StandInStripe, models: list[str]) -> 
             activities=[OrderAgent(sdk, model).look_up],
         ),
     ):
-        try:
-            subscriptions = await _subscribe(bench, stripe)
-            run = await _resolve_ticket(bench, models)
-            await _show_usage_rows(bench)
-            await _refuse_then_upgrade(bench, subscriptions[_ORGANIZATION], models[-1])
-            await _run_agent(bench, subscriptions[_TOPPING_UP])
-        except WorkflowFailureError as failure:
-            raise StepmeterError.find(failure) or failure from None
+        yield
+
+
+async def _story(bench: Workbench, stripe: StandInStripe, models: list[str]) -> str:
+    """Returns the first run's path in the Temporal UI."""
+    try:
+        subscriptions = await _subscribe(bench, stripe)
+        run = await _resolve_ticket(bench, models)
+        await _show_usage_rows(bench)
+        await _refuse_then_upgrade(bench, subscriptions[_ORGANIZATION], models[-1])
+        await _run_agent(bench, subscriptions[_TOPPING_UP])
+    except WorkflowFailureError as failure:
+        raise StepmeterError.find(failure) or failure from None
     await _show_margins(bench)
     return run
 

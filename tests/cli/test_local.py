@@ -43,7 +43,11 @@ async def test_the_demo_tells_its_story_and_stays_up_on_a_terminal(spawn, monkey
 
     run, dashboard = re.findall(r"http://\S+", demo.output)
     async with httpx2.AsyncClient(trust_env=False, follow_redirects=True, timeout=60) as http:
-        assert "(sample)" in (await http.get(dashboard)).text
+        page = (await http.get(dashboard)).text
+        assert ("(sample)" in page, "Paid for, not used" in page, ">free<" in page) == (True, False, False)
+        usage = run.replace("/namespaces", "/api/v1/namespaces").rpartition("/")[0] + "/query/run_usage"
+        token = {"X-CSRF-Token": (await http.get(run)).cookies.get("_csrf") or http.cookies["_csrf"]}
+        assert (await http.post(usage, json={}, headers=token)).is_success
         described = await http.get(run.replace("/namespaces", "/api/v1/namespaces").rpartition("/")[0])
         assert described.json()["workflowExecutionInfo"]["execution"]["runId"] == run.rpartition("/")[2]
 
