@@ -49,7 +49,7 @@ class Guard:
         It takes one round trip, and another if the organization has a default model of its own.
         """
         settings, wants_kept = self.store.settings, True
-        quote = quotes.quote(settings, request)
+        quote = self._quote(request)
         await self.journal.late.catch_up(request.organization_id)
         for _ in range(_MAX_ROUNDS):
             need = self._need(quote)
@@ -67,7 +67,7 @@ class Guard:
                     # Its encryption key is gone. The provider is asked again, the customer not charged again.
                     wants_kept = False
                 case OtherModel(model_id):
-                    quote = quotes.quote(settings, request, model_id)
+                    quote = self._quote(request, model_id)
                 case Refused():
                     self.metrics.refusal(decision.budget)
                     raise self._noted(request, refusals.quota_exceeded(request.payer, need, decision))
@@ -108,6 +108,13 @@ class Guard:
         with suppress(StepmeterError):
             await steps.rest_credential(self.store.database, saved, seconds)
         return saved.spares > 0
+
+    def _quote(self, request: Request, default_model: str | None = None) -> Quote:
+        try:
+            return quotes.quote(self.store.settings, request, default_model)
+        except StepmeterError as error:
+            self._noted(request, error)
+            raise
 
     def _noted(self, request: Request, error: StepmeterError) -> StepmeterError:
         run = {name: getattr(request.origin, name) for name in ("namespace", "workflow_id", "run_id")}

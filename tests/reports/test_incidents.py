@@ -91,3 +91,14 @@ async def test_a_refused_and_a_failed_run_are_listed_found_and_forgotten(meter, 
     books.set_clock(datetime.now(UTC) + timedelta(days=31))
     await meter.sweep(runner.client)
     assert await meter.usage.runs() == await meter.usage.incidents() == []
+
+
+async def test_a_step_that_is_refused_before_the_quota_is_asked_is_listed(meter, runner):
+    await meter.organizations.create("acme")
+
+    with pytest.raises(WorkflowFailureError):
+        await runner.run(Ask, Job(options={"model": "gone:model"}))
+    await until(meter.usage.incidents)
+
+    [found] = await meter.usage.incidents("acme")
+    assert 'Unknown provider "gone"' in found.message
