@@ -48,6 +48,7 @@ class QuotaStatus:
     extra_remaining: int
     period_start: datetime | None
     period_end: datetime | None
+    """When the allowance renews. A trial does not, so its period goes on until the plan changes."""
     percent_used: float
     """Of the allowance alone."""
     is_exceeded: bool

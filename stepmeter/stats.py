@@ -69,23 +69,17 @@ class UsageStats:
 
 @dataclass(frozen=True, kw_only=True)
 class Incident:
-    """A step that was refused, or an attempt that its provider failed."""
+    """Like refusals or provider failures of one hour. The message and the run are the latest one's."""
 
     organization_id: str
     cause: str
     """`organization_limit`, `user_budget`, `workflow_budget`, `credential`, `configuration`,
     `invalid_request`, or `provider_` and the `kind` of a `ProviderError`."""
     message: str
-    user_id: str | None = None
-    namespace: str | None = None
-    workflow_id: str | None = None
-    run_id: str | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class IncidentGroup(Incident):
-    """Like incidents of one hour. The message and the run are the latest one's."""
-
+    user_id: str | None
+    namespace: str | None
+    workflow_id: str | None
+    run_id: str | None
     id: int
     count: int
     first_at: datetime

@@ -3,15 +3,5 @@
 from stepmeter.billing.reconcile import ReconcileReport
 from stepmeter.billing.service import Billing, UnresolvedEvent
 from stepmeter.billing.webhook import WebhookReply
-from stepmeter.records import OverageStatus, Payment, TopUp, TopUpOffer
 
-__all__ = [
-    "Billing",
-    "OverageStatus",
-    "Payment",
-    "ReconcileReport",
-    "TopUp",
-    "TopUpOffer",
-    "UnresolvedEvent",
-    "WebhookReply",
-]
+__all__ = ["Billing", "ReconcileReport", "UnresolvedEvent", "WebhookReply"]

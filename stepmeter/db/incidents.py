@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 
 from sqlalchemy import RowMapping, delete, select, text
@@ -9,10 +10,22 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.analytics_tables import incidents
 from stepmeter.db.upkeep import BATCH
-from stepmeter.stats import Incident
 
 
-async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Incident, int]]) -> None:
+@dataclass(frozen=True, kw_only=True)
+class Occurrence:
+    """One refused step or failed attempt, to be counted into a `stats.Incident`."""
+
+    organization_id: str
+    cause: str
+    message: str
+    user_id: str | None = None
+    namespace: str | None = None
+    workflow_id: str | None = None
+    run_id: str | None = None
+
+
+async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Occurrence, int]]) -> None:
     """Adds each count to the row of its merge key. An organization that does not exist is passed over."""
     statement = """
         INSERT INTO stepmeter.incidents AS i (merge_key, organization_id, cause, message, user_id, namespace,

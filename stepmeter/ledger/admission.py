@@ -18,12 +18,12 @@ from stepmeter.core.errors import ProviderError, StepmeterError
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db import steps
 from stepmeter.db.decisions import Admitted, Decision, Kept, OtherModel, Question, Refused, Unserved
+from stepmeter.db.incidents import Occurrence
 from stepmeter.ledger import quotes, refusals
 from stepmeter.ledger.incidents import Incidents, cause_of
 from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.ledger.step import Admission, Charge, OwnCall, Quote, Request
-from stepmeter.stats import Incident
 
 _MAX_ROUNDS = 5
 _REST_SECONDS = {"rate_limit": 60, "auth": 600, "out_of_money": 600}
@@ -119,7 +119,7 @@ class Guard:
     def _noted(self, request: Request, error: StepmeterError) -> StepmeterError:
         run = {name: getattr(request.origin, name) for name in ("namespace", "workflow_id", "run_id")}
         self.incidents.record(
-            Incident(
+            Occurrence(
                 organization_id=request.organization_id,
                 cause=cause_of(error),
                 message=error.message,

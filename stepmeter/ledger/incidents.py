@@ -20,8 +20,8 @@ from stepmeter.core.errors import (
 from stepmeter.core.text import digest, label, shorten, well_formed
 from stepmeter.db import incidents
 from stepmeter.db.database import Database
+from stepmeter.db.incidents import Occurrence
 from stepmeter.settings import Settings
-from stepmeter.stats import Incident
 
 _logger = logging.getLogger(__name__)
 
@@ -46,13 +46,13 @@ class Incidents:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._lock = threading.Lock()
-        self._waiting: dict[str, tuple[Incident, int]] = {}
+        self._waiting: dict[str, tuple[Occurrence, int]] = {}
         self._minute = 0
         self._keys: defaultdict[str, set[str]] = defaultdict(set)
         self._writer: threading.Thread | None = None
         self._hurry = threading.Event()
 
-    def record(self, incident: Incident) -> None:
+    def record(self, incident: Occurrence) -> None:
         """Returns at once, on any thread, and never raises. The message must hold no secret."""
         try:
             incident = _storable(incident)
@@ -73,7 +73,7 @@ class Incidents:
             self._hurry.set()
             await asyncio.to_thread(writer.join, self._settings.database_timeout_seconds)
 
-    def _merged(self, incident: Incident) -> tuple[str, Incident]:
+    def _merged(self, incident: Occurrence) -> tuple[str, Occurrence]:
         minute = int(time.time() // 60)
         if minute != self._minute or len(self._keys) > _MAX_WAITING:
             self._minute = minute
@@ -90,7 +90,7 @@ class Incidents:
         # Its own message may name a user, whom `forget_user` would not find here.
         return digest(*common), replace(incident, user_id=None, message="Too many users to list one by one.")
 
-    def _count(self, key: str, incident: Incident, count: int) -> None:
+    def _count(self, key: str, incident: Occurrence, count: int) -> None:
         if key in self._waiting or len(self._waiting) < _MAX_WAITING:
             self._waiting[key] = incident, self._waiting.get(key, (incident, 0))[1] + count
 
@@ -123,9 +123,9 @@ class Incidents:
             await database.close()
 
 
-def _storable(incident: Incident) -> Incident:
+def _storable(incident: Occurrence) -> Occurrence:
     """Text that PostgreSQL refuses would cost the whole batch."""
-    return Incident(
+    return Occurrence(
         organization_id=label(incident.organization_id),
         cause=label(incident.cause),
         message=shorten(incident.message, 1000),

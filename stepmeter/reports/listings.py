@@ -10,7 +10,7 @@ from stepmeter.core.text import well_formed
 from stepmeter.db import analytics_lists, organizations
 from stepmeter.db import incidents as statements
 from stepmeter.records import QuotaStatus, from_row
-from stepmeter.stats import IncidentGroup, Run
+from stepmeter.stats import Incident, Run
 
 
 async def statuses(connection: AsyncConnection, store: Store, ids: list[str]) -> dict[str, QuotaStatus]:
@@ -45,7 +45,7 @@ class Listings:
         workflow_id: str | None = None,
         before: int | None = None,
         limit: int = 100,
-    ) -> list[IncidentGroup]:
+    ) -> list[Incident]:
         """One page of refusals and provider failures, newest first. For the next, pass the last id."""
         payer = None if organization_id is None else checks.organization_id(organization_id)
         before = None if before is None else checks.row_id("before", before)
@@ -61,7 +61,7 @@ class Listings:
             workflow_id=_stored(workflow_id),
         )
         return [
-            from_row(IncidentGroup, row, workflow_id=row["workflow_id"] and row["workflow_id"].decode())
+            from_row(Incident, row, workflow_id=row["workflow_id"] and row["workflow_id"].decode())
             for row in rows
         ]
 

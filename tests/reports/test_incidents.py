@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 from temporalio.client import WorkflowFailureError
 
+from stepmeter.db.incidents import Occurrence
 from stepmeter.ledger import incidents
-from stepmeter.stats import Incident
 from stepmeter.testing import Failure
 from tests.jobs import Ask, Job
 from tests.runner import until
@@ -25,7 +25,7 @@ async def log(meter, monkeypatch):
 
 
 def refusal(**fields):
-    return Incident(**{"organization_id": "acme", "cause": "user_budget", "message": "No"} | fields)
+    return Occurrence(**{"organization_id": "acme", "cause": "user_budget", "message": "No"} | fields)
 
 
 def kept(books):

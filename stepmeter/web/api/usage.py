@@ -10,7 +10,7 @@ from starlette.responses import StreamingResponse
 
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.stats import Concern, IncidentGroup, Interval, Margins, Run, UsageStats
+from stepmeter.stats import Concern, Incident, Interval, Margins, Run, UsageStats
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.downloads import csv_download
@@ -100,7 +100,7 @@ async def list_incidents(
     organization_id: str | None = None,
     user_id: str | None = None,
     workflow_id: str | None = None,
-) -> Page[IncidentGroup]:
+) -> Page[Incident]:
     """Refusals and provider failures, newest first."""
     found = await meter.usage.incidents(
         organization_id,
