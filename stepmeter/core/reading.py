@@ -9,7 +9,7 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
 
 _AMOUNT = re.compile(
-    r"([+-]?(?:\d{1,18}|[1-9]\d{0,2}(?:[,_ '\u2019]\d{3}){1,5}|[1-9]\d?(?:,\d\d){1,6},\d{3}))"
+    r"([+-]?(?:\d{1,100}|[1-9]\d{0,2}(?:[,_ '\u2019]\d{3}){1,5}|[1-9]\d?(?:,\d\d){1,6},\d{3}))"
     r"(?:\.00?)?(?: credits?)?"
 )
 _DAY_AND_TIME = re.compile(r"(.+?)(?:(?:,? |t)(\d\d?:\d\d[\d:.,]*) ?(z|utc|gmt)? ?([+-][\d:]+)?)?")
