@@ -39,11 +39,12 @@ class Subscription:
         self._cents = 0
 
     async def start(self, plan: str, since: datetime) -> None:
-        name = self._organization_id
+        name, meter = self._organization_id, self._bench.meter
         # The sample history is older than the organization, and so is reported under its first plan.
-        await self._bench.meter.organizations.create(
+        await meter.organizations.create(
             name, plan=plan, name=name.title(), stripe_customer_id=self._customer
         )
+        await meter.quota(name).downgrade_to_free(reason="Its billing moves to Stripe")
         self._stripe.add_card(self._customer)
         self._cents = _PLAN_CENTS[plan]
         self._event = subscription_event(
