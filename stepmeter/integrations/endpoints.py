@@ -10,7 +10,7 @@ from stepmeter.core.requests import DEFAULT_MAX_TOKENS, Usage
 from stepmeter.core.text import label
 from stepmeter.providers.guesses import BYTES_PER_TOKEN
 from stepmeter.providers.lenient import Json, as_count, as_object, as_text, parsed
-from stepmeter.providers.options import LIMIT_FIELDS
+from stepmeter.providers.prompts import LIMIT_FIELDS
 from stepmeter.providers.reader import ReplyApi
 from stepmeter.settings import Settings
 

@@ -1,17 +1,15 @@
 """Anthropic's Messages API."""
 
-import re
 from collections import defaultdict
+from itertools import chain
 
-from stepmeter.core.messages import Message
-from stepmeter.core.requests import DEFAULT_MAX_TOKENS, ChatAnswer, ChatRequest
-from stepmeter.core.text import digest
+from stepmeter.core.messages import Message, ToolCall
+from stepmeter.core.requests import ChatAnswer, ChatRequest
+from stepmeter.providers import prompts
 from stepmeter.providers.endings import finish_reason
 from stepmeter.providers.failures import Fault, is_error
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
 from stepmeter.providers.models import thinking_for
-from stepmeter.providers.options import merged, options_for
-from stepmeter.providers.prompts import function, given, is_inline, marked
 from stepmeter.providers.schemas import anthropic_schema, with_object_root
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
@@ -19,40 +17,38 @@ from stepmeter.providers.tokens import measure_message, usage_of
 from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _CHOICES = {"auto": "auto", "none": "none", "required": "any"}
-_CALL_ID = re.compile(r"[A-Za-z0-9_-]+")
 
 
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
-    options = dict(options_for(target.provider, request))
-    # Thinking counts against the limit, and the API refuses a limit that is not above the thinking budget.
-    budget = as_count(as_object(options.get("thinking")).get("budget_tokens")) or 0
+    options = dict(prompts.options_for(target.provider, request))
     choice, effort = request.tool_choice, request.reasoning_effort
     schema = request.output and anthropic_schema(with_object_root(request.output.json_schema))
-    output_config = given(
+    output_config = prompts.given(
         format=schema and {"type": "json_schema", "schema": schema},
         effort=None if effort == "none" else "low" if effort == "minimal" else effort,
     )
-    body = given(
+    body = prompts.given(
         model=target.model,
-        max_tokens=request.max_tokens or DEFAULT_MAX_TOKENS + budget,
+        max_tokens=request.max_tokens or prompts.usual_limit(options),
         messages=_turns(target, request.messages),
         system=_system(target, request, options.pop("system", None)) or None,
         output_config=output_config or None,
-        tools=[function(target, tool) for tool in request.tools] or None,
+        tools=[prompts.function(target, tool) for tool in request.tools] or None,
         tool_choice=choice
         and ({"type": _CHOICES[choice]} if choice in _CHOICES else {"type": "tool", "name": choice}),
         temperature=request.temperature,
         thinking=None if "thinking" in options else thinking_for(target.model, request),
         stream=stream or None,
     )
-    return merged(body, options)
+    return prompts.merged(body, options)
 
 
 def _system(target: Target, request: ChatRequest, option: object) -> str | list[Json]:
     messages = [Message("system", text) for text in (as_text(option), request.system or "")]
     messages += [message for message in request.messages if message.role == "system"]
     if any(message.cache for message in messages):
-        return as_objects(option) + [block for message in messages for block in _blocks(target, message)]
+        marked = (prompts.marked(target, message, _text(message.content)) for message in messages)
+        return [*as_objects(option), *chain.from_iterable(marked)]
     prompt = "\n\n".join(message.content for message in messages if message.content.strip())
     return [*blocks, *_text(prompt)] if (blocks := as_objects(option)) else prompt
 
@@ -61,7 +57,8 @@ def _turns(target: Target, messages: list[Message]) -> list[Json]:
     turns: list[Json] = []
     for message in messages:
         role = "assistant" if message.role == "assistant" else "user"
-        if message.role == "system" or not (blocks := _blocks(target, message)):
+        blocks = prompts.marked(target, message, _blocks(target, message))
+        if message.role == "system" or not blocks:
             continue
         if turns and turns[-1]["role"] == role:
             turns[-1]["content"] += blocks
@@ -74,12 +71,6 @@ def _turns(target: Target, messages: list[Message]) -> list[Json]:
 
 
 def _blocks(target: Target, message: Message) -> list[Json]:
-    blocks = _unmarked_blocks(target, message)
-    # A thinking block cannot bear a marker.
-    return blocks if blocks and "thinking" in blocks[-1].get("type", "") else marked(target, message, blocks)
-
-
-def _unmarked_blocks(target: Target, message: Message) -> list[Json]:
     if parts := native_parts(target, message):
         return [part for part in parts if part.get("type") != "text" or part["text"].strip()]
     blocks = [
@@ -88,14 +79,16 @@ def _unmarked_blocks(target: Target, message: Message) -> list[Json]:
     blocks += [{"type": "image", "source": _source(each.url)} for each in message.images]
     blocks += _text(message.content)
     if message.role == "tool":
-        result = {"tool_use_id": _call_id(message.tool_call_id or ""), "is_error": message.is_error}
+        result = {"tool_use_id": prompts.call_id(target, message.tool_call_id), "is_error": message.is_error}
         # The API refuses an error without content.
         content = blocks or _text("Error" if message.is_error else "")
         return [{"type": "tool_result", **result, **({"content": content} if content else {})}]
-    return blocks + [
-        {"type": "tool_use", "id": _call_id(call.id), "name": call.name, "input": call.arguments or {}}
-        for call in message.tool_calls
-    ]
+    return blocks + [_tool_use(target, call) for call in message.tool_calls]
+
+
+def _tool_use(target: Target, call: ToolCall) -> Json:
+    call_id = prompts.call_id(target, call.id)
+    return {"type": "tool_use", "id": call_id, "name": call.name, "input": call.arguments or {}}
 
 
 def _text(text: str) -> list[Json]:
@@ -104,19 +97,11 @@ def _text(text: str) -> list[Json]:
 
 
 def _source(url: str) -> Json:
-    if not is_inline(url):
+    if not prompts.is_inline(url):
         return {"type": "url", "url": url}
     head, _, data = url[5:].partition(",")
-    return {
-        "type": "base64",
-        "media_type": head.partition(";")[0].lower().replace("/jpg", "/jpeg"),
-        "data": data,
-    }
-
-
-def _call_id(other: str) -> str:
-    """Another provider's id may hold characters that this API refuses."""
-    return other if _CALL_ID.fullmatch(other) else f"call_{digest(other)}"
+    media_type = head.partition(";")[0].lower().replace("/jpg", "/jpeg")
+    return {"type": "base64", "media_type": media_type, "data": data}
 
 
 def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
@@ -132,7 +117,7 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     raw = [(use.get("id"), use.get("name"), use.get("input")) for use in uses]
     calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
     for use, call in zip(uses, calls, strict=True):
-        use.update(id=_call_id(call.id), input=call.arguments or {})
+        use.update(_tool_use(target, call))
     text = "".join(as_text(block.get("text")) for block in blocks if block.get("type") == "text")
     refusal = as_text(as_object(body.get("stop_details")).get("explanation")) if reason == "refusal" else ""
     opaque = any(block.get("type") not in ("text", "tool_use") or block.get("citations") for block in blocks)

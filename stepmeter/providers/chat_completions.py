@@ -1,25 +1,20 @@
 """The Chat Completions API, as OpenAI and the hosts compatible with it speak it."""
 
-import json
-import re
 from dataclasses import replace
 from typing import Any
 
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import TOOL_MODES, ChatAnswer, ChatRequest
-from stepmeter.core.text import digest
+from stepmeter.providers import prompts
 from stepmeter.providers.endings import finish_reason
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_object, as_objects, as_text
 from stepmeter.providers.models import is_openai_reasoner
-from stepmeter.providers.options import merged, options_for
-from stepmeter.providers.prompts import function, given, marked
 from stepmeter.providers.schemas import openai_format
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_chat
 from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
 
-_MISTRAL_MODEL = re.compile("mi[sx]tral|(code|dev|mini|magi)stral|pixtral", re.IGNORECASE)
 _OPAQUE_FIELDS = ("reasoning", "reasoning_content", "reasoning_details", "extra_content", "thought_signature")
 
 
@@ -27,13 +22,14 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
     system = [Message("system", request.system)] if request.system else []
     choice, output = request.tool_choice, request.output
     is_openai = target.provider == "openai" or is_openai_reasoner(target.model)
-    usual_limit = "max_completion_tokens" if is_openai else "max_tokens"
-    body = given(
+    limit_field = "max_completion_tokens" if is_openai else "max_tokens"
+    body = prompts.given(
         model=target.model,
         messages=_turns(target, [*system, *request.messages]),
         response_format=output and {"type": "json_schema", "json_schema": openai_format(output)},
-        **{target.config.max_tokens_field or usual_limit: request.max_tokens},
-        tools=[{"type": "function", "function": function(target, tool)} for tool in request.tools] or None,
+        **{target.config.max_tokens_field or limit_field: request.max_tokens},
+        tools=[{"type": "function", "function": prompts.function(target, tool)} for tool in request.tools]
+        or None,
         tool_choice=choice
         if choice in (None, *TOOL_MODES)
         else {"type": "function", "function": {"name": choice}},
@@ -42,14 +38,14 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
     )
     if stream:
         body |= {"stream": True, "stream_options": {"include_usage": True}}
-    return merged(body, options_for(target.provider, request))
+    return prompts.merged(body, prompts.options_for(target.provider, request))
 
 
 def _turns(target: Target, messages: list[Message]) -> list[Json]:
     turns: list[Json] = []
 
     def add(message: Message) -> None:
-        if message.role == "user" and turns and turns[-1]["role"] == "tool" and _is_mistral(target):
+        if message.role == "user" and turns and turns[-1]["role"] == "tool" and prompts.is_mistral(target):
             turns.append({"role": "assistant", "content": "Done."})  # Mistral refuses a user turn here.
         turns.append({"role": message.role, "content": _content(target, message)})
 
@@ -57,9 +53,8 @@ def _turns(target: Target, messages: list[Message]) -> list[Json]:
     files = Message("user")
     for message, following in zip(messages, [*messages[1:], None], strict=True):
         if message.role == "tool":
-            text = f"Error: {message.content}" if message.is_error else message.content
-            add(replace(message, content=text, images=[], documents=[]))
-            turns[-1]["tool_call_id"] = _call_id(target, message.tool_call_id or "")
+            add(replace(message, content=prompts.text_of(message), images=[], documents=[]))
+            turns[-1]["tool_call_id"] = prompts.call_id(target, message.tool_call_id)
             files.images.extend(message.images)
             files.documents.extend(message.documents)
             if (files.images or files.documents) and (following is None or following.role != "tool"):
@@ -81,20 +76,13 @@ def _content(target: Target, message: Message) -> str | list[Json]:
     parts += [
         {"type": "file", "file": {"filename": each.name, "file_data": each.url}} for each in message.documents
     ]
-    return marked(target, message, parts)
+    return prompts.marked(target, message, parts)
 
 
 def _assistant_turn(target: Target, message: Message) -> Json:
     turn: Json = {"role": "assistant", "content": _content(target, message) or None}
     calls: list[Json] = [
-        {
-            "id": _call_id(target, call.id),
-            "type": "function",
-            "function": {
-                "name": call.name,
-                "arguments": json.dumps(call.arguments or {}, ensure_ascii=False),
-            },
-        }
+        {"id": prompts.call_id(target, call.id), "type": "function", "function": prompts.called(call)}
         for call in message.tool_calls
     ]
     native = native_parts(target, message) or []
@@ -106,17 +94,6 @@ def _assistant_turn(target: Target, message: Message) -> Json:
     if calls and target.is_on("deepseek", "moonshot"):
         turn.setdefault("reasoning_content", " ")  # Their thinking models refuse a call without any.
     return {**turn, "tool_calls": calls} if calls else turn
-
-
-def _is_mistral(target: Target) -> bool:
-    return bool(_MISTRAL_MODEL.search(target.model)) or target.is_on("mistral")
-
-
-def _call_id(target: Target, other: str) -> str:
-    """Another provider's id may not fit: Mistral takes nine letters or digits, OpenAI 40 characters."""
-    if _is_mistral(target):
-        return other if re.fullmatch("[A-Za-z0-9]{9}", other) else digest(other)[:9]
-    return f"call_{digest(other)}" if len(other) > 40 and target.is_on("openai", "azure") else other
 
 
 def visible_text(content: Any) -> str:
@@ -134,7 +111,7 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     message = as_object(choice.get("message"))
     uses = as_objects(message.get("tool_calls"))
     functions = [(use.get("id"), as_object(use.get("function"))) for use in uses]
-    raw = [(call_id, each.get("name"), each.get("arguments")) for call_id, each in functions]
+    raw = [(given_id, each.get("name"), each.get("arguments")) for given_id, each in functions]
     calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
     opaque = [
         {name: part[name] for name in _OPAQUE_FIELDS if _is_set(part, name)} for part in (message, *uses)

@@ -7,15 +7,15 @@ from typing import Any
 from stepmeter.core.requests import EmbedAnswer, EmbedRequest
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_count, as_objects
+from stepmeter.providers.prompts import given
 from stepmeter.providers.target import Reply, Target
 from stepmeter.providers.tokens import measure_embeddings
 
 
 def request_body(target: Target, request: EmbedRequest) -> Json:
-    body: Json = {"model": target.model, "input": request.texts, "encoding_format": "base64"}
-    if request.dimensions is not None:
-        body["dimensions"] = request.dimensions
-    return body
+    return given(
+        model=target.model, input=request.texts, encoding_format="base64", dimensions=request.dimensions
+    )
 
 
 def read_reply(body: Json, request: EmbedRequest | None = None) -> Reply[EmbedAnswer]:

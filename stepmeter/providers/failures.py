@@ -82,12 +82,7 @@ class Fault(Exception):
     def codes(self) -> str:
         error = self.error
         details = (as_object(error.get("details")), *as_objects(error.get("details")))
-        codes = [
-            error.get("type"),
-            error.get("code"),
-            error.get("status"),
-            self.headers.get("x-amzn-errortype"),
-        ]
+        codes = [*map(error.get, ("type", "code", "status")), self.headers.get("x-amzn-errortype")]
         codes += [each.get("error_code") or each.get("reason") for each in details]
         return " ".join(filter(None, map(as_text, codes)))
 
@@ -116,9 +111,11 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
 def provider_error(target: Target, fault: Fault) -> ProviderError:
     if fault.status is None and fault.kind in (None, "server"):
         fault.status = 200
-    kind = fault.kind or kind_of(_status(fault), fault.codes, fault.message)
-    wait = _wait(fault)
-    retryable = _is_retryable(kind, fault.headers) and (wait is None or wait <= _LONGEST_WAIT)
+    named = (fault.status, *(as_count(fault.error.get(name)) for name in ("code", "status", "status_code")))
+    status = next((each for each in named if each and 400 <= each <= 599), None)
+    kind, wait = fault.kind or kind_of(status, fault.codes, fault.message), _wait(fault)
+    advised = {"true": True, "false": False}.get(fault.headers.get("x-should-retry", ""), kind in _RETRYABLE)
+    retryable = advised and kind != "out_of_money" and (wait is None or wait <= _LONGEST_WAIT)
     if retryable:
         wait = wait and min(wait, MAX_RETRY_DELAY)
     elif kind != "rate_limit":  # A key of a pool rests for as long as it is told to.
@@ -151,18 +148,6 @@ def provider_error(target: Target, fault: Fault) -> ProviderError:
         provider_type=target.provider_type,
         usage=fault.usage if fault.usage and fault.usage.total_tokens is not None else None,
     )
-
-
-def _status(fault: Fault) -> int | None:
-    named = (fault.status, *(as_count(fault.error.get(name)) for name in ("code", "status", "status_code")))
-    return next((status for status in named if status and 400 <= status <= 599), None)
-
-
-def _is_retryable(kind: ProviderErrorKind, headers: Mapping[str, str]) -> bool:
-    advice = headers.get("x-should-retry")
-    if kind == "out_of_money" or advice == "false":
-        return False
-    return advice == "true" or kind in _RETRYABLE
 
 
 def _wait(fault: Fault) -> timedelta | None:

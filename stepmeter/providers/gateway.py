@@ -108,7 +108,7 @@ class Gateway:
     async def embed(self, target: Target, request: EmbedRequest) -> Reply[EmbedAnswer]:
         reader = ReplyReader("embeddings", target)
         await self._exchange(target, "/embeddings", embeddings.request_body(target, request), reader, len)
-        return reader.embed_reply(request)
+        return embeddings.read_reply(reader.body(), request)
 
     @_reported
     async def check_key(self, target: Target) -> bool:

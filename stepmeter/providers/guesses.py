@@ -5,10 +5,8 @@ import json
 import re
 
 from stepmeter.core.messages import Document
-from stepmeter.core.requests import DEFAULT_MAX_TOKENS, ChatRequest, EmbedRequest
-from stepmeter.providers.lenient import as_count, as_object
-from stepmeter.providers.options import LIMIT_FIELDS, options_for
-from stepmeter.providers.prompts import is_inline
+from stepmeter.core.requests import ChatRequest, EmbedRequest
+from stepmeter.providers.prompts import LIMIT_FIELDS, is_inline, options_for, usual_limit
 
 BYTES_PER_TOKEN = 3
 """Generous: English has about four."""
@@ -45,5 +43,5 @@ def longest_answer(provider: str, request: ChatRequest | EmbedRequest) -> int:
     if isinstance(request, EmbedRequest):
         return 0
     options = options_for(provider, request)
-    usual = DEFAULT_MAX_TOKENS + (as_count(as_object(options.get("thinking")).get("budget_tokens")) or 0)
-    return request.max_tokens or next((n for n in map(options.get, LIMIT_FIELDS) if type(n) is int), usual)
+    limits = (n for n in map(options.get, LIMIT_FIELDS) if type(n) is int)
+    return request.max_tokens or next(limits, usual_limit(options))

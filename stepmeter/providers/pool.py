@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from functools import cache
 from http.cookiejar import CookieJar, DefaultCookiePolicy
-from typing import Any
+from typing import Any, cast
 from urllib.parse import parse_qsl, quote, quote_plus, urlsplit
 
 import anthropic
@@ -65,7 +65,7 @@ class _Lane:
 
     def __init__(self, target: Target, http_options: dict[str, Any]) -> None:
         # Anthropic's subclass of the HTTP client adds TCP keepalive and still honours the proxy variables.
-        self._http = anthropic.DefaultAsyncHttpxClient(
+        self.http = anthropic.DefaultAsyncHttpxClient(
             follow_redirects=False,
             # A cookie set for one customer's key must not be sent with another's.
             cookies=CookieJar(DefaultCookiePolicy(allowed_domains=[])),
@@ -77,17 +77,10 @@ class _Lane:
             **http_options,
         )
         # The jar would refuse them anyway, but parsing them first is a tenth of a call's CPU.
-        self._http.cookies.extract_cookies = lambda response: None  # type: ignore[method-assign]
-        self.client = sdk_client(target, self._http)
+        self.http.cookies.extract_cookies = lambda response: None  # type: ignore[method-assign]
+        self.client = sdk_client(target, self.http)
         self.calls = 0
         self.last_used = time.monotonic()
-
-    def release(self) -> None:
-        self.calls -= 1
-        self.last_used = time.monotonic()
-
-    async def aclose(self) -> None:
-        await self._http.aclose()
 
 
 class Pool:
@@ -103,7 +96,7 @@ class Pool:
         while (
             len(lanes) > 1 and not lanes[-1].calls and time.monotonic() - lanes[-1].last_used > IDLE_SECONDS
         ):
-            await lanes.pop().aclose()
+            await lanes.pop().http.aclose()
         lane = next((lane for lane in lanes if lane.calls < CONNECTIONS_PER_LANE), None)
         if lane is None:
             if len(lanes) < MAX_LANES_PER_HOST:
@@ -115,7 +108,7 @@ class Pool:
     async def aclose(self) -> None:
         while self._by_host:
             for lane in self._by_host.popitem()[1]:
-                await lane.aclose()
+                await lane.http.aclose()
 
     @asynccontextmanager
     async def open(self, target: Target, path: str, body: Json | None) -> AsyncIterator[httpx2.Response]:
@@ -145,36 +138,29 @@ class Pool:
                     await response.aclose()
             finally:
                 if lane:
-                    lane.release()
+                    lane.calls, lane.last_used = lane.calls - 1, time.monotonic()
 
 
 async def _send(client: SdkClient, target: Target, path: str, body: Json | None) -> httpx2.Response:
-    options = _options(target)
+    # The raw response, because the SDKs' own parsing drops usage and hides failures under HTTP 200.
+    raw: dict[str, Any] = {"cast_to": httpx2.Response, "options": _options(target)}
     # Joined here, because the SDKs parse an address twice more to join it.
     url = root_url(target) + path
-    secrets = target.config.secrets.values()
-    is_usual = not secrets and target.config.auth_header == "authorization"
-    hidden = _secrets_in_flight.set(
-        () if is_usual else tuple(filter(None, (target.key and target.key.strip(), *secrets)))
-    )
+    secrets = (target.key and target.key.strip(), *target.config.secrets.values())
+    is_usual = len(secrets) == 1 and target.config.auth_header == "authorization"
+    hidden = _secrets_in_flight.set(() if is_usual else tuple(filter(None, secrets)))
     sent: Any
     try:
-        # The raw response, because the SDKs' own parsing drops usage and hides failures under HTTP 200.
         if body is None:
-            sent = await client.get(url, cast_to=httpx2.Response, options=options)
+            sent = await client.get(url, **raw)
         elif is_claude_on_vertex(target):
             # This client moves the model from the body to the path.
-            body = json.loads(wire.dumps(body))
-            sent = await client.post(path, cast_to=httpx2.Response, body=body, options=options, stream=True)
+            sent = await client.post(path, body=json.loads(wire.dumps(body)), stream=True, **raw)
         else:
-            content = wire.dumps(body).encode()
-            sent = await client.post(
-                url, cast_to=httpx2.Response, content=content, options=options, stream=True
-            )
+            sent = await client.post(url, content=wire.dumps(body).encode(), stream=True, **raw)
     finally:
         _secrets_in_flight.reset(hidden)
-    response: httpx2.Response = sent
-    return response
+    return cast(httpx2.Response, sent)
 
 
 def _options(target: Target) -> Any:

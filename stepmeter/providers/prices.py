@@ -10,7 +10,8 @@ from functools import lru_cache
 from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
 from genai_prices.types import ModelInfo, ModelPrice, TieredPrices
 
-from stepmeter.providers.rates import long_write_surcharge, priced
+from stepmeter.providers.prompts import given
+from stepmeter.providers.rates import Rates, for_prompt, overlaid, priced
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Settings
 from stepmeter.settings.providers import Model
@@ -64,15 +65,14 @@ def listed_models(price_list: str) -> list[ListedModel]:
 def _estimate(
     settings: Settings, provider: str, model: str, measurement: Measurement, at: datetime
 ) -> Decimal | None:
-    own, config = settings.model(f"{provider}:{model}"), settings.providers.get(provider)
-    has_own_price = own.input_usd_per_million is not None or own.output_usd_per_million is not None
-    if measurement.stated_cost is not None and not has_own_price:
+    own, config = _own_rates(settings.model(f"{provider}:{model}")), settings.providers.get(provider)
+    if measurement.stated_cost is not None and own.keys().isdisjoint(("input_mtok", "output_mtok")):
         return measurement.stated_cost
     price_list, total = (config and config.price_list) or provider, Decimal(0)
     for part in measurement.parts or [measurement]:
         if part.is_image_tool:
             # The reply may name no model for the tool, or one that is newer than the list.
-            cost = _priced(Model(), "openai", _LATEST_IMAGE_MODEL, part, at)
+            cost = _priced({}, "openai", _LATEST_IMAGE_MODEL, part, at)
         else:
             cost = _priced(own, price_list, model, part, at)
         if cost is None:
@@ -81,42 +81,27 @@ def _estimate(
     return total
 
 
+def _own_rates(model: Model) -> Rates:
+    units = ("input", "output", "cache_read", "cache_write")
+    return given(**{f"{unit}_mtok": getattr(model, f"{unit}_usd_per_million") for unit in units})
+
+
 def _priced(
-    own: Model, price_list: str, model: str, measurement: Measurement, at: datetime
+    own: Rates, price_list: str, model: str, measurement: Measurement, at: datetime
 ) -> Decimal | None:
     asked, said = measurement.usage.input_tokens, measurement.usage.output_tokens
     # No call takes zero tokens: a host that says so does not count them.
     if asked is None or said is None or min(asked, said) < 0 or asked + said == 0:
         return None
-    counts, cache_usd = _units(measurement), Decimal(0)
-    for unit, rate in (
-        ("cache_read_tokens", own.cache_read_usd_per_million),
-        ("cache_write_tokens", own.cache_write_usd_per_million),
-    ):
-        if rate is not None:
-            cache_usd += counts[unit] * rate / _MILLION
-            counts |= {"input_tokens": counts["input_tokens"] - counts[unit], unit: 0}
-    counts["cache_write_1h_tokens"] = min(counts["cache_write_1h_tokens"], counts["cache_write_tokens"])
-    input_usd = _at_rate(counts["input_tokens"], own.input_usd_per_million)
-    output_usd = _at_rate(said, own.output_usd_per_million)
-    has_own_price = own.input_usd_per_million is not None or own.output_usd_per_million is not None
-    if not has_own_price or input_usd is None or output_usd is None:
-        if (prices := _listed_prices(price_list, model, measurement, at)) is None:
-            return None
-        listed = priced(prices, counts)
-        if own.input_usd_per_million is None and counts["cache_write_1h_tokens"]:
-            cache_usd += long_write_surcharge(prices, counts)
-        if not has_own_price:
-            return cache_usd + listed["total_price"]
-        input_usd = listed["input_price"] if input_usd is None else input_usd
-        output_usd = listed["output_price"] if output_usd is None else output_usd
-    return cache_usd + input_usd + output_usd
-
-
-def _at_rate(tokens: int, usd_per_million: Decimal | None) -> Decimal | None:
-    if usd_per_million is None:
-        return None if tokens else Decimal(0)
-    return tokens * usd_per_million / _MILLION
+    if (not asked or "input_mtok" in own) and (not said or "output_mtok" in own):
+        return priced(own, _units(measurement))
+    if (prices := _listed_prices(price_list, model, measurement, at)) is None:
+        return None
+    rates, counts = overlaid(own, prices), _units(measurement)
+    if counts["cache_write_1h_tokens"] and "cache_write_mtok" in rates.keys() - own.keys():
+        # A long write costs twice the input rate. The list has that for Anthropic, but not for OpenAI.
+        rates.setdefault("cache_write_1h_mtok", 2 * for_prompt(rates["input_mtok"], asked))
+    return priced(rates, counts)
 
 
 def _listed_prices(price_list: str, model: str, measurement: Measurement, at: datetime) -> ModelPrice | None:

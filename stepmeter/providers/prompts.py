@@ -4,11 +4,12 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Any
 
-from stepmeter.core.messages import Message, Tool
-from stepmeter.core.requests import ChatRequest
-from stepmeter.providers.lenient import Json
+from stepmeter.core.messages import Message, Tool, ToolCall
+from stepmeter.core.requests import DEFAULT_MAX_TOKENS, ChatRequest
+from stepmeter.core.text import digest
+from stepmeter.providers.lenient import Json, as_count, as_object
 from stepmeter.providers.models import effort_for
 from stepmeter.providers.schemas import (
     ROOT_CHOICES,
@@ -19,6 +20,14 @@ from stepmeter.providers.schemas import (
 )
 from stepmeter.providers.target import Target
 
+LIMIT_FIELDS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
+
+_CALL_IDS = {
+    "messages": re.compile(r"[A-Za-z0-9_-]+"),
+    "responses": re.compile(r".{1,64}"),
+    "chat_completions": re.compile(r".{0,40}"),
+}
+_MISTRAL_MODEL = re.compile("mi[sx]tral|(code|dev|mini|magi)stral|pixtral", re.IGNORECASE)
 _MAX_CACHE_MARKERS = 4
 _TAKES_BREAKPOINTS = re.compile(r"gpt-(5\.[6-9]|[6-9])")
 
@@ -33,13 +42,13 @@ def adapted(target: Target, request: ChatRequest) -> ChatRequest:
     if not request.cache and not any(message.cache for message in request.messages):
         return request
     system, messages = request.system, list(request.messages)
-    style = _cache_style(target)
-    if request.cache and style:
+    marker = _cache_marker(target)
+    if request.cache and marker:
         messages[-1] = replace(messages[-1], cache=True)
         if system:
             messages.insert(0, Message("system", system, cache=True))
             system = None
-    marked = [at for at, message in enumerate(messages) if message.cache and style]
+    marked = [at for at, message in enumerate(messages) if message.cache and marker]
     # The first marker ends what most calls share, and the last ones are what the next turn reads.
     kept = {*marked[:1], *marked[1 - _MAX_CACHE_MARKERS :]}
     messages = [replace(message, cache=at in kept) for at, message in enumerate(messages)]
@@ -53,12 +62,7 @@ def _with_unique_ids(messages: list[Message]) -> Iterator[Message]:
         for call in message.tool_calls:
             latest[call.id] = f"{call.id}_{at}" if call.id in latest else call.id
         calls = [replace(call, id=latest[call.id]) for call in message.tool_calls]
-        is_plain = not calls and message.tool_call_id is None
-        yield (
-            message
-            if is_plain
-            else replace(message, tool_calls=calls, tool_call_id=latest.get(message.tool_call_id))
-        )
+        yield replace(message, tool_calls=calls, tool_call_id=latest.get(message.tool_call_id))
 
 
 def _instructed(request: ChatRequest, words: str) -> ChatRequest:
@@ -78,22 +82,21 @@ def _enforces(target: Target, schema: Json) -> bool:
     return schema.get("type") == "object"
 
 
-def _cache_style(target: Target) -> Literal["anthropic", "openai"] | None:
+def _cache_marker(target: Target) -> Json:
     """Other models cache a repeated prefix unasked, or not at all, and their hosts may refuse a marker."""
-    if target.config.api == "messages":
-        return "anthropic"
-    if target.config.api == "chat_completions" and "claude" in target.model:
-        return "anthropic"
-    return "openai" if _TAKES_BREAKPOINTS.search(target.model) else None
+    api = target.config.api
+    if api == "messages" or (api == "chat_completions" and "claude" in target.model):
+        return {"cache_control": {"type": "ephemeral"}}
+    return (
+        {"prompt_cache_breakpoint": {"mode": "explicit"}} if _TAKES_BREAKPOINTS.search(target.model) else {}
+    )
 
 
 def marked(target: Target, message: Message, parts: list[Json]) -> list[Json]:
-    """The message's parts, with its cache marker on the last."""
-    if not message.cache or not parts:
+    """The message's parts, with its cache marker on the last. A thinking block cannot bear one."""
+    if not (message.cache and parts) or "thinking" in parts[-1].get("type", ""):
         return parts
-    if _cache_style(target) == "anthropic":
-        return [*parts[:-1], parts[-1] | {"cache_control": {"type": "ephemeral"}}]
-    return [*parts[:-1], parts[-1] | {"prompt_cache_breakpoint": {"mode": "explicit"}}]
+    return [*parts[:-1], parts[-1] | _cache_marker(target)]
 
 
 def function(target: Target, tool: Tool) -> Json:
@@ -109,6 +112,52 @@ def function(target: Target, tool: Tool) -> Json:
         # Responses takes a tool for strict unless told otherwise.
         strict=tool.strict or (False if api == "responses" else None),
     )
+
+
+def call_id(target: Target, given_id: str | None) -> str:
+    """Another provider's id may hold characters that this one refuses, or too many."""
+    other, api = given_id or "", target.config.api
+    if api == "chat_completions" and is_mistral(target):
+        return other if re.fullmatch("[A-Za-z0-9]{9}", other) else digest(other)[:9]
+    takes_any = api == "chat_completions" and not target.is_on("openai", "azure")
+    return other if takes_any or _CALL_IDS[api].fullmatch(other) else f"call_{digest(other)}"
+
+
+def called(call: ToolCall) -> Json:
+    return {"name": call.name, "arguments": json.dumps(call.arguments or {}, ensure_ascii=False)}
+
+
+def text_of(message: Message) -> str:
+    """OpenAI's APIs have no flag for a tool's error."""
+    return f"Error: {message.content}" if message.is_error and message.role == "tool" else message.content
+
+
+def is_mistral(target: Target) -> bool:
+    return bool(_MISTRAL_MODEL.search(target.model)) or target.is_on("mistral")
+
+
+def options_for(provider: str, request: ChatRequest) -> Any:
+    """As in a model id, the case of the provider's name does not matter."""
+    return next((given for name, given in request.provider_options.items() if name.lower() == provider), {})
+
+
+def usual_limit(options: Json) -> int:
+    """Thinking counts against the limit, and Anthropic refuses one that is not above the thinking budget."""
+    return DEFAULT_MAX_TOKENS + (as_count(as_object(options.get("thinking")).get("budget_tokens")) or 0)
+
+
+def merged(body: Json, options: Json) -> Json:
+    """Objects merge key by key and lists are appended to, so no option displaces a schema or a tool."""
+    result = dict(body)
+    for name, value in options.items():
+        ours = result.get(name)
+        if isinstance(ours, dict) and isinstance(value, dict):
+            result[name] = merged(ours, value)
+        elif isinstance(ours, list) and isinstance(value, list | tuple):
+            result[name] = [*ours, *value]
+        else:
+            result[name] = value
+    return result
 
 
 def is_inline(url: str) -> bool:

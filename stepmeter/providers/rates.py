@@ -4,9 +4,12 @@ genai-prices validates a model's rates anew for every call, which costs a tenth 
 usual units are added up here, and a model with any other unit is left to the library.
 """
 
+import re
 from decimal import Decimal
 
-from genai_prices.types import CalcPrice, ModelPrice, TieredPrices, Usage
+from genai_prices.types import ModelPrice, TieredPrices, Usage
+
+Rates = dict[str, Decimal | TieredPrices]
 
 # Each rate's unit, the number of units that it is quoted for, and the unit whose count includes this one.
 _RATES: dict[str, tuple[str, int, str | None]] = {
@@ -18,42 +21,40 @@ _RATES: dict[str, tuple[str, int, str | None]] = {
     "web_searches_kcount": ("web_searches", 1000, None),
     "storage_searches_kcount": ("storage_searches", 1000, None),
 }
+# The listed rates that each of the operator's replaces. Own prices are by the token alone.
+_COVERS = {
+    "input_mtok": "^(input|cache)|(?<!_mtok)$",
+    "output_mtok": "^output|(?<!_mtok)$",
+    # The library cannot mix a plain cache rate with rates for other kinds of input.
+    "cache_read_mtok": "read|^(input|cache)_(audio|image|video)",
+    "cache_write_mtok": "write|^(input|cache)_(audio|image|video)",
+}
 _WHOLES = {unit: whole for unit, _, whole in _RATES.values()}
 
 
-def priced(prices: ModelPrice, counts: dict[str, int]) -> CalcPrice:
+def overlaid(own: Rates, prices: ModelPrice) -> Rates:
+    """The operator's rates, and the listed ones that they do not cover."""
+    covered = [_COVERS[name] for name in own]
+    listed = {name: rate for name, rate in vars(prices).items() if rate is not None}
+    return {name: listed[name] for name in listed if not any(re.search(each, name) for each in covered)} | own
+
+
+def priced(rates: Rates, counts: dict[str, int]) -> Decimal:
     """A unit without a rate of its own is priced as part of the unit that includes it."""
-    rates = {name: rate for name, rate in vars(prices).items() if rate is not None}
     if not rates.keys() <= _RATES.keys():
-        return prices.calc_price(Usage(**counts))
-    left = dict(counts)
-    input_usd = output_usd = total_usd = Decimal(0)
+        return ModelPrice(**rates).calc_price(Usage(**counts))["total_price"]
+    left, usd = dict(counts), Decimal(0)
     for name, (unit, per, whole) in _RATES.items():
         if name not in rates or not (count := left.get(unit)):
             continue
         while whole:
             left[whole] -= count
             whole = _WHOLES[whole]
-        usd = _for_prompt(rates[name], counts["input_tokens"]) * count / per
-        total_usd += usd
-        if unit == "output_tokens":
-            output_usd += usd
-        elif unit.endswith("_tokens"):
-            input_usd += usd
-    return {"input_price": input_usd, "output_price": output_usd, "total_price": total_usd}
+        usd += for_prompt(rates[name], counts["input_tokens"]) * count / per
+    return usd
 
 
-def long_write_surcharge(prices: ModelPrice, counts: dict[str, int]) -> Decimal:
-    """A long cache write costs twice the input rate. The list has that for Anthropic's, not for OpenAI's."""
-    if prices.input_mtok is None or prices.cache_write_mtok is None or prices.cache_write_1h_mtok is not None:
-        return Decimal(0)
-    plain, short = (
-        _for_prompt(rate, counts["input_tokens"]) for rate in (prices.input_mtok, prices.cache_write_mtok)
-    )
-    return (2 * plain - short) * counts["cache_write_1h_tokens"] / 10**6
-
-
-def _for_prompt(rate: Decimal | TieredPrices, input_tokens: int) -> Decimal:
+def for_prompt(rate: Decimal | TieredPrices, input_tokens: int) -> Decimal:
     """A long prompt moves the whole call to a higher tier."""
     if not isinstance(rate, TieredPrices):
         return rate

@@ -2,18 +2,16 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from decimal import Decimal
 from typing import Literal
 
 from stepmeter.core.errors import ProviderError
-from stepmeter.core.requests import Api, ChatAnswer, EmbedAnswer, EmbedRequest
+from stepmeter.core.requests import Api, ChatAnswer
 from stepmeter.providers import anthropic_messages, chat_completions, embeddings, responses
 from stepmeter.providers.chat_chunks import ChatAssembly
 from stepmeter.providers.failures import Fault, provider_error, refusal
 from stepmeter.providers.lenient import Json, as_text, parsed
 from stepmeter.providers.streams import Assembly, EventParser
-from stepmeter.providers.target import AnswerT, Measurement, Reply, Target
+from stepmeter.providers.target import Measurement, Reply, Target
 from stepmeter.providers.tokens import as_usd
 
 ReplyApi = Api | Literal["embeddings"]
@@ -44,7 +42,7 @@ class ReplyReader:
         self._content = bytearray()
         self._received_bytes = 0
         self._fault: Fault | None = None
-        self._stated_cost: Decimal | None = None
+        self._from_headers: Json = {}
 
     @property
     def streamed_bytes(self) -> int:
@@ -68,7 +66,8 @@ class ReplyReader:
 
     def note_headers(self, headers: Mapping[str, str]) -> None:
         """A LiteLLM proxy states the cost in a header, with 0 for unknown."""
-        self._stated_cost = as_usd(headers.get("x-litellm-response-cost")) or None
+        if cost := as_usd(headers.get("x-litellm-response-cost")):
+            self._from_headers = {"cost": cost}
 
     def feed(self, chunk: bytes) -> list[str]:
         """Returns the visible text that these bytes complete. Never raises."""
@@ -97,7 +96,7 @@ class ReplyReader:
         """For when no more bytes will come. A `Measurement` means that the call was answered."""
         try:
             if self._api == "embeddings":
-                return self.embed_reply().measurement
+                return embeddings.read_reply(self.body()).measurement
             return self.chat_reply().measurement
         except Fault as fault:
             return provider_error(self._target, fault)
@@ -105,17 +104,7 @@ class ReplyReader:
     def chat_reply(self, seed: str = "") -> Reply[ChatAnswer]:
         """Raises a `Fault` if there is no answer. Ids for tool calls that lack one derive from `seed`."""
         body = self.body()
-        return self._with_cost(
-            _READERS[self._api][1](self._target, body, f"{seed}:{as_text(body.get('id'))}")
-        )
-
-    def embed_reply(self, request: EmbedRequest | None = None) -> Reply[EmbedAnswer]:
-        return self._with_cost(embeddings.read_reply(self.body(), request))
-
-    def _with_cost(self, reply: Reply[AnswerT]) -> Reply[AnswerT]:
-        if self._stated_cost is None:
-            return reply
-        return replace(reply, measurement=replace(reply.measurement, stated_cost=self._stated_cost))
+        return _READERS[self._api][1](self._target, body, f"{seed}:{as_text(body.get('id'))}")
 
     def body(self) -> Json:
         """The reply as it would have come without streaming. Raises a `Fault` if it is not all there."""
@@ -126,9 +115,9 @@ class ReplyReader:
         if self._parser:
             if not self._assembly.finished:
                 raise Fault("the stream ended before the answer did", "connection")
-            return self._assembly.body()
+            return self._assembly.body() | self._from_headers
         body = parsed(bytes(self._content))
         if not isinstance(body, dict):
             said = self._content[:20_000].decode(errors="replace")
             raise Fault(f"the reply is not a JSON object: {said}", "server")
-        return body
+        return body | self._from_headers

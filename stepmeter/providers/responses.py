@@ -1,17 +1,14 @@
 """OpenAI's Responses API."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import TOOL_MODES, ChatAnswer, ChatRequest
-from stepmeter.core.text import digest
+from stepmeter.providers import prompts
 from stepmeter.providers.endings import finish_reason, named_reason
 from stepmeter.providers.failures import Fault, is_error
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, updated
-from stepmeter.providers.options import merged, options_for
-from stepmeter.providers.prompts import function, given, is_inline, marked
 from stepmeter.providers.schemas import openai_format
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
@@ -25,20 +22,20 @@ _LAST_EVENTS = [f"response.{name}" for name in ("completed", "done", "incomplete
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
     items = [item for message in request.messages for item in _items(target, message)]
     choice = request.tool_choice
-    body = given(
+    body = prompts.given(
         model=target.model,
         input=items,
         store=False,
         instructions=request.system or None,
         text=request.output and {"format": {"type": "json_schema", **openai_format(request.output)}},
         max_output_tokens=request.max_tokens,
-        tools=[{"type": "function", **function(target, tool)} for tool in request.tools] or None,
+        tools=[{"type": "function", **prompts.function(target, tool)} for tool in request.tools] or None,
         tool_choice=choice if choice in (None, *TOOL_MODES) else {"type": "function", "name": choice},
         temperature=request.temperature,
         reasoning=request.reasoning_effort and {"effort": request.reasoning_effort},
         stream=stream or None,
     )
-    body = merged(body, options_for(target.provider, request))
+    body = prompts.merged(body, prompts.options_for(target.provider, request))
     if limit := as_count(body.get("max_output_tokens")):
         body["max_output_tokens"] = max(limit, _MIN_OUTPUT_TOKENS)
     return body
@@ -46,14 +43,8 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
 
 def _items(target: Target, message: Message) -> Iterator[Json]:
     if message.role == "tool":
-        output = _content(
-            target, f"Error: {message.content}" if message.is_error else message.content, message
-        )
-        yield {
-            "type": "function_call_output",
-            "call_id": _call_id(message.tool_call_id or ""),
-            "output": output,
-        }
+        answered = prompts.call_id(target, message.tool_call_id)
+        yield {"type": "function_call_output", "call_id": answered, "output": _content(target, message)}
     elif parts := native_parts(target, message):
         yield from parts
     else:
@@ -61,31 +52,28 @@ def _items(target: Target, message: Message) -> Iterator[Json]:
             # llama.cpp refuses this item without a type.
             yield {"type": "message", "role": "assistant", "content": message.content}
         elif message.content or message.images or message.documents:
-            yield {"role": message.role, "content": _content(target, message.content, message)}
+            yield {"role": message.role, "content": _content(target, message)}
         for call in message.tool_calls:
-            called = {"name": call.name, "arguments": json.dumps(call.arguments or {}, ensure_ascii=False)}
-            yield {"type": "function_call", "call_id": _call_id(call.id), **called}
+            yield {
+                "type": "function_call",
+                "call_id": prompts.call_id(target, call.id),
+                **prompts.called(call),
+            }
 
 
-def _content(target: Target, text: str, message: Message) -> str | list[Json]:
+def _content(target: Target, message: Message) -> str | list[Json]:
+    text = prompts.text_of(message)
+    if not (message.images or message.documents or (message.cache and text)):
+        return text
     parts: list[Json] = [{"type": "input_text", "text": text}] if text else []
     parts += [{"type": "input_image", "image_url": each.url, "detail": "auto"} for each in message.images]
     parts += [
         {"type": "input_file", "filename": each.name, "file_data": each.url}
-        if is_inline(each.url)
+        if prompts.is_inline(each.url)
         else {"type": "input_file", "file_url": each.url}
         for each in message.documents
     ]
-    return (
-        marked(target, message, parts)
-        if message.images or message.documents or (message.cache and text)
-        else text
-    )
-
-
-def _call_id(other: str) -> str:
-    """Another provider's id may be longer than this API allows."""
-    return other if 0 < len(other) <= 64 else f"call_{digest(other)}"
+    return prompts.marked(target, message, parts)
 
 
 def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
@@ -111,7 +99,7 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     raw = [(item.get("call_id"), item.get("name"), item.get("arguments")) for item in functions]
     calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
     for item, call in zip(functions, calls, strict=True):
-        item["call_id"] = _call_id(call.id)
+        item["call_id"] = prompts.call_id(target, call.id)
     return Reply(chat_answer(target, text, calls, reason, refusal, _worth_keeping(items)), measurement)
 
 
@@ -182,16 +170,13 @@ class ResponseAssembly(Assembly):
 
     def _find(self, event: Json, *, is_new: bool = False) -> _Streamed:
         """Some hosts change an item's id with every event, and others give all items one index."""
-        index, item = as_count(event.get("output_index")), as_object(event.get("item"))
-        named = item or {"type": "function_call", "id": event.get("item_id")}
-        found = [each for each in self._streamed if _is_same(each.item, named)] or [
-            each
-            for each in self._streamed
-            if not (is_new or each.is_done)
-            and (each.index, each.item.get("type")) == (index, named.get("type"))
-        ]
+        index = as_count(event.get("output_index"))
+        item = as_object(event.get("item")) or {"type": "function_call", "id": event.get("item_id")}
+        kin = [each for each in self._streamed if each.item.get("type") == item.get("type")]
+        found = [each for each in kin if _is_same(each.item, item)]
+        found = found or [each for each in kin if each.index == index and not (is_new or each.is_done)]
         if not found:
-            self._streamed.append(_Streamed(index, item or {"type": "function_call"}))
+            self._streamed.append(_Streamed(index, item))
         return (found or self._streamed)[-1]
 
     def body(self) -> Json:

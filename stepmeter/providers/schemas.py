@@ -45,12 +45,6 @@ def openai_format(output: OutputSchema) -> Json:
     return {"name": name, "schema": strict or schema, "strict": strict is not None}
 
 
-def openai_schema(schema: Json) -> Json | None:
-    """None if OpenAI cannot enforce it."""
-    strict = _strict_schema(schema)
-    return strict if strict and _fits_openai(strict) else None
-
-
 def tool_schema(tool: Tool, api: Api) -> Json | None:
     """None for a strict tool that the API cannot enforce."""
     # OpenAI refuses an object schema without `properties`.
@@ -63,19 +57,23 @@ def tool_schema(tool: Tool, api: Api) -> Json | None:
     return anthropic_schema(schema) if api == "messages" else openai_schema(schema)
 
 
-def _fits_openai(schema: Json) -> bool:
+def openai_schema(given: Json) -> Json | None:
+    """None if OpenAI cannot enforce it."""
+    if (schema := _strict_schema(given)) is None:
+        return None
     nodes = list(_nodes(schema))
     properties = [name for node in nodes for name in node.get("properties", ())]
     enums = [node["enum"] for node in nodes if "enum" in node]
     values = [value for enum in enums for value in enum]
     texts = [*properties, *values, *schema.get("$defs", ()), *(node.get("const", "") for node in nodes)]
-    return (
+    fits = (
         len(properties) <= 5000
         and len(values) <= 1000
         and sum(len(str(text)) for text in texts) <= 120_000
         and all(len(enum) <= 250 or sum(len(str(value)) for value in enum) <= 15_000 for enum in enums)
         and _depth(schema, schema.get("$defs", {}), {}) <= 10
     )
+    return schema if fits else None
 
 
 def anthropic_schema(schema: Json) -> Json | None:

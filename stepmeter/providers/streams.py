@@ -60,15 +60,10 @@ class EventParser:
                 elif data == b"[DONE]":
                     yield DONE
                 elif data.startswith(b"{"):  # Anything else is a keep-alive.
-                    yield _event(data)
-
-
-def _event(data: bytes) -> Json:
-    event: Json | None = parsed(data.decode(errors="replace"))
-    if event is None:
-        # Skipping it could drop words from the middle of the answer.
-        raise Fault("an event in the stream is not JSON", "server")
-    return event
+                    if (event := parsed(data)) is None:
+                        # Skipping it could drop words from the middle of the answer.
+                        raise Fault("an event in the stream is not JSON", "server")
+                    yield event
 
 
 class TextRelay:

@@ -10,8 +10,7 @@ from stepmeter.core.messages import Message
 from stepmeter.core.requests import TOOL_MODES, ChatRequest, EmbedRequest
 from stepmeter.core.text import quoted
 from stepmeter.providers.models import refused_argument
-from stepmeter.providers.options import LIMIT_FIELDS, options_for
-from stepmeter.providers.prompts import is_inline
+from stepmeter.providers.prompts import LIMIT_FIELDS, is_inline, options_for
 from stepmeter.providers.schemas import tool_schema, with_object_root
 from stepmeter.settings.providers import Provider
 
@@ -53,9 +52,8 @@ def check_request(
     ):
         raise InvalidRequest("The prompt is empty. Give the step some text or an image.")
     _check_tool_results(request.messages)
-    _check_tools(config, request)
     _check_options(provider, request)
-    _check_tool_choice(provider, request)
+    _check_tools(provider, config, request)
     _check_sampling(config, request, model)
     arguments = [call.arguments for message in request.messages for call in message.tool_calls]
     schemas = [request.output and request.output.json_schema, *(tool.parameters for tool in request.tools)]
@@ -123,18 +121,6 @@ def _is_pdf(url: str) -> bool:
         return False
 
 
-def _check_tool_choice(provider: str, request: ChatRequest) -> None:
-    if request.tool_choice is None:
-        return
-    names = [tool.name for tool in request.tools]
-    if not names and not options_for(provider, request).get("tools"):
-        raise InvalidRequest("`tool_choice` needs `tools`.")
-    if request.tool_choice not in (*TOOL_MODES, *names):
-        raise InvalidRequest(
-            '`tool_choice` must be "auto", "none", "required" or the name of one of the `tools`.'
-        )
-
-
 def _check_sampling(config: Provider, request: ChatRequest, model: str) -> None:
     is_messages = config.api == "messages"
     highest = 1 if is_messages else 2
@@ -165,7 +151,7 @@ def _check_tool_results(messages: list[Message]) -> None:
         )
 
 
-def _check_tools(config: Provider, request: ChatRequest) -> None:
+def _check_tools(provider: str, config: Provider, request: ChatRequest) -> None:
     names: set[str] = set()
     for tool in request.tools:
         # Compatible hosts each have their own rule for names.
@@ -183,12 +169,16 @@ def _check_tools(config: Provider, request: ChatRequest) -> None:
                 "Leave out `strict`, or use a smaller schema of typed, closed objects."
             )
         names.add(tool.name)
+    if request.tool_choice is not None and not (names or options_for(provider, request).get("tools")):
+        raise InvalidRequest("`tool_choice` needs `tools`.")
+    if request.tool_choice not in (None, *TOOL_MODES, *names):
+        raise InvalidRequest(
+            '`tool_choice` must be "auto", "none", "required" or the name of one of the `tools`.'
+        )
 
 
 def _check_options(provider: str, request: ChatRequest) -> None:
     options = options_for(provider, request)
-    if options == {}:
-        return
     where = f"provider_options[{quoted(provider)}]"
     if not isinstance(options, dict):
         raise InvalidRequest(f"{where} must be a dict of request fields.")

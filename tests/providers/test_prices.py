@@ -7,7 +7,7 @@ from genai_prices.data_snapshot import get_snapshot
 
 from stepmeter.core.requests import Usage
 from stepmeter.providers.prices import estimate_cost, listed_models
-from stepmeter.providers.rates import priced
+from stepmeter.providers.rates import overlaid, priced
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Settings
 
@@ -54,6 +54,7 @@ def test_a_provider_may_borrow_a_price_list():
         ("openai:brand-new", {"input_usd_per_million": 0, "output_usd_per_million": 0}, 0),
         ("openai:brand-new", {"input_usd_per_million": 2}, None),
         ("openai:gpt-5.6-sol", {"input_usd_per_million": 2}, Decimal("0.005")),
+        ("openai:gpt-audio", {"cache_read_usd_per_million": 1}, Decimal("0.0035")),
     ],
 )
 def test_the_operators_prices_win(model, prices, usd):
@@ -96,7 +97,10 @@ def test_our_sums_equal_the_librarys_for_every_listed_price(input_tokens):
     distinct = {repr(vars(prices)): prices for prices in listed if prices.input_mtok is not None}
     assert len(distinct) > 500
     for prices in distinct.values():
-        assert priced(prices, counts) == prices.calc_price(genai_prices.Usage(**counts)), prices
+        assert (
+            priced(overlaid({}, prices), counts)
+            == prices.calc_price(genai_prices.Usage(**counts))["total_price"]
+        )
 
 
 def test_listed_models_have_a_type_and_base_prices():
