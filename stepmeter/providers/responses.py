@@ -8,7 +8,7 @@ from stepmeter.core.requests import TOOL_MODES, ChatAnswer, ChatRequest
 from stepmeter.providers import prompts
 from stepmeter.providers.endings import finish_reason, named_reason
 from stepmeter.providers.failures import Fault, is_error
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, updated
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
 from stepmeter.providers.schemas import openai_format
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
@@ -100,6 +100,8 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
     for item, call in zip(functions, calls, strict=True):
         item["call_id"] = prompts.call_id(target, call.id)
+        if not isinstance(parsed(as_text(item.get("arguments"))), dict):
+            item |= prompts.called(call)  # Hosts refuse their own doubled or broken arguments.
     return Reply(chat_answer(target, text, calls, reason, refusal, _worth_keeping(items)), measurement)
 
 

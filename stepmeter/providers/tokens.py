@@ -47,8 +47,7 @@ _UNCOUNTED_ITERATIONS = ("compaction", "advisor_message")
 def usage_of(body: Json) -> Json:
     """The usage object of a reply or event, with what some hosts put beside it."""
     counts: Json = {}
-    choices = as_objects(body.get("choices"))
-    for usage in (*_values(choices, "usage"), *_values([body], "usageMetadata x_groq.usage usage")):
+    for usage in _values([*as_objects(body.get("choices")), body], "usageMetadata x_groq.usage usage"):
         counts = updated(counts, as_object(usage))
     for name, places in (("cached_tokens", "timings.cache_n"), ("cost", _COST_BESIDE_USAGE)):
         for value in filter(None, _values([body], places)):
@@ -119,7 +118,7 @@ def _values(holders: list[Json], places: str) -> list[Any]:
     found = []
     for holder in holders:
         for path in _paths(places):
-            if path[0] in holder:
+            if holder.get(path[0]) is not None:
                 value: Any = holder
                 for name in path:
                     value = as_object(value).get(name)

@@ -66,6 +66,13 @@ async def test_openais_items_go_back_intact_as_each_was_when_done(host):
     assert host.sent["input"][1:4] == items
 
 
+async def test_doubled_arguments_go_back_as_json(host):
+    call = {"type": "function_call", "call_id": "a", "name": "find", "arguments": '{}{"city": "Rome"}'}
+    host.script(RawReply({"output": [{"type": "reasoning", "encrypted_content": "e"}, call]}))
+    await host.chat("responses", continued((await host.chat("responses")).answer.message))
+    assert host.sent["input"][2] == call | {"arguments": '{"city": "Rome"}'}
+
+
 async def test_geminis_parallel_calls_get_ids_and_keep_their_signatures(host):
     signature = {"google": {"thought_signature": "c2ln"}}
     piece = {"index": 0, "id": "", "function": {"name": "now", "arguments": "{}"}}
