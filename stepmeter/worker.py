@@ -22,6 +22,7 @@ from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, Stepm
 from stepmeter.core.metered import check_reached
 from stepmeter.db import organizations, schema
 from stepmeter.interceptors.attribution import AttributionInterceptor
+from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.metering import Metering
 from stepmeter.interceptors.sdk_calls import SdkCallsInterceptor
 from stepmeter.ledger import alerts
@@ -80,7 +81,7 @@ class StepmeterPlugin(SimplePlugin):
         # Innermost, so that the user's interceptors wrap whole steps and cannot come between call and charge.
         config["interceptors"] = [
             *(config.get("interceptors") or ()),
-            Metering(client.data_converter, context),
+            Metering(client.data_converter, LocalSlots.of(config), context),
             SdkCallsInterceptor(meter._sdk, client),
         ]
         return config
@@ -88,7 +89,8 @@ class StepmeterPlugin(SimplePlugin):
     def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
         config = super().configure_replayer(config)
         config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
-        config["interceptors"] = [*(config.get("interceptors") or ()), Metering(config["data_converter"])]
+        metering = Metering(config["data_converter"], LocalSlots(1))
+        config["interceptors"] = [*(config.get("interceptors") or ()), metering]
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:

@@ -8,14 +8,17 @@ from stepmeter.activities.conversations import Conversations
 from stepmeter.activities.requests import Requests
 from stepmeter.interceptors.attribution import ActivityPayer, NexusPayer
 from stepmeter.interceptors.guard import GuardInterceptor
+from stepmeter.interceptors.local_slots import LocalSlots, TakesSlot
 from stepmeter.interceptors.run import RunInterceptor
 from stepmeter.interceptors.track import TrackInterceptor
 
 
 class Metering(worker.Interceptor):
-    def __init__(self, converter: DataConverter, context: WorkerContext | None = None) -> None:
+    def __init__(
+        self, converter: DataConverter, local_slots: LocalSlots, context: WorkerContext | None = None
+    ) -> None:
         """A replayer has no `context`."""
-        self.context = context
+        self.context, self._local_slots = context, local_slots
         if context:
             self._requests = Requests(context.store.settings, context.client, Conversations(context.client))
         self._has_storage = converter.external_storage is not None
@@ -27,7 +30,7 @@ class Metering(worker.Interceptor):
         assert context is not None
         track = TrackInterceptor(next, context.journal, context.client)
         guard = GuardInterceptor(track, context.guard, self._requests, context.is_searchable)
-        return ActivityPayer(guard, context.client)
+        return TakesSlot(ActivityPayer(guard, context.client), self._local_slots)
 
     def intercept_nexus_operation(
         self, next: worker.NexusOperationInboundInterceptor
@@ -37,4 +40,5 @@ class Metering(worker.Interceptor):
     def workflow_interceptor_class(
         self, input: worker.WorkflowInterceptorClassInput
     ) -> type[worker.WorkflowInboundInterceptor]:
-        return type("Run", (RunInterceptor,), {"has_external_storage": self._has_storage})
+        of_worker = {"has_external_storage": self._has_storage, "local_slots": self._local_slots}
+        return type("Run", (RunInterceptor,), of_worker)

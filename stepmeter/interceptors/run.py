@@ -14,6 +14,7 @@ from temporalio.converter import PayloadConverter
 from temporalio.exceptions import FailureError
 
 from stepmeter.core import wire
+from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.outbound import Outbound
 from stepmeter.workflows.payer import Block, assume, nested, payer_in
 from stepmeter.workflows.run import Run
@@ -24,7 +25,8 @@ _ONCE = RetryPolicy(maximum_attempts=1)
 
 
 class RunInterceptor(worker.WorkflowInboundInterceptor):
-    has_external_storage: ClassVar[bool] = False
+    has_external_storage: ClassVar[bool]
+    local_slots: ClassVar[LocalSlots]
 
     def __init__(self, next: worker.WorkflowInboundInterceptor) -> None:
         super().__init__(next)
@@ -66,7 +68,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         if not self._run.has_entries or timedelta(milliseconds=self._run.local_streak_ms) > allowed:
             return
         timeout = min(_COMMIT_TIMEOUT, allowed)
-        if not self._run.task.has_time_for(timeout):
+        if not self._run.task.has_time_for(timeout, starts_at_once=self.local_slots.free > 0):
             return
         # Local, because a regular activity here would let signals be acknowledged and then dropped.
         # If it fails, the result stands and the sweep commits the steps.

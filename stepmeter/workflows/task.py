@@ -35,12 +35,11 @@ class WorkflowTask:
         if length == self._history_length:
             return
         self._history_length, self._bytes, now = length, 0, time.monotonic()
-        if not self._was_replaying:
-            self._began = min(self._local_starts.values(), default=now)
-        elif not workflow.unsafe.is_replaying():
-            # The replay has taken of this task's time, unless the server began the task after it.
-            self._began = max(self._began, now - max(time.time() - workflow.time(), 0))
-            self._began = min([self._began, *self._local_starts.values()])
+        if not workflow.unsafe.is_replaying():
+            # A codec, a busy worker or a replay may have taken of this task's time before it got here.
+            began = now - max(time.time() - workflow.time(), 0)
+            began = max(self._began, began) if self._was_replaying else began
+            self._began = min([began, *self._local_starts.values()])
         self._was_replaying = workflow.unsafe.is_replaying()
 
     def watch(self, local_activity: asyncio.Future[object]) -> None:
@@ -52,10 +51,12 @@ class WorkflowTask:
         self._local_starts[local_activity] = time.monotonic()
         local_activity.add_done_callback(ended)
 
-    def has_time_for(self, work: timedelta) -> bool:
+    def has_time_for(self, work: timedelta, *, starts_at_once: bool) -> bool:
+        """A local activity's timeouts do not run while it waits for a slot."""
         self.notice()
         ends_at = time.monotonic() - self._began + work.total_seconds()
-        return not recorded("slow-task", ends_at > _SAFE_SHARE * workflow.info().task_timeout.total_seconds())
+        is_late = ends_at > _SAFE_SHARE * workflow.info().task_timeout.total_seconds()
+        return not recorded("slow-task", is_late or not starts_at_once)
 
     async def make_room(self, input_bytes: int) -> None:
         """Counts a command. If this task is full, it first waits for the next."""

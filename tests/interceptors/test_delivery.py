@@ -6,12 +6,13 @@ from datetime import timedelta
 
 import pytest
 from temporalio import activity, workflow
-from temporalio.client import WorkflowFailureError
+from temporalio.client import Client, WorkflowFailureError
 from temporalio.common import RetryPolicy
+from temporalio.converter import DataConverter, PayloadCodec
 from temporalio.exceptions import ApplicationError
 from temporalio.worker import ActivityInboundInterceptor, Interceptor
 
-from stepmeter import StepmeterError, bill_to, embed_step, invoke, llm_step, metered
+from stepmeter import StepmeterError, StepmeterPlugin, bill_to, embed_step, invoke, llm_step, metered
 from stepmeter.testing import Answer
 from tests.jobs import CLAUDE, GPT, Job, ask
 from tests.runner import events, reset, until
@@ -214,39 +215,82 @@ class SlowThenOn:
         self.count, self.may_go = 0, False
 
     @workflow.run
-    async def run(self, earlier: int | None) -> int:
+    async def run(self, cause: str, earlier: int | None) -> int:
         if earlier is not None:
             await workflow.wait_condition(lambda: self.may_go)
             return earlier + self.count
         await ask(Job())
         await workflow.wait_condition(lambda: self.may_go)
-        await workflow.execute_local_activity(dawdle, 2.6, start_to_close_timeout=timedelta(minutes=1))
-        workflow.continue_as_new(self.count)
+        if cause == "its local activity":
+            await workflow.execute_local_activity(dawdle, 2.6, start_to_close_timeout=timedelta(minutes=1))
+        workflow.continue_as_new(args=[cause, self.count])
 
     @workflow.signal
     def add(self):
         self.count += 1
 
     @workflow.signal
-    def go(self):
+    def go(self, cause: str = ""):
         self.may_go = True
 
 
-async def test_a_slow_commit_after_a_slow_local_activity_costs_no_signal(serve, meter, books):
-    runner = await serve(SlowThenOn, activities=[dawdle])
-    first = await runner.start(SlowThenOn, None, task_timeout=timedelta(seconds=4))
+@workflow.defn
+class TakeSlot:
+    @workflow.run
+    async def run(self) -> None:
+        await workflow.execute_local_activity("hold_slot", start_to_close_timeout=timedelta(minutes=1))
+
+
+class SlowCodec(PayloadCodec):
+    is_warm = False
+
+    async def encode(self, payloads):
+        return list(payloads)
+
+    async def decode(self, payloads):
+        if not self.is_warm and [each.data for each in payloads] == [b'"slow"']:
+            self.is_warm = True
+            await asyncio.sleep(2.6)
+        return list(payloads)
+
+
+@pytest.mark.parametrize("cause", ["its local activity", "a codec", "another run's local activity"])
+async def test_a_slow_commit_costs_no_signal_when_the_task_is_held_up_by(
+    serve, meter, stepmeter_temporal, books, cause
+):
+    is_taken, is_done = asyncio.Event(), asyncio.Event()
+
+    @activity.defn
+    async def hold_slot() -> None:
+        is_taken.set()
+        await is_done.wait()
+
+    options = {
+        "plugins": [StepmeterPlugin(meter)],
+        "data_converter": DataConverter(payload_codec=SlowCodec()),
+    }
+    client = await Client.connect(stepmeter_temporal.address, **options)
+    runner = await serve(
+        SlowThenOn, TakeSlot, client=client, activities=[dawdle, hold_slot], max_concurrent_local_activities=1
+    )
+    first = await runner.start(SlowThenOn, cause, None, task_timeout=timedelta(seconds=4))
+    if cause == "another run's local activity":
+        await runner.start(TakeSlot)
+        await is_taken.wait()
+        asyncio.get_running_loop().call_later(8, is_done.set)
     latest, acknowledged = runner.client.get_workflow_handle(first.id), 0
     await until(lambda: events(first, "activity_task_completed"))
 
     with books.connection.transaction():
         books.sql("SELECT FROM stepmeter.organizations FOR UPDATE")
-        await first.signal(SlowThenOn.go)
+        await first.signal(SlowThenOn.go, "slow" if cause == "a codec" else "")
         for _ in range(10):
             await asyncio.sleep(0.1)
             await latest.signal(SlowThenOn.add)
             acknowledged += 1
         while (await latest.describe()).run_id == first.result_run_id:
             await asyncio.sleep(0.05)
+    is_done.set()
     await latest.signal(SlowThenOn.go)
 
     assert await latest.result() == acknowledged
