@@ -35,10 +35,12 @@ def start_metered(
     local = isinstance(input, StartLocalActivityInput)
     converter = _converter(input.activity, input.activity_id, task_queue, local)
     # Only a local activity can run again in another order, so only its arguments are part of its name.
-    arguments: list[bytes] = [each.data for each in converter.to_payloads(input.args)] if local else []
-    content = b"\0".join([input.activity.encode(), payer["organization_id"].encode(), *arguments])
-    step: Step = {"id": run.step_id(content), "payer": payer}
+    arguments = converter.to_payloads(input.args) if local else []
+    names = [input.activity.encode(), payer["organization_id"].encode(), *(each.data for each in arguments)]
+    step: Step = {"id": run.step_id(b"\0".join(names)), "payer": payer}
     if local:
+        # A second encoding would find an iterator used up.
+        input.args = [RawValue(each) for each in arguments]
         step["room"] = run.task.promise_room()
     input.headers = {**input.headers, wire.STEP_HEADER: wire.payload(step)}
     if isinstance(input, StartActivityInput):

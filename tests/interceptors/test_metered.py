@@ -143,6 +143,26 @@ async def test_a_sync_activity_with_a_name_of_its_own_costs_the_default(serve, b
     assert (row["provider"], row["model"], row["credits"]) == ("activity", "transcribe-audio", 1)
 
 
+@activity.defn
+@metered
+async def add_up(numbers: list[int]) -> int:
+    return sum(numbers)
+
+
+@workflow.defn
+class AddUp:
+    @workflow.run
+    async def run(self) -> int:
+        with bill_to("acme"):
+            return await workflow.execute_local_activity(
+                add_up, iter([1, 2, 3]), start_to_close_timeout=timedelta(seconds=10)
+            )
+
+
+async def test_an_iterator_reaches_a_local_activity_whole(serve):
+    assert await (await serve(AddUp, activities=[add_up])).run(AddUp) == 6
+
+
 def test_a_wrong_price_is_refused_at_import():
     with pytest.raises(InvalidRequest, match="credits"):
         metered(credits=-1)
