@@ -60,6 +60,7 @@ class Traffic:
             )
         elif organization.startswith(("overage", "top-up")):
             await self._shop.open(organization)
+        local_steps = sum(step.kind == "local" for step in start.job.steps)
         with (
             suppress(WorkflowAlreadyStartedError),
             bill_to(organization, user_id=start.user, budget=start.budget),
@@ -71,7 +72,8 @@ class Traffic:
                     id=start.workflow_id,
                     id_reuse_policy=WorkflowIDReusePolicy.REJECT_DUPLICATE,
                     task_queue=TASK_QUEUE,
-                    task_timeout=timedelta(seconds=5),
+                    # A busy worker replays about five local steps a second.
+                    task_timeout=timedelta(seconds=max(5, local_steps / 5)),
                 )
             )
 
