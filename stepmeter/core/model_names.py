@@ -6,9 +6,10 @@ from fnmatch import fnmatchcase
 # 2024-08-06, 20250929 (Bedrock adds -v1:0), 08-2024, 05-20, 0613, 2407, 001.
 _SNAPSHOT = re.compile(
     r"(?:[-@](?:20\d\d-?[01]\d-?[0-3]\d(?:-v\d(?::\d)?)?|[01]\d-20\d\d|(?:0[1-9]|1[0-2])-?[0-3]\d"
-    r"|2\d(?:0[1-9]|1[0-2])|00\d)|[-@:]latest)$"
+    r"|2\d(?:0[1-9]|1[0-2])|00\d)|[-@:]latest|(?<=-\d)-0)$"
 )
-_LATEST = re.compile(r"[-@:]latest$")
+# Anthropic's claude-sonnet-4-0 stands for claude-sonnet-4-20250514.
+_LATEST = re.compile(r"(?:[-@:]latest|(?<=-\d)-0)$")
 _WILDCARD = re.compile(r"[*?]|\[.+?\]")
 
 

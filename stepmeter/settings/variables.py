@@ -14,6 +14,7 @@ VARIABLES = (
 )
 _PREFIX = "STEPMETER_"
 _TABLES = re.compile(r"(PLANS?|PACKS?|PROVIDERS?|MODELS|DEFAULT_MODELS?)(?=_|$)")
+_MONEY = re.compile("CREDIT|STRICT|BUDGET|PRIC(E|ING)|QUOTA|OVERAGE|ENFORCE|LIMIT")
 # By the variable that is read, the names that it has in other people's projects.
 _OTHER_NAMES = {
     "OPENAI_API_KEY": "STEPMETER_OPENAI.*KEY",
@@ -55,4 +56,6 @@ def _remedy(name: str, env: Mapping[str, str], settings: Collection[str]) -> str
     if named := _TABLES.match(rest):
         return f"Set it under [{named[0].lower().removesuffix('s')}s] in stepmeter.toml instead."
     close = difflib.get_close_matches(rest, remedies, n=1, cutoff=0.77)
+    if not close and _MONEY.search(rest):
+        return "Set prices and limits in stepmeter.toml instead."
     return remedies[close[0]] if close else None

@@ -18,6 +18,9 @@ FITS = [
     ("claude-haiku-4-5", "claude-haiku-4-5@20251001"),
     ("anthropic.claude-haiku-4-5", "anthropic.claude-haiku-4-5-20251001-v1:0"),
     ("claude-3-5-haiku-latest", "claude-3-5-haiku-20241022"),
+    ("claude-sonnet-4-0", "claude-sonnet-4-20250514"),
+    ("claude-sonnet-4", "claude-sonnet-4-0"),
+    ("GPT-4O-MINI", "gpt-4o-mini"),
     ("mistral-large", "mistral-large-2411"),
     ("command-r", "command-r-08-2024"),
     ("gemini-2.0-flash", "gemini-2.0-flash-001"),
@@ -31,6 +34,7 @@ MISFITS = [
     ("gpt-4o-2024-05-13", "gpt-4o-2024-08-06"),
     ("gpt-4o-2024-05-13", "gpt-4o"),
     ("claude-haiku-4", "claude-haiku-4-5"),
+    ("claude-haiku-4-0", "claude-haiku-4-5"),
     ("llama3-70b", "llama3-70b-8192"),
     ("llama3", "llama3:70b"),
     ("gpt_4%", "gpt-4o"),
@@ -49,8 +53,9 @@ def test_prices_and_the_platforms_list_match_patterns_case_and_snapshots(rule, m
 
 
 def test_the_database_matches_customers_keys_in_the_same_way(books):
+    books.sql("CREATE COLLATION turkish (provider = icu, locale = 'tr')")
     for rule, model in FITS + MISFITS:
-        [row] = books.sql("SELECT stepmeter.model_distance(%s, %s) AS apart", rule, model)
+        [row] = books.sql("SELECT stepmeter.model_distance(%s COLLATE turkish, %s) AS apart", rule, model)
         assert row["apart"] == distance(rule, model), (rule, model)
 
 

@@ -96,6 +96,7 @@ def test_a_likely_slip_in_the_file_is_warned_of(warnings, toml, words):
         ("STEPMETER_TASK_QUEUE", "Set `task_queue`"),
         ("STEPMETER_PRICING__USD_PER_CREDIT", "Set `usd_per_credit` under [pricing]"),
         ("STEPMETER_PLANS_FREE_CREDITS", "under [plans]"),
+        ("STEPMETER_USER_BUDGET", "in stepmeter.toml"),
         ("STEPMETER_DEFAULT_MODEL", "under [default_models]"),
         ("STEPMETER_DATABSE_URL", "Set STEPMETER_DATABASE_URL"),
         ("STEPMETER_CONFIG_FILE", "Set STEPMETER_CONFIG"),
