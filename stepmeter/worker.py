@@ -51,6 +51,7 @@ class StepmeterPlugin(SimplePlugin):
         self._meter = meter
         self._stepmeter_task_queue = meter.settings.task_queue
         self._stepmeter_confirm = partial(confirm, meter._store)
+        self._stepmeter_starting = 0
         self._embedded: dict[tuple[str, str], _Embedded] = {}
 
     def configure_client(self, config: ClientConfig) -> ClientConfig:
@@ -98,6 +99,7 @@ class StepmeterPlugin(SimplePlugin):
         [context] = [each.context for each in interceptors if isinstance(each, Metering) and each.context]
         is_own = worker.task_queue == self._meter.settings.task_queue
         async with AsyncExitStack() as stack:
+            self._stepmeter_starting += 1
             try:
                 await _prepare(context)
                 await stack.enter_async_context(present(context.store, worker.client, polls_own_queue=is_own))
@@ -117,6 +119,8 @@ class StepmeterPlugin(SimplePlugin):
                 await next(worker)
                 await stopped
                 raise
+            finally:
+                self._stepmeter_starting -= 1
             await next(worker)
 
     @asynccontextmanager

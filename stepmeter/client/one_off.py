@@ -142,6 +142,9 @@ async def _end_if_unserved(client: Client, handle: WorkflowHandle[Any, Any], tas
     )
     with suppress(RPCError):
         while True:
+            # On a slow machine, a worker of this very process may still be loading the providers' SDKs.
+            while any(getattr(each, "_stepmeter_starting", 0) for each in client.config()["plugins"]):
+                await asyncio.sleep(0.1)
             await asyncio.sleep(_PATIENCE_SECONDS)
             queue = await client.workflow_service.describe_task_queue(question, timeout=_RPC_TIMEOUT)
             run = (await handle.describe(rpc_timeout=_RPC_TIMEOUT)).raw_description

@@ -166,6 +166,14 @@ async def test_a_slow_call_is_not_taken_for_one_without_a_worker(client, stand_i
     assert (await invoke(client, "Hi", **ACME)).text == "Slow"
 
 
+async def test_a_call_waits_for_a_worker_of_its_process_that_is_slow_to_start(serve, meter, monkeypatch):
+    await meter._gateway.ready()
+    monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 2)
+    monkeypatch.setattr(meter._gateway, "ready", lambda: asyncio.sleep(2.5))
+
+    assert (await invoke((await serve()).client, "Hi", **ACME)).credits == 1
+
+
 async def test_an_awaited_stream_is_refused_before_it_begins_and_loses_no_event(client, meter, stand_in):
     await spend(meter, 99)
     stand_in.script("One two three")
