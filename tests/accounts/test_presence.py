@@ -173,9 +173,7 @@ async def abandoned(stranger, client):
 async def test_dev_with_a_new_database_is_not_locked_out_by_the_one_before(
     abandoned, stepmeter_temporal, stepmeter_env, stepmeter_settings
 ):
-    async with workbench(
-        Stack(stepmeter_temporal, stepmeter_env), stepmeter_settings
-    ) as dev:
+    async with workbench(Stack(stepmeter_temporal, stepmeter_env), stepmeter_settings) as dev:
         assert (await invoke(dev.client, "Hi", model="openai:gpt-6-luna", organization_id="acme")).text
 
 
