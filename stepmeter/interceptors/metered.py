@@ -35,7 +35,7 @@ def start_metered(
     local = isinstance(input, StartLocalActivityInput)
     converter = _converter(input.activity, input.activity_id, task_queue, local)
     # Only a local activity can run again in another order, so only its arguments are part of its name.
-    arguments = converter.to_payloads(input.args) if local else []
+    arguments: list[Payload] = converter.to_payloads(input.args) if local else []
     names = [input.activity.encode(), payer["organization_id"].encode(), *(each.data for each in arguments)]
     step: Step = {"id": run.step_id(b"\0".join(names)), "payer": payer}
     if local:
