@@ -24,14 +24,11 @@ def settings_keys(settings: Settings) -> list[str]:
     return [*prices, *(f"pack:{name}" for name in settings.packs)]
 
 
-def customer_of(events: Sequence[Event]) -> str | None:
-    facts = (event.fact for event in events if not isinstance(event.fact, Pointer))
-    return next((fact.customer_id for fact in facts if fact.customer_id), None)
-
-
-def account_of(events: Sequence[Event]) -> str | None:
-    facts = (event.fact for event in events if not isinstance(event.fact, Pointer))
-    return next((fact.account_id for fact in facts if fact.account_id), None)
+def customer_of(events: Sequence[Event]) -> tuple[str | None, str | None]:
+    """With its other id, if it has one."""
+    facts = [event.fact for event in events if not isinstance(event.fact, Pointer)]
+    customers, accounts = (fact.customer_id for fact in facts), (fact.account_id for fact in facts)
+    return next(filter(None, customers), None), next(filter(None, accounts), None)
 
 
 def named_organization(events: Sequence[Event]) -> str | None:
@@ -45,7 +42,7 @@ def named_organization(events: Sequence[Event]) -> str | None:
 
 
 def without_organization(events: Sequence[Event]) -> Gaps:
-    customer, named = customer_of(events), named_organization(events)
+    (customer, _), named = customer_of(events), named_organization(events)
     if named:
         problem = f"No organization has the id {quoted(named)}. Create it"
         problem += f", or give another the Stripe customer {quoted(customer)}." if customer else "."

@@ -76,7 +76,7 @@ def read_event(payload: Any) -> Event | None:
         fact = Pointer(object=kind, id=thin.related_object, has_context=bool(envelope.context))
     else:
         full = _shaped(shapes.SnapshotEvent, payload)
-        created, fact = full.created, read_object(kind, full.data.object, full.data.previous_attributes)
+        created, fact = full.created, read_object(kind, full.object, full.previous_attributes)
     if fact is None:
         return None
     return Event(id=envelope.id, type=envelope.type, created=created, live_mode=envelope.livemode, fact=fact)
@@ -100,7 +100,7 @@ def read_object(
             return _credit_note(_shaped(shapes.CreditNote, payload))
         case "invoice_payment":
             link = _shaped(shapes.InvoicePayment, payload)
-            paid_by = link.payment.payment_intent
+            paid_by = link.payment_intent
             return InvoicePayment(**_identity(link, link.invoice), payment_id=paid_by) if paid_by else None
         case _:
             return _refund(_shaped(shapes.Charge, payload))
@@ -153,7 +153,7 @@ def _terms(subscription: shapes.Subscription) -> Terms:
 
 def read_invoice(payload: Mapping[str, Any]) -> Invoice | Bill | None:
     invoice = _shaped(shapes.Invoice, payload)
-    details = (invoice.parent and invoice.parent.subscription_details) or invoice.subscription_details
+    details = invoice.parent_details or invoice.subscription_details
     subscription_id = (details and details.subscription) or invoice.subscription
     in_cycle = bool(subscription_id) and invoice.billing_reason not in _OUTSIDE_THE_CYCLE
     identity = _identity(invoice, subscription_id or invoice.id)
@@ -190,27 +190,22 @@ def read_invoice(payload: Mapping[str, Any]) -> Invoice | Bill | None:
 
 
 def _entry(line: shapes.Line, created: int, in_cycle: bool) -> Entry:
-    parent = line.parent or shapes.LineParent()
-    origin = parent.subscription_item_details or parent.invoice_item_details or line
-    is_recurring = line.type == "subscription" or parent.subscription_item_details is not None
+    origin = line.of_subscription_item or line.of_invoice_item or line
+    is_recurring = line.type == "subscription" or line.of_subscription_item is not None
     is_time = line.period is not None and (origin.proration or (is_recurring and in_cycle))
     # Under a full discount a credit is for nothing, and only the items that it credits give it away.
-    is_credit = line.amount < 0 or (origin.proration_details and origin.proration_details.credited_items)
-    taxes = [
-        tax
-        for tax in line.taxes or line.tax_amounts or ()
-        if tax.inclusive or tax.tax_behavior == "inclusive"
-    ]
-    details = line.pricing.price_details if line.pricing else None
+    is_credit = line.amount < 0 or origin.credited_items
+    taxes = line.taxes or line.tax_amounts or ()
+    included = [tax for tax in taxes if tax.inclusive or tax.tax_behavior == "inclusive"]
     start, end = (line.period.start, line.period.end) if line.period else (created, created)
     return Entry(
-        price=(details.price if details else None) or line.price or line.plan,
+        price=line.priced_at or line.price or line.plan,
         start=start,
         end=max(start, end),
         is_proration=origin.proration,
         effect="none" if not is_time else "credits" if is_credit else "buys",
         amount=line.amount,
-        net=line.amount - sum(part.amount for part in (*taxes, *(line.discount_amounts or ()))),
+        net=line.amount - sum(part.amount for part in (*included, *(line.discount_amounts or ()))),
         quantity=line.quantity and abs(line.quantity),
     )
 
@@ -241,7 +236,7 @@ def _checkout(session: shapes.Session) -> Checkout | None:
         is_paid=session.payment_status in ("paid", "no_payment_required"),
         currency=session.currency,
         total=total,
-        net=total and total - (session.total_details or shapes.Totals()).amount_tax,
+        net=total and total - session.amount_tax,
         invoice_id=session.invoice,
     )
 

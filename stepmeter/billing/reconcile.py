@@ -4,10 +4,10 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads, replies, spans, subjects
+from stepmeter.billing.api import Json, Stripe, connect
 from stepmeter.billing.facts import (
     FINAL,
     LIVE,
@@ -27,9 +27,6 @@ from stepmeter.billing.webhook import is_other_mode, key_mode
 from stepmeter.core.text import quoted
 from stepmeter.db import billing
 
-if TYPE_CHECKING:
-    from stepmeter.billing.api import StripeApi
-
 _logger = logging.getLogger(__name__)
 
 
@@ -45,9 +42,7 @@ class ReconcileReport:
 
 
 async def reconcile(store: Store, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:
-    from stepmeter.billing import api
-
-    async with api.connect(store.settings) as stripe:
+    async with connect(store.settings) as stripe:
         work = _Pass(store, stripe)
         if is_other_mode(store.settings, key_mode(store.settings)):
             _logger.warning(
@@ -62,35 +57,34 @@ async def reconcile(store: Store, on_progress: Callable[[int], None] | None = No
 
 
 class _Pass:
-    def __init__(self, store: Store, stripe: "StripeApi") -> None:
-        self._store = store
-        self._stripe = stripe
+    def __init__(self, store: Store, stripe: Stripe) -> None:
+        self._store, self._stripe = store, stripe
         self.compared = self.unreadable = 0
         self.changed: set[str] = set()
 
     async def subscriptions(self, on_progress: Callable[[int], None]) -> None:
         asked_at = await replies.clock(self._store)
-        async for page in self._stripe.pages("/v1/subscriptions", status="all"):
-            rows = await self._store.run(billing.events_of_subjects, [each["id"] for each in page.objects])
+        async for page, as_of in self._stripe.pages("subscriptions", status="all"):
+            rows = await self._store.run(billing.events_of_subjects, [each["id"] for each in page])
             earlier = by_subject(kept(rows))
-            for payload in self._of_our_mode(page.objects):
+            for payload in self._of_our_mode(page):
                 with self._skipping_unreadable(payload):
-                    await self._compare(payload, earlier[payload["id"]], asked_at, page.as_of)
+                    await self._compare(payload, earlier[payload["id"]], asked_at, as_of)
                 self.compared += 1
                 on_progress(self.compared)
             asked_at = await replies.clock(self._store)
 
     async def payments(self) -> None:
         """Stripe keeps events for 30 days."""
-        async for page in self._stripe.pages("/v1/events", types=list(payloads.PAYMENT_EVENTS)):
-            known = await self._store.run(billing.kept_among, [each["id"] for each in page.objects])
-            for payload in self._of_our_mode(page.objects):
+        async for page, _ in self._stripe.pages("events", types=list(payloads.PAYMENT_EVENTS)):
+            known = await self._store.run(billing.kept_among, [each["id"] for each in page])
+            for payload in self._of_our_mode(page):
                 with self._skipping_unreadable(payload):
                     event = None if payload["id"] in known else payloads.read_event(payload)
                     if event and not isinstance(event.fact, Pointer) and await self._is_followed(event.fact):
                         await self._record(event.fact.subject_id, [event])
 
-    def _of_our_mode(self, objects: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def _of_our_mode(self, objects: list[Json]) -> list[Json]:
         return [each for each in objects if not is_other_mode(self._store.settings, each.get("livemode"))]
 
     async def _is_followed(self, fact: Fact) -> bool:
@@ -99,9 +93,7 @@ class _Pass:
             return True
         return await self._store.run(billing.subject, fact.subject_id) is not None
 
-    async def _compare(
-        self, payload: dict[str, Any], earlier: Sequence[Event], asked_at: float, as_of: int
-    ) -> None:
+    async def _compare(self, payload: Json, earlier: Sequence[Event], asked_at: float, as_of: int) -> None:
         snapshots = in_order(earlier)
         last = snapshots[-1][1].terms if snapshots else None
         # One that lapsed before Stepmeter heard of it must not undo a plan that was set by hand since.
@@ -136,10 +128,10 @@ class _Pass:
         start = min(each.start for each in items)
         known = {invoice.id for _, invoice in history.invoices if not invoice.is_truncated}
         missed = []
-        pages = self._stripe.pages("/v1/invoices", subscription=subscription.id, status="paid", limit=10)
+        pages = self._stripe.pages("invoices", subscription=subscription.id, status="paid", limit=10)
         async with aclosing(pages):
-            async for page in pages:
-                for payload in page.objects:
+            async for page, _ in pages:
+                for payload in page:
                     invoice = payloads.read_invoice(await self._stripe.completed("invoice", payload))
                     if not isinstance(invoice, Invoice):
                         continue
@@ -160,7 +152,7 @@ class _Pass:
         self.changed |= (await subjects.record(self._store, subject_id, events)).changed
 
     @contextmanager
-    def _skipping_unreadable(self, payload: dict[str, Any]) -> Iterator[None]:
+    def _skipping_unreadable(self, payload: Json) -> Iterator[None]:
         try:
             yield
         except payloads.UnreadablePayload as error:

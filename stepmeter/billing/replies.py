@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import payloads, subjects
+from stepmeter.billing import api, payloads, subjects
 from stepmeter.billing.facts import Checkout, Event, Fact, Invoice, Pointer, Subscription, kept, of_kind
 from stepmeter.billing.webhook import is_other_mode
 from stepmeter.core.text import digest
@@ -41,8 +41,6 @@ async def record(store: Store, kind: str, payload: Mapping[str, Any]) -> subject
 
 async def ask(store: Store, event: Event) -> subjects.Effect | None:
     """Fetches what a thin event points to, a truncated invoice, or the subscription that is in doubt."""
-    from stepmeter.billing import api
-
     given = event.fact
     if isinstance(given, Pointer):
         kind, id = given.object, given.id
@@ -52,12 +50,14 @@ async def ask(store: Store, event: Event) -> subjects.Effect | None:
         kind, id = "subscription", given.subject_id
     async with api.connect(store.settings) as stripe:
         asked_at = await clock(store)
-        try:
-            payload = await stripe.retrieve(kind, id)
-        except api.NotInStripe:
-            if isinstance(given, Pointer) and given.has_context:
-                return None
-            raise
+        kinds = f"{kind.replace('.', '/')}s"
+        if isinstance(given, Pointer) and given.has_context:
+            payload = await stripe.find(kinds, id)
+        else:
+            payload = await stripe.get(kinds, id, retryable=False)
+        if payload is None:
+            return None
+        payload = await stripe.completed(kind, payload)
     fact = payloads.read_object(kind, payload)
     if fact is None or is_other_mode(store.settings, payload.get("livemode")):
         return None

@@ -1,7 +1,6 @@
 """Money that went back. It is worked out anew from all the facts, so that what is undone comes back."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 
 from stepmeter.billing.facts import (
@@ -20,13 +19,6 @@ Subjects = Mapping[str, Sequence[Event]]
 """Events by their subject."""
 
 
-@dataclass(frozen=True)
-class Returned:
-    share: Fraction
-    whole_at: int | None
-    """When the last of it went back, if it was paid and all of it has."""
-
-
 def of_purchase(checkout: Checkout, events: Sequence[Event]) -> Fraction:
     """The share of a payment that was refunded, or lost in a dispute."""
     back = _refunded(events) + _disputed(events)
@@ -34,7 +26,8 @@ def of_purchase(checkout: Checkout, events: Sequence[Event]) -> Fraction:
     return Fraction(back, max(paid, back, 1))
 
 
-def of_invoice(invoice: Invoice, subjects: Subjects) -> Returned:
+def of_invoice(invoice: Invoice, subjects: Subjects) -> tuple[Fraction, int | None]:
+    """The share that went back, and when the last of it did, if it was paid and all of it has."""
     total = invoice.total
     if total is None:
         total = sum(line.amount or 0 for line in invoice.all_lines)
@@ -46,10 +39,10 @@ def of_invoice(invoice: Invoice, subjects: Subjects) -> Returned:
     after = sum(note.after_payment for note in notes) + sum(map(_disputed, payments))
     after += max(sum(map(_refunded, payments)) - sum(note.refunded for note in notes), 0)
     if total <= 0:
-        return Returned(Fraction(0), None)
+        return Fraction(0), None
     times = [event.created for events in (*payments, [event for event, _ in noted]) for event in events]
     is_whole = after > 0 and before + after >= total
-    return Returned(Fraction(min(before + after, total), total), max(times) if is_whole else None)
+    return Fraction(min(before + after, total), total), max(times) if is_whole else None
 
 
 def payment_ids(invoices: Iterable[Invoice], subjects: Subjects) -> set[str]:
@@ -65,7 +58,7 @@ def _refunded(events: Sequence[Event]) -> int:
     """A charge's total only grows, except by a failure, which the totals from before it still include."""
     failures = sorted(of_kind(FailedRefund, events), key=lambda each: -each[0].created)
     first_heard = {failure.id: (event.created, failure.amount) for event, failure in failures}.values()
-    totals = [(_time(event), refund.amount_refunded) for event, refund in of_kind(Refund, events)]
+    totals = [(max(e.asked_at or 0, e.created), each.amount_refunded) for e, each in of_kind(Refund, events)]
     if not (failures and totals):
         return max((amount for _, amount in totals), default=0)
     as_of, total = max(totals)
@@ -74,12 +67,6 @@ def _refunded(events: Sequence[Event]) -> int:
 
 def _disputed(events: Sequence[Event]) -> int:
     """A loss can become a win, never the reverse."""
-    disputes = [dispute for _, dispute in of_kind(Dispute, events)]
+    disputes = sorted((dispute for _, dispute in of_kind(Dispute, events)), key=lambda each: each.amount)
     won = {each.id for each in disputes if not each.is_lost}
-    return sum(
-        max(each.amount for each in disputes if each.id == id) for id in {e.id for e in disputes} - won
-    )
-
-
-def _time(event: Event) -> float:
-    return max(event.asked_at or 0, event.created)
+    return sum({each.id: each.amount for each in disputes if each.id not in won}.values())

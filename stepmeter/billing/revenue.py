@@ -15,7 +15,7 @@ def earnings(history: History, subjects: returns.Subjects) -> Iterator[Earning]:
     copies = of_kind(Invoice, history.events)
     copies.sort(key=lambda each: (each[1].entries is not None, not each[1].is_truncated, -each[0].created))
     for event, invoice in {each[1].id: each for each in copies}.values():
-        kept = 1 - returns.of_invoice(invoice, subjects).share
+        kept = 1 - returns.of_invoice(invoice, subjects)[0]
         for line in _lines(history, event, invoice):
             if line.amount is None and history.is_for_a_trial(line):
                 continue

@@ -6,9 +6,10 @@ from datetime import datetime
 
 from temporalio.client import Client
 
+from stepmeter.accounts.store import Store
 from stepmeter.billing import subjects, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
-from stepmeter.billing.selling import checkout
+from stepmeter.billing.selling.checkout import Pages
 from stepmeter.billing.selling.choices import Choices
 from stepmeter.billing.webhook import WebhookReply
 from stepmeter.core import checks
@@ -30,7 +31,10 @@ class UnresolvedEvent:
     received_at: datetime
 
 
-class Billing(Choices):
+class Billing(Pages, Choices):
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
     async def handle_webhook(self, client: Client, body: bytes, signature: str | None) -> WebhookReply:
         """Takes a request's raw body and `Stripe-Signature` header. It needs Temporal, not the database."""
         if not isinstance(body, bytes | bytearray):
@@ -64,27 +68,3 @@ class Billing(Choices):
         `on_progress` is called with the number of subscriptions compared so far.
         """
         return await reconcile(self._store, on_progress)
-
-    async def checkout(
-        self,
-        organization_id: checks.Id,
-        *,
-        plan: str | None = None,
-        pack: str | None = None,
-        price: str | None = None,
-        seats: int | None = None,
-        save_card: bool = False,
-        success_url: str,
-        cancel_url: str | None = None,
-    ) -> str:
-        """The URL of a Stripe page that sells a plan or a pack. A subscriber's plan is in the portal.
-
-        `price` is one of the plan's, by default the first. `save_card`, with a pack or alone, keeps the card
-        for automatic top-ups.
-        """
-        order = checkout.Order(plan, pack, price, seats, save_card, success_url, cancel_url)
-        return await checkout.checkout(self._store, organization_id, order)
-
-    async def portal(self, organization_id: checks.Id, *, return_url: str) -> str:
-        """The URL of Stripe's customer portal. It soon expires, so ask for one at each click."""
-        return await checkout.portal(self._store, organization_id, return_url)

@@ -2,13 +2,18 @@
 
 from typing import Annotated, Any, Generic, TypeVar
 
-from pydantic import AwareDatetime, BaseModel, BeforeValidator, Field
+from pydantic import AliasPath, AwareDatetime, BaseModel, BeforeValidator, Field
 
 T = TypeVar("T")
 
 
 def _collapsed(value: Any) -> Any:
     return value.get("id") if isinstance(value, dict) else value
+
+
+def _at(*path: str, default: Any = None) -> Any:
+    """A field that lies deeper in the payload. It is required if its default is `...`."""
+    return Field(default, validation_alias=AliasPath(*path))
 
 
 Id = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f]{1,255}$"), BeforeValidator(_collapsed)]
@@ -34,14 +39,10 @@ class Envelope(BaseModel):
     context: Any = None
 
 
-class EventData(BaseModel):
-    object: dict[str, Any]
-    previous_attributes: dict[str, Any] | None = None
-
-
 class SnapshotEvent(BaseModel):
     created: Time
-    data: EventData
+    object: dict[str, Any] = _at("data", "object", default=...)
+    previous_attributes: dict[str, Any] | None = _at("data", "previous_attributes")
 
 
 class ThinEvent(BaseModel):
@@ -100,26 +101,9 @@ class Part(BaseModel):
     tax_behavior: str | None = None
 
 
-class Proration(BaseModel):
-    credited_items: Any = None
-
-
 class LineDetails(BaseModel):
     proration: bool = False
-    proration_details: Proration | None = None
-
-
-class LineParent(BaseModel):
-    subscription_item_details: LineDetails | None = None
-    invoice_item_details: LineDetails | None = None
-
-
-class PriceDetails(BaseModel):
-    price: Id | None = None
-
-
-class Pricing(BaseModel):
-    price_details: PriceDetails | None = None
+    credited_items: Any = _at("proration_details", "credited_items")
 
 
 class Line(LineDetails):
@@ -128,8 +112,9 @@ class Line(LineDetails):
     type: str | None = None
     price: Id | None = None
     plan: Id | None = None
-    parent: LineParent | None = None
-    pricing: Pricing | None = None
+    priced_at: Id | None = _at("pricing", "price_details", "price")
+    of_subscription_item: LineDetails | None = _at("parent", "subscription_item_details")
+    of_invoice_item: LineDetails | None = _at("parent", "invoice_item_details")
     quantity: Amount | None = None
     discount_amounts: list[Part] | None = None
     taxes: list[Part] | None = None
@@ -141,15 +126,12 @@ class SubscriptionDetails(BaseModel):
     metadata: Metadata = None
 
 
-class InvoiceParent(BaseModel):
-    subscription_details: SubscriptionDetails | None = None
-
-
-class Invoice(Billed, InvoiceParent):
+class Invoice(Billed):
     status: str | None = None
     billing_reason: str | None = None
     subscription: Id | None = None
-    parent: InvoiceParent | None = None
+    subscription_details: SubscriptionDetails | None = None
+    parent_details: SubscriptionDetails | None = _at("parent", "subscription_details")
     lines: Page[Line]
     period_end: Time | None = None
     due_date: Time | None = None
@@ -159,13 +141,9 @@ class Invoice(Billed, InvoiceParent):
     payment_intent: Id | None = None
 
 
-class Payment(BaseModel):
-    payment_intent: Id | None = None
-
-
 class InvoicePayment(Billed):
     invoice: Id
-    payment: Payment
+    payment_intent: Id | None = _at("payment", "payment_intent")
 
 
 class NoteRefund(BaseModel):
@@ -182,10 +160,6 @@ class CreditNote(Billed):
     refunds: list[NoteRefund] | None = None
 
 
-class Totals(BaseModel):
-    amount_tax: Amount = 0
-
-
 class Session(Billed):
     payment_status: str
     client_reference_id: Any = None
@@ -194,7 +168,7 @@ class Session(Billed):
     mode: str | None = None
     invoice: Id | None = None
     amount_total: Amount | None = None
-    total_details: Totals | None = None
+    amount_tax: Amount = _at("total_details", "amount_tax", default=0)
 
 
 class Transfer(Billed):

@@ -41,7 +41,8 @@ def bought(history: History, subjects: returns.Subjects) -> tuple[list[Span], li
             own += _unlisted(history, invoice, invoice.opens_at, own)
         spans += own
         credits += [_span(line, invoice) for line in lines if line.effect == "credits"]
-        if (returned_at := returns.of_invoice(invoice, subjects).whole_at) is not None:
+        _, returned_at = returns.of_invoice(invoice, subjects)
+        if returned_at is not None:
             credits += [
                 replace(each, start=max(each.start, returned_at)) for each in own if returned_at < each.end
             ]

@@ -15,6 +15,7 @@ from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
 from stepmeter.db import billing, grants, organizations
+from stepmeter.db.billing_tables import READ
 from stepmeter.settings import Settings
 
 _MAX_ROUNDS = 20
@@ -25,6 +26,9 @@ class Effect:
     organization_id: str | None = None
     customer_id: str | None = None
     named: str | None = None
+    former: str | None = None
+    """The organization that had the subject before."""
+    grant_id: int | None = None
     is_new: bool = False
     """Whether any of the events was seen for the first time."""
     changed: set[str] = field(default_factory=set)
@@ -110,24 +114,13 @@ async def _settle_all(store: Store, subject_id: str, arrivals: Sequence[Event]) 
     return effects[0]
 
 
-@dataclass
-class _Owners:
-    customer: str | None
-    account: str | None
-    named: str | None
-    former: str | None
-    current: str | None
-    grant_id: int | None
-
-
 async def _settle(
     connection: AsyncConnection, settings: Settings, subject_id: str, arrivals: Sequence[Event]
 ) -> Effect:
-    owners = await _lock(connection, settings, subject_id, arrivals)
-    if owners is None:
+    effect = await _assign(connection, settings, subject_id, arrivals)
+    if effect is None:
         return Effect()
-    owner, effect = owners.current, Effect(owners.current, owners.customer, owners.named)
-    await billing.assign_subject(connection, subject_id, owners.customer, owners.account, owner)
+    owner = effect.organization_id
     for event in arrivals:
         effect.is_new |= await billing.add_event(
             connection, event.id, subject_id, event.type, event.to_store()
@@ -139,29 +132,29 @@ async def _settle(
     # The remedy for a purchase that is stuck is to grant it by hand, so it must not be granted later too.
     is_waived = any(event.id in dismissed for event, _ in packs.purchases(events))
     if events:
-        effect.changed = await _apply(
-            connection, settings, owners, events, _latest(arrivals or events), is_waived
-        )
+        await _apply(connection, settings, effect, events, _latest(arrivals or events), is_waived)
     last = await allowances.last_entitlement(connection, owner) if owner else None
     history = History(settings, events, last.prices if last else ())
     await billing.replace_revenue(connection, subject_id, owner, list(revenue.earnings(history, related)))
     if owner:
-        gaps = mapping.in_settings(history, is_granted=owners.grant_id is not None or is_waived)
+        gaps = mapping.in_settings(history, is_granted=effect.grant_id is not None or is_waived)
     else:
         gaps = mapping.without_organization(events)
-    awaited = None if owners.grant_id or owners.named == owner else owners.named
-    await billing.settle_subject(connection, subject_id, owners.grant_id, awaited, gaps.awaited_settings)
+    awaited = None if effect.grant_id or effect.named == owner else effect.named
+    await billing.save_subject(
+        connection,
+        subject_id,
+        grant_id=effect.grant_id,
+        awaited_organization=awaited,
+        awaited_settings=[*sorted(gaps.awaited_settings), READ],
+        is_waiting=bool(awaited or gaps.awaited_settings or (effect.customer_id and not owner)),
+    )
     effect.problems = {id: problem for id, problem in gaps.problems.items() if id not in dismissed}
     for row, event in zip(rows, events, strict=True):
         problem = effect.problems.get(event.id)
         if (problem, event.type) != (row["problem"], row["type"]):
-            await billing.change_event(
-                connection,
-                event.id,
-                problem=problem,
-                type=event.type,
-                facts=event.to_store() if event.type != row["type"] else row["facts"],
-            )
+            facts = event.to_store() if event.type != row["type"] else row["facts"]
+            await billing.change_event(connection, event.id, problem=problem, type=event.type, facts=facts)
             effect.resolved += problem is None and row["problem"] is not None
     effect.is_in_doubt = is_in_doubt(events)
     return effect
@@ -176,20 +169,21 @@ async def _related(connection: AsyncConnection, subject_id: str, events: list[Ev
     others = kept(await billing.events_of_subjects(connection, list(ids)))
     payments = returns.payment_ids(invoices, by_subject(events + others))
     others += kept(await billing.events_of_subjects(connection, list(payments)))
-    await billing.relate(connection, subject_id, ids | payments, len(others))
+    related = sorted(ids | payments)
+    await billing.save_subject(connection, subject_id, related=related, related_events=len(others))
     return by_subject(events + others)
 
 
-async def _lock(
+async def _assign(
     connection: AsyncConnection, settings: Settings, subject_id: str, arrivals: Sequence[Event]
-) -> _Owners | None:
+) -> Effect | None:
     """Locks a subject, the organization that had it and the one that gets it. None if nobody may have it."""
     await billing.lock_subject(connection, subject_id)
     subject = await billing.subject(connection, subject_id)
     events = [*kept(await billing.events_of_subjects(connection, [subject_id])), *arrivals]
-    customer, named = mapping.customer_of(events), mapping.named_organization(events)
+    (customer, account), named = mapping.customer_of(events), mapping.named_organization(events)
     former, grant_id = (subject["organization_id"], subject["grant_id"]) if subject else (None, None)
-    linked, account = await billing.organization_of_customer(connection, customer), mapping.account_of(events)
+    linked = await billing.organization_of_customer(connection, customer)
     if linked is None and (linked := await billing.organization_of_customer(connection, account)):
         customer = account
     locked = await organizations.lock_all(connection, [each for each in (former, named, linked) if each])
@@ -211,7 +205,9 @@ async def _lock(
         await billing.link_customer(connection, owner, customer)
     for each in filter(None, {former, owner}):
         await allowances.adopt(connection, settings, each)
-    return _Owners(customer, account, named, former, owner, grant_id)
+    whose = {"customer_id": customer, "account_id": account, "organization_id": owner}
+    await billing.save_subject(connection, subject_id, is_stale=False, **whose)
+    return Effect(owner, customer, named, former, grant_id)
 
 
 async def _is_buried(
@@ -231,26 +227,23 @@ async def _is_buried(
 async def _apply(
     connection: AsyncConnection,
     settings: Settings,
-    owners: _Owners,
+    effect: Effect,
     events: Sequence[Event],
     cause: Event,
     is_waived: bool,
-) -> set[str]:
-    changed = set()
-    for each in {owners.former, owners.current}:
+) -> None:
+    owner = effect.organization_id
+    for each in {effect.former, owner}:
         if each and await allowances.follow(connection, settings, each, cause):
-            changed.add(each)
-    if (owner := owners.current) and owners.grant_id is None and not is_waived:
-        owners.grant_id = await packs.grant(connection, settings, owner, events)
-        if owners.grant_id:
-            changed.add(owner)
-    if (
-        owner
-        and owners.grant_id
-        and await packs.follow_returns(connection, owner, owners.grant_id, events, cause)
-    ):
-        changed.add(owner)
-    return changed
+            effect.changed.add(each)
+    if owner is None:
+        return
+    if effect.grant_id is None and not is_waived:
+        effect.grant_id = await packs.grant(connection, settings, owner, events)
+        if effect.grant_id:
+            effect.changed.add(owner)
+    if effect.grant_id and await packs.follow_returns(connection, owner, effect.grant_id, events, cause):
+        effect.changed.add(owner)
 
 
 def _latest(events: Sequence[Event]) -> Event:

@@ -12,7 +12,7 @@ from sqlalchemy.dialects.postgresql import ARRAY, insert
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.billing_tables import IS_UNREAD, READ, revenue
+from stepmeter.db.billing_tables import IS_UNREAD, revenue
 from stepmeter.db.billing_tables import stripe_entitlements as entitlements
 from stepmeter.db.billing_tables import stripe_events as events
 from stepmeter.db.billing_tables import stripe_standings as standings
@@ -48,48 +48,12 @@ async def subject(connection: AsyncConnection, subject_id: str) -> RowMapping | 
     return (await connection.execute(select(subjects).filter_by(id=subject_id))).mappings().first()
 
 
-async def assign_subject(
-    connection: AsyncConnection,
-    subject_id: str,
-    customer_id: str | None,
-    account_id: str | None,
-    organization_id: str | None,
-) -> None:
-    """Adds a locked subject, or says anew whose it is."""
-    columns = {
-        "customer_id": customer_id,
-        "account_id": account_id,
-        "organization_id": organization_id,
-        "is_stale": False,
-    }
-    statement = insert(subjects).values(id=subject_id, awaited_settings=[], is_waiting=False, **columns)
-    await connection.execute(statement.on_conflict_do_update(index_elements=["id"], set_=columns))
-
-
-async def settle_subject(
-    connection: AsyncConnection,
-    subject_id: str,
-    grant_id: int | None,
-    awaited_organization: str | None,
-    awaited_settings: Collection[str],
-) -> None:
-    """Notes what a locked subject has bought, and what it still waits for."""
-    statement = update(subjects).filter_by(id=subject_id)
-    await connection.execute(
-        statement.values(
-            grant_id=grant_id,
-            awaited_organization=awaited_organization,
-            awaited_settings=[*sorted(awaited_settings), READ],
-            is_waiting=bool(awaited_organization or awaited_settings)
-            or (subjects.c.organization_id.is_(None) & subjects.c.customer_id.is_not(None)),
-        )
-    )
-
-
-async def relate(connection: AsyncConnection, subject_id: str, related: Collection[str], seen: int) -> None:
-    """Notes a locked subject's invoices and payments, and how many events about them it has seen."""
-    statement = update(subjects).filter_by(id=subject_id)
-    await connection.execute(statement.values(related=sorted(related), related_events=seen))
+async def save_subject(connection: AsyncConnection, subject_id: str, **columns: Any) -> None:
+    """Sets columns of a locked subject, and adds it if it is new."""
+    statement = update(subjects).filter_by(id=subject_id).values(columns)
+    if await connection.scalar(statement.returning(subjects.c.id)) is None:
+        blank = {"id": subject_id, "awaited_settings": [], "is_waiting": False}
+        await connection.execute(insert(subjects).values(blank | columns))
 
 
 async def behind(connection: AsyncConnection, subject_id: str) -> Sequence[str]:
@@ -98,11 +62,8 @@ async def behind(connection: AsyncConnection, subject_id: str) -> Sequence[str]:
     is_concerned = (subjects.c.id == subject_id) | subjects.c.related.bool_op("@>")(
         literal([subject_id], ARRAY(Text))
     )
-    return (
-        await connection.scalars(
-            select(subjects.c.id).where(is_concerned, subjects.c.related_events != count)
-        )
-    ).all()
+    statement = select(subjects.c.id).where(is_concerned, subjects.c.related_events != count)
+    return (await connection.scalars(statement)).all()
 
 
 async def mark_stale(connection: AsyncConnection, organization_id: str, customer_id: str) -> None:

@@ -83,7 +83,7 @@ async def test_a_signed_body_that_is_no_event_is_400(meter):
         b"{}": "`id`",
         encoded(event | {"id": "evt\0"}): "`id`",
         encoded(event | {"id": "evt\ud800"}): "`id`",
-        encoded(event | {"data": None}): "`data`",
+        encoded(event | {"data": None}): "`data.object`",
         encoded(event | {"created": 1e99}): "`created`",
         encoded(thin_event(event) | {"related_object": None}): "`related_object`",
         spoilt(billing_cycle_anchor=10**18): "`billing_cycle_anchor`",

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stepmeter.billing import payloads
+from stepmeter.billing.api import Json, Stripe, connect
 from stepmeter.billing.selling import catalog
-from stepmeter.billing.selling.calls import Json, Stripe, connect
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
@@ -16,7 +16,6 @@ _PAYMENT_EVENTS = ("invoice.payment_failed", "payment_intent.payment_failed")
 
 @dataclass(frozen=True)
 class Finding:
-    subject: str
     level: Literal["ok", "warning", "problem"]
     message: str
 
@@ -26,24 +25,22 @@ async def findings(settings: Settings) -> list[Finding]:
         plan.overage for plan in settings.plans.values()
     )
     if settings.secrets.stripe_api_key is None:
-        return [Finding("key", "problem", "Overage and packs' prices need STRIPE_API_KEY. Set it.")] * sells
+        return [Finding("problem", "Overage and packs' prices need STRIPE_API_KEY. Set it.")] * sells
     found: list[Finding] = []
     if sells and not settings.sweep_interval_seconds:
         message = "Only the sweep invoices overage and follows up payments. Set sweep_interval_seconds."
-        found.append(Finding("sweep", "warning", message))
+        found.append(Finding("warning", message))
     try:
-        async with connect(settings, retries=0) as stripe:
+        async with connect(settings, retries=False) as stripe:
             found += [each async for each in _prices(settings, stripe)]
-            for subject, check in (
-                ("webhook", _webhook(stripe, sells)),
-                ("portal", _portal(settings, stripe)),
-            ):
+            checks = {"webhook": _webhook(stripe, sells), "portal": _portal(settings, stripe)}
+            for subject, check in checks.items():
                 try:
                     found += [each async for each in check]
                 except StepmeterError as error:  # A restricted key can do its work without reading these.
-                    found.append(Finding(subject, "warning", f"The {subject} was not checked. {error}"))
+                    found.append(Finding("warning", f"The {subject} was not checked. {error}"))
     except StepmeterError as error:
-        found.append(Finding("key", "problem" if sells else "warning", f"Prices were not checked. {error}"))
+        found.append(Finding("problem" if sells else "warning", f"Prices were not checked. {error}"))
     return found
 
 
@@ -64,15 +61,13 @@ async def _prices(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
         problem = catalog.flaw(name, price, recurring=plan is not None)
         if price and not problem and plan and plan.overage and price["currency"] != plan.overage.currency:
             currencies = f"{price['currency']}, but the overage is in {plan.overage.currency}"
-            yield Finding(
-                "prices", "warning", f"{setting}: {quoted(name)} is in {currencies}. Use one currency."
-            )
+            yield Finding("warning", f"{setting}: {quoted(name)} is in {currencies}. Use one currency.")
         elif problem:
-            yield Finding("prices", "problem", f"{setting}: {problem}")
+            yield Finding("problem", f"{setting}: {problem}")
         else:
             sound += 1
     if sound:
-        yield Finding("prices", "ok", f"Stripe has {count(sound, 'price')} as the settings say.")
+        yield Finding("ok", f"Stripe has {count(sound, 'price')} as the settings say.")
 
 
 async def _webhook(stripe: Stripe, sells: bool) -> AsyncIterator[Finding]:
@@ -85,13 +80,11 @@ async def _webhook(stripe: Stripe, sells: bool) -> AsyncIterator[Finding]:
     missing = [] if "*" in sent else sorted({*payloads.EVENTS, *(_PAYMENT_EVENTS * sells)} - sent)
     if not enabled:
         remedy = "Add one, unless you use `stripe listen` or thin events."
-        yield Finding("webhook", "warning", f"Stripe has no enabled webhook destination. {remedy}")
+        yield Finding("warning", f"Stripe has no enabled webhook destination. {remedy}")
     elif missing:
-        yield Finding(
-            "webhook", "warning", f"Add these events to the webhook destination: {', '.join(missing)}."
-        )
+        yield Finding("warning", f"Add these events to the webhook destination: {', '.join(missing)}.")
     else:
-        yield Finding("webhook", "ok", "The webhook destination sends every event that is needed.")
+        yield Finding("ok", "The webhook destination sends every event that is needed.")
 
 
 async def _portal(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
@@ -99,20 +92,15 @@ async def _portal(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
         return
     defaults = await stripe.newest("billing_portal/configurations", is_default=True)
     update: Json = defaults[0]["features"]["subscription_update"] if defaults else {}
+    deferred = {each["type"] for each in (update.get("schedule_at_period_end") or {}).get("conditions", ())}
     if not update.get("enabled"):
         remedy = "Let it switch plans in Stripe's settings, if subscribers are to upgrade there."
-        yield Finding("portal", "warning", f"The customer portal cannot change a subscription. {remedy}")
+        yield Finding("warning", f"The customer portal cannot change a subscription. {remedy}")
     elif update.get("proration_behavior") != "always_invoice":
         remedy = "Set its proration_behavior to always_invoice."
-        yield Finding(
-            "portal", "warning", f"An upgrade in the portal gives credits before it is paid. {remedy}"
-        )
-    elif {"type": "decreasing_item_amount"} not in (update.get("schedule_at_period_end") or {}).get(
-        "conditions", ()
-    ):
+        yield Finding("warning", f"An upgrade in the portal gives credits before it is paid. {remedy}")
+    elif "decreasing_item_amount" not in deferred:
         remedy = "Have it schedule downgrades for the end of the period."
-        yield Finding(
-            "portal", "warning", f"A downgrade in the portal refunds credits that may be spent. {remedy}"
-        )
+        yield Finding("warning", f"A downgrade in the portal refunds credits that may be spent. {remedy}")
     else:
-        yield Finding("portal", "ok", "The portal invoices upgrades at once, and defers downgrades.")
+        yield Finding("ok", "The portal invoices upgrades at once, and defers downgrades.")

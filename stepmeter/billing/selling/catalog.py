@@ -1,23 +1,14 @@
 """What the settings put on sale, and at which of Stripe's prices."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TypeVar
 
-from stepmeter.billing.selling.calls import Json, Stripe
+from stepmeter.billing.api import Json, Stripe
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.settings import Settings
 
 ValueT = TypeVar("ValueT")
-
-
-@dataclass(frozen=True)
-class Offer:
-    pack: str
-    credits: int
-    amount: int
-    currency: str
 
 
 def plan_on_sale(settings: Settings, plan: str, price: str | None) -> tuple[str, str]:
@@ -72,10 +63,11 @@ async def sellable(stripe: Stripe, name: str, *, recurring: bool) -> Json:
     return price
 
 
-async def offer(settings: Settings, stripe: Stripe, pack: str) -> Offer:
-    """A pack as a top-up would buy it now."""
+async def offer(settings: Settings, stripe: Stripe, pack: str) -> Json:
+    """A pack as a top-up would buy it now, in the columns of an agreement."""
     name, price_name = pack_on_sale(settings, pack)
     price = await sellable(stripe, price_name, recurring=False)
     if not price.get("unit_amount"):
         raise InvalidRequest(f"A top-up needs a fixed amount, and the price {quoted(price_name)} has none.")
-    return Offer(name, settings.packs[name].credits, price["unit_amount"], price["currency"])
+    credits = settings.packs[name].credits
+    return {"pack": name, "credits": credits, "amount": price["unit_amount"], "currency": price["currency"]}

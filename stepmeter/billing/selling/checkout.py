@@ -2,14 +2,13 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
 
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
+from stepmeter.billing.api import Json, Stripe, StripeRefused, connect
 from stepmeter.billing.facts import NEVER_LIVE
 from stepmeter.billing.selling import catalog
-from stepmeter.billing.selling.calls import Json, Stripe, StripeRefused, connect
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
@@ -17,84 +16,92 @@ from stepmeter.db import billing, organizations
 from stepmeter.settings import Settings
 
 
-@dataclass(frozen=True)
-class Order:
-    plan: str | None
-    pack: str | None
-    price: str | None
-    seats: int | None
-    save_card: bool
-    success_url: str
-    cancel_url: str | None
+class Pages:
+    _store: Store
+
+    async def checkout(
+        self,
+        organization_id: checks.Id,
+        *,
+        plan: str | None = None,
+        pack: str | None = None,
+        price: str | None = None,
+        seats: int | None = None,
+        save_card: bool = False,
+        success_url: str,
+        cancel_url: str | None = None,
+    ) -> str:
+        """The URL of a Stripe page that sells a plan or a pack. A subscriber's plan is in the portal.
+
+        `price` is one of the plan's, by default the first. `save_card`, with a pack or alone, keeps the card
+        for automatic top-ups.
+        """
+        store, back = self._store, success_url if cancel_url is None else cancel_url
+        _check_url("success_url", success_url)
+        _check_url("cancel_url", back)
+        name, price = _on_sale(store.settings, plan, pack, price, seats, save_card)
+        async with store.organization(organization_id) as (_, organization):
+            id, named = organization["id"], {"organization_id": organization["id"]}
+        if plan is not None and organization["stripe_subscription_id"]:
+            return await self.portal(id, return_url=back)
+        async with connect(store.settings) as stripe:
+            wanted: Json = {"mode": "setup", "allowed_payment_method_types": ["card"], "metadata": named}
+            if price is not None:
+                sold = await catalog.sellable(stripe, price, recurring=plan is not None)
+                is_metered = (sold.get("recurring") or {}).get("usage_type") == "metered"
+                item = {"price": sold["id"]} | ({} if is_metered else {"quantity": seats or 1})
+                wanted = {"line_items": [item], "metadata": named}
+            if plan is not None:
+                wanted |= {"mode": "subscription", "subscription_data": {"metadata": named}}
+            elif pack is not None:
+                wanted |= {"mode": "payment", "metadata": named | {"pack": name}}
+                wanted["payment_intent_data"] = {"setup_future_usage": "off_session"} if save_card else None
+            customer = organization["stripe_customer_id"] or await _make_customer(store, stripe, organization)
+            wanted |= {"customer": customer, "success_url": success_url, "cancel_url": cancel_url}
+            # Stripe takes 200 characters here. The metadata has the id in any case.
+            wanted["client_reference_id"] = id if len(id) <= 200 else None
+            session = await stripe.post("checkout/sessions", wanted)
+            if plan is not None and await _has_subscribed(store.settings, stripe, session):
+                await _expire(stripe, session)
+                return await _portal_url(stripe, customer, back)
+        return str(session["url"])
+
+    async def portal(self, organization_id: checks.Id, *, return_url: str) -> str:
+        """The URL of Stripe's customer portal. It soon expires, so ask for one at each click."""
+        _check_url("return_url", return_url)
+        async with self._store.organization(organization_id) as (connection, organization):
+            id, subscription_id = organization["id"], organization["stripe_subscription_id"]
+            subscription = await billing.subject(connection, subscription_id) if subscription_id else None
+            payer = subscription["customer_id"] if subscription else None
+            customer = payer or organization["stripe_customer_id"]
+            owner = await billing.organization_of_customer(connection, customer)
+        if customer is None:
+            raise InvalidRequest(
+                f"The organization {quoted(id)} has no Stripe customer yet. Send it to Checkout."
+            )
+        if owner not in (None, id):
+            # The portal would show it that customer's cards, invoices and other subscriptions.
+            raise InvalidRequest(
+                f"The subscription of {quoted(id)} is paid by {quoted(str(owner))}. Use that one's portal."
+            )
+        async with connect(self._store.settings) as stripe:
+            return await _portal_url(stripe, customer, return_url)
 
 
-async def checkout(store: Store, organization_id: checks.Id, order: Order) -> str:
-    name, price_name = _checked(store.settings, order)
-    async with store.organization(organization_id) as (_, organization):
-        pass
-    back = order.cancel_url or order.success_url
-    if order.plan is not None and organization["stripe_subscription_id"]:
-        return await portal(store, organization_id, back)
-    async with connect(store.settings) as stripe:
-        named = {"organization_id": organization["id"]}
-        wanted: Json = {"mode": "setup", "allowed_payment_method_types": ["card"], "metadata": named}
-        if price_name is not None:
-            price = await catalog.sellable(stripe, price_name, recurring=order.plan is not None)
-            is_metered = (price.get("recurring") or {}).get("usage_type") == "metered"
-            item = {"price": price["id"]} | ({} if is_metered else {"quantity": order.seats or 1})
-            wanted = {"line_items": [item], "metadata": named}
-        if order.plan is not None:
-            wanted |= {"mode": "subscription", "subscription_data": {"metadata": named}}
-        elif order.pack is not None:
-            saving = {"setup_future_usage": "off_session"} if order.save_card else None
-            wanted |= {"mode": "payment", "metadata": named | {"pack": name}, "payment_intent_data": saving}
-        customer = organization["stripe_customer_id"] or await _make_customer(store, stripe, organization)
-        wanted |= {"customer": customer, "success_url": order.success_url, "cancel_url": order.cancel_url}
-        # Stripe takes 200 characters here. The metadata has the id in any case.
-        wanted["client_reference_id"] = organization["id"] if len(organization["id"]) <= 200 else None
-        session = await stripe.post("checkout/sessions", wanted)
-        if order.plan is not None and await _has_subscribed(store.settings, stripe, session):
-            await _expire(stripe, session)
-            return await _portal_url(stripe, customer, back)
-    return str(session["url"])
-
-
-async def portal(store: Store, organization_id: checks.Id, return_url: str) -> str:
-    _check_url("return_url", return_url)
-    async with store.organization(organization_id) as (connection, organization):
-        id, subscription_id = organization["id"], organization["stripe_subscription_id"]
-        subscription = await billing.subject(connection, subscription_id) if subscription_id else None
-        payer = subscription["customer_id"] if subscription else None
-        customer = payer or organization["stripe_customer_id"]
-        owner = await billing.organization_of_customer(connection, customer)
-    if customer is None:
-        raise InvalidRequest(
-            f"The organization {quoted(id)} has no Stripe customer yet. Send it to Checkout."
-        )
-    if owner not in (None, id):
-        # The portal would show it that customer's cards, invoices and other subscriptions.
-        raise InvalidRequest(
-            f"The subscription of {quoted(id)} is paid by {quoted(str(owner))}. Use that one's portal."
-        )
-    async with connect(store.settings) as stripe:
-        return await _portal_url(stripe, customer, return_url)
-
-
-def _checked(settings: Settings, order: Order) -> tuple[str | None, str | None]:
+def _on_sale(
+    settings: Settings, plan: str | None, pack: str | None, price: str | None, seats: int | None, saves: bool
+) -> tuple[str | None, str | None]:
     """The plan or pack and its price, or neither if the order only saves a card."""
-    _check_url("success_url", order.success_url)
-    if order.cancel_url is not None:
-        _check_url("cancel_url", order.cancel_url)
-    if not isinstance(order.save_card, bool):
+    if not isinstance(saves, bool):
         raise InvalidRequest("`save_card` must be True or False.")
-    if (order.plan is None) == (order.pack is None) and (order.plan is not None or not order.save_card):
+    if (plan is None) == (pack is None) and (plan is not None or not saves):
         raise InvalidRequest("Give either a `plan` or a `pack`, or only `save_card`.")
-    if order.plan is None:
-        if order.price is not None or order.seats is not None:
+    if plan is None:
+        if price is not None or seats is not None:
             raise InvalidRequest("`price` and `seats` go with a `plan`.")
-        return (None, None) if order.pack is None else catalog.pack_on_sale(settings, order.pack)
-    name, price = catalog.plan_on_sale(settings, order.plan, order.price)
-    seats = 1 if order.seats is None else checks.whole_number("seats", order.seats, 1, 999_999)
+        return (None, None) if pack is None else catalog.pack_on_sale(settings, pack)
+    name, price = catalog.plan_on_sale(settings, plan, price)
+    seats = 1 if seats is None else checks.whole_number("seats", seats, 1, 999_999)
     if seats > 1 and not settings.plans[name].per_seat:
         raise InvalidRequest(f"More seats would buy no more credits. Set plans.{name}.per_seat, or sell one.")
     return name, price

@@ -1,11 +1,10 @@
 """What an organization decides for itself, overage and top-ups, and what it has paid for them."""
 
-from dataclasses import asdict
 from typing import Any
 
 from stepmeter.accounts.store import Store
+from stepmeter.billing.api import connect
 from stepmeter.billing.selling import catalog
-from stepmeter.billing.selling.calls import connect
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import from_minor_units, money
@@ -17,8 +16,7 @@ from stepmeter.settings.billing import Overage
 
 
 class Choices:
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    _store: Store
 
     async def overage(self, organization_id: checks.Id) -> OverageStatus:
         async with self._store.organization(organization_id) as (connection, row):
@@ -89,7 +87,7 @@ class Choices:
         async with self._store.organization(organization_id) as (_, row):
             customer = row["stripe_customer_id"]
         async with connect(self._store.settings) as stripe:
-            terms = asdict(await catalog.offer(self._store.settings, stripe, pack)) | {"card": None}
+            terms = await catalog.offer(self._store.settings, stripe, pack) | {"card": None}
             saved = await stripe.newest("payment_methods", customer=customer) if customer else []
         for newest in saved[:1]:
             name = f"{card['brand']} {card['last4']}" if (card := newest.get("card")) else newest["type"]

@@ -4,30 +4,22 @@ Idempotency keys last a day, so they only save litter. A payment happens once be
 object in Stripe, only that object is ever confirmed, and Stripe lets an object be paid once.
 """
 
-from typing import TypedDict
-
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
+from stepmeter.billing.api import connect
 from stepmeter.billing.selling import invoices, purchases
-from stepmeter.billing.selling.calls import connect
 from stepmeter.billing.selling.outcome import Outcome
 from stepmeter.db import organizations, payments
 
 _KINDS = {"overage": (invoices.create, invoices.confirm), "top_up": (purchases.create, purchases.confirm)}
-
-
-class Report(TypedDict, total=False):
-    organization_id: str
-    state: str
-    stripe_id: str | None
-    problem: str | None
+Report = dict[str, str | None]
 
 
 async def prepare(store: Store, key: str) -> Report:
     payment = await store.run(payments.get, key)
     if payment and payment["check_at"] and payment["stripe_id"] is None:
-        async with connect(store.settings, retries=0) as stripe:
+        async with connect(store.settings, retries=False) as stripe:
             made = await _KINDS[payment["kind"]][0](store, stripe, payment)
         if isinstance(made, Outcome):
             await _record(store, payment, made)
@@ -39,7 +31,7 @@ async def prepare(store: Store, key: str) -> Report:
 async def confirm(store: Store, key: str) -> Report:
     payment = await store.run(payments.get, key)
     if payment and payment["check_at"] and payment["stripe_id"]:
-        async with connect(store.settings, retries=0) as stripe:
+        async with connect(store.settings, retries=False) as stripe:
             await _record(store, payment, await _KINDS[payment["kind"]][1](store, stripe, payment))
     return _report(await store.run(payments.get, key))
 
@@ -69,9 +61,4 @@ async def _record(store: Store, seen: RowMapping, outcome: Outcome) -> None:
 def _report(payment: RowMapping | None) -> Report:
     if payment is None:
         return {"state": "unknown: its organization was deleted, or it is another deployment's"}
-    return {
-        "organization_id": payment["organization_id"],
-        "state": payment["state"],
-        "stripe_id": payment["stripe_id"],
-        "problem": payment["problem"],
-    }
+    return {name: payment[name] for name in ("organization_id", "state", "stripe_id", "problem")}

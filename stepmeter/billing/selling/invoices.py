@@ -4,7 +4,7 @@ from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
-from stepmeter.billing.selling.calls import Json, Stripe, StripeRefused
+from stepmeter.billing.api import Json, Stripe, StripeRefused
 from stepmeter.billing.selling.outcome import Outcome, marks
 from stepmeter.db import organizations
 

@@ -6,14 +6,13 @@ from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
+from stepmeter.billing.api import Json, Stripe, StripeRefused
 from stepmeter.billing.selling import catalog
-from stepmeter.billing.selling.calls import Json, Stripe, StripeRefused
 from stepmeter.billing.selling.outcome import Outcome, marks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import shorten
 from stepmeter.db import billing, organizations, payments
 
-_WITHDRAWN = Outcome("void", "Automatic top-ups were changed or switched off first.")
 _UNDECIDED = ("requires_payment_method", "requires_confirmation", "requires_action")
 
 
@@ -22,26 +21,30 @@ def is_agreed(agreement: RowMapping | None, payment: RowMapping) -> bool:
     return agreement is not None and agreement["agreed_at"] <= payment["created_at"]
 
 
-async def _agreement(store: Store, payment: RowMapping) -> RowMapping | None:
+async def _consent(store: Store, payment: RowMapping) -> RowMapping | Outcome:
+    """The agreement under which a purchase may go on, or else how the purchase ends."""
     async with store.database.transaction() as connection:
-        agreement = await payments.agreement(connection, payment["organization_id"])
+        agreed = await payments.agreement(connection, payment["organization_id"])
         organization = await organizations.get(connection, payment["organization_id"])
-    is_payer = organization and organization["stripe_customer_id"] == payment["customer_id"]
-    return agreement if is_payer and is_agreed(agreement, payment) else None
+    if not (organization and agreed and is_agreed(agreed, payment)):
+        return Outcome("void", "Automatic top-ups were changed or switched off first.")
+    if organization["stripe_customer_id"] != payment["customer_id"]:
+        return Outcome("failed", "The organization's Stripe customer has changed.")
+    return agreed
 
 
 async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Outcome:
-    agreed = await _agreement(store, payment)
-    if agreed is None:
-        return await _without_agreement(store, payment)
+    agreed = await _consent(store, payment)
+    if isinstance(agreed, Outcome):
+        return agreed
     if agreed["was_taken_back"]:  # Or else each refund would buy the pack again.
         return Outcome("failed", "An earlier top-up was refunded, disputed or revoked.")
     try:
         offer = await catalog.offer(store.settings, stripe, agreed["pack"])
-        if any(value != agreed[name] for name, value in vars(offer).items()):
+        if any(value != agreed[name] for name, value in offer.items()):
             return Outcome("failed", "The pack's price or credits are no longer those that were agreed to.")
         intent = {name: payment[name] for name in ("amount", "currency", "description")}
-        intent |= {"customer": payment["customer_id"], "metadata": marks(payment) | {"pack": offer.pack}}
+        intent |= {"customer": payment["customer_id"], "metadata": marks(payment) | {"pack": offer["pack"]}}
         # Or else Stripe wants a page to return to.
         intent["automatic_payment_methods"] = {"enabled": True, "allow_redirects": "never"}
         return str((await stripe.post("payment_intents", intent, once=payment["key"]))["id"])
@@ -52,8 +55,9 @@ async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Out
 async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
     id, problem = payment["stripe_id"], payment["problem"]
     intent = await stripe.get("payment_intents", id)
-    agreed = await _agreement(store, payment)
-    if agreed and intent["status"] in _UNDECIDED and not (problem or _decline(intent)):
+    agreed = await _consent(store, payment)
+    is_untried = intent["status"] in _UNDECIDED and not (problem or _decline(intent))
+    if is_untried and not isinstance(agreed, Outcome):
         card = {"payment_method": agreed["payment_method_id"], "off_session": True}
         try:
             await stripe.post(f"payment_intents/{id}/confirm", card, once=payment["key"])
@@ -71,14 +75,9 @@ async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
         return await _grant(store, intent)
     if intent["status"] != "canceled":
         return Outcome("pending", problem if intent["status"] in _UNDECIDED else None)
-    if problem or agreed:
-        return Outcome("failed", problem or "The payment was cancelled in Stripe.")
-    return await _without_agreement(store, payment)
-
-
-async def _without_agreement(store: Store, payment: RowMapping) -> Outcome:
-    stands = is_agreed(await store.run(payments.agreement, payment["organization_id"]), payment)
-    return Outcome("failed", "The organization's Stripe customer has changed.") if stands else _WITHDRAWN
+    if isinstance(agreed, Outcome) and not problem:
+        return agreed
+    return Outcome("failed", problem or "The payment was cancelled in Stripe.")
 
 
 def _decline(intent: Json) -> str | None:
@@ -87,11 +86,8 @@ def _decline(intent: Json) -> str | None:
         error.get, ("code", "decline_code")
     ):
         return "The bank wants the cardholder to authenticate. Buy the pack through Checkout."
-    return (
-        shorten(f"The payment was declined: {error.get('message') or error.get('code')}", 500)
-        if error
-        else None
-    )
+    reason = error.get("message") or error.get("code")
+    return shorten(f"The payment was declined: {reason}", 500) if error else None
 
 
 async def _grant(store: Store, intent: Json) -> Outcome:
