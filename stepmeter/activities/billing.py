@@ -10,11 +10,11 @@ from temporalio.common import RawValue
 
 from stepmeter.activities.context import WorkerContext, heartbeating
 from stepmeter.billing import replies, subjects
+from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.facts import Event, Invoice, Pointer, Subscription
 from stepmeter.billing.payloads import UnreadablePayload
 from stepmeter.billing.reconcile import reconcile
 from stepmeter.billing.selling import collection
-from stepmeter.billing.webhook import is_other_mode
 from stepmeter.core import wire
 from stepmeter.core.errors import StepmeterError
 from stepmeter.ledger import alerts

@@ -30,8 +30,8 @@ class StripeRefused(InvalidRequest):
 
 
 class Stripe:
-    def __init__(self, client: "StripeClient", waits: tuple[float, ...]) -> None:
-        self._client, self._waits = client, waits
+    def __init__(self, client: "StripeClient", settings: Settings, waits: tuple[float, ...]) -> None:
+        self._client, self._settings, self._waits = client, settings, waits
 
     async def find(self, kinds: str, id: str) -> Json | None:
         try:
@@ -84,6 +84,12 @@ class Stripe:
 
     async def post(self, route: str, parameters: Json, *, once: str | None = None) -> Json:
         """With `once`, the same call under that name has no second effect while Stripe keeps its key."""
+        if is_other_mode(self._settings, key_mode(self._settings)):
+            # Real payments would be ignored, or test cards would buy real credits.
+            raise ConfigurationError(
+                "STRIPE_API_KEY is not of the mode that stripe.live_mode names. Change either.",
+                retryable=True,
+            )
         given = {name: value for name, value in parameters.items() if value is not None}
         key = once and f"stepmeter-{digest(once, route, given)}"
         return (await self._call("post", route, given, key))[0]
@@ -94,6 +100,8 @@ class Stripe:
         """The reply, and its Date header."""
         import stripe
 
+        if given.get("customer", "").startswith("acct_"):  # A customer by its id in Accounts v2.
+            given = {"customer_account" if name == "customer" else name: given[name] for name in given}
         options = {"idempotency_key": key} if key else {}
         try:
             reply = await self._client.raw_request_async(method, f"/v1/{route}", **given, **options)
@@ -147,9 +155,21 @@ async def connect(settings: Settings, *, retries: bool = True) -> AsyncIterator[
             max_network_retries=2 if retries else 0,
             http_client=transport,
         )
-        yield Stripe(client, RATE_LIMIT_WAITS_SECONDS if retries else ())
+        yield Stripe(client, settings, RATE_LIMIT_WAITS_SECONDS if retries else ())
     finally:
         await transport.close_async()  # type: ignore[no-untyped-call]
+
+
+def is_other_mode(settings: Settings, live_mode: object) -> bool:
+    ours = key_mode(settings) if settings.stripe.live_mode is None else settings.stripe.live_mode
+    return ours is not None and live_mode is (not ours)
+
+
+def key_mode(settings: Settings) -> bool | None:
+    """Whether the API key is a live one, if it says."""
+    key = settings.secrets.stripe_api_key
+    mode = key.get_secret_value().partition("_")[2].partition("_")[0] if key else ""
+    return {"live": True, "test": False}.get(mode)
 
 
 def _translated(status: int | None, message: str | None, route: str) -> StepmeterError:

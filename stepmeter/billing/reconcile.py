@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads, replies, spans, subjects
-from stepmeter.billing.api import Json, Stripe, connect
+from stepmeter.billing.api import Json, Stripe, connect, is_other_mode, key_mode
 from stepmeter.billing.facts import (
     FINAL,
     LIVE,
@@ -23,7 +23,6 @@ from stepmeter.billing.facts import (
 )
 from stepmeter.billing.history import History
 from stepmeter.billing.timeline import in_order
-from stepmeter.billing.webhook import is_other_mode, key_mode
 from stepmeter.core.text import quoted
 from stepmeter.db import billing
 

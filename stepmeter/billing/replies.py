@@ -6,7 +6,6 @@ from typing import Any
 from stepmeter.accounts.store import Store
 from stepmeter.billing import api, payloads, subjects
 from stepmeter.billing.facts import Checkout, Event, Fact, Invoice, Pointer, Subscription, kept, of_kind
-from stepmeter.billing.webhook import is_other_mode
 from stepmeter.core.text import digest
 from stepmeter.db import billing, organizations
 
@@ -59,7 +58,7 @@ async def ask(store: Store, event: Event) -> subjects.Effect | None:
             return None
         payload = await stripe.completed(kind, payload)
     fact = payloads.read_object(kind, payload)
-    if fact is None or is_other_mode(store.settings, payload.get("livemode")):
+    if fact is None or api.is_other_mode(store.settings, payload.get("livemode")):
         return None
     earlier = kept(await store.run(billing.events_of_subjects, [fact.subject_id]))
     reply = as_event(fact, earlier, asked_at, event.created)

@@ -15,6 +15,7 @@ from stepmeter.accounts import payments
 from stepmeter.accounts.presence import confirm
 from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads
+from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.facts import Event
 from stepmeter.core import wire
 from stepmeter.core.text import digest, escape_markdown
@@ -84,18 +85,6 @@ async def handle(
 def workflow_id(settings: Settings, event_id: str) -> str:
     # Temporal Cloud and the SQL stores bound the length of a workflow id.
     return f"{settings.task_queue}-billing-{event_id if len(event_id) <= 100 else digest(event_id)}"
-
-
-def is_other_mode(settings: Settings, live_mode: object) -> bool:
-    ours = key_mode(settings) if settings.stripe.live_mode is None else settings.stripe.live_mode
-    return ours is not None and live_mode is (not ours)
-
-
-def key_mode(settings: Settings) -> bool | None:
-    """Whether the API key is a live one, if it says."""
-    key = settings.secrets.stripe_api_key
-    mode = key.get_secret_value().partition("_")[2].partition("_")[0] if key else ""
-    return {"live": True, "test": False}.get(mode)
 
 
 def _is_signed(settings: Settings, body: bytes, signature: str | None) -> bool:

@@ -138,6 +138,10 @@ class StandInStripe(StripeAccount):
             if matched := re.fullmatch(pattern, route):
                 if found := faults(given, f"{type_name}Params"):
                     raise Refusal(400, f"Invalid parameters: {'; '.join(found)}.")
+                if given.get("customer", "").startswith("acct_"):
+                    raise Refusal(400, "Pass the id of an account as customer_account.")
+                if "customer_account" in given:
+                    given = given | {"customer": given["customer_account"]}
                 if "customer" in given and self._one(given["customer"], "customer").get("deleted"):
                     raise Refusal(400, f"No such customer: '{given['customer']}'", code="resource_missing")
                 return write(self, deepcopy(given), *matched.groups())
@@ -169,6 +173,7 @@ class StandInStripe(StripeAccount):
 
 
 def _matches(payload: Json, query: Json) -> bool:
+    query = {name.removesuffix("_account"): value for name, value in query.items()}
     parent = (payload.get("parent") or {}).get("subscription_details") or payload
     wanted = query.get("status")
     return (

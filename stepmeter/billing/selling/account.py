@@ -91,16 +91,24 @@ async def _portal(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
     if not any(plan.stripe_prices for plan in settings.plans.values()):
         return
     defaults = await stripe.newest("billing_portal/configurations", is_default=True)
-    update: Json = defaults[0]["features"]["subscription_update"] if defaults else {}
+    features: Json = defaults[0]["features"] if defaults else {}
+    update, cancel = (features.get(f"subscription_{name}") or {} for name in ("update", "cancel"))
+    is_credited = cancel.get("mode") == "immediately" and cancel.get("proration_behavior") != "none"
     deferred = {each["type"] for each in (update.get("schedule_at_period_end") or {}).get("conditions", ())}
-    if not update.get("enabled"):
+    if cancel.get("enabled") and is_credited:
+        remedy = "Have it cancel at the end of the period."
+        yield Finding("warning", f"A cancellation in the portal refunds credits that may be spent. {remedy}")
+    elif not update.get("enabled"):
         remedy = "Let it switch plans in Stripe's settings, if subscribers are to upgrade there."
         yield Finding("warning", f"The customer portal cannot change a subscription. {remedy}")
     elif update.get("proration_behavior") != "always_invoice":
         remedy = "Set its proration_behavior to always_invoice."
         yield Finding("warning", f"An upgrade in the portal gives credits before it is paid. {remedy}")
-    elif "decreasing_item_amount" not in deferred:
-        remedy = "Have it schedule downgrades for the end of the period."
+    elif not deferred >= {"decreasing_item_amount", "shortening_interval"}:
+        remedy = "Have it schedule downgrades and shorter intervals for the end of the period."
         yield Finding("warning", f"A downgrade in the portal refunds credits that may be spent. {remedy}")
+    elif update.get("billing_cycle_anchor") == "now":
+        remedy = "Set its billing_cycle_anchor to unchanged."
+        yield Finding("warning", f"Each change in the portal puts off the next refill. {remedy}")
     else:
         yield Finding("ok", "The portal invoices upgrades at once, and defers downgrades.")

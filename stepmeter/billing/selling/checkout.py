@@ -7,7 +7,7 @@ from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing.api import Json, Stripe, StripeRefused, connect
-from stepmeter.billing.facts import NEVER_LIVE
+from stepmeter.billing.facts import FINAL
 from stepmeter.billing.selling import catalog
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
@@ -61,7 +61,7 @@ class Pages:
             # Stripe takes 200 characters here. The metadata has the id in any case.
             wanted["client_reference_id"] = id if len(id) <= 200 else None
             session = await stripe.post("checkout/sessions", wanted)
-            if plan is not None and await _has_subscribed(store.settings, stripe, session):
+            if plan is not None and await _has_subscribed(store.settings, stripe, customer, session):
                 await _expire(stripe, session)
                 return await _portal_url(stripe, customer, back)
         return str(session["url"])
@@ -123,25 +123,28 @@ async def _make_customer(store: Store, stripe: Stripe, organization: RowMapping)
         return str(row["stripe_customer_id"] or made["id"])
 
 
-async def _has_subscribed(settings: Settings, stripe: Stripe, session: Json) -> bool:
+async def _has_subscribed(settings: Settings, stripe: Stripe, customer: str, session: Json) -> bool:
     """Closes the earlier pages that could still sell a subscription, and then asks whether one has."""
 
     def is_ours(each: Json) -> bool:
         named = (each.get("metadata") or {}).get("organization_id")
         return named in (None, session["metadata"]["organization_id"])
 
-    pages = await stripe.newest("checkout/sessions", customer=session["customer"], status="open")
+    pages = await stripe.newest("checkout/sessions", customer=customer, status="open")
     ids = [page["id"] for page in pages]
     for page in pages[ids.index(session["id"]) + 1 :] if session["id"] in ids else ():
         if page["mode"] == "subscription" and is_ours(page):
             await _expire(stripe, page)
     ours = {price for plan in settings.plans.values() for price in plan.stripe_prices}
-    return any(
-        ours & {item["price"]["id"], item["price"].get("lookup_key")}
-        for each in await stripe.newest("subscriptions", customer=session["customer"])
-        if each["status"] not in NEVER_LIVE and is_ours(each)
-        for item in each["items"]["data"]
-    )
+    for each in await stripe.newest("subscriptions", customer=customer):
+        prices = {item["price"].get(key) for item in each["items"]["data"] for key in ("id", "lookup_key")}
+        if each["status"] in FINAL or not (ours & prices and is_ours(each)):
+            continue
+        # One that is incomplete after its page was completed waits for a payment that is under way.
+        paid_on = {"subscription": each["id"], "status": "complete"}
+        if each["status"] != "incomplete" or await stripe.newest("checkout/sessions", **paid_on):
+            return True
+    return False
 
 
 async def _expire(stripe: Stripe, session: Json) -> None:

@@ -13,6 +13,7 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import shorten
 from stepmeter.db import billing, organizations, payments
 
+_CHANGED = Outcome("failed", "The pack's price or credits are no longer those that were agreed to.")
 _UNDECIDED = ("requires_payment_method", "requires_confirmation", "requires_action")
 
 
@@ -30,19 +31,20 @@ async def _consent(store: Store, payment: RowMapping) -> RowMapping | Outcome:
         return Outcome("void", "Automatic top-ups were changed or switched off first.")
     if organization["stripe_customer_id"] != payment["customer_id"]:
         return Outcome("failed", "The organization's Stripe customer has changed.")
-    return agreed
+    if agreed["was_taken_back"]:  # Or else each refund would buy the pack again.
+        return Outcome("failed", "An earlier top-up was refunded, disputed or revoked.")
+    pack = store.settings.packs.get(agreed["pack"])
+    return agreed if pack and pack.credits == agreed["credits"] else _CHANGED
 
 
 async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Outcome:
     agreed = await _consent(store, payment)
     if isinstance(agreed, Outcome):
         return agreed
-    if agreed["was_taken_back"]:  # Or else each refund would buy the pack again.
-        return Outcome("failed", "An earlier top-up was refunded, disputed or revoked.")
     try:
         offer = await catalog.offer(store.settings, stripe, agreed["pack"])
         if any(value != agreed[name] for name, value in offer.items()):
-            return Outcome("failed", "The pack's price or credits are no longer those that were agreed to.")
+            return _CHANGED
         intent = {name: payment[name] for name in ("amount", "currency", "description")}
         intent |= {"customer": payment["customer_id"], "metadata": marks(payment) | {"pack": offer["pack"]}}
         # Or else Stripe wants a page to return to.

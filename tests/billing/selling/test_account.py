@@ -13,9 +13,11 @@ def examine(stripe):
     stripe.add(
         "webhook_endpoint", url="https://a.example/webhooks/stripe", status="enabled", enabled_events=["*"]
     )
-    downgrades = {"conditions": [{"type": "decreasing_item_amount"}]}
+    downgrades = {"conditions": [{"type": "decreasing_item_amount"}, {"type": "shortening_interval"}]}
     update = {"enabled": True, "proration_behavior": "always_invoice", "schedule_at_period_end": downgrades}
-    stripe.add("billing_portal.configuration", is_default=True, features={"subscription_update": update})
+    cancel = {"enabled": True, "mode": "at_period_end", "proration_behavior": "create_prorations"}
+    features = {"subscription_update": update, "subscription_cancel": cancel}
+    stripe.add("billing_portal.configuration", is_default=True, features=features)
     key, sold = {"STRIPE_API_KEY": stripe.api_key}, {"plans": PLANS, "packs": PACKS}
 
     async def run(env=key, **overrides):
@@ -28,7 +30,7 @@ def examine(stripe):
 async def test_each_fault_of_the_account_is_named_and_nothing_is_written(examine, stripe):
     stripe.before = lambda call: None if call.method == "GET" else 400
     [starter, _, _, yearly, boost], [endpoint] = stripe.objects("price"), stripe.objects("webhook_endpoint")
-    update = stripe.objects("billing_portal.configuration")[0]["features"]["subscription_update"]
+    update, cancel = stripe.objects("billing_portal.configuration")[0]["features"].values()
     stripe.add("webhook_endpoint", url="https://other.example", status="disabled", enabled_events=["*"])
     yearly["active"] = False
     assert await examine() == []
@@ -45,10 +47,14 @@ async def test_each_fault_of_the_account_is_named_and_nothing_is_written(examine
         (update, {"enabled": False}, "cannot change a subscription"),
         (update, {"proration_behavior": "none"}, "always_invoice"),
         (update, {"schedule_at_period_end": None}, "schedule downgrades"),
+        (update["schedule_at_period_end"], {"conditions": [{"type": "decreasing_item_amount"}]}, "shorter"),
+        (update, {"billing_cycle_anchor": "now"}, "puts off the next refill"),
+        (cancel, {"mode": "immediately"}, "cancel at the end"),
     ):
         before = dict(place)
         place.update(fault)
         assert [finding in each for each in await examine()] == [True], fault
+        place.clear()
         place.update(before)
 
 

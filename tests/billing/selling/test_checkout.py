@@ -85,6 +85,22 @@ async def test_only_a_live_subscription_to_our_plans_stops_a_sale(meter, acme, s
     assert "billing_portal" in await buy(meter, "acme", plan="starter")
 
 
+async def test_a_first_payment_that_is_under_way_stops_a_second_sale(meter, acme, stripe):
+    stripe.happen(subscribed(subscription="sub_abandoned", status="incomplete"))
+    stripe.complete_checkout(await buy(meter, "acme", plan="starter"))
+    stripe.objects("subscription")[-1]["status"] = "incomplete"
+
+    assert "billing_portal" in await buy(meter, "acme", plan="starter")
+
+
+async def test_a_customer_may_be_an_account(meter, initech, stripe):
+    stripe.add("customer", id="acct_1")
+    await meter.organizations.set_stripe_customer("initech", "acct_1")
+    stripe.complete_checkout(await buy(meter, plan="starter"))
+
+    assert "billing_portal" in await buy(meter, plan="starter")
+
+
 async def test_the_portal_is_never_another_organizations(meter, acme, initech, stripe):
     with pytest.raises(InvalidRequest, match="no Stripe customer yet"):
         await meter.billing.portal("initech", return_url=BACK)

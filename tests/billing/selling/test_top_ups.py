@@ -6,10 +6,11 @@ from decimal import Decimal
 
 import pytest
 
-from stepmeter import InvalidRequest
+from stepmeter import ConfigurationError, InvalidRequest, Stepmeter
 from stepmeter.billing.selling import collection
 from stepmeter.testing.stripe import refund_event
 from tests.billing.account import day
+from tests.billing.selling.conftest import PACKS, PLANS
 
 
 @pytest.fixture
@@ -121,6 +122,26 @@ async def test_only_what_was_agreed_to_is_bought(short, stripe, kind, change, re
     await short.collect()
 
     assert (reason in await stopped(short), stripe.charges) == (True, [])
+
+
+@pytest.mark.parametrize("packs", [{}, {"boost": PACKS["boost"] | {"credits": 10}}])
+async def test_a_pack_that_changes_just_before_it_is_paid_is_not_bought(short, meter, configure, packs):
+    await collection.prepare(meter._store, *short.open_keys())
+    async with Stepmeter(configure(plans=PLANS, packs=packs)) as restarted:
+        await short.collect(restarted)
+
+    assert (short.charged(), "no longer those" in str(await stopped(short))) == ([], True)
+
+
+async def test_a_test_key_sells_nothing_in_live_mode(short, configure, stripe):
+    settings = configure(plans=PLANS, packs=PACKS, stripe={"base_url": stripe.url, "live_mode": True})
+    async with Stepmeter(settings) as live:
+        with pytest.raises(ConfigurationError, match="live_mode"):
+            await short.collect(live)
+        with pytest.raises(ConfigurationError, match="live_mode"):
+            await live.billing.checkout("acme", pack="boost", success_url="https://app.example/")
+
+    assert (short.charged(), (await short.quota.status()).extra_remaining) == ([], 0)
 
 
 async def test_a_former_customers_card_is_not_charged(short, meter, stripe):
