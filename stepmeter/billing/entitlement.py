@@ -72,16 +72,19 @@ class _Claim:
         self._now, self._is_ahead = max(now, self._clock), self._clock > now
         paid, credits = spans.bought(history, subjects)
         self._has_paid = bool(paid)
-        if self._latest.terms.status == "active":
-            paid += list(spans.trusted(history, paid, self._now))
+        paid += list(spans.trusted(history, paid, self._now))
         self._run = run_at(history, spans.without(paid, credits), credits, self._now)
+        is_over = self._run is None or self._run.end <= self._now
+        self._is_credited = is_over and any(each.start <= self._now < each.end for each in credits)
         self._trial = self._last_trial()
         self.reviews = [span.trusted_until for span in paid] + [self._run.followed_at if self._run else None]
 
     def rank(self, given: Entitlement) -> tuple[tuple[float, ...], str]:
         if given.quota_type == "free":
             return (0, given.anchor), given.subscription_id
-        is_bought = given.quota_type == "paid" and self._now < (given.paid_through or 0)
+        is_bought = (
+            given.quota_type == "paid" and self._now < (given.paid_through or 0) and not self._is_credited
+        )
         sizes = (
             self._history.size(plan, given.seats) for plan in (given.plan, given.price_plan or given.plan)
         )
@@ -93,11 +96,13 @@ class _Claim:
         source: dict[str, Any] = {"subscription_id": self._latest.id, "status": terms.status}
         item = history.plan_item(terms)
         if item is None or self._is_free(self._known[-1]):
-            prices = (each.price for _, subscription in self._known for each in subscription.terms.items)
-            # One that was always on the free plan's price must not start free periods by coming and going.
-            if not (self._has_paid or history.cycles or any(map(history.is_paid_plan, prices))):
+            lapse, oldest = tail(self._known, self._is_free), self._known[0][1]
+            original = history.plan_item(oldest.earlier_terms or oldest.terms)
+            began_free = original is None or not history.is_paid_plan(original.price)
+            # One that never got beyond the free plan's price must not start free periods by coming and going.
+            if began_free and lapse == self._known and not self._has_paid:
                 return None
-            event, first = tail(self._known, self._is_free)[0]
+            event, first = lapse[0]
             start = first.ended_at or event.created
             return Entitlement(quota_type="free", plan="free", anchor=start, opens_at=start, **source)
         plan = history.plans[item.price]
@@ -146,7 +151,7 @@ class _Claim:
         moment = max(run.opens_at, min(self._now, run.end - 1))
         covering = [each for each in run.spans if each.start <= moment < each.end]
         last = covering or [each for each in run.spans if each.start <= moment][-1:]
-        paid_for = [(plans[each.price], each.quantity or item.quantity) for each in last]
+        paid_for = [(plans[e.price], item.quantity if e.quantity is None else e.quantity) for e in last]
 
         def size(each: tuple[str, int]) -> float:
             return self._history.size(*each)
@@ -181,4 +186,5 @@ class _Claim:
         last, stopped, resumed = before[-len(lapse) - 1][1].terms, lapse[0][0].created, live[0][0].created
         was_open = last.status == "active" and last.anchor == live[0][1].terms.anchor
         is_same_window = window(run.anchor, stopped) == window(run.anchor, resumed)
-        return resumed if was_open and is_same_window and run.opens_at <= stopped < run.through else None
+        is_bought = any(each.start <= stopped and resumed <= each.end for each in run.spans)
+        return resumed if was_open and is_same_window and is_bought and run.opens_at <= stopped else None

@@ -32,12 +32,7 @@ class History:
         self.credits = {plan: credits for _, plan, credits in known}
         self.credits |= {name: plan.credits for name, plan in settings.plans.items()}
         self._learn_prices()
-        has_a_plan = any(self.plan_item(subscription.terms) for _, subscription in self.all)
-        self.known = [
-            (event, subscription)
-            for event, subscription in self.all
-            if self.plan_item(subscription.terms) or (has_a_plan and subscription.terms.status not in LIVE)
-        ]
+        self.known = self._with_a_plan()
         seen = [(event.created, subscription.terms) for event, subscription in self.known]
         if self.known and (earlier := self.known[0][1].earlier_terms):
             seen.insert(0, (seen[0][0], earlier))
@@ -46,6 +41,9 @@ class History:
             for seen_at, terms in seen
             if terms.status in PAID and (item := self.plan_item(terms)) and self.is_paid_plan(item.price)
         ]
+        firsts = {each.item.start: each for each in reversed(self.cycles)}
+        self.first_sights = [firsts[start] for start in sorted(firsts)]
+        """Each cycle as it began, which is how it was billed."""
 
     def with_unknown_price(self) -> list[Snapshot]:
         """The latest snapshots, as far back as their prices belong to no plan."""
@@ -83,6 +81,19 @@ class History:
                 if (line.start >= start and line.end == end) or (line.start == start and line.amount == 0):
                     return True
         return False
+
+    def _with_a_plan(self) -> list[Snapshot]:
+        """A move to a price of no plan changes nothing, but it hides neither an end nor a failed payment."""
+        has_a_plan = any(self.plan_item(subscription.terms) for _, subscription in self.all)
+        known: list[Snapshot] = []
+        for event, subscription in self.all:
+            status = subscription.terms.status
+            if self.plan_item(subscription.terms) or (has_a_plan and status not in LIVE):
+                known.append((event, subscription))
+            elif status == "past_due" and known and known[-1][1].terms.status == "active":
+                terms = known[-1][1].terms.model_copy(update={"status": status})
+                known.append((event, subscription.model_copy(update={"terms": terms})))
+        return known
 
     def _learn_prices(self) -> None:
         """A lookup key vouches for its price in every snapshot, because Stripe can move it to a new one."""

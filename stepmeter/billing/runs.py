@@ -33,7 +33,7 @@ def run_at(history: History, spans: list[Span], credits: list[Span], now: int) -
     run = None
     for span in spans:
         is_inside = run is not None and span.start < run.through
-        if not is_inside and _is_top_up(history, span):
+        if not is_inside and _is_a_difference(history, span, credits):
             continue
         anchor = _anchor(history, span, run)
         if run is None:
@@ -54,7 +54,9 @@ def run_at(history: History, spans: list[Span], credits: list[Span], now: int) -
 def _restarted(run: Run, anchor: int, span: Span, credits: list[Span]) -> Run:
     moment = span.start + SLACK
     unused = () if span.hides_credits else tuple(each for each in run.spans if each.end > moment)
-    is_credited = not unused and any(each.start <= moment < each.end for each in credits)
+    # An earlier credit that left time unused was for a change of plan, not for this restart.
+    since = span.start - SLACK if unused else 0
+    is_credited = any(since <= each.start <= moment < each.end for each in credits)
     is_discounted = is_credited or (span.is_proration and not span.hides_credits)
     carried_from = run.period_at(span.start) if is_discounted and span.start < run.through else None
     spans = (*unused, span)
@@ -62,24 +64,26 @@ def _restarted(run: Run, anchor: int, span: Span, credits: list[Span]) -> Run:
 
 
 def _anchor(history: History, span: Span, run: Run | None) -> int:
-    """The anchor by which a span was billed. Stripe also moves anchors without billing by them."""
-    begun = [each.terms.anchor for each in history.cycles if each.item.start <= span.start + SLACK]
-    anchors = [*([run.anchor] if run else []), *reversed(begun)]
-    anchors += [each.terms.anchor for each in history.cycles]
+    """The anchor by which a span was billed. Within a cycle, Stripe moves anchors without billing by them."""
+    begun = [each for each in history.first_sights if each.item.start <= span.start + SLACK]
+    anchors = [each.terms.anchor for each in begun[-1:] or history.first_sights[:1]]
+    anchors = [run.anchor, *anchors] if run else anchors
     if span.is_proration:
-        anchors = [each for each in anchors if abs(each - span.start) <= SLACK] or anchors
+        moved = (each.terms.anchor for each in history.cycles)
+        anchors = [each for each in (*anchors, *moved) if abs(each - span.start) <= SLACK] or anchors
     for bound in (span.start, span.end):
-        for anchor in dict.fromkeys(anchors):
+        for anchor in anchors:
             if bound + SLACK - window(anchor, bound + SLACK)[0] <= 2 * SLACK:
                 return anchor
     # A cycle of days or weeks, or one that no event about the subscription shows.
     return anchors[0] if anchors and (span.is_renewal or span.is_proration) else span.start
 
 
-def _is_top_up(history: History, span: Span) -> bool:
-    """Paying the difference for a change within a window does not pay for the window."""
+def _is_a_difference(history: History, span: Span, credits: list[Span]) -> bool:
+    """Paying the difference for a change within a cycle does not pay for the cycle."""
+    is_offset = any(abs(each.start - span.start) <= SLACK for each in credits)
     return span.is_proration and any(
         max(each.seen_at, each.item.start) < span.start - SLACK < each.item.end - SLACK
-        and span.end <= window(each.terms.anchor, span.start)[1]
+        and span.end <= max(window(each.terms.anchor, span.start)[1], each.item.end if is_offset else 0)
         for each in history.cycles
     )

@@ -32,11 +32,8 @@ def bought(history: History, subjects: returns.Subjects) -> tuple[list[Span], li
     credits: list[Span] = []
     for _, invoice in history.invoices:
         lines = [line for line in invoice.all_lines if history.is_paid_plan(line.price)]
-        own = [
-            _span(line, invoice)
-            for line in lines
-            if line.effect == "buys" and not history.is_for_a_trial(line)
-        ]
+        lines = [line for line in lines if not history.is_for_a_trial(line)]
+        own = [_span(line, invoice) for line in lines if line.effect == "buys"]
         if invoice.opens_at is not None and (invoice.is_truncated or own):
             own += _unlisted(history, invoice, invoice.opens_at, own)
         spans += own
@@ -78,14 +75,19 @@ def trusted(history: History, paid: list[Span], now: int) -> Iterator[Span]:
     """While it is active: its first billing period, and renewals that were sent and are not overdue."""
     if not history.cycles:
         return
-    first = history.cycles[0].item
-    if all(each.start > first.start + SLACK for each in paid):
+    first, is_active = history.cycles[0].item, history.known[-1][1].terms.status == "active"
+    # Stripe would not have left it active to the end of that period if the payment had failed.
+    during = [each.terms for each in history.cycles if each.item.start < first.end - SLACK]
+    is_settled = len(during) < len(history.cycles) and all(
+        each.status == "active" and not each.is_invoiced for each in during
+    )
+    if (is_active or is_settled) and all(each.start > first.start + SLACK for each in paid):
         end = min([first.end, *(each.start for each in paid if not each.is_proration)])
         yield Span(first.start, end, first.price, first.quantity)
     ends = {each.item.end for each in history.cycles} | {each.end for each in paid}
     ends |= {each.trial_end for _, each in history.known if each.trial_end}
-    # As each cycle began: a later change of the collection method leaves its invoice as it was.
-    for cycle in {each.item.start: each for each in reversed(history.cycles)}.values():
+    # A later change of the collection method leaves its invoice as it was.
+    for cycle in history.first_sights if is_active else ():
         item = cycle.item
         # Where no event shows the period before, this one at least does not start at a moved anchor.
         is_renewal = item.start in ends or item.start > cycle.terms.anchor
