@@ -94,6 +94,8 @@ request.user = types.SimpleNamespace(organization_id="acme", pk=7)
 for view in (views.credits, views.ask, views.ask, views.credits):
     reply = view(request)
     print(reply.status_code, reply.content.decode()[:20])
+request.user.organization_id = "new"
+print(views.credits(request).content.decode())
 """
 
 
@@ -109,4 +111,5 @@ async def test_the_django_recipe(python, meter, stand_in, tmp_path):  # noqa: F8
         '200 {"text": "Hello"}',
         '402 {"message": "Organiz',
         '200 {"remaining": 0}',
+        '{"remaining": 100}',
     ]
