@@ -7,6 +7,7 @@ import threading
 
 import httpx2
 import pytest
+from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
 
 from stepmeter import ProviderError, invoke
 from stepmeter.dev.ports import choose_port
@@ -16,13 +17,19 @@ from tests.runner import until
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 async def test_the_worker_finishes_its_calls_before_it_stops(
-    configure, spawn, metered_client, stand_in, books, number
+    configure, spawn, meter, metered_client, stand_in, books, number
 ):
     configure("sweep_interval_seconds = 0")
     port, gate = choose_port(), threading.Event()
     stand_in.script(Failure(400, "Too \x1b[2Jlong"), "First", Answer("Second", gate=gate))
     worker = spawn("worker", "--metrics", port)
+    queue = DescribeTaskQueueRequest(namespace="default", task_queue={"name": meter.settings.task_queue})
+
+    async def is_polling():
+        return (await metered_client.workflow_service.describe_task_queue(queue)).pollers
+
     await worker.says("Starting a worker")
+    await until(is_polling)
 
     def ask():
         return invoke(metered_client, "Hello", model="openai:gpt-6-luna", organization_id="acme")
