@@ -121,12 +121,6 @@ class LocalTemporal(LocalServer):
             return False
 
 
-def time_skipping_server_path() -> Path:
-    import pytest
-
-    pytest.skip("moved to tests/dev/test_temporal.py")
-
-
 def _find_binary() -> Path:
     for folder in conda.path_folders():
         said = re.search(r"Server (\d+)\.(\d+)", conda.output_of(folder / "temporal", "--version"))
