@@ -84,7 +84,8 @@ _CHECKS = (
         CASE WHEN g.id IS NULL THEN 'not ' END)
     FROM stepmeter.payments p LEFT JOIN stepmeter.grants g
         ON g.organization_id = p.organization_id AND g.idempotency_key = 'stripe:' || p.stripe_id
-    WHERE p.kind = 'top_up' AND p.state <> 'pending' AND (p.state = 'paid') = (g.id IS NULL)""",
+    WHERE p.kind = 'top_up' AND p.state <> 'pending'
+        AND (p.state = 'paid' AND p.problem IS NULL) = (g.id IS NULL)""",
     """
     SELECT organization_id, format('payment %s has not reached Stripe since %s UTC: see its workflow, %s',
         id, date_trunc('second', created_at AT TIME ZONE 'UTC'), key)

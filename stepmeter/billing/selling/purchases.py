@@ -97,5 +97,7 @@ async def _grant(store: Store, intent: Json) -> Outcome:
     subject = await store.run(billing.subject, intent["id"])
     if subject and subject["grant_id"]:
         return Outcome("paid")
+    if any(row["dismissal"] for row in await store.run(billing.events_of_subjects, [intent["id"]])):
+        return Outcome("paid", "Its pack was left for the operator to grant.")
     # It stays open, so that nothing more is bought for a balance that has not grown.
     return Outcome("pending", "It is paid, but its pack is not granted. See `stepmeter billing unresolved`.")

@@ -7,7 +7,9 @@ from decimal import Decimal
 import pytest
 
 from stepmeter import ConfigurationError, InvalidRequest, Stepmeter
+from stepmeter.billing import api
 from stepmeter.billing.selling import collection
+from stepmeter.db import payments
 from stepmeter.testing.stripe import refund_event
 from tests.billing.account import day
 from tests.billing.selling.conftest import PACKS, PLANS
@@ -131,6 +133,22 @@ async def test_a_pack_that_changes_just_before_it_is_paid_is_not_bought(short, m
         await short.collect(restarted)
 
     assert (short.charged(), "no longer those" in str(await stopped(short))) == ([], True)
+
+
+async def test_a_paid_top_up_without_a_pack_stays_open_until_it_is_dismissed(short, meter, stripe, configure):
+    [key] = short.open_keys()
+    intent = (await collection.prepare(meter._store, key))["stripe_id"]
+    async with api.connect(meter.settings) as account:
+        card = {"payment_method": (await meter._store.run(payments.agreement, "acme"))["payment_method_id"]}
+        await account.post(f"payment_intents/{intent}/confirm", card | {"off_session": True})
+    async with Stepmeter(configure(plans=PLANS, packs={})) as restarted:
+        assert (await collection.confirm(restarted._store, key))["state"] == "pending"
+        [event] = await restarted.billing.unresolved()
+        await restarted.billing.dismiss(event.event_id, reason="Granted by hand")
+
+    assert (await collection.confirm(meter._store, key))["state"] == "paid"
+    assert (short.charged(), (await short.quota.status()).extra_remaining) == ([1000], 0)
+    assert await meter.audit() == []
 
 
 async def test_a_test_key_sells_nothing_in_live_mode(short, configure, stripe):
