@@ -1,6 +1,7 @@
 """Migrations."""
 
 import asyncio
+import hashlib
 import importlib
 import pkgutil
 import re
@@ -66,6 +67,14 @@ async def test_a_missing_schema_says_to_migrate(meter, books):
 
     with pytest.raises(ConfigurationError, match="stepmeter migrate"):
         await meter.organizations.create("acme")
+
+
+def test_a_changed_routine_comes_with_a_new_revision():
+    """`migrate` leaves a database of the latest revision alone. Add a revision, and then its digest here."""
+    source = "".join(path.read_text() for path in sorted(ROUTINES.glob("*.sql")))
+    code = re.sub(r"--.*|\s", "", source).encode()
+
+    assert {"0003": "ea32b1c75f29dc54"}[latest_revision()] == hashlib.sha256(code).hexdigest()[:16]
 
 
 def test_a_migrated_database_holds_exactly_the_routines_in_the_source(books):
