@@ -46,9 +46,10 @@ class LedgerActivities:
 
     @activity.defn(name=wire.KEPT_ANSWER)
     async def kept_answer(self, failed: RawValue) -> RawValue:
-        """The outcome of a step that was charged although its activity failed, or null."""
-        step: wire.Step = wire.unpack(failed)
-        charge = await self._journal.kept(step["payer"]["organization_id"], key_of(step))
+        """The outcome of a step that was charged although its activity failed, or null: then it is free."""
+        step = wire.unpack(failed)
+        moment = step["failed_at"] or activity.info().started_time.timestamp()
+        charge = await self._journal.give_up(step["payer"]["organization_id"], key_of(step), moment)
         if charge is None:
             return wire.pack(None)
         if len(charge.answer.encoded) <= step["room"]:

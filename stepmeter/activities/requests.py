@@ -97,6 +97,7 @@ def _request(
         content=content,
         platform_key=step.get("platform_key", False),
         summary=step.get("summary"),
+        started_at=activity.info().started_time.timestamp(),
     )
 
 

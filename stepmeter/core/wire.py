@@ -167,6 +167,10 @@ class Entry(ReceiptJson):
     run_id: str
     is_local: bool
     ticket: Ticket
+    started_at: NotRequired[float | None]
+    """Of the attempt. An entry that came with a delivered answer has none, so it is always charged."""
+    sealed_answer: NotRequired[str]
+    """In base64, while the entry waits for the database."""
 
 
 class AnswerJson(TypedDict, total=False):

@@ -20,6 +20,7 @@ class Question(Need):
     wants_kept: bool
     attempt_id: str | None
     """Names the hold. None only asks, and holds nothing."""
+    started_at: float | None
 
 
 @dataclass(frozen=True)
@@ -70,12 +71,17 @@ class Unserved:
     cause: Literal["unknown_organization", "no_credential", "not_on_platform"]
 
 
-Decision = Admitted | Kept | OtherModel | Refused | Unserved
+@dataclass(frozen=True)
+class GivenUp:
+    """Nobody waits for this attempt any more."""
+
+
+Decision = Admitted | Kept | OtherModel | Refused | Unserved | GivenUp
 
 
 @dataclass(frozen=True)
 class Tracked:
-    outcome: Literal["charged", "duplicate", "unknown_organization"]
+    outcome: Literal["charged", "duplicate", "given_up", "unknown_organization"]
     credits: int
     alerted: bool
     earlier_answer: bytes | None
@@ -91,6 +97,8 @@ def decision_of(reply: dict[str, Any]) -> Decision:
             return Kept(b64decode(reply["answer"]))
         case "other_model":
             return OtherModel(reply["model"])
+        case "given_up":
+            return GivenUp()
         case "refused":
             counts = {name: reply[name] for name in ("budget", "used", "held", "limit", "needed")}
             renews_at = reply["renews_at"] and datetime.fromisoformat(reply["renews_at"]).astimezone(UTC)

@@ -57,6 +57,13 @@ async def kept_answer(database: Database, step_key: str) -> bytes | None:
     return answer
 
 
+async def give_up(database: Database, step_key: str, started_before: float) -> bytes | None:
+    """As `kept_answer`. Without one, no attempt that started before that moment will be charged."""
+    statement = "SELECT stepmeter.give_up(%s::uuid, %s::float8)"
+    answer: bytes | None = await database.call(statement, step_key, started_before)
+    return answer
+
+
 async def extend_hold(database: Database, step_key: str, attempt_id: str, seconds: float) -> None:
     """Keeps a live call's hold from expiring."""
     await database.call(

@@ -155,6 +155,14 @@ charged_steps = table(
     Index("charged_steps_by_age", "recorded_hour"),
 )
 
+# Attempts that started before this moment are not charged.
+given_up_steps = table(
+    "given_up_steps",
+    Column("step_key", Uuid(as_uuid=False), primary_key=True),
+    required("started_before", Timestamp),
+    Index("given_up_steps_by_age", "started_before"),
+)
+
 usage_rows = table(
     "usage_rows",
     serial_id(),

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from sqlalchemy import ColumnElement, RowMapping, Select, delete, func, select, tuple_, update
+from sqlalchemy import Column, ColumnElement, RowMapping, Select, delete, func, select, tuple_, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.database import NOW
 from stepmeter.db.tables import (
     alerts,
     charged_steps,
+    given_up_steps,
     holds,
     journal,
     organizations,
@@ -66,11 +67,18 @@ async def compact(connection: AsyncConnection, recorded_before: datetime) -> int
 
 async def prune_compacted(connection: AsyncConnection, recorded_before: datetime) -> int:
     """Deletes a batch of old, compacted entries."""
-    old = select(charged_steps.c.step_key).where(charged_steps.c.recorded_hour < recorded_before)
-    batch = old.limit(BATCH).with_for_update(skip_locked=True)
-    return (
-        await connection.execute(delete(charged_steps).where(charged_steps.c.step_key.in_(batch)))
-    ).rowcount
+    return await _prune_steps(connection, charged_steps.c.recorded_hour, recorded_before)
+
+
+async def prune_given_up(connection: AsyncConnection, started_before: datetime) -> int:
+    """Forgets a batch of the steps whose attempts have long ended."""
+    return await _prune_steps(connection, given_up_steps.c.started_before, started_before)
+
+
+async def _prune_steps(connection: AsyncConnection, age: Column[datetime], before: datetime) -> int:
+    key = age.table.c.step_key
+    batch = select(key).where(age < before).limit(BATCH).with_for_update(skip_locked=True)
+    return (await connection.execute(delete(age.table).where(key.in_(batch)))).rowcount
 
 
 async def prune_budgets(connection: AsyncConnection, idle_since: datetime) -> int:

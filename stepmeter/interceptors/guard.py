@@ -49,6 +49,19 @@ class GuardInterceptor(worker.ActivityInboundInterceptor):
 
     async def _charge(self, request: Request, input: worker.ExecuteActivityInput) -> Charge:
         try:
+            return await self._attempt(request, input)
+        except Exception as error:
+            info = activity.info()
+            if info.attempt > 1 and not isinstance(error, DatabaseUnavailable):
+                # This failure may end the step, and an attempt that timed out may still be running.
+                step = (request.organization_id, request.step_key)
+                with suppress(StepmeterError):
+                    if kept := await self.guard.journal.give_up(*step, info.started_time.timestamp()):
+                        return kept
+            raise
+
+    async def _attempt(self, request: Request, input: worker.ExecuteActivityInput) -> Charge:
+        try:
             admission = await self.guard.admit(request)
         except DatabaseUnavailable as error:
             if error.non_retryable or not _has_never_been_admitted():
@@ -63,11 +76,6 @@ class GuardInterceptor(worker.ActivityInboundInterceptor):
                 return charge
         except BaseException as error:
             has_spare_key = await self.guard.release(admission, error)
-            if isinstance(error, Exception) and activity.info().attempt > 1:
-                # An earlier attempt that had timed out may have been charged since this one was admitted.
-                with suppress(StepmeterError):
-                    if kept := await self.guard.journal.kept(request.organization_id, request.step_key):
-                        return kept
             if has_spare_key and isinstance(error, ProviderError):
                 raise ProviderError(
                     error.message, error.details[0], retryable=True, retry_after=_SOON

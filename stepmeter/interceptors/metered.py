@@ -57,7 +57,7 @@ def start_metered(
             typed = StepmeterError.find(cause)
             is_lost = isinstance(cause, TimeoutError) or getattr(cause, "type", None) == "WorkerShutdown"
             if is_lost or may_hide_a_charge(typed):
-                outcome = await kept_outcome(run, step, error)
+                outcome = await kept_outcome(run, step, error, local=local)
             if typed and not outcome:
                 raise typed from None
             if not outcome:

@@ -8,7 +8,6 @@ from typing import Any
 
 from temporalio import activity, worker
 from temporalio.client import Client
-from temporalio.exceptions import ApplicationError
 from temporalio.service import RPCError
 
 from stepmeter.activities import history
@@ -18,6 +17,7 @@ from stepmeter.activities.requests import ProviderCall
 from stepmeter.core import wire
 from stepmeter.core.background import to_the_end
 from stepmeter.interceptors import tracing
+from stepmeter.ledger import refusals
 from stepmeter.ledger.journal import Journal, entry_of, receipt_of
 from stepmeter.ledger.step import Admission, Answer, Charge, OwnCall
 
@@ -50,7 +50,7 @@ class TrackInterceptor(worker.ActivityInboundInterceptor):
         taken, silence = time.monotonic() - self._started, activity.info().heartbeat_timeout
         may_be_late = taken > min(allowed, silence.total_seconds() if silence else allowed)
         if may_be_late and isinstance(content, OwnCall) and not await _is_awaited(self._client):
-            raise ApplicationError("The activity returned after its last timeout, so it is not charged.")
+            raise refusals.given_up()
         return await to_the_end(
             self._charge(admission, answer, allowed - taken - margin_seconds(allowed) / 2)
         )

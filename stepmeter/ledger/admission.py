@@ -17,7 +17,7 @@ from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import ProviderError, StepmeterError
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db import steps
-from stepmeter.db.decisions import Admitted, Decision, Kept, OtherModel, Question, Refused, Unserved
+from stepmeter.db.decisions import Admitted, Decision, GivenUp, Kept, OtherModel, Question, Refused, Unserved
 from stepmeter.db.incidents import Occurrence
 from stepmeter.ledger import quotes, refusals
 from stepmeter.ledger.incidents import Incidents, cause_of
@@ -56,7 +56,7 @@ class Guard:
             question = _question(request.payer, request.step_key, need)
             question["default_for"] = None if request.model else request.model_type
             question["platform_serves"] = self._platform_serves(quote)
-            question["wants_kept"] = wants_kept
+            question["wants_kept"], question["started_at"] = wants_kept, request.started_at
             question["attempt_id"] = os.urandom(16).hex() if self.may_hold else None
             match decision := await self._ask(question, can_wait=bool(request.origin.workflow_id)):
                 case Admitted():
@@ -73,6 +73,8 @@ class Guard:
                     raise self._noted(request, refusals.quota_exceeded(request.payer, need, decision))
                 case Unserved():
                     raise self._noted(request, refusals.unserved(settings, quote, decision))
+                case GivenUp():
+                    raise refusals.given_up()
                 case _:
                     assert_never(decision)
         raise StepmeterError("The organization's default model keeps changing.", retryable=True)
@@ -191,4 +193,5 @@ def _question(payer: Payer, step_key: str, need: Need) -> Question:
         "platform_serves": True,
         "wants_kept": False,
         "attempt_id": None,
+        "started_at": None,
     }

@@ -10,6 +10,7 @@ from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.wire import Entry, ReceiptJson
 from stepmeter.db import steps
+from stepmeter.ledger import refusals
 from stepmeter.ledger.late import LateEntries
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.ledger.quotes import final_price
@@ -41,18 +42,21 @@ class Journal:
         if answer.content is not None:
             plain = charge.encoded(charge.head())
             sealed = self.keyring.seal(plain, "answer", request.organization_id, request.step_key)
+        attempt: Entry = {**entry, "started_at": request.started_at}
         try:
-            tracked = await steps.track(self.store.database, entry, sealed)
+            tracked = await steps.track(self.store.database, attempt, sealed)
         except Exception as error:
             reason = error.message if isinstance(error, StepmeterError) else type(error).__name__
             _logger.warning("Step %s was answered and will be recorded later: %s", request.step_key, reason)
-            await self.late.keep(entry)
+            await self.late.keep(attempt, sealed)
             return replace(charge, unrecorded=entry)
         finally:
             self.metrics.track_latency.record(timedelta(seconds=time.perf_counter() - started))
         self.late.announce(entry, tracked)
         if tracked.outcome == "charged":
             return replace(charge, is_new=True)
+        if tracked.outcome == "given_up":
+            raise refusals.given_up()
         if tracked.earlier_answer:
             # An earlier attempt got there first. Its answer is the one that was charged.
             charge = self.open(tracked.earlier_answer, request.organization_id, request.step_key) or charge
@@ -61,6 +65,11 @@ class Journal:
     async def kept(self, organization_id: str, step_key: str) -> Charge | None:
         """A charged step with its answer, while the journal keeps that."""
         sealed = await steps.kept_answer(self.store.database, step_key)
+        return self.open(sealed, organization_id, step_key) if sealed else None
+
+    async def give_up(self, organization_id: str, step_key: str, started_before: float) -> Charge | None:
+        """As `kept`. If there is none, the attempts that started before that moment are never charged."""
+        sealed = await steps.give_up(self.store.database, step_key, started_before)
         return self.open(sealed, organization_id, step_key) if sealed else None
 
     def open(self, sealed: bytes, organization_id: str, step_key: str) -> Charge | None:
@@ -100,4 +109,6 @@ def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:
         "run_id": origin.run_id,
         "is_local": origin.is_local,
         "ticket": admission.ticket,
+        "started_at": None,
+        "sealed_answer": "",
     }

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from base64 import b64decode, b64encode
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -34,8 +35,10 @@ class LateEntries:
     _owed: dict[str, dict[str, wire.Entry]] = field(default_factory=dict)
     """By organization and step key. `catch_up` bounds it: no step is admitted behind one of these."""
 
-    async def keep(self, entry: wire.Entry) -> None:
+    async def keep(self, entry: wire.Entry, sealed_answer: bytes = b"") -> None:
         """The step's workflow records it too, but may be terminated first or never get its result."""
+        if 0 < len(sealed_answer) <= wire.MAX_PAYLOAD_BYTES // 2:
+            entry = {**entry, "sealed_answer": b64encode(sealed_answer).decode()}
         self._owed.setdefault(entry["organization_id"], {})[entry["step_key"]] = entry
         if not await self._hand_to_temporal(entry):
             _logger.warning("Temporal cannot take step %s, so this process keeps it.", entry["step_key"])
@@ -59,7 +62,9 @@ class LateEntries:
                 ) from None
 
     async def record(self, entry: wire.Entry) -> Tracked:
-        tracked = await steps.track(self.store.database, entry)
+        entry = entry.copy()
+        sealed = b64decode(entry.pop("sealed_answer", ""))
+        tracked = await steps.track(self.store.database, entry, sealed)
         owed = self._owed.get(entry["organization_id"], {})
         owed.pop(entry["step_key"], None)
         if not owed:

@@ -89,3 +89,7 @@ def unreadable_key(quote: Quote) -> CredentialError:
         "decrypted. Restore its encryption key to STEPMETER_ENCRYPTION_KEYS, or save the key again.",
         retryable=True,
     )
+
+
+def given_up() -> StepmeterError:
+    return StepmeterError("This attempt outlived its timeout, so it is not charged.", retryable=True)

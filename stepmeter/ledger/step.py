@@ -62,6 +62,8 @@ class Request:
     brings_key: bool = False
     """The caller has the platform's key, so the settings need not."""
     summary: str | None = None
+    started_at: float | None = None
+    """In seconds since 1970, for an attempt that can be given up: see `Journal.give_up`."""
 
     @property
     def organization_id(self) -> str:

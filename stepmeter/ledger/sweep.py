@@ -52,7 +52,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
         store, upkeep.prune_compacted, forgotten
     )
     await _repeat(store, upkeep.compact, now - _KEEP_WHOLE)
-    for prune in (incidents.prune, analytics_lists.prune_runs):
+    for prune in (upkeep.prune_given_up, incidents.prune, analytics_lists.prune_runs):
         await _repeat(store, prune, forgotten)
     await roll_up.fold(store.database)
     await analytics_margins.shortlist(store.database, store.rules, settings.self_hosted)

@@ -28,7 +28,7 @@ async def launch(run: Run, activity: str, step: Step, execution: Execution) -> O
         cause, model = cause_of(error), step["models"][0]
         typed = StepmeterError.find(cause)
         is_lost = may_hide_a_charge(typed) if typed else not is_unread_edit(step, error)
-        if is_lost and (kept := await kept_outcome(run, step, error)):
+        if is_lost and (kept := await kept_outcome(run, step, error, local=execution.local)):
             return kept
         if typed:
             raise typed from None

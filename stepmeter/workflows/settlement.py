@@ -44,18 +44,23 @@ def may_hide_a_charge(error: StepmeterError | None) -> bool:
     return isinstance(error, DatabaseUnavailable) and wire.NEVER_ADMITTED not in error.details
 
 
-async def kept_outcome(run: Run, step: wire.Step, error: FailureError) -> Outcome | None:
-    """The answer of a last attempt that was charged, and whose worker then failed to report it."""
+async def kept_outcome(run: Run, step: wire.Step, error: FailureError, *, local: bool) -> Outcome | None:
+    """The answer of a last attempt that was charged, and whose worker then failed to report it.
+
+    Without one, an attempt that is still running will not be charged.
+    """
     cause = cause_of(error)
     never_started = isinstance(cause, TimeoutError) and cause.type == TimeoutType.SCHEDULE_TO_START
     if never_started or not patched("kept-answer"):
         return None
     room = run.task.promise_room()
+    # By the clock that dates the step's attempts: Temporal's, or for a local step this worker's.
+    failed = {"failed_at": None if local else workflow.time(), "room": room}
     try:
         # Local, because the step's own task queue may have no worker left.
         kept = await execute(
             wire.KEPT_ANSWER,
-            wire.pack({"id": step["id"], "key": step.get("key"), "payer": step["payer"], "room": room}),
+            wire.pack({"id": step["id"], "key": step.get("key"), "payer": step["payer"], **failed}),
             local=True,
             schedule_to_close_timeout=_TIMEOUT,
             retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=2)),

@@ -9,7 +9,7 @@ def _parts(ledger):
     return ledger if isinstance(ledger, tuple) else ledger._ledger()
 
 
-async def admit(ledger, organization="acme", *, step_key=None, **origin):
+async def admit(ledger, organization="acme", *, step_key=None, started_at=None, **origin):
     payer = dict.fromkeys(["user_id", "source", "source_id", "root_scope"])
     request = Request(
         step_key=step_key or uuid.uuid4().hex,
@@ -18,6 +18,7 @@ async def admit(ledger, organization="acme", *, step_key=None, **origin):
         model=("acme", "paint"),
         model_type="image",
         content=OwnCall(1, None),
+        started_at=started_at,
     )
     return await _parts(ledger)[0].admit(request)
 

@@ -80,6 +80,9 @@ BEGIN
     IF kept IS NOT NULL AND (step ->> 'wants_kept')::boolean THEN
         RETURN jsonb_build_object('outcome', 'kept', 'answer', encode(kept, 'base64'));
     END IF;
+    IF EXISTS (SELECT FROM stepmeter.given_up(this_step, (step ->> 'started_at')::float8)) THEN
+        RETURN '{"outcome": "given_up"}';
+    END IF;
 
     plan_budget := rules -> 'plans' -> organization.plan -> 'workflow_budget';
     IF plan_budget IS NOT NULL AND step ->> 'root_scope' IS NOT NULL THEN

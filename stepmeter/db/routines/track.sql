@@ -68,6 +68,12 @@ BEGIN
     IF NOT FOUND THEN
         RETURN '{"outcome": "unknown_organization"}';
     END IF;
+    IF entry ->> 'started_at' IS NOT NULL THEN
+        PERFORM stepmeter.lock_step(this_step);
+        IF EXISTS (SELECT FROM stepmeter.given_up(this_step, (entry ->> 'started_at')::float8)) THEN
+            RETURN '{"outcome": "given_up"}';
+        END IF;
+    END IF;
     DELETE FROM stepmeter.holds h WHERE h.step_key = this_step;
 
     SELECT j.credits, j.answer INTO earlier FROM stepmeter.journal j WHERE j.step_key = this_step;

@@ -1,0 +1,64 @@
+"""Giving up on a step and charging it: whichever comes first holds."""
+
+import asyncio
+import time
+import uuid
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from stepmeter import StepmeterError
+from tests.ledger.steps import admit, charge, take_step
+
+pytestmark = pytest.mark.stepmeter(plans={"free": {"credits": 1000}})
+
+
+async def test_a_race_charges_exactly_the_answers_that_it_finds(meter, books):
+    ledger = meter._ledger()
+    admissions = [await admit(ledger, started_at=1) for _ in range(200)]
+
+    async def race(number, admission):
+        charging = asyncio.create_task(charge(ledger, admission))
+        await asyncio.sleep(number % 10 / 2000)
+        kept = await ledger[1].give_up("acme", admission.request.step_key, 2)
+        await asyncio.gather(charging, return_exceptions=True)
+        return kept
+
+    found = [await race(*each) for each in enumerate(admissions)]
+
+    assert {uuid.UUID(each.step_key) for each in found if each} == {
+        row["step_key"] for row in books.journal()
+    }
+
+
+async def test_only_earlier_attempts_are_given_up_and_the_sweep_forgets_them(meter, metered_client, books):
+    journal, key, now = meter._ledger()[1], uuid.uuid4().hex, time.time()
+    for moment in (now, now - 60):
+        assert await journal.give_up("acme", key, moment) is None
+
+    with pytest.raises(StepmeterError, match="outlived"):
+        await admit(meter, step_key=key, started_at=now - 1)
+    assert (await take_step(meter, step_key=key, started_at=now)).is_new
+
+    for days, left in ((29, 1), (31, 0)):
+        books.set_clock(datetime.now(UTC) + timedelta(days=days))
+        await meter.sweep(metered_client)
+        assert len(books.sql("TABLE stepmeter.given_up_steps")) == left
+
+
+@pytest.mark.parametrize("is_given_up_first", [False, True])
+async def test_an_answer_that_is_recorded_late_is_found_or_free(meter, books, is_given_up_first):
+    ledger = meter._ledger()
+    journal = ledger[1]
+    books.sql("ALTER TABLE stepmeter.journal ADD CONSTRAINT disk_is_full CHECK (organization_id <> 'acme')")
+    key = (await take_step(ledger, started_at=1)).step_key
+    if is_given_up_first:
+        await journal.give_up("acme", key, 2)
+    books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT disk_is_full")
+
+    await journal.late.catch_up("acme")
+
+    kept = await journal.give_up("acme", key, 2)
+    assert (kept and kept.answer.content, len(books.journal())) == (
+        (None, 0) if is_given_up_first else ({"text": "Hello"}, 1)
+    )
