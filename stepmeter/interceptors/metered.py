@@ -10,7 +10,7 @@ from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 from temporalio.converter import ActivitySerializationContext, PayloadConverter, WithSerializationContext
-from temporalio.exceptions import FailureError, TimeoutError
+from temporalio.exceptions import FailureError
 from temporalio.worker import StartActivityInput, StartLocalActivityInput
 
 from stepmeter.core import wire
@@ -55,9 +55,8 @@ def start_metered(
         except FailureError as error:
             cause = cause_of(error)
             typed = StepmeterError.find(cause)
-            is_lost = isinstance(cause, TimeoutError) or getattr(cause, "type", None) == "WorkerShutdown"
-            if is_lost or may_hide_a_charge(typed):
-                outcome = await kept_outcome(run, step, error, local=local)
+            if may_hide_a_charge(cause, local=local):
+                outcome = await kept_outcome(run, step, local=local)
             if typed and not outcome:
                 raise typed from None
             if not outcome:

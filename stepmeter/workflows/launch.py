@@ -27,8 +27,9 @@ async def launch(run: Run, activity: str, step: Step, execution: Execution) -> O
     except FailureError as error:
         cause, model = cause_of(error), step["models"][0]
         typed = StepmeterError.find(cause)
-        is_lost = may_hide_a_charge(typed) if typed else not is_unread_edit(step, error)
-        if is_lost and (kept := await kept_outcome(run, step, error, local=execution.local)):
+        is_unforeseen = not (typed or isinstance(cause, TimeoutError) or is_unread_edit(step, error))
+        is_lost = is_unforeseen or may_hide_a_charge(cause, local=execution.local)
+        if is_lost and (kept := await kept_outcome(run, step, local=execution.local)):
             return kept
         if typed:
             raise typed from None

@@ -39,19 +39,23 @@ async def settle(run: Run, outcome: Outcome, *, local: bool, task_queue: str | N
         outcome["answer"] = json.loads("".join(parts))
 
 
-def may_hide_a_charge(error: StepmeterError | None) -> bool:
-    """Without the database, an attempt cannot tell whether an earlier one was charged."""
-    return isinstance(error, DatabaseUnavailable) and wire.NEVER_ADMITTED not in error.details
+def may_hide_a_charge(failure: BaseException | None, *, local: bool) -> bool:
+    """Whether an activity that ended in this failure may have an attempt that was charged."""
+    if isinstance(failure, TimeoutError):
+        # Its cause tells of an earlier attempt, never of the last. A local activity's may lack it.
+        return failure.type != TimeoutType.SCHEDULE_TO_START or failure.cause is not None or local
+    if typed := StepmeterError.find(failure):
+        # Without the database, an attempt cannot tell whether an earlier one was charged.
+        return isinstance(typed, DatabaseUnavailable) and wire.NEVER_ADMITTED not in typed.details
+    return getattr(failure, "type", None) == "WorkerShutdown"
 
 
-async def kept_outcome(run: Run, step: wire.Step, error: FailureError, *, local: bool) -> Outcome | None:
+async def kept_outcome(run: Run, step: wire.Step, *, local: bool) -> Outcome | None:
     """The answer of a last attempt that was charged, and whose worker then failed to report it.
 
     Without one, an attempt that is still running will not be charged.
     """
-    cause = cause_of(error)
-    never_started = isinstance(cause, TimeoutError) and cause.type == TimeoutType.SCHEDULE_TO_START
-    if never_started or not patched("kept-answer"):
+    if not patched("kept-answer"):
         return None
     room = run.task.promise_room()
     # By the clock that dates the step's attempts: Temporal's, or for a local step this worker's.

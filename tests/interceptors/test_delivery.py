@@ -13,8 +13,8 @@ from temporalio.exceptions import ApplicationError
 from temporalio.worker import ActivityInboundInterceptor, Interceptor
 
 from stepmeter import StepmeterError, StepmeterPlugin, bill_to, embed_step, invoke, llm_step, metered
-from stepmeter.testing import Answer
-from tests.jobs import CLAUDE, GPT, Job, ask
+from stepmeter.testing import Answer, Failure
+from tests.jobs import CLAUDE, GPT, Ask, Job, ask
 from tests.runner import events, reset, until
 
 pytestmark = pytest.mark.stepmeter(plans={"free": {"credits": 1000}})
@@ -128,6 +128,27 @@ async def test_a_last_attempt_that_was_recorded_returns_its_kept_answer(serve, s
 
     assert await runner.run(LastAttempt) == [12, 13, 14, 15, 100_000, 16]
     assert (len(stand_in.requests), sum(books.counters())) == (5, 6)
+
+
+@pytest.mark.parametrize("local", [False, True])
+async def test_an_earlier_attempts_failure_does_not_hide_the_kept_answer(serve, stand_in, books, local):
+    stand_in.script(Failure(500), "Kept")
+    runner = await serve(interceptors=[NeverReports()])
+
+    [result] = await runner.run(Ask, Job(attempts=2, options={"local": local, "start_to_close_timeout": 3}))
+
+    assert (result.text, len(stand_in.requests), sum(books.counters())) == ("Kept", 2, 1)
+
+
+async def test_a_retry_that_never_starts_does_not_hide_the_kept_answer(serve, stand_in, books):
+    """The first attempt keeps the worker's only slot."""
+    stand_in.script("Kept")
+    runner = await serve(interceptors=[NeverReports()], max_concurrent_activities=1)
+    options = {"start_to_close_timeout": 3, "schedule_to_start_timeout": 3}
+
+    [result] = await runner.run(Ask, Job(options=options))
+
+    assert (result.text, len(stand_in.requests), sum(books.counters())) == ("Kept", 1, 1)
 
 
 class Straggler:
