@@ -15,13 +15,13 @@ dev: .venv/installed-dev
 	$(BIN)/stepmeter dev
 
 test: .venv/installed-test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3
 
 test-model: .venv/installed-test-model
 	$(BIN)/pytest tests/real_model
 
 test-lowest: .venv-lowest/installed
-	.venv-lowest/bin/pytest -n 2
+	.venv-lowest/bin/pytest -n 3
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .
