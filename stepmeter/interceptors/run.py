@@ -93,9 +93,10 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
             return result
         # Added as the Temporal UI asks, so that the user's own details are never overwritten.
         converter = PayloadConverter.default
-        metadata = converter.from_payload(result.payload, WorkflowMetadata)
+        is_encoded = isinstance(result, RawValue)  # Not in older SDKs.
+        metadata = converter.from_payload(result.payload, WorkflowMetadata) if is_encoded else result
         metadata.current_details = f"{metadata.current_details}\n\n{details}".lstrip()
-        return RawValue(converter.to_payload(metadata))
+        return RawValue(converter.to_payload(metadata)) if is_encoded else metadata
 
     def handle_update_validator(self, input: worker.HandleUpdateInput) -> None:
         self._enter()

@@ -50,7 +50,12 @@ _secrets_in_flight: ContextVar[tuple[str, ...]] = ContextVar("stepmeter_secrets_
 
 def _hide_secrets(record: logging.LogRecord) -> bool:
     """The libraries log every address, and headers that they do not know to be secret."""
-    for secret in _secrets_in_flight.get():
+    secrets = _secrets_in_flight.get()
+    if secrets and record.exc_info:
+        # An HTTP error quotes its address.
+        trace = logging.Formatter().formatException(record.exc_info)
+        record.msg, record.args, record.exc_info = f"{record.getMessage()}\n{trace}", (), None
+    for secret in secrets:
         for form in (secret, quote(secret, safe=""), quote_plus(secret)):
             record.msg, record.args = record.getMessage().replace(form, "[redacted]"), ()
     return True

@@ -90,14 +90,18 @@ async def test_a_stream_that_is_left_is_charged_by_what_it_brought(sdk, stand_in
     assert (sum(books.counters()), books.holds()) == (credits, [])
 
 
-async def test_streams_share_a_connection(sdk, stand_in):
-    for api in APIS:
+@pytest.mark.parametrize("api", APIS)
+async def test_streams_share_a_connection(sdk, stand_in, api):
+    async def connections():
         client = sdk(api)
-        with bill_to("acme"):
-            for _ in range(2):
-                await ask(client, api, stream=True)
+        for _ in range(2):
+            await ask(client, api, stream=True)
+        return len({request.client_port for request in stand_in.requests[-2:]})
 
-    assert len({request.client_port for request in stand_in.requests}) == len(APIS)
+    # Older OpenAI SDKs hang up by themselves at the end of a chat stream.
+    expected = await connections() if api == "chat" else 1
+    with bill_to("acme"):
+        assert await connections() == expected
 
 
 async def test_a_stream_that_is_dropped_unclosed_is_charged(sdk, stand_in, books, monkeypatch):
