@@ -5,6 +5,7 @@ compare-and-swap. The note names a process and a beat, which that process first 
 Whoever finds that beat shares the database, so no id has to survive a restore or be kept out of a copy.
 """
 
+import asyncio
 import re
 import uuid
 from datetime import UTC, datetime, timedelta
@@ -41,7 +42,7 @@ async def hold(client: Client, database: Database, process: Process, beats: int)
     service, name = client.workflow_service, _name(client, process.task_queue)
     ours = {**name, "identity": client.identity, "schedule": _schedule(process, beats)}
     # Whoever changes it reads it again, because Temporal drops a change that lost a race without a word.
-    for _ in range(5):
+    for attempt in range(7):
         try:
             await service.create_schedule(
                 api.CreateScheduleRequest(**ours, request_id=uuid.uuid4().hex), timeout=_TIMEOUT
@@ -59,7 +60,10 @@ async def hold(client: Client, database: Database, process: Process, beats: int)
             )
             await service.update_schedule(change, timeout=_TIMEOUT)
         except RPCError as error:
-            if error.status not in (RPCStatusCode.NOT_FOUND, RPCStatusCode.FAILED_PRECONDITION):
+            if error.status == RPCStatusCode.RESOURCE_EXHAUSTED:
+                # Processes that start together ask together, and a new schedule answers one at a time.
+                await asyncio.sleep(0.05 * 2**attempt)
+            elif error.status not in (RPCStatusCode.NOT_FOUND, RPCStatusCode.FAILED_PRECONDITION):
                 raise
     raise TimeoutError("The lease keeps changing hands")
 

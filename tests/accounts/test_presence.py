@@ -10,6 +10,7 @@ import httpx2
 import psycopg
 import pytest
 from temporalio.client import Client
+from temporalio.service import RPCError, RPCStatusCode
 from temporalio.worker import Worker
 
 from stepmeter import ConfigurationError, Settings, Stepmeter, StepmeterPlugin, invoke
@@ -75,6 +76,20 @@ async def race(client, *meters):
 
 async def test_of_two_deployments_that_start_at_once_one_wins_whole(meter, process, stranger, client):
     assert await race(client, meter, stranger, await process()) in ([True, False, True], [False, True, False])
+
+
+async def test_a_busy_lease_is_asked_again(meter, stranger, client, monkeypatch):
+    await confirm(meter._store, client)
+    service = client.workflow_service
+    describe = service.describe_schedule
+
+    async def busy_once(*arguments, **options):
+        monkeypatch.setattr(service, "describe_schedule", describe)
+        raise RPCError("consistent query buffer is full", RPCStatusCode.RESOURCE_EXHAUSTED, b"")
+
+    monkeypatch.setattr(service, "describe_schedule", busy_once)
+    with pytest.raises(ConfigurationError, match=TAKEN):
+        await confirm(stranger._store, client)
 
 
 async def test_a_lease_that_nobody_renews_passes_to_one_new_database(
