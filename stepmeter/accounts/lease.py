@@ -48,8 +48,8 @@ async def hold(client: Client, database: Database, process: Process, beats: int)
                 api.CreateScheduleRequest(**ours, request_id=uuid.uuid4().hex), timeout=_TIMEOUT
             )
             return None
-        except RPCError as error:
-            if error.status != RPCStatusCode.ALREADY_EXISTS:
+        except RPCError as clash:
+            if clash.status != RPCStatusCode.ALREADY_EXISTS:
                 raise
         try:
             lease = await _read(client, database, process.task_queue, process.id)
