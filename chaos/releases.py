@@ -1,9 +1,20 @@
-"""The last release's source, out of this repository's history."""
+"""Every release, and its source out of this repository's history."""
 
 import subprocess
+from dataclasses import dataclass
 from pathlib import Path
 
-PREVIOUS = "a757870"
+
+@dataclass(frozen=True)
+class Release:
+    version: str
+    commit: str
+    revision: str
+    """The revision of the database's schema that it needs."""
+
+
+RELEASES = (Release("0.1.0", "a757870", "0002"), Release("0.2.0", "faf57f9", "0003"))
+PREVIOUS = RELEASES[0].commit
 
 
 class Unavailable(Exception):

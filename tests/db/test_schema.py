@@ -13,6 +13,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import create_engine
 
 import stepmeter.db
+from chaos.releases import RELEASES
 from stepmeter import ConfigurationError
 from stepmeter.db.schema import ROUTINES, latest_revision
 from stepmeter.db.tables import metadata
@@ -69,12 +70,13 @@ async def test_a_missing_schema_says_to_migrate(meter, books):
         await meter.organizations.create("acme")
 
 
-def test_a_changed_routine_comes_with_a_new_revision():
-    """`migrate` leaves a database of the latest revision alone. Add a revision, and then its digest here."""
+def test_a_routine_that_changed_since_the_last_release_comes_with_a_new_revision():
+    """`migrate` leaves a database of the latest revision alone. Each release adds its digest here."""
+    released = {"0003": "6a7abf3ff2a95c6d"}[RELEASES[-1].revision]
     source = "".join(path.read_text() for path in sorted(ROUTINES.glob("*.sql")))
-    code = re.sub(r"--.*|\s", "", source).encode()
+    digest = hashlib.sha256(re.sub(r"--.*|\s", "", source).encode()).hexdigest()[:16]
 
-    assert {"0003": "6a7abf3ff2a95c6d"}[latest_revision()] == hashlib.sha256(code).hexdigest()[:16]
+    assert digest == released or latest_revision() > RELEASES[-1].revision
 
 
 def test_a_migrated_database_holds_exactly_the_routines_in_the_source(books):
