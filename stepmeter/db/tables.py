@@ -135,6 +135,7 @@ journal = table(
     required("ran_at", Timestamp),
     required("recorded_at", Timestamp),
     Column("committed_at", Timestamp),
+    required("cost_is_estimated", Boolean),  # The call was stopped before the provider had counted it all.
     Index("journal_pending", "run_id", postgresql_where=text("committed_at IS NULL")),
     Index(
         "journal_leftover_answers",
@@ -170,6 +171,7 @@ usage_rows = table(
     *_usage(),
     required("calls", Integer),
     required("unpriced_calls", Integer),  # Calls whose cost is unknown and so not in `cost_usd`.
+    required("estimated_calls", Integer),  # Calls whose part of `cost_usd` rests on guessed token counts.
     Column("total_tokens", BigInteger),
     Index("usage_rows_by_organization", "organization_id", "created_at"),
 )

@@ -30,13 +30,13 @@ BEGIN
                 created_at, organization_id, period_id, user_id, provider, model, model_type, provider_type,
                 credential_source, source, source_id, calls, unpriced_calls, input_tokens, output_tokens,
                 total_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens, cost_usd, credits,
-                response_time_ms)
+                response_time_ms, estimated_calls)
             SELECT min(ran_at), organization_id, period_id, user_id, provider, model, model_type, provider_type,
                 credential_source, source, source_id, count(*), count(*) - count(cost_usd), sum(input_tokens),
                 sum(output_tokens),
                 coalesce(sum(input_tokens) + sum(output_tokens), sum(input_tokens), sum(output_tokens)),
                 sum(cache_read_tokens), sum(cache_write_tokens), sum(reasoning_tokens), sum(cost_usd),
-                sum(credits), sum(response_time_ms)
+                sum(credits), sum(response_time_ms), count(*) FILTER (WHERE cost_is_estimated)
             FROM entries
             GROUP BY organization_id, period_id, user_id, provider, model, model_type, provider_type,
                 credential_source, source, source_id, (ran_at AT TIME ZONE 'UTC')::date

@@ -21,21 +21,27 @@ BEGIN
 END $$;
 
 -- The period of usage that no guard saw. It may date from before the present allowance.
+--
+-- Usage from the month before an organization was made has no period of its own, so it counts in the first one.
+-- If a plan set on the organization's first day replaced a period that nothing used, the new period is the first.
 CREATE OR REPLACE FUNCTION stepmeter.period_of_past(organization stepmeter.organizations, moment timestamptz)
 RETURNS stepmeter.period_bounds LANGUAGE plpgsql STABLE AS $$
 DECLARE
     bounds stepmeter.period_bounds := stepmeter.period_at(organization, moment);
-    span tstzrange;
+    span tstzrange := stepmeter.monthly_window(organization.anchor, moment);
+    is_early boolean := moment < least(organization.created_at, organization.anchor)
+        AND moment >= organization.created_at - interval '1 month';
+    counted_at timestamptz := CASE WHEN is_early THEN organization.created_at ELSE moment END;
 BEGIN
     IF moment >= bounds.starts_at THEN
         RETURN bounds;
     END IF;
-    span := stepmeter.monthly_window(organization.anchor, moment);
     RETURN coalesce(
         (SELECT ROW(p.quota_type, p.starts_at, p.ends_at, p.starts_at)::stepmeter.period_bounds
             FROM stepmeter.periods p
-            WHERE p.organization_id = organization.id AND p.starts_at <= moment AND moment < p.ends_at
+            WHERE p.organization_id = organization.id AND p.starts_at <= counted_at AND counted_at < p.ends_at
             ORDER BY p.starts_at DESC LIMIT 1),
+        CASE WHEN is_early AND bounds.starts_at < organization.created_at + interval '1 day' THEN bounds END,
         ROW(organization.quota_type, lower(span), upper(span), lower(span))::stepmeter.period_bounds);
 END $$;
 
@@ -130,7 +136,7 @@ BEGIN
         step_key, organization_id, period_id, user_id, provider, model, model_type, provider_type,
         credential_source, source, source_id, input_tokens, output_tokens, cache_read_tokens,
         cache_write_tokens, reasoning_tokens, cost_usd, credits, response_time_ms, namespace, workflow_id,
-        run_id, is_local, answer, ran_at, recorded_at)
+        run_id, is_local, answer, ran_at, recorded_at, cost_is_estimated)
     VALUES (
         this_step, payer, period.id, entry ->> 'user_id', entry ->> 'provider', entry ->> 'model',
         entry ->> 'model_type', entry ->> 'provider_type', entry ->> 'credential_source', entry ->> 'source',
@@ -139,7 +145,8 @@ BEGIN
         (entry #>> '{usage,cache_write_tokens}')::bigint, (entry #>> '{usage,reasoning_tokens}')::bigint,
         (entry ->> 'cost_usd')::numeric, charge, (entry ->> 'response_time_ms')::bigint, entry ->> 'namespace',
         decode(entry ->> 'workflow_id_hex', 'hex'), entry ->> 'run_id', (entry ->> 'is_local')::boolean,
-        track.answer, step_time, moment);
+        track.answer, step_time, moment,
+        entry @> '{"cost_is_estimated": true}' AND entry ->> 'cost_usd' IS NOT NULL);
     IF charge = 0 THEN
         RETURN '{"outcome": "charged", "credits": 0}';
     END IF;

@@ -1,0 +1,3 @@
+-- A constant default is kept in the catalog, so neither table is rewritten.
+ALTER TABLE stepmeter.journal ADD COLUMN cost_is_estimated boolean NOT NULL DEFAULT false;
+ALTER TABLE stepmeter.usage_rows ADD COLUMN estimated_calls integer NOT NULL DEFAULT 0;
