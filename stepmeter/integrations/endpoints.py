@@ -11,7 +11,8 @@ from stepmeter.core.text import label
 from stepmeter.providers.guesses import BYTES_PER_TOKEN
 from stepmeter.providers.lenient import Json, as_count, as_object, as_text, parsed
 from stepmeter.providers.prompts import LIMIT_FIELDS
-from stepmeter.providers.reader import ReplyApi
+from stepmeter.providers.reader import ReplyApi, ReplyReader
+from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
 
 if TYPE_CHECKING:
@@ -67,6 +68,9 @@ class ModelCall:
     def content_with_usage(self) -> bytes:
         options = {**as_object(self.body.get("stream_options")), "include_usage": True}
         return wire.dumps({**self.body, "stream_options": options}).encode()
+
+    def reader(self, target: Target) -> ReplyReader:
+        return ReplyReader(self.api, target, as_count(self.body.get("n")) or 1)
 
     def check(self, provider: str, model: str) -> None:
         """The caller wrote the request, and the provider is its judge."""

@@ -13,7 +13,7 @@ from stepmeter.providers.models import thinking_for
 from stepmeter.providers.schemas import anthropic_schema, with_object_root
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Reply, Target
-from stepmeter.providers.tokens import measure_message, usage_of
+from stepmeter.providers.tokens import measure_message, running_totals, usage_of
 from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _CHOICES = {"auto": "auto", "none": "none", "required": "any"}
@@ -139,17 +139,17 @@ class MessageAssembly(Assembly):
         if kind == "content_block_start":
             block = as_object(event.get("content_block"))
             self._start(index, block)
+            self.counted(block.get("thinking"))
+            self.has_opaque_content |= any(map(block.get, ("data", "signature", "input", "content")))
             return self.counted(block.get("text")) if block.get("type") == "text" else ""
         if kind == "message_start":
             self._body = as_object(event.get("message"))
         elif kind == "message_delta":
-            # The counts are running totals, which proxies fill with zeros for what they do not know.
             later = usage_of(event)
-            counts = updated(as_object(self._body.get("usage")), later)
-            if later.get("input_tokens") == 0 and later.get("cache_read_input_tokens"):
-                counts["input_tokens"] = 0
+            counts = running_totals(as_object(self._body.get("usage")), later)
             self._body = updated(self._body, as_object(event.get("delta"))) | {"usage": counts}
             self.finished = self.finished or bool(self._body.get("stop_reason"))
+            self.has_final_counts |= self.finished and bool(later)
         elif kind == "message_stop":
             self.finished = self.ended = True
         elif is_error(event):
@@ -172,7 +172,8 @@ class MessageAssembly(Assembly):
             if name == "citation":
                 block["citations"] = [*as_objects(block.get("citations")), value]
             elif name != "type" and isinstance(value, str):
-                self._pieces[place, name].append(self.counted(value))
+                self._pieces[place, name].append(value if name == "signature" else self.counted(value))
+        self.has_opaque_content |= bool(delta.get("signature"))
         return as_text(delta.get("text")) if block.get("type") == "text" else ""
 
     def body(self) -> Json:

@@ -13,6 +13,7 @@ from stepmeter.providers.tokens import measure_chat, usage_of
 from stepmeter.providers.turns import joined_arguments, read_arguments
 
 _TEXT_FIELDS = ("refusal", "reasoning", "reasoning_content")
+_OPAQUE_FIELDS = ("thinking_blocks", "audio", "images")
 _ENDING_FIELDS = ("finish_reason", "native_finish_reason")
 _SIGNATURE_FIELDS = ("extra_content", "thought_signature")
 
@@ -39,30 +40,36 @@ class ChatAssembly(Assembly):
         self._calls: list[_Call] = []
         self._open_calls: dict[int | None, _Call] = {}
         self._ending: Json = {}
+        self._finished_choices: set[int | None] = set()
         self._has_last_counts = False
 
     def add(self, event: Json) -> str:
         if event is DONE:
             # Some hosts name no reason. A proxy sends [DONE] after a broken stream too, but no last counts.
-            self.ended, self.finished = True, self.finished or self._has_last_counts
-        choice = next(iter(as_objects(event.get("choices"))), {})
-        delta = as_object(choice.get("delta") or (None if self.streamed_bytes else choice.get("message")))
+            self.ended, self.finished = True, bool(self._finished_choices) or self._has_last_counts
+        choices = as_objects(event.get("choices"))[: self.choices] or [{}]
         self._body |= {name: event[name] for name in ("id", "model", "service_tier") if event.get(name)}
         counts, earlier = usage_of(event), self._body.get("usage", {})
-        if delta.get("content") or delta.get("tool_calls"):
-            self._has_last_counts = bool(counts) and not earlier
-        elif counts:
-            self._has_last_counts = True
         if counts:
             self._body["usage"] = updated(earlier, counts)
-        if is_error(event) or choice.get("error"):
-            raise Fault(event if is_error(event) else choice, usage=measure_chat(self._body).usage)
+            self._has_last_counts = True
+        if failure := event if is_error(event) else next((c for c in choices if c.get("error")), None):
+            raise Fault(failure, usage=measure_chat(self._body).usage)
+        text = "".join(self._add_choice(choice, bool(counts) and not earlier) for choice in choices)
+        self.has_final_counts |= self.finished and (bool(counts) or self.ended)
+        return text
+
+    def _add_choice(self, choice: Json, has_first_counts: bool) -> str:
+        delta = as_object(choice.get("delta") or (None if self.streamed_bytes else choice.get("message")))
+        if delta.get("content") or delta.get("tool_calls"):
+            self._has_last_counts = has_first_counts
         # Alibaba writes the missing reason as a word.
         if choice.get("finish_reason") not in (None, "", "null"):
             # The first reason that is no ordinary stop stands: proxies add a "stop" of their own.
             if named_reason(self._ending.get("finish_reason")) == "stop":
                 self._ending |= {name: choice[name] for name in _ENDING_FIELDS if choice.get(name)}
-            self.finished = True
+            self._finished_choices.add(as_count(choice.get("index")))
+            self.finished |= len(self._finished_choices) >= self.choices
         for name in _TEXT_FIELDS:
             if isinstance(delta.get(name), str):
                 self._pieces[name].append(self.counted(delta[name]))
@@ -70,7 +77,14 @@ class ChatAssembly(Assembly):
         self.counted(as_object(delta.get("function_call")).get("arguments"))
         self.counted(as_object(delta.get("audio")).get("transcript"))
         self._signatures |= _signatures(delta)
+        self.has_opaque_content |= bool(self._signatures) or any(map(delta.get, _OPAQUE_FIELDS))
+        # Mistral sends its reasoning as parts of the content.
+        for part in as_objects(delta.get("content")):
+            self.counted(visible_text(part.get("thinking")))
         for detail in as_objects(delta.get("reasoning_details")):
+            if not delta.get("reasoning"):  # OpenRouter sends the same words in both.
+                self.counted(detail.get("text") or detail.get("summary"))
+            self.has_opaque_content |= bool(detail.get("data") or detail.get("signature"))
             self._add_detail(detail)
         for piece in as_objects(delta.get("tool_calls")):
             self._add_to_call(piece)

@@ -83,11 +83,19 @@ class Gateway:
 
     @_reported
     async def chat(
-        self, target: Target, request: ChatRequest, on_text: Callable[[str], None] | None = None
+        self,
+        target: Target,
+        request: ChatRequest,
+        on_text: Callable[[str], None] | None = None,
+        reader: ReplyReader | None = None,
     ) -> Reply[ChatAnswer]:
-        """With `on_text` the answer is streamed; the message's content is its deltas, or a part of them."""
+        """With `on_text` the answer is streamed; the message's content is its deltas, or a part of them.
+
+        A caller that passes a `reader` can ask it what the call had consumed when it was cancelled.
+        """
         path, request_body = _DIALECTS[target.config.api]
-        reader, relay = ReplyReader(target.config.api, target), TextRelay(on_text or (lambda text: None))
+        reader = reader or ReplyReader(target.config.api, target)
+        relay = TextRelay(on_text or (lambda text: None))
         sent = request_body(target, adapted(target, request), on_text is not None)
         await self._exchange(target, path, sent, reader, relay.add)
         reply = reader.chat_reply(str(len(request.messages)))

@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Literal
 
 from stepmeter.core.errors import ProviderError
-from stepmeter.core.requests import Api, ChatAnswer
+from stepmeter.core.requests import Api, ChatAnswer, Usage
 from stepmeter.providers import anthropic_messages, chat_completions, embeddings, responses
 from stepmeter.providers.chat_chunks import ChatAssembly
 from stepmeter.providers.failures import Fault, provider_error, refusal
+from stepmeter.providers.guesses import BYTES_PER_TOKEN
 from stepmeter.providers.lenient import Json, as_text, parsed
 from stepmeter.providers.streams import Assembly, EventParser
 from stepmeter.providers.target import Measurement, Reply, Target
-from stepmeter.providers.tokens import as_usd
+from stepmeter.providers.tokens import as_usd, measure_chat, measure_message, measure_response
 
 ReplyApi = Api | Literal["embeddings"]
 
@@ -23,6 +25,7 @@ _READERS: dict[ReplyApi, tuple[Callable[[], Assembly], Callable[[Target, Json, s
     "messages": (anthropic_messages.MessageAssembly, anthropic_messages.read_reply),
     "chat_completions": (ChatAssembly, chat_completions.read_reply),
 }
+_MEASURES = {"responses": measure_response, "messages": measure_message}
 # Told from the bytes, because hosts ignore `stream` and mislabel what they send.
 _EVENT_STREAM = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|error|event|id|retry)?:)")
 
@@ -35,9 +38,11 @@ def http_error(target: Target, status: int, headers: Mapping[str, str], body: by
 class ReplyReader:
     """Takes the decompressed body of a reply with a 2xx status: whole JSON, or an event stream."""
 
-    def __init__(self, api: ReplyApi, target: Target) -> None:
+    def __init__(self, api: ReplyApi, target: Target, choices: int = 1) -> None:
+        """`choices` is how many answers the request asked for."""
         self._api, self._target = api, target
         self._assembly = ChatAssembly() if api == "embeddings" else _READERS[api][0]()
+        self._assembly.choices = choices
         self._parser: EventParser | None = None
         self._content = bytearray()
         self._received_bytes = 0
@@ -100,6 +105,24 @@ class ReplyReader:
             return self.chat_reply().measurement
         except Fault as fault:
             return provider_error(self._target, fault)
+
+    def so_far(self, guess: Usage) -> Measurement | None:
+        """What a stream has consumed if its caller stops now. None if it has failed or brought no answer.
+
+        What the provider has reported stands. Only the rest is estimated, the input by `guess`.
+        """
+        stream = self._assembly
+        if self.is_whole and isinstance(self.outcome(), ProviderError):
+            return None
+        if self.has_failed or not (stream.streamed_bytes or stream.has_opaque_content or stream.finished):
+            return None
+        known = _MEASURES.get(self._api, measure_chat)(stream.body() | self._from_headers)
+        asked, said = known.usage.input_tokens, known.usage.output_tokens
+        if stream.has_final_counts and asked is not None and said is not None:
+            return known
+        said = max(said or 1, stream.streamed_bytes // BYTES_PER_TOKEN)
+        usage = replace(known.usage, input_tokens=asked or guess.input_tokens, output_tokens=said)
+        return replace(known, usage=usage, stated_cost=None, is_estimated=True)
 
     def chat_reply(self, seed: str = "") -> Reply[ChatAnswer]:
         """Raises a `Fault` if there is no answer. Ids for tool calls that lack one derive from `seed`."""

@@ -16,6 +16,7 @@ from stepmeter.providers.tokens import measure_response
 from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _MIN_OUTPUT_TOKENS = 16
+_CONTENT_FIELDS = ("encrypted_content", "summary", "content", "arguments", "result")
 _LAST_EVENTS = [f"response.{name}" for name in ("completed", "done", "incomplete", "failed", "cancelled")]
 
 
@@ -148,6 +149,7 @@ class ResponseAssembly(Assembly):
 
     def add(self, event: Json) -> str:
         kind, delta, item = event.get("type"), self.counted(event.get("delta")), as_object(event.get("item"))
+        self.has_opaque_content |= any(map(item.get, _CONTENT_FIELDS)) or "partial_image_b64" in event
         if kind == "response.output_text.delta":
             return "" if self._in_commentary else delta
         if kind == "response.output_item.added":
@@ -165,9 +167,11 @@ class ResponseAssembly(Assembly):
             streamed.item, streamed.is_done = updated(announced, item), True
         elif kind in _LAST_EVENTS:
             self._body = {"status": kind.removeprefix("response."), **as_object(event.get("response"))}
-            self.finished = self.ended = True
+            self.finished = self.ended = self.has_final_counts = True
         elif is_error(event):
             raise Fault(event)
+        elif not self.finished:
+            self._body = as_object(event.get("response")) or self._body
         return ""
 
     def _find(self, event: Json, *, is_new: bool = False) -> _Streamed:

@@ -17,7 +17,13 @@ class Assembly(ABC):
     """Whether the provider has said how the call ended. A stream can close cleanly before that."""
     ended = False
     """Whether the stream's last event has come."""
+    has_final_counts = False
     streamed_bytes = 0
+    """How much text, reasoning and tool arguments have come."""
+    has_opaque_content = False
+    """Whether something has come whose size says little about its tokens, such as encrypted reasoning."""
+    choices = 1
+    """How many answers the request asked for."""
 
     @abstractmethod
     def add(self, event: Json) -> str:

@@ -45,6 +45,8 @@ class Measurement:
     parts: tuple["Measurement", ...] = ()
     """If other models did some of the work: each model's share, to be priced in place of the whole."""
     is_image_tool: bool = False
+    is_estimated: bool = False
+    """Whether some of the counts are our own estimate, because a stream stopped before its final counts."""
 
 
 @dataclass(frozen=True)

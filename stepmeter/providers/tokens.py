@@ -103,6 +103,17 @@ def measure_message(body: Json) -> Measurement:
     return whole
 
 
+def running_totals(earlier: Json, later: Json) -> Json:
+    """Brings the counts of a Messages stream up to date. Proxies send zeros for what they do not know."""
+    iterations = as_objects(later.get("iterations"))
+    if iterations and iterations[0].get("type") in _UNCOUNTED_ITERATIONS:
+        # The stream began with the counts of that iteration, which is now listed apart from the totals.
+        first = next((each for each in iterations if each.get("type") not in _UNCOUNTED_ITERATIONS), {})
+        earlier = {name: value for name, value in earlier.items() if isinstance(value, str)} | first
+    is_all_cached = later.get("input_tokens") == 0 and later.get("cache_read_input_tokens")
+    return updated(earlier, later) | ({"input_tokens": 0} if is_all_cached else {})
+
+
 def measure_embeddings(body: Json) -> Measurement:
     counts = usage_of(body)
     tokens = _count([counts], f"{_INPUT} {_TOTAL}")
@@ -218,7 +229,8 @@ def _measurement(body: Json, iterations: list[Json], usage: Usage, **units: int 
         "output_image_tokens": _count(outputs, "image_tokens"),
         "output_citation_tokens": _count([counts], "citation_tokens"),
     }
-    context = {"service_tier": as_text(body.get("service_tier")), "speed": as_text(counts.get("speed"))}
+    tier = body.get("service_tier") or counts.get("service_tier")
+    context = {"service_tier": as_text(tier), "speed": as_text(counts.get("speed"))}
     return Measurement(
         usage,
         _model(body),
