@@ -27,6 +27,8 @@ class UsageTotals:
     """The estimate of the providers' charge, in US dollars."""
     unpriced_calls: int
     """Calls whose cost is unknown, and so not in `cost`."""
+    estimated_calls: int = 0
+    """Calls that were stopped early, whose part of `cost` rests on guessed token counts."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +112,7 @@ class Margin:
     cost: Decimal | None
     """In US dollars; None if no call's cost is known."""
     unpriced_calls: int
+    estimated_calls: int = 0
     revenue: dict[str, Decimal]
     """What is known of it, by currency, such as `{"usd": Decimal("49")}`."""
     has_unknown_revenue: bool

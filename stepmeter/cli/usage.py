@@ -138,10 +138,11 @@ async def runs(
 
 def _margin(sums: Margin) -> tuple[object, ...]:
     cost = [] if sums.cost is None else [money(sums.cost)]
+    estimated = f" ({count(sums.estimated_calls, 'call')} estimated)" if sums.estimated_calls else ""
     revenue = [money(amount, currency) for currency, amount in sums.revenue.items()]
     return (
         sums.credits,
-        " + ".join(cost + ["Unknown"] * bool(sums.unpriced_calls)),
+        " + ".join(cost + ["Unknown"] * bool(sums.unpriced_calls)) + estimated,
         " + ".join(revenue + ["Unknown"] * sums.has_unknown_revenue) or "$0.00",
         money(sums.margin),
     )
@@ -159,6 +160,8 @@ def _show(found: UsageStats, by_user: bool) -> None:
         terminal.say(f"Of the cost, the organization paid {money(own)} itself, on its own keys.")
     if unpriced := found.totals.unpriced_calls:
         terminal.say(f"The cost leaves out {count(unpriced, 'call')} whose price is unknown.")
+    if estimated := found.totals.estimated_calls:
+        terminal.say(f"The cost includes an estimate for {count(estimated, 'call')} that stopped early.")
 
 
 def _labels(usage: UsageGroup) -> tuple[str, str, str]:

@@ -15,7 +15,7 @@ LABELS = (
 )
 COUNTS = (
     *("calls", "credits", "input_tokens", "output_tokens", "total_tokens"),
-    *("cache_read_tokens", "cache_write_tokens", "reasoning_tokens", "unpriced_calls"),
+    *("cache_read_tokens", "cache_write_tokens", "reasoning_tokens", "unpriced_calls", "estimated_calls"),
 )
 _LABELS = ", ".join(LABELS)
 _SUMS = ", ".join(f"sum({name}) AS {name}" for name in (*COUNTS, "cost"))
@@ -29,7 +29,7 @@ _PENDING = f"""
     SELECT 0 AS id, ran_at, {_LABELS}, 1 AS calls, credits, input_tokens, output_tokens,
         coalesce(input_tokens + output_tokens, input_tokens, output_tokens) AS total_tokens,
         cache_read_tokens, cache_write_tokens, reasoning_tokens, num_nulls(cost_usd) AS unpriced_calls,
-        cost_usd AS cost
+        CAST(cost_is_estimated AS integer) AS estimated_calls, cost_usd AS cost
     FROM stepmeter.journal
     WHERE {_SELECTED} AND committed_at IS NULL AND recorded_at >= :start
         AND ran_at >= :start AND ran_at < :end"""

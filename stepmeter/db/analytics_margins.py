@@ -16,16 +16,17 @@ MAX_NAMES = 100
 SHORTLISTED = 200
 _SHORTLIST_LASTS = timedelta(minutes=5)
 
-_COUNTS = "calls, unpriced_calls, credits, cost_usd"
+_COUNTS = "calls, unpriced_calls, estimated_calls, credits, cost_usd"
 _SUMS = ", ".join(f"sum({name}) AS {name}" for name in _COUNTS.split(", "))
 
 _UNFOLDED = f"""
     SELECT day, organization_id, plan, provider, model, feature, {_COUNTS} FROM stepmeter.platform_usage()
+    JOIN (SELECT id, estimated_calls FROM stepmeter.usage_rows) estimates USING (id)
     WHERE id > :last_row_id AND day >= :first_day AND day < :end_day
     UNION ALL
     SELECT CAST(ran_at AT TIME ZONE 'UTC' AS date), organization_id, plan, provider, model,
         coalesce(CASE WHEN source = 'workflow' THEN source_id END, source),
-        1, num_nulls(cost_usd), credits, coalesce(cost_usd, 0)
+        1, num_nulls(cost_usd), CAST(cost_is_estimated AS integer), credits, coalesce(cost_usd, 0)
     FROM stepmeter.journal, stepmeter.plan_at(organization_id, ran_at)
     WHERE committed_at IS NULL AND provider_type = 'SYSTEM' AND ran_at >= :start AND ran_at < :end"""
 # What was paid for a moment, such as a pack, has no `rate` for each second.

@@ -63,7 +63,7 @@ revoked_links = table(
 
 
 def _sums() -> list[Column[Any]]:
-    counts = [required(name, BigInteger) for name in ("calls", "unpriced_calls")]
+    counts = [required(name, BigInteger) for name in ("calls", "unpriced_calls", "estimated_calls")]
     return [*counts, required("credits", Numeric), required("cost_usd", Numeric)]
 
 

@@ -15,8 +15,9 @@ from stepmeter.db.analytics import COUNTS, LABELS, Selection
 
 PAGE_ROWS = 1000
 
-_HEADER = ("time", "organization_id", *LABELS, *COUNTS, "cost_usd", "status")
-_COSTS = ("unpriced_calls", "cost_usd")
+# A new column goes last, because readers may go by position.
+_HEADER = ("time", "organization_id", *LABELS, *COUNTS[:-1], "cost_usd", "status", "estimated_calls")
+_COSTS = ("unpriced_calls", "cost_usd", "estimated_calls")
 # Some spreadsheets trim leading blanks, and some take the full-width signs for the plain ones.
 _FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
@@ -56,9 +57,10 @@ def _cells(selection: Selection, row: RowMapping, status: str) -> Sequence[objec
         row["ran_at"].astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z"),
         _as_text(selection.organization_id),
         *(_as_text(row[name]) for name in LABELS),
-        *(row[name] for name in COUNTS),
+        *(row[name] for name in COUNTS[:-1]),
         None if row["cost"] is None else f"{row['cost']:f}",
         status,
+        row["estimated_calls"],
     )
 
 

@@ -25,6 +25,7 @@ from stepmeter.stats import Concern, Interval, Margin, MarginBucket, MarginGroup
 class _Sums:
     calls: int = 0
     unpriced_calls: int = 0
+    estimated_calls: int = 0
     credits: int = 0
     cost: Decimal = Decimal(0)
     revenue: defaultdict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
@@ -33,6 +34,7 @@ class _Sums:
     def add_usage(self, row: RowMapping) -> None:
         self.calls += int(row["calls"] or 0)
         self.unpriced_calls += int(row["unpriced_calls"] or 0)
+        self.estimated_calls += int(row["estimated_calls"] or 0)
         self.credits += int(row["credits"] or 0)
         self.cost += row["cost_usd"] or 0
 

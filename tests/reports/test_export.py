@@ -54,6 +54,7 @@ async def test_a_line_holds_a_usage_row_and_leaves_the_unknown_empty(meter, book
         "unpriced_calls": "0",
         "cost_usd": "0.00000002",
         "status": "committed",
+        "estimated_calls": "0",
     }
     assert (second["cost_usd"], second["total_tokens"], second["unpriced_calls"]) == ("", "", "1")
 

@@ -72,6 +72,7 @@ async def test_groups_keep_models_payers_and_sources_apart(meter):
         "reasoning_tokens": 21,
         "cost": Decimal("0.03"),
         "unpriced_calls": 0,
+        "estimated_calls": 0,
     }
     assert [group.credits for group in stats.groups] == [3, 1, 1, 1, 1, 1, 0]
     assert [group for bucket in stats.buckets for group in bucket.groups] == stats.groups

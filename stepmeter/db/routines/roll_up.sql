@@ -30,28 +30,28 @@ DECLARE
     sign integer := CASE WHEN leaving IS NULL THEN 1 ELSE -1 END;
 BEGIN
     WITH usage AS MATERIALIZED (
-        SELECT * FROM stepmeter.platform_usage() u
+        SELECT u.*, r.estimated_calls FROM stepmeter.platform_usage() u JOIN stepmeter.usage_rows r USING (id)
         WHERE u.id > after_id AND u.id <= last_id AND (leaving IS NULL OR u.organization_id = leaving)
     ), by_label AS (
         INSERT INTO stepmeter.daily_usage AS d
         SELECT day, plan, provider, model, feature, sign * sum(calls), sign * sum(unpriced_calls),
             sign * sum(credits), sign * sum(cost_usd),
-            sha256(convert_to(ARRAY[plan, provider, model, feature]::text, 'UTF8'))
+            sha256(convert_to(ARRAY[plan, provider, model, feature]::text, 'UTF8')), sign * sum(estimated_calls)
         FROM usage GROUP BY day, plan, provider, model, feature
         ON CONFLICT (day, labels_digest) DO UPDATE SET calls = d.calls + excluded.calls,
             unpriced_calls = d.unpriced_calls + excluded.unpriced_calls, credits = d.credits + excluded.credits,
-            cost_usd = d.cost_usd + excluded.cost_usd
+            cost_usd = d.cost_usd + excluded.cost_usd, estimated_calls = d.estimated_calls + excluded.estimated_calls
     )
     INSERT INTO stepmeter.organization_usage AS o
     SELECT slot, organization_id, plan, sign * sum(calls), sign * sum(unpriced_calls), sign * sum(credits),
-        sign * sum(cost_usd)
+        sign * sum(cost_usd), sign * sum(estimated_calls)
     FROM usage, LATERAL (
         VALUES (day), (CASE WHEN day >= (SELECT recent_since FROM stepmeter.roll_up) THEN date '9999-12-31' END)
     ) slots (slot)
     WHERE slot IS NOT NULL AND leaving IS NULL GROUP BY slot, organization_id, plan
     ON CONFLICT (day, organization_id, plan) DO UPDATE SET calls = o.calls + excluded.calls,
         unpriced_calls = o.unpriced_calls + excluded.unpriced_calls, credits = o.credits + excluded.credits,
-        cost_usd = o.cost_usd + excluded.cost_usd;
+        cost_usd = o.cost_usd + excluded.cost_usd, estimated_calls = o.estimated_calls + excluded.estimated_calls;
 END $$;
 
 -- Folds in the next `slice` of usage rows up to `settled_id`, and returns whether more are left. It also moves
@@ -66,7 +66,8 @@ BEGIN
     IF mark.recent_since <> since THEN
         DELETE FROM stepmeter.organization_usage WHERE day = '9999-12-31';
         INSERT INTO stepmeter.organization_usage
-        SELECT '9999-12-31', organization_id, plan, sum(calls), sum(unpriced_calls), sum(credits), sum(cost_usd)
+        SELECT '9999-12-31', organization_id, plan, sum(calls), sum(unpriced_calls), sum(credits), sum(cost_usd),
+            sum(estimated_calls)
         FROM stepmeter.organization_usage WHERE day >= since GROUP BY organization_id, plan;
         UPDATE stepmeter.roll_up SET recent_since = since, ranked_at = NULL;
     END IF;
