@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from temporalio.client import Client
 
@@ -17,11 +17,10 @@ from stepmeter.core.checks import Id
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.db import audit, schema
+from stepmeter.integrations import clients
 from stepmeter.integrations.sdk_meter import SdkMeter
-from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.incidents import Incidents
-from stepmeter.ledger.journal import Journal
-from stepmeter.ledger.ledger import open_ledger
+from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.sweep import sweep
 from stepmeter.ledger.usage import UsageRecorder
 from stepmeter.providers.gateway import Gateway
@@ -54,6 +53,8 @@ class Stepmeter:
         self._incidents = Incidents(self.settings)
         self._background = Background()
         self._sdk = SdkMeter(self.settings, self._ledger)
+        if self.settings.meter_sdk_calls:
+            clients.patch(self._sdk)
         self.organizations = Organizations(self._store, partial(subjects.apply_kept, self._store))
         self.usage = UsageLog(self._store)
         self.billing = Billing(self._store)
@@ -66,22 +67,23 @@ class Stepmeter:
         await self.aclose()
 
     async def aclose(self) -> None:
+        clients.unpatch(self._sdk)
         await self._sdk.aclose()
         await self._background.drain(self.settings.database_timeout_seconds)
         await self._incidents.flush()
         await self._gateway.aclose()
         await self._store.close()
 
-    def _ledger(self, client: Client | None = None) -> tuple[Guard, Journal]:
-        return open_ledger(self._store, self._keyring, self._incidents, self._background, client)
+    def _ledger(self, client: Client | None = None) -> Ledger:
+        return Ledger.open(self._store, self._keyring, self._incidents, self._background, client)
 
     def http_client(self, **options: Any) -> "httpx2.Client":
         """For an SDK's `http_client`: meters its calls with nothing patched. `options` are httpx2's."""
-        return self._sdk.http_client(options)
+        return cast("httpx2.Client", clients.metered_client("Client", self._sdk, options))
 
     def async_http_client(self, **options: Any) -> "httpx2.AsyncClient":
         """The same for `AsyncOpenAI` and `AsyncAnthropic`."""
-        return self._sdk.async_http_client(options)
+        return cast("httpx2.AsyncClient", clients.metered_client("AsyncClient", self._sdk, options))
 
     def quota(self, organization_id: Id) -> Quota:
         return Quota(self._store, organization_id)

@@ -1,4 +1,4 @@
-"""The activities that call a provider. The guard has run before them, and tracking follows."""
+"""The activities that call a provider. Each runs inside an attempt that the ledger has admitted."""
 
 import asyncio
 import time
@@ -7,21 +7,23 @@ from temporalio import activity
 from temporalio.client import Client
 from temporalio.common import RawValue
 
-from stepmeter.activities.context import current_admission, margin_seconds, seconds_allowed
+from stepmeter.activities.context import current_attempt, margin_seconds, seconds_allowed
 from stepmeter.activities.publisher import Publisher
 from stepmeter.activities.requests import ProviderCall
 from stepmeter.core import wire
 from stepmeter.core.requests import ChatRequest, EmbedRequest
-from stepmeter.ledger.step import Admission, Answer
+from stepmeter.ledger.attempt import Attempt, Stopped
+from stepmeter.ledger.step import Answer
 from stepmeter.providers.gateway import Gateway
+from stepmeter.providers.reader import ReplyReader
 from stepmeter.providers.target import Target
 
 
 class StreamStopped(asyncio.CancelledError):
-    """The attempt was cancelled after its first token."""
+    """A streamed step was cancelled. It carries what the stream had consumed by then."""
 
-    def __init__(self, so_far: Answer) -> None:
-        self.so_far = so_far
+    def __init__(self, ending: Stopped) -> None:
+        self.ending = ending
 
 
 class CallActivities:
@@ -30,17 +32,15 @@ class CallActivities:
 
     @activity.defn(name=wire.LLM)
     async def llm(self, step: RawValue) -> Answer:
-        admission, call, target = _admitted()
+        attempt, call, target = _admitted()
         assert isinstance(call.request, ChatRequest)
         if "stream" in call.step:
+            reader = ReplyReader(target.config.api, target)
             async with Publisher(self._client, call.step["stream"]) as publisher:
                 try:
-                    reply = await self._gateway.chat(target, call.request, publisher.add)
+                    reply = await self._gateway.chat(target, call.request, publisher.add, reader)
                 except asyncio.CancelledError:
-                    if not publisher.received_bytes:
-                        raise
-                    so_far = Answer(None, admission.elapsed_ms(), unfinished_bytes=publisher.received_bytes)
-                    raise StreamStopped(so_far) from None
+                    raise StreamStopped(attempt.stopped(reader)) from None
         else:
             reply = await self._gateway.chat(target, call.request)
         message = reply.answer.message
@@ -51,27 +51,23 @@ class CallActivities:
             "finish_reason": reply.answer.finish_reason,
             "refusal": reply.answer.refusal,
         }
-        return Answer(content, admission.elapsed_ms(), reply.measurement)
+        return Answer(content, attempt.admission.elapsed_ms(), reply.measurement)
 
     @activity.defn(name=wire.EMBED)
     async def embed(self, step: RawValue) -> Answer:
-        admission, call, target = _admitted()
+        attempt, call, target = _admitted()
         assert isinstance(call.request, EmbedRequest)
         reply = await self._gateway.embed(target, call.request)
-        return Answer({"vectors": reply.answer.vectors}, admission.elapsed_ms(), reply.measurement)
+        return Answer({"vectors": reply.answer.vectors}, attempt.admission.elapsed_ms(), reply.measurement)
 
 
-def _admitted() -> tuple[Admission, ProviderCall, Target]:
-    admission = current_admission.get()
-    call = admission and admission.request.content
-    assert admission and isinstance(call, ProviderCall)
-    provider, model = admission.quote.provider, admission.quote.model
-    config = call.settings.provider(provider)
-    return (
-        admission,
-        call,
-        Target(provider, config, model, admission.provider_type, admission.key, _seconds_left(call)),
-    )
+def _admitted() -> tuple[Attempt, ProviderCall, Target]:
+    attempt = current_attempt.get()
+    admission = attempt.admission
+    call, provider, model = admission.request.content, admission.quote.provider, admission.quote.model
+    assert isinstance(call, ProviderCall)
+    config, seconds = call.settings.provider(provider), _seconds_left(call)
+    return attempt, call, Target(provider, config, model, admission.provider_type, admission.key, seconds)
 
 
 def _seconds_left(call: ProviderCall) -> float:

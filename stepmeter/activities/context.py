@@ -14,13 +14,14 @@ from stepmeter.core import wire
 from stepmeter.core.background import every
 from stepmeter.core.text import digest, label
 from stepmeter.ledger.admission import Guard
+from stepmeter.ledger.attempt import Attempt
 from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.metrics import Metrics
-from stepmeter.ledger.step import Admission, Origin
+from stepmeter.ledger.step import Origin
 from stepmeter.providers.gateway import Gateway
 
-current_admission: ContextVar[Admission | None] = ContextVar("stepmeter_admission", default=None)
-"""Set by the guard for the interceptor and the activity behind it."""
+current_attempt: ContextVar[Attempt] = ContextVar("stepmeter_attempt")
+"""The interceptor sets it for the activity of an `llm_step` or `embed_step`."""
 
 
 @dataclass

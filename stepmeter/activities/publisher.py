@@ -34,13 +34,11 @@ class Publisher:
             "type": "text",
             "rank": [stream["launch"], info.attempt],
         }
-        self.received_bytes = 0
         self._unsent: list[str] = []
         self._has_text = asyncio.Event()
         self._sending = asyncio.Lock()
 
     def add(self, text: str) -> None:
-        self.received_bytes += len(text.encode(errors="replace"))
         self._unsent.append(text)
         self._has_text.set()
 

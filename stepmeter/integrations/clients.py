@@ -1,47 +1,44 @@
 """Puts the metered transport into HTTP clients: into one, or into all of this process.
 
 Both go through `_transport_for_url`, which also sees proxies' mounts, aiohttp and users' own transports.
+No HTTP library is loaded until one of them is asked for.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Literal
 
-import httpx2
-
+from stepmeter.integrations.context import current_place
 from stepmeter.integrations.endpoints import PAID_PATH
-from stepmeter.integrations.scope import Scope, current_scope
+from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.integrations.transports import MeteredTransport
 
-if TYPE_CHECKING:
-    from stepmeter.integrations.sdk_meter import SdkMeter
-
-ClientT = TypeVar("ClientT", httpx2.Client, httpx2.AsyncClient)
-
-_SDK_LIMITS = httpx2.Limits(max_connections=1000, max_keepalive_connections=100)
-
-_patched_for: list["SdkMeter"] = []
+_patched_for: list[SdkMeter] = []
 _originals: dict[Any, Callable[..., Any]] = {}
 
 
-def metered_client(kind: type[ClientT], meter: "SdkMeter", options: dict[str, Any]) -> ClientT:
+def metered_client(name: Literal["Client", "AsyncClient"], meter: SdkMeter, options: dict[str, Any]) -> Any:
+    httpx2 = import_module("httpx2")
+    kind = getattr(httpx2, name)
     kind._transport_for_url  # noqa: B018 - a version that renames it must fail here, not go unmetered.
+    meter.use()
 
-    def transport_for_url(client: Any, url: httpx2.URL) -> Any:
+    def transport_for_url(client: Any, url: Any) -> Any:
         inner = _originals.get(kind, kind._transport_for_url)(client, url)
-        return _metered(inner, url, meter, httpx2)
+        return _metered(inner, url.path, meter, httpx2)
 
-    metered = type(f"Metered{kind.__name__}", (kind,), {"_transport_for_url": transport_for_url})
-    client: ClientT = metered(**{"limits": _SDK_LIMITS, **options})
-    return client
+    metered = type(f"Metered{name}", (kind,), {"_transport_for_url": transport_for_url})
+    as_the_sdks = httpx2.Limits(max_connections=1000, max_keepalive_connections=100)
+    return metered(**{"limits": as_the_sdks, **options})
 
 
-def patch(meter: "SdkMeter") -> None:
+def patch(meter: SdkMeter) -> None:
     """Outside activities, the latest meter takes the calls."""
+    meter.use()
     _patched_for.append(meter)
-    libraries: list[ModuleType] = [httpx2]
+    libraries = [import_module("httpx2")]
     with suppress(ImportError):
         libraries.append(import_module("httpx"))
     for library in libraries:
@@ -51,7 +48,7 @@ def patch(meter: "SdkMeter") -> None:
                 kind._transport_for_url = _patched(_originals[kind], library)
 
 
-def unpatch(meter: "SdkMeter") -> None:
+def unpatch(meter: SdkMeter) -> None:
     if meter in _patched_for:
         _patched_for.remove(meter)
     while _originals and not _patched_for:
@@ -60,15 +57,18 @@ def unpatch(meter: "SdkMeter") -> None:
 
 
 def _patched(original: Callable[..., Any], library: ModuleType) -> Callable[..., Any]:
-    def transport_for_url(client: Any, url: httpx2.URL) -> Any:
-        inner, scope = original(client, url), current_scope.get()
-        meter = scope.meter if isinstance(scope, Scope) else next(reversed(_patched_for), None)
-        return _metered(inner, url, meter, library) if meter and meter.settings.meter_sdk_calls else inner
+    def transport_for_url(client: Any, url: Any) -> Any:
+        inner = original(client, url)
+        meter = current_place().meter or next(reversed(_patched_for), None)
+        if meter is None or not meter.settings.meter_sdk_calls:
+            return inner
+        return _metered(inner, url.path, meter, library)
 
     return transport_for_url
 
 
-def _metered(inner: Any, url: httpx2.URL, meter: "SdkMeter", library: ModuleType) -> Any:
-    if current_scope.get() == "charged" or not PAID_PATH.search(url.path):
+def _metered(inner: Any, path: str, meter: SdkMeter, library: ModuleType) -> Any:
+    place = current_place()
+    if place.is_charged or not PAID_PATH.search(path):
         return inner
-    return MeteredTransport(inner, meter, library)
+    return MeteredTransport(inner, meter, place.scope, library)

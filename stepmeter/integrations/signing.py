@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from types import ModuleType
-from typing import Any
-
-import httpx2
+from typing import TYPE_CHECKING, Any
 
 from stepmeter.core.errors import StepmeterError
 from stepmeter.integrations.call import Call
+
+if TYPE_CHECKING:
+    import httpx2
 
 _SDK_ERRORS = {"openai": "OpenAIError", "anthropic": "AnthropicError"}
 _OF_THE_PLATFORM = (
@@ -19,16 +20,19 @@ _OF_THE_PLATFORM = (
 )
 
 
-def signed(library: ModuleType, request: httpx2.Request, call: Call) -> Any:
+def is_fixed(request: "httpx2.Request", call: Call) -> bool:
+    """Whether the body must be sent as it is, because Amazon's signature covers it."""
+    is_signed = request.headers.get("authorization", "").startswith("AWS4-")
+    return is_signed and call.attempt.admission.saved_key is None
+
+
+def signed(library: ModuleType, request: "httpx2.Request", call: Call) -> Any:
     """The request to send. Changes go on a copy, which neither the SDK nor its errors and logs ever see.
 
     When the platform pays, the caller's client has signed it.
     """
-    asked, is_customers = call.asked, call.admission.saved_key is not None
-    # Amazon's signature covers the body.
-    is_fixed = not is_customers and request.headers.get("authorization", "").startswith("AWS4-")
-    asks_usage = asked.lacks_usage and not is_fixed
-    if not is_customers and not asks_usage:
+    asked, is_customers = call.asked, call.attempt.admission.saved_key is not None
+    if not is_customers and not call.adds_usage:
         return request
     config, url = call.target.config, request.url
     platforms = (*_OF_THE_PLATFORM, config.auth_header, *config.headers_env) if is_customers else ()
@@ -39,7 +43,7 @@ def signed(library: ModuleType, request: httpx2.Request, call: Call) -> Any:
         headers.append((name.encode(), f"{'Bearer ' if name == 'authorization' else ''}{key}".encode()))
         for secret in config.query_env:
             url = url.copy_remove_param(secret)
-    content = asked.content_with_usage() if asks_usage else asked.content
+    content = asked.content_with_usage() if call.adds_usage else asked.content
     return library.Request("POST", url, headers=headers, content=content, extensions=request.extensions)
 
 

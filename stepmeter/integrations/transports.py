@@ -1,89 +1,108 @@
 """Stands between an HTTP client and its transport. The blocking form mirrors the async one."""
 
 import asyncio
-import time
+import re
 import weakref
 from collections.abc import AsyncIterator, Iterator, Mapping
-from concurrent.futures import wait
-from contextlib import aclosing, contextmanager
+from concurrent.futures import Future, wait
+from contextlib import aclosing
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-import httpx2
-
-from stepmeter.integrations import side_loop
+from stepmeter.core import side_loop
 from stepmeter.integrations.call import Call
+from stepmeter.integrations.context import charged_already
 from stepmeter.integrations.endpoints import key_in
-from stepmeter.integrations.replies import Events, WholeReply
-from stepmeter.integrations.scope import current_scope
-from stepmeter.integrations.signing import passing_through_sdk, signed
+from stepmeter.integrations.replies import WholeReply
+from stepmeter.integrations.scope import Scope
+from stepmeter.integrations.sdk_meter import SdkMeter
+from stepmeter.integrations.signing import is_fixed, passing_through_sdk, signed
+from stepmeter.ledger.attempt import Failed
 
 if TYPE_CHECKING:
-    from stepmeter.integrations.sdk_meter import SdkMeter
+    import httpx2
 
 _CLOSE_SECONDS = 2
+_USAGE_OPTION = re.compile(rb"stream.?options|include.?usage", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class MeteredTransport:
     inner: Any
-    meter: "SdkMeter"
+    meter: SdkMeter
+    scope: Scope | None
     library: ModuleType
     """`httpx2`, or the older `httpx`, which the OpenAI SDK also takes."""
 
-    async def handle_async_request(self, request: httpx2.Request) -> Any:
+    async def handle_async_request(self, request: "httpx2.Request") -> Any:
         with passing_through_sdk():
-            if (call := self.meter.call_for(request)) is None:
+            if (step := self.meter.step_for(request, self.scope)) is None:
                 return await self.inner.handle_async_request(request)
-            if kept := await self.meter.admit(call, key_in(request)):
-                return self._whole(kept)
+            call = await self.meter.begin(step, self.scope, key_in(request))
+        if isinstance(call, WholeReply):
+            return self._whole(call)
         try:
-            with _charged():
-                response = await self.inner.handle_async_request(signed(self.library, request, call))
-            call.take_headers(response.headers)
-            if call.asked.is_streamed and response.is_success:
-                return self._streamed(_AsyncRelay, self.library.AsyncByteStream, call, response)
-            body = await response.aread()
+            for sent in self._tries(request, call):
+                with charged_already():  # A transport may send the request on through another client.
+                    response = await self.inner.handle_async_request(sent)
+                call.take_headers(response.headers)
+                if call.asked.is_streamed and response.is_success:
+                    return self._streamed(_AsyncRelay, self.library.AsyncByteStream, call, response)
+                body = await response.aread()
+                if not _may_refuse_usage_option(response.status_code, body):
+                    break
         except Exception as error:
-            await call.finish(call.verdict(error))
+            await call.end(call.ending(error))
             raise
         except BaseException:
-            call.leave()
+            call.stop()
             raise
-        await call.finish(call.take_whole(response.status_code, body))
+        await call.end(call.take_whole(response.status_code, body))
         return self._whole(call.whole_reply(response.status_code, body), response)
 
-    def handle_request(self, request: httpx2.Request) -> Any:
+    def handle_request(self, request: "httpx2.Request") -> Any:
         with passing_through_sdk():
-            if (call := self.meter.call_for(request)) is None:
+            if (step := self.meter.step_for(request, self.scope)) is None:
                 return self.inner.handle_request(request)
-            admitting = side_loop.start(self.meter.admit(call, key_in(request)))
+            beginning = side_loop.start(self.meter.begin(step, self.scope, key_in(request)))
             try:
-                kept = admitting.result()
+                call = beginning.result()
             except BaseException:
                 # Temporal cancels a blocking activity by raising in its thread.
-                admitting.add_done_callback(lambda _: call.leave() if hasattr(call, "reader") else None)
+                beginning.add_done_callback(_stop_if_begun)
                 raise
-        if kept:
-            return self._whole(kept)
+        if isinstance(call, WholeReply):
+            return self._whole(call)
         try:
-            with _charged():
-                response = self.inner.handle_request(signed(self.library, request, call))
-            call.take_headers(response.headers)
-            if call.asked.is_streamed and response.is_success:
-                return self._streamed(_BlockingRelay, self.library.SyncByteStream, call, response)
-            body = response.read()
-            call.finish_blocking(call.take_whole(response.status_code, body))
+            for sent in self._tries(request, call):
+                with charged_already():
+                    response = self.inner.handle_request(sent)
+                call.take_headers(response.headers)
+                if call.asked.is_streamed and response.is_success:
+                    return self._streamed(_BlockingRelay, self.library.SyncByteStream, call, response)
+                body = response.read()
+                if not _may_refuse_usage_option(response.status_code, body):
+                    break
+            call.end_soon(call.take_whole(response.status_code, body)).result()
         except BaseException as error:
-            call.finish_blocking(
-                call.verdict(error) if isinstance(error, self.library.RequestError) else error
-            )
+            ending = call.ending(error) if isinstance(error, self.library.RequestError) else Failed(error)
+            call.end_soon(ending).result()
             raise
         return self._whole(call.whole_reply(response.status_code, body), response)
 
-    def _whole(self, reply: WholeReply, response: httpx2.Response | None = None) -> Any:
+    def _tries(self, request: "httpx2.Request", call: Call) -> Iterator[Any]:
+        """A stream is first asked to count its tokens. If the host refuses that, it is sent as it was."""
+        model = (call.asked.provider, call.asked.model)
+        if call.asked.lacks_usage and model not in self.meter.refuse_usage_option:
+            call.adds_usage = not is_fixed(request, call)
+        yield signed(self.library, request, call)
+        if call.adds_usage:
+            call.adds_usage, call.is_second_try = False, True
+            yield signed(self.library, request, call)
+
+    def _whole(self, reply: WholeReply, response: "httpx2.Response | None" = None) -> Any:
         return self.library.Response(
             reply.status,
             headers=_encoded(reply.headers),
@@ -91,9 +110,12 @@ class MeteredTransport:
             extensions=response.extensions if response else None,
         )
 
-    def _streamed(self, relay: type, kind: type, call: Call, response: httpx2.Response) -> Any:
+    def _streamed(self, relay: type, kind: type, call: Call, response: "httpx2.Response") -> Any:
+        if call.is_second_try:
+            self.meter.refuse_usage_option.add((call.asked.provider, call.asked.model))
         stream = _joined(relay, kind)(call, response, self.library.RequestError)
-        weakref.finalize(stream, call.leave).atexit = False
+        weakref.finalize(stream, call.stop).atexit = False
+        call.open_stream()
         return self.library.Response(
             response.status_code,
             headers=_encoded(call.headers),
@@ -107,7 +129,7 @@ class _AsyncRelay:
     """The call is settled before its last event is handed on, because the SDKs read no further."""
 
     call: Call
-    response: httpx2.Response
+    response: "httpx2.Response"
     breaks: type[Exception]
     _events: AsyncIterator[bytes] | None = None
 
@@ -117,67 +139,77 @@ class _AsyncRelay:
         return self._events
 
     async def _relayed(self) -> AsyncIterator[bytes]:
-        call, events, broken_by = self.call, Events(), None
+        call, broken_by = self.call, None
         try:
+            call.note_reading()
             try:
                 async with aclosing(self.response.aiter_bytes()) as chunks:
                     async for chunk in chunks:
-                        for event in map(call.take_event, events.split(chunk)):
-                            if call.reader.has_ended and not call.has_ended:
-                                await call.finish(call.verdict())
-                            with _waiting_for_reader(call):
-                                yield event
+                        for event in call.take_chunk(chunk):
+                            if call.reader.has_ended and not call.attempt.has_ended:
+                                await call.end(call.ending())
+                            yield event
             except self.breaks as error:
                 broken_by = error
-            rest = b"" if broken_by else call.take_rest(bytes(events.rest))
-            if not call.has_ended:
-                await call.finish(call.verdict(broken_by))
+            rest = b"" if broken_by else call.take_rest()
+            if not call.attempt.has_ended:
+                await call.end(call.ending(broken_by))
             if broken_by and not call.reader.is_whole:
                 raise broken_by
             yield rest
         finally:
-            call.leave()
+            call.stop()
 
     async def aclose(self) -> None:
-        self.call.leave()
+        self.call.stop()
         await self.response.aclose()
-        if not self.call.settled.done():
-            await asyncio.wrap_future(self.call.settled)
+        if not self.call.attempt.settled.done():
+            await asyncio.wrap_future(self.call.attempt.settled)
 
 
 @dataclass(eq=False)
 class _BlockingRelay:
     call: Call
-    response: httpx2.Response
+    response: "httpx2.Response"
     breaks: type[Exception]
 
     def __iter__(self) -> Iterator[bytes]:
-        call, events, broken_by = self.call, Events(), None
+        call, broken_by = self.call, None
         try:
+            call.note_reading()
             try:
                 for chunk in self.response.iter_bytes():
-                    for event in map(call.take_event, events.split(chunk)):
-                        if call.reader.has_ended and not call.has_ended:
-                            call.finish_blocking(call.verdict())
-                        with _waiting_for_reader(call):
-                            yield event
+                    for event in call.take_chunk(chunk):
+                        if call.reader.has_ended and not call.attempt.has_ended:
+                            call.end_soon(call.ending()).result()
+                        yield event
             except self.breaks as error:
                 broken_by = error
-            rest = b"" if broken_by else call.take_rest(bytes(events.rest))
-            if not call.has_ended:
-                call.finish_blocking(call.verdict(broken_by))
+            rest = b"" if broken_by else call.take_rest()
+            if not call.attempt.has_ended:
+                call.end_soon(call.ending(broken_by)).result()
             if broken_by and not call.reader.is_whole:
                 raise broken_by
             yield rest
         finally:
-            call.leave()
+            call.stop()
 
     def close(self) -> None:
-        self.call.leave()
+        self.call.stop()
         self.response.close()
         # The garbage collector closes a stream on any thread, even the one that settles it.
         if not side_loop.is_current():
-            wait([self.call.settled], _CLOSE_SECONDS)
+            wait([self.call.attempt.settled], _CLOSE_SECONDS)
+
+
+def _may_refuse_usage_option(status: int, body: bytes) -> bool:
+    """Hosts answer an unknown field with 422, or with another error that names it."""
+    return status == 422 or (status >= 400 and _USAGE_OPTION.search(body) is not None)
+
+
+def _stop_if_begun(beginning: Future[Call | WholeReply]) -> None:
+    if beginning.exception() is None and isinstance(call := beginning.result(), Call):
+        call.stop()
 
 
 @cache
@@ -187,20 +219,3 @@ def _joined(relay: type, kind: type) -> type:
 
 def _encoded(headers: Mapping[str, str]) -> list[tuple[bytes, bytes]]:
     return [(name.encode(), value.encode()) for name, value in headers.items()]
-
-
-@contextmanager
-def _waiting_for_reader(call: Call) -> Iterator[None]:
-    call.unread_since = time.monotonic()
-    yield
-    call.unread_since = None
-
-
-@contextmanager
-def _charged() -> Iterator[None]:
-    """A transport may send the request on through another client."""
-    token = current_scope.set("charged")
-    try:
-        yield
-    finally:
-        current_scope.reset(token)

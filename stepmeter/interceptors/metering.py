@@ -7,10 +7,10 @@ from stepmeter.activities.context import WorkerContext
 from stepmeter.activities.conversations import Conversations
 from stepmeter.activities.requests import Requests
 from stepmeter.interceptors.attribution import ActivityPayer, NexusPayer
-from stepmeter.interceptors.guard import GuardInterceptor
 from stepmeter.interceptors.local_slots import LocalSlots, TakesSlot
 from stepmeter.interceptors.run import RunInterceptor
-from stepmeter.interceptors.track import TrackInterceptor
+from stepmeter.interceptors.steps import StepInterceptor
+from stepmeter.ledger.ledger import Ledger
 
 
 class Metering(worker.Interceptor):
@@ -28,9 +28,9 @@ class Metering(worker.Interceptor):
     ) -> worker.ActivityInboundInterceptor:
         context = self.context
         assert context is not None
-        track = TrackInterceptor(next, context.journal, context.client)
-        guard = GuardInterceptor(track, context.guard, self._requests, context.is_searchable)
-        return TakesSlot(ActivityPayer(guard, context.client), self._local_slots)
+        ledger = Ledger(context.guard, context.journal)
+        steps = StepInterceptor(next, ledger, self._requests, context.is_searchable)
+        return TakesSlot(ActivityPayer(steps, context.client), self._local_slots)
 
     def intercept_nexus_operation(
         self, next: worker.NexusOperationInboundInterceptor

@@ -6,26 +6,23 @@ It adds a header and never a command, so a run replays with the setting on or of
 import asyncio
 import re
 from collections import Counter
-from contextvars import Context, copy_context
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, TypedDict
 
 from temporalio import activity, worker, workflow
 from temporalio.client import Client
 from temporalio.exceptions import ApplicationError, CancelledError
 
+from stepmeter.activities.caller import ActivityCaller
 from stepmeter.activities.context import origin, step_key
 from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
-from stepmeter.core.errors import StepmeterError
 from stepmeter.core.metered import is_metered, metering_of
 from stepmeter.core.text import digest
-from stepmeter.integrations.call import leave_streams
+from stepmeter.integrations.context import charged_already, in_activity
 from stepmeter.integrations.fresh import wants_fresh
-from stepmeter.integrations.scope import Scope, current_scope
+from stepmeter.integrations.scope import Scope
 from stepmeter.integrations.sdk_meter import SdkMeter
-from stepmeter.interceptors.track import caller_cancelled
 from stepmeter.workflows.payer import current_payer
 
 HEADER = "stepmeter-sdk-calls"
@@ -64,32 +61,29 @@ class _Activity(worker.ActivityInboundInterceptor):
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
         info = activity.info()
         if info.activity_type.startswith(_OURS) or metering_of(input.fn):
-            current_scope.set("charged")
-            return await self.next.execute_activity(input)
+            with charged_already():
+                return await self.next.execute_activity(input)
         header: _Header | None = await read_header(input, HEADER, self.client)
-        wants_fresh.set(bool(header and header["fresh"]))
-        key = step_key((header and header["id"]) or _name_of(info))
-        is_interrupted = partial(_is_interrupted, copy_context(), self.client)
+        # A retry may ask something else, so an answer that comes after this attempt's timeout serves nobody.
+        caller = ActivityCaller(self.client, retry_delivers=False)
         scope = Scope(
-            self.meter, key, origin() if info.workflow_id else None, info.activity_type, is_interrupted
+            key=step_key((header and header["id"]) or _name_of(info)),
+            origin=origin() if info.workflow_id else None,
+            activity_type=info.activity_type,
+            caller=caller,
+            wants_fresh=bool(header and header["fresh"]),
         )
-        current_scope.set(scope)
         try:
-            return await self.next.execute_activity(input)
+            with in_activity(self.meter, scope):
+                return await self.next.execute_activity(input)
         except Exception as error:
-            if (refusal := scope.refusal_behind(error)) is None or _is_final(error):
+            if _is_deliberate(error) or (refusal := scope.refusal_behind(error)) is None:
                 raise
-            # A framework has wrapped it, or hidden it. Temporal would try again.
+            # A framework has wrapped it, and Temporal would try again.
             raise type(refusal)(refusal.message, *refusal.details) from error
         finally:
-            if settling := leave_streams(scope.calls):
-                await asyncio.wait([asyncio.wrap_future(each) for each in settling])
-
-
-async def _is_interrupted(of_activity: Context, client: Client) -> bool:
-    if of_activity.copy().run(activity.cancellation_details) is None:
-        return False
-    return not await asyncio.create_task(caller_cancelled(client), context=of_activity.copy())
+            await scope.end_streams()
+            caller.note_end()
 
 
 def _name_of(info: activity.Info) -> str:
@@ -97,10 +91,11 @@ def _name_of(info: activity.Info) -> str:
     return f"{info.activity_type}/{info.activity_id}/{'' if info.is_local else info.scheduled_time}"
 
 
-def _is_final(error: Exception) -> bool:
+def _is_deliberate(error: Exception) -> bool:
+    """Whether the activity's own code has decided how Temporal is to go on."""
     if isinstance(error, CancelledError):  # Of a blocking activity.
         return True
-    return isinstance(error, ApplicationError) and error.non_retryable and bool(StepmeterError.find(error))
+    return isinstance(error, ApplicationError) and (error.non_retryable or error.next_retry_delay is not None)
 
 
 class _Workflow(worker.WorkflowInboundInterceptor):

@@ -3,7 +3,7 @@
 import asyncio
 import os
 import time
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
@@ -12,7 +12,7 @@ from typing import assert_never
 from stepmeter.accounts.credentials import open_key
 from stepmeter.accounts.models import has_platform_key
 from stepmeter.accounts.store import Store
-from stepmeter.core.background import Background, every, to_the_end
+from stepmeter.core.background import Background, to_the_end
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import ProviderError, StepmeterError
 from stepmeter.core.wire import Need, Payer
@@ -84,22 +84,17 @@ class Guard:
         decision = await steps.guard(self.store.database, _question(payer, step_key, need))
         return not isinstance(decision, Refused) or decision.budget == "workflow"
 
-    def holding(self, admission: Admission) -> AbstractContextManager[None]:
-        """Keeps the attempt's hold from expiring while the block runs."""
-        if admission.hold_id is None:
-            return nullcontext()
-        seconds = self.store.settings.hold_seconds
-        hold = (self.store.database, admission.request.step_key, admission.hold_id, seconds)
-        return every(seconds / 4, lambda: self.background.start(steps.extend_hold(*hold)))
+    def extend_hold(self, admission: Admission) -> None:
+        """Keeps the hold of a call that is still running from expiring."""
+        hold = (admission.request.step_key, admission.hold_id or "", self.store.settings.hold_seconds)
+        self.background.start(steps.extend_hold(self.store.database, *hold))
 
     async def release(self, admission: Admission, error: BaseException) -> bool:
-        """Ends an attempt that failed. True if the customer has another key that could take over now."""
+        """Frees an uncharged attempt's hold. True if the customer has another key that could take over."""
         request, saved = admission.request, admission.saved_key
-        self.metrics.call(admission, error)
         if isinstance(error, ProviderError):
             self._noted(request, error)
-        # The hold of a stream that was left stands in for its charge until that is recorded.
-        if admission.hold_id and not self.journal.late.has(request.organization_id, request.step_key):
+        if admission.hold_id:
             await self._drop_hold(request.step_key, admission.hold_id)
         if not (saved and saved.source == "LOAD_BALANCED"):
             return False

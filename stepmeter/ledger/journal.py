@@ -1,6 +1,8 @@
 """The track: charges an answered step, and keeps its answer for a retry to find."""
 
+import asyncio
 import logging
+import math
 import time
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -8,16 +10,22 @@ from datetime import timedelta
 from stepmeter.accounts.store import Store
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import StepmeterError
-from stepmeter.core.wire import Entry, ReceiptJson
+from stepmeter.core.wire import MAX_PAYLOAD_BYTES, Entry, ReceiptJson
 from stepmeter.db import steps
 from stepmeter.ledger import refusals
 from stepmeter.ledger.late import LateEntries
 from stepmeter.ledger.metrics import Metrics
-from stepmeter.ledger.quotes import final_price
-from stepmeter.ledger.step import Admission, Answer, Charge
+from stepmeter.ledger.quotes import price
+from stepmeter.ledger.step import Admission, Answer, Charge, Request
 from stepmeter.settings import Settings
 
 _logger = logging.getLogger(__name__)
+
+_AMPLE_SECONDS = 20
+
+
+class _EstimatedEntry(Entry):
+    cost_is_estimated: bool
 
 
 @dataclass(frozen=True)
@@ -27,19 +35,30 @@ class Journal:
     late: LateEntries
     metrics: Metrics
 
-    async def charge(self, admission: Admission, answer: Answer) -> Charge:
-        """Never fails for the database's sake, which would pay the provider again: see `LateEntries`.
+    async def charge(self, admission: Admission, answer: Answer, seconds_left: float = math.inf) -> Charge:
+        """It never fails for the database's sake, which would pay the provider again: see `LateEntries`.
 
-        An answer must be charged even if its caller is cancelled, so run this with `to_the_end`.
+        Nor may a slow database cost the answer its delivery. After `seconds_left`, the charge is returned as
+        not yet recorded, and the recording goes on.
         """
-        request, settings, started = admission.request, self.store.settings, time.perf_counter()
-        if answer.unfinished_bytes is None:
-            self.metrics.call(admission)
-        charge = Charge(request.step_key, receipt_of(settings, admission, answer), answer, settings.tracking)
+        settings = self.store.settings
+        receipt = receipt_of(settings, admission, answer)
+        charge = Charge(admission.request.step_key, receipt, answer, settings.tracking)
         if not settings.tracking:
             return charge
-        entry, sealed = entry_of(admission, charge.receipt), b""
-        if answer.content is not None:
+        entry = entry_of(admission, receipt)
+        if answer.measurement.is_estimated:
+            entry = _EstimatedEntry(**entry, cost_is_estimated=True)
+        # An answer that is too long for one payload is delivered out of the journal, so it has to wait.
+        if not 0 < seconds_left < _AMPLE_SECONDS or len(answer.encoded) > MAX_PAYLOAD_BYTES:
+            return await self._track(admission.request, charge, entry)
+        tracking = self.late.background.start(self._track(admission.request, charge, entry))
+        await asyncio.wait([tracking], timeout=seconds_left)
+        return tracking.result() if tracking.done() else replace(charge, unrecorded=entry)
+
+    async def _track(self, request: Request, charge: Charge, entry: Entry) -> Charge:
+        sealed, started = b"", time.perf_counter()
+        if charge.answer.content is not None:
             plain = charge.encoded(charge.head())
             sealed = self.keyring.seal(plain, "answer", request.organization_id, request.step_key)
         attempt: Entry = {**entry, "started_at": request.started_at}
@@ -79,7 +98,7 @@ class Journal:
 
 def receipt_of(settings: Settings, admission: Admission, answer: Answer) -> ReceiptJson:
     quote = admission.quote
-    credits, cost = final_price(settings, quote, answer)
+    credits, cost = price(settings, quote, answer.measurement)
     return {
         "organization_id": quote.request.organization_id,
         "provider": quote.provider,

@@ -12,7 +12,7 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError
 
 from stepmeter.accounts.store import Store
-from stepmeter.core import wire
+from stepmeter.core import side_loop, wire
 from stepmeter.core.background import Background
 from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.db import steps
@@ -40,12 +40,8 @@ class LateEntries:
         if 0 < len(sealed_answer) <= wire.MAX_PAYLOAD_BYTES // 2:
             entry = {**entry, "sealed_answer": b64encode(sealed_answer).decode()}
         self._owed.setdefault(entry["organization_id"], {})[entry["step_key"]] = entry
-        if not await self._hand_to_temporal(entry):
-            _logger.warning("Temporal cannot take step %s, so this process keeps it.", entry["step_key"])
-            self.background.start(self._keep_trying(entry))
-
-    def has(self, organization_id: str, step_key: str) -> bool:
-        return step_key in self._owed.get(organization_id, ())
+        # On the side loop, because the caller's own may end with its call.
+        await asyncio.shield(asyncio.wrap_future(side_loop.start(self._pass_on(entry))))
 
     async def catch_up(self, organization_id: str) -> None:
         """Records what an organization owes. While that fails, so would the track of any new step."""
@@ -78,6 +74,11 @@ class LateEntries:
             self.metrics.charge(entry)
         if tracked.alerted and self.client:
             self.background.start(alerts.dispatch(self.store, self.client))
+
+    async def _pass_on(self, entry: wire.Entry) -> None:
+        if not await self._hand_to_temporal(entry):
+            _logger.warning("Temporal cannot take step %s, so this process keeps it.", entry["step_key"])
+            self.background.start(self._keep_trying(entry))
 
     async def _hand_to_temporal(self, entry: wire.Entry) -> bool:
         if self.client is None:

@@ -1,13 +1,12 @@
 """What a step costs: before the call for the guard, and after it for the journal."""
 
-from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal
 
 from stepmeter.accounts.pricing import credits_for, fixed_credits
 from stepmeter.core.checks import split_model
-from stepmeter.ledger.step import Answer, OwnCall, Quote, Request
-from stepmeter.providers.guesses import BYTES_PER_TOKEN
+from stepmeter.core.requests import Usage
+from stepmeter.ledger.step import OwnCall, Quote, Request
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Settings
 
@@ -29,27 +28,25 @@ def quote(settings: Settings, request: Request, default_model: str | None = None
     return Quote(request, provider, model, model_type, fixed_credits(settings, model_id, model_type))
 
 
+def most_tokens(quote: Quote) -> Usage:
+    """The one estimate of a call's size, for a hold and for a stream that stops before it is counted."""
+    content = quote.request.content
+    return Usage() if isinstance(content, OwnCall) else content.most_tokens(quote.provider)
+
+
 def most_credits(settings: Settings, quote: Quote) -> int:
     """The price, or if that follows the cost, the price of the input with the longest answer allowed."""
-    return _guess(settings, quote, None)
+    if quote.credits is not None:
+        return quote.credits
+    return price(settings, quote, Measurement(most_tokens(quote)))[0]
 
 
-def final_price(settings: Settings, quote: Quote, answer: Answer) -> tuple[int, Decimal | None]:
-    """An answer's credits on the platform's key, and its cost in US dollars."""
-    cost = _cost(settings, quote, answer.measurement)
-    if answer.unfinished_bytes is not None:
-        # Stopping a stream must not make its text cheaper.
-        return _guess(settings, quote, answer.unfinished_bytes // BYTES_PER_TOKEN), cost
-    return _credits(settings, quote, cost), cost
-
-
-def _guess(settings: Settings, quote: Quote, output_tokens: int | None) -> int:
-    if quote.credits is not None or isinstance(quote.request.content, OwnCall):
-        return quote.credits or 0
-    usage = quote.request.content.most_tokens(quote.provider)
-    if output_tokens is not None:
-        usage = replace(usage, output_tokens=output_tokens)
-    return _credits(settings, quote, _cost(settings, quote, Measurement(usage)))
+def price(settings: Settings, quote: Quote, measurement: Measurement) -> tuple[int, Decimal | None]:
+    """A call's credits on the platform's key, and its cost in US dollars."""
+    cost = _cost(settings, quote, measurement)
+    if quote.credits is not None:
+        return quote.credits, cost
+    return credits_for(settings, quote.model_id, quote.model_type, cost), cost
 
 
 def _cost(settings: Settings, quote: Quote, measurement: Measurement) -> Decimal | None:
@@ -58,9 +55,3 @@ def _cost(settings: Settings, quote: Quote, measurement: Measurement) -> Decimal
     from stepmeter.providers.prices import estimate_cost
 
     return estimate_cost(settings, quote.provider, quote.model, measurement, datetime.now(UTC))
-
-
-def _credits(settings: Settings, quote: Quote, cost: Decimal | None) -> int:
-    if quote.credits is not None:
-        return quote.credits
-    return credits_for(settings, quote.model_id, quote.model_type, cost)

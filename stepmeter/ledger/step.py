@@ -88,7 +88,7 @@ class Quote:
 
 @dataclass(frozen=True)
 class Admission:
-    """Leave for one attempt. It ends in `Journal.charge` or in `Guard.release`."""
+    """Leave for one attempt. An `Attempt` sees to it that it ends once."""
 
     quote: Quote
     ticket: wire.Ticket
@@ -117,8 +117,6 @@ class Answer:
     """What a retry is given. None keeps nothing."""
     response_time_ms: int | None
     measurement: Measurement = field(default_factory=Measurement)
-    unfinished_bytes: int | None = None
-    """For a stream that its caller left, which has no token counts: the text that had come."""
 
     @cached_property
     def encoded(self) -> bytes:

@@ -2,16 +2,14 @@
 
 import asyncio
 import threading
-import time
 from contextlib import nullcontext
 from datetime import timedelta
 
 import pytest
 from temporalio import activity, workflow
-from temporalio.client import Client, WorkflowFailureError
+from temporalio.client import Client
 from temporalio.common import HeaderCodecBehavior
 from temporalio.converter import DataConverter
-from temporalio.exceptions import ApplicationError, CancelledError
 from temporalio.worker import Replayer
 
 from stepmeter import QuotaExceeded, Stepmeter, StepmeterPlugin, bill_to, fresh_answers, metered
@@ -187,72 +185,6 @@ async def test_fresh_answers_are_asked_and_paid_for_again(serving, sdk, stand_in
 
     assert await (await serving(work)).run(RunsActivity, Work(fresh=in_workflow)) == ["Hello 2"]
     assert sum(books.counters()) == 2
-
-
-@pytest.mark.parametrize("handling", ["none", "hidden", "local", "group", "own error"])
-async def test_a_refusal_ends_the_activity_at_its_first_attempt(serving, sdk, meter, stand_in, handling):
-    await spend(meter, 100)
-    attempts = []
-
-    async def work():
-        attempts.append(activity.info().attempt)
-        try:
-            await ask(sdk("messages"), "messages")
-        except Exception as error:
-            if handling == "none":
-                raise
-            if handling == "group":
-                raise ExceptionGroup("All models failed", [error]) from None
-            if handling == "own error":
-                raise ApplicationError("Sorry", type="Mine", non_retryable=True) from error
-        raise RuntimeError("No answer")
-
-    with pytest.raises(WorkflowFailureError) as failure:
-        await (await serving(work)).run(RunsActivity, Work(local=handling == "local"))
-
-    assert (QuotaExceeded.find(failure.value).used, attempts, stand_in.requests) == (100, [1], [])
-    ended_with = failure.value.cause if handling == "local" else failure.value.cause.cause
-    assert ended_with.type == ("Mine" if handling == "own error" else "QuotaExceeded")
-
-
-async def test_a_blocking_activity_that_outlived_a_refusal_can_be_cancelled(serving, sdk, meter):
-    await spend(meter, 100)
-    is_refused = threading.Event()
-
-    def work():
-        with pytest.raises(QuotaExceeded):
-            create(sdk(sync=True), "chat")
-        is_refused.set()
-        while True:
-            activity.heartbeat()
-            time.sleep(0.02)
-
-    runner = await serving(work, max_heartbeat_throttle_interval=timedelta(milliseconds=50))
-    handle = await runner.start(RunsActivity, Work())
-    await until(is_refused.is_set)
-    await handle.cancel()
-
-    with pytest.raises(WorkflowFailureError) as failure:
-        await handle.result()
-    assert isinstance(failure.value.cause, CancelledError)
-
-
-async def test_a_wrapped_refusal_is_final_although_a_later_call_was_admitted(serving, sdk, meter):
-    await spend(meter, 100)
-    await meter.credentials("acme").set_key("anthropic", "sk-their-own-key")
-    attempts = []
-
-    async def work():
-        attempts.append(activity.info().attempt)
-        try:
-            await ask(sdk())
-        except QuotaExceeded as error:
-            await ask(sdk("messages"), "messages")
-            raise RuntimeError("One of two failed") from error
-
-    await (await serving(work)).fails(QuotaExceeded, RunsActivity, Work())
-
-    assert attempts == [1]
 
 
 @pytest.mark.parametrize("behavior", list(HeaderCodecBehavior))

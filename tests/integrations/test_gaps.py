@@ -14,7 +14,7 @@ from temporalio.client import Client
 from temporalio.runtime import MetricBuffer, Runtime, TelemetryConfig
 
 from stepmeter import InvalidRequest, StepmeterPlugin, bill_to
-from stepmeter.integrations.scope import current_scope
+from stepmeter.integrations.context import charged_already, current_place
 from stepmeter.testing import StandInProvider
 from stepmeter.workflows.payer import direct_payer
 from tests.integrations.calls import GPT, RunsActivity, Work, ask, create
@@ -116,19 +116,18 @@ async def test_other_traffic_passes_untouched(sdk, meter, stand_in, books):
 
 
 def tell_payer(pipe):
-    pipe.send((direct_payer(), current_scope.get()))
+    pipe.send((direct_payer(), current_place().is_charged))
 
 
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 def test_a_forked_process_does_not_keep_the_payer_that_it_was_forked_under(meter):
     def fork():
-        current_scope.set("charged")
-        with bill_to("acme"):
+        with charged_already(), bill_to("acme"):
             child.start()
 
     ours, theirs = multiprocessing.Pipe()
     child = multiprocessing.get_context("fork").Process(target=tell_payer, args=[theirs])
     with ours, theirs:
         contextvars.copy_context().run(fork)
-        assert ours.recv() == (None, None)
+        assert ours.recv() == (None, False)
     child.join()

@@ -15,10 +15,10 @@ from temporalio import activity
 from temporalio.client import WorkflowFailureError
 from temporalio.worker import Worker
 
-from stepmeter import Usage, bill_to
+from stepmeter import QuotaExceeded, StepmeterError, Usage, bill_to
 from stepmeter.core.background import every
 from stepmeter.integrations import call
-from stepmeter.testing import Answer, RawReply
+from stepmeter.testing import Answer, Failure, RawReply
 from tests.integrations.calls import CLAUDE, GPT, RunsActivity, Work, ask, create, reply_to, text_of, words_of
 from tests.runner import Runner, until
 
@@ -104,8 +104,7 @@ async def test_streams_share_a_connection(sdk, stand_in, api):
         assert await connections() == expected
 
 
-async def test_a_stream_that_is_dropped_unclosed_is_charged(sdk, stand_in, books, monkeypatch):
-    monkeypatch.setattr(call, "IDLE_SECONDS", 600)
+async def test_a_stream_that_is_dropped_unclosed_is_charged(sdk, stand_in, books):
     stalling(stand_in)
     with bill_to("acme"):
         async for _ in words_of("chat", await reply_to(sdk(), "chat", stream=True)):
@@ -115,20 +114,88 @@ async def test_a_stream_that_is_dropped_unclosed_is_charged(sdk, stand_in, books
 
 
 @A_CREDIT_A_TOKEN
-async def test_a_reader_that_pauses_is_charged_and_pays_for_the_rest_if_it_returns(
-    sdk, meter, stand_in, books, monkeypatch
-):
-    monkeypatch.setattr(call, "IDLE_SECONDS", 0.05)
-    gate = stalling(stand_in, usage=Usage(5, 40))
+@pytest.mark.stepmeter(hold_seconds=1)
+async def test_a_reader_that_pauses_keeps_its_hold_and_pays_once(sdk, meter, stand_in, books):
+    gate = stalling(stand_in, usage=Usage(5, 30))
     with bill_to("acme"):
-        words = words_of("chat", await reply_to(sdk(), "chat", stream=True, max_tokens=50))
-    first = await anext(words)
-    await until(lambda: sum(books.counters()) == 1)
+        words = words_of("chat", await reply_to(sdk(), "chat", stream=True, max_tokens=90))
+        first = await anext(words)
+        [hold] = books.holds()
+        await until(lambda: books.holds()[0]["expires_at"] > hold["expires_at"] + timedelta(seconds=1))
+        with pytest.raises(QuotaExceeded, match="hold 90"):
+            await ask(sdk(), "chat", max_tokens=90)
 
     gate.set()
 
     assert first + "".join([word async for word in words]) == "One two three"
-    assert (sum(books.counters()), books.holds(), await meter.audit()) == (40, [], [])
+    assert ([entry["credits"] for entry in books.journal()], books.holds()) == ([30], [])
+
+
+@pytest.mark.parametrize("sync", [False, True])
+@pytest.mark.parametrize("has_begun", [False, True])
+async def test_a_stream_that_lies_unread_too_long_ends_and_gives_no_more(
+    sdk, stand_in, books, monkeypatch, sync, has_begun
+):
+    monkeypatch.setattr(call, "LONGEST_UNREAD_SECONDS", 1)
+    with bill_to("acme"):
+        words = words_of("chat", await reply_to(sdk(sync=sync), "chat", stream=True))
+    if has_begun:
+        await anext(words)
+
+    await until(lambda: not books.holds())
+
+    with pytest.raises(StepmeterError, match="lay unread"):
+        [word async for word in words]
+    assert sum(books.counters()) == has_begun
+
+
+@pytest.mark.stepmeter(pricing={"usd_per_credit": "0.001"}, plans={"free": {"credits": 10_000}})
+async def test_a_stopped_stream_costs_what_its_provider_has_reported(sdk, meter, stand_in, books):
+    usage = Usage(input_tokens=100_010, output_tokens=200, cache_read_tokens=100_000)
+    messages = [{"role": "user", "content": "word " * 80_000}]
+    options = {"model": "claude-sonnet-4-5", "max_tokens": 500, "messages": messages, "stream": True}
+    with bill_to("acme"):
+        stalling(stand_in, usage=usage).set()
+        [event async for event in await sdk("messages").messages.create(**options)]
+        stalling(stand_in, usage=usage)
+        async with await sdk("messages").messages.create(**options) as stream:
+            await anext(words_of("messages", stream))
+
+    # At $0.30 a million the cached tokens cost 30 credits, and at $15 a million 200 of output cost 3.
+    charged = [
+        (each["credits"], each["cache_read_tokens"], each["cost_is_estimated"]) for each in books.journal()
+    ]
+    assert charged == [(34, 100_000, False), (31, 100_000, True)]
+
+
+@A_CREDIT_A_TOKEN
+@pytest.mark.parametrize("sync", [False, True])
+@pytest.mark.parametrize(
+    "refusal",
+    [Failure(422, "Extra inputs are not permitted"), Failure(400, 'Unknown field "stream_options"')],
+)
+async def test_a_host_that_refuses_to_count_a_streams_tokens_still_streams(
+    sdk, stand_in, books, sync, refusal
+):
+    stand_in.responder = lambda request: refusal if "stream_options" in request.body else "x" * 30
+
+    with bill_to("acme"):
+        for _ in range(2):
+            assert await ask(sdk(sync=sync), "chat", stream=True, max_tokens=50) == "x" * 30
+
+    assert ["stream_options" in request.body for request in stand_in.requests] == [True, False, False]
+    assert [(each["credits"], each["cost_is_estimated"]) for each in books.journal()] == [(10, True)] * 2
+
+
+async def test_a_streams_own_mistake_reaches_its_caller_and_the_next_is_still_counted(sdk, stand_in, books):
+    stand_in.script(Failure(422, "Bad role"), Failure(422, "Bad role"))
+
+    with bill_to("acme"):
+        with pytest.raises(openai.UnprocessableEntityError, match="Bad role"):
+            await ask(sdk(), "chat", stream=True)
+        await ask(sdk(), "chat", stream=True)
+
+    assert ([each["cost_is_estimated"] for each in books.journal()], books.holds()) == ([False], [])
 
 
 async def test_the_sdks_stream_helpers_are_charged(sdk, stand_in, books):

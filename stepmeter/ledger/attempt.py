@@ -1,0 +1,139 @@
+"""One attempt at a call, from the guard's leave to its end. Steps, `@metered` and SDK calls all use it.
+
+The code that makes the call only reports what it saw, as an `Ending`. The attempt decides what that costs:
+
+    Answer    charged, unless a timeout has taken away everyone who could receive it
+    Stopped   charged for what had come, if the caller chose to stop after the first token
+    Failed    free
+"""
+
+import asyncio
+import logging
+import math
+import threading
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+from stepmeter.core import side_loop
+from stepmeter.core.errors import StepmeterError
+from stepmeter.ledger import quotes, refusals
+from stepmeter.ledger.admission import Guard
+from stepmeter.ledger.step import Admission, Answer, Charge
+from stepmeter.providers.reader import ReplyReader
+from stepmeter.providers.target import Measurement
+
+_logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Stopped:
+    """The call was cancelled, or its stream was left, before its end."""
+
+    so_far: Measurement | None = None
+    """What a stream had consumed. It is None before the first token."""
+
+
+@dataclass(frozen=True)
+class Failed:
+    error: BaseException
+
+
+Ending = Answer | Stopped | Failed
+
+
+@dataclass(frozen=True)
+class Released:
+    """The attempt has ended free of charge, and its hold is gone."""
+
+    error: BaseException
+    has_spare_key: bool = False
+    """Whether the customer has another key that could take over now."""
+
+
+class Caller:
+    """Whoever waits for an attempt's answer. This plain one is outside Temporal, so nothing times it out."""
+
+    def seconds_left(self) -> float:
+        """How long the caller can wait for the charge and still deliver the answer."""
+        return math.inf
+
+    async def has_timed_out(self) -> bool:
+        """Whether an answer that comes now would reach nobody."""
+        return False
+
+    async def chose_to_stop(self) -> bool:
+        """Whether a stop was the caller's own doing, and not that of a timeout or a worker's shutdown."""
+        return True
+
+
+class Attempt:
+    """It keeps its hold until it ends, and it ends once: the first ending that is reported counts."""
+
+    def __init__(self, guard: Guard, admission: Admission, caller: Caller) -> None:
+        self.admission = admission
+        self.settled: Future[Charge | Released] = Future()
+        self.settled.set_running_or_notify_cancel()
+        self._guard, self._caller = guard, caller
+        self._ending = threading.Lock()
+        if admission.hold_id:
+            seconds = guard.store.settings.hold_seconds / 4
+            holding = side_loop.repeat(seconds, lambda: guard.extend_hold(admission))
+            self.settled.add_done_callback(lambda _: holding.cancel())
+
+    @property
+    def has_ended(self) -> bool:
+        return self._ending.locked()
+
+    def stopped(self, reader: ReplyReader) -> Stopped:
+        """The ending of a stream that is stopped at what its reader has seen."""
+        return Stopped(reader.so_far(quotes.most_tokens(self.admission.quote)))
+
+    async def end(self, ending: Ending) -> Charge | Released:
+        """Ends the attempt, and waits for the result. The ending stands even if the waiter is cancelled."""
+        if not self._ending.acquire(blocking=False):
+            return await asyncio.wrap_future(self.settled)
+        try:
+            await self._settle(ending)
+        except asyncio.CancelledError:
+            # This loop may be closing. A second try does no harm, because a key is charged once.
+            side_loop.start(self._settle(ending))
+            raise
+        return self.settled.result()
+
+    def end_soon(self, ending: Ending) -> Future[Charge | Released]:
+        """The same for blocking code and for the garbage collector, on any thread."""
+        if self._ending.acquire(blocking=False):
+            side_loop.start(self._settle(ending))
+        return self.settled
+
+    async def _settle(self, ending: Ending) -> None:
+        try:
+            result = await self._charge_or_release(ending)
+        except Exception as error:
+            if not isinstance(error, StepmeterError) or error.non_retryable:
+                _logger.exception("Step %s could not be charged.", self.admission.request.step_key)
+            result = await self._release(error)
+        self.settled.set_result(result)
+
+    async def _charge_or_release(self, ending: Ending) -> Charge | Released:
+        match ending:
+            case Answer():
+                if await self._caller.has_timed_out():
+                    return await self._release(refusals.given_up())
+                return await self._charge(ending)
+            case Stopped(so_far):
+                stop = asyncio.CancelledError()
+                if so_far is None or not await self._caller.chose_to_stop():
+                    return await self._release(stop)
+                return await self._charge(Answer(None, self.admission.elapsed_ms(), so_far), stop)
+            case Failed(error):
+                return await self._release(error)
+
+    async def _charge(self, answer: Answer, stop: BaseException | None = None) -> Charge:
+        charge = await self._guard.journal.charge(self.admission, answer, self._caller.seconds_left())
+        self._guard.metrics.call(self.admission, stop)
+        return charge
+
+    async def _release(self, error: BaseException) -> Released:
+        self._guard.metrics.call(self.admission, error)
+        return Released(error, await self._guard.release(self.admission, error))

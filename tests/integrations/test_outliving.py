@@ -1,0 +1,104 @@
+"""SDK calls that outlive the activity in which they began."""
+
+import asyncio
+import threading
+from datetime import timedelta
+
+import pytest
+from temporalio import activity
+from temporalio.client import WorkflowFailureError
+
+from stepmeter import bill_to, metered
+from stepmeter.testing import Answer
+from tests.integrations.calls import RunsActivity, Work, ask, create, reply_to, words_of
+from tests.runner import until
+
+pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True, enforcement="strict", refuse_unmetered_calls=True)
+
+
+@pytest.mark.parametrize("is_metered", [False, True])
+async def test_a_task_that_an_activity_started_pays_by_its_own_block(serving, sdk, books, is_metered):
+    has_ended, tasks = asyncio.Event(), []
+
+    async def long_lived():
+        await has_ended.wait()
+        with bill_to("globex"):
+            await ask(sdk())
+
+    async def work():
+        tasks.append(asyncio.create_task(long_lived()))
+
+    name = "starts_a_task" if is_metered else "work"
+    function = activity.defn(name=name)(metered(credits=0)(work) if is_metered else work)
+    await (await serving(function)).run(RunsActivity, Work(activity=name))
+    has_ended.set()
+    await tasks[0]
+
+    charged = [(each["organization_id"], each["workflow_id"]) for each in books.journal() if each["credits"]]
+    assert charged == [("globex", None)]
+
+
+async def test_a_stream_that_another_task_is_reading_outlives_the_activity(serving, sdk, stand_in, books):
+    has_begun, has_ended, tasks = asyncio.Event(), asyncio.Event(), []
+    stand_in.script("One two three")
+
+    async def read():
+        words = words_of("chat", await reply_to(sdk(), "chat", stream=True))
+        first = await anext(words)
+        has_begun.set()
+        await has_ended.wait()
+        return first + "".join([word async for word in words])
+
+    async def work():
+        tasks.append(asyncio.create_task(read()))
+        await has_begun.wait()
+
+    await (await serving(work)).run(RunsActivity, Work())
+    has_ended.set()
+
+    assert await tasks[0] == "One two three"
+    assert [each["cost_is_estimated"] for each in books.journal()] == [False]
+
+
+async def test_a_blocking_activity_that_has_timed_out_pays_for_nothing_and_asks_no_more(
+    serving, sdk, stand_in, books
+):
+    stand_in.script(Answer("Too late", gate=(gate := threading.Event())))
+    errors = []
+
+    def work():
+        client = sdk(sync=True)
+        try:
+            for _ in range(2):
+                create(client, "chat")
+        except Exception as error:
+            errors.append(error)
+
+    runner = await serving(work, max_heartbeat_throttle_interval=timedelta(milliseconds=50))
+    with pytest.raises(WorkflowFailureError):
+        await runner.run(RunsActivity, Work(attempts=1, seconds=2))
+    gate.set()
+    await until(lambda: errors and not books.holds())
+
+    assert (books.journal(), len(stand_in.requests) <= 1) == ([], True)
+
+
+async def test_only_the_attempt_that_answers_in_time_is_charged(serving, sdk, stand_in, books):
+    first, second = threading.Event(), threading.Event()
+    stand_in.responder = lambda request: Answer("Hi", gate=first if request.prompt == "1" else second)
+    ended = []
+
+    async def work():
+        try:
+            return await asyncio.shield(ask(sdk(), prompt=str(activity.info().attempt)))
+        finally:
+            ended.append(activity.info().attempt)
+
+    handle = await (await serving(work)).start(RunsActivity, Work(seconds=2, attempts=0))
+    await until(lambda: any(request.prompt != "1" for request in stand_in.requests))
+    first.set()
+    await until(lambda: 1 in ended)
+    charged_early = books.journal()
+    second.set()
+
+    assert (await handle.result(), charged_early, sum(books.counters())) == (["Hi"], [], 1)
