@@ -4,7 +4,7 @@ import asyncio
 import time
 import uuid
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, nullcontext, suppress
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
@@ -25,10 +25,11 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import digest, escape_markdown, quoted, shorten
 from stepmeter.core.wire import Payer
 from stepmeter.workflows import requests
+from stepmeter.workflows.blocks import Block
 from stepmeter.workflows.calls import chat_step
 from stepmeter.workflows.one_off import execution_format
 from stepmeter.workflows.options import Prompt, Tools
-from stepmeter.workflows.payer import Block, current_payer, payer_within
+from stepmeter.workflows.payer import current_payer, payer_within
 
 NO_WORKER = "No worker has taken the call"
 
@@ -55,7 +56,7 @@ async def started(
     if not isinstance(client, Client):
         raise InvalidRequest('The first argument is a Temporal client: `invoke(client, "Hello")`.')
     options = dict(given)
-    with Block(around) if around else nullcontext():
+    with Block(around):
         payer = _payer(options)
     key = checks.optional_id("idempotency_key", options.pop("idempotency_key", None))
     task_queue = await _task_queue(client, options.pop("task_queue", None))

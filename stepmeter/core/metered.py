@@ -10,14 +10,14 @@ from functools import partial
 from typing import Any, TypeVar, overload
 from weakref import WeakKeyDictionary
 
-from stepmeter.core import checks
+from stepmeter.core import checks, patches
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import ConfigurationError
 
 ActivityT = TypeVar("ActivityT", bound=Callable[..., Any])
 
 _MARK = "__stepmeter_metering"
-_DEFINITION = "__temporal_activity_definition"  # The SDK has no public way to read an activity's name.
+_DEFINITION = patches.ACTIVITY_DEFINITION.name
 
 # A workflow's interceptor sees only an activity's name, and `@activity.defn` may not have given it yet.
 _unnamed: WeakKeyDictionary[Callable[..., Any], bool] = WeakKeyDictionary()

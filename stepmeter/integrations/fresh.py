@@ -1,22 +1,26 @@
 """The way out of kept answers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from types import FrameType
 
-wants_fresh: ContextVar[bool] = ContextVar("stepmeter_fresh_answers", default=False)
+from stepmeter.workflows.blocks import Block, open_blocks
+from stepmeter.workflows.covering import Covering
 
 
-@contextmanager
-def fresh_answers() -> Iterator[None]:
+class fresh_answers(Covering):
     """Has an activity's retry ask the model again, and pay again, where it would get the same answer.
 
     It covers the SDK calls in the block, or in a workflow, those of the activities that the block starts.
     """
-    token = wants_fresh.set(True)
-    try:
-        yield
-    finally:
-        # The garbage collector can close an abandoned block in the middle of someone else's.
-        with suppress(ValueError):
-            wants_fresh.reset(token)
+
+    def _new_block(self, generator: FrameType | None = None) -> Block:
+        return Block(is_fresh=True, maker=self, generator=generator)
+
+
+class wants_fresh:
+    @staticmethod
+    def get() -> bool:
+        return any(block.is_fresh for block in open_blocks())
+
+    @staticmethod
+    def set(is_fresh: bool) -> None:
+        Block(is_fresh=is_fresh).__enter__()

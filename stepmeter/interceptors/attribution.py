@@ -2,41 +2,26 @@
 
 import inspect
 import json
-import re
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
-from temporalio import client, worker, workflow
+from temporalio import client, worker
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 
 from stepmeter.activities.headers import read_header
-from stepmeter.core import wire
+from stepmeter.core import patches, wire
+from stepmeter.workflows.blocks import Block
 from stepmeter.workflows.calls import paid_where_called
-from stepmeter.workflows.payer import assume, current_payer, with_payer, with_payer_as_text
-
-_ASKERS = (
-    *(workflow, workflow.ChildWorkflowHandle, workflow.ExternalWorkflowHandle, workflow.NexusClient),
-    *(client.Client, client.WorkflowHandle, client.ScheduleHandle, getattr(client, "NexusClient", None)),
-)
-_ASKING = re.compile(r"(start|execute)_.*|signal.*|create_schedule|update")
-
-
-@cache
-def _take_payers_where_called() -> None:
-    """The SDK's coroutines reach an interceptor only once awaited, so no interceptor can do this."""
-    for asker in filter(None, _ASKERS):
-        for owner in (asker, *(asker.__subclasses__() if isinstance(asker, type) else ())):
-            for name, function in list(vars(owner).items()):
-                if _ASKING.fullmatch(name) and inspect.iscoroutinefunction(function):
-                    setattr(owner, name, paid_where_called(function))
+from stepmeter.workflows.payer import current_payer, with_payer, with_payer_as_text
 
 
 class AttributionInterceptor(client.Interceptor):
     def __init__(self) -> None:
-        _take_payers_where_called()
+        patches.check("temporalio")
+        for name in patches.ASKING:
+            patches.wrap_in_place(name, paid_where_called)
 
     def intercept_client(self, next: client.OutboundInterceptor) -> client.OutboundInterceptor:
         return _Attribution(next)
@@ -92,7 +77,7 @@ class _Attribution(client.OutboundInterceptor):
             if update is None or not (payer or (old and not _header_of(update.schedule.action))):
                 return update
             # The SDK passes a new action's headers through the codec, and leaves a stored one's as they are.
-            is_stored = getattr(update.schedule.action, "_from_raw", False)
+            is_stored = getattr(update.schedule.action, patches.STORED_ACTION.name, False)
             header = wire.payload(payer)
             if payer and is_stored and old and old.metadata["encoding"] != header.metadata["encoding"]:
                 [header] = await converter.encode([RawValue(header)])
@@ -124,11 +109,11 @@ class ActivityPayer(worker.ActivityInboundInterceptor):
 
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
         # Also None, or a worker started inside `bill_to` would lend its payer to every activity.
-        assume(await read_header(input, wire.PAYER_HEADER, self.client))
-        return await self.next.execute_activity(input)
+        with Block(await read_header(input, wire.PAYER_HEADER, self.client), is_root=True):
+            return await self.next.execute_activity(input)
 
 
 class NexusPayer(worker.NexusOperationInboundInterceptor):
     async def execute_nexus_operation_start(self, input: worker.ExecuteNexusOperationStartInput) -> Any:
-        assume(json.loads(input.ctx.headers.get(wire.PAYER_HEADER, "null")))
-        return await super().execute_nexus_operation_start(input)
+        with Block(json.loads(input.ctx.headers.get(wire.PAYER_HEADER, "null")), is_root=True):
+            return await super().execute_nexus_operation_start(input)

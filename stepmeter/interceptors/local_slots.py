@@ -5,6 +5,8 @@ from typing import Any, Self
 
 from temporalio import activity, worker
 
+from stepmeter.core import patches
+
 _DEFAULT_SLOTS = 100
 
 
@@ -16,8 +18,8 @@ class LocalSlots:
     def of(cls, config: worker.WorkerConfig) -> Self:
         if (tuner := config.get("tuner")) is None:
             return cls(config.get("max_concurrent_local_activities") or _DEFAULT_SLOTS)
-        # Only the first slot is sure where their number varies. The SDK has no public way to a supplier.
-        return cls(getattr(tuner._get_local_activity_task_slot_supplier(), "num_slots", 1))
+        # Only the first slot is sure where their number varies.
+        return cls(getattr(getattr(tuner, patches.LOCAL_SLOTS.name)(), "num_slots", 1))
 
 
 @dataclass

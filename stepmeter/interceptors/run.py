@@ -1,7 +1,7 @@
 """Follows a workflow run: gives it its payer and its receipts, and commits its steps when it ends."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any, ClassVar
@@ -13,12 +13,14 @@ from temporalio.common import RawValue, RetryPolicy
 from temporalio.converter import PayloadConverter
 from temporalio.exceptions import FailureError
 
-from stepmeter.core import wire
+from stepmeter.core import patches, wire
+from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.outbound import Outbound
-from stepmeter.workflows.payer import Block, assume, nested, payer_in
+from stepmeter.workflows.blocks import Block, assume
+from stepmeter.workflows.payer import nested, payer_in
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.slips import failing_on_slips
+from stepmeter.workflows.versions import has_marker, mark
 
 _COMMIT_TIMEOUT = timedelta(seconds=2)
 _ONCE = RetryPolicy(maximum_attempts=1)
@@ -48,7 +50,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         if workflow.get_query_handler("run_usage") is None:
             workflow.set_query_handler("run_usage", self._run.query)
         try:
-            result = await failing_on_slips(super().execute_workflow(input))
+            result = await self._ungrouped(super().execute_workflow(input))
         except (workflow.ContinueAsNewError, asyncio.CancelledError):
             await self._finish()
             raise
@@ -60,6 +62,18 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
             raise
         await self._finish()
         return result
+
+    async def _ungrouped(self, handler: Awaitable[Any]) -> Any:
+        """Temporal takes a `TaskGroup`'s error for a bug, even if it holds only failures such as ours."""
+        try:
+            return await handler
+        except ExceptionGroup as group:
+            errors = _errors_in(group)
+            ours = next(filter(StepmeterError.find, errors), None)
+            if not all(map(workflow.is_failure_exception, errors)) or not (ours or self._run.has_steps):
+                raise
+            failure = ours or errors[0]
+            raise failure from failure.__cause__
 
     async def _finish(self) -> None:
         await self._run.streams.release_readers()
@@ -84,12 +98,12 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
         self._enter(input.headers)
-        await failing_on_slips(super().handle_signal(input))
+        await self._ungrouped(super().handle_signal(input))
 
     async def handle_query(self, input: worker.HandleQueryInput) -> Any:
         self._enter()
         result = await super().handle_query(input)
-        if input.query != "__temporal_workflow_metadata" or not (details := self._run.details()):
+        if input.query != patches.METADATA_QUERY.name or not (details := self._run.details()):
             return result
         # Added as the Temporal UI asks, so that the user's own details are never overwritten.
         converter = PayloadConverter.default
@@ -107,6 +121,20 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         is_poll = input.update == wire.STREAM_POLL
         self._run.streams.open_polls += is_poll
         try:
-            return await failing_on_slips(super().handle_update_handler(input))
+            result = await self._ungrouped(super().handle_update_handler(input))
+        except (AttributeError, TypeError) as error:
+            # Release 0.2 failed an update for a typo such as `result.txt`, and that run has gone on since.
+            if workflow.unsafe.is_replaying() and self._run.has_steps and not has_marker("bugs-wait"):
+                raise InvalidRequest(str(error)) from error
+            raise
         finally:
             self._run.streams.open_polls -= is_poll
+        if self._run.has_steps and not is_poll:
+            mark("bugs-wait")
+        return result
+
+
+def _errors_in(error: Exception) -> list[Exception]:
+    if isinstance(error, ExceptionGroup):
+        return [each for inner in error.exceptions for each in _errors_in(inner)]
+    return [error]

@@ -1,19 +1,18 @@
 """Takes a step from the line that asks for it: its payer at once, and its arguments."""
 
-import inspect
-import sys
 from collections.abc import Callable, Coroutine
-from functools import update_wrapper
+from functools import partial, update_wrapper
 from typing import Any, TypeVar, cast
 
 from pydantic import BaseModel, PydanticUserError
 
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.wire import Payer, RequestJson
+from stepmeter.core.patches import as_coroutine_function
+from stepmeter.core.wire import RequestJson
 from stepmeter.workflows import requests
+from stepmeter.workflows.blocks import Block, open_blocks
 from stepmeter.workflows.options import ChatOptions, Execution, Prompt, Tools
-from stepmeter.workflows.payer import Block, current_payer
-from stepmeter.workflows.slips import note_step
+from stepmeter.workflows.payer import current_payer
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Coroutine[Any, Any, Any]])
 
@@ -22,15 +21,17 @@ def paid_where_called(function: FunctionT) -> FunctionT:
     """A coroutine's body runs where it is awaited, which may be after its `bill_to` has ended."""
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        payer = current_payer()
+        payer, is_fresh = current_payer(), any(block.is_fresh for block in open_blocks())
+        if not (payer or is_fresh):
+            return function(*args, **kwargs)
         # Made only once it runs: one that waited inside a cancelled task would warn that it never ran.
-        return _paid_by(payer, function, args, kwargs) if payer else function(*args, **kwargs)
+        return _called_in(partial(Block, payer, is_fresh, is_lent=True), function, args, kwargs)
 
-    return _in_place_of(function, call)
+    return cast(FunctionT, update_wrapper(as_coroutine_function(call), function))
 
 
 def step_function(function: FunctionT) -> FunctionT:
-    """Also refuses wrong arguments, whose TypeError would have the workflow's task retried for ever."""
+    """Also refuses wrong arguments, as the step would refuse their wrong values."""
     paid = paid_where_called(function)
 
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -38,24 +39,13 @@ def step_function(function: FunctionT) -> FunctionT:
             function(*args, **kwargs).close()
         except TypeError as error:
             raise InvalidRequest(f"{error}. Every argument after the first goes by name.") from None
-        note_step(step := paid(*args, **kwargs))
-        return step
+        return paid(*args, **kwargs)
 
-    return _in_place_of(function, call)
-
-
-def _in_place_of(function: FunctionT, call: Callable[..., Any]) -> FunctionT:
-    """So that `inspect` and `mock` still see a coroutine function."""
-    if sys.version_info >= (3, 12):
-        inspect.markcoroutinefunction(call)
-    else:
-        # The flag is all that they read, and it has no part in running the code.
-        call.__code__ = call.__code__.replace(co_flags=call.__code__.co_flags | inspect.CO_COROUTINE)
-    return cast(FunctionT, update_wrapper(call, function))
+    return cast(FunctionT, update_wrapper(as_coroutine_function(call), function))
 
 
-async def _paid_by(payer: Payer, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    with Block(payer, is_lent=True):
+async def _called_in(block: Callable[[], Block], function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    with block():
         return await function(*args, **kwargs)
 
 

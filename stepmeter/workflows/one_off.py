@@ -7,9 +7,10 @@ from temporalio import workflow
 from temporalio.common import RawValue
 
 from stepmeter.core import wire
+from stepmeter.workflows.blocks import assume
 from stepmeter.workflows.execution import execute_step
 from stepmeter.workflows.options import Execution
-from stepmeter.workflows.payer import adopted, assume
+from stepmeter.workflows.payer import adopted
 
 
 @cache

@@ -2,12 +2,9 @@
 
 import inspect
 import json
-import os
-from collections.abc import Callable, Mapping
-from contextvars import ContextVar
-from dataclasses import dataclass, field
-from functools import wraps
-from typing import Any, NoReturn, TypeVar, cast
+from collections.abc import Mapping
+from types import FrameType
+from typing import NoReturn
 
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
@@ -17,48 +14,19 @@ from stepmeter.core.checks import Id
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import digest
 from stepmeter.core.wire import Payer
+from stepmeter.workflows.blocks import Block, open_blocks, paying_block, variable
+from stepmeter.workflows.blocks import assume as assume
+from stepmeter.workflows.covering import Covering
 from stepmeter.workflows.versions import patched
 
-FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
-
-@dataclass(eq=False)
-class Block:
-    """The stretch of code that a payer covers."""
-
-    payer: Payer
-    is_lent: bool = False
-    """The payer came with a signal, an update or a coroutine, and is not the run's own."""
-    name: str = field(default_factory=lambda: "" if workflow.in_workflow() else os.urandom(16).hex())
-    """Stands in for a run id in the budgets of calls that have no run."""
-    maker: object = None
-
-    def __enter__(self) -> None:
-        self._variable = _blocks()
-        self._variable.set((*self._variable.get(), self))
-
-    def around(self) -> tuple["Block", ...]:
-        return self._variable.get()
-
-    def __exit__(self, *exc_info: object) -> None:
-        # Not `reset`: generators end their blocks in any order, and the garbage collector anywhere.
-        self._variable.set(tuple(block for block in self._variable.get() if block is not self))
-
-
-# Two variables, so that a worker started inside `bill_to` cannot lend its payer to the workflows it runs.
-_on_client: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_client_payer", default=())
-_in_workflow: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_workflow_payer", default=())
-
-
-def _blocks() -> ContextVar[tuple[Block, ...]]:
-    return _in_workflow if workflow.in_workflow() else _on_client
-
-
-class bill_to:
+class bill_to(Covering):
     """Says who pays for the steps in the block, and for the work that it starts, signals or schedules.
 
     `budget` is the most credits that a workflow may spend, with its children and later runs. Inside another
     `bill_to` for the same organization, what is left out is taken from that one and its budget still holds.
+
+    As a decorator, it covers each call of a function, and each resumption of a generator.
     """
 
     def __init__(
@@ -72,49 +40,17 @@ class bill_to:
         **unknown: NoReturn,
     ) -> None:
         if unnamed or unknown or inspect.isfunction(organization_id):
-            # A TypeError would have the workflow's task retried for ever.
             raise InvalidRequest(
                 "`bill_to` takes `organization_id`, then by name `user_id`, `source`, `source_id` and "
                 f"`budget`{f', but no `{min(unknown)}`' if unknown else ''}."
             )
         self._arguments = (organization_id, user_id, source, source_id, budget)
 
-    def _new_block(self) -> Block:
-        return Block(payer_within(*self._arguments), maker=self)
-
-    def __enter__(self) -> None:
-        self._latest = self._new_block()
-        self._latest.__enter__()
-
-    def __exit__(self, *exc_info: object) -> None:
-        # Tasks may share one `bill_to`, each with a block of its own.
-        own = (block for block in reversed(self._latest.around()) if block.maker is self)
-        next(own, self._latest).__exit__()
-
-    async def __aenter__(self) -> None:
-        self.__enter__()
-
-    async def __aexit__(self, *exc_info: object) -> None:
-        self.__exit__()
+    def _new_block(self, generator: FrameType | None = None) -> Block:
+        return Block(payer_within(*self._arguments), maker=self, generator=generator)
 
     def __await__(self) -> NoReturn:
         raise InvalidRequest("`bill_to` is not awaited. Write `with bill_to(organization_id):`.")
-
-    def __call__(self, function: FunctionT) -> FunctionT:
-        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-            raise InvalidRequest(
-                "`@bill_to` would end before a generator runs. Write `with bill_to(...):` in it."
-            )
-
-        def covered(*args: Any, **kwargs: Any) -> Any:
-            with self._new_block():
-                return function(*args, **kwargs)
-
-        async def awaited(*args: Any, **kwargs: Any) -> Any:
-            with self._new_block():
-                return await function(*args, **kwargs)
-
-        return cast(FunctionT, wraps(function)(awaited if inspect.iscoroutinefunction(function) else covered))
 
 
 def payer_within(
@@ -154,13 +90,13 @@ def nested(inner: Payer) -> Payer:
 
 
 def current_payer() -> Payer | None:
-    blocks = _blocks().get()
-    return blocks[-1].payer if blocks else _starters_payer()
+    block = paying_block()
+    return block.payer if block else _starters_payer()
 
 
 def own_payer() -> Payer | None:
     """The run's payer here, whoever has sent the signal or update that is being handled."""
-    own = [block.payer for block in _blocks().get() if not block.is_lent]
+    own = [block.payer for block in open_blocks() if block.payer and not block.is_lent]
     return own[-1] if own else _starters_payer()
 
 
@@ -171,12 +107,15 @@ def _starters_payer() -> Payer | None:
 
 def direct_payer() -> Payer | None:
     """The payer of a call made outside any workflow. Its budgets last as long as the outermost block."""
-    blocks = _on_client.get()
-    return _scoped(blocks[-1].payer, blocks[0].name) if blocks else None
+    block = None if workflow.in_workflow() else paying_block()
+    return _scoped(block.payer, block.name) if block and block.payer else None
 
 
 def required_payer() -> Payer:
     payer = current_payer()
+    leaked = [] if payer else [block.payer for block in variable().get() if block.payer]
+    if leaked and not patched("generator"):
+        return leaked[-1]  # Earlier releases let a generator's payer cover its consumer's steps.
     # The first release saw no lent payer, and its refusal may be in this run's history.
     if payer is None or not (own_payer() or patched("lent-payer")):
         raise InvalidRequest(
@@ -184,11 +123,6 @@ def required_payer() -> Payer:
             "handler that makes it, or around `start_workflow` on a client that has the plugin."
         )
     return payer
-
-
-def assume(payer: Payer | None) -> None:
-    """Sets the payer for the rest of the current task, whatever blocks it was started in."""
-    _blocks().set((Block(payer),) if payer else ())
 
 
 def with_payer(headers: Mapping[str, Payload], payer: Payer | None = None) -> Mapping[str, Payload]:

@@ -64,6 +64,11 @@ class Run:
         self._occurrences[name] += 1
         return f"{name}-{self._occurrences[name]}"
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether any step has been started."""
+        return bool(self._occurrences)
+
     def collect(self, outcome: Outcome, *, local: bool) -> None:
         receipt = Receipt(**receipt_fields(outcome["receipt"]))
         self._steps.append(receipt)

@@ -5,6 +5,8 @@ from collections import Counter
 
 from temporalio import workflow
 
+from stepmeter.core import patches
+
 _ATTRIBUTE = "_stepmeter_choices"
 
 
@@ -22,6 +24,23 @@ def recorded(choice: str, is_wanted: bool) -> bool:
     counts[choice] += 1
     is_asked = is_wanted or workflow.unsafe.is_replaying()
     return is_asked and workflow.patched(f"stepmeter-{choice}-{counts[choice]}")
+
+
+def mark(fact: str) -> None:
+    """Puts a fact in the history, as a deprecated patch: a worker that does not ask for it passes over it."""
+    if not workflow.unsafe.is_replaying():
+        workflow.deprecate_patch(f"stepmeter-{fact}")
+
+
+def has_marker(fact: str) -> bool:
+    """Unlike `workflow.patched`, this makes no command, and its "no" is not final for the run."""
+    return f"stepmeter-{fact}" in _markers()
+
+
+def _markers() -> set[str]:
+    """Those of the history, as far as the present workflow task."""
+    markers: set[str] = getattr(asyncio.get_running_loop(), patches.HISTORY_MARKERS.name)
+    return markers
 
 
 def _counts() -> Counter[str]:

@@ -1,4 +1,4 @@
-"""An author's slip ends the workflow with a remedy, or is accepted. It never leaves the run stuck."""
+"""Stepmeter's own errors end a workflow, with a remedy. Any other bug fails its task and waits for a fix."""
 
 import asyncio
 from datetime import timedelta
@@ -9,7 +9,7 @@ from temporalio import workflow
 from temporalio.client import WorkflowFailureError, WorkflowUpdateFailedError
 from temporalio.common import Priority, RetryPolicy
 
-from stepmeter import InvalidRequest, Message, QuotaExceeded, Tool, bill_to, embed_step, invoke, llm_step
+from stepmeter import InvalidRequest, Message, QuotaExceeded, bill_to, embed_step, invoke, llm_step
 from tests.books import spend
 from tests.jobs import GPT
 from tests.runner import events, until
@@ -93,7 +93,6 @@ SLIPS = {
     "provider:model": lambda: llm_step("Hi", model=object()),
     "`stream`": lambda: embed_step(["Hi"], model=GPT, stream=True),
     "takes `organization_id`": lambda: bill_to(decorated),
-    "generator": lambda: bill_to("acme")(lambda: (yield)),
     "`wait_for_credits`": lambda: llm_step("Hi", model=GPT, wait_for_credits=timedelta(seconds=-1)),
     "use `llm_step`": lambda: invoke(None, "Hi"),
 }
@@ -120,48 +119,52 @@ async def test_a_slip_is_an_error_that_fails_the_run_and_gives_the_remedy(serve,
     assert stand_in.requests == []
 
 
+async def in_a_group(*calls):
+    async with asyncio.TaskGroup() as group:
+        for call in calls:
+            group.create_task(call)
+
+
+async def raising(error):
+    raise error
+
+
 @workflow.defn(sandboxed=False)
-class Uncaught:
+class Buggy:
+    is_fixed = False
+
     @workflow.run
-    async def run(self, slip: str) -> object:
+    async def run(self, bug: str) -> int:
         with bill_to("acme"):
-            match slip:
-                case "'text'. A step is awaited":
-                    return llm_step("Hi", model=GPT).text
-                case "A step is awaited":
-                    return llm_step("Hi", model=GPT)
-                case "`read_stream`":
-                    return [each async for each in llm_step("Hi", model=GPT, stream=True)]
-                case "refusal, response_time_ms, summary, text":
-                    return (await llm_step("Hi", model=GPT)).content
-                case "read its fields":
-                    return (await llm_step("Hi", model=GPT))["text"]
-                case "Write `Message(role: ":
+            result = await llm_step("Hi", model=GPT)
+            match "fixed" if self.is_fixed else bug:
+                case "typo":
+                    return result.txt
+                case "subscript":
+                    return result["text"]
+                case "argument":
                     return Message(role="user", text="Hi")
-                case "Write `Message.tool_result(call: ToolCall":
-                    return Message.tool_result("call-1", "Done")
-                case "Write `Tool.from_model(name: str":
-                    return Tool.from_model("now", dict)
+                case "beside our error":
+                    await in_a_group(raising(InvalidRequest("Wrong")), raising(KeyError()))
                 case "a timeout":
-                    async with asyncio.TaskGroup() as group:
-                        group.create_task(asyncio.wait_for(llm_step("Hi", model=GPT, task_queue="none"), 0.1))
-            return (await llm_step("Hi", model=GPT)).text.lenght
+                    await in_a_group(asyncio.wait_for(llm_step("Hi", model=GPT, task_queue="none"), 0.1))
+            return result.credits
 
 
-async def test_a_slip_that_python_raises_fails_the_run_too_but_another_bug_only_its_task(serve):
-    runner = await serve(Uncaught)
-    remedies = [
-        *("'text'. A step is awaited", "A step is awaited", "`read_stream`", "read its fields"),
-        *("refusal, response_time_ms, summary, text", "Write `Message(role: "),
-        *("Write `Message.tool_result(call: ToolCall", "Write `Tool.from_model(name: str"),
-    ]
+async def test_a_bug_fails_only_its_task_and_the_run_goes_on_once_it_is_fixed(serve, books, monkeypatch):
+    runner = await serve(Buggy)
+    runs = [await runner.start(Buggy, bug) for bug in ("typo", "subscript", "argument", "beside our error")]
+    for run in runs:
+        await until(lambda run=run: events(run, "workflow_task_failed"))
 
-    errors = await asyncio.gather(*(runner.fails(InvalidRequest, Uncaught, each) for each in remedies))
+    monkeypatch.setattr(Buggy, "is_fixed", True)
+
+    assert [await run.result() for run in runs] == [1] * 4
+    assert sum(books.counters()) == 4
+
+
+async def test_a_step_that_times_out_in_a_task_group_fails_the_run(serve):
     with pytest.raises(WorkflowFailureError) as timed_out:
-        await runner.run(Uncaught, "a timeout")
-    buggy = await runner.start(Uncaught, "a bug")
+        await (await serve(Buggy)).run(Buggy, "a timeout")
 
-    assert [str(error) for each, error in zip(remedies, errors, strict=True) if each not in str(error)] == []
     assert timed_out.value.cause.type == "TimeoutError"
-    assert await until(lambda: events(buggy, "workflow_task_failed"))
-    await buggy.terminate()

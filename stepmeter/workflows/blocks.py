@@ -1,0 +1,146 @@
+"""Finds the `bill_to` and `fresh_answers` blocks that the running line is inside.
+
+A context variable alone cannot tell. A generator has no context of its own: it uses that of whoever resumes
+it, and leaves its changes there when it yields. So a generator's blocks are also kept by its frame, and they
+count whenever that frame is on the stack.
+"""
+
+import asyncio
+import inspect
+import os
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from types import FrameType
+
+from temporalio import workflow
+
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.wire import Payer
+
+
+@dataclass(eq=False)
+class Block:
+    """A stretch of code, with the tasks and threads that it starts."""
+
+    payer: Payer | None = None
+    is_fresh: bool = False
+    is_lent: bool = False
+    """The payer came with a signal, an update or a coroutine, and is not the run's own."""
+    is_root: bool = False
+    """It is a whole activity, run or handler, so the blocks around it do not count."""
+    maker: object = None
+    generator: FrameType | None = None
+
+    def __post_init__(self) -> None:
+        self._variable = variable()
+        self.around: list[Block] = open_blocks()
+        self._root = next((each for each in self.around if each.is_root and not each.has_ended), None)
+        outer = None if self.is_root else next((each for each in self.around if each.payer), None)
+        self.name: str = outer.name if outer else "" if workflow.in_workflow() else os.urandom(16).hex()
+        """Stands in for a run id in the budgets of calls that have no run."""
+        self.has_ended: bool = False
+        self._consumer = weakref.ref(_task_or_thread()) if self.generator else lambda: None
+        self._survivors: weakref.WeakSet[object] | None = None
+
+    def __enter__(self) -> None:
+        self._variable.set((*filter(Block.has_effect, self._variable.get()), self))
+        if self.generator:
+            _of_generators.setdefault(self.generator, []).append(self)
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.has_ended = True
+        if self.is_root:
+            self.payer = None  # It stays in the tasks that it started, to keep the blocks around it out.
+        if self.generator:
+            _of_generators[self.generator].remove(self)
+            if not _of_generators[self.generator]:
+                del _of_generators[self.generator]
+            self.generator, consumer = None, self._consumer()
+            if not (self._is_consumer_running() and self in self._variable.get()):
+                # The consumer's context is out of reach, and would hand the block to its later tasks.
+                loop = consumer.get_loop() if isinstance(consumer, asyncio.Task) else None
+                self._survivors = weakref.WeakSet(asyncio.all_tasks(loop) - {consumer} if loop else ())
+        # Not `reset`: generators end their blocks in any order, and the garbage collector anywhere.
+        self._variable.set(tuple(block for block in self._variable.get() if block is not self))
+
+    def has_effect(self) -> bool:
+        """A block that has ended goes on covering the tasks that it started, until its activity ends."""
+        if self.has_ended and self._root and self._root.has_ended and not self.is_root:
+            return False
+        return self._survivors is None or _task_or_thread() in self._survivors
+
+    def _is_consumer_running(self) -> bool:
+        return self._consumer() in (_task_or_thread(), threading.current_thread())
+
+
+# Two variables, so that a worker started inside `bill_to` cannot lend its payer to the workflows it runs.
+_on_client: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_client_blocks", default=())
+_in_workflow: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_workflow_blocks", default=())
+_of_generators: dict[FrameType, list[Block]] = {}
+
+
+def variable() -> ContextVar[tuple[Block, ...]]:
+    return _in_workflow if workflow.in_workflow() else _on_client
+
+
+def open_blocks() -> list[Block]:
+    """The blocks around the running line, from the outermost to the innermost."""
+    blocks = [each for each in variable().get() if each.has_effect()]
+    if _of_generators:
+        blocks = [each for each in blocks if not (each.generator and each._is_consumer_running())]
+        for own in _of_running_generators():
+            outside = [each for each in blocks if each is not own and own not in each.around]
+            blocks = [*outside, own, *(each for each in blocks if own in each.around)]
+    return blocks[max((place for place, each in enumerate(blocks) if each.is_root), default=0) :]
+
+
+def paying_block() -> Block | None:
+    """The innermost block that names a payer."""
+    blocks = [each for each in open_blocks() if each.payer]
+    inner = blocks[-1] if blocks else None
+    if inner and inner.generator and inner not in _of_running_generators():
+        rivals = (each for each in blocks if each.generator and each not in inner.around)
+        if any(each.payer != inner.payer for each in rivals):
+            raise InvalidRequest(
+                "This task or thread was started while two generators took turns, each inside `bill_to`, so "
+                "either could be its payer. Put `@bill_to(...)` on the generators instead."
+            )
+    return inner
+
+
+def assume(payer: Payer | None) -> None:
+    """Sets the payer for the rest of the current task, whatever blocks it was started in."""
+    variable().set((Block(payer, is_root=True),))
+
+
+@contextmanager
+def only(blocks: list[Block]) -> Iterator[None]:
+    """Puts these blocks in the place of the present ones, and updates the list when the old ones return."""
+    ours = variable()
+    before = ours.set(tuple(blocks))
+    try:
+        yield
+    finally:
+        blocks[:] = ours.get()
+        with suppress(ValueError):  # The garbage collector has ended it, in someone else's context.
+            ours.reset(before)
+
+
+def _of_running_generators() -> list[Block]:
+    blocks: list[Block] = []
+    frame = inspect.currentframe()
+    while frame:
+        blocks[:0] = _of_generators.get(frame, ())
+        frame = frame.f_back
+    return blocks
+
+
+def _task_or_thread() -> object:
+    try:
+        return asyncio.current_task() or threading.current_thread()
+    except RuntimeError:  # This thread runs no event loop.
+        return threading.current_thread()

@@ -1,0 +1,140 @@
+"""The ways to write `bill_to` and `fresh_answers`: in a `with`, or on a function or a generator."""
+
+import ast
+import inspect
+import linecache
+import traceback
+from collections.abc import AsyncGenerator, Callable, Generator
+from functools import cache, wraps
+from types import FrameType
+from typing import Any, TypeVar, cast
+
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.workflows.blocks import Block, only, open_blocks
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+
+_ENTERING = ("__enter__", "__aenter__", "enter_context", "enter_async_context")
+_FIXTURE_RUNNERS = ("pytest", "pluggy", "behave", "litestar", "dishka", "taskiq_dependencies")
+"""These packages run a generator up to its `yield` so that their own next code is inside its blocks."""
+
+
+class Covering:
+    def _new_block(self, generator: FrameType | None = None) -> Block:
+        raise NotImplementedError
+
+    def __enter__(self) -> None:
+        self._latest = self._new_block(_owning_generator(inspect.currentframe()))
+        self._latest.__enter__()
+
+    def __exit__(self, *exc_info: object) -> None:
+        # Tasks may share one `bill_to`, each with a block of its own.
+        own = (block for block in reversed(open_blocks()) if block.maker is self)
+        next(own, self._latest).__exit__()
+
+    async def __aenter__(self) -> None:
+        self.__enter__()
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        self.__exit__()
+
+    def __call__(self, function: FunctionT) -> FunctionT:
+        def called(*args: Any, **kwargs: Any) -> Any:
+            with (block := self._new_block()):
+                result = function(*args, **kwargs)
+            # Another decorator may have hidden a generator function behind a plain one.
+            if inspect.isasyncgen(result):
+                return _async_generator_in(lambda: block, lambda: result)()
+            return _generator_in(block, result) if inspect.isgenerator(result) else result
+
+        async def awaited(*args: Any, **kwargs: Any) -> Any:
+            with self._new_block():
+                return await function(*args, **kwargs)
+
+        def iterated(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
+            return (yield from _generator_in(self._new_block(), function(*args, **kwargs)))
+
+        wrapper: Callable[..., Any] = awaited if inspect.iscoroutinefunction(function) else called
+        if inspect.isgeneratorfunction(function):
+            wrapper = iterated
+        elif inspect.isasyncgenfunction(function):
+            wrapper = _async_generator_in(self._new_block, function)
+        return cast(FunctionT, wraps(function)(wrapper))
+
+
+def _generator_in(block: Block, generator: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+    blocks, block.has_ended = [*block.around, block], False
+    resume: Callable[[Any], Any] = generator.send
+    sent: Any = None
+    try:
+        while True:
+            try:
+                with only(blocks):
+                    item = resume(sent)
+            except StopIteration as stop:
+                return stop.value
+            try:
+                resume, sent = generator.send, (yield item)
+            except BaseException as error:  # Also the `GeneratorExit` of `close`.
+                resume, sent = generator.throw, error
+    finally:
+        block.has_ended = True
+
+
+def _async_generator_in(
+    new_block: Callable[[], Block], function: Callable[..., AsyncGenerator[Any, Any]]
+) -> Callable[..., AsyncGenerator[Any, Any]]:
+    """It makes a function, because an async generator has no `yield from` with which to call another."""
+
+    async def iterated(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
+        block, generator = new_block(), function(*args, **kwargs)
+        blocks, block.has_ended = [*block.around, block], False
+        resuming = generator.asend(None)
+        try:
+            while True:
+                try:
+                    with only(blocks):
+                        item = await resuming
+                except StopAsyncIteration:
+                    return
+                try:
+                    resuming = generator.asend((yield item))
+                except BaseException as error:
+                    resuming = generator.athrow(error)
+        finally:
+            block.has_ended = True
+
+    return iterated
+
+
+def _owning_generator(entering: FrameType | None) -> FrameType | None:
+    """The generator whose block is being entered. One that serves as a context manager owns none."""
+    owner = lender = None
+    for frame, _ in traceback.walk_stack(entering):
+        if frame.f_code.co_flags & (inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR):
+            owner = owner or frame
+        elif frame.f_code.co_name in _ENTERING:
+            owner, lender = None, owner or lender
+        else:
+            break
+    package = str(frame.f_globals.get("__name__")).lstrip("_").partition(".")[0]
+    is_async = frame.f_code.co_flags & inspect.CO_COROUTINE
+    # AnyIO runs a test's fixtures in a coroutine, and anything else on a thread, in a copy of the context.
+    if package.startswith(_FIXTURE_RUNNERS) or (package == "anyio" and is_async):
+        return None
+    if package == "anyio" and lender and _yields_inside(lender.f_code.co_filename, lender.f_lineno):
+        raise InvalidRequest(
+            f"`{lender.f_code.co_name}` yields inside this block on a thread of its own, as a `def` "
+            "dependency of FastAPI does, so the block would cover nothing. Make it an `async def`."
+        )
+    return owner
+
+
+@cache
+def _yields_inside(path: str, line: int) -> bool:
+    """False only if the source shows a `with` statement on this line that ends before any `yield`."""
+    nodes = ast.walk(ast.parse("".join(linecache.getlines(path))))
+    found = [
+        each for each in nodes if isinstance(each, ast.With) and each.lineno <= line < each.body[0].lineno
+    ]
+    return not found or any(isinstance(each, ast.Yield | ast.YieldFrom) for each in ast.walk(found[-1]))
