@@ -9,6 +9,7 @@ from stepmeter.core.checks import Id
 from stepmeter.core.requests import CredentialSource, ProviderType, Usage
 
 QuotaType = Literal["trial", "free", "paid"]
+Source = Literal["refill", "rollover", "allowance", "grant", "overage"]
 PaymentState = Literal["pending", "unpaid", "paid", "failed", "void"]
 RecordT = TypeVar("RecordT")
 
@@ -32,13 +33,26 @@ class Organization:
 
 
 @dataclass(frozen=True)
+class Balance:
+    """What is left in one source of credits."""
+
+    source: Source
+    remaining: int | None
+    """None for an unlimited allowance."""
+    expires_at: datetime | None
+    models: tuple[str, ...] | None
+    """The only models that it pays for. None means all of them."""
+    grant_id: int | None
+
+
+@dataclass(frozen=True)
 class QuotaStatus:
     quota_type: QuotaType
     plan: str
     limit: int
     """The period's allowance; -1 is unlimited."""
     used: int
-    """Credits charged in this period, committed and pending together, extra credits included."""
+    """Credits charged in this period, less refunds. Pending steps and extra credits are included."""
     pending: int
     held: int
     """Credits that strict enforcement holds for calls in flight. They are not in `used`."""
@@ -57,6 +71,12 @@ class QuotaStatus:
     """The part of `used` that is invoiced as overage."""
     overage_remaining: int = 0
     """What may still be spent as overage, after `remaining`."""
+    allowance_used: int = 0
+    """The credits that count against `limit`."""
+    refunded: int = 0
+    """Credits that were charged in this period and given back. They are not in `used`."""
+    balances: tuple[Balance, ...] = ()
+    """What is left in each source, in the order in which they are spent."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +160,11 @@ class Grant:
     reason: str | None
     expires_at: datetime | None
     created_at: datetime
+    amount: Decimal | None = None
+    """What was paid for the credits, before tax. None if they were given."""
+    currency: str | None = None
+    stripe_payment_id: str | None = None
+    """The payment in Stripe that bought the pack."""
 
 
 @dataclass(frozen=True)

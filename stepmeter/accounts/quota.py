@@ -1,10 +1,12 @@
 """One organization's allowance, extra credits and budgets."""
 
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
+from decimal import Decimal
 
 from sqlalchemy import RowMapping
 
+from stepmeter.accounts.grants import grant_of, price_of, warn_of_differences
 from stepmeter.accounts.organizations import plan_allowance, with_plan
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
@@ -13,7 +15,7 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
 from stepmeter.db import grants, organizations, period_moves
 from stepmeter.db.organizations import Allowance
-from stepmeter.records import AllowanceChange, Grant, QuotaStatus, QuotaType, UserBudget, from_row
+from stepmeter.records import AllowanceChange, Balance, Grant, QuotaStatus, QuotaType, UserBudget, from_row
 from stepmeter.settings import Settings
 
 _SELF_HOSTED = QuotaStatus(
@@ -37,17 +39,25 @@ def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
     """Reads a row of `db.organizations.balances`."""
     if settings.self_hosted:
         return _SELF_HOSTED
-    limit, spent = balance["credit_limit"], balance["used"] - balance["extra_used"] - balance["overage_used"]
-    remaining = None if limit == UNLIMITED else max(limit - spent, 0) + balance["extra_remaining"]
+    limit, spent = balance["credit_limit"], balance["allowance_used"]
     return from_row(
         QuotaStatus,
         balance,
         limit=limit,
-        remaining=remaining,
         period_start=balance["starts_at"],
         period_end=balance["ends_at"],
         percent_used=0.0 if limit == UNLIMITED else 100 * spent / limit if limit else 100.0,
-        is_exceeded=remaining == 0 and not balance["overage_remaining"],
+        is_exceeded=balance["remaining"] == 0 and not balance["overage_remaining"],
+        balances=tuple(
+            Balance(
+                source=each["source"],
+                remaining=each["credits"],
+                expires_at=each["expires_at"] and datetime.fromisoformat(each["expires_at"]).astimezone(UTC),
+                models=each["models"] and tuple(each["models"]),
+                grant_id=each["grant_id"],
+            )
+            for each in balance["balances"]
+        ),
     )
 
 
@@ -138,9 +148,16 @@ class Quota:
         expires_at: datetime | None = None,
         reason: str | None = None,
         idempotency_key: str | None = None,
+        amount: Decimal | None = None,
+        currency: str | None = None,
     ) -> Grant:
-        """Adds extra credits, which are spent after the allowance and survive renewals."""
+        """Adds extra credits, which are spent after the allowance and survive renewals.
+
+        `amount` and `currency` record what was paid for them elsewhere, for the statement. A key that was
+        used before returns that grant and adds nothing, with a warning if it was given other values then.
+        """
         checks.whole_number("credits", credits, 1)
+        paid, currency = price_of(amount, currency)
         key = checks.optional_label("idempotency_key", idempotency_key)
         async with self._store.organization(self._id, lock=True) as (connection, _):
             grant = await grants.add(
@@ -151,10 +168,16 @@ class Quota:
                 reason=_reason(reason),
                 # Apart from the keys of Stripe's purchases.
                 idempotency_key=key and f"operator:{key}",
+                amount=paid,
+                currency=currency,
             )
             if grant["expires_at"] is not None and grant["expires_at"] <= grant["created_at"]:
                 raise InvalidRequest("`expires_at` is in the past, so the credits could never be spent.")
-        return from_row(Grant, grant)
+        made = grant_of(grant)
+        warn_of_differences(
+            self._id, made, credits=credits, expires_at=expires_at, amount=amount, currency=currency
+        )
+        return made
 
     async def revoke(self, grant_id: int, *, reason: str | None = None) -> Grant:
         """Takes back what is left of a grant."""
@@ -164,16 +187,14 @@ class Quota:
                 raise InvalidRequest(f"The organization {quoted(self._id)} has no grant {grant_id}.")
             left, cause = grant["credits"] - grant["spent"], _cause("Extra credits revoked", reason)
             grant = await grants.note_operator(connection, grant, left)
-            return from_row(
-                Grant, await grants.set_revoked(connection, grant, max(left, grant["revoked"]), cause)
-            )
+            return grant_of(await grants.set_revoked(connection, grant, max(left, grant["revoked"]), cause))
 
     async def grants(self, *, before: int | None = None, limit: int = 100) -> list[Grant]:
         """One page of grants, newest first. For the next, pass the last id as `before`."""
         before = None if before is None else checks.row_id("before", before)
         async with self._store.organization(self._id) as (connection, _):
             rows = await grants.page(connection, self._id, before, checks.page_size(limit))
-        return [from_row(Grant, row) for row in rows]
+        return [grant_of(row) for row in rows]
 
     async def set_user_budget(
         self, credits: int | None, *, user_id: checks.Id | None = None, reason: str | None = None

@@ -1,6 +1,8 @@
 """`stepmeter grants`."""
 
+import re
 from datetime import datetime
+from decimal import Decimal
 from typing import Annotated
 
 import typer
@@ -12,6 +14,14 @@ from stepmeter.records import Grant
 app = Group("Give and take back extra credits, which are spent after the allowance.")
 
 
+def _money(text: str) -> Decimal:
+    if not re.fullmatch(r"\d+(\.\d+)?", text):
+        raise typer.BadParameter(
+            "Write an amount with a decimal point and no currency sign, as in 900 or 49.90."
+        )
+    return Decimal(text)
+
+
 @app.command()
 async def add(
     organization: OrganizationId,
@@ -21,11 +31,23 @@ async def add(
     ] = None,
     reason: Reason = None,
     idempotency_key: Annotated[str | None, typer.Option(help="A repeat with this key adds nothing.")] = None,
+    paid: Annotated[
+        Decimal | None,
+        typer.Option("--amount", parser=_money, metavar="MONEY", help="What was paid for them elsewhere."),
+    ] = None,
+    currency: Annotated[str | None, typer.Option(help="The currency of --amount, such as usd.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Give an organization extra credits."""
     quota = meter().quota(organization)
-    grant = await quota.grant(credits, expires_at=expires, reason=reason, idempotency_key=idempotency_key)
+    grant = await quota.grant(
+        credits,
+        expires_at=expires,
+        reason=reason,
+        idempotency_key=idempotency_key,
+        amount=paid,
+        currency=currency,
+    )
     terminal.show_json(grant) if as_json else _show([grant])
 
 

@@ -119,7 +119,7 @@ def _shown(limit: int) -> str:
 def _show(status: QuotaStatus, as_json: bool) -> None:
     if as_json:
         return terminal.show_json(status)
-    used = f"{status.used - status.extra_used - status.overage_used:,} of {_shown(status.limit)}"
+    used = f"{status.allowance_used:,} of {_shown(status.limit)}"
     facts: dict[str, object] = {
         "Plan": status.plan,
         "Used": used if status.limit == UNLIMITED else f"{used} ({int(status.percent_used)}%)",
@@ -128,6 +128,8 @@ def _show(status: QuotaStatus, as_json: bool) -> None:
         facts["Extra credits"] = f"{status.extra_used:,} used, {status.extra_remaining:,} left"
     if status.overage_used or status.overage_remaining:
         facts["Overage"] = f"{status.overage_used:,} used, {status.overage_remaining:,} left"
+    if status.refunded:
+        facts["Refunded"] = status.refunded
     if status.pending:
         facts["Pending"] = f"{status.pending:,} of the used credits"
     if status.held:

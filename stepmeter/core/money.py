@@ -14,6 +14,10 @@ def from_minor_units(amount: int | Decimal, currency: str) -> Decimal:
     return Decimal(amount).scaleb(-_PLACES.get(currency, 2))
 
 
+def to_minor_units(amount: Decimal, currency: str) -> Decimal:
+    return amount.scaleb(_PLACES.get(currency, 2))
+
+
 def money(amount: Decimal | None, currency: str = "usd") -> str:
     """With as many places as show that a small amount is not nothing."""
     if amount is None:

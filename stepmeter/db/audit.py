@@ -7,7 +7,7 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.money import from_minor_units
-from stepmeter.db import roll_up
+from stepmeter.db import book_audit, roll_up
 
 # Every query gives the organization and a sentence on what is wrong.
 _CHECKS = (
@@ -101,10 +101,13 @@ _CHECKS = (
 
 
 async def discrepancies(connection: AsyncConnection, sweep_grace: timedelta) -> list[tuple[str, str]]:
-    found: list[tuple[str, str]] = []
+    """A wrong counter disagrees with the entries too, so those are reported only where nothing else is."""
     currencies = await connection.scalars(text("SELECT DISTINCT currency FROM stepmeter.overages"))
     units = json.dumps({currency: str(from_minor_units(1, currency)) for currency in currencies})
-    for check in _CHECKS:
-        rows = await connection.execute(text(check), {"sweep_grace": sweep_grace, "units": units})
-        found.extend((organization_id, problem) for organization_id, problem in rows)
+    found: list[tuple[str, str]] = []
+    for checks in (_CHECKS, book_audit.CHECKS):
+        named = {organization_id for organization_id, _ in found}
+        for check in checks:
+            rows = await connection.execute(text(check), {"sweep_grace": sweep_grace, "units": units})
+            found.extend((each, problem) for each, problem in rows if each not in named)
     return sorted(found)

@@ -1,12 +1,16 @@
-"""Statements on extra credits. The caller holds the organization's lock for those that write."""
+"""Statements on extra credits. The caller holds the organization's lock for those that write.
+
+A trigger writes the books' entries for a new grant and for a change to `revoked`: see `routines/books.sql`.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime
+from decimal import Decimal
 
 from sqlalchemy import RowMapping, insert, select, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.billing_tables import grants
+from stepmeter.db.book_tables import grants
 from stepmeter.db.database import NOW
 from stepmeter.db.organizations import record_change
 
@@ -20,15 +24,26 @@ async def add(
     reason: str | None,
     idempotency_key: str | None,
     reference: str | None = None,
+    amount: Decimal | None = None,
+    currency: str | None = None,
 ) -> RowMapping:
-    """Grants credits and records it. A key that was used before returns that grant instead."""
+    """Grants credits and records it. A key that was used before returns that grant instead.
+
+    `amount` is what was paid for them, in Stripe's units.
+    """
     slot = {"organization_id": organization_id, "idempotency_key": idempotency_key}
     if idempotency_key is not None:
         earlier = (await connection.execute(select(grants).filter_by(**slot))).mappings().first()
         if earlier is not None:
             return earlier
     statement = insert(grants).values(
-        credits=credits, expires_at=expires_at, reason=reason, created_at=NOW, **slot
+        credits=credits,
+        expires_at=expires_at,
+        reason=reason,
+        amount=amount,
+        currency=currency,
+        created_at=NOW,
+        **slot,
     )
     grant = (await connection.execute(statement.returning(grants))).mappings().one()
     cause = f"Extra credits granted: {reason}" if reason else "Extra credits granted"
@@ -57,8 +72,8 @@ async def set_revoked(
 async def note_operator(connection: AsyncConnection, grant: RowMapping, total: int) -> RowMapping:
     """Notes that the operator has taken back `total` credits of a grant, whatever Stripe says later."""
     most = max(total, grant["revoked_by_operator"])
-    statement = update(grants).filter_by(id=grant["id"]).values(revoked_by_operator=most).returning(grants)
-    return (await connection.execute(statement)).mappings().one()
+    statement = update(grants).filter_by(id=grant["id"]).values(revoked_by_operator=most, revoked_at=NOW)
+    return (await connection.execute(statement.returning(grants))).mappings().one()
 
 
 async def page(

@@ -161,19 +161,9 @@ async def balances(
     """Organizations' current periods and counters, read at one moment."""
     statement = """
         WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)
-        SELECT o.id, o.quota_type, o.plan, stepmeter.limit_of(o, CAST(:rules AS jsonb)) AS credit_limit,
-            bounds.starts_at, bounds.ends_at, bounds.window_start,
-            coalesce(p.used + p.pending, 0) AS used, coalesce(p.pending, 0) AS pending,
-            coalesce(p.extra, 0) AS extra_used, stepmeter.extra_remaining(o.id, moment) AS extra_remaining,
-            coalesce(p.overage, 0) AS overage_used,
-            stepmeter.overage_room(o, bounds.ends_at, p.overage, CAST(:rules AS jsonb), moment)
-                AS overage_remaining,
-            stepmeter.held(o.id, moment, NULL, NULL, NULL) AS held
-        FROM clock, stepmeter.organizations o
-        CROSS JOIN LATERAL stepmeter.period_at(o, moment) bounds
-        LEFT JOIN stepmeter.periods p
-            ON p.organization_id = o.id AND p.quota_type = bounds.quota_type
-                AND p.starts_at = bounds.starts_at
+        SELECT o.id, o.quota_type, o.plan, stepmeter.held(o.id, moment, NULL, NULL, NULL) AS held, b.*,
+            to_jsonb(b.sources) AS balances
+        FROM clock, stepmeter.organizations o, stepmeter.balance(o, CAST(:rules AS jsonb), moment) b
         WHERE o.id = ANY (:ids)"""
     parameters = {"ids": list(organization_ids), "rules": rules}
     return (await connection.execute(text(statement), parameters)).mappings().all()
@@ -194,7 +184,7 @@ async def budgets(
 ) -> Sequence[RowMapping]:
     """Users' own budgets in the order of their ids, with what each has spent in the current period."""
     statement = """
-        SELECT b.user_id, b.credits, coalesce(s.credits, 0) AS used
+        SELECT b.user_id, b.credits, coalesce(s.credits - s.refunded, 0) AS used
         FROM stepmeter.organizations o
         CROSS JOIN LATERAL stepmeter.period_at(o, stepmeter.now()) bounds
         JOIN stepmeter.user_budgets b ON b.organization_id = o.id
@@ -213,7 +203,10 @@ def budget_of(user_id: str | None) -> str:
 
 
 async def forget_user(connection: AsyncConnection, organization_id: str, user_id: str) -> None:
-    """Clears a user from a locked organization's usage, and drops what only concerned that user."""
+    """Clears a user from a locked organization's usage, and drops what only concerned that user.
+
+    A trigger on the usage rows clears them from the books' entries.
+    """
     user = {"organization_id": organization_id, "user_id": user_id}
     for table in (tables.journal, tables.usage_rows, tables.holds):
         await connection.execute(update(table).filter_by(**user).values(user_id=None))

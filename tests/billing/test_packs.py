@@ -90,3 +90,11 @@ async def test_a_purchase_that_cannot_be_granted_is_listed(acme):
     assert "sell packs in payment mode" in with_subscription
     assert "names no organization and no customer" in anonymous
     assert await extra(acme) == 0
+
+
+async def test_a_pack_knows_its_price_and_its_payment(acme):
+    await acme.receive(event := bought())
+
+    [grant], session = await acme.quota.grants(), event["data"]["object"]
+    assert (grant.amount * 100, grant.currency) == (session["amount_total"], "usd")
+    assert grant.stripe_payment_id == session["payment_intent"]

@@ -54,15 +54,11 @@ LANGUAGE sql IMMUTABLE AS $$
     END
 $$;
 
--- Extra credits that can still be spent.
+-- Extra credits that can still be spent. Only releases 0.1 and 0.2 ask this.
 CREATE OR REPLACE FUNCTION stepmeter.extra_remaining(organization_id text, moment timestamptz) RETURNS bigint
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN (
-        SELECT coalesce(sum(greatest(g.credits - g.spent - g.revoked, 0)), 0)
-        FROM stepmeter.grants g
-        WHERE g.organization_id = extra_remaining.organization_id
-            AND (g.expires_at IS NULL OR g.expires_at > moment));
+    RETURN stepmeter.credits_in(stepmeter.grant_sources(organization_id, NULL, moment));
 END $$;
 
 -- Writes the allowance as it now stands into its history.

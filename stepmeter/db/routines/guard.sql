@@ -90,7 +90,8 @@ BEGIN
     END IF;
     admitted := jsonb_build_object('outcome', 'admitted', 'ticket', jsonb_build_object(
         'ran_at', moment, 'quota_type', bounds.quota_type, 'starts_at', bounds.starts_at,
-        'ends_at', bounds.ends_at, 'limit', stepmeter.limit_of(organization, rules), 'budgets', budgets));
+        'ends_at', bounds.ends_at, 'limit', stepmeter.limit_of(organization, rules), 'budgets', budgets,
+        'root_scope', step -> 'root_scope'));
     IF rules -> 'plans' -> organization.plan ? 'overage' THEN
         admitted := jsonb_set_lax(admitted, '{ticket,overage}',
             stepmeter.overage_terms(organization, bounds.ends_at, rules, moment), true, 'return_target');

@@ -29,7 +29,7 @@ DECLARE
     ceiling bigint;
     spent bigint;
     held bigint := 0;
-    room bigint;
+    room numeric;
 BEGIN
     IF budgets <> '{}' THEN
         FOR this_scope, ceiling IN SELECT key, value::bigint FROM jsonb_each_text(budgets) LOOP
@@ -45,26 +45,18 @@ BEGIN
         END LOOP;
     END IF;
 
-    SELECT * INTO period FROM stepmeter.periods p
-    WHERE p.organization_id = organization.id
-        AND p.quota_type = bounds.quota_type AND p.starts_at = bounds.starts_at;
-
+    period := stepmeter.period_row(organization.id, bounds);
     ceiling := stepmeter.limit_of(organization, rules);
     IF ceiling <> -1 THEN
-        spent := coalesce(period.used + period.pending - period.extra - period.overage, 0);
         IF is_strict THEN
             held := stepmeter.held(organization.id, moment, this_step, NULL, NULL);
         END IF;
-        room := greatest(ceiling - spent, 0) - held;
-        IF room < needed THEN
-            room := room + stepmeter.extra_remaining(organization.id, moment);
-        END IF;
-        IF room < needed THEN
-            room := room + stepmeter.overage_room(organization, bounds.ends_at, period.overage, rules, moment);
-        END IF;
-        IF room < needed THEN
+        room := stepmeter.credits_in(stepmeter.sources(
+            organization, period, ceiling, stepmeter.overage_terms(organization, bounds.ends_at, rules, moment),
+            (step ->> 'provider') || ':' || (step ->> 'model'), held + needed, rules, moment));
+        IF room < held + needed THEN
             RETURN jsonb_build_object(
-                'budget', 'organization', 'used', spent, 'held', held, 'limit', ceiling,
+                'budget', 'organization', 'used', stepmeter.allowance_used(period), 'held', held, 'limit', ceiling,
                 'overage', period.overage, 'owes_overage', organization.owes_overage);
         END IF;
     END IF;
@@ -78,7 +70,7 @@ BEGIN
         ceiling, organization.user_budget, (rules -> 'plans' -> organization.plan ->> 'user_budget')::bigint);
     IF ceiling IS NOT NULL THEN
         spent := coalesce((
-            SELECT u.credits FROM stepmeter.user_spending u
+            SELECT u.credits - u.refunded FROM stepmeter.user_spending u
             WHERE u.organization_id = organization.id AND u.period_id = period.id AND u.user_id = this_user), 0);
         IF is_strict THEN
             held := stepmeter.held(organization.id, moment, this_step, this_user, NULL);

@@ -20,7 +20,7 @@ BEGIN
         'subscription', organization.stripe_subscription_id, 'customer', organization.stripe_customer_id);
 END $$;
 
--- The overage that is left in the current period, which has had `used`.
+-- The overage that is left in the current period, which has had `used`. Only release 0.2 asks this.
 CREATE OR REPLACE FUNCTION stepmeter.overage_room(
     organization stepmeter.organizations, period_ends_at timestamptz, used bigint, rules jsonb, moment timestamptz
 ) RETURNS bigint LANGUAGE sql STABLE AS $$
@@ -58,20 +58,14 @@ $$;
 CREATE OR REPLACE FUNCTION stepmeter.top_up_is_due(organization stepmeter.organizations, rules jsonb, moment timestamptz)
 RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    bounds stepmeter.period_bounds := stepmeter.period_at(organization, moment);
-    ceiling bigint := stepmeter.limit_of(organization, rules);
     agreed stepmeter.top_ups;
-    spent bigint;
 BEGIN
-    IF NOT organization.tops_up OR ceiling = -1 OR (rules ->> 'self_hosted')::boolean THEN
+    IF NOT organization.tops_up OR stepmeter.limit_of(organization, rules) = -1 OR (rules ->> 'self_hosted')::boolean
+    THEN
         RETURN false;
     END IF;
     SELECT * INTO agreed FROM stepmeter.top_ups t WHERE t.organization_id = organization.id;
-    SELECT p.used + p.pending - p.extra - p.overage INTO spent FROM stepmeter.periods p
-    WHERE p.organization_id = organization.id AND p.quota_type = bounds.quota_type AND p.starts_at = bounds.starts_at;
-    IF greatest(ceiling - coalesce(spent, 0), 0) + stepmeter.extra_remaining(organization.id, moment)
-        >= agreed.threshold
-    THEN
+    IF (stepmeter.balance(organization, rules, moment)).remaining >= agreed.threshold THEN
         RETURN false;
     END IF;
     RETURN stepmeter.top_ups_in_month(organization.id, moment) < agreed.monthly_cap AND NOT EXISTS (

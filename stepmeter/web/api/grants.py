@@ -1,5 +1,7 @@
 """Routes for extra credits."""
 
+from decimal import Decimal
+
 from fastapi import APIRouter
 
 from stepmeter.records import Grant
@@ -16,6 +18,9 @@ class NewGrant(Change):
     expires_at: Moment | None = None
     idempotency_key: str | None = None
     """Sending the same one again returns the first grant and adds nothing."""
+    amount: Decimal | None = None
+    """What was paid for the credits elsewhere, such as "900.00". It needs a `currency`."""
+    currency: str | None = None
 
 
 @router.get("")

@@ -89,8 +89,8 @@ def test_the_ledger_agrees_with_the_model(rig, enforcement):
 @pytest.mark.stepmeter(enforcement="strict")
 def test_the_model_catches_a_wrong_ledger_whose_books_add_up(rig, books):
     books.sql(
-        "CREATE OR REPLACE FUNCTION stepmeter.spend_grants(organization_id text, wanted bigint,"
-        " moment timestamptz) RETURNS bigint LANGUAGE sql RETURN 0"
+        "CREATE OR REPLACE FUNCTION stepmeter.spend_grant(share stepmeter.source, moment timestamptz)"
+        " RETURNS bigint LANGUAGE sql RETURN 0"
     )
 
     with pytest.raises(AssertionError):

@@ -1,0 +1,90 @@
+"""The audit's queries that hold the counters against the books' entries.
+
+An organization whose books are not open yet has no entries, and nothing of it has changed, so it is left out.
+"""
+
+# The entries, and those that the pending steps will become.
+_BOOKED = """
+    WITH booked AS (
+        SELECT organization_id, kind, period_id, source, grant_id, user_id, budgets, recorded_at, credits,
+            replacement_id IS NOT NULL AS is_replaced
+        FROM stepmeter.entries
+        UNION ALL
+        SELECT organization_id, 'charge', period_id, s.source, grant_id, user_id, budgets, recorded_at,
+            -s.credits, false
+        FROM stepmeter.journal j, stepmeter.shares(j.split, j.credits) s WHERE committed_at IS NULL)"""
+_IS_OPEN = "organization_id IN (SELECT id FROM stepmeter.organizations WHERE books_are_open)"
+
+_PERIODS = f"""{_BOOKED}
+    SELECT p.organization_id, format('the period from %s counts %s %s, but its entries hold %s',
+        (p.starts_at AT TIME ZONE 'UTC')::date, counted, what, coalesce(entered, 0))
+    FROM (SELECT * FROM stepmeter.periods WHERE {_IS_OPEN}) p LEFT JOIN (
+        SELECT period_id,
+            -sum(credits) FILTER (WHERE kind <> 'refund') AS charged,
+            -sum(credits) FILTER (WHERE source = 'grant' AND NOT is_replaced) AS extra,
+            -sum(credits) FILTER (WHERE source = 'overage' AND NOT is_replaced) AS overage,
+            sum(credits) FILTER (WHERE kind = 'refund') AS refunded,
+            sum(credits) FILTER (WHERE is_replaced) AS replaced,
+            sum(credits) FILTER (WHERE is_replaced AND source = 'grant') AS replaced_extra
+        FROM booked GROUP BY period_id
+    ) e ON e.period_id = p.id, LATERAL (VALUES
+        ('credits charged', p.used + p.pending, e.charged),
+        ('extra credits', p.extra, e.extra),
+        ('credits of overage', p.overage, e.overage),
+        ('credits refunded', p.refunded, e.refunded),
+        ('credits refunded as a grant', p.replaced, e.replaced),
+        ('extra credits refunded as a grant', p.replaced_extra, e.replaced_extra)
+    ) counters (what, counted, entered)
+    WHERE counted <> coalesce(entered, 0)"""
+
+# A grant's entries add up to what can be spent. One from after the books began has all its spending in them.
+_GRANTS = f"""{_BOOKED}
+    SELECT g.organization_id, format('grant %s counts %s %s, but its entries hold %s',
+        g.id, counted, what, coalesce(entered, 0))
+    FROM (SELECT g.*, stepmeter.unspent(g) FROM stepmeter.grants g WHERE {_IS_OPEN}) g LEFT JOIN (
+        SELECT grant_id, sum(credits) AS balance, sum(credits) FILTER (WHERE kind = 'grant') AS granted,
+            -sum(credits) FILTER (WHERE kind IN ('charge', 'refund') AND NOT is_replaced) AS spent
+        FROM booked WHERE grant_id IS NOT NULL GROUP BY grant_id
+    ) e ON e.grant_id = g.id, LATERAL (VALUES
+        ('credits left', CASE WHEN g.expiry_is_booked THEN 0 ELSE g.unspent END, e.balance),
+        ('credits granted', CASE WHEN e.granted > 0 THEN g.credits END, e.granted),
+        ('credits spent', CASE WHEN e.granted > 0 THEN g.spent END, e.spent)
+    ) counters (what, counted, entered)
+    WHERE counted <> coalesce(entered, 0)"""
+
+# Use from before the books is not booked by user. The usage rows vouch for such a period's spending.
+_USERS = f"""{_BOOKED}
+    SELECT organization_id, format('user %s is counted at %s credits %s, but the entries hold %s',
+        to_json(user_id), sum(counted), what, sum(entered))
+    FROM (
+        SELECT organization_id, period_id, user_id, what, counted, 0 AS entered
+        FROM stepmeter.user_spending,
+            LATERAL (VALUES ('charged', credits), ('refunded', refunded)) c (what, counted)
+        UNION ALL
+        SELECT organization_id, period_id, user_id,
+            CASE kind WHEN 'refund' THEN 'refunded' ELSE 'charged' END, 0, abs(credits)
+        FROM booked WHERE user_id IS NOT NULL
+    ) both_sides
+    WHERE {_IS_OPEN} AND (what = 'refunded'
+        OR period_id NOT IN (SELECT period_id FROM stepmeter.entries WHERE kind = 'earlier_use'))
+    GROUP BY organization_id, period_id, user_id, what HAVING sum(counted) <> sum(entered)"""
+
+# A count that has no first day began before the books, so it may be above its entries.
+_BUDGETS = f"""{_BOOKED}
+    SELECT w.organization_id, format('the workflow budget %s counts %s credits, but its entries hold %s',
+        to_json(w.scope), w.credits, coalesce(-sum(e.credits), 0))
+    FROM stepmeter.workflow_spending w
+    LEFT JOIN (SELECT organization_id, recorded_at, credits, unnest(budgets) AS scope FROM booked) e
+        ON (e.organization_id, e.scope) = (w.organization_id, w.scope)
+            AND (e.recorded_at AT TIME ZONE 'UTC')::date >= coalesce(w.first_day, '-infinity')
+    GROUP BY w.organization_id, w.scope
+    HAVING w.credits < coalesce(-sum(e.credits), 0)
+        OR w.credits > coalesce(-sum(e.credits), 0) AND w.first_day IS NOT NULL"""
+
+_REFUNDS = """
+    SELECT c.organization_id, format('entry %s charged %s credits, but %s of them were refunded',
+        c.id, -c.credits, sum(r.credits))
+    FROM stepmeter.entries r JOIN stepmeter.entries c ON c.id = r.charge_id
+    GROUP BY c.id HAVING sum(r.credits) > -c.credits"""
+
+CHECKS = (_PERIODS, _GRANTS, _USERS, _BUDGETS, _REFUNDS)
