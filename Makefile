@@ -20,8 +20,9 @@ test: .venv/installed-test
 test-model: .venv/installed-test-model
 	$(BIN)/pytest tests/real_model
 
+# The agent frameworks are not installed there, so their tests may be skipped even in CI.
 test-lowest: .venv-lowest/installed
-	.venv-lowest/bin/pytest -n 3
+	CI= .venv-lowest/bin/pytest -n 3
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -26,8 +26,15 @@ from stepmeter.testing.provider import StandInProvider
 from stepmeter.worker import StepmeterPlugin
 
 _TEMPLATE = "stepmeter_template"
-# By default no timer or retry fires in less than a second.
-_SHORT_TIMERS = {"history.timerProcessorMaxTimeShift": "50ms", "history.timerProcessorMaxPollRPS": 1000}
+_TEMPORAL_CONFIG = {
+    **FAST_DYNAMIC_CONFIG,
+    # By default no timer or retry fires in less than a second.
+    "history.timerProcessorMaxTimeShift": "50ms",
+    "history.timerProcessorMaxPollRPS": 1000,
+    # By default the server sets up four partitions for every task queue that a test makes.
+    "matching.numTaskqueueReadPartitions": 1,
+    "matching.numTaskqueueWritePartitions": 1,
+}
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -53,7 +60,7 @@ def stepmeter_postgres(pytestconfig: pytest.Config) -> Iterator[LocalPostgres]:
 @pytest.fixture(scope="session")
 def stepmeter_temporal(pytestconfig: pytest.Config) -> Iterator[LocalTemporal]:
     with _uncaptured(pytestconfig):
-        temporal = LocalTemporal(ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, **_SHORT_TIMERS})
+        temporal = LocalTemporal(ui=False, dynamic_config=_TEMPORAL_CONFIG)
     with temporal:
         yield temporal
 
