@@ -17,7 +17,7 @@ from temporalio.runtime import LoggingConfig, Runtime, TelemetryConfig
 
 from chaos.figures import figures
 from chaos.judge import judge
-from chaos.releases import Unavailable, unpack_previous
+from chaos.releases import RELEASES, Unavailable
 from chaos.run import Options, run
 
 _EXAMPLES_SHOWN = 5
@@ -49,7 +49,7 @@ def _options() -> argparse.Namespace:
 
 def _previous(folder: Path) -> Path | None:
     try:
-        return unpack_previous(folder)
+        return RELEASES[-1].unpack(folder)
     except Unavailable as error:
         print(f"This run has NO UPGRADE. {error}", file=sys.stderr)
         return None

@@ -8,7 +8,7 @@ from chaos.faults import Fault
 from chaos.histories import Histories
 from chaos.ledger import Billed
 from chaos.payments import Payments
-from chaos.plan import OWN_KEY, STRICT_LIMIT, USER_BUDGET, Stage, Start, steps_of
+from chaos.plan import OWN_KEY, STRICT_LIMIT, USER_BUDGET, Start, steps_of
 from chaos.provider import Call
 
 _SECONDS_TO_CHARGE = 5
@@ -37,15 +37,12 @@ class Evidence:
 
     def undelivered(self) -> dict[str, str | None]:
         """The steps that were charged and whose answers are in no history, each with its excuse."""
-        owners, histories, excuses = self.owners(), self.histories, {}
+        histories, excuses = self.histories, {}
         for step in sorted({row.step for row in self.billed} - histories.delivered.keys()):
             if step.partition("s")[0] in histories.ended:
                 excuses[step] = "its run was ended"
             elif step in histories.given_up:
                 excuses[step] = "it was cancelled"
-            elif step in owners and owners[step].stage <= Stage.SIDE_BY_SIDE:
-                # That release does not look for the answer of a last attempt, and its guarantees say so.
-                excuses[step] = "its run began while the last release served"
             else:
                 excuses[step] = None
         return excuses

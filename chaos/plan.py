@@ -25,7 +25,8 @@ ALLOWANCE = 1
 OVERAGE_CENTS = 50
 TOP_UP_CREDITS, TOP_UP_CENTS, TOP_UP_THRESHOLD = 20, 700, 10
 
-OLD_SETTINGS: dict[str, Any] = {
+SETTINGS: dict[str, Any] = {
+    "meter_sdk_calls": True,
     "plans": {
         "free": {"credits": STRICT_LIMIT, "user_budget": USER_BUDGET, "enforcement": "strict"},
         "empty": {"credits": 0, "enforcement": "strict"},
@@ -33,26 +34,21 @@ OLD_SETTINGS: dict[str, Any] = {
         "roomy": {"credits": 100_000_000},
         "starter": {"stripe_prices": ["price_starter"]},
         "growth": {"stripe_prices": ["price_growth"]},
-    },
-    "packs": {"boost": {"credits": PACK_CREDITS}},
-    "models": {model: {"credits": PRICES[model]} for model in (GPT, CLAUDE, EMBEDDER)},
-}
-"""Those that the last release knows."""
-SETTINGS = OLD_SETTINGS | {
-    "meter_sdk_calls": True,
-    "plans": OLD_SETTINGS["plans"]
-    | {
         "prepaid": {"credits": ALLOWANCE},
         "postpaid": {"credits": ALLOWANCE, "overage": {"price": OVERAGE_CENTS / 100, "limit": 1_000_000}},
     },
-    "packs": OLD_SETTINGS["packs"] | {"refill": {"credits": TOP_UP_CREDITS, "stripe_price": "price_refill"}},
+    "packs": {
+        "boost": {"credits": PACK_CREDITS},
+        "refill": {"credits": TOP_UP_CREDITS, "stripe_price": "price_refill"},
+    },
+    "models": {model: {"credits": PRICES[model]} for model in (GPT, CLAUDE, EMBEDDER)},
 }
+"""The last release's workers get these too, so it must know them all."""
 PLANS = {"roomy": "roomy", "small": "small", "own-keys": "free"} | dict.fromkeys(CUSTOMERS, "free")
 """Of the organizations that exist beforehand. The `strict-` ones are created by their first step."""
 
-OLD_KINDS = {"regular": 6, "local": 8, "stream": 5, "embedding": 2, "metered": 2, "metered-local": 2}
-OLD_KINDS |= {"fallback": 1, "one-attempt": 1, "impatient": 1}
-KINDS = OLD_KINDS | {"sdk": 3, "sdk-local": 2}
+KINDS = {"regular": 6, "local": 8, "stream": 5, "embedding": 2, "metered": 2, "metered-local": 2}
+KINDS |= {"fallback": 1, "one-attempt": 1, "impatient": 1, "sdk": 3, "sdk-local": 2}
 _WORKFLOWS_PER_STRICT_ORGANIZATION = 8
 _WORKFLOWS_PER_BUYER = 5000
 """One organization may buy only 1,000 top-ups a month."""
@@ -64,8 +60,7 @@ class Stage(IntEnum):
     OLD_SCHEMA = 0
     OLD_WORKERS = 1
     SIDE_BY_SIDE = 2
-    OLD_SETTINGS = 3
-    UPGRADED = 4
+    UPGRADED = 3
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -108,14 +103,13 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, is_rigg
     chance, upgraded = random.Random(f"{seed}:plan"), 0
     for number in itertools.count():
         name, stage = f"w{number}", current_stage()
-        kinds = KINDS if stage == Stage.UPGRADED else OLD_KINDS
         # Each strict organization is asked for more than it has, so limits are reached all through the run.
         strict = f"strict-{number // _WORKFLOWS_PER_STRICT_ORGANIZATION}"
         [organization] = chance.choices([strict, *PLANS], [7, 12, 0.3, 3, 0.5, 0.5, 0.5])
         # The rarer runs take turns, so that a short run has them all.
         turn = (upgraded if stage == Stage.UPGRADED else number) % 20
         upgraded += stage == Stage.UPGRADED
-        if stage == Stage.UPGRADED and turn in (0, 1):
+        if stage > Stage.OLD_SCHEMA and turn in (0, 1):
             organization = ["overage", f"top-up-{number // _WORKFLOWS_PER_BUYER}"][turn]
         if stage == Stage.UPGRADED and upgraded == 1:
             job = Job(organization, _steps(chance, name, list(KINDS)), lanes=len(KINDS))
@@ -125,18 +119,18 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, is_rigg
             job = Job("roomy", _steps(chance, name, ["turn"] * 8))
         elif batch > 1 and turn in (4, 8, 12, 16, 18):
             # These cost Temporal little, so they are what makes a long run quick.
-            kind = "sdk-agent" if stage == Stage.UPGRADED and turn < 16 else "local"
+            kind = "sdk-agent" if turn < 16 else "local"
             payer = chance.choice(["roomy"] * 5 + ["own-keys"])
             # A worker that drains first finishes the local steps of its runs.
             job = Job(
                 payer, _steps(chance, name, [kind] * (batch // 2 if kind == "local" else batch)), lanes=5
             )
         else:
-            job = _job(chance, organization, name, kinds)
+            job = _job(chance, organization, name, KINDS)
             if chance.random() < 0.2:
-                job.child = _job(chance, organization, f"{name}c", kinds)
+                job.child = _job(chance, organization, f"{name}c", KINDS)
             if chance.random() < 0.2:
-                job.sequel = _job(chance, organization, f"{name}n", kinds)
+                job.sequel = _job(chance, organization, f"{name}n", KINDS)
         for step in steps_of(job) if is_rigged else ():
             step.name = step.name.removesuffix(LOSE_RESULT) + LOSE_RESULT
         budget = WORKFLOW_BUDGET if job.organization == strict and chance.random() < 0.3 else None

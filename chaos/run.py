@@ -87,7 +87,7 @@ async def run(options: Options, folder: Path) -> Evidence:
             application,
             log,
         )
-        old = replace(new, env=env, settings=plan.OLD_SETTINGS | pace, source=options.previous)
+        old = replace(new, source=options.previous)
         first, ledger = old if options.previous else new, Ledger(postgres.url)
         await run_script(first, "chaos.application:open_accounts")
         if options.break_idempotence:

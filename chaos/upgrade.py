@@ -6,7 +6,6 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from chaos.faults import Fault
@@ -35,22 +34,21 @@ class Upgrade:
 
         if (old := self._old) is None:
             return
-        unchanged, count = replace(old, source=None), len(self._workers.running)
+        count = len(self._workers.running)
         await stay(Stage.OLD_SCHEMA)
         await self._command(old, "doctor", "--only", "settings")
         await self._command(old, "migrate")
         await stay(Stage.OLD_WORKERS)
-        await self._replace(lambda each: each.source is not None, unchanged, count // 2)
+        await self._replace(count // 2)
         await stay(Stage.SIDE_BY_SIDE)
-        await self._replace(lambda each: each.source is not None, unchanged, count)
-        self.stage = Stage.OLD_SETTINGS
-        await self._replace(lambda each: each.settings == old.settings, self._new, count)
+        await self._replace(count)
         self.stage = Stage.UPGRADED
 
-    async def _replace(self, is_due: Callable[[Recipe], bool], successor: Recipe, most: int) -> None:
+    async def _replace(self, most: int) -> None:
+        """Replaces up to so many of the last release's workers with ours."""
         async with self._workers.changing:
-            keys = [key for key, worker in self._workers.running.items() if is_due(worker.recipe)][:most]
-            await self._workers.start(successor, len(keys))
+            keys = [key for key, worker in self._workers.running.items() if worker.recipe.source][:most]
+            await self._workers.start(self._new, len(keys))
             await self._workers.drain(*keys)
 
     async def _command(self, recipe: Recipe, *arguments: str) -> None:

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 from chaos.plan import KINDS, Stage
-from chaos.releases import Unavailable, unpack_previous
+from chaos.releases import RELEASES
+from tests.releases import unpacked
 
 pytestmark = pytest.mark.timeout(480)
 
@@ -29,13 +30,8 @@ def chaos(*options):
     return done.returncode, report["figures"], {name: why for name, why in report["checks"].items() if why}
 
 
-@pytest.fixture(scope="module")
-def short_run():
-    return chaos("--seed=1", "--steps=150", "--at-once=12", "--batch=10")
-
-
-def test_the_promise_holds_under_every_fault(short_run):
-    code, figures, failed = short_run
+def test_the_promise_holds_under_every_fault_and_through_the_upgrade(tmp_path):
+    code, figures, failed = chaos("--seed=1", "--steps=150", "--at-once=12", "--batch=10")
 
     assert (failed, code) == ({}, 0)
     assert figures["steps"]["reached the provider"] >= 150
@@ -50,16 +46,8 @@ def test_the_promise_holds_under_every_fault(short_run):
         "PostgreSQL restart",
         "Temporal crash",
     }
-
-
-def test_the_run_begins_on_the_last_release(short_run, tmp_path):
-    try:
-        unpack_previous(tmp_path)
-    except Unavailable as error:
-        pytest.skip(str(error))
-
-    stages = set(short_run[1]["steps by stage of the upgrade"])
-    assert stages >= {str(stage) for stage in Stage if stage != Stage.OLD_SETTINGS}
+    unpacked(RELEASES[-1], tmp_path)  # Without that release, the run had no upgrade, so the rest is skipped.
+    assert set(figures["steps by stage of the upgrade"]) == set(map(str, Stage))
 
 
 def test_the_check_fails_when_the_journal_is_not_idempotent():

@@ -88,9 +88,8 @@ def test_one_credit_past_a_strict_limit_fails(whose, limit, users, budget):
 
 
 @pytest.mark.parametrize("stage", Stage)
-def test_only_the_last_release_may_leave_a_living_run_without_its_answer(stage):
-    has_old_workers = stage in (Stage.OLD_SCHEMA, Stage.OLD_WORKERS, Stage.SIDE_BY_SIDE)
-    assert failed_checks(ANSWER, [CHARGE], Histories(), stage=stage) == [UNDELIVERED] * (not has_old_workers)
+def test_no_release_may_leave_a_living_run_without_its_answer(stage):
+    assert failed_checks(ANSWER, [CHARGE], Histories(), stage=stage) == [UNDELIVERED]
 
 
 def test_one_credit_past_a_waiting_organizations_grant_fails():

@@ -1,4 +1,4 @@
-"""Runs on the code of release 0.1.0: as a worker on a task queue, or as a replayer of histories."""
+"""Runs on the code of the last release: as a worker on a task queue, or as a replayer of histories."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-"""Our workers beside a real one of release 0.1.0, whose code comes from the repository's history."""
+"""Our workers beside a real one of the last release, whose code comes from the repository's history."""
 
 import asyncio
 import json
@@ -11,17 +11,17 @@ from datetime import timedelta
 from pathlib import Path
 
 import pytest
-from temporalio.worker import Worker
 
-from stepmeter import ConfigurationError, invoke, stream_invoke
+from chaos.releases import RELEASES
+from stepmeter import invoke, stream_invoke
 from stepmeter.client import one_off
-from stepmeter.workflows import requests
 from tests.jobs import GPT, Ask, Job
-from tests.runner import events, until
+from tests.releases import unpacked
+from tests.runner import events
 from tests.workflows.test_conversations import Chat, Talk, said, texts, whole
 
 ROOT = Path(__file__).parents[2]
-NEWER = [
+ARGUMENTS = [
     {"temperature": 0.5},
     {"reasoning_effort": "low"},
     {"cache": True},
@@ -32,14 +32,11 @@ NEWER = [
 
 @pytest.fixture
 def old_code(tmp_path):
-    archive = subprocess.run(["git", "archive", "a757870", "stepmeter"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip("This checkout lacks the last release's commit.")
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
-    (tmp_path / "tests").mkdir()
+    root = unpacked(RELEASES[-1], tmp_path)
+    (root / "tests").mkdir()
     for name in ("__init__.py", "jobs.py", "replay/released.py"):
-        shutil.copy(ROOT / "tests" / name, tmp_path / "tests")
-    return tmp_path
+        shutil.copy(ROOT / "tests" / name, root / "tests")
+    return root
 
 
 @pytest.fixture
@@ -59,9 +56,7 @@ async def old_worker(old_code, stepmeter_env, stepmeter_temporal):
     await process.communicate()
 
 
-async def test_an_ordinary_run_replays_there_and_no_turn_is_taken_for_a_conversation(
-    serve, old_worker, stand_in, books
-):
+async def test_it_takes_over_a_conversation_and_replays_an_ordinary_run(serve, old_worker, stand_in, books):
     stand_in.responder = lambda request: said(request.prompt)
     runner = await serve(Chat, Ask)
     queues = [runner.task_queue] * 5 + [old_worker.task_queue]
@@ -70,7 +65,7 @@ async def test_an_ordinary_run_replays_there_and_no_turn_is_taken_for_a_conversa
     await chat.result()
 
     assert list(map(texts, stand_in.requests)) == [whole(turn) for turn in range(7)]
-    assert (len(await events(chat, "activity_task_failed")), sum(books.counters())) == (1, 7)
+    assert (await events(chat, "activity_task_failed"), sum(books.counters())) == ([], 7)
 
     for job in (Job(steps=5, prompt=said(0, 5000)), Job(steps=2, options={"local": True})):
         handle = await runner.start(Ask, job, task_timeout=timedelta(minutes=1))
@@ -79,26 +74,19 @@ async def test_an_ordinary_run_replays_there_and_no_turn_is_taken_for_a_conversa
         assert await old_worker.stdout.readline() == b"It replays.\n"
 
 
-async def test_a_step_with_newer_arguments_waits_for_a_newer_worker(
+async def test_it_answers_our_calls_and_drops_none_of_their_arguments(
     runner, old_worker, stand_in, books, monkeypatch
 ):
+    # The old worker takes seconds to load the SDKs.
     monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 120)
     client, queue = runner.client, old_worker.task_queue
     call = {"organization_id": "acme", "model": GPT, "task_queue": queue}
-    assert (await invoke(client, "The old worker is up", **call)).credits == 1
-    with monkeypatch.context() as patch:
-        patch.setattr(requests, "_MOST_REFUSALS", 2)
-        for ask in (invoke, stream_invoke):
-            with pytest.raises(ConfigurationError, match="Upgrade Stepmeter"):
-                await ask(client, "Hi", temperature=0.5, **call)
+    stand_in.responder = lambda request: "Yes"
 
-    handles = [await runner.start(Ask, Job(options={**each, "task_queue": queue})) for each in NEWER]
-    for handle in handles:
-        await until(lambda handle=handle: events(handle, "timer_started"))
-    assert len(stand_in.requests) == 1
-    async with Worker(client, task_queue=queue):
-        for handle in handles:
-            await handle.result()
+    assert (await invoke(client, "Hi", **call)).credits == 1
+    assert [event async for event in stream_invoke(client, "Hi", **call)][-1].result.text == "Yes"
+    for each in ARGUMENTS:
+        await runner.run(Ask, Job(options={**each, "task_queue": queue}))
 
     sent = json.dumps([request.body for request in stand_in.requests])
     assert [
@@ -106,4 +94,4 @@ async def test_a_step_with_newer_arguments_waits_for_a_newer_worker(
         for word in ('"temperature": 0.5', '"low"', '"tool_choice": "none"', "bill.pdf")
         if word not in sent
     ] == []
-    assert sum(books.counters()) == 6
+    assert sum(books.counters()) == 2 + len(ARGUMENTS)

@@ -16,18 +16,25 @@ FOLDER = Path(__file__).parent / "histories"
 STORED = sorted(FOLDER.glob("*.json"))
 
 
-async def replay(history):
+async def replay(*histories, classes=workflows.ALL):
+    """Raises unless every history replays."""
     plugin = StepmeterPlugin(Stepmeter(Settings.load(env={})))
-    await Replayer(workflows=workflows.ALL, plugins=[plugin]).replay_workflow(history)
+    replayer = Replayer(workflows=classes, plugins=[plugin])
+    for history in histories:
+        await replayer.replay_workflow(history)
 
 
 def started(path):
     return json.loads(path.read_text())["events"][0]["workflowExecutionStartedEventAttributes"]
 
 
+def stored(path):
+    return WorkflowHistory.from_json(started(path)["workflowId"], path.read_text())
+
+
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
 async def test_a_stored_history_replays(path):
-    await replay(WorkflowHistory.from_json(started(path)["workflowId"], path.read_text()))
+    await replay(stored(path))
 
 
 async def test_a_history_that_the_code_would_not_write_does_not_replay():

@@ -1,4 +1,4 @@
-"""A program written against the first release. The tests run it on that release and on this one."""
+"""A program written against the first release. The tests run it on each release and on today's code."""
 
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta

@@ -1,4 +1,4 @@
-"""The first release's data under this one, and its workers on this schema."""
+"""Each release's data under this one, and the last release's workers on this schema."""
 
 import uuid
 from contextlib import asynccontextmanager
@@ -7,9 +7,10 @@ from dataclasses import replace
 import pytest
 
 from chaos.processes import Recipe, WorkerProcess, run_script
-from chaos.releases import Unavailable, unpack_previous
+from chaos.releases import RELEASES
 from stepmeter import ConfigurationError
 from stepmeter.db import schema
+from tests.releases import each_release, unpacked
 from tests.runner import Runner, until
 from tests.upgrade import program
 from tests.upgrade.program import Ask
@@ -18,12 +19,14 @@ pytestmark = pytest.mark.stepmeter(**program.SETTINGS)
 
 
 @pytest.fixture
-async def old(books, stepmeter_env, stepmeter_settings, stepmeter_temporal, tmp_path):
-    """The first release, which has made the test's database anew and filled it."""
-    try:
-        source = unpack_previous(tmp_path)
-    except Unavailable as error:
-        pytest.skip(str(error))
+def release():
+    return RELEASES[-1]
+
+
+@pytest.fixture
+async def old(release, books, stepmeter_env, stepmeter_settings, stepmeter_temporal, tmp_path):
+    """The release, which has made the test's database anew and filled it."""
+    source = unpacked(release, tmp_path)
     books.sql("DROP SCHEMA stepmeter CASCADE")
     queue, settings = (
         f"test-{uuid.uuid4().hex}",
@@ -52,14 +55,15 @@ def part_of(new, old):
     return [part_of(*pair) for pair in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
-async def test_its_database_opens_whole(old, meter, metered_client, books, stand_in):
+@each_release
+async def test_its_database_opens_whole(release, old, meter, metered_client, books, stand_in):
     async with working(old, metered_client) as runner:
         await runner.run(Ask, "tiny", 1, False)
         lingering = await runner.start(Ask, "acme", 2, True)
         await until(lambda: books.counters()[1] == 2)
     await lingering.terminate()
     before = await run_script(old, f"{program.__name__}:read")
-    with pytest.raises(ConfigurationError, match="revision 0002"):
+    with pytest.raises(ConfigurationError, match=f"revision {release.revision}"):
         await schema.check(meter._store.database)
 
     await meter.migrate()
@@ -76,7 +80,7 @@ async def test_its_database_opens_whole(old, meter, metered_client, books, stand
     assert (sum(books.counters()), await meter.audit()) == (1012 + 3, [])
 
 
-async def test_its_worker_guards_tracks_commits_and_sweeps_on_the_new_schema(
+async def test_the_last_releases_worker_guards_tracks_commits_and_sweeps_on_the_new_schema(
     old, meter, metered_client, books, stand_in
 ):
     await meter.migrate()
