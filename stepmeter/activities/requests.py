@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -21,11 +20,15 @@ from stepmeter.core.metered import Metering
 from stepmeter.core.requests import ChatRequest, EmbedRequest, Usage
 from stepmeter.core.text import digest, label, quoted, shorten
 from stepmeter.ledger.step import Content, OwnCall, Request
-from stepmeter.providers.guesses import input_tokens_guess, longest_answer
-from stepmeter.providers.validation import check_request
+from stepmeter.providers.apis import step_api
+from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
 from stepmeter.workflows.payer import direct_payer
 
+_STEP_KINDS: dict[str, tuple[str, TypeAdapter[Any]]] = {
+    wire.LLM: ("llm", TypeAdapter(ChatRequest)),
+    wire.EMBED: ("embedding", TypeAdapter(EmbedRequest)),
+}
 _DIMENSIONS = {"text-embedding-3-large": 3072}
 _USUAL_DIMENSIONS = 1536
 
@@ -41,14 +44,17 @@ class ProviderCall:
     received_at: float
 
     def check(self, provider: str, model: str) -> None:
-        check_request(provider, self.settings.provider(provider), self.request, model)
+        config = self.settings.provider(provider)
+        step_api(config, self.request)[1].check(provider, config, self.request, model)
         if isinstance(self.request, EmbedRequest) and not self.has_external_storage:
             own = self.settings.model(f"{provider}:{model}")
             usual = own.dimensions or _DIMENSIONS.get(model, _USUAL_DIMENSIONS)
             _check_room(len(self.request.texts), self.request.dimensions or usual)
 
     def most_tokens(self, provider: str) -> Usage:
-        return Usage(input_tokens_guess(self.request), longest_answer(provider, self.request))
+        target = Target(provider, self.settings.provider(provider), "", "SYSTEM", None)
+        api, step = step_api(target.config, self.request)
+        return api.guess(step.request_body(target, self.request, False))
 
 
 @dataclass(frozen=True)
@@ -63,16 +69,17 @@ class Requests:
         step: wire.Step = wire.unpack(argument)
         if name == wire.LLM:
             step["request"] = await self.conversations.request(step, len(argument.payload.data))
+        model_type, adapter = _STEP_KINDS[name]
         has_storage = self.client.data_converter.external_storage is not None
         content = ProviderCall(
-            step, _parsed(name, step, self.settings), self.settings, has_storage, received_at
+            step, _parsed(adapter, step, self.settings), self.settings, has_storage, received_at
         )
         model_id, *fallbacks = step["models"]
         # Now, so that a mistake in a fallback shows before the day it is needed.
         for fallback in filter(None, fallbacks):
             content.check(*split_model(fallback))
         model = None if model_id is None else split_model(model_id)
-        return step, _request(step, model, "llm" if name == wire.LLM else "embedding", content)
+        return step, _request(step, model, model_type, content)
 
     async def of_own(
         self, input: ExecuteActivityInput, metering: Metering
@@ -117,14 +124,9 @@ def _unannounced(input: ExecuteActivityInput) -> wire.Step:
     return {"id": f"{info.activity_type}/{info.activity_id}/{occasion}", "payer": payer}
 
 
-@cache
-def _format(name: str) -> TypeAdapter[Any]:
-    return TypeAdapter(ChatRequest if name == wire.LLM else EmbedRequest)
-
-
-def _parsed(name: str, step: wire.Step, settings: Settings) -> ChatRequest | EmbedRequest:
+def _parsed(adapter: TypeAdapter[Any], step: wire.Step, settings: Settings) -> ChatRequest | EmbedRequest:
     try:
-        request: ChatRequest | EmbedRequest = _format(name).validate_python(step["request"])
+        request: ChatRequest | EmbedRequest = adapter.validate_python(step["request"])
     except ValidationError as error:
         problem = error.errors()[0]
         where = shorten(".".join(map(str, problem["loc"])), 200)

@@ -6,12 +6,11 @@ from functools import cache
 from typing import TYPE_CHECKING, Literal
 
 from stepmeter.core import wire
-from stepmeter.core.requests import DEFAULT_MAX_TOKENS, Usage
+from stepmeter.core.requests import Usage
 from stepmeter.core.text import label
-from stepmeter.providers.guesses import BYTES_PER_TOKEN
+from stepmeter.providers.apis import APIS
 from stepmeter.providers.lenient import Json, as_count, as_object, as_text, parsed
-from stepmeter.providers.prompts import LIMIT_FIELDS
-from stepmeter.providers.reader import ReplyApi, ReplyReader
+from stepmeter.providers.reader import ReplyReader
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
 
@@ -20,29 +19,20 @@ if TYPE_CHECKING:
 
 Unmeterable = Literal["unknown_provider", "unpriced_endpoint"]
 
-_APIS: dict[str, ReplyApi] = {
-    "responses": "responses",
-    "chat/completions": "chat_completions",
-    "embeddings": "embeddings",
-    "messages": "messages",
-}
-_PRICED = re.compile(
-    rf"(?:/v1)?/(?P<api>{'|'.join(_APIS)})/?|/models/(?P<on_vertex>[^/]+):(?:streamR|r)awPredict"
-)
-_PRICED_END = re.compile(f"(?:{_PRICED.pattern})$")
+_PRICED = {name: re.compile(f"(?:/v1)?(?:{api.paths})/?$") for name, api in APIS.items()}
+# One pattern cannot have two groups of a name.
+_PRICED_END = re.compile("|".join(re.sub(r"\?P<\w+>", "", each.pattern) for each in _PRICED.values()))
 _STORAGE = re.compile("/threads/[^/]+/messages$")
 _NATIVE = re.compile(r":(?:(?:stream)?generateContent|embedContent|batchEmbedContents)$", re.IGNORECASE)
 # Everything else that a provider offers, such as files, token counts and moderation, runs no paid model.
 PAID_PATH = re.compile(
-    r"(?:/(?:responses(?:/compact)?|completions?|embeddings|batches|decisions|images/\w+"
+    r"(?:/(?:responses/compact|completions?|batches|decisions|images/\w+"
     r"|audio/(?:speech|trans\w+)|videos(?:/edits|/extensions|/[^/]+/remix)?|fine_tuning/jobs|graders/run"
     r"|(?:threads|evals)/(?:[^/]+/)?runs|submit_tool_outputs|sessions(?:/[^/]+/events)?|invocations|dreams"
-    r"|messages|deployments/[^/]+/run|realtime/(?:calls|client_secrets)|model/.+/invoke[\w-]*)"
-    r"|(?<!count-tokens):(?:stream)?rawPredict)/?$|" + _NATIVE.pattern,
+    r"|deployments/[^/]+/run|realtime/(?:calls|client_secrets)|model/.+/invoke[\w-]*)"
+    rf"|(?<!count-tokens):(?:stream)?rawPredict)/?$|{_NATIVE.pattern}|{_PRICED_END.pattern}",
     re.IGNORECASE,
 )
-_ATTACHMENT = re.compile(rb'(?:;base64,|"data": ?")[A-Za-z0-9+/=]{1000,}')
-_TOKENS_PER_ATTACHMENT = 2000
 
 
 @dataclass(frozen=True)
@@ -51,22 +41,23 @@ class ModelCall:
 
     provider: str
     model: str
-    api: ReplyApi
+    api: str
+    is_streamed: bool
     content: bytes = field(repr=False)
     body: Json = field(repr=False)
 
     @property
-    def is_streamed(self) -> bool:
-        return bool(self.body.get("stream"))
+    def model_type(self) -> str:
+        return APIS[self.api].model_type
 
     @property
     def lacks_usage(self) -> bool:
-        """A Chat Completions stream counts no tokens unless it is asked to."""
-        asked = as_object(self.body.get("stream_options")).get("include_usage")
-        return self.api == "chat_completions" and self.is_streamed and not asked
+        """Whether this is a stream that will count no tokens unless we ask it to."""
+        asked = as_object(self.body.get("stream_options"))
+        return self.is_streamed and not all(map(asked.get, APIS[self.api].usage_options))
 
     def content_with_usage(self) -> bytes:
-        options = {**as_object(self.body.get("stream_options")), "include_usage": True}
+        options = as_object(self.body.get("stream_options")) | APIS[self.api].usage_options
         return wire.dumps({**self.body, "stream_options": options}).encode()
 
     def reader(self, target: Target) -> ReplyReader:
@@ -76,13 +67,7 @@ class ModelCall:
         """The caller wrote the request, and the provider is its judge."""
 
     def most_tokens(self, provider: str) -> Usage:
-        text, attachments = _ATTACHMENT.subn(b"", self.content)
-        limit = next(filter(None, (as_count(self.body.get(name)) for name in LIMIT_FIELDS)), None)
-        longest = (limit or DEFAULT_MAX_TOKENS) * (as_count(self.body.get("n")) or 1)
-        return Usage(
-            len(text) // BYTES_PER_TOKEN + attachments * _TOKENS_PER_ATTACHMENT,
-            0 if self.api == "embeddings" else longest,
-        )
+        return APIS[self.api].guess(self.body)
 
 
 def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unmeterable | None:
@@ -95,7 +80,7 @@ def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unme
         for origin, root in [_address(config.base_url)]
         if origin == host and path.startswith(f"{root}/")
     }
-    priced = {name: found for name, rest in rests.items() if (found := _PRICED.fullmatch(rest))}
+    priced = [name for name, rest in rests.items() if _PRICED_END.match(rest)]
     if not priced:
         # Both SDKs send this header. Without it, "/messages" at another address may be anyone's.
         if not (rests or "x-stainless-lang" in request.headers or _NATIVE.search(path)):
@@ -103,11 +88,11 @@ def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unme
         if _STORAGE.search(path):
             return None
         return "unpriced_endpoint" if rests and not _PRICED_END.search(path) else "unknown_provider"
-    found = next(iter(priced.values()))
-    api, body = _APIS[found["api"] or "messages"], as_object(parsed(content := _content(request)))
+    api, found = next((api, at) for api, paths in _PRICED.items() if (at := paths.match(rests[priced[0]])))
+    in_path, body = found.groupdict(), as_object(parsed(content := _content(request)))
     if content == b"{}":  # How a key is checked.
         return None
-    model = (found["on_vertex"] or as_text(body.get("model"))).strip()
+    model = (in_path.get("model") or as_text(body.get("model"))).strip()
     # A background response goes on when its stream is left or cut, and can then be fetched whole.
     if not model or body.get("background"):
         return "unpriced_endpoint"
@@ -117,8 +102,9 @@ def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unme
         return bool(key and key.get_secret_value() == key_in(request)), settings.providers[name].api == api
 
     # Several providers can share an address.
-    provider = max(priced, key=likeness) if len(priced) > 1 else next(iter(priced))
-    return ModelCall(provider, label(model), api, content, body)
+    provider = max(priced, key=likeness) if len(priced) > 1 else priced[0]
+    is_streamed = bool(in_path.get("stream") or body.get("stream"))
+    return ModelCall(provider, label(model), api, is_streamed, content, body)
 
 
 def key_in(request: "httpx2.Request") -> str | None:

@@ -6,20 +6,21 @@ from itertools import chain
 from stepmeter.core.messages import Message, ToolCall
 from stepmeter.core.requests import ChatAnswer, ChatRequest
 from stepmeter.providers import prompts
-from stepmeter.providers.endings import finish_reason
+from stepmeter.providers.endings import finish_reason, names_failure
 from stepmeter.providers.failures import Fault, is_error
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
 from stepmeter.providers.models import thinking_for
 from stepmeter.providers.schemas import anthropic_schema, with_object_root
 from stepmeter.providers.streams import Assembly
-from stepmeter.providers.target import Reply, Target
-from stepmeter.providers.tokens import measure_message, running_totals, usage_of
+from stepmeter.providers.target import Target
+from stepmeter.providers.tokens import running_totals, usage_of
 from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _CHOICES = {"auto": "auto", "none": "none", "required": "any"}
 
 
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
+    request = prompts.adapted(target, request)
     options = dict(prompts.options_for(target.provider, request))
     choice, effort = request.tool_choice, request.reasoning_effort
     schema = request.output and anthropic_schema(with_object_root(request.output.json_schema))
@@ -104,24 +105,28 @@ def _source(url: str) -> Json:
     return {"type": "base64", "media_type": media_type, "data": data}
 
 
-def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
-    measurement = measure_message(body)
+def holds_answer(body: Json) -> bool:
+    has_content = any(each.get("text") or "text" not in each for each in as_objects(body.get("content")))
+    return has_content and not (body.get("error") or names_failure(body.get("stop_reason")))
+
+
+def read_answer(target: Target, sent: Json, body: Json) -> ChatAnswer:
     if body.get("error") or not isinstance(body.get("content"), list):
-        raise Fault(body, usage=measurement.usage)
+        raise Fault(body)
     blocks = as_objects(body["content"])
-    reason = finish_reason(body.get("stop_reason"), measurement.usage)
+    reason = finish_reason(body.get("stop_reason"))
     uses = [block for block in blocks if block.get("type") == "tool_use"]
     if reason == "length" and uses and uses[-1] is blocks[-1]:
         # The API closes half-written input into an object that looks whole.
         uses[-1]["input"] = None
     raw = [(use.get("id"), use.get("name"), use.get("input")) for use in uses]
-    calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
+    calls = read_tool_calls(raw, (sent, as_text(body.get("id"))), cut_off=reason != "stop")
     for use, call in zip(uses, calls, strict=True):
         use.update(_tool_use(target, call))
     text = "".join(as_text(block.get("text")) for block in blocks if block.get("type") == "text")
     refusal = as_text(as_object(body.get("stop_details")).get("explanation")) if reason == "refusal" else ""
     opaque = any(block.get("type") not in ("text", "tool_use") or block.get("citations") for block in blocks)
-    return Reply(chat_answer(target, text, calls, reason, refusal, blocks if opaque else None), measurement)
+    return chat_answer(target, text, calls, reason, refusal, blocks if opaque else None)
 
 
 class MessageAssembly(Assembly):
@@ -153,7 +158,7 @@ class MessageAssembly(Assembly):
         elif kind == "message_stop":
             self.finished = self.ended = True
         elif is_error(event):
-            raise Fault(event, usage=measure_message(self._body).usage)
+            raise Fault(event)
         return ""
 
     def _start(self, index: int | None, block: Json) -> None:

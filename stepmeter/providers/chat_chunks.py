@@ -4,18 +4,16 @@ import json
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from stepmeter.providers.chat_completions import visible_text
+from stepmeter.providers.chat_completions import ENDING_FIELDS, visible_text
 from stepmeter.providers.endings import named_reason
 from stepmeter.providers.failures import Fault, is_error
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
 from stepmeter.providers.streams import DONE, Assembly
-from stepmeter.providers.tokens import measure_chat, usage_of
+from stepmeter.providers.tokens import usage_of
 from stepmeter.providers.turns import joined_arguments, read_arguments
 
 _TEXT_FIELDS = ("refusal", "reasoning", "reasoning_content")
-_OPAQUE_FIELDS = ("thinking_blocks", "audio", "images")
-_ENDING_FIELDS = ("finish_reason", "native_finish_reason")
-_SIGNATURE_FIELDS = ("extra_content", "thought_signature")
+_OPAQUE_FIELDS = ("extra_content", "thought_signature", "thinking_blocks", "audio", "images", "function_call")
 
 
 @dataclass
@@ -23,7 +21,7 @@ class _Call:
     id: str = ""
     name: str = ""
     pieces: list[str] = field(default_factory=list)
-    signatures: Json = field(default_factory=dict)
+    opaque: Json = field(default_factory=dict)
 
     @property
     def so_far(self) -> object:
@@ -34,7 +32,7 @@ class _Call:
 class ChatAssembly(Assembly):
     def __init__(self) -> None:
         self._body: Json = {}
-        self._signatures: Json = {}
+        self._opaque: Json = {}
         self._pieces: defaultdict[str, list[str]] = defaultdict(list)
         self._details: list[Json] = []
         self._calls: list[_Call] = []
@@ -54,7 +52,7 @@ class ChatAssembly(Assembly):
             self._body["usage"] = updated(earlier, counts)
             self._has_last_counts = True
         if failure := event if is_error(event) else next((c for c in choices if c.get("error")), None):
-            raise Fault(failure, usage=measure_chat(self._body).usage)
+            raise Fault(failure)
         text = "".join(self._add_choice(choice, bool(counts) and not earlier) for choice in choices)
         self.has_final_counts |= self.finished and (bool(counts) or self.ended)
         return text
@@ -67,7 +65,7 @@ class ChatAssembly(Assembly):
         if choice.get("finish_reason") not in (None, "", "null"):
             # The first reason that is no ordinary stop stands: proxies add a "stop" of their own.
             if named_reason(self._ending.get("finish_reason")) == "stop":
-                self._ending |= {name: choice[name] for name in _ENDING_FIELDS if choice.get(name)}
+                self._ending |= {name: choice[name] for name in ENDING_FIELDS if choice.get(name)}
             self._finished_choices.add(as_count(choice.get("index")))
             self.finished |= len(self._finished_choices) >= self.choices
         for name in _TEXT_FIELDS:
@@ -76,8 +74,8 @@ class ChatAssembly(Assembly):
         # Only an SDK's own caller asks for these. They count, so that leaving their stream is not free.
         self.counted(as_object(delta.get("function_call")).get("arguments"))
         self.counted(as_object(delta.get("audio")).get("transcript"))
-        self._signatures |= _signatures(delta)
-        self.has_opaque_content |= bool(self._signatures) or any(map(delta.get, _OPAQUE_FIELDS))
+        self._opaque |= _opaque(delta)
+        self.has_opaque_content |= bool(self._opaque)
         # Mistral sends its reasoning as parts of the content.
         for part in as_objects(delta.get("content")):
             self.counted(visible_text(part.get("thinking")))
@@ -122,7 +120,7 @@ class ChatAssembly(Assembly):
         call.id = call.id or call_id
         call.name = name if name.startswith(call.name) else call.name + name
         call.pieces.append(arguments)
-        call.signatures |= _signatures(piece)
+        call.opaque |= _opaque(piece)
 
     def _continued(self, index: int | None, call_id: str, name: str, arguments: str) -> _Call | None:
         """The call that a piece belongs to. Hosts repeat, change and leave out both index and id."""
@@ -150,13 +148,13 @@ class ChatAssembly(Assembly):
         message: Json = {name: "".join(pieces) for name, pieces in self._pieces.items()}
         calls = [
             {"id": call.id, "function": {"name": call.name, "arguments": joined_arguments(call.pieces)}}
-            | call.signatures
+            | call.opaque
             for call in self._calls
             if call.id or call.name
         ]
-        message |= {**self._signatures, "reasoning_details": self._details, "tool_calls": calls}
+        message |= {**self._opaque, "reasoning_details": self._details, "tool_calls": calls}
         return {**self._body, "choices": [{"message": message, **self._ending}]}
 
 
-def _signatures(part: Json) -> Json:
-    return {name: part[name] for name in _SIGNATURE_FIELDS if part.get(name)}
+def _opaque(part: Json) -> Json:
+    return {name: part[name] for name in _OPAQUE_FIELDS if part.get(name)}

@@ -6,19 +6,22 @@ from typing import Any
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import TOOL_MODES, ChatAnswer, ChatRequest
 from stepmeter.providers import prompts
-from stepmeter.providers.endings import finish_reason
+from stepmeter.providers.endings import finish_reason, names_failure
 from stepmeter.providers.failures import Fault
 from stepmeter.providers.lenient import Json, as_object, as_objects, as_text
 from stepmeter.providers.models import is_openai_reasoner
 from stepmeter.providers.schemas import openai_format
-from stepmeter.providers.target import Reply, Target
-from stepmeter.providers.tokens import measure_chat
+from stepmeter.providers.target import Target
 from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
+
+ENDING_FIELDS = ("finish_reason", "native_finish_reason")
+USAGE_OPTIONS = {"include_usage": True}
 
 _OPAQUE_FIELDS = ("reasoning", "reasoning_content", "reasoning_details", "extra_content", "thought_signature")
 
 
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
+    request = prompts.adapted(target, request)
     system = [Message("system", request.system)] if request.system else []
     choice, output = request.tool_choice, request.output
     is_openai = target.provider == "openai" or is_openai_reasoner(target.model)
@@ -37,7 +40,7 @@ def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
         reasoning_effort=request.reasoning_effort,
     )
     if stream:
-        body |= {"stream": True, "stream_options": {"include_usage": True}}
+        body |= {"stream": True, "stream_options": USAGE_OPTIONS}
     return prompts.merged(body, prompts.options_for(target.provider, request))
 
 
@@ -102,26 +105,31 @@ def visible_text(content: Any) -> str:
     return as_text(content) or "".join(texts)
 
 
-def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
-    measurement = measure_chat(body)
+def holds_answer(body: Json) -> bool:
+    return not body.get("error") and any(
+        any(value for name, value in as_object(choice.get("message")).items() if name != "role")
+        for choice in as_objects(body.get("choices"))
+        if not (choice.get("error") or names_failure(*map(choice.get, ENDING_FIELDS)))
+    )
+
+
+def read_answer(target: Target, sent: Json, body: Json) -> ChatAnswer:
     choice = next(iter(as_objects(body.get("choices"))), {})
     if body.get("error") or choice.get("error") or not (choice.get("message") or choice.get("finish_reason")):
-        raise Fault(choice if choice.get("error") else body, usage=measurement.usage)
-    reason = finish_reason(choice.get("finish_reason"), measurement.usage, choice.get("native_finish_reason"))
+        raise Fault(choice if choice.get("error") else body)
+    reason = finish_reason(*map(choice.get, ENDING_FIELDS))
     message = as_object(choice.get("message"))
     uses = as_objects(message.get("tool_calls"))
     functions = [(use.get("id"), as_object(use.get("function"))) for use in uses]
     raw = [(given_id, each.get("name"), each.get("arguments")) for given_id, each in functions]
-    calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
+    calls = read_tool_calls(raw, (sent, as_text(body.get("id"))), cut_off=reason != "stop")
     opaque = [
         {name: part[name] for name in _OPAQUE_FIELDS if _is_set(part, name)} for part in (message, *uses)
     ]
     text, refusal = visible_text(message.get("content")), as_text(message.get("refusal"))
     if choice.get("finish_reason") == "tool_calls" and not (calls or text or refusal):
-        raise Fault("the answer ended with tool_calls, and holds none", "server", usage=measurement.usage)
-    return Reply(
-        chat_answer(target, text, calls, reason, refusal, opaque if any(opaque) else None), measurement
-    )
+        raise Fault("the answer ended with tool_calls, and holds none", "server")
+    return chat_answer(target, text, calls, reason, refusal, opaque if any(opaque) else None)
 
 
 def _is_set(part: Json, name: str) -> bool:

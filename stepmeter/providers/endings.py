@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from stepmeter.core.requests import FinishReason, Usage
+from stepmeter.core.requests import FinishReason
 from stepmeter.providers.failures import Fault
 
 _NAMES: dict[FinishReason, str] = {
@@ -20,8 +20,9 @@ _NAMES: dict[FinishReason, str] = {
     "pause": "pause_turn compaction steered",
 }
 _REASONS = {name.replace("_", ""): reason for reason, names in _NAMES.items() for name in names.split()}
-# OpenRouter reports some of the upstream host's failures as "stop", beside that host's own word.
-_UPSTREAM_FAILURE = re.compile("malformed|unexpectedtoolcall|error|abort|toomanytool|failed")
+_FAILURE = re.compile(
+    "malformed|unexpected.?tool|too.?many.?tool|error|abort|fail|cancel|timeout|expired|insufficient"
+)
 
 
 def named_reason(given: Any) -> FinishReason | None:
@@ -29,13 +30,18 @@ def named_reason(given: Any) -> FinishReason | None:
     return "stop" if not given or str(given).startswith("<") else _REASONS.get(_letters(given))
 
 
-def finish_reason(given: Any, usage: Usage, upstream: Any = None) -> FinishReason:
+def names_failure(*given: Any) -> bool:
+    """Whether any of these finish reasons is the provider's own word that the call failed."""
+    return any(not named_reason(each) and _FAILURE.search(str(each).lower()) for each in given)
+
+
+def finish_reason(given: Any, upstream: Any = None) -> FinishReason:
     """Raises a `Fault` for any name that is not known to end an answer, as the text may be broken off."""
-    reason, own = named_reason(given), _letters(upstream)
-    if reason == "stop" and upstream:
-        given, reason = upstream, _REASONS.get(own, None if _UPSTREAM_FAILURE.search(own) else reason)
-    if reason is None:
-        raise Fault(f"the answer ended with {given}", "server", usage=usage)
+    # OpenRouter reports some of the upstream host's endings as "stop", beside that host's own word.
+    if named_reason(given) == "stop" and (named_reason(upstream) or names_failure(upstream)):
+        given = upstream
+    if (reason := named_reason(given)) is None:
+        raise Fault(f"the answer ended with {given}", "server")
     return reason
 
 

@@ -67,7 +67,6 @@ class Fault(Exception):
     kind: ProviderErrorKind | None = None
     status: int | None = None
     headers: Mapping[str, str] = field(default_factory=dict)
-    usage: Usage | None = None
 
     @property
     def error(self) -> Json:
@@ -108,7 +107,7 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
     return Fault(parsed(body) or body.decode(errors="replace"), status=status, headers=lowered)
 
 
-def provider_error(target: Target, fault: Fault) -> ProviderError:
+def provider_error(target: Target, fault: Fault, usage: Usage | None = None) -> ProviderError:
     if fault.status is None and fault.kind in (None, "server"):
         fault.status = 200
     named = (fault.status, *(as_count(fault.error.get(name)) for name in ("code", "status", "status_code")))
@@ -146,7 +145,7 @@ def provider_error(target: Target, fault: Fault) -> ProviderError:
         retryable=retryable,
         retry_after=wait,
         provider_type=target.provider_type,
-        usage=fault.usage if fault.usage and fault.usage.total_tokens is not None else None,
+        usage=usage if usage and usage.total_tokens is not None else None,
     )
 
 

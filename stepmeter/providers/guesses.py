@@ -1,12 +1,13 @@
-"""Guesses at a call's size, for a price that is needed before the provider has counted."""
+"""Guesses at a call's size from the body of its request, for a price that is needed before the count."""
 
-import base64
 import json
 import re
+from base64 import b64decode
+from typing import Any
 
-from stepmeter.core.messages import Document
-from stepmeter.core.requests import ChatRequest, EmbedRequest
-from stepmeter.providers.prompts import LIMIT_FIELDS, is_inline, options_for, usual_limit
+from stepmeter.core.requests import Usage
+from stepmeter.providers.lenient import Json, as_count, as_object, as_text
+from stepmeter.providers.prompts import LIMIT_FIELDS, is_inline, usual_limit
 
 BYTES_PER_TOKEN = 3
 """Generous: English has about four."""
@@ -15,33 +16,64 @@ _TOKENS_PER_PAGE = 4000
 """Providers read a page's text and also look at its image."""
 _PAGES_BEHIND_A_URL = 50
 _BYTES_PER_PAGE = 3000
+_AUDIO_CHARS_PER_TOKEN = 160
+"""In base64, at 32 kbit and 32 tokens a second."""
 _PAGE = re.compile(rb"/Type\s*/Page\b")
+_CONVERSATION_FIELDS = ("system", "instructions", "messages", "input", "prompt")
+_SCHEMA_FIELDS = ("tools", "functions", "response_format", "text", "output_config", "output_format")
 
 
-def input_tokens_guess(request: ChatRequest | EmbedRequest) -> int:
-    if isinstance(request, EmbedRequest):
-        texts, attached = request.texts, 0
-    else:
-        attached = sum(len(message.images) for message in request.messages) * _TOKENS_PER_IMAGE
-        attached += sum(_pages(pdf) for each in request.messages for pdf in each.documents) * _TOKENS_PER_PAGE
-        texts = [json.dumps(each.native) if each.native else each.content for each in request.messages]
-        texts += [repr(each.tool_calls) for each in request.messages if each.tool_calls and not each.native]
-        texts += [request.system or "", *map(repr, request.tools), repr(request.output or "")]
-    return 10 + sum(len(text.encode(errors="replace")) for text in texts) // BYTES_PER_TOKEN + attached
+def chat_tokens(body: Json) -> Usage:
+    schemas = [json.dumps(body[name], ensure_ascii=False) for name in _SCHEMA_FIELDS if body.get(name)]
+    limit = next(filter(None, (as_count(body.get(name)) for name in LIMIT_FIELDS)), usual_limit(body))
+    asked = _tokens([*schemas, *map(body.get, _CONVERSATION_FIELDS)])
+    return Usage(asked, limit * (as_count(body.get("n")) or 1))
 
 
-def _pages(document: Document) -> int:
-    if not is_inline(document.url):
-        return _PAGES_BEHIND_A_URL
-    content = base64.b64decode(document.url.partition(",")[2])
+def embedding_tokens(body: Json) -> Usage:
+    return Usage(_tokens([body.get("input")]), 0)
+
+
+def _tokens(waiting: list[Any]) -> int:
+    tokens, text_bytes = 10, 0
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, str):
+            text_bytes += len(value.encode(errors="replace"))
+        elif isinstance(value, int):  # The caller has split its text into tokens already.
+            tokens += 1
+        elif isinstance(value, list | tuple):
+            waiting += value
+        elif isinstance(value, dict) and (attached := _attachment_tokens(value)):
+            tokens += attached
+        elif isinstance(value, dict) and value.get("type") == "tool_use":
+            waiting.append(json.dumps(value, ensure_ascii=False))
+        elif isinstance(value, dict):
+            waiting += (each for name, each in value.items() if name not in ("type", "role"))
+    return tokens + text_bytes // BYTES_PER_TOKEN
+
+
+def _attachment_tokens(part: Json) -> int:
+    """0 if this part of a message is no image, sound or file."""
+    kind = as_text(part.get("type"))
+    holder = as_object(part.get("source") or part.get(kind)) or part
+    data = as_text(holder.get("data") or holder.get("file_data") or holder.get("url") or holder.get(kind))
+    if kind in ("document", "document_url", "file", "input_file") or data.startswith("data:application/pdf"):
+        return 0 if holder.get("type") in ("text", "content") else _file_tokens(data)
+    if kind == "input_audio":
+        return 1 + len(data) // _AUDIO_CHARS_PER_TOKEN
+    return _TOKENS_PER_IMAGE if "image" in kind or kind == "computer_screenshot" else 0
+
+
+def _file_tokens(data: str) -> int:
+    """`data` is base64, a `data:` URL or a web address. It is empty for a file that the provider holds."""
+    if not data or (":" in data[:10] and not is_inline(data)):
+        return _PAGES_BEHIND_A_URL * _TOKENS_PER_PAGE
+    try:
+        content = b64decode(data.rpartition(",")[2] + "==")
+    except ValueError:
+        content = data.encode(errors="replace")
+    if b"%PDF" not in content:
+        return 1 + len(content) // BYTES_PER_TOKEN
     # A PDF may compress its list of pages.
-    return len(_PAGE.findall(content)) or min(1 + len(content) // _BYTES_PER_PAGE, 100)
-
-
-def longest_answer(provider: str, request: ChatRequest | EmbedRequest) -> int:
-    """In tokens."""
-    if isinstance(request, EmbedRequest):
-        return 0
-    options = options_for(provider, request)
-    limits = (n for n in map(options.get, LIMIT_FIELDS) if type(n) is int)
-    return request.max_tokens or next(limits, usual_limit(options))
+    return (len(_PAGE.findall(content)) or min(1 + len(content) // _BYTES_PER_PAGE, 100)) * _TOKENS_PER_PAGE

@@ -44,7 +44,7 @@ _PASSING_FAILURES = (
 )
 
 # Loading the certificates is nearly all that an HTTP client costs to build.
-_ssl_context = cache(httpx2.create_ssl_context)
+ssl_context = cache(httpx2.create_ssl_context)
 _secrets_in_flight: ContextVar[tuple[str, ...]] = ContextVar("stepmeter_secrets_in_flight", default=())
 
 
@@ -68,7 +68,7 @@ for _name in ("httpx2", "openai._base_client", "anthropic._base_client"):
 class _Lane:
     """A few connections to one host, and an SDK client for them that holds no key."""
 
-    def __init__(self, target: Target, http_options: dict[str, Any]) -> None:
+    def __init__(self, target: Target) -> None:
         # Anthropic's subclass of the HTTP client adds TCP keepalive and still honours the proxy variables.
         self.http = anthropic.DefaultAsyncHttpxClient(
             follow_redirects=False,
@@ -79,10 +79,8 @@ class _Lane:
                 max_keepalive_connections=CONNECTIONS_PER_LANE,
                 keepalive_expiry=IDLE_SECONDS,
             ),
-            **http_options,
+            verify=ssl_context(),
         )
-        # The jar would refuse them anyway, but parsing them first is a tenth of a call's CPU.
-        self.http.cookies.extract_cookies = lambda response: None  # type: ignore[method-assign]
         self.client = sdk_client(target, self.http)
         self.calls = 0
         self.last_used = time.monotonic()
@@ -91,8 +89,7 @@ class _Lane:
 class Pool:
     """Keeps connections open, in small groups that every key shares. Belongs to one event loop."""
 
-    def __init__(self, **http_options: Any) -> None:
-        self._http_options = {"verify": _ssl_context(), **http_options}
+    def __init__(self) -> None:
         self._by_host: defaultdict[tuple[str, str, str | None], list[_Lane]] = defaultdict(list)
 
     async def _acquire(self, target: Target) -> _Lane:
@@ -105,7 +102,7 @@ class Pool:
         lane = next((lane for lane in lanes if lane.calls < CONNECTIONS_PER_LANE), None)
         if lane is None:
             if len(lanes) < MAX_LANES_PER_HOST:
-                lanes.append(_Lane(target, self._http_options))
+                lanes.append(_Lane(target))
             lane = min(lanes, key=lambda lane: lane.calls)
         lane.calls += 1
         return lane

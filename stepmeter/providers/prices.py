@@ -5,20 +5,27 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
-from functools import lru_cache
 
 from genai_prices.data_snapshot import find_provider_by_id, get_snapshot
-from genai_prices.types import ModelInfo, ModelPrice, TieredPrices
+from genai_prices.types import ModelInfo, ModelPrice, TieredPrices, Usage
 
 from stepmeter.providers.prompts import given
-from stepmeter.providers.rates import Rates, for_prompt, overlaid, priced
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Settings
 from stepmeter.settings.providers import Model
 
 _logger = logging.getLogger(__name__)
 
-_MILLION = 1_000_000
+Rates = dict[str, Decimal | TieredPrices]
+
+# The listed rates that each of the operator's replaces. Own prices are by the token alone.
+_COVERS = {
+    "input_mtok": "^(input|cache)|(?<!_mtok)$",
+    "output_mtok": "^output|(?<!_mtok)$",
+    # The library cannot mix a plain cache rate with rates for other kinds of input.
+    "cache_read_mtok": "read|^(input|cache)_(audio|image|video)",
+    "cache_write_mtok": "write|^(input|cache)_(audio|image|video)",
+}
 _PATH = re.compile("^(publishers/[^/]+/models|models|google)/")
 _OPEN_MODEL = re.compile(r"^openai\.gpt-oss-\d+b$")
 _LATEST_IMAGE_MODEL = "chatgpt-image-latest"
@@ -93,15 +100,24 @@ def _priced(
     # No call takes zero tokens: a host that says so does not count them.
     if asked is None or said is None or min(asked, said) < 0 or asked + said == 0:
         return None
-    if (not asked or "input_mtok" in own) and (not said or "output_mtok" in own):
-        return priced(own, _units(measurement))
-    if (prices := _listed_prices(price_list, model, measurement, at)) is None:
-        return None
-    rates, counts = overlaid(own, prices), _units(measurement)
+    rates, counts = dict(own), _units(measurement)
+    if (asked and "input_mtok" not in own) or (said and "output_mtok" not in own):
+        if (prices := _listed_prices(price_list, model, measurement, at)) is None:
+            return None
+        for name, rate in vars(prices).items():
+            if rate is not None and not any(re.search(_COVERS[each], name) for each in own):
+                rates[name] = rate
     if counts["cache_write_1h_tokens"] and "cache_write_mtok" in rates.keys() - own.keys():
         # A long write costs twice the input rate. The list has that for Anthropic, but not for OpenAI.
-        rates.setdefault("cache_write_1h_mtok", 2 * for_prompt(rates["input_mtok"], asked))
-    return priced(rates, counts)
+        rates.setdefault("cache_write_1h_mtok", 2 * _for_prompt(rates["input_mtok"], asked))
+    return ModelPrice(**rates).calc_price(Usage(**counts))["total_price"]
+
+
+def _for_prompt(rate: Decimal | TieredPrices, input_tokens: int) -> Decimal:
+    """A long prompt moves the whole call to a higher tier."""
+    if not isinstance(rate, TieredPrices):
+        return rate
+    return next((tier.price for tier in reversed(rate.tiers) if input_tokens > tier.start), rate.base)
 
 
 def _listed_prices(price_list: str, model: str, measurement: Measurement, at: datetime) -> ModelPrice | None:
@@ -110,24 +126,17 @@ def _listed_prices(price_list: str, model: str, measurement: Measurement, at: da
     for name in (
         form for each in names for form in (each, _PATH.sub("", each), _OPEN_MODEL.sub(r"\g<0>-1:0", each))
     ):
-        if found := _find(price_list, name, get_snapshot().timestamp):
-            entry, is_own = found
-            # Service tiers do not apply to an entry borrowed from another provider's list.
-            prices = entry.get_prices(at, measurement.price_context if is_own else None)
-            # An entry without token prices adds up to zero, which is not the same as free.
-            if prices.input_mtok is not None:
-                return prices
+        try:
+            provider, entry = get_snapshot().find_provider_model(name, None, price_list, None)
+        except LookupError:
+            continue
+        # Service tiers do not apply to an entry borrowed from another provider's list.
+        is_own = any(entry is own for own in provider.models)
+        prices = entry.get_prices(at, measurement.price_context if is_own else None)
+        # An entry without token prices adds up to zero, which is not the same as free.
+        if prices.input_mtok is not None:
+            return prices
     return None
-
-
-@lru_cache(maxsize=1024)
-def _find(price_list: str, model: str, list_loaded_at: datetime) -> tuple[ModelInfo, bool] | None:
-    """Cached, because genai-prices searches the whole list for an unknown model every time."""
-    try:
-        provider, entry = get_snapshot().find_provider_model(model, None, price_list, None)
-    except LookupError:
-        return None
-    return entry, any(entry is own for own in provider.models)
 
 
 def _units(measurement: Measurement) -> dict[str, int]:

@@ -1,33 +1,20 @@
 """Reads a reply from its bytes, by the same rules whoever made the call."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Literal
+from typing import Any
 
 from stepmeter.core.errors import ProviderError
-from stepmeter.core.requests import Api, ChatAnswer, Usage
-from stepmeter.providers import anthropic_messages, chat_completions, embeddings, responses
-from stepmeter.providers.chat_chunks import ChatAssembly
+from stepmeter.core.requests import Usage
+from stepmeter.providers.apis import APIS
 from stepmeter.providers.failures import Fault, provider_error, refusal
 from stepmeter.providers.guesses import BYTES_PER_TOKEN
-from stepmeter.providers.lenient import Json, as_text, parsed
-from stepmeter.providers.streams import Assembly, EventParser
+from stepmeter.providers.lenient import Json, as_object, parsed
+from stepmeter.providers.streams import EventParser
 from stepmeter.providers.target import Measurement, Reply, Target
-from stepmeter.providers.tokens import as_usd, measure_chat, measure_message, measure_response
-
-ReplyApi = Api | Literal["embeddings"]
+from stepmeter.providers.tokens import as_usd
 
 MAX_REPLY_BYTES = 256 * 2**20
-
-_READERS: dict[ReplyApi, tuple[Callable[[], Assembly], Callable[[Target, Json, str], Reply[ChatAnswer]]]] = {
-    "responses": (responses.ResponseAssembly, responses.read_reply),
-    "messages": (anthropic_messages.MessageAssembly, anthropic_messages.read_reply),
-    "chat_completions": (ChatAssembly, chat_completions.read_reply),
-}
-_MEASURES = {"responses": measure_response, "messages": measure_message}
-# Told from the bytes, because hosts ignore `stream` and mislabel what they send.
-_EVENT_STREAM = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|error|event|id|retry)?:)")
 
 
 def http_error(target: Target, status: int, headers: Mapping[str, str], body: bytes) -> ProviderError:
@@ -38,10 +25,10 @@ def http_error(target: Target, status: int, headers: Mapping[str, str], body: by
 class ReplyReader:
     """Takes the decompressed body of a reply with a 2xx status: whole JSON, or an event stream."""
 
-    def __init__(self, api: ReplyApi, target: Target, choices: int = 1) -> None:
+    def __init__(self, api: str, target: Target, choices: int = 1) -> None:
         """`choices` is how many answers the request asked for."""
-        self._api, self._target = api, target
-        self._assembly = ChatAssembly() if api == "embeddings" else _READERS[api][0]()
+        self._api, self._target = APIS[api], target
+        self._assembly = self._api.assembly()
         self._assembly.choices = choices
         self._parser: EventParser | None = None
         self._content = bytearray()
@@ -53,6 +40,11 @@ class ReplyReader:
     def streamed_bytes(self) -> int:
         """How much text, reasoning and tool arguments a stream has brought. 0 until its first token."""
         return self._assembly.streamed_bytes
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether a stream has brought any of an answer, or has ended an answer that holds nothing."""
+        return bool(self._assembly.streamed_bytes or self._assembly.has_opaque_content or self.is_whole)
 
     @property
     def is_whole(self) -> bool:
@@ -84,9 +76,9 @@ class ReplyReader:
             return deltas
         if self._parser is None:
             self._content += chunk
-            if not (start := _EVENT_STREAM.match(self._content[:1024])):
+            if not (start := self._api.framing.start.match(self._content[:1024])):
                 return deltas
-            self._parser, chunk = EventParser(), bytes(self._content[start.end() :])
+            self._parser, chunk = self._api.framing(), bytes(self._content[start.end() :])
         try:
             for event in self._parser.feed(chunk):
                 deltas.append(self._assembly.add(event))
@@ -97,14 +89,19 @@ class ReplyReader:
     def broke(self, fault: Fault) -> None:
         self._fault = self._fault or fault
 
-    def outcome(self) -> Measurement | ProviderError:
-        """For when no more bytes will come. A `Measurement` means that the call was answered."""
-        try:
-            if self._api == "embeddings":
-                return embeddings.read_reply(self.body()).measurement
-            return self.chat_reply().measurement
-        except Fault as fault:
-            return provider_error(self._target, fault)
+    def outcome(self, guess: Callable[[], Usage] = Usage) -> Measurement | ProviderError:
+        """How an SDK's call ended, once no more bytes will come. A `Measurement` means that it was answered.
+
+        An SDK hands its caller any content, even what a step would refuse. `guess` is for `so_far`.
+        """
+        body = self._last_body()
+        is_unfinished = self._parser and not self._assembly.finished
+        if is_unfinished and (so_far := self.so_far(guess())):
+            return so_far
+        if not (is_unfinished or self.has_failed) and self._api.holds_answer(body):
+            return self._api.measure(body)
+        reply = self.reply({})  # Without content it is an answer only if a step would take it.
+        return reply.measurement if isinstance(reply, Reply) else reply
 
     def so_far(self, guess: Usage) -> Measurement | None:
         """What a stream has consumed if its caller stops now. None if it has failed or brought no answer.
@@ -112,11 +109,9 @@ class ReplyReader:
         What the provider has reported stands. Only the rest is estimated, the input by `guess`.
         """
         stream = self._assembly
-        if self.is_whole and isinstance(self.outcome(), ProviderError):
+        if not self.has_begun or self.has_failed or (self.is_whole and isinstance(self.outcome(), Exception)):
             return None
-        if self.has_failed or not (stream.streamed_bytes or stream.has_opaque_content or stream.finished):
-            return None
-        known = _MEASURES.get(self._api, measure_chat)(stream.body() | self._from_headers)
+        known = self._api.measure(stream.body() | self._from_headers)
         asked, said = known.usage.input_tokens, known.usage.output_tokens
         if stream.has_final_counts and asked is not None and said is not None:
             return known
@@ -124,23 +119,31 @@ class ReplyReader:
         usage = replace(known.usage, input_tokens=asked or guess.input_tokens, output_tokens=said)
         return replace(known, usage=usage, stated_cost=None, is_estimated=True)
 
-    def chat_reply(self, seed: str = "") -> Reply[ChatAnswer]:
-        """Raises a `Fault` if there is no answer. Ids for tool calls that lack one derive from `seed`."""
-        body = self.body()
-        return _READERS[self._api][1](self._target, body, f"{seed}:{as_text(body.get('id'))}")
-
-    def body(self) -> Json:
-        """The reply as it would have come without streaming. Raises a `Fault` if it is not all there."""
-        if self._parser:
-            self.feed(b"\n\n")
-        if self._fault and self.has_failed:
-            raise self._fault
-        if self._parser:
-            if not self._assembly.finished:
+    def reply(self, sent: Json) -> Reply[Any] | ProviderError:
+        """How a step's call ended, once no more bytes will come. `sent` is the body of its request."""
+        body = self._last_body()
+        measurement = self._api.measure(body)
+        try:
+            if self._fault and self.has_failed:
+                raise self._fault
+            if self._parser and not self._assembly.finished:
                 raise Fault("the stream ended before the answer did", "connection")
-            return self._assembly.body() | self._from_headers
-        body = parsed(bytes(self._content))
-        if not isinstance(body, dict):
-            said = self._content[:20_000].decode(errors="replace")
-            raise Fault(f"the reply is not a JSON object: {said}", "server")
-        return body | self._from_headers
+            if not body:
+                said = self._content[:20_000].decode(errors="replace")
+                raise Fault(f"the reply is empty or not a JSON object: {said}", "server")
+            if not self._api.step:
+                raise Fault(body)
+            return Reply(self._api.step.read_answer(self._target, sent, body), measurement)
+        except Fault as fault:
+            return provider_error(self._target, fault, measurement.usage)
+
+    def _last_body(self) -> Json:
+        """The reply as it would have come without streaming. Empty if it is no JSON object."""
+        if not self._parser:
+            body = as_object(parsed(bytes(self._content)))
+            return body and body | self._from_headers
+        if not self._fault:
+            self.feed(b"\n\n")
+            if self._fault and self._fault.kind:  # The SDKs pass over half an event at the end.
+                self._fault = None
+        return self._assembly.body() | self._from_headers

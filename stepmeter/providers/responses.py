@@ -6,21 +6,22 @@ from dataclasses import dataclass, field
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import TOOL_MODES, ChatAnswer, ChatRequest
 from stepmeter.providers import prompts
-from stepmeter.providers.endings import finish_reason, named_reason
+from stepmeter.providers.endings import finish_reason, named_reason, names_failure
 from stepmeter.providers.failures import Fault, is_error
 from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
 from stepmeter.providers.schemas import openai_format
 from stepmeter.providers.streams import Assembly
-from stepmeter.providers.target import Reply, Target
+from stepmeter.providers.target import Target
 from stepmeter.providers.tokens import measure_response
 from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
 
 _MIN_OUTPUT_TOKENS = 16
-_CONTENT_FIELDS = ("encrypted_content", "summary", "content", "arguments", "result")
+_CONTENT_FIELDS = ("encrypted_content", "summary", "content", "arguments", "input", "action", "result")
 _LAST_EVENTS = [f"response.{name}" for name in ("completed", "done", "incomplete", "failed", "cancelled")]
 
 
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
+    request = prompts.adapted(target, request)
     items = [item for message in request.messages for item in _items(target, message)]
     choice = request.tool_choice
     body = prompts.given(
@@ -77,18 +78,22 @@ def _content(target: Target, message: Message) -> str | list[Json]:
     return prompts.marked(target, message, parts)
 
 
-def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
-    measurement = measure_response(body)
-    status = body.get("status")
+def holds_answer(body: Json) -> bool:
+    why = as_object(body.get("incomplete_details")).get("reason")
+    has_content = any(any(map(item.get, _CONTENT_FIELDS)) for item in as_objects(body.get("output")))
+    return has_content and not (body.get("error") or names_failure(body.get("status"), why))
+
+
+def read_answer(target: Target, sent: Json, body: Json) -> ChatAnswer:
     if body.get("error") or not isinstance(body.get("output"), list):
-        raise Fault(body, usage=measurement.usage)
+        raise Fault(body)
     items = as_objects(body["output"])
     messages = [item for item in items if item.get("type") == "message"]
     why = as_text(as_object(body.get("incomplete_details")).get("reason"))
-    reason = finish_reason(status, measurement.usage)
+    reason = finish_reason(body.get("status"))
     if reason == "stop" and items and items[-1].get("status") == "incomplete":
         reason = "length"
-    named = named_reason(why) if reason == "stop" else finish_reason(why, measurement.usage)
+    named = named_reason(why) if reason == "stop" else finish_reason(why)
     reason = named if named and named != "stop" else reason
     # Commentary says what the model is about to do. It is the text only of a turn that has no other.
     answers = [item for item in messages if item.get("phase") == "final_answer"]
@@ -98,12 +103,16 @@ def read_reply(target: Target, body: Json, seed: str) -> Reply[ChatAnswer]:
     refusal = "".join(as_text(part.get("refusal")) for part in parts)
     functions = [item for item in items if item.get("type") == "function_call"]
     raw = [(item.get("call_id"), item.get("name"), item.get("arguments")) for item in functions]
-    calls = read_tool_calls(raw, seed, cut_off=reason != "stop")
+    calls = read_tool_calls(raw, (sent, as_text(body.get("id"))), cut_off=reason != "stop")
     for item, call in zip(functions, calls, strict=True):
         item["call_id"] = prompts.call_id(target, call.id)
         if not isinstance(parsed(as_text(item.get("arguments"))), dict):
             item |= prompts.called(call)  # Hosts refuse their own doubled or broken arguments.
-    return Reply(chat_answer(target, text, calls, reason, refusal, _worth_keeping(items)), measurement)
+    # llama.cpp calls a response completed even if it used up the limit, and lacks the field that tells.
+    if reason == "stop" and not (calls or refusal or "incomplete_details" in body):
+        is_at_limit = measure_response(body).usage.output_tokens == sent.get("max_output_tokens", -1)
+        reason = "length" if is_at_limit else reason
+    return chat_answer(target, text, calls, reason, refusal, _worth_keeping(items))
 
 
 def _worth_keeping(items: list[Json]) -> list[Json] | None:

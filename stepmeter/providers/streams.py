@@ -1,6 +1,6 @@
 """Splits a byte stream into server-sent events, and hands their text on in a form that UTF-8 can carry."""
 
-from abc import ABC, abstractmethod
+import re
 from collections.abc import Callable, Iterator
 
 from stepmeter.core.text import well_formed
@@ -10,7 +10,7 @@ from stepmeter.providers.lenient import Json, as_object, as_text, parsed
 DONE: Json = {"type": "[DONE]"}
 
 
-class Assembly(ABC):
+class Assembly:
     """Puts one API's events together into the body that it would have sent without streaming."""
 
     finished = False
@@ -25,12 +25,12 @@ class Assembly(ABC):
     choices = 1
     """How many answers the request asked for."""
 
-    @abstractmethod
     def add(self, event: Json) -> str:
-        """Takes the next event, and returns its visible text."""
+        """Takes the next event, and returns its visible text. For an API without streams, it is a failure."""
+        raise Fault(event)
 
-    @abstractmethod
-    def body(self) -> Json: ...
+    def body(self) -> Json:
+        return {}
 
     def counted(self, piece: object) -> str:
         text = as_text(piece)
@@ -40,6 +40,9 @@ class Assembly(ABC):
 
 class EventParser:
     # The libraries' splitters pull from a response that they own. This one is fed bytes that others read.
+    start = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|error|event|id|retry)?:)")
+    """Tells a stream from its first bytes, because hosts ignore `stream` and mislabel what they send."""
+
     def __init__(self) -> None:
         self._unfinished_line: list[bytes] = []
         self._data: list[bytes] = []

@@ -40,7 +40,7 @@ def read_arguments(text: str) -> Json | None:
     return whole
 
 
-def read_tool_calls(raw: Iterable[tuple[Any, Any, Any]], seed: str, *, cut_off: bool) -> list[ToolCall]:
+def read_tool_calls(raw: Iterable[tuple[Any, Any, Any]], seed: object, *, cut_off: bool) -> list[ToolCall]:
     """Reads (id, name, arguments) triples. An empty or repeated id is replaced by one derived from `seed`."""
     calls: dict[str, ToolCall] = {}
     for given_id, name, arguments in raw:

@@ -35,12 +35,8 @@ _IMAGE_URL = re.compile(r"https?://\S|data:image/[\w.+-]+;base64,.", re.IGNORECA
 _PDF_URL = re.compile(r"https?://\S|data:application/pdf;base64,.", re.IGNORECASE)
 
 
-def check_request(
-    provider: str, config: Provider, request: ChatRequest | EmbedRequest, model: str = ""
-) -> None:
+def check_chat(provider: str, config: Provider, request: ChatRequest, model: str) -> None:
     """Raises `InvalidRequest` if the request cannot succeed, or its options would go around the meter."""
-    if isinstance(request, EmbedRequest):
-        return _check_embedding(provider, config, request)
     if request.max_tokens is not None and (type(request.max_tokens) is not int or request.max_tokens < 1):
         raise InvalidRequest("`max_tokens` must be a whole number, 1 or more.")
     for message in request.messages:
@@ -60,7 +56,7 @@ def check_request(
     _check_json("Schemas and tool arguments", [arguments, schemas])
 
 
-def _check_embedding(provider: str, config: Provider, request: EmbedRequest) -> None:
+def check_embedding(provider: str, config: Provider, request: EmbedRequest, model: str) -> None:
     if config.api == "messages":
         raise InvalidRequest(
             f"Provider {quoted(provider)} has no embeddings API. "

@@ -7,8 +7,8 @@ import pytest
 from stepmeter.core.errors import ProviderError
 from stepmeter.core.messages import Message
 from stepmeter.core.requests import ChatRequest, EmbedRequest
+from stepmeter.providers.apis import step_api
 from stepmeter.providers.target import Target
-from stepmeter.providers.validation import check_request
 from stepmeter.settings.providers import Provider
 from stepmeter.testing.provider import RawReply
 
@@ -31,7 +31,7 @@ def chunk(finish_reason=None, **delta):
 
 def checked(target, request):
     """The ledger does this before the guard."""
-    check_request(target.provider, target.config, request, target.model)
+    step_api(target.config, request)[1].check(target.provider, target.config, request, target.model)
     return request
 
 

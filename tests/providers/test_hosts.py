@@ -11,8 +11,8 @@ from tests.providers.reading import TARGET, read, refused
 
 
 def ending(reader):
-    outcome = reader.outcome()
-    return outcome.kind if isinstance(outcome, ProviderError) else reader.chat_reply().answer.finish_reason
+    reply = reader.reply({})
+    return reply.kind if isinstance(reply, ProviderError) else reply.answer.finish_reason
 
 
 ENDINGS = {

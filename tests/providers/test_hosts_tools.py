@@ -48,7 +48,7 @@ def test_arguments_survive_placeholders_and_repeats(pieces, arguments):
         read("chat_completions", opening, *chunks, chunk("tool_calls")),
         read("messages", start, *blocks, {"type": "message_stop"}),
     ):
-        assert [call.arguments for call in reader.chat_reply().answer.message.tool_calls] == [arguments]
+        assert [call.arguments for call in reader.reply({}).answer.message.tool_calls] == [arguments]
 
 
 HEAD, TAIL, CITY = PARIS[:5], PARIS[5:], {"city": "Paris"}
@@ -70,7 +70,7 @@ CHAT_CALLS = {
 
 
 def calls(reader):
-    return [(call.name, call.arguments) for call in reader.chat_reply().answer.message.tool_calls]
+    return [(call.name, call.arguments) for call in reader.reply({}).answer.message.tool_calls]
 
 
 @pytest.mark.parametrize(("pieces", "expected"), CHAT_CALLS.values(), ids=CHAT_CALLS)

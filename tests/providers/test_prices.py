@@ -1,13 +1,10 @@
 from datetime import UTC, datetime
 from decimal import Decimal
 
-import genai_prices
 import pytest
-from genai_prices.data_snapshot import get_snapshot
 
 from stepmeter.core.requests import Usage
 from stepmeter.providers.prices import estimate_cost, listed_models
-from stepmeter.providers.rates import overlaid, priced
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Settings
 
@@ -79,28 +76,6 @@ def test_an_unknown_cost_is_none_not_zero(model, usage):
 def test_a_pricing_failure_gives_none(monkeypatch):
     monkeypatch.setattr("stepmeter.providers.prices.get_snapshot", lambda: 1 / 0)
     assert cost("openai:gpt-5.6-sol") is None
-
-
-@pytest.mark.parametrize("input_tokens", [9001, 200_000, 1_000_003])
-def test_our_sums_equal_the_librarys_for_every_listed_price(input_tokens):
-    counts = {
-        "input_tokens": input_tokens,
-        "output_tokens": 701,
-        "output_reasoning_tokens": 307,
-        "cache_read_tokens": 2003,
-        "cache_write_tokens": 1009,
-        "cache_write_1h_tokens": 401,
-        "web_searches": 3,
-        "storage_searches": 2,
-    }
-    listed = (model.get_prices(AT) for provider in get_snapshot().providers for model in provider.models)
-    distinct = {repr(vars(prices)): prices for prices in listed if prices.input_mtok is not None}
-    assert len(distinct) > 500
-    for prices in distinct.values():
-        assert (
-            priced(overlaid({}, prices), counts)
-            == prices.calc_price(genai_prices.Usage(**counts))["total_price"]
-        )
 
 
 def test_listed_models_have_a_type_and_base_prices():

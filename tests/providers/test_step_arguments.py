@@ -8,7 +8,6 @@ from pydantic import TypeAdapter
 from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.core.messages import Document, Message, Tool, ToolCall
 from stepmeter.core.requests import NEEDS_NEWER_WORKER, ChatRequest, OutputSchema
-from stepmeter.providers.guesses import input_tokens_guess
 from stepmeter.testing.provider import RawReply
 from stepmeter.workflows.requests import chat_request
 from tests.providers.host import sse
@@ -37,10 +36,6 @@ async def test_a_pdf_may_be_an_address(host, api):
     await host.chat(api, [Message("user", "Read", documents=[LINK])])
     assert f'url": "{LINK.url}"' in json.dumps(host.sent)
     assert fits_sdk(api, host.sent)
-
-
-def test_a_pdfs_pages_count_towards_a_hold():
-    assert input_tokens_guess(ChatRequest([Message("user", documents=[PDF])])) == 10 + 2 * 4000
 
 
 @pytest.mark.parametrize(
