@@ -179,9 +179,9 @@ async def test_a_cancelled_stream_is_priced_by_the_text_it_sent(runner, stand_in
 
     await handle.cancel()
 
-    # 3,000 bytes count as 1,000 tokens: 10 credits at $100 a million, and the prompt rounds up to one more.
+    # 2,999 bytes count as 999 tokens: 10 credits at $100 a million, and the prompt rounds up to one more.
     [entry] = await until(books.journal)
-    assert (entry["credits"], entry["output_tokens"], entry["cost_is_estimated"]) == (11, 1000, True)
+    assert (entry["credits"], entry["output_tokens"], entry["cost_is_estimated"]) == (11, 999, True)
 
 
 @workflow.defn
