@@ -57,6 +57,11 @@ STORED_ACTION = Name("temporalio.client:ScheduleActionStartWorkflow", "_from_raw
 STREAM_POLL = Name(_STREAM, wire.STREAM_POLL, "subscribe")
 STREAM_PUBLISH = Name(_STREAM, wire.STREAM_PUBLISH, "_flush")
 
+OPENAI_HEADERS = Name("openai._base_client:BaseClient", "_custom_headers", "__init__")
+ANTHROPIC_HEADERS = Name("anthropic._base_client:BaseClient", OPENAI_HEADERS.name, "__init__")
+OPENAI_LOG = Name("openai._base_client", "log")
+ANTHROPIC_LOG = Name("anthropic._base_client", "log")
+
 _ASKING = {
     "temporalio.workflow": (
         *("execute_activity", "execute_activity_class", "execute_activity_method"),

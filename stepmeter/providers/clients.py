@@ -12,6 +12,7 @@ import anthropic
 import httpx2
 import openai
 
+from stepmeter.core import patches
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.providers.target import Target
 
@@ -51,9 +52,7 @@ def sdk_client(target: Target, http: httpx2.AsyncClient) -> SdkClient:
     build = _anthropic if target.config.api == "messages" else _openai
     client = build(target, root_url(target), {"http_client": http, "max_retries": 0})
     # These come from *_CUSTOM_HEADERS. The public `omit` would also drop the SDK's own of those names.
-    # Reading the attribute first means that an SDK which renames it fails here, rather than sending them.
-    if client._custom_headers:
-        client._custom_headers = {}
+    setattr(client, patches.OPENAI_HEADERS.name, {})  # Both SDKs have this name.
     return client
 
 

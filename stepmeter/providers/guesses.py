@@ -19,6 +19,7 @@ _BYTES_PER_PAGE = 3000
 _AUDIO_CHARS_PER_TOKEN = 160
 """In base64, at 32 kbit and 32 tokens a second."""
 _PAGE = re.compile(rb"/Type\s*/Page\b")
+_FILE_TYPES = ("document", "document_url", "file", "input_file")
 _CONVERSATION_FIELDS = ("system", "instructions", "messages", "input", "prompt")
 _SCHEMA_FIELDS = ("tools", "functions", "response_format", "text", "output_config", "output_format")
 
@@ -57,12 +58,15 @@ def _attachment_tokens(part: Json) -> int:
     """0 if this part of a message is no image, sound or file."""
     kind = as_text(part.get("type"))
     holder = as_object(part.get("source") or part.get(kind)) or part
+    if holder.get("type") in ("text", "content"):
+        return 0
     data = as_text(holder.get("data") or holder.get("file_data") or holder.get("url") or holder.get(kind))
-    if kind in ("document", "document_url", "file", "input_file") or data.startswith("data:application/pdf"):
-        return 0 if holder.get("type") in ("text", "content") else _file_tokens(data)
-    if kind == "input_audio":
+    if kind == "input_audio" or data.startswith(("data:audio/", "data:video/")):
         return 1 + len(data) // _AUDIO_CHARS_PER_TOKEN
-    return _TOKENS_PER_IMAGE if "image" in kind or kind == "computer_screenshot" else 0
+    is_file = kind in _FILE_TYPES or data.startswith("data:application/pdf")
+    if is_file and not data.startswith("data:image/"):
+        return _file_tokens(data)
+    return _TOKENS_PER_IMAGE if is_file or "image" in kind or kind == "computer_screenshot" else 0
 
 
 def _file_tokens(data: str) -> int:

@@ -17,7 +17,7 @@ import anthropic
 import httpx2
 import openai
 
-from stepmeter.core import wire
+from stepmeter.core import patches, wire
 from stepmeter.core.errors import ConfigurationError, InvalidRequest, StepmeterError
 from stepmeter.core.text import quoted
 from stepmeter.providers.clients import SdkClient, is_claude_on_vertex, root_url, sdk_client
@@ -61,8 +61,10 @@ def _hide_secrets(record: logging.LogRecord) -> bool:
     return True
 
 
-for _name in ("httpx2", "openai._base_client", "anthropic._base_client"):
-    logging.getLogger(_name).addFilter(_hide_secrets)
+patches.check("openai")
+patches.check("anthropic")
+for _log in (logging.getLogger("httpx2"), patches.OPENAI_LOG.find(), patches.ANTHROPIC_LOG.find()):
+    _log.addFilter(_hide_secrets)
 
 
 class _Lane:

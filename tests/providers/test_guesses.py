@@ -84,6 +84,9 @@ def test_an_output_schema_is_input(host, api):
         ({"type": "input_image", "file_id": "file-1"}, IMAGE),
         ({"type": "computer_screenshot", "image_url": "data:image/png;base64," + "A" * 90_000}, IMAGE),
         ({"type": "input_audio", "input_audio": {"data": "A" * 160 * 99, "format": "mp3"}}, 100),
+        ({"type": "video_url", "video_url": {"url": "data:video/mp4;base64," + "A" * 160 * 99}}, 100),
+        ({"type": "file", "file": {"file_data": "data:image/png;base64," + "A" * 90_000}}, IMAGE),
+        ({"type": "text", "text": "data:audio/" + "x" * 289}, 100),
         ({"type": ["odd"], "source": "abc"}, 1),
     ],
 )
