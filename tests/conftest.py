@@ -5,7 +5,7 @@ import psycopg
 import pytest
 from psycopg.rows import dict_row
 from temporalio.worker import Worker
-from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner, SandboxRestrictions
+from temporalio.worker.workflow_sandbox import SandboxRestrictions
 
 from tests import jobs
 from tests.books import Books
@@ -13,9 +13,10 @@ from tests.runner import Runner
 
 pytest_plugins = ["stepmeter.testing.fixtures", "tests.skips"]
 
-# The sandbox imports a workflow's module anew for each run. It need not import the tests' tools anew too.
-TOOLS = ("pytest", "psycopg", "httpx2", "openai", "anthropic", "tests.books", "tests.relay", "tests.runner")
-SANDBOX = SandboxedWorkflowRunner(restrictions=SandboxRestrictions.default.with_passthrough_modules(*TOOLS))
+# The sandbox imports a workflow's module anew for each run. Importing pytest anew too would cost far more.
+SandboxRestrictions.default.passthrough_modules.update(
+    ("pytest", "_pytest", "tests.books", "tests.relay", "tests.runner")
+)
 
 
 @pytest.fixture
@@ -33,7 +34,6 @@ async def serve(metered_client):
 
         async def start(*classes, client=metered_client, **options):
             queue = f"test-{uuid.uuid4().hex}"
-            options.setdefault("workflow_runner", SANDBOX)
             worker = Worker(client, task_queue=queue, workflows=classes or jobs.ALL, **options)
             await stack.enter_async_context(worker)
             return Runner(client, queue)
