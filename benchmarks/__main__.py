@@ -6,14 +6,15 @@ import os
 import platform
 import sys
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from dataclasses import replace
 from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
 
-from benchmarks import contenders, environments
+from benchmarks import contenders, environments, variants
+from benchmarks.comparison import Comparison, compare
 from benchmarks.errors import BenchmarkError
 from benchmarks.measures import (
     direct_call,
@@ -32,12 +33,12 @@ from benchmarks.measures import (
 )
 from benchmarks.profiling import profile
 from benchmarks.report import Findings, markdown, progress
-from benchmarks.rig import Rig, open_rig
-from benchmarks.sizes import FULL, QUICK, Sizes
+from benchmarks.rig import fresh_rig
+from benchmarks.sizes import FULL, QUICK
 from stepmeter import StepmeterError
 from stepmeter.dev.conda import output_of
 from stepmeter.dev.postgres import LocalPostgres
-from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
+from stepmeter.dev.temporal import LocalTemporal
 
 MEASURES = {
     module.__name__.rpartition(".")[2].replace("_", "-"): module
@@ -71,29 +72,50 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("measures", nargs="*", metavar="measure", help="default: all")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it works")
-    parser.add_argument("--rounds", type=int, help=f"default: {FULL.rounds}")
+    parser.add_argument("--rounds", type=int, help=f"of every measure but throughput; default: {FULL.rounds}")
+    parser.add_argument(
+        "--seconds", type=int, help=f"of each comparison in throughput; default: {FULL.comparison_seconds}"
+    )
     parser.add_argument("--no-peers", action="store_true", help="leave out pydantic-ai and LiteLLM")
-    parser.add_argument("--contender", choices=_CONTENDERS, default="soft", help="whose worker to profile")
+    parser.add_argument("--contender", choices=_CONTENDERS, help="the only one to compare or to profile")
+    variant = parser.add_mutually_exclusive_group()
+    variant.add_argument("--commit", help="compare this checkout's throughput with that commit's")
+    variant.add_argument("--plan", type=Path, help="compare the plan in this TOML file with a plain one")
     options = parser.parse_intermixed_args(arguments)
     for name in options.measures:
         if name not in commands:
             parser.error(f"there is no measure {name!r}; choose from {', '.join(commands)}")
     if options.rounds is not None and options.rounds < 1:
         parser.error("--rounds must be 1 or more")
+    if options.seconds is not None and options.seconds < 1:
+        parser.error("--seconds must be 1 or more")
+    if options.commit or options.plan:
+        if set(options.measures) - {"throughput"}:
+            parser.error("--commit and --plan go only with the measure throughput")
+        options.measures = ["throughput"]
     options.measures = list(dict.fromkeys(options.measures or MEASURES))
+    if "throughput" in options.measures and not _CONTENDERS[options.contender or "soft"].enforcement:
+        parser.error(f"throughput needs a metered --contender, and {options.contender} is not one")
     options.sizes = replace(QUICK if options.quick else FULL, with_peers=not options.no_peers)
     if options.rounds:
         options.sizes = replace(options.sizes, rounds=options.rounds, long_rounds=options.rounds)
+    if options.seconds:
+        options.sizes = replace(options.sizes, comparison_seconds=options.seconds)
     return options
 
 
-@asynccontextmanager
-async def _fresh_rig(name: str, sizes: Sizes) -> AsyncIterator[Rig]:
-    """New servers, so that a measure gives the same alone as after another."""
-    tuning = None if name in ("latency", "one-off") else FAST_DYNAMIC_CONFIG
-    with LocalPostgres(durable=True) as postgres, LocalTemporal(ui=False, dynamic_config=tuning) as temporal:
-        async with open_rig(postgres, temporal, sizes, counting=name == "round-trips") as rig:
-            yield rig
+def _comparisons(options: argparse.Namespace, folder: Path) -> list[Comparison]:
+    contender = _CONTENDERS[options.contender or "soft"]
+    if options.commit:
+        return [variants.against_commit(contender, options.commit, folder)]
+    if options.plan:
+        return [variants.against_plain_plan(contender, options.plan)]
+    return [
+        each
+        for each in throughput.COMPARISONS
+        if options.contender in (None, each.ours.name)
+        and (options.sizes.with_peers or not each.other.is_peer)
+    ]
 
 
 async def _run(options: argparse.Namespace) -> int:
@@ -103,9 +125,15 @@ async def _run(options: argparse.Namespace) -> int:
     for name in options.measures:
         progress(f"{name} (at {time.monotonic() - began:.0f} s)")
         try:
-            async with _fresh_rig(name, options.sizes) as rig:
+            if name == "throughput":
+                with TemporaryDirectory() as folder:
+                    for comparison in _comparisons(options, Path(folder)):
+                        findings.append(await compare(comparison, options.sizes))
+                continue
+            tuned = name not in ("latency", "one-off")
+            async with fresh_rig(options.sizes, tuned=tuned, counting=name == "round-trips") as rig:
                 if name == "profile":
-                    profiles.append(await profile(rig, _CONTENDERS[options.contender]))
+                    profiles.append(await profile(rig, _CONTENDERS[options.contender or "soft"]))
                 else:
                     findings.append(await MEASURES[name].measure(rig))
         except (BenchmarkError, StepmeterError) as error:
@@ -121,7 +149,7 @@ def _conditions(options: argparse.Namespace, seconds: float, busy_percent: float
     versions = [f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in ours)]
     for program in (LocalTemporal().binary, LocalPostgres().bin_dir / "postgres"):
         versions.append(output_of(program, "--version").strip())
-    if options.sizes.with_peers and "throughput" in options.measures:
+    if options.sizes.with_peers and "throughput" in options.measures and not (options.commit or options.plan):
         versions.append(f"pydantic-ai-slim {version('pydantic-ai-slim')}")
         versions.append(f"litellm {environments.pinned_version('litellm', 'litellm')}")
     lines = [

@@ -62,16 +62,17 @@ class Books:
 
 
 @asynccontextmanager
-async def new_books(postgres: LocalPostgres) -> AsyncIterator[Books]:
-    """A migrated database that lasts for the block."""
+async def new_books(postgres: LocalPostgres, *, migrated: bool = True) -> AsyncIterator[Books]:
+    """A database that lasts for the block."""
     name = f"benchmark_{uuid.uuid4().hex}"
     with psycopg.connect(postgres.url, autocommit=True) as server:
         server.execute(f"CREATE DATABASE {name}".encode())
         try:
             with psycopg.connect(postgres.url_for(name), autocommit=True) as connection:
                 books = Books(connection, postgres.url_for(name))
-                async with books.meter() as meter:
-                    await meter.migrate()
+                if migrated:
+                    async with books.meter() as meter:
+                        await meter.migrate()
                 yield books
         finally:
             server.execute(f"DROP DATABASE {name} WITH (FORCE)".encode())

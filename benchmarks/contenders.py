@@ -1,6 +1,9 @@
 """Who is measured."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
+
+CHECKOUT = Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,10 @@ class Contender:
     is_peer: bool = False
     local: bool = False
     env: dict[str, str] = field(default_factory=dict, compare=False)
+    source: Path = CHECKOUT
+    """The folder from which its worker imports `stepmeter`."""
+    rules: dict[str, object] = field(default_factory=dict, compare=False)
+    """What its plan has beside its credits."""
 
 
 SOFT = Contender("soft", "Stepmeter", "metered", enforcement="soft")

@@ -3,26 +3,27 @@
 import asyncio
 import os
 import signal
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
-import stepmeter
+from benchmarks.contenders import CHECKOUT
 from stepmeter.dev.folder import DataFolder
 from stepmeter.dev.process import ServerProcess
-
-_IMPORT_ROOTS = (Path(stepmeter.__file__).parents[1], Path(__file__).parents[1])
 
 
 class Program:
     """A process that cannot outlive the harness, and gets none of the user's keys, proxies or settings."""
 
-    def __init__(self, command: Sequence[str | Path], env: Mapping[str, str]) -> None:
+    def __init__(self, command: Sequence[str | Path], env: Mapping[str, str], source: Path) -> None:
         self._folder = DataFolder(None, "benchmark")
-        path = os.pathsep.join(dict.fromkeys(map(str, _IMPORT_ROOTS)))
+        path = os.pathsep.join(map(str, (source, CHECKOUT)))
         env = {"PATH": os.defpath, "HOME": str(self._folder.path), "PYTHONPATH": path, **env}
+        # With random hashes, two processes that run the same code can differ in speed throughout.
+        env["PYTHONHASHSEED"] = "0"
         before = psutil.Process().children()
         with self._folder.lock() as lock:
             self._server = ServerProcess(
@@ -46,6 +47,20 @@ class Program:
     def stop(self) -> None:
         self._server.stop()
         self._folder.discard()
+
+
+@contextmanager
+def starting_on_core(index: int) -> Iterator[None]:
+    """The processes that the block starts stay on one of our cores. Only Linux can arrange that."""
+    if sys.platform != "linux":
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [sorted(cores)[index]])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def server_with_argument(argument: str) -> psutil.Process:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Literal
 
+from benchmarks.ratio import Verdict
+
 TIMES = "\N{MULTIPLICATION SIGN}"
 
 
@@ -39,9 +41,10 @@ class Figure:
 
 @dataclass(frozen=True)
 class Findings:
-    figures: list[Figure]
+    figures: list[Figure] = field(default_factory=list)
     details: list[list[str]] = field(default_factory=list)
     """A table, headings first, of the measurements that the figures come from."""
+    verdicts: list[Verdict] = field(default_factory=list)
 
 
 def ratios(over: Iterable[float], under: Iterable[float]) -> list[float]:
@@ -54,9 +57,14 @@ def with_spread(values: Sequence[float], digits: int = 0) -> str:
 
 
 def markdown(findings: Sequence[Findings]) -> str:
-    summary = [["Measure", "Target", "Median", "Range of rounds", "Verdict"]]
-    summary += [figure.cells() for each in findings for figure in each.figures]
-    return "\n\n".join(table(rows) for rows in (summary, *(each.details for each in findings)) if rows)
+    verdicts = [verdict.cells() for each in findings for verdict in each.verdicts]
+    figures = [figure.cells() for each in findings for figure in each.figures]
+    tables = [
+        verdicts and [list(verdicts[0]), *(list(cells.values()) for cells in verdicts)],
+        figures and [["Measure", "Target", "Median", "Range of rounds", "Verdict"], *figures],
+        *(each.details for each in findings),
+    ]
+    return "\n\n".join(table(rows) for rows in tables if rows)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -7,15 +7,16 @@ import time
 import uuid
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from http.client import HTTPConnection
+from pathlib import Path
 from typing import Any
 
 from temporalio.client import Client, WorkflowFailureError, WorkflowHandle
 
 from benchmarks import environments
-from benchmarks.books import PLANS, Books, new_books
-from benchmarks.contenders import LITELLM, LITELLM_ENV, Contender
+from benchmarks.books import PLAN, PLANS, Books, new_books
+from benchmarks.contenders import CHECKOUT, LITELLM, LITELLM_ENV, Contender
 from benchmarks.errors import expect
 from benchmarks.processes import Program, cpu_seconds, server_with_argument
 from benchmarks.relay import CountingRelay
@@ -24,7 +25,7 @@ from benchmarks.sizes import STEPS_PER_WORKFLOW, Sizes
 from benchmarks.workers.job import WORKFLOW, Job
 from stepmeter.dev.ports import HOST, choose_port, is_listening
 from stepmeter.dev.postgres import LocalPostgres
-from stepmeter.dev.temporal import LocalTemporal
+from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 
 _PATIENCE_SECONDS = 120
 _PATIENCE_PER_STEP_SECONDS = 0.5
@@ -32,15 +33,15 @@ _PATIENCE_PER_STEP_SECONDS = 0.5
 
 @dataclass(frozen=True)
 class Batch:
-    """Workflows that have ended, and whose work has been verified."""
+    """Workflows that have ended, with an answer and one call to the provider for each step."""
 
     steps: int
     seconds: float
     latencies_seconds: list[float]
     cpu_ms_per_step: dict[str, float]
-    pending: int
-    """Steps whose commit was left to the sweep."""
     last_workflow: WorkflowHandle[Any, int]
+    pending: int = 0
+    """Steps whose commit was left to the sweep, once the books have been checked."""
 
     @property
     def steps_per_second(self) -> float:
@@ -70,7 +71,7 @@ class Rig:
         """Starts the workers that are not running yet, and warms them up. They run until the rig closes."""
         new = [contender for contender in contenders if contender not in self.workers]
         for contender in new:
-            self.workers[contender] = await self._launch(contender)
+            await self.launch(contender)
         for contender in new:
             await self.workers[contender].ready()
         for contender in new:
@@ -85,8 +86,17 @@ class Rig:
         steps: int = STEPS_PER_WORKFLOW,
         local: bool = False,
     ) -> Batch:
-        """Times `workflows` for one new organization, from the first start to the last result."""
+        """Times `workflows` for one new organization, and checks its books."""
         job = await self.new_job(steps=steps, local=local or contender.local)
+        batch = await self.run_job(contender, job, workflows, at_a_time)
+        credits = batch.steps if contender.enforcement else 0
+        return replace(batch, pending=self.books.verify(job["organization_id"], credits))
+
+    async def run_job(
+        self, contender: Contender, job: Job, workflows: int, at_a_time: int | None = None
+    ) -> Batch:
+        """Times `workflows`, from the first start to the last result."""
+        steps = job["steps"]
 
         async def one() -> tuple[float, WorkflowHandle[Any, int]]:
             began = time.perf_counter()
@@ -95,16 +105,15 @@ class Rig:
                 expect(f"{contender.title}: answers in a workflow", await handle.result(), steps)
             return time.perf_counter() - began, handle
 
-        calls, cpu, began = self.provider_calls(), self._cpu_seconds(contender), time.perf_counter()
+        calls, cpu, began = self.provider_calls(), self.cpu_seconds(contender), time.perf_counter()
         ended = await in_flight(workflows, at_a_time or self.sizes.at_a_time, one)
-        seconds, spent, total = time.perf_counter() - began, self._cpu_seconds(contender), workflows * steps
+        seconds, spent, total = time.perf_counter() - began, self.cpu_seconds(contender), workflows * steps
         expect(f"{contender.title}: provider calls", self.provider_calls() - calls, total)
         return Batch(
             steps=total,
             seconds=seconds,
             latencies_seconds=[latency for latency, _ in ended],
             cpu_ms_per_step={name: 1000 * (spent[name] - cpu[name]) / total for name in cpu},
-            pending=self.books.verify(job["organization_id"], total if contender.enforcement else 0),
             last_workflow=ended[-1][1],
         )
 
@@ -154,9 +163,11 @@ class Rig:
     def own_queue(self, contender: Contender) -> str:
         return f"stepmeter-{self._queue(contender)}"
 
-    async def _launch(self, contender: Contender) -> Program:
+    async def launch(self, contender: Contender, *, new_payer: str = "") -> None:
+        """With `new_payer`, a metered worker migrates the database and creates that organization itself."""
         env = await self.environment(proxied=contender == LITELLM)
-        settings: dict[str, object] = {"plans": PLANS, "enforcement": contender.enforcement}
+        plans = {PLAN: {**PLANS[PLAN], **contender.rules}}
+        settings: dict[str, object] = {"plans": plans, "enforcement": contender.enforcement}
         settings["task_queue"] = self.own_queue(contender)
         if self.relay:
             url = env["STEPMETER_DATABASE_URL"]
@@ -167,9 +178,11 @@ class Rig:
             "TEMPORAL_ADDRESS": self._temporal.address,
             "BENCH_TASK_QUEUE": self._queue(contender),
             "BENCH_SETTINGS": json.dumps(settings),
+            "BENCH_SOURCE": str(contender.source),
+            "BENCH_NEW_PAYER": new_payer,
         }
         command = [sys.executable, "-m", f"benchmarks.workers.{contender.module}"]
-        return self._program(command, env | contender.env)
+        self.workers[contender] = self._program(command, env | contender.env, contender.source)
 
     async def _start_proxy(self, env: Mapping[str, str]) -> str:
         port = choose_port()
@@ -179,26 +192,44 @@ class Rig:
         await self._proxy.ready(lambda: is_listening(port))
         return f"http://{HOST}:{port}/v1"
 
-    def _program(self, command: list[str], env: Mapping[str, str]) -> Program:
-        program = Program(command, env)
+    def _program(self, command: list[str], env: Mapping[str, str], source: Path = CHECKOUT) -> Program:
+        program = Program(command, env, source)
         self._stack.push_async_callback(asyncio.to_thread, program.stop)
         return program
 
-    def _cpu_seconds(self, contender: Contender) -> dict[str, float]:
+    def cpu_seconds(self, contender: Contender) -> dict[str, float]:
+        """The provider and the harness are left out, since a deployment runs neither."""
+        postgres = server_with_argument(f"--port={self.postgres.port}")
         return {
             "Worker": cpu_seconds(self.workers[contender].process),
             "Temporal": cpu_seconds(server_with_argument(f"--port={self._temporal.port}")),
-            "PostgreSQL": cpu_seconds(server_with_argument(f"--port={self.postgres.port}")),
+            "PostgreSQL": cpu_seconds(postgres) if contender.enforcement else 0,
             "Proxy": cpu_seconds(self._proxy.process) if self._proxy and contender == LITELLM else 0,
         }
 
 
 @asynccontextmanager
 async def open_rig(
-    postgres: LocalPostgres, temporal: LocalTemporal, sizes: Sizes, *, counting: bool = False
+    postgres: LocalPostgres,
+    temporal: LocalTemporal,
+    sizes: Sizes,
+    *,
+    counting: bool = False,
+    migrated: bool = True,
 ) -> AsyncIterator[Rig]:
     """With `counting`, the workers reach PostgreSQL through `Rig.relay`."""
     async with AsyncExitStack() as stack:
-        books = await stack.enter_async_context(new_books(postgres))
+        books = await stack.enter_async_context(new_books(postgres, migrated=migrated))
         relay = await stack.enter_async_context(CountingRelay(postgres.port)) if counting else None
         yield Rig(stack, await Client.connect(temporal.address), books, postgres, temporal, sizes, relay)
+
+
+@asynccontextmanager
+async def fresh_rig(
+    sizes: Sizes, *, tuned: bool = True, counting: bool = False, migrated: bool = True
+) -> AsyncIterator[Rig]:
+    """A rig on new servers, so that a measure gives the same alone as after another."""
+    tuning = FAST_DYNAMIC_CONFIG if tuned else None
+    with LocalPostgres(durable=True) as postgres, LocalTemporal(ui=False, dynamic_config=tuning) as temporal:
+        async with open_rig(postgres, temporal, sizes, counting=counting, migrated=migrated) as rig:
+            yield rig

@@ -9,6 +9,8 @@ STEPS_PER_WORKFLOW = 5
 class Sizes:
     with_peers: bool = True
     rounds: int = 9
+    comparison_seconds: float = 100
+    """For how long a comparison starts new rounds."""
     at_a_time: int = 30
     workflows: int = 60
     """For each contender in each round."""
@@ -30,6 +32,7 @@ class Sizes:
 FULL = Sizes()
 QUICK = Sizes(
     rounds=2,
+    comparison_seconds=0,
     workflows=30,
     warm_up_workflows=10,
     lone_workflows=2,

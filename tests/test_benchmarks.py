@@ -2,22 +2,34 @@
 
 import asyncio
 import re
+from dataclasses import replace
 
 import psycopg
 import pytest
 import pytest_asyncio
 
 from benchmarks.__main__ import parse
-from benchmarks.contenders import SOFT, UNMETERED
+from benchmarks.comparison import compare
+from benchmarks.contenders import CHECKOUT, SOFT, UNMETERED
 from benchmarks.errors import BenchmarkError
-from benchmarks.measures import first_page, round_trips, table_size, throughput
+from benchmarks.measures import first_page, round_trips, table_size
+from benchmarks.ratio import Ratio, Verdict
 from benchmarks.relay import CountingRelay
 from benchmarks.report import Figure, markdown
 from benchmarks.rig import open_rig
 from benchmarks.sizes import Sizes
+from benchmarks.variants import against_commit, against_plain_plan
+from stepmeter import ConfigurationError
 
 TINY = Sizes(
-    rounds=1, at_a_time=1, workflows=1, warm_up_workflows=1, usage_rows=100, own_usage_rows=10, samples=1
+    rounds=1,
+    comparison_seconds=0,
+    at_a_time=1,
+    workflows=1,
+    warm_up_workflows=1,
+    usage_rows=100,
+    own_usage_rows=10,
+    samples=1,
 )
 
 with_rig = pytest.mark.asyncio(loop_scope="module")
@@ -38,12 +50,34 @@ async def test_a_step_takes_two_round_trips_and_a_commit_one(rig):
     assert per_commit.rounds == [1, 1]
 
 
-@with_rig
-async def test_throughput_is_reported_against_its_target(rig):
-    report = markdown([await throughput.measure(rig, among=(UNMETERED, SOFT))])
+@pytest.mark.timeout(300)
+async def test_a_plan_with_rules_is_compared_with_another_commit_beside_a_twin(tmp_path):
+    if not (CHECKOUT / ".git").exists():
+        pytest.skip("It needs a clone.")
+    with_rules = against_plain_plan(SOFT, CHECKOUT / "benchmarks/many_rules.toml").ours
+    comparison = replace(against_commit(SOFT, "HEAD", tmp_path), ours=with_rules)
 
-    assert re.search(r"Steps/s against an unmetered activity +\| +≥ 0.9. \| +\d+\.\d\d", report)
-    assert "PostgreSQL ms" in report
+    findings = await compare(comparison, TINY)
+
+    headings, *rows = findings.details
+    assert [row[0] for row in rows] == ["Stepmeter with many_rules.toml", "Its twin", "Stepmeter at HEAD"]
+    assert all(float(row[headings.index(name)]) > 0 for row in rows for name in ("Worker", "Temporal"))
+    assert re.search(r"against HEAD +\| +\d\.\d{3}. \(.* to .*\) \| +2 \| +≥ 0.97", markdown([findings]))
+
+
+@with_rig
+async def test_a_plans_rules_reach_the_worker_so_that_an_unknown_one_stops_it(rig, tmp_path):
+    (tmp_path / "plan.toml").write_text("no_such_rule = 1")
+
+    with pytest.raises(ConfigurationError, match="no_such_rule"):
+        await rig.start(against_plain_plan(SOFT, tmp_path / "plan.toml").ours)
+
+
+def test_an_unknown_commit_and_a_missing_plan_are_named(tmp_path):
+    with pytest.raises(BenchmarkError, match="git cannot read the commit 'no-such-commit'"):
+        against_commit(SOFT, "no-such-commit", tmp_path)
+    with pytest.raises(BenchmarkError, match=r"missing\.toml cannot be read"):
+        against_plain_plan(SOFT, tmp_path / "missing.toml")
 
 
 @with_rig
@@ -113,6 +147,39 @@ async def test_the_relay_counts_waits_however_large_the_messages(stepmeter_postg
 )
 def test_a_bound_is_for_the_median_and_a_count_for_every_round(rounds, target, is_met):
     assert Figure("A measure", rounds, target).is_met is is_met
+
+
+def test_a_drift_that_hits_both_contenders_leaves_their_ratio_exact():
+    assert Ratio.of([1, 4, 2], [2, 8, 4]) == Ratio(0.5, 0.5, 0.5, rounds=3)
+
+
+def test_the_interval_is_students_for_the_rounds():
+    # The rounds' standard error is 0.1, and Student's t for one degree of freedom is 12.71.
+    ratio = Ratio.of([9, 11], [10, 10])
+
+    assert (ratio.low, ratio.value, ratio.high) == pytest.approx((1 - 1.271, 1, 1 + 1.271))
+
+
+@pytest.mark.parametrize(
+    ("interval", "against_itself", "target", "conclusion"),
+    [
+        ((0.90, 0.94), (0.98, 1.02), 0.9, "met"),
+        ((0.85, 0.89), (0.98, 1.02), 0.9, "**missed**"),
+        ((0.89, 0.93), (0.98, 1.02), 0.9, "too close to tell"),
+        ((0.95, 0.99), (0.96, 1.02), 0.9, "**none: too noisy**"),
+        ((0.50, 0.54), (1.02, 1.04), 0.9, "**none: too noisy**"),
+        ((1.50, 1.54), (0.90, 1.10), None, "**none: too noisy**"),
+        ((1.01, 1.05), (0.98, 1.02), None, "better"),
+        ((0.95, 0.99), (0.98, 1.02), None, "worse"),
+        ((0.99, 1.03), (0.98, 1.02), None, "no difference seen"),
+    ],
+)
+def test_a_verdict_needs_the_whole_interval_and_twins_within_3_percent(
+    interval, against_itself, target, conclusion
+):
+    ratio, twins = (Ratio((low + high) / 2, low, high, rounds=9) for low, high in (interval, against_itself))
+
+    assert Verdict("A comparison", ratio, twins, target).conclusion == conclusion
 
 
 def test_an_unknown_measure_is_refused_with_the_known_ones(capsys):

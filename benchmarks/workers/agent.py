@@ -11,8 +11,9 @@ from pydantic_ai.models.openai import OpenAIResponsesModel
 from pydantic_ai.providers.openai import OpenAIProvider
 
 from benchmarks.workers.job import MODEL
+from benchmarks.workers.opening import open_meter
 from benchmarks.workers.serving import serve
-from stepmeter import Settings, Stepmeter, StepmeterPlugin
+from stepmeter import StepmeterPlugin
 
 _model = OpenAIResponsesModel(MODEL, provider=OpenAIProvider(openai_client=AsyncOpenAI(max_retries=0)))
 agent = Agent(_model, name="steps", capabilities=[TemporalDurability()])
@@ -21,10 +22,9 @@ agent = Agent(_model, name="steps", capabilities=[TemporalDurability()])
 async def main() -> None:
     from benchmarks.workers.agent_workflow import WithAgent
 
-    options = json.loads(os.environ["BENCH_SETTINGS"])
-    if options["enforcement"] is None:
+    if json.loads(os.environ["BENCH_SETTINGS"])["enforcement"] is None:
         return await serve(WithAgent, plugins=[PydanticAIPlugin()])
-    async with Stepmeter(Settings.load(env=os.environ, meter_sdk_calls=True, **options)) as meter:
+    async with open_meter(meter_sdk_calls=True) as meter:
         await serve(WithAgent, plugins=[PydanticAIPlugin(), StepmeterPlugin(meter)])
 
 

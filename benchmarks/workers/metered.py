@@ -1,17 +1,15 @@
 """A worker with Stepmeter's plugin."""
 
 import asyncio
-import json
-import os
 
 from benchmarks.workers.metered_workflow import Metered
+from benchmarks.workers.opening import open_meter
 from benchmarks.workers.serving import serve
-from stepmeter import Settings, Stepmeter, StepmeterPlugin
+from stepmeter import StepmeterPlugin
 
 
 async def main() -> None:
-    settings = Settings.load(env=os.environ, **json.loads(os.environ["BENCH_SETTINGS"]))
-    async with Stepmeter(settings) as meter:
+    async with open_meter() as meter:
         await serve(Metered, plugins=[StepmeterPlugin(meter)])
 
 
