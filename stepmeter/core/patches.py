@@ -50,6 +50,7 @@ _STREAM = "temporalio.contrib.workflow_streams:WorkflowStreamClient"
 ACTIVITY_DEFINITION = Name(
     "temporalio.activity:_Definition", "__temporal_activity_definition", "from_callable"
 )
+COMPLETE_ASYNC = Name("temporalio.activity", "_CompleteAsyncError")
 HISTORY_MARKERS = Name(_RUN, "_patches_notified", "__init__")
 LOCAL_SLOTS = Name("temporalio.worker:WorkerTuner", "_get_local_activity_task_slot_supplier")
 METADATA_QUERY = Name(_RUN, "__temporal_workflow_metadata", "__init__")
@@ -61,6 +62,9 @@ OPENAI_HEADERS = Name("openai._base_client:BaseClient", "_custom_headers", "__in
 ANTHROPIC_HEADERS = Name("anthropic._base_client:BaseClient", OPENAI_HEADERS.name, "__init__")
 OPENAI_LOG = Name("openai._base_client", "log")
 ANTHROPIC_LOG = Name("anthropic._base_client", "log")
+
+TRANSPORT_FOR_URL = Name("httpx2:Client", "_transport_for_url")
+"""Replaced in both kinds of client, of `httpx2` and of the older `httpx`, while `meter_sdk_calls` is on."""
 
 _ASKING = {
     "temporalio.workflow": (

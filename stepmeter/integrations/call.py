@@ -116,7 +116,7 @@ class Call:
         if broken_by:
             name = type(broken_by).__name__
             self.reader.broke(Fault(name, "timeout" if "Timeout" in name else "connection"))
-        measurement = self.reader.outcome()
+        measurement = self.reader.outcome(lambda: self.asked.most_tokens(self.asked.provider))
         if isinstance(measurement, ProviderError):
             return Failed(measurement)
         if self.asked.lacks_usage and measurement.usage.total_tokens is None:
@@ -152,7 +152,7 @@ class Call:
         """A stream that has not begun, or that another running task has opened, may yet be read."""
         opener = self._opener
         is_in_use = opener is not None and opener is not asyncio.current_task() and not opener.done()
-        if not is_in_use and self.attempt.stopped(self.reader).so_far:
+        if not is_in_use and self.reader.has_begun:
             self.abandon()
 
     def _abandon_if_too_old(self) -> None:

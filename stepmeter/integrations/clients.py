@@ -1,15 +1,17 @@
 """Puts the metered transport into HTTP clients: into one, or into all of this process.
 
-Both go through `_transport_for_url`, which also sees proxies' mounts, aiohttp and users' own transports.
-No HTTP library is loaded until one of them is asked for.
+Both replace the method by which a client picks its transport, so they also see proxies' mounts, aiohttp and
+users' own transports. No HTTP library is loaded until one of them is asked for.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
 from typing import Any, Literal
 
+from stepmeter.core.patches import TRANSPORT_FOR_URL
 from stepmeter.integrations.context import current_place
 from stepmeter.integrations.endpoints import PAID_PATH
 from stepmeter.integrations.sdk_meter import SdkMeter
@@ -22,14 +24,13 @@ _originals: dict[Any, Callable[..., Any]] = {}
 def metered_client(name: Literal["Client", "AsyncClient"], meter: SdkMeter, options: dict[str, Any]) -> Any:
     httpx2 = import_module("httpx2")
     kind = getattr(httpx2, name)
-    kind._transport_for_url  # noqa: B018 - a version that renames it must fail here, not go unmetered.
+    original = _originals.get(kind) or _picker_of(httpx2, name)
     meter.use()
 
     def transport_for_url(client: Any, url: Any) -> Any:
-        inner = _originals.get(kind, kind._transport_for_url)(client, url)
-        return _metered(inner, url.path, meter, httpx2)
+        return _metered(original(client, url), url.path, meter, httpx2)
 
-    metered = type(f"Metered{name}", (kind,), {"_transport_for_url": transport_for_url})
+    metered = type(f"Metered{name}", (kind,), {TRANSPORT_FOR_URL.name: transport_for_url})
     as_the_sdks = httpx2.Limits(max_connections=1000, max_keepalive_connections=100)
     return metered(**{"limits": as_the_sdks, **options})
 
@@ -44,8 +45,8 @@ def patch(meter: SdkMeter) -> None:
     for library in libraries:
         for kind in (library.Client, library.AsyncClient):
             if kind not in _originals:
-                _originals[kind] = kind._transport_for_url
-                kind._transport_for_url = _patched(_originals[kind], library)
+                _originals[kind] = _picker_of(library, kind.__name__)
+                setattr(kind, TRANSPORT_FOR_URL.name, _patched(_originals[kind], library))
 
 
 def unpatch(meter: SdkMeter) -> None:
@@ -53,7 +54,11 @@ def unpatch(meter: SdkMeter) -> None:
         _patched_for.remove(meter)
     while _originals and not _patched_for:
         kind, original = _originals.popitem()
-        kind._transport_for_url = original
+        setattr(kind, TRANSPORT_FOR_URL.name, original)
+
+
+def _picker_of(library: ModuleType, client: str) -> Any:
+    return replace(TRANSPORT_FOR_URL, owner=f"{library.__name__}:{client}").find()
 
 
 def _patched(original: Callable[..., Any], library: ModuleType) -> Callable[..., Any]:

@@ -16,11 +16,5 @@ class fresh_answers(Covering):
         return Block(is_fresh=True, maker=self, generator=generator)
 
 
-class wants_fresh:
-    @staticmethod
-    def get() -> bool:
-        return any(block.is_fresh for block in open_blocks())
-
-    @staticmethod
-    def set(is_fresh: bool) -> None:
-        Block(is_fresh=is_fresh).__enter__()
+def wants_fresh() -> bool:
+    return any(block.is_fresh for block in open_blocks())

@@ -28,7 +28,8 @@ from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.step import Charge, Origin, Request
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
-from stepmeter.workflows.payer import assume, direct_payer
+from stepmeter.workflows.blocks import assume
+from stepmeter.workflows.payer import direct_payer
 
 if TYPE_CHECKING:
     import httpx2
@@ -74,7 +75,7 @@ class SdkMeter:
             reason = asked if isinstance(asked, str) else "no_payer" if scope else "no_context"
             self._report(reason, request.url, scope)
             return None
-        keeps_answer = scope is not None and not (scope.wants_fresh or wants_fresh.get())
+        keeps_answer = scope is not None and not (scope.wants_fresh or wants_fresh())
         if scope and keeps_answer:
             key = scope.take_key(
                 payer["organization_id"], payer["user_id"], asked.provider, *_what_is_asked(request)
@@ -87,7 +88,7 @@ class SdkMeter:
             # One run for a minute's calls, so that they fold into few usage rows.
             origin=(scope and scope.origin) or Origin(run_id=f"direct-{time.time() // 60:.0f}"),
             model=(asked.provider, asked.model),
-            model_type="embedding" if asked.api == "embeddings" else "llm",
+            model_type=asked.model_type,
             content=asked,
             brings_key=True,
         )

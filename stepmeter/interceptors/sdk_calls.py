@@ -143,7 +143,7 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         if input.activity.startswith(_OURS) or is_metered(input.activity):
             return
         self.may_be_charged |= self._is_used and current_payer() is not None
-        header: _Header = {"id": None, "fresh": wants_fresh.get()}
+        header: _Header = {"id": None, "fresh": wants_fresh()}
         if self._is_used and isinstance(input, worker.StartLocalActivityInput):
             header["id"] = self._local_id(input)
         if header["id"] or header["fresh"]:

@@ -13,7 +13,7 @@ from stepmeter.activities.caller import ActivityCaller, StepCaller
 from stepmeter.activities.calls import StreamStopped
 from stepmeter.activities.context import current_attempt, heartbeating
 from stepmeter.activities.requests import Requests
-from stepmeter.core import wire
+from stepmeter.core import patches, wire
 from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import DatabaseUnavailable, ProviderError, StepmeterError
 from stepmeter.core.metered import metering_of
@@ -109,8 +109,7 @@ def _failure(released: Released) -> BaseException:
     error = released.error
     if released.has_spare_key and isinstance(error, ProviderError):
         return ProviderError(error.message, error.details[0], retryable=True, retry_after=_SOON)
-    # The SDK does not export the class.
-    if type(error).__name__ == "_CompleteAsyncError":
+    if isinstance(error, patches.COMPLETE_ASYNC.find()):
         activity.logger.warning(_COMPLETES_LATER)
     return error
 

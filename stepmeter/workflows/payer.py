@@ -15,7 +15,6 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import digest
 from stepmeter.core.wire import Payer
 from stepmeter.workflows.blocks import Block, open_blocks, paying_block, variable
-from stepmeter.workflows.blocks import assume as assume
 from stepmeter.workflows.covering import Covering
 from stepmeter.workflows.versions import patched
 

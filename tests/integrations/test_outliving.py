@@ -8,7 +8,7 @@ import pytest
 from temporalio import activity
 from temporalio.client import WorkflowFailureError
 
-from stepmeter import bill_to, metered
+from stepmeter import StepmeterError, bill_to, metered
 from stepmeter.testing import Answer
 from tests.integrations.calls import RunsActivity, Work, ask, create, reply_to, words_of
 from tests.runner import until
@@ -22,6 +22,8 @@ async def test_a_task_that_an_activity_started_pays_by_its_own_block(serving, sd
 
     async def long_lived():
         await has_ended.wait()
+        with pytest.raises(StepmeterError, match="refuse_unmetered_calls"):
+            await ask(sdk())
         with bill_to("globex"):
             await ask(sdk())
 
