@@ -37,11 +37,6 @@ class ReplyReader:
         self._from_headers: Json = {}
 
     @property
-    def streamed_bytes(self) -> int:
-        """How much text, reasoning and tool arguments a stream has brought. 0 until its first token."""
-        return self._assembly.streamed_bytes
-
-    @property
     def has_begun(self) -> bool:
         """Whether a stream has brought any of an answer, or has ended an answer that holds nothing."""
         return bool(self._assembly.streamed_bytes or self._assembly.has_opaque_content or self.is_whole)

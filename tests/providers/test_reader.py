@@ -20,8 +20,9 @@ def test_a_stream_says_how_far_it_has_come():
     for event in (chunk(role="assistant"), chunk(tool_calls=[call]), chunk("tool_calls"), COUNTS, "[DONE]"):
         for byte in sse(event).body.encode():
             reader.feed(bytes([byte]))
-        seen.append((reader.streamed_bytes, reader.is_whole, reader.has_ended))
-    assert seen == [(0, False, False), (2, False, False), (2, True, False), (2, True, False), (2, True, True)]
+        seen.append((reader.has_begun, reader.is_whole, reader.has_ended))
+    nothing, begun, whole = (False, False, False), (True, False, False), (True, True, False)
+    assert seen == [nothing, begun, whole, whole, (True, True, True)]
     assert reader.outcome().usage == Usage(8, 2, 0, 0, 0)
 
 
