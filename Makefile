@@ -15,14 +15,14 @@ dev: .venv/installed-dev
 	$(BIN)/stepmeter dev
 
 test: .venv/installed-test
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 4 --dist worksteal
 
 test-model: .venv/installed-test-model
 	$(BIN)/pytest tests/real_model
 
 # The agent frameworks are not installed there, so their tests may be skipped even in CI.
 test-lowest: .venv-lowest/installed
-	CI= .venv-lowest/bin/pytest -n 3
+	CI= .venv-lowest/bin/pytest -n 4 --dist worksteal
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -26,15 +26,10 @@ from stepmeter.testing.provider import StandInProvider
 from stepmeter.worker import StepmeterPlugin
 
 _TEMPLATE = "stepmeter_template"
-_TEMPORAL_CONFIG = {
-    **FAST_DYNAMIC_CONFIG,
-    # By default no timer or retry fires in less than a second.
-    "history.timerProcessorMaxTimeShift": "50ms",
-    "history.timerProcessorMaxPollRPS": 1000,
-    # By default the server sets up four partitions for every task queue that a test makes.
-    "matching.numTaskqueueReadPartitions": 1,
-    "matching.numTaskqueueWritePartitions": 1,
-}
+# By default no timer or retry fires in less than a second.
+_SHORT_TIMERS = {"history.timerProcessorMaxTimeShift": "50ms", "history.timerProcessorMaxPollRPS": 1000}
+# By default the server sets up four partitions for every task queue that a test makes.
+_ONE_PARTITION = {"matching.numTaskqueueReadPartitions": 1, "matching.numTaskqueueWritePartitions": 1}
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -60,7 +55,9 @@ def stepmeter_postgres(pytestconfig: pytest.Config) -> Iterator[LocalPostgres]:
 @pytest.fixture(scope="session")
 def stepmeter_temporal(pytestconfig: pytest.Config) -> Iterator[LocalTemporal]:
     with _uncaptured(pytestconfig):
-        temporal = LocalTemporal(ui=False, dynamic_config=_TEMPORAL_CONFIG)
+        temporal = LocalTemporal(
+            ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, **_SHORT_TIMERS, **_ONE_PARTITION}
+        )
     with temporal:
         yield temporal
 
@@ -76,7 +73,7 @@ def stand_in() -> Iterator[StandInProvider]:
 def stepmeter_env(stepmeter_postgres: LocalPostgres, stand_in: StandInProvider) -> Iterator[dict[str, str]]:
     """The environment variables of one test, with a migrated database of its own."""
     name = f"test_{uuid.uuid4().hex}"
-    _execute(stepmeter_postgres, f"CREATE DATABASE {name} TEMPLATE {_TEMPLATE}")
+    _execute(stepmeter_postgres, f"CREATE DATABASE {name} TEMPLATE {_TEMPLATE} STRATEGY FILE_COPY")
     yield {
         "STEPMETER_DATABASE_URL": stepmeter_postgres.url_for(name),
         "STEPMETER_ENCRYPTION_KEYS": generate_key(),
