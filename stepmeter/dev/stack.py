@@ -16,10 +16,6 @@ from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 
 _MARK = b"# The data of `stepmeter dev`.\n*\n"
-_SECRETS: dict[str, Callable[[], str]] = {
-    "STEPMETER_ENCRYPTION_KEYS": generate_key,
-    "STEPMETER_API_TOKEN": lambda: secrets.token_hex(32),
-}
 
 
 @dataclass(frozen=True)
@@ -95,15 +91,16 @@ def _claim(data_dir: Path) -> None:
 
 
 def _new_secrets() -> dict[str, str]:
-    return {name: make() for name, make in _SECRETS.items()}
+    return {"STEPMETER_ENCRYPTION_KEYS": generate_key(), "STEPMETER_API_TOKEN": secrets.token_hex(32)}
 
 
 def _kept_secrets(path: Path) -> dict[str, str]:
+    new = _new_secrets()
     if not path.exists():
-        _write_private(path, json.dumps(_new_secrets(), indent=2))
+        _write_private(path, json.dumps(new, indent=2))
     try:
         kept = json.loads(path.read_bytes())
-        return {name: str(kept[name]) for name in _SECRETS}
+        return {name: str(kept[name]) for name in new}
     except (OSError, ValueError, KeyError, TypeError):
         raise ConfigurationError(
             f"{path} cannot be read. Restore it, or delete it and save customers' keys again."

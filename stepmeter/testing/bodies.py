@@ -97,15 +97,9 @@ def _chat_completion(request: ProviderRequest, answer: Answer, usage: Usage) -> 
     message: Json = {"role": "assistant", "content": answer.text or None, "refusal": _refusal(answer)}
     if answer.thinking is not None:
         message["reasoning_content"] = answer.thinking
-    if answer.tool_calls:
-        message["tool_calls"] = [
-            {
-                "id": call.id,
-                "type": "function",
-                "function": {"name": call.name, "arguments": _arguments(call)},
-            }
-            for call in answer.tool_calls
-        ]
+    for call in answer.tool_calls:
+        function = {"name": call.name, "arguments": _arguments(call)}
+        message.setdefault("tool_calls", []).append({"id": call.id, "type": "function", "function": function})
     reason = _finish_reason(answer)
     return {
         "id": _id("chatcmpl-"),
@@ -129,15 +123,8 @@ def _response(request: ProviderRequest, answer: Answer, usage: Usage) -> Json:
     if refusal := _refusal(answer):
         parts.append({"type": "refusal", "refusal": refusal})
     if parts:
-        output.append(
-            {
-                "type": "message",
-                "id": _id("msg_"),
-                "role": "assistant",
-                "status": "completed",
-                "content": parts,
-            }
-        )
+        item = {"type": "message", "id": _id("msg_"), "status": "completed"}
+        output.append({**item, "role": "assistant", "content": parts})
     for call in answer.tool_calls:
         item = {"type": "function_call", "id": _id("fc_"), "status": "completed"}
         output.append({**item, "call_id": call.id, "name": call.name, "arguments": _arguments(call)})

@@ -6,7 +6,8 @@ import uuid
 from copy import deepcopy
 from typing import Any, Literal
 
-Json = dict[str, Any]
+from stepmeter.testing.stripe_events import Json, invoice_paid_event, subscription_event
+
 Outcome = Literal["succeed", "card_declined", "authentication_required", "processing"]
 
 
@@ -63,8 +64,6 @@ class StripeAccount:
 
     def complete_checkout(self, url: str) -> list[Json]:
         """The customer pays on the page at `url`. Returns the events, for `deliver`."""
-        from stepmeter.testing.stripe import invoice_paid_event, subscription_event
-
         with self._lock:
             session = self._in_state(url.rpartition("/")[2], "checkout.session", "open")
             mode, customer, events = session["mode"], session["customer"], []

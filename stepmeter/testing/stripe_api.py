@@ -11,7 +11,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Self
 from urllib.parse import unquote, urlsplit
 
-from stepmeter.testing.stripe_account import Json, Refusal, StripeAccount
+from stepmeter.testing.stripe_account import Refusal, StripeAccount
+from stepmeter.testing.stripe_events import Json
 from stepmeter.testing.stripe_parameters import decode, faults
 
 _EMBEDDED = 10
