@@ -21,6 +21,7 @@ from stepmeter.integrations import clients
 from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.ledger.incidents import Incidents
 from stepmeter.ledger.ledger import Ledger
+from stepmeter.ledger.refunds import Refunds
 from stepmeter.ledger.sweep import sweep
 from stepmeter.ledger.usage import UsageRecorder
 from stepmeter.providers.gateway import Gateway
@@ -32,8 +33,8 @@ if TYPE_CHECKING:
     import httpx2
 
 
-class UsageLog(UsageRecorder, UsageReports):
-    """Hands usage in, and reads it back."""
+class UsageLog(UsageRecorder, Refunds, UsageReports):
+    """Hands usage in, refunds it, and reads it back."""
 
 
 class Stepmeter:
@@ -100,7 +101,7 @@ class Stepmeter:
         return await sweep(self._store, client)
 
     async def audit(self) -> list[Discrepancy]:
-        """Recounts every counter from the usage rows and the journal. Empty if the books are right."""
+        """Recounts every counter from the entries, usage rows and journal. Empty if the books are right."""
         grace = timedelta(seconds=max(10 * self.settings.sweep_interval_seconds, 600))
         async with self._store.database.transaction(snapshot=True) as connection:
             return [Discrepancy(*found) for found in await audit.discrepancies(connection, grace)]

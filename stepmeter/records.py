@@ -236,6 +236,18 @@ class Charge:
 
 
 @dataclass(frozen=True)
+class Refund:
+    credits: int
+    """The credits that this refund gave back. It is 0 if all had been refunded before."""
+    overage_cancelled: int
+    """The part of `credits` that will not be invoiced as overage after all."""
+    granted: int
+    """The part of `credits` that came as a grant for 30 days, as its source had expired or been invoiced."""
+    not_refunded: int
+    """Credits that stay charged, because the grant that paid for them has been revoked."""
+
+
+@dataclass(frozen=True)
 class Rotation:
     rotated_keys: int
     unreadable_keys: int

@@ -104,6 +104,7 @@ def _request(
         content=content,
         platform_key=step.get("platform_key", False),
         summary=step.get("summary"),
+        is_streamed="stream" in step,
         started_at=activity.info().started_time.timestamp(),
     )
 

@@ -136,6 +136,33 @@ async def runs(
     terminal.show_table(headings, rows, empty="No run was found.")
 
 
+@app.command()
+async def refund(
+    organization: OrganizationId,
+    workflow_id: Annotated[
+        str | None, typer.Option(help="The workflow to refund, with its children.")
+    ] = None,
+    run_id: Annotated[str | None, typer.Option(help="Refund only this run of the workflow.")] = None,
+    idempotency_key: Annotated[
+        str | None, typer.Option(help="Names a charge made outside workflows.")
+    ] = None,
+    reason: Annotated[str | None, typer.Option(help="Why, for the books.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Give back what a workflow has been charged so far. A repeat covers only what is new."""
+    done = await meter().usage.refund(
+        organization, workflow_id=workflow_id, run_id=run_id, idempotency_key=idempotency_key, reason=reason
+    )
+    said = f"Refunded {count(done.credits, 'credit')}." if done.credits else "Nothing was left to refund."
+    if done.overage_cancelled:
+        said += f" The overage to invoice fell by {count(done.overage_cancelled, 'credit')}."
+    if done.granted:
+        said += f" Of the refund, {done.granted:,} came as a grant for 30 days."
+    if done.not_refunded:
+        said += f" Nothing returns for the {count(done.not_refunded, 'credit')} that a revoked grant paid."
+    terminal.show_outcome(said, done, as_json)
+
+
 def _margin(sums: Margin) -> tuple[object, ...]:
     cost = [] if sums.cost is None else [money(sums.cost)]
     estimated = f" ({count(sums.estimated_calls, 'call')} estimated)" if sums.estimated_calls else ""

@@ -69,7 +69,7 @@ async def started(
         timeout = _EXECUTION_TIMEOUT + (execution.wait_for_credits or timedelta(0))
     execution = replace(execution, summary=execution.summary and shorten(execution.summary, 200))
     plain = execution_format().dump_python(execution, mode="json", exclude_defaults=True, warnings=False)
-    workflow_id = f"{task_queue}-invoke-{digest(payer['organization_id'], key) if key else uuid.uuid4().hex}"
+    workflow_id = invoke_workflow_id(task_queue, payer["organization_id"], key)
     latest = client.get_workflow_handle(workflow_id, result_type=RawValue)
 
     async def start(step_key: str | None, reuse: WorkflowIDReusePolicy) -> WorkflowHandle[Any, Any] | None:
@@ -110,6 +110,11 @@ async def started(
     finally:
         if watch:
             watch.cancel()
+
+
+def invoke_workflow_id(task_queue: str, organization_id: str, key: str | None) -> str:
+    """Calls that have the same idempotency key are one workflow."""
+    return f"{task_queue}-invoke-{digest(organization_id, key) if key else uuid.uuid4().hex}"
 
 
 def _payer(options: dict[str, Any]) -> Payer:

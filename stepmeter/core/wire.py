@@ -45,6 +45,14 @@ _PART_CHARS = 250_000
 _ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
 
 
+class RunName(TypedDict):
+    """Names a workflow's run. The id is in hexadecimal, as it may hold NUL and PostgreSQL's JSON may not."""
+
+    namespace: str
+    workflow_id_hex: str
+    run_id: str
+
+
 class Payer(TypedDict):
     organization_id: str
     user_id: str | None
@@ -54,6 +62,10 @@ class Payer(TypedDict):
     """By scope: the workflow's first run id (none if it is yet to start), "/" and a name for the block."""
     root_scope: str | None
     """The outermost workflow that named a payer. A plan's workflow budget is on this one."""
+    root: NotRequired[RunName | None]
+    """The run at the top of this workflow's chain of parents, whether or not it named a payer."""
+    refundable: NotRequired[RunName | None]
+    """The outermost run with `refund_on_failure`. Its fields are empty if that run is yet to start."""
 
 
 class RequestJson(TypedDict, total=False):
@@ -139,6 +151,7 @@ class Ticket(TypedDict, total=False):
     limit: int
     budgets: dict[str, int]
     overage: dict[str, Any]
+    root_scope: str | None
 
 
 class ReceiptJson(TypedDict):
@@ -167,6 +180,10 @@ class Entry(ReceiptJson):
     run_id: str
     is_local: bool
     ticket: Ticket
+    root: NotRequired[RunName | None]
+    refundable: NotRequired[RunName | None]
+    """The run whose failure refunds this step."""
+    idempotency_key: NotRequired[str | None]
     started_at: NotRequired[float | None]
     """Of the attempt. An entry that came with a delivered answer has none, so it is always charged."""
     sealed_answer: NotRequired[str]

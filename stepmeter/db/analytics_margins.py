@@ -64,7 +64,7 @@ _RANKING = f"""
                 AND (r.ends_at > :start OR o.stripe_subscription_id IS NOT NULL))
     ), spent AS MATERIALIZED (
         -- Fenced, so that the costly routines run only for periods that are four fifths spent.
-        SELECT o.id, p.starts_at, p.used + p.pending - p.extra - p.overage AS credits, allowance
+        SELECT o.id, p.starts_at, allowance
         FROM stepmeter.organizations o JOIN stepmeter.periods p ON p.organization_id = o.id,
             stepmeter.limit_of(o, CAST(:rules AS jsonb)) allowance
         WHERE NOT :self_hosted AND p.quota_type = o.quota_type AND p.used + p.pending > 0
@@ -80,7 +80,7 @@ _RANKING = f"""
         UNION ALL SELECT id, 0, {_FOREIGN} FROM earned WHERE currency <> 'usd' AND amount <> 0
         UNION ALL SELECT id, NULL, {_LOW} FROM spent JOIN stepmeter.organizations o USING (id)
             WHERE starts_at = (stepmeter.period_at(o, :now)).starts_at
-                AND 5 * (greatest(allowance - credits, 0) + stepmeter.extra_remaining(id, :now)) <= allowance
+                AND 5 * (stepmeter.balance(o, CAST(:rules AS jsonb), :now)).remaining <= allowance
     ), standing AS (
         SELECT id, sum(usd) AS usd, bit_or(mark) & {_UNKNOWN} > 0 AS has_unknown_revenue,
             bit_or(mark) & {_UNKNOWN | _FOREIGN} > 0 AS has_no_margin,

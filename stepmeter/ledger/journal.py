@@ -128,6 +128,9 @@ def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:
         "run_id": origin.run_id,
         "is_local": origin.is_local,
         "ticket": admission.ticket,
+        "idempotency_key": None,
+        "root": payer.get("root"),
+        "refundable": None if admission.request.is_streamed else admission.request.refundable,
         "started_at": None,
         "sealed_answer": "",
     }

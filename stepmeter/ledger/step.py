@@ -62,12 +62,20 @@ class Request:
     brings_key: bool = False
     """The caller has the platform's key, so the settings need not."""
     summary: str | None = None
+    is_streamed: bool = False
+    """The customer reads the answer as it comes, so a later failure of the workflow does not refund it."""
     started_at: float | None = None
     """In seconds since 1970, for an attempt that can be given up: see `Journal.give_up`."""
 
     @property
     def organization_id(self) -> str:
         return self.payer["organization_id"]
+
+    @property
+    def refundable(self) -> wire.RunName | None:
+        """The run that is refunded if it fails. A call outside any workflow has none."""
+        run = self.payer.get("refundable")
+        return run if run and run["run_id"] else None
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,14 @@ from temporalio.api.common.v1 import Payload
 from stepmeter.core import checks, wire
 from stepmeter.core.checks import Id
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.text import digest
-from stepmeter.core.wire import Payer
+from stepmeter.core.text import digest, label
+from stepmeter.core.wire import Payer, RunName
 from stepmeter.workflows.blocks import Block, open_blocks, paying_block, variable
 from stepmeter.workflows.covering import Covering
 from stepmeter.workflows.versions import patched
+
+_NOT_STARTED: RunName = {"namespace": "", "workflow_id_hex": "", "run_id": ""}
+"""Stands for the workflow that a client is about to start."""
 
 
 class bill_to(Covering):
@@ -24,6 +27,9 @@ class bill_to(Covering):
 
     `budget` is the most credits that a workflow may spend, with its children and later runs. Inside another
     `bill_to` for the same organization, what is left out is taken from that one and its budget still holds.
+
+    With `refund_on_failure`, the block's steps are refunded if their workflow fails, times out or is
+    terminated, unless it ran out of credits or was asked to cancel.
 
     As a decorator, it covers each call of a function, and each resumption of a generator.
     """
@@ -36,14 +42,15 @@ class bill_to(Covering):
         source: str | None = None,
         source_id: Id | None = None,
         budget: int | None = None,
+        refund_on_failure: bool = False,
         **unknown: NoReturn,
     ) -> None:
         if unnamed or unknown or inspect.isfunction(organization_id):
             raise InvalidRequest(
-                "`bill_to` takes `organization_id`, then by name `user_id`, `source`, `source_id` and "
-                f"`budget`{f', but no `{min(unknown)}`' if unknown else ''}."
+                "`bill_to` takes `organization_id`, then by name `user_id`, `source`, `source_id`, "
+                f"`budget` and `refund_on_failure`{f', but no `{min(unknown)}`' if unknown else ''}."
             )
-        self._arguments = (organization_id, user_id, source, source_id, budget)
+        self._arguments = (organization_id, user_id, source, source_id, budget, refund_on_failure)
 
     def _new_block(self, generator: FrameType | None = None) -> Block:
         return Block(payer_within(*self._arguments), maker=self, generator=generator)
@@ -53,7 +60,12 @@ class bill_to(Covering):
 
 
 def payer_within(
-    organization_id: Id, user_id: Id | None, source: str | None, source_id: Id | None, budget: int | None
+    organization_id: Id,
+    user_id: Id | None,
+    source: str | None,
+    source_id: Id | None,
+    budget: int | None,
+    refund_on_failure: bool = False,
 ) -> Payer:
     first_run = workflow.info().first_execution_run_id if workflow.in_workflow() else ""
     payer: Payer = {
@@ -64,6 +76,12 @@ def payer_within(
         "budgets": {},
         "root_scope": first_run or None,
     }
+    if workflow.in_workflow():
+        payer["root"] = _root_run()
+    if not isinstance(refund_on_failure, bool):
+        raise InvalidRequest("`refund_on_failure` must be True or False.")
+    if refund_on_failure:
+        payer["refundable"] = _this_run() if workflow.in_workflow() else _NOT_STARTED
     if budget is not None:
         # Named by its arguments, so that the same block in a loop or a later run finds the same count.
         labels = (None if each is None else str(each) for each in (user_id, source, source_id))
@@ -78,7 +96,7 @@ def nested(inner: Payer) -> Payer:
     if outer is None:
         return inner
     same = outer if outer["organization_id"] == inner["organization_id"] else inner
-    return {
+    payer: Payer = {
         "organization_id": inner["organization_id"],
         "user_id": inner["user_id"] or same["user_id"],
         "source": inner["source"] or same["source"],
@@ -86,6 +104,11 @@ def nested(inner: Payer) -> Payer:
         "budgets": same["budgets"] | inner["budgets"],
         "root_scope": outer["root_scope"] or inner["root_scope"],
     }
+    if root := inner.get("root") or outer.get("root"):
+        payer["root"] = root
+    if refundable := same.get("refundable") or inner.get("refundable"):
+        payer["refundable"] = refundable
+    return payer
 
 
 def current_payer() -> Payer | None:
@@ -144,7 +167,28 @@ def payer_in(headers: Mapping[str, Payload]) -> Payer | None:
 def adopted(payer: Payer) -> Payer:
     """Ties a client's payer to this workflow, which had no run id when the payer was made."""
     first_run = workflow.info().first_execution_run_id
-    return {**_scoped(payer, first_run), "root_scope": payer["root_scope"] or first_run}
+    tied: Payer = {**_scoped(payer, first_run), "root_scope": payer["root_scope"] or first_run}
+    # An `invoke` from an activity is no child, but it is a step of that activity's workflow.
+    if not (workflow.info().workflow_type == wire.INVOKE and payer.get("root")):
+        tied["root"] = _root_run()
+    # Each run of a workflow names itself, since each run of a cron schedule is refunded on its own.
+    refundable = payer.get("refundable")
+    if refundable and refundable["workflow_id_hex"] in ("", _this_run()["workflow_id_hex"]):
+        tied["refundable"] = _this_run()
+    return tied
+
+
+def _this_run() -> RunName:
+    return _run_name(workflow.info())
+
+
+def _root_run() -> RunName:
+    return _run_name(workflow.info().root or workflow.info())
+
+
+def _run_name(run: workflow.Info | workflow.RootInfo) -> RunName:
+    namespace = label(workflow.info().namespace)
+    return {"namespace": namespace, "workflow_id_hex": run.workflow_id.encode().hex(), "run_id": run.run_id}
 
 
 def _scoped(payer: Payer, name: str) -> Payer:

@@ -63,15 +63,15 @@ BEGIN
         INSERT INTO stepmeter.entries (
             kind, recorded_at, ran_at, credits, calls, organization_id, period_id, source, is_unlimited,
             grant_id, refill, rolled_from, expires_at, models, user_id, team, provider, model, budgets,
-            idempotency_key, namespace, workflow_id, run_id, root_workflow_id, root_run_id)
+            idempotency_key, namespace, workflow_id, run_id, root_workflow_id, root_run_id, refundable_run_id)
         SELECT 'charge', min(recorded_at), min(ran_at), -sum(s.credits), sum(s.calls), organization_id,
             period_id, s.source, is_unlimited, grant_id, refill, rolled_from, expires_at, models, user_id, team,
             provider, model, budgets, idempotency_key, namespace, nullif(workflow_id, ''), run,
-            root_workflow_id, root_run_id
+            root_workflow_id, root_run_id, refundable_run_id
         FROM committed j, stepmeter.shares(j.split, j.credits) s
         GROUP BY organization_id, period_id, s.source, is_unlimited, grant_id, refill, rolled_from, expires_at,
             models, user_id, team, provider, model, budgets, idempotency_key, namespace, workflow_id,
-            root_workflow_id, root_run_id, (recorded_at AT TIME ZONE 'UTC')::date
+            root_workflow_id, root_run_id, refundable_run_id, (recorded_at AT TIME ZONE 'UTC')::date
     ), listed AS (
         INSERT INTO stepmeter.runs (
             last_step_at, credits, steps, organization_id, namespace, workflow_id, run_id, workflow)

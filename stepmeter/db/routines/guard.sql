@@ -117,6 +117,10 @@ BEGIN
     refused := stepmeter.refusal(
         organization, bounds, step, budgets, needed, enforcement = 'strict', rules, moment);
     IF refused IS NOT NULL THEN
+        -- A run that fails for want of credits is not refunded, or running out would make its work free.
+        IF step ->> 'refundable' IS NOT NULL THEN
+            PERFORM stepmeter.make_durable(), stepmeter.list_refundable(payer, step -> 'refundable', forfeits => true);
+        END IF;
         RETURN refused || jsonb_build_object(
             'outcome', 'refused', 'needed', needed, 'overdue', bounds.ends_at <= moment,
             'renews_at', CASE WHEN bounds.quota_type <> 'trial' AND refused ->> 'budget' <> 'workflow'

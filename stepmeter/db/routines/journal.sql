@@ -45,7 +45,7 @@ BEGIN
         credential_source, source, source_id, input_tokens, output_tokens, cache_read_tokens,
         cache_write_tokens, reasoning_tokens, cost_usd, credits, response_time_ms, namespace, workflow_id,
         run_id, is_local, answer, ran_at, recorded_at, cost_is_estimated, split, team, budgets, idempotency_key,
-        root_workflow_id, root_run_id)
+        root_workflow_id, root_run_id, refundable_run_id)
     VALUES (
         (entry ->> 'step_key')::uuid, entry ->> 'organization_id', period_id, entry ->> 'user_id',
         entry ->> 'provider', entry ->> 'model', entry ->> 'model_type', entry ->> 'provider_type',
@@ -58,7 +58,7 @@ BEGIN
         entry @> '{"cost_is_estimated": true}' AND entry ->> 'cost_usd' IS NOT NULL, split, entry ->> 'team',
         CASE WHEN entry #> '{ticket,budgets}' <> '{}'
             THEN ARRAY(SELECT jsonb_object_keys(entry #> '{ticket,budgets}')) END,
-        entry ->> 'idempotency_key', root_id, root_run);
+        entry ->> 'idempotency_key', root_id, root_run, entry #>> '{refundable,run_id}');
     RETURN charge;
 END $$;
 

@@ -59,6 +59,9 @@ BEGIN
         RETURN '{"outcome": "charged", "credits": 0}';
     END IF;
     period := stepmeter.count_charge(period, shares, entry, moment);
+    IF entry ->> 'refundable' IS NOT NULL THEN
+        PERFORM stepmeter.list_refundable(organization.id, entry -> 'refundable', forfeits => false);
+    END IF;
     alerted := CASE WHEN is_current THEN stepmeter.record_alerts(period, ceiling, rules, moment) ELSE false END;
     IF organization.tops_up THEN
         alerted := stepmeter.record_top_up(organization, rules, moment) OR alerted;
