@@ -16,6 +16,9 @@ _logger = logging.getLogger("stepmeter")
 UNLIMITED = -1
 MAX_CREDITS = 10**15
 MAX_PAGE = 1000
+MAX_PATTERNS = 100
+APP_PROVIDER = "app"
+"""The built-in provider, whose models are the application's own work."""
 
 _UNSEEN = "\u200b\u2060\ufeff"
 _MISSING = frozenset({"None", "null", "undefined", "[object Object]"})
@@ -103,6 +106,17 @@ def split_model(model: str) -> tuple[str, str]:
             f'The model {quoted(model)} is not of the form "provider:model", such as "openai:gpt-6-luna".'
         )
     return provider.lower(), name
+
+
+def model_pattern(pattern: str) -> str:
+    """An item of a `models` list, such as "openai:gpt-6-*" or "*:small"."""
+    provider, name = split_model(pattern)
+    if name.lower().startswith(f"{provider}:") or re.search(r"[,|{^$\\]|(?<!\d)\.\*$", name):
+        raise InvalidRequest(
+            f"The model {quoted(pattern)} can never match. Write one provider and one name, "
+            'with the wildcards * and ? if you need them, such as "openai:gpt-6-*".'
+        )
+    return f"{provider}:{name}"
 
 
 def optional_label(what: str, value: str | None) -> str | None:

@@ -1,8 +1,11 @@
 """The settings as the routines see them."""
 
 import json
+from typing import Any
 
 from stepmeter.settings import Settings
+from stepmeter.settings.billing import Plan
+from stepmeter.settings.plan_rules import CALENDAR_WINDOWS
 
 
 def rules(settings: Settings) -> str:
@@ -24,6 +27,7 @@ def rules(settings: Settings) -> str:
             else {}
         )
         | ({"enforcement": enforcement(plan.enforcement)} if plan.enforcement else {})
+        | ({} if settings.self_hosted else _plan_rules(plan))
         for name, plan in settings.plans.items()
     }
     return json.dumps(
@@ -37,3 +41,22 @@ def rules(settings: Settings) -> str:
             "thresholds": sorted(set(settings.alerts.thresholds)) if settings.alerts.enabled else [],
         }
     )
+
+
+def _plan_rules(plan: Plan) -> dict[str, Any]:
+    """A rule that is not set has no key, so a routine can skip it with one look."""
+    written = plan.model_dump(include={"rollover", "concurrent_calls", "allowed_models"}, exclude_none=True)
+    if plan.refills:
+        # The order of spending: the shortest first, and of those, the ones that pay only for some models.
+        in_order = sorted(
+            plan.refills, key=lambda each: (CALENDAR_WINDOWS.index(each.every), not each.models, each.name)
+        )
+        written["refills"] = [each.model_dump(exclude_none=True) | {"name": each.name} for each in in_order]
+    if plan.caps:
+        written["caps"] = [
+            cap.model_dump(exclude_none=True)
+            | {"name": cap.name}
+            | ({"seconds": cap.seconds} if cap.seconds else {})
+            for cap in plan.caps
+        ]
+    return written

@@ -1,12 +1,27 @@
 """The settings of what is sold: plans, packs and Stripe."""
 
 import re
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from stepmeter.settings.fields import Credits, HttpUrl, Limit, Positive, Section, folded, not_bool
+from stepmeter.core.model_names import may_overlap
+from stepmeter.core.text import quoted
+from stepmeter.settings.fields import (
+    Count,
+    Credits,
+    HttpUrl,
+    Limit,
+    ModelPatterns,
+    Positive,
+    Section,
+    folded,
+    not_bool,
+    not_empty,
+)
+from stepmeter.settings.plan_rules import Cap, Refill, Rollover
 
 DEFAULT_PLANS = {
     "trial": {"credits": 50},
@@ -39,6 +54,42 @@ class Plan(Section):
     workflow_budget: Credits | None = None
     per_seat: bool = False
     overage: Overage | None = None
+    rollover: Rollover | None = None
+    refills: Annotated[list[Refill], Field(max_length=20), BeforeValidator(not_empty)] | None = None
+    caps: Annotated[list[Cap], Field(max_length=20), BeforeValidator(not_empty)] | None = None
+    concurrent_calls: Annotated[Count, Field(le=10**6)] | None = None
+    allowed_models: ModelPatterns | None = None
+
+    def model_patterns(self) -> Iterator[tuple[str, str]]:
+        """Each pattern in the plan, after the key that has it."""
+        yield from (("allowed_models", pattern) for pattern in self.allowed_models or ())
+        for key, rules in self._listed_rules().items():
+            for place, rule in enumerate(rules):
+                yield from ((f"{key}.{place}.models", pattern) for pattern in rule.models or ())
+
+    def _listed_rules(self) -> dict[str, Sequence[Refill | Cap]]:
+        return {"refills": self.refills or (), "caps": self.caps or ()}
+
+    @model_validator(mode="after")
+    def _rules_can_apply(self) -> Self:
+        for key, rules in self._listed_rules().items():
+            names = [rule.name for rule in rules]
+            if twice := next((name for name in names if names.count(name) > 1), None):
+                raise ValueError(f"has two {key} that differ only in their amounts ({twice}). Keep one")
+        for key, pattern in self.model_patterns():
+            if not any(may_overlap(pattern, allowed) for allowed in self.allowed_models or ["*:*"]):
+                raise ValueError(
+                    f"has {quoted(pattern)} in {key}, which can never apply, as allowed_models leaves it out"
+                )
+        return self
+
+
+class CreditUnit(Section):
+    """The currency in which pages and messages show credits."""
+
+    name: Annotated[str, BeforeValidator(folded), AfterValidator(_currency)]
+    credits: Count
+    """How many credits make one whole unit of the currency."""
 
 
 class Pack(Section):

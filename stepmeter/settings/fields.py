@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from stepmeter.core import reading
-from stepmeter.core.checks import MAX_CREDITS, UNLIMITED, split_model
+from stepmeter.core.checks import MAX_CREDITS, MAX_PATTERNS, UNLIMITED, model_pattern, split_model
 from stepmeter.core.errors import InvalidRequest
 
 _NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,62}")
@@ -21,6 +21,29 @@ def _model_id(model: str) -> str:
         return ":".join(split_model(model))
     except InvalidRequest:
         raise ValueError('should be of the form "provider:model"') from None
+
+
+def _model_pattern(pattern: str) -> str:
+    try:
+        return model_pattern(pattern)
+    except InvalidRequest:
+        raise ValueError('should be one "provider:model", whose only wildcards are * and ?') from None
+
+
+def not_empty(items: Any) -> Any:
+    if isinstance(items, list | tuple) and not items:
+        raise ValueError("is empty, so it can never apply. Fill it in, or remove it")
+    return items
+
+
+def _unambiguous(value: Any) -> Any:
+    """Refuses every decimal point that could stand for thousands. TOML has made 5.0 of 5.000 by now."""
+    if isinstance(value, str):
+        with suppress(InvalidRequest):
+            return reading.amount(value)
+    if isinstance(value, str | float | Decimal):
+        raise ValueError('should be a whole number without a point, such as 5000 or "5,000"')
+    return not_bool(value)
 
 
 def folded(value: Any) -> Any:
@@ -77,6 +100,12 @@ HttpUrl = Annotated[str, AfterValidator(_http_url)]
 _AMOUNT = _typed(reading.amount, '5000 or "5,000"')
 Credits = Annotated[int, Field(ge=0, le=MAX_CREDITS), _AMOUNT]
 Positive = Annotated[int, Field(ge=1, le=MAX_CREDITS), _AMOUNT]
+Count = Annotated[int, Field(ge=1, le=MAX_CREDITS), BeforeValidator(_unambiguous)]
+ModelPatterns = Annotated[
+    list[Annotated[str, AfterValidator(_model_pattern)]],
+    Field(max_length=MAX_PATTERNS),
+    BeforeValidator(not_empty),
+]
 Limit = Annotated[
     int, Field(ge=UNLIMITED, le=MAX_CREDITS), _typed(reading.limit, '5000 or "5,000", or "unlimited"')
 ]

@@ -154,6 +154,8 @@ def _describe(problem: ErrorDetails) -> str:
         return f"unknown setting {name}." + (f' Did you mean "{close[0]}"?' if close else "")
     if problem["type"] == "missing":
         return f"{name} is required."
+    if problem["type"] == "model_type":
+        return f"{name} should be a table, such as {{ key = value }}."
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("String ")
     return f"{name} {reason}." if location else f"{reason}."
 
@@ -163,10 +165,16 @@ def _keys_beside(location: list[str]) -> list[str]:
     for part in location[:-1]:
         # A part is a field, or a name of the user's in a table of sections.
         if part in section.model_fields:
-            annotation = section.model_fields[part].annotation
-            kinds = (annotation, *get_args(annotation))
-            section = next((kind for kind in kinds if hasattr(kind, "model_fields")), section)
+            section = next(_sections_in(section.model_fields[part].annotation), section)
     return [key for key in section.model_fields if key != "secrets"]
+
+
+def _sections_in(annotation: Any) -> Iterator[Any]:
+    if get_args(annotation):
+        for argument in get_args(annotation):
+            yield from _sections_in(argument)
+    elif hasattr(annotation, "model_fields"):
+        yield annotation
 
 
 def _nested(location: tuple[str, ...], value: Any) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from stepmeter.core.checks import split_model
+from stepmeter.core.checks import APP_PROVIDER, split_model
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.model_names import distance
 from stepmeter.core.text import quoted
-from stepmeter.settings.billing import DEFAULT_PLANS, Pack, Plan, Stripe
+from stepmeter.settings.billing import DEFAULT_PLANS, CreditUnit, Pack, Plan, Stripe
 from stepmeter.settings.fields import (
     Credits,
     HttpUrl,
@@ -82,6 +82,7 @@ class Schema(Section):
     models: dict[ModelId, Model] = {}
     default_models: dict[Name, ModelId] = {}
     pricing: Pricing = Pricing()
+    credit_unit: CreditUnit | None = None
     packs: dict[Name, Pack] = {}
     alerts: Alerts = Alerts()
     stripe: Stripe = Stripe()
@@ -116,6 +117,10 @@ class Schema(Section):
         in_full = [rule.partition(":")[2] for rule in rules if rule.lower().startswith(f"{provider}:")]
         return any(distance(rule, model) is not None for rule in (*rules, *in_full))
 
+    def can_match(self, pattern: str) -> bool:
+        """Whether the provider of a pattern in a `models` list exists."""
+        return pattern.partition(":")[0] in ("*", APP_PROVIDER, *self.providers)
+
     @field_validator("plans", mode="before")
     @classmethod
     def _with_default_plans(cls, plans: Any) -> Any:
@@ -139,6 +144,13 @@ class Schema(Section):
                 )
             if plan.overage and name in ("free", "trial"):
                 raise ValueError(f"plans.{name} cannot have overage: only a paying organization is invoiced")
+            if plan.rollover and name == "trial":
+                raise ValueError("plans.trial cannot have rollover: nothing rolls over from a trial")
+            for key, pattern in plan.model_patterns():
+                if not self.can_match(pattern):
+                    raise ValueError(
+                        f"plans.{name}.{key} has {quoted(pattern)}, whose provider is not in [providers]"
+                    )
             for price in plan.stripe_prices:
                 if owners.setdefault(price, name) != name:
                     raise ValueError(

@@ -18,6 +18,8 @@ _EMBEDS = re.compile(r"embed|:voyage|[:/](bge|gte|e5)-|minilm")
 _CHATS = re.compile(r"[:/](gpt-|claude-|o\d)")
 _DOES_NEITHER = re.compile(r"rerank|moderation|whisper|transcribe|\btts\b|gpt-image|dall-e")
 _NO_PRICE = re.compile(r"(prod|sub|si|cus|plink|cs)_|https?://|price_\w+[,\s]+price_")
+# How many days, weeks and months one period can touch.
+_REFILLS_IN_A_PERIOD = {"day": 32, "week": 6, "month": 1}
 _LEAST_USD_PER_MILLION = Decimal("0.0005")
 
 
@@ -25,6 +27,7 @@ def slips_in(settings: Schema) -> Iterator[str]:
     yield from _in_pricing(settings)
     yield from _in_models(settings)
     yield from _in_plans(settings)
+    yield from _in_plan_rules(settings)
     yield from _in_limits(settings)
     yield from _in_prices(settings)
     for model_type, model in settings.default_models.items():
@@ -100,6 +103,31 @@ def _in_plans(settings: Schema) -> Iterator[str]:
             yield f"plans.{name}.per_seat does nothing, as seats come from Stripe. Give it stripe_prices."
 
 
+def _in_plan_rules(settings: Schema) -> Iterator[str]:
+    for name, plan in settings.plans.items():
+        # These are no errors, because the rules do apply to an organization whose limit is set by hand.
+        for key in ("rollover", "refills"):
+            if getattr(plan, key) and plan.credits == UNLIMITED:
+                yield f"plans.{name}.{key} does nothing, as its credits are unlimited. Remove one of them."
+        if plan.rollover and plan.credits == 0:
+            yield f"plans.{name}.rollover does nothing, as only the plan's own credits roll over. Remove it."
+        for place, refill in enumerate(plan.refills or ()):
+            most = refill.credits * _REFILLS_IN_A_PERIOD[refill.every]
+            if refill.monthly_cap and refill.monthly_cap >= most:
+                yield (
+                    f"plans.{name}.refills.{place}.monthly_cap does nothing, as the refill gives at most "
+                    f"{most:,} credits in a period. Lower it, or remove it."
+                )
+        for key, pattern in plan.model_patterns():
+            provider, _, model = pattern.partition(":")
+            is_one_model = provider in settings.providers and not is_pattern(model)
+            if is_one_model and not settings.is_on_platform(provider, model):
+                yield (
+                    f"{quoted(pattern)} in plans.{name}.{key} does nothing, as the model may not run on the "
+                    f"platform's key. Add it to providers.{provider}.platform_models, or remove it."
+                )
+
+
 def _in_limits(settings: Schema) -> Iterator[str]:
     switches = {
         "self_hosted = true": settings.self_hosted,
@@ -112,6 +140,10 @@ def _in_limits(settings: Schema) -> Iterator[str]:
         limits += [
             f"plans.{name}.{key}" for key, value in plan if key.endswith("_budget") and value is not None
         ]
+        idle = ["caps", "concurrent_calls", "allowed_models"]
+        # With enforcement off, credits are still booked to their sources.
+        idle += ["rollover", "refills"] * (settings.self_hosted or not settings.tracking)
+        limits += [f"plans.{name}.{key}" for key in idle if getattr(plan, key)]
     if cause := next((switch for switch, is_set in switches.items() if is_set), None):
         yield from (f"{limit} does nothing with {cause}. Remove one of them." for limit in limits)
     alerts = settings.alerts

@@ -22,3 +22,34 @@ BEGIN
             THEN 1000 - length(translate(rule, '*?', ''))
     END;
 END $$;
+
+-- Whether a `models` list covers a "provider:model". A NULL list covers every model, and a pattern's provider
+-- may be *. The twin of `matches` in `core/model_names.py`.
+CREATE OR REPLACE FUNCTION stepmeter.model_matches(patterns text[], model text) RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    pattern text;
+BEGIN
+    IF patterns IS NULL THEN
+        RETURN true;
+    END IF;
+    FOREACH pattern IN ARRAY patterns LOOP
+        IF split_part(pattern, ':', 1) IN ('*', lower(split_part(model, ':', 1) COLLATE "C"))
+            AND stepmeter.model_distance(
+                substr(pattern, strpos(pattern, ':') + 1), substr(model, strpos(model, ':') + 1)) IS NOT NULL THEN
+            RETURN true;
+        END IF;
+    END LOOP;
+    RETURN false;
+END $$;
+
+-- A `models` list from the rules, as an array. A list that is absent stays NULL.
+CREATE OR REPLACE FUNCTION stepmeter.model_list(patterns jsonb) RETURNS text[] LANGUAGE plpgsql IMMUTABLE STRICT AS $$
+DECLARE
+    listed text[] := '{}';
+BEGIN
+    FOR n IN 0 .. jsonb_array_length(patterns) - 1 LOOP
+        listed := listed || (patterns ->> n);
+    END LOOP;
+    RETURN listed;
+END $$;
