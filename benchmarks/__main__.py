@@ -72,9 +72,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("measures", nargs="*", metavar="measure", help="default: all")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it works")
-    parser.add_argument("--rounds", type=int, help=f"of every measure but throughput; default: {FULL.rounds}")
     parser.add_argument(
-        "--seconds", type=int, help=f"of each comparison in throughput; default: {FULL.comparison_seconds}"
+        "--rounds", type=int, help=f"default: {FULL.rounds}, and {FULL.comparison_rounds} for throughput"
     )
     parser.add_argument("--no-peers", action="store_true", help="leave out pydantic-ai and LiteLLM")
     parser.add_argument("--contender", choices=_CONTENDERS, help="the only one to compare or to profile")
@@ -85,10 +84,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     for name in options.measures:
         if name not in commands:
             parser.error(f"there is no measure {name!r}; choose from {', '.join(commands)}")
-    if options.rounds is not None and options.rounds < 1:
-        parser.error("--rounds must be 1 or more")
-    if options.seconds is not None and options.seconds < 1:
-        parser.error("--seconds must be 1 or more")
+    if options.rounds is not None and options.rounds < 2:
+        parser.error("--rounds must be 2 or more")
     if options.commit or options.plan:
         if set(options.measures) - {"throughput"}:
             parser.error("--commit and --plan go only with the measure throughput")
@@ -97,10 +94,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     if "throughput" in options.measures and not _CONTENDERS[options.contender or "soft"].enforcement:
         parser.error(f"throughput needs a metered --contender, and {options.contender} is not one")
     options.sizes = replace(QUICK if options.quick else FULL, with_peers=not options.no_peers)
-    if options.rounds:
-        options.sizes = replace(options.sizes, rounds=options.rounds, long_rounds=options.rounds)
-    if options.seconds:
-        options.sizes = replace(options.sizes, comparison_seconds=options.seconds)
+    if rounds := options.rounds:
+        options.sizes = replace(options.sizes, rounds=rounds, long_rounds=rounds, comparison_rounds=rounds)
     return options
 
 
@@ -110,12 +105,9 @@ def _comparisons(options: argparse.Namespace, folder: Path) -> list[Comparison]:
         return [variants.against_commit(contender, options.commit, folder)]
     if options.plan:
         return [variants.against_plain_plan(contender, options.plan)]
-    return [
-        each
-        for each in throughput.COMPARISONS
-        if options.contender in (None, each.ours.name)
-        and (options.sizes.with_peers or not each.other.is_peer)
-    ]
+    if options.contender:
+        return [next(each for each in throughput.COMPARISONS if each.ours == contender)]
+    return [each for each in throughput.COMPARISONS if options.sizes.with_peers or not each.other.is_peer]
 
 
 async def _run(options: argparse.Namespace) -> int:
@@ -149,7 +141,8 @@ def _conditions(options: argparse.Namespace, seconds: float, busy_percent: float
     versions = [f"Python {platform.python_version()}", *(f"{name} {version(name)}" for name in ours)]
     for program in (LocalTemporal().binary, LocalPostgres().bin_dir / "postgres"):
         versions.append(output_of(program, "--version").strip())
-    if options.sizes.with_peers and "throughput" in options.measures and not (options.commit or options.plan):
+    is_one_comparison = options.commit or options.plan or options.contender
+    if options.sizes.with_peers and "throughput" in options.measures and not is_one_comparison:
         versions.append(f"pydantic-ai-slim {version('pydantic-ai-slim')}")
         versions.append(f"litellm {environments.pinned_version('litellm', 'litellm')}")
     lines = [

@@ -6,7 +6,6 @@ the first contender runs beside them. If the two twins do not come out equal, th
 """
 
 import asyncio
-import time
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -21,7 +20,6 @@ from benchmarks.sizes import STEPS_PER_WORKFLOW, Sizes
 from benchmarks.workers.job import Job
 
 _PAYER = "measured"
-_FEWEST_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -89,10 +87,8 @@ async def _run_rounds(sides: list[_Side], sizes: Sizes) -> None:
             side.cpu_seconds.append(side.rig.cpu_seconds(side.contender))
 
     await run_round(0, sizes.warm_up_workflows)
-    rounds, deadline = 0, time.monotonic() + sizes.comparison_seconds
-    while rounds < _FEWEST_ROUNDS or time.monotonic() < deadline:
-        rounds += 1
-        await run_round(rounds, sizes.at_a_time)
+    for number in range(sizes.comparison_rounds):
+        await run_round(number, sizes.at_a_time)
 
 
 async def _costs(side: _Side) -> dict[str, str]:

@@ -9,8 +9,8 @@ STEPS_PER_WORKFLOW = 5
 class Sizes:
     with_peers: bool = True
     rounds: int = 9
-    comparison_seconds: float = 100
-    """For how long a comparison starts new rounds."""
+    comparison_rounds: int = 16
+    """With fewer, a contender's interval against its twin is often wider than 3%."""
     at_a_time: int = 30
     workflows: int = 60
     """For each contender in each round."""
@@ -32,7 +32,7 @@ class Sizes:
 FULL = Sizes()
 QUICK = Sizes(
     rounds=2,
-    comparison_seconds=0,
+    comparison_rounds=2,
     workflows=30,
     warm_up_workflows=10,
     lone_workflows=2,

@@ -23,7 +23,7 @@ from stepmeter import ConfigurationError
 
 TINY = Sizes(
     rounds=1,
-    comparison_seconds=0,
+    comparison_rounds=2,
     at_a_time=1,
     workflows=1,
     warm_up_workflows=1,
@@ -180,6 +180,21 @@ def test_a_verdict_needs_the_whole_interval_and_twins_within_3_percent(
     ratio, twins = (Ratio((low + high) / 2, low, high, rounds=9) for low, high in (interval, against_itself))
 
     assert Verdict("A comparison", ratio, twins, target).conclusion == conclusion
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        (["--rounds=1"], "--rounds must be 2 or more"),
+        (["latency", "--commit=HEAD"], "go only with the measure throughput"),
+        (["--commit=HEAD", "--contender=unmetered"], "needs a metered --contender"),
+    ],
+)
+def test_a_comparison_that_cannot_be_made_is_refused(arguments, complaint, capsys):
+    with pytest.raises(SystemExit):
+        parse(arguments)
+
+    assert complaint in capsys.readouterr().err
 
 
 def test_an_unknown_measure_is_refused_with_the_known_ones(capsys):
