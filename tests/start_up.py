@@ -14,6 +14,11 @@ gc.set_threshold(50_000)
 os.environ.setdefault("GOGC", "400")
 
 
+def pytest_collection_modifyitems(items):
+    """The fault runs are by far the longest tests. If they began late, the suite would wait for them."""
+    items.sort(key=lambda item: item.path.name != "test_chaos.py")
+
+
 def pytest_collection_finish():
     """What has been imported lives as long as the process, so the collector can leave it alone."""
     gc.freeze()
