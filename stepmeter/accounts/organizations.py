@@ -65,9 +65,13 @@ class Organizations:
         Stripe events that were waiting for it are applied, so the plan it gets may be the subscription's.
         """
         id = checks.organization_id(id)
-        async with self._store.database.transaction() as connection:
+
+        async def add(connection: AsyncConnection) -> bool:
             allowance = plan_allowance(self._store.settings, plan, await organizations.now(connection))
-            if not await organizations.create(connection, id, allowance, "Created"):
+            return await organizations.create(connection, id, allowance, "Created")
+
+        async with self._store.database.opened_by(add, turn=id) as (connection, is_new):
+            if not is_new:
                 if exist_ok and (existing := await organizations.get(connection, id)):
                     return from_row(Organization, existing)
                 raise InvalidRequest(
@@ -108,7 +112,7 @@ class Organizations:
 
     async def delete(self, id: checks.Id) -> None:
         """Deletes an organization with its usage, keys, grants, Stripe events and history."""
-        async with self._store.organization(id, lock=True) as (connection, row):
+        async with self._store.organization(id, lock=True, is_long=True) as (connection, row):
             await organizations.remove(connection, row["id"])
 
     async def forget_user(self, id: checks.Id, user_id: checks.Id) -> None:
@@ -116,7 +120,7 @@ class Organizations:
         user = checks.user_id(user_id)
         if user is None:
             raise InvalidRequest("`user_id` is empty.")
-        async with self._store.organization(id, lock=True) as (connection, row):
+        async with self._store.organization(id, lock=True, is_long=True) as (connection, row):
             await organizations.forget_user(connection, row["id"], user)
 
     async def _with_kept_events(self, organization: Organization, former: str | None = None) -> Organization:

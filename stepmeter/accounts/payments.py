@@ -14,9 +14,10 @@ from temporalio.common import WorkflowIDConflictPolicy
 
 from stepmeter.accounts.store import Store
 from stepmeter.core import wire
+from stepmeter.core.isolation import failing_alone
 from stepmeter.core.money import from_minor_units
-from stepmeter.core.text import count, shorten
-from stepmeter.db import organizations, payments
+from stepmeter.core.text import count, quoted, shorten
+from stepmeter.db import payments
 from stepmeter.settings import Settings
 from stepmeter.workflows.billing import PAYMENT
 
@@ -34,11 +35,11 @@ async def record_due(store: Store) -> None:
         owing = {owed[0]["organization_id"] for owed, _ in _invoices(await payments.to_invoice(connection))}
         short = await payments.short_of_credits(connection, store.rules)
     for id in sorted({*owing, *short}):
-        async with store.database.transaction() as connection:
-            await organizations.lock_all(connection, [id])
-            for owed, amount in _invoices(await payments.to_invoice(connection, id)):
-                await payments.add_invoice(connection, owed, amount, _description(owed))
-            await payments.add_top_up(connection, id, store.rules)
+        with failing_alone(f"record the payments of {quoted(id)}"):
+            async with store.organization(id, lock=True, patience_seconds=1) as (connection, _):
+                for owed, amount in _invoices(await payments.to_invoice(connection, id)):
+                    await payments.add_invoice(connection, owed, amount, _description(owed))
+                await payments.add_top_up(connection, id, store.rules)
 
 
 def _invoices(rows: Sequence[RowMapping]) -> Iterator[tuple[list[RowMapping], int]]:
@@ -62,10 +63,10 @@ def _description(owed: Sequence[RowMapping]) -> str:
 
 async def start_due(store: Store, client: Client) -> None:
     """A payment is started again until it has ended, so none depends on one run or on a webhook."""
-    rows = await store.run(payments.due)
-    for row in rows:
-        await start(client, store.settings, row["key"], row["description"])
-        await store.run(payments.postpone, row["key"])
+    for row in await store.run(payments.due):
+        with failing_alone(f"start a payment of {quoted(row['organization_id'])}"):
+            await start(client, store.settings, row["key"], row["description"])
+            await store.run(payments.postpone, row["key"])
 
 
 async def start(client: Client, settings: Settings, key: str, summary: str = "Stripe has news") -> None:

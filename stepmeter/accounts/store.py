@@ -3,6 +3,7 @@
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Concatenate, ParamSpec, TypeVar
 
 from sqlalchemy import RowMapping
@@ -45,20 +46,29 @@ class Store:
         *args: P.args,
         **kwargs: P.kwargs,
     ) -> T:
-        """Runs one function of `db` in a transaction of its own."""
-        async with self.database.transaction() as connection:
-            return await statement(connection, *args, **kwargs)
+        """Runs one function of `db` in a transaction of its own, and again if it meets a lock."""
+        async with self.database.opened_by(lambda each: statement(each, *args, **kwargs)) as (_, result):
+            return result
 
     @asynccontextmanager
     async def organization(
-        self, organization_id: checks.Id, *, lock: bool = False
+        self,
+        organization_id: checks.Id,
+        *,
+        lock: bool = False,
+        is_long: bool = False,
+        patience_seconds: float | None = None,
     ) -> AsyncIterator[tuple[AsyncConnection, RowMapping]]:
         """A transaction on an organization that exists. Without `lock` it reads one snapshot."""
-        organization_id = checks.organization_id(organization_id)
-        async with self.database.transaction(snapshot=not lock) as connection:
-            row = await organizations.get(connection, organization_id, lock=lock)
+        id = checks.organization_id(organization_id)
+        get = partial(organizations.get, organization_id=id, lock=lock)
+        if lock:
+            opened = self.database.opened_by(get, turn=id, is_long=is_long, patience_seconds=patience_seconds)
+        else:
+            opened = self.database.opened_by(get, snapshot=True)
+        async with opened as (connection, row):
             if row is None:
-                raise not_found(organization_id)
+                raise not_found(id)
             yield connection, row
 
 

@@ -23,6 +23,7 @@ from stepmeter.billing.facts import (
 )
 from stepmeter.billing.history import History
 from stepmeter.billing.timeline import in_order
+from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import quoted
 from stepmeter.db import billing
 
@@ -148,7 +149,8 @@ class _Pass:
         return missed
 
     async def _record(self, subject_id: str, events: Sequence[Event]) -> None:
-        self.changed |= (await subjects.record(self._store, subject_id, events)).changed
+        with failing_alone(f"reconcile {quoted(subject_id)}"):
+            self.changed |= (await subjects.record(self._store, subject_id, events)).changed
 
     @contextmanager
     def _skipping_unreadable(self, payload: Json) -> Iterator[None]:

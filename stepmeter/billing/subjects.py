@@ -13,6 +13,7 @@ from stepmeter.billing.history import History
 from stepmeter.billing.timeline import is_in_doubt
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import quoted, shorten
 from stepmeter.db import billing, grants, organizations
 from stepmeter.db.billing_tables import READ
@@ -63,10 +64,11 @@ async def retry(store: Store, concerning: tuple[Collection[str], Collection[str]
         while ready := await store.run(billing.ready_subjects, keys, after, concerning):
             after = ready[-1]
             for subject_id in ready:
-                effect = await _settle_all(store, subject_id, [])
-                total.changed |= effect.changed
-                total.resolved += effect.resolved
-                customers.add(effect.customer_id or "")
+                with failing_alone(f"apply the Stripe events of {quoted(subject_id)}"):
+                    effect = await _settle_all(store, subject_id, [])
+                    total.changed |= effect.changed
+                    total.resolved += effect.resolved
+                    customers.add(effect.customer_id or "")
         if not customers:
             break
         concerning = concerning and (customers, [])
@@ -79,7 +81,8 @@ async def dismiss(store: Store, event_id: str, reason: str) -> None:
     reason = shorten(reason, 1000) if isinstance(reason, str) else ""
     if not reason:
         raise InvalidRequest("Give a `reason` for dismissing the event.")
-    async with store.database.transaction() as connection:
+
+    async def mark(connection: AsyncConnection) -> None:
         if row := await billing.event(connection, event_id):
             await billing.lock_subject(connection, row["subject_id"])
             row = await billing.event(connection, event_id)
@@ -91,15 +94,16 @@ async def dismiss(store: Store, event_id: str, reason: str) -> None:
             cause = f"A Stripe event was dismissed by the operator: {reason}"
             await organizations.record_change(connection, owner, cause, event_id)
 
+    await store.run(mark)
+
 
 async def _review(store: Store) -> set[str]:
-    due = await store.run(billing.due_for_review)
     changed = set()
-    for each in due:
-        async with store.database.transaction() as connection:
-            exists = await organizations.lock_all(connection, [each])
-            if exists and await allowances.follow(connection, store.settings, each, None):
-                changed.add(each)
+    for id in await store.run(billing.due_for_review):
+        with failing_alone(f"review the subscription of {quoted(id)}"):
+            async with store.organization(id, lock=True, patience_seconds=1) as (connection, _):
+                if await allowances.follow(connection, store.settings, id, None):
+                    changed.add(id)
     return changed
 
 

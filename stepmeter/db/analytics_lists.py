@@ -1,12 +1,9 @@
 """Statements behind the list of runs."""
 
 from collections.abc import Sequence
-from datetime import datetime
 
 from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
-
-from stepmeter.db.upkeep import BATCH
 
 RECENT = 20_000
 
@@ -38,12 +35,3 @@ async def runs(
         GROUP BY {_RUN} ORDER BY max(last_step_at) DESC LIMIT :limit"""
     parameters = {"organization_id": organization_id, "search": search, "limit": limit}
     return (await connection.execute(text(statement), parameters)).mappings().all()
-
-
-async def prune_runs(connection: AsyncConnection, before: datetime) -> int:
-    """Deletes a batch of old runs."""
-    statement = """
-        DELETE FROM stepmeter.runs WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM stepmeter.runs WHERE last_step_at < :before
-            LIMIT :batch FOR UPDATE SKIP LOCKED))"""
-    return (await connection.execute(text(statement), {"before": before, "batch": BATCH})).rowcount

@@ -2,9 +2,11 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
-from typing import Any, Literal, get_args
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, nullcontext, suppress
+from typing import Any, Literal, TypeVar, get_args
+from weakref import WeakValueDictionary
 
 import psycopg
 from sqlalchemy import exc, func
@@ -13,6 +15,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_en
 from stepmeter.core.background import Background
 from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.core.text import shorten
+from stepmeter.db import transaction_settings
 from stepmeter.db.batches import Batches
 from stepmeter.db.round_trips import Connection, RoundTrips
 from stepmeter.db.rules import rules
@@ -21,6 +24,7 @@ from stepmeter.db.url import connection_parameters
 from stepmeter.settings import Settings
 
 Routine = Literal["guard", "track", "commit"]
+T = TypeVar("T")
 
 NOW = func.stepmeter.now()
 """The ledger's clock, for use in statements."""
@@ -31,30 +35,17 @@ _SCHEMA_MISSING = (
     psycopg.errors.UndefinedTable,
     psycopg.errors.UndefinedFunction,
 )
-
-
-# Whatever the server, database or role has set, for one transaction: a pooler keeps no session setting.
-_SETTINGS = {
-    "TimeZone": "UTC",
-    "DateStyle": "ISO, MDY",
-    "IntervalStyle": "postgres",
-    "extra_float_digits": "1",
-    "array_nulls": "on",
-    "standard_conforming_strings": "on",
-    "transform_null_equals": "off",
-    "plpgsql.extra_errors": "none",
-    "lock_timeout": "0",
-    "statement_timeout": "0",
-    "idle_in_transaction_session_timeout": "0",
-}
-_PIN_SETTINGS = (
-    "SELECT "
-    + "".join(f"set_config('{name}', '{value}', true), " for name, value in _SETTINGS.items())
-    + "CASE WHEN current_setting('synchronous_commit') = 'off'"
-    " THEN set_config('synchronous_commit', 'on', true) END,"
-    " CASE WHEN current_setting('transaction_timeout', true) <> '0'"  # Since PostgreSQL 17.
-    " THEN set_config('transaction_timeout', '0', true) END"
+_LOCKED_OUT = (psycopg.errors.LockNotAvailable, psycopg.errors.DeadlockDetected)
+_UNAVAILABLE = (
+    psycopg.OperationalError,
+    psycopg.InterfaceError,
+    psycopg.errors.IdleInTransactionSessionTimeout,
+    psycopg.errors.TransactionTimeout,
 )
+_FIRST_WAIT_SECONDS = 0.1
+_LATER_WAIT_SECONDS = 0.3
+_LONG_SECONDS = 3600
+_HELD_UP = "earlier changes are still waiting for a lock"
 
 
 class Database:
@@ -75,6 +66,8 @@ class Database:
         # Two pools, so that reports and the sweep cannot take the connections that steps need.
         self._round_trips = RoundTrips(self._connect, size)
         self._slots = Slots(size)
+        self._lock_waits = Slots(max(size // 2, 1))
+        self._turns: WeakValueDictionary[str, Slots] = WeakValueDictionary()
         self._idle_engines: list[AsyncEngine] = []
         self._tasks, lock_waits = Background(), Slots(max(size // 2, 1))
         self._batches = {
@@ -92,9 +85,14 @@ class Database:
         """Runs an idempotent statement in one round trip and returns its single value.
 
         If the caller is cancelled or the time runs out, the statement may or may not have taken effect.
+        While a row that it needs is locked, it keeps no connection, and tries again a few times a second.
         """
         with _translated(f"no reply in {self._timeout_seconds:g} seconds"):
-            return await self._value(statement, parameters)
+            async with asyncio.timeout(self._timeout_seconds):
+                while True:
+                    with suppress(psycopg.errors.LockNotAvailable):
+                        return await self._round_trips.value(statement, parameters)
+                    await asyncio.sleep(_LATER_WAIT_SECONDS)
 
     async def share(
         self, routine: Routine, owner: str, argument: object, blob: bytes = b"", *, can_wait: bool
@@ -105,23 +103,75 @@ class Database:
                 return await self._batches[routine].call(owner, argument, blob, can_wait=can_wait)
 
     @asynccontextmanager
-    async def transaction(self, *, snapshot: bool = False) -> AsyncIterator[AsyncConnection]:
-        """A transaction. With `snapshot`, all its reads see the same moment."""
-        with _translated("every pooled connection is busy"):
+    async def transaction(
+        self, *, snapshot: bool = False, is_long: bool = False, lock_seconds: float | None = None
+    ) -> AsyncIterator[AsyncConnection]:
+        """A transaction. One that locks an organization uses `opened_by` instead.
+
+        With `snapshot`, all its reads see the same moment. With that or `is_long`, it may take an hour.
+        """
+        seconds = _LONG_SECONDS if snapshot or is_long else max(3 * self._timeout_seconds, 10)
+        async with self._slot(self._slots, "every pooled connection is busy"):
+            engine = self._engine()
+            try:
+                with _translated():
+                    async with asyncio.timeout(seconds), engine.connect() as connection:
+                        level = "REPEATABLE READ" if snapshot else "READ COMMITTED"
+                        await connection.execution_options(isolation_level=level)
+                        async with connection.begin():
+                            await transaction_settings.pin(
+                                connection, seconds, lock_seconds or self._timeout_seconds
+                            )
+                            yield connection
+            finally:
+                self._idle_engines.append(engine)
+
+    @asynccontextmanager
+    async def opened_by(
+        self,
+        opening: Callable[[AsyncConnection], Awaitable[T]],
+        *,
+        turn: str | None = None,
+        snapshot: bool = False,
+        is_long: bool = False,
+        patience_seconds: float | None = None,
+    ) -> AsyncIterator[tuple[AsyncConnection, T]]:
+        """A transaction in which `opening` has run and taken its locks, with what that returned.
+
+        While a lock is not free, the transaction is rolled back and begun again, so it keeps neither its
+        connection nor its other locks for long. Those further attempts share half of the pool. Callers
+        with the same `turn`, usually an organization's id, go one at a time and so need one connection.
+        """
+        patience_seconds = patience_seconds or self._timeout_seconds
+        started, wait, lane = time.monotonic(), _FIRST_WAIT_SECONDS, Slots(1)
+        in_turn = self._slot(self._turns.setdefault(turn, Slots(1)), _HELD_UP) if turn else nullcontext()
+        async with in_turn, AsyncExitStack() as stack:
+            while True:
+                async with self._slot(lane, _HELD_UP):
+                    attempt = self.transaction(snapshot=snapshot, is_long=is_long, lock_seconds=wait)
+                    connection = await stack.enter_async_context(attempt)
+                    patience = min(transaction_settings.patience(connection), patience_seconds)
+                    try:
+                        opened = await opening(connection)
+                        break
+                    except exc.DBAPIError as error:
+                        if not isinstance(error.orig, _LOCKED_OUT) or time.monotonic() - started >= patience:
+                            raise
+                    await connection.rollback()
+                    await stack.aclose()
+                wait, lane = _LATER_WAIT_SECONDS, self._lock_waits
+            await transaction_settings.limit_lock_waits(connection, self._timeout_seconds)
+            yield connection, opened
+
+    @asynccontextmanager
+    async def _slot(self, slots: Slots, on_timeout: str) -> AsyncIterator[None]:
+        with _translated(on_timeout):
             async with asyncio.timeout(self._timeout_seconds):
-                await self._slots.acquire()
-        engine = self._engine()
+                await slots.acquire()
         try:
-            with _translated():
-                async with engine.connect() as connection:
-                    level = "REPEATABLE READ" if snapshot else "READ COMMITTED"
-                    await connection.execution_options(isolation_level=level)
-                    async with connection.begin():
-                        await connection.exec_driver_sql(_PIN_SETTINGS)
-                        yield connection
+            yield
         finally:
-            self._idle_engines.append(engine)
-            self._slots.release()
+            slots.release()
 
     def _engine(self) -> AsyncEngine:
         """One for each connection, because tasks that share an engine must share an event loop."""
@@ -166,8 +216,14 @@ def _translated(on_timeout: str = "no reply in time") -> Iterator[None]:
 
 
 def _translation(error: BaseException | None) -> StepmeterError | None:
-    if isinstance(error, psycopg.OperationalError | psycopg.InterfaceError):
-        reason = shorten(str(error).partition("\n")[0], 300)
+    reason = shorten(str(error).partition("\n")[0], 300)
+    if isinstance(error, _LOCKED_OUT):
+        return DatabaseUnavailable(
+            "Another transaction in PostgreSQL has held a lock for too long, so nothing was changed. Try "
+            "again, or find that transaction in pg_stat_activity and end it.",
+            retryable=True,
+        )
+    if isinstance(error, _UNAVAILABLE):
         if not _REFUSED_LOGIN.search(reason):
             return _unavailable(reason)
         message = f"PostgreSQL refused the login ({reason}). Check STEPMETER_DATABASE_URL."
@@ -176,7 +232,6 @@ def _translation(error: BaseException | None) -> StepmeterError | None:
         message = "The database has no Stepmeter schema, or an outdated one. Run `stepmeter migrate`."
         return ConfigurationError(message, retryable=True)
     if isinstance(error, psycopg.errors.InsufficientPrivilege):
-        reason = shorten(str(error).partition("\n")[0], 300)
         message = f"PostgreSQL refused ({reason}). Grant that to the user in STEPMETER_DATABASE_URL."
         return ConfigurationError(message, retryable=True)
     if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):

@@ -3,13 +3,12 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 
-from sqlalchemy import RowMapping, delete, select, text
+from sqlalchemy import RowMapping, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.analytics_tables import incidents
-from stepmeter.db.upkeep import BATCH
+from stepmeter.db.tables import organizations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,8 +24,11 @@ class Occurrence:
     run_id: str | None = None
 
 
-async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Occurrence, int]]) -> None:
-    """Adds each count to the row of its merge key. An organization that does not exist is passed over."""
+async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Occurrence, int]]) -> set[str]:
+    """Adds each count to the row of its merge key. Returns the organizations that are locked against that.
+
+    Those are passed over, and so is an organization that does not exist.
+    """
     statement = """
         INSERT INTO stepmeter.incidents AS i (merge_key, organization_id, cause, message, user_id, namespace,
             workflow_id, run_id, count, first_at, last_at)
@@ -35,16 +37,19 @@ async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Occurrenc
         FROM jsonb_to_recordset(CAST(:rows AS jsonb)) AS r (key uuid, organization_id text, cause text,
             message text, user_id text, namespace text, workflow_id text, run_id text, count bigint)
         JOIN stepmeter.organizations o ON o.id = r.organization_id, stepmeter.now() moment
-        ORDER BY key FOR KEY SHARE OF o
+        ORDER BY key FOR KEY SHARE OF o SKIP LOCKED
         ON CONFLICT (merge_key) DO UPDATE SET count = i.count + excluded.count, last_at = excluded.last_at,
             message = excluded.message, namespace = excluded.namespace, workflow_id = excluded.workflow_id,
-            run_id = excluded.run_id"""
+            run_id = excluded.run_id
+        RETURNING organization_id"""
     rows = [
         vars(each)
         | {"key": key, "count": n, "workflow_id": each.workflow_id and each.workflow_id.encode().hex()}
         for key, (each, n) in counted.items()
     ]
-    await connection.execute(text(statement), {"rows": json.dumps(rows)})
+    added = set(await connection.scalars(text(statement), {"rows": json.dumps(rows)}))
+    others = {each.organization_id for each, _ in counted.values()} - added
+    return set(await connection.scalars(select(organizations.c.id).where(organizations.c.id.in_(others))))
 
 
 async def page(
@@ -55,10 +60,3 @@ async def page(
     if before is not None:
         statement = statement.where(incidents.c.id < before)
     return (await connection.execute(statement.order_by(incidents.c.id.desc()).limit(limit))).mappings().all()
-
-
-async def prune(connection: AsyncConnection, before: datetime) -> int:
-    """Deletes a batch of old ones."""
-    old = select(incidents.c.id).where(incidents.c.first_at < before)
-    batch = old.limit(BATCH).with_for_update(skip_locked=True)
-    return (await connection.execute(delete(incidents).where(incidents.c.id.in_(batch)))).rowcount

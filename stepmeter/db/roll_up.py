@@ -41,7 +41,7 @@ async def fold(database: Database) -> bool:
     """Works for a bounded time, and returns whether it caught up. Reports read what is left as it is."""
     settled_id, deadline = await _settled_id(database), time.monotonic() + _MAX_SECONDS
     while settled_id is not None and time.monotonic() < deadline:
-        async with database.transaction() as connection:
+        async with database.transaction(is_long=True) as connection:
             parameters = {"settled_id": settled_id, "slice": _SLICE, "days": RECENT_DAYS}
             if not await connection.scalar(text(_FOLD), parameters):
                 return True

@@ -23,6 +23,8 @@ Connection = psycopg.AsyncConnection[Any]
 _CANCEL_SECONDS = 2
 # The routines must see what was committed while they waited for a lock. A pooler keeps no session setting.
 _BEGIN = b"BEGIN ISOLATION LEVEL READ COMMITTED"
+# A statement must not keep a connection while it waits. The routines of `Batches` set a limit of their own.
+_NO_WAITING = b"SET LOCAL lock_timeout = '10ms'"
 
 
 class RoundTrips:
@@ -94,6 +96,7 @@ async def _exchange(link: pq.abc.PGconn, statement: str, parameters: tuple[Any, 
     formats = [pq.Format.BINARY if isinstance(each, bytes) else pq.Format.TEXT for each in parameters]
     link.enter_pipeline_mode()
     link.send_query_params(_BEGIN, None)
+    link.send_query_params(_NO_WAITING, None)
     link.send_query_params(_numbered(statement), values, param_formats=formats)
     link.send_query_params(b"COMMIT", None)
     results = await _results(link)
@@ -101,7 +104,7 @@ async def _exchange(link: pq.abc.PGconn, statement: str, parameters: tuple[Any, 
         link.send_query_params(b"ROLLBACK", None)
         await _results(link)
     link.exit_pipeline_mode()
-    return next((each for each in results if each.status == pq.ExecStatus.FATAL_ERROR), results[1])
+    return next((each for each in results if each.status == pq.ExecStatus.FATAL_ERROR), results[2])
 
 
 async def _results(link: pq.abc.PGconn) -> list[pq.abc.PGresult]:

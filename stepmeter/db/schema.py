@@ -7,10 +7,14 @@ from sqlalchemy import Connection, text
 
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.db.database import Database
+from stepmeter.db.transaction_settings import limit_lock_waits
 
 _MIGRATIONS = Path(__file__).parent.parent / "migrations"
 ROUTINES = Path(__file__).parent / "routines"
 _MIGRATION_LOCK = int.from_bytes(b"stepmetr")
+_OTHER_MIGRATION_SECONDS = 600
+_TABLE_LOCK_SECONDS = 2
+"""While a migration waits for a table, every call that needs the table queues behind it."""
 
 
 @cache
@@ -54,8 +58,9 @@ async def _check_server(database: Database) -> None:
 
 async def migrate(database: Database) -> None:
     await _check_server(database)
-    async with database.transaction() as connection:
+    async with database.transaction(is_long=True, lock_seconds=_OTHER_MIGRATION_SECONDS) as connection:
         await connection.execute(text("SELECT pg_advisory_xact_lock(:lock)"), {"lock": _MIGRATION_LOCK})
+        await limit_lock_waits(connection, _TABLE_LOCK_SECONDS)
         await connection.run_sync(_upgrade)
 
 

@@ -43,11 +43,12 @@ async def commit_run(
 
 async def track_and_commit(connection: AsyncConnection, entries: list[Entry], rules: str) -> list[Tracked]:
     """Charges and commits the entries of one run, in the caller's transaction."""
-    track = "SELECT stepmeter.track(%s::jsonb, NULL, %s::jsonb)"
-    replies = [await connection.exec_driver_sql(track, (json.dumps(entry), rules)) for entry in entries]
+    # One statement, because the organizations' other calls wait meanwhile.
+    track = "SELECT stepmeter.track(entry, NULL, %s::jsonb) FROM jsonb_array_elements(%s::jsonb) entry"
+    replies = await connection.exec_driver_sql(track, (rules, json.dumps(entries)))
     commit = "SELECT stepmeter.commit_run(%s::text, NULL, 'all', %s::integer)"
     await connection.exec_driver_sql(commit, (entries[0]["run_id"], len(entries)))
-    return [tracked_of(reply.scalar_one()) for reply in replies]
+    return [tracked_of(reply) for reply in replies.scalars()]
 
 
 async def kept_answer(database: Database, step_key: str) -> bytes | None:

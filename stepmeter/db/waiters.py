@@ -68,11 +68,3 @@ async def forget(database: Database, waiter: Waiter) -> None:
         " WHERE step_key = %s::uuid AND run_id = %s AND activity_id = %s) SELECT 1",
         *(waiter.step_key, waiter.run_id, waiter.activity_id),
     )
-
-
-async def put_back(database: Database, waiter: Waiter) -> None:
-    """Returns a step that could not be woken to the line."""
-    await database.call(
-        "WITH back AS (UPDATE stepmeter.waiters SET woken_at = NULL WHERE step_key = %s::uuid) SELECT 1",
-        waiter.step_key,
-    )

@@ -21,6 +21,8 @@ from stepmeter.accounts.payments import start_due
 from stepmeter.accounts.store import Store
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, StepmeterError
+from stepmeter.core.isolation import failing_alone
+from stepmeter.core.text import quoted
 from stepmeter.db import organizations, payments, upkeep
 from stepmeter.records import Alert, from_row
 from stepmeter.settings import Settings
@@ -28,7 +30,8 @@ from stepmeter.settings import Settings
 
 async def dispatch(store: Store, client: Client) -> int:
     """Starts a workflow for each payment that is due and each waiting alert, and counts the alerts."""
-    await start_due(store, client)
+    with failing_alone("start the payments that are due"):
+        await start_due(store, client)
     if not store.settings.alerts.enabled:
         return 0
     async with store.database.transaction() as connection:
@@ -38,10 +41,13 @@ async def dispatch(store: Store, client: Client) -> int:
                 connection, [payment["organization_id"]], store.rules
             ):
                 waiting.append((_of_payment(payment, balance), payments.mark_alerted))
+    sent = 0
     for alert, mark in waiting:
-        await _send(client, store.settings, alert)
-        await store.run(mark, alert.id)
-    return len(waiting)
+        with failing_alone(f"send an alert of {quoted(alert.organization_id)}"):
+            await _send(client, store.settings, alert)
+            await store.run(mark, alert.id)
+            sent += 1
+    return sent
 
 
 def _alert(row: Mapping[Any, Any], **given: Any) -> Alert:

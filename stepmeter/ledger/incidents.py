@@ -109,7 +109,10 @@ class Incidents:
                         return
                 try:
                     async with database.transaction() as connection:
-                        await incidents.add(connection, batch)
+                        locked = await incidents.add(connection, batch)
+                    if locked:  # Only their incidents are tried again.
+                        batch = {key: row for key, row in batch.items() if row[0].organization_id in locked}
+                        raise StepmeterError(f"The organizations {sorted(locked)} are locked.")
                     failures = 0
                 except Exception as error:
                     failures += 1

@@ -2,23 +2,22 @@
 
 import asyncio
 import json
-import logging
 from collections.abc import Awaitable, Callable, Sequence
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
-from sqlalchemy import RowMapping
-from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy import Column, RowMapping
 from temporalio.client import Client, WorkflowExecutionStatus
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.accounts.payments import record_due
 from stepmeter.accounts.store import Store
-from stepmeter.db import analytics_lists, analytics_margins, incidents, organizations, roll_up, steps, upkeep
+from stepmeter.core.errors import DatabaseUnavailable
+from stepmeter.core.isolation import failing_alone
+from stepmeter.db import analytics_tables, organizations, roll_up, steps, tables, upkeep
+from stepmeter.db.analytics_margins import shortlist
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.records import SweepReport
-
-_logger = logging.getLogger(__name__)
 
 _COMMITS_AT_ONCE = 20
 _MOST_DESCRIBED = 50
@@ -43,51 +42,69 @@ _KEEP_BUDGETS = timedelta(days=400)
 
 
 async def sweep(store: Store, client: Client) -> SweepReport:
-    settings = store.settings
-    now = await store.run(organizations.now)
-    committed = await _commit(store, client, now - timedelta(seconds=settings.commit_after_seconds))
-    await _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS)
+    """Each job is one line here. One that fails is logged, and the next pass tries it again."""
+    settings, now = store.settings, await store.run(organizations.now)
+    overdue = now - timedelta(seconds=settings.commit_after_seconds)
     forgotten = now - timedelta(days=settings.journal_retention_days)
-    pruned = await _repeat(store, upkeep.prune, forgotten) + await _repeat(
-        store, upkeep.prune_compacted, forgotten
-    )
-    await _repeat(store, upkeep.compact, now - _KEEP_WHOLE)
-    for prune in (upkeep.prune_given_up, incidents.prune, analytics_lists.prune_runs):
-        await _repeat(store, prune, forgotten)
-    await roll_up.fold(store.database)
-    await analytics_margins.shortlist(store.database, store.rules, settings.self_hosted)
-    await _repeat(store, upkeep.prune_budgets, now - _KEEP_BUDGETS)
-    expired = await _repeat(store, upkeep.drop_expired_holds, now)
+
+    committed = await _job("commit runs", _commit(store, client, overdue))
+    await _job("erase old answers", _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS))
+    pruned = await _prune(store, tables.journal.c.recorded_at, forgotten)
+    pruned += await _prune(store, tables.charged_steps.c.recorded_hour, forgotten)
+    await _job("compact the journal", _repeat(store, upkeep.compact, now - _KEEP_WHOLE))
+    await _prune(store, tables.given_up_steps.c.started_before, forgotten)
+    await _prune(store, analytics_tables.incidents.c.first_at, forgotten)
+    await _prune(store, analytics_tables.runs.c.last_step_at, forgotten)
+    await _prune(store, tables.workflow_spending.c.last_day, (now - _KEEP_BUDGETS).date())
+    expired = await _prune(store, tables.holds.c.expires_at, now)
+    await _job("roll up usage", roll_up.fold(store.database))
+    await _job("rank organizations", shortlist(store.database, store.rules, settings.self_hosted))
+    await _job("record the payments that are due", record_due(store))
+    alerted = await _job("send alerts", alerts.dispatch(store, client))
+
     pending, oldest = await store.run(upkeep.backlog)
     Metrics.of(client).backlog(pending, max(now - (oldest or now), timedelta(0)))
-    await record_due(store)
-    return SweepReport(committed, pruned, expired, await alerts.dispatch(store, client), pending)
+    return SweepReport(committed, pruned, expired, alerted, pending)
+
+
+async def _job(what: str, work: Awaitable[int | None]) -> int:
+    """Returns how much the job did, if it counts that."""
+    with failing_alone(what):
+        return await work or 0
+    return 0
+
+
+async def _prune(store: Store, age: Column[date], before: date) -> int:
+    return await _job(f"prune {age.table.name}", _repeat(store, upkeep.prune, age, before))
 
 
 async def _commit(store: Store, client: Client, overdue: datetime) -> int:
     turns = asyncio.Semaphore(_COMMITS_AT_ONCE)
+    stalled: set[str] = set()  # The payers of runs that timed out. Their other runs would too.
 
     async def commit(run: RowMapping, has_closed: bool) -> int:
+        is_over = has_closed or run["workflow_id"] is None
         async with turns:
-            if has_closed or run["workflow_id"] is None:
-                return await steps.commit_run(store.database, run["run_id"], "all")
-            if run["oldest"] < overdue:
-                return await steps.commit_run(store.database, run["run_id"], "none", overdue)
+            if (payers := json.dumps(run["payers"])) in stalled or not (is_over or run["oldest"] < overdue):
+                return 0
+            with failing_alone(f"commit the run {run['run_id']} of {payers}"):
+                try:
+                    if is_over:
+                        return await steps.commit_run(store.database, run["run_id"], "all")
+                    return await steps.commit_run(store.database, run["run_id"], "none", overdue)
+                except DatabaseUnavailable:
+                    stalled.add(payers)
+                    raise
             return 0
 
     total, after, is_reachable = 0, "", True
     for _ in range(_MAX_BATCHES):
-        runs = await store.run(upkeep.pending_runs, after)
-        try:
-            closed = await _closed_among(client, runs) if is_reachable else set()
-        except RPCError as error:
-            _logger.warning("The sweep cannot ask Temporal which runs have closed: %s", error)
-            closed, is_reachable = set(), False
-        commits = (commit(run, run["run_id"] in closed) for run in runs)
-        for outcome in await asyncio.gather(*commits, return_exceptions=True):
-            if isinstance(outcome, BaseException):
-                raise outcome
-            total += outcome
+        runs, closed = await store.run(upkeep.pending_runs, after), set[str]()
+        if is_reachable:
+            is_reachable = False
+            with failing_alone("ask Temporal which runs have closed"):
+                closed, is_reachable = await _closed_among(client, runs), True
+        total += sum(await asyncio.gather(*(commit(run, run["run_id"] in closed) for run in runs)))
         if len(runs) < upkeep.BATCH:
             break
         after = runs[-1]["run_id"]
@@ -121,12 +138,10 @@ async def _has_closed(client: Client, run: RowMapping) -> bool:
     return description.status in _CLOSED
 
 
-async def _repeat(
-    store: Store, batch: Callable[[AsyncConnection, datetime], Awaitable[int]], moment: datetime
-) -> int:
+async def _repeat(store: Store, batch: Callable[..., Awaitable[int]], *arguments: object) -> int:
     total = 0
     for _ in range(_MAX_BATCHES):
-        count = await store.run(batch, moment)
+        count = await store.run(batch, *arguments)
         total += count
         if count < upkeep.BATCH:
             break

@@ -7,6 +7,8 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import get_args
 
+from sqlalchemy.ext.asyncio import AsyncConnection
+
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
@@ -57,11 +59,14 @@ class UsageRecorder:
         if not (entries and settings.tracking):
             return [Charge(credits=0, is_duplicate=False) for _ in entries]
         payers = sorted({entry["organization_id"] for entry in entries})
-        async with self._store.database.transaction() as connection:
+
+        async def lock(connection: AsyncConnection) -> None:
             for payer in payers if settings.create_organizations else ():
                 await organizations.create_on_first_call(connection, payer, rules)
             if missing := set(payers) - await organizations.lock_all(connection, payers):
                 raise not_found(min(missing))
+
+        async with self._store.database.opened_by(lock, turn=" ".join(payers)) as (connection, _):
             outcomes = await steps.track_and_commit(connection, entries, rules)
         return [Charge(each.credits, each.outcome == "duplicate") for each in outcomes]
 

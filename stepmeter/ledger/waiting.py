@@ -2,6 +2,7 @@
 
 Each waits between two attempts of an activity, which costs Temporal nothing, and is listed in PostgreSQL.
 Any worker that finds room for one completes its activity. If none does, the next attempt looks for itself.
+A step that could not be woken is chosen again after a minute, so it never stands in the way of others.
 """
 
 import asyncio
@@ -14,6 +15,7 @@ from temporalio.service import RPCError, RPCStatusCode
 from stepmeter.accounts.store import Store
 from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import StepmeterError
+from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import label
 from stepmeter.db import waiters
 from stepmeter.db.waiters import Waiter
@@ -42,31 +44,25 @@ async def _wake_some(store: Store, client: Client, pause_seconds: float) -> bool
     """True if there may be room for more."""
 
     async def wake(waiter: Waiter) -> bool:
+        """True if the step no longer waits, which leaves its room to another."""
         handle = client.get_async_activity_handle(
             workflow_id=waiter.workflow_id, run_id=waiter.run_id, activity_id=waiter.activity_id
         )
-        try:
-            await handle.complete(rpc_timeout=timedelta(seconds=5))
-        except RPCError as error:
-            if error.status != RPCStatusCode.NOT_FOUND:
-                await waiters.put_back(store.database, waiter)
-                raise
-            await waiters.forget(store.database, waiter)
-            return False
-        return True
-
-    async def wake_all() -> bool:
-        outcomes = await asyncio.gather(*map(wake, chosen), return_exceptions=True)
-        for outcome in outcomes:
-            if isinstance(outcome, BaseException):
-                raise outcome
-        return len(chosen) == _AT_ONCE or not all(outcomes)
+        with failing_alone(f"wake the step {waiter.step_key}"):
+            try:
+                await handle.complete(rpc_timeout=timedelta(seconds=5))
+            except RPCError as error:
+                if error.status != RPCStatusCode.NOT_FOUND:
+                    raise
+                await waiters.forget(store.database, waiter)
+                return True
+        return False
 
     chosen = await waiters.wake(store.database, label(client.namespace), store.rules, pause_seconds, _AT_ONCE)
     # A worker that is shutting down finishes these, or they would wait a minute more.
-    waking = asyncio.create_task(wake_all())
+    waking = asyncio.gather(*map(wake, chosen))
     try:
-        return await asyncio.shield(waking)
+        return any(await asyncio.shield(waking)) or len(chosen) == _AT_ONCE
     except asyncio.CancelledError:
         await to_the_end(asyncio.wait([waking]))
         raise

@@ -57,9 +57,7 @@ async def test_connections_that_the_server_has_ended_are_replaced(call, books):
 
 @pytest.mark.stepmeter(database_timeout_seconds=1)
 async def test_a_statement_that_times_out_leaves_no_server_process_waiting(call, books):
-    books.sql("SELECT pg_advisory_lock(1)")
-
     with pytest.raises(DatabaseUnavailable, match="no reply in 1 seconds"):
-        await call("SELECT pg_advisory_lock(1)")
+        await call("SELECT pg_sleep(600)")
 
     assert await until(lambda: not books.sql(f"SELECT {BACKENDS}"))

@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from stepmeter.dev.ports import choose_port, is_listening
+from tests.db.locks import locked
 from tests.jobs import Ask, Job
 
 PGBOUNCER = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
@@ -56,3 +57,18 @@ async def test_migration_steps_and_reports_work_through_a_pooler(meter, serve, b
 
     assert (await meter.quota("acme").status()).used == 30
     assert ((await meter.usage.stats_by_period("acme")).totals.credits, await meter.audit()) == (30, [])
+
+
+@pytest.mark.stepmeter(database_timeout_seconds=300)
+async def test_waiters_on_a_locked_organization_leave_a_poolers_connections_to_others(meter, stepmeter_env):
+    for name in ("acme", "globex"):
+        await meter.organizations.create(name)
+
+    # This takes one of the pooler's two connections.
+    with locked(stepmeter_env, "acme"):
+        grants = [asyncio.create_task(meter.quota("acme").grant(1)) for _ in range(10)]
+        await meter.quota("globex").grant(1)
+        assert (await meter.quota("globex").status()).remaining == 101
+    await asyncio.gather(*grants)
+
+    assert (await meter.quota("acme").status()).remaining == 110

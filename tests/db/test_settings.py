@@ -28,7 +28,6 @@ ODD = {
     "quote_all_identifiers": "on",
     "plpgsql.extra_errors": "all",
     "plpgsql.variable_conflict": "use_column",
-    "lock_timeout": "1ms",
     "synchronous_commit": "off",
 }
 
@@ -91,20 +90,34 @@ async def test_a_charge_waits_for_the_disk_whatever_the_default(meter, books, de
     assert [entry["waited"] for entry in books.journal()] == [used, used]
 
 
-async def test_an_operators_timeouts_do_not_fail_a_change_that_waits_for_a_lock(meter, books):
+@pytest.mark.parametrize("theirs", ["0", "7500ms", "2h"])
+async def test_the_stricter_of_the_operators_time_limit_and_ours_stands(meter, books, theirs):
+    ours = {"lock_timeout": "10s", "statement_timeout": "30s", "idle_in_transaction_session_timeout": "30s"}
     await meter.organizations.create("acme")
-    alter(books, "lock_timeout", "1ms")
-    alter(books, "statement_timeout", "1s")
+    for name in ours:
+        alter(books, name, theirs)
     await meter.aclose()
-    waiting = "SELECT FROM pg_locks WHERE NOT granted AND waitstart < clock_timestamp() - interval '1.1 s'"
+
+    async with meter._store.organization("acme", lock=True) as (connection, _):
+        limits = {name: (await connection.exec_driver_sql(f"SHOW {name}")).scalar() for name in ours}
+
+    assert limits == (dict.fromkeys(ours, theirs) if theirs == "7500ms" else ours)
+
+
+@pytest.mark.stepmeter(database_timeout_seconds=300)
+async def test_an_operators_lock_timeout_fails_a_change_that_waits_but_no_step(meter, books):
+    await meter.organizations.create("acme")
+    alter(books, "lock_timeout", "200ms")
+    await meter.aclose()
 
     with books.connection.transaction():
         books.sql("SELECT FROM stepmeter.organizations FOR UPDATE")
-        changes = asyncio.gather(meter.quota("acme").grant(5), take_step(meter))
-        await until(lambda: changes.done() or books.sql(waiting))
-    await changes
+        step = asyncio.create_task(take_step(meter))
+        with pytest.raises(DatabaseUnavailable, match="held a lock"):
+            await meter.quota("acme").grant(5)
+    await step
 
-    assert (await meter.quota("acme").status()).remaining == 104
+    assert (await meter.quota("acme").status()).remaining == 99
 
 
 @pytest.mark.parametrize("encoding", ["SQL_ASCII", "LATIN1"])

@@ -5,12 +5,14 @@ object in Stripe, only that object is ever confirmed, and Stripe lets an object 
 """
 
 from sqlalchemy import RowMapping
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing.api import connect
 from stepmeter.billing.selling import invoices, purchases
 from stepmeter.billing.selling.outcome import Outcome
 from stepmeter.db import organizations, payments
+from stepmeter.settings import Settings
 
 _KINDS = {"overage": (invoices.create, invoices.confirm), "top_up": (purchases.create, purchases.confirm)}
 Report = dict[str, str | None]
@@ -22,7 +24,7 @@ async def prepare(store: Store, key: str) -> Report:
         async with connect(store.settings, retries=False) as stripe:
             made = await _KINDS[payment["kind"]][0](store, stripe, payment)
         if isinstance(made, Outcome):
-            await _record(store, payment, made)
+            await store.run(_record, store.settings, payment, made)
         else:
             await store.run(payments.bind, key, made)
     return _report(await store.run(payments.get, key))
@@ -32,30 +34,32 @@ async def confirm(store: Store, key: str) -> Report:
     payment = await store.run(payments.get, key)
     if payment and payment["check_at"] and payment["stripe_id"]:
         async with connect(store.settings, retries=False) as stripe:
-            await _record(store, payment, await _KINDS[payment["kind"]][1](store, stripe, payment))
+            outcome = await _KINDS[payment["kind"]][1](store, stripe, payment)
+        await store.run(_record, store.settings, payment, outcome)
     return _report(await store.run(payments.get, key))
 
 
-async def _record(store: Store, seen: RowMapping, outcome: Outcome) -> None:
+async def _record(
+    connection: AsyncConnection, settings: Settings, seen: RowMapping, outcome: Outcome
+) -> None:
     id, state = seen["organization_id"], outcome.state
-    async with store.database.transaction() as connection:
-        await organizations.lock_all(connection, [id])
-        payment = await payments.get(connection, seen["key"], lock=True)
-        # An attempt that was overtaken knows nothing of the object that may be moving money by now.
-        if not (payment and payment["check_at"] and payment["stripe_id"] == seen["stripe_id"]):
-            return
-        is_bad_news = state in ("unpaid", "failed") and state != payment["state"]
-        await payments.change(
-            connection,
-            payment,
-            state=state,
-            problem=outcome.problem,
-            check_at=payment["check_at"] if state in ("pending", "unpaid") else None,
-            alert_due=payment["alert_due"] or (is_bad_news and store.settings.alerts.enabled),
-        )
-        if state == "failed" and purchases.is_agreed(await payments.agreement(connection, id), payment):
-            await payments.suspend_agreement(connection, id, str(outcome.problem))
-            await organizations.record_change(connection, id, "Automatic top-ups stopped: a purchase failed")
+    await organizations.lock_all(connection, [id])
+    payment = await payments.get(connection, seen["key"], lock=True)
+    # An attempt that was overtaken knows nothing of the object that may be moving money by now.
+    if not (payment and payment["check_at"] and payment["stripe_id"] == seen["stripe_id"]):
+        return
+    is_bad_news = state in ("unpaid", "failed") and state != payment["state"]
+    await payments.change(
+        connection,
+        payment,
+        state=state,
+        problem=outcome.problem,
+        check_at=payment["check_at"] if state in ("pending", "unpaid") else None,
+        alert_due=payment["alert_due"] or (is_bad_news and settings.alerts.enabled),
+    )
+    if state == "failed" and purchases.is_agreed(await payments.agreement(connection, id), payment):
+        await payments.suspend_agreement(connection, id, str(outcome.problem))
+        await organizations.record_change(connection, id, "Automatic top-ups stopped: a purchase failed")
 
 
 def _report(payment: RowMapping | None) -> Report:

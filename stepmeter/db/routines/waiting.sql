@@ -29,8 +29,11 @@ BEGIN
     IF NOT FOUND THEN
         RETURN '[]';
     END IF;
-    DELETE FROM stepmeter.waiters w WHERE w.expires_at < now() OR (
-        w.woken_at IS NOT NULL AND EXISTS (SELECT FROM stepmeter.journal j WHERE j.step_key = w.step_key));
+    -- Here and below, rows that are locked, as when their organization is being deleted, are passed over.
+    DELETE FROM stepmeter.waiters WHERE step_key = ANY (ARRAY(
+        SELECT w.step_key FROM stepmeter.waiters w WHERE w.expires_at < now() OR (
+            w.woken_at IS NOT NULL AND EXISTS (SELECT FROM stepmeter.journal j WHERE j.step_key = w.step_key))
+        FOR UPDATE SKIP LOCKED));
 
     FOR waiter IN
         SELECT w.step_key, w.user_id, w.need, o AS organization,
@@ -68,6 +71,8 @@ BEGIN
                 too_many := CASE WHEN refused = 'organization' THEN needed ELSE too_many END;
                 CONTINUE WHEN refused IS NOT NULL;
             END IF;
+            PERFORM FROM stepmeter.waiters w WHERE w.step_key = waiter.step_key FOR UPDATE SKIP LOCKED;
+            CONTINUE WHEN NOT FOUND;
             woken := woken || waiter.step_key;
             EXIT WHEN cardinality(woken) = most;
         END IF;
