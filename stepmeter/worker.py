@@ -20,7 +20,7 @@ from stepmeter.activities.context import WorkerContext
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.core.metered import check_reached
-from stepmeter.db import organizations, schema
+from stepmeter.db import plan_edits, schema
 from stepmeter.interceptors.attribution import AttributionInterceptor
 from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.metering import Metering
@@ -97,16 +97,17 @@ class StepmeterPlugin(SimplePlugin):
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
         interceptors = worker.config(active_config=True)["interceptors"]
         [context] = [each.context for each in interceptors if isinstance(each, Metering) and each.context]
-        is_own = worker.task_queue == self._meter.settings.task_queue
+        store, is_own = context.store, worker.task_queue == self._meter.settings.task_queue
         async with AsyncExitStack() as stack:
             self._stepmeter_starting += 1
             try:
                 await _prepare(context)
-                await stack.enter_async_context(present(context.store, worker.client, polls_own_queue=is_own))
+                await stack.enter_async_context(present(store, worker.client, polls_own_queue=is_own))
+                await stack.enter_async_context(_running(plan_edits.follow(store.database, store.rules)))
                 if is_own:
                     await stack.enter_async_context(_running(_keep_schedules(context)))
                 if is_own or not self._meter.settings.embedded_worker:
-                    await stack.enter_async_context(_running(wake_waiters(context.store, worker.client)))
+                    await stack.enter_async_context(_running(wake_waiters(store, worker.client)))
                 else:
                     await stack.enter_async_context(self._serving_own_queue(worker.client))
             except BaseException as error:
@@ -203,7 +204,6 @@ async def _prepare(context: WorkerContext) -> None:
         alerts.signing_key(settings)
     try:
         await schema.check(store.database)
-        await store.run(organizations.follow_plans, store.rules)
     except DatabaseUnavailable as error:
         # The worker's other workflows should not wait for our database.
         _logger.warning("Starting without checking the schema. %s", error)

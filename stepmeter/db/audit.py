@@ -96,6 +96,9 @@ _CHECKS = (
         ELSE 'it has an unpaid invoice, but its overage is not stopped' END
     FROM stepmeter.organizations o
     WHERE owes_overage <> (id IN (SELECT organization_id FROM stepmeter.payments WHERE state = 'unpaid'))""",
+    """
+    SELECT organization_id, format('step %s is not charged, as PostgreSQL rejects it: %s', step_key, reason)
+    FROM stepmeter.rejected_entries""",
     roll_up.AUDIT,
 )
 

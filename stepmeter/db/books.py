@@ -1,6 +1,7 @@
 """Keeps the books up with the clock. Nobody is at work when a grant expires, so that is booked later."""
 
 from datetime import datetime
+from functools import partial
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -29,9 +30,10 @@ async def catch_up(
 
     Without `wait`, an organization that somebody has locked is left for the next time.
     """
+    some = partial(_catch_up_some, moment=moment, organization_id=organization_id, wait=wait)
     for _ in range(_MAX_BATCHES):
-        async with database.transaction() as connection:
-            if not await _catch_up_some(connection, moment, organization_id, wait):
+        async with database.opened_by(some, turn=organization_id) as (_, found_any):
+            if not found_any:
                 return
 
 

@@ -82,7 +82,7 @@ class Database:
             await engine.dispose()
 
     async def call(self, statement: str, *parameters: Any) -> Any:
-        """Runs an idempotent statement in one round trip and returns its single value.
+        """Runs an idempotent statement in one round trip and returns its single value, if it has one.
 
         If the caller is cancelled or the time runs out, the statement may or may not have taken effect.
         While a row that it needs is locked, it keeps no connection, and tries again a few times a second.
@@ -223,7 +223,8 @@ def _translation(error: BaseException | None) -> StepmeterError | None:
             "again, or find that transaction in pg_stat_activity and end it.",
             retryable=True,
         )
-    if isinstance(error, _UNAVAILABLE):
+    # A value too large for an index is one entry's fault, although psycopg files it among the outages.
+    if isinstance(error, _UNAVAILABLE) and not isinstance(error, psycopg.errors.ProgramLimitExceeded):
         if not _REFUSED_LOGIN.search(reason):
             return _unavailable(reason)
         message = f"PostgreSQL refused the login ({reason}). Check STEPMETER_DATABASE_URL."

@@ -14,6 +14,7 @@ from stepmeter.db import tables
 from stepmeter.db.analytics_tables import incidents
 from stepmeter.db.billing_tables import organizations
 from stepmeter.db.database import NOW
+from stepmeter.db.rejections import rejected_entries
 from stepmeter.db.tables import allowance_changes, user_budgets
 from stepmeter.records import QuotaType
 
@@ -133,19 +134,6 @@ async def changes(
     return (await connection.execute(ordered)).mappings().all()
 
 
-async def follow_plans(connection: AsyncConnection, rules: str) -> None:
-    """Stores and records the limits that a change to a plan in the settings has moved."""
-    statement = """
-        SELECT o.id, stepmeter.limit_of(o, CAST(:rules AS jsonb)),
-            coalesce(CAST(CAST(:rules AS jsonb) -> 'plans' -> o.plan ->> 'per_seat' AS boolean), o.per_seat)
-        FROM stepmeter.organizations o
-        WHERE o.credit_limit <> stepmeter.limit_of(o, CAST(:rules AS jsonb))
-        ORDER BY o.id FOR NO KEY UPDATE"""
-    for organization_id, limit, per_seat in await connection.execute(text(statement), {"rules": rules}):
-        await change(connection, organization_id, credit_limit=limit, per_seat=per_seat)
-        await record_change(connection, organization_id, "The plan's credits changed in the settings")
-
-
 async def period_start(connection: AsyncConnection, organization_id: str) -> datetime:
     """When an organization's current period began."""
     statement = """
@@ -208,7 +196,7 @@ async def forget_user(connection: AsyncConnection, organization_id: str, user_id
     A trigger on the usage rows clears them from the books' entries.
     """
     user = {"organization_id": organization_id, "user_id": user_id}
-    for table in (tables.journal, tables.usage_rows, tables.holds):
+    for table in (tables.journal, tables.usage_rows, tables.holds, rejected_entries):
         await connection.execute(update(table).filter_by(**user).values(user_id=None))
     for table in (tables.user_spending, user_budgets, incidents):
         await connection.execute(delete(table).filter_by(**user))

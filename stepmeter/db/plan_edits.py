@@ -21,9 +21,11 @@ _FOLLOW = f"""
 
 async def follow(database: Database, rules: str) -> None:
     """Locks one batch of organizations at a time. Those that someone else has locked are done later."""
-    async with database.transaction(snapshot=True) as connection:
-        behind = f"SELECT o.id FROM stepmeter.organizations o WHERE {_IS_BEHIND}"
-        left = list((await connection.exec_driver_sql(behind, {"rules": rules})).scalars())
+    left: list[str] = []
+    with failing_alone("look for edited plans"):
+        async with database.transaction(snapshot=True) as connection:
+            behind = f"SELECT o.id FROM stepmeter.organizations o WHERE {_IS_BEHIND}"
+            left += (await connection.exec_driver_sql(behind, {"rules": rules})).scalars()
     while left:
         ids, left, busy = left[:BATCH], left[BATCH:], []
         with failing_alone("store the limits of an edited plan"):

@@ -65,7 +65,7 @@ class RoundTrips:
             else:
                 await connection.close()
             raise
-        if result.status != pq.ExecStatus.TUPLES_OK:
+        if result.status not in (pq.ExecStatus.TUPLES_OK, pq.ExecStatus.COMMAND_OK):
             # A new connection also gets away from a server that has become a replica.
             if connection.closed or _sqlstate(result).startswith(("08", "25", "57P")):
                 await connection.close()

@@ -68,27 +68,22 @@ async def give_up(database: Database, step_key: str, started_before: float) -> b
 async def extend_hold(database: Database, step_key: str, attempt_id: str, seconds: float) -> None:
     """Keeps a live call's hold from expiring."""
     await database.call(
-        "WITH extended AS (UPDATE stepmeter.holds"
-        " SET expires_at = stepmeter.now() + make_interval(secs => %s)"
-        " WHERE step_key = %s::uuid AND attempt_id = %s) SELECT 1",
+        "UPDATE stepmeter.holds SET expires_at = stepmeter.now() + make_interval(secs => %s)"
+        " WHERE step_key = %s::uuid AND attempt_id = %s",
         *(float(seconds), step_key, attempt_id),
     )
 
 
 async def release_hold(database: Database, step_key: str, attempt_id: str) -> None:
     """Frees the credits of an attempt that got no answer."""
-    await database.call(
-        "WITH released AS (DELETE FROM stepmeter.holds"
-        " WHERE step_key = %s::uuid AND attempt_id = %s) SELECT 1",
-        *(step_key, attempt_id),
-    )
+    statement = "DELETE FROM stepmeter.holds WHERE step_key = %s::uuid AND attempt_id = %s"
+    await database.call(statement, step_key, attempt_id)
 
 
 async def rest_credential(database: Database, key: SavedKey, seconds: float) -> None:
     """Takes a pool key out of use for a while, unless it has been replaced since it failed."""
     await database.call(
-        "WITH rested AS (UPDATE stepmeter.credentials"
-        " SET resting_until = stepmeter.now() + make_interval(secs => %s)"
-        " WHERE id = %s AND sealed_key = %b) SELECT 1",
+        "UPDATE stepmeter.credentials SET resting_until = stepmeter.now() + make_interval(secs => %s)"
+        " WHERE id = %s AND sealed_key = %b",
         *(float(seconds), key.id, key.sealed),
     )

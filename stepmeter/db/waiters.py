@@ -44,11 +44,11 @@ async def park(
 ) -> None:
     """Lists a step as waiting for this long. One that was listed before keeps its place in the line."""
     await database.call(
-        "WITH parked AS (INSERT INTO stepmeter.waiters"
+        "INSERT INTO stepmeter.waiters"
         " SELECT %s::uuid, %s::text, %s::text, %s::jsonb, %s::text, %b::bytea, %s::text, %s::text,"
         " now(), now() + make_interval(secs => %s)"
         " ON CONFLICT (step_key) DO UPDATE SET need = excluded.need, run_id = excluded.run_id,"
-        " activity_id = excluded.activity_id, expires_at = excluded.expires_at, woken_at = NULL) SELECT 1",
+        " activity_id = excluded.activity_id, expires_at = excluded.expires_at, woken_at = NULL",
         *(waiter.step_key, payer["organization_id"], payer["user_id"], json.dumps(need), namespace),
         *(waiter.workflow_id.encode(), waiter.run_id, waiter.activity_id, float(seconds)),
     )
@@ -63,8 +63,5 @@ async def wake(database: Database, namespace: str, rules: str, pause: float, mos
 
 async def forget(database: Database, waiter: Waiter) -> None:
     """Drops a step whose activity has ended, unless it waits in another by now."""
-    await database.call(
-        "WITH dropped AS (DELETE FROM stepmeter.waiters"
-        " WHERE step_key = %s::uuid AND run_id = %s AND activity_id = %s) SELECT 1",
-        *(waiter.step_key, waiter.run_id, waiter.activity_id),
-    )
+    statement = "DELETE FROM stepmeter.waiters WHERE step_key = %s::uuid AND run_id = %s AND activity_id = %s"
+    await database.call(statement, waiter.step_key, waiter.run_id, waiter.activity_id)

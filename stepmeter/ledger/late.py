@@ -14,8 +14,7 @@ from temporalio.service import RPCError
 from stepmeter.accounts.store import Store
 from stepmeter.core import side_loop, wire
 from stepmeter.core.background import Background
-from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
-from stepmeter.db import steps
+from stepmeter.db import rejections
 from stepmeter.db.decisions import Tracked
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
@@ -46,21 +45,12 @@ class LateEntries:
     async def catch_up(self, organization_id: str) -> None:
         """Records what an organization owes. While that fails, so would the track of any new step."""
         if owed := self._owed.get(organization_id):
-            try:
-                await asyncio.gather(*map(self.record, list(owed.values())))
-            except StepmeterError:
-                raise
-            except Exception as error:
-                raise DatabaseUnavailable(
-                    "An earlier answer of this organization is not recorded yet, because PostgreSQL fails "
-                    f"with {type(error).__name__}. Its log has the cause.",
-                    retryable=True,
-                ) from None
+            await asyncio.gather(*map(self.record, list(owed.values())))
 
     async def record(self, entry: wire.Entry) -> Tracked:
         entry = entry.copy()
         sealed = b64decode(entry.pop("sealed_answer", ""))
-        tracked = await steps.track(self.store.database, entry, sealed)
+        tracked = await rejections.track_or_set_aside(self.store.database, entry, sealed)
         owed = self._owed.get(entry["organization_id"], {})
         owed.pop(entry["step_key"], None)
         if not owed:

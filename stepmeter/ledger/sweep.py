@@ -5,6 +5,7 @@ import json
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import date, datetime, timedelta
 
+import psycopg
 from sqlalchemy import Column, RowMapping
 from temporalio.client import Client, WorkflowExecutionStatus
 from temporalio.service import RPCError, RPCStatusCode
@@ -13,7 +14,7 @@ from stepmeter.accounts.payments import record_due
 from stepmeter.accounts.store import Store
 from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.isolation import failing_alone
-from stepmeter.db import analytics_tables, organizations, roll_up, steps, tables, upkeep
+from stepmeter.db import analytics_tables, books, organizations, rejections, roll_up, steps, tables, upkeep
 from stepmeter.db.analytics_margins import shortlist
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
@@ -47,6 +48,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     overdue = now - timedelta(seconds=settings.commit_after_seconds)
     forgotten = now - timedelta(days=settings.journal_retention_days)
 
+    await _job("charge rejected entries", rejections.retry(store.database))
     committed = await _job("commit runs", _commit(store, client, overdue))
     await _job("erase old answers", _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS))
     pruned = await _prune(store, tables.journal.c.recorded_at, forgotten)
@@ -57,6 +59,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     await _prune(store, analytics_tables.runs.c.last_step_at, forgotten)
     await _prune(store, tables.workflow_spending.c.last_day, (now - _KEEP_BUDGETS).date())
     expired = await _prune(store, tables.holds.c.expires_at, now)
+    await _job("bring the books up to date", books.catch_up(store.database, now, wait=False))
     await _job("roll up usage", roll_up.fold(store.database))
     await _job("rank organizations", shortlist(store.database, store.rules, settings.self_hosted))
     await _job("record the payments that are due", record_due(store))
@@ -83,18 +86,20 @@ async def _commit(store: Store, client: Client, overdue: datetime) -> int:
     stalled: set[str] = set()  # The payers of runs that timed out. Their other runs would too.
 
     async def commit(run: RowMapping, has_closed: bool) -> int:
-        is_over = has_closed or run["workflow_id"] is None
+        id, payers = run["run_id"], json.dumps(run["payers"])
+        erase: steps.Erase = "all" if has_closed or run["workflow_id"] is None else "none"
+        before = overdue if erase == "none" else None
         async with turns:
-            if (payers := json.dumps(run["payers"])) in stalled or not (is_over or run["oldest"] < overdue):
+            if payers in stalled or (before and run["oldest"] >= before):
                 return 0
-            with failing_alone(f"commit the run {run['run_id']} of {payers}"):
+            with failing_alone(f"commit the run {id} of {payers}"):
                 try:
-                    if is_over:
-                        return await steps.commit_run(store.database, run["run_id"], "all")
-                    return await steps.commit_run(store.database, run["run_id"], "none", overdue)
+                    return await steps.commit_run(store.database, id, erase, before)
                 except DatabaseUnavailable:
                     stalled.add(payers)
                     raise
+                except psycopg.Error:
+                    return await rejections.commit_one_by_one(store.database, id, erase)
             return 0
 
     total, after, is_reachable = 0, "", True

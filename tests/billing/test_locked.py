@@ -13,7 +13,9 @@ async def plans(meter):
     return [each.plan for each in await meter.organizations.list()]
 
 
-async def test_reconciliation_passes_over_a_locked_organization(acme, meter, stripe_api, stepmeter_env, caplog):
+async def test_reconciliation_passes_over_a_locked_organization(
+    acme, meter, stripe_api, stepmeter_env, caplog
+):
     await meter.organizations.create("globex", stripe_customer_id="cus_globex")
     stripe_api.happen(subscribed(), subscribed(customer="cus_globex"))
 
@@ -25,7 +27,9 @@ async def test_reconciliation_passes_over_a_locked_organization(acme, meter, str
     assert await plans(meter) == ["starter", "starter"]
 
 
-async def test_the_retry_of_kept_events_passes_over_a_locked_organization(acme, meter, configure, stepmeter_env):
+async def test_the_retry_of_kept_events_passes_over_a_locked_organization(
+    acme, meter, configure, stepmeter_env
+):
     await meter.organizations.create("globex", stripe_customer_id="cus_globex")
     await acme.receive(*(subscribed(customer=each, price="price_new") for each in ("cus_acme", "cus_globex")))
 

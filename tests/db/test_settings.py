@@ -159,19 +159,3 @@ async def test_a_role_that_may_not_write_admits_nothing(meter, books, stepmeter_
     async with Stepmeter(Settings.load(env=stepmeter_env | {"STEPMETER_DATABASE_URL": url})) as reader:
         with pytest.raises(ConfigurationError, match="permission denied"):
             await admit(reader)
-
-
-@pytest.mark.stepmeter(plans={"free": {"credits": 2}})
-async def test_nothing_is_admitted_behind_an_answer_that_cannot_be_recorded(meter, books):
-    books.sql("ALTER TABLE stepmeter.journal ADD CONSTRAINT disk_is_full CHECK (organization_id <> 'acme')")
-    ledger = meter._ledger()
-
-    assert (await take_step(ledger)).unrecorded
-    with pytest.raises(DatabaseUnavailable, match="not recorded yet"):
-        await admit(ledger)
-    assert (await take_step(ledger, "globex")).is_new
-
-    books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT disk_is_full")
-    await take_step(ledger)
-    with pytest.raises(QuotaExceeded):
-        await admit(ledger)

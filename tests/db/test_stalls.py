@@ -116,12 +116,13 @@ async def test_waiting_steps_are_woken_although_another_organization_is_being_de
     assert [each.workflow_id for each in woken] == ["globex"]
 
 
-async def test_a_locked_organizations_refusals_are_written_after_the_others(meter, books, stepmeter_env):
+async def test_a_locked_organizations_refusals_are_written_after_the_others(meter, books):
     for name in ("acme", "globex"):
         await meter.organizations.create(name)
     written = "SELECT organization_id, count FROM stepmeter.incidents ORDER BY id"
 
-    with locked(stepmeter_env, "acme"):
+    with books.connection.transaction():
+        books.sql("SELECT FROM stepmeter.organizations WHERE id = 'acme' FOR UPDATE")
         for name in ("acme", "globex"):
             meter._incidents.record(
                 incidents.Occurrence(organization_id=name, cause="credential", message="No key")

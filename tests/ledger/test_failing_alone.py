@@ -1,15 +1,18 @@
 """In background work, each job and each organization fails alone, and the log says so."""
 
+import asyncio
 import uuid
 
 import pytest
 from temporalio.client import Client
 
+from stepmeter import DatabaseUnavailable, QuotaExceeded
 from stepmeter.db import roll_up
 from stepmeter.ledger import alerts
 from tests.books import spend
 from tests.db.locks import locked
-from tests.ledger.steps import take_step
+from tests.jobs import Ask, Job
+from tests.ledger.steps import admit, take_step
 
 ALERTS = {"workflow": "Alerted", "task_queue": "nobody", "thresholds": [50]}
 
@@ -51,3 +54,48 @@ async def test_an_alert_that_fails_does_not_hold_back_the_next(meter, client, bo
 
     assert await alerts.dispatch(meter._store, client) == 1
     assert 'Could not send an alert of "acme"' in caplog.text
+
+
+async def test_an_entry_that_is_rejected_is_set_aside_and_charged_once_it_fits(meter, runner, books, caplog):
+    books.sql("ALTER TABLE stepmeter.journal ADD CONSTRAINT odd CHECK (user_id IS DISTINCT FROM 'ann')")
+
+    await asyncio.gather(*(runner.run(Ask, Job(payer={"user_id": user})) for user in ("ann", "bob")))
+    await runner.run(Ask, Job())
+    await meter.sweep(runner.client)
+
+    [found] = await meter.audit()
+    assert (found.organization_id, '"odd"' in found.problem, books.counters()) == ("acme", True, (2, 0))
+    assert "set aside" in caplog.text
+    books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT odd")
+    await meter.sweep(runner.client)
+    assert (books.counters(), await meter.audit()) == ((3, 0), [])
+    assert {row["user_id"] for row in books.rows()} == {"ann", "bob", None}
+
+
+async def test_an_entry_whose_commit_is_rejected_leaves_the_rest_of_its_run(meter, client, books, caplog):
+    books.sql("ALTER TABLE stepmeter.usage_rows ADD CHECK (organization_id <> 'acme')")
+    for name in ("globex", "acme", "globex"):
+        await take_step(meter, name)
+
+    report = await meter.sweep(client)
+
+    assert (report.committed_steps, report.pending_steps, books.counters()) == (2, 1, (2, 1))
+    assert ("Could not commit the step" in caplog.text, await meter.audit()) == (True, [])
+
+
+@pytest.mark.stepmeter(plans={"free": {"credits": 2}})
+async def test_nothing_is_admitted_behind_an_answer_while_the_disk_is_full(meter, books):
+    books.sql(
+        "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';"
+        "CREATE TRIGGER fail BEFORE INSERT ON stepmeter.journal EXECUTE FUNCTION fail()"
+    )
+    ledger = meter._ledger()
+
+    assert (await take_step(ledger)).unrecorded
+    with pytest.raises(DatabaseUnavailable):
+        await admit(ledger)
+
+    books.sql("DROP FUNCTION fail CASCADE")
+    await take_step(ledger)
+    with pytest.raises(QuotaExceeded):
+        await admit(ledger)

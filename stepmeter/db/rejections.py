@@ -1,0 +1,68 @@
+"""Entries that PostgreSQL rejects although it is working, as when a constraint forbids one. Each fails alone.
+
+`Database` turns an outage into one of Stepmeter's errors, so an error that is still psycopg's is a rejection.
+"""
+
+import json
+import logging
+
+import psycopg
+from sqlalchemy import Column, Text, Uuid
+
+from stepmeter.core.isolation import failing_alone
+from stepmeter.core.text import label, shorten
+from stepmeter.core.wire import Entry
+from stepmeter.db import steps
+from stepmeter.db.database import Database
+from stepmeter.db.decisions import Tracked
+from stepmeter.db.tables import owner, required, table
+
+_logger = logging.getLogger(__name__)
+
+rejected_entries = table(
+    "rejected_entries",
+    Column("step_key", Uuid(as_uuid=False), primary_key=True),
+    owner(),
+    Column("user_id", Text),  # Apart from the entry, so that a user can be forgotten.
+    required("entry", Text),  # JSON, as text because `jsonb` may be what rejects it.
+    required("reason", Text),
+)
+
+
+async def track_or_set_aside(database: Database, entry: Entry, sealed_answer: bytes) -> Tracked:
+    """An entry that is set aside is listed by the audit until `retry` has charged it."""
+    try:
+        return await steps.track(database, entry, sealed_answer)
+    except psycopg.Error as error:
+        reason = shorten(str(error), 300)
+    key, user = entry["step_key"], entry["user_id"] and label(entry["user_id"])
+    _logger.error("PostgreSQL rejects step %s, so it is set aside for the sweep to retry: %s", key, reason)
+    await database.call(
+        "INSERT INTO stepmeter.rejected_entries SELECT %s::uuid, id, %s::text, %s::text, %s::text"
+        " FROM stepmeter.organizations WHERE id = %s ON CONFLICT DO NOTHING",
+        *(key, user, json.dumps({**entry, "user_id": None}), reason, entry["organization_id"]),
+    )
+    return Tracked("rejected", credits=0, alerted=False, earlier_answer=None)
+
+
+async def retry(database: Database) -> None:
+    """Charges entries that were set aside. They are drawn at random, so that none holds up the others."""
+    drawn = "SELECT jsonb_agg(r) FROM (TABLE stepmeter.rejected_entries ORDER BY random() LIMIT 100) r"
+    for row in await database.call(drawn) or ():
+        with failing_alone(f"charge the rejected step {row['step_key']}"):
+            await steps.track(database, json.loads(row["entry"]) | {"user_id": row["user_id"]})
+            await database.call("DELETE FROM stepmeter.rejected_entries WHERE step_key = %s", row["step_key"])
+
+
+async def commit_one_by_one(database: Database, run_id: str, erase: steps.Erase) -> int:
+    """For a run whose commit was rejected. The entry at fault stays pending, and so still counts."""
+    pending = "SELECT jsonb_agg(step_key) FROM stepmeter.journal WHERE run_id = %s AND committed_at IS NULL"
+    commit = """
+        SELECT stepmeter.commit_steps(ARRAY[step_key], run_id, %s) FROM (
+            SELECT step_key, run_id FROM stepmeter.journal, stepmeter.organizations o
+            WHERE o.id = organization_id AND step_key = %s FOR NO KEY UPDATE OF o) locked"""
+    total = 0
+    for key in await database.call(pending, run_id) or ():
+        with failing_alone(f"commit the step {key}"):
+            total += await database.call(commit, erase, key)
+    return total
