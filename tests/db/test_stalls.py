@@ -74,11 +74,11 @@ async def test_a_change_to_a_locked_organization_fails_in_time_and_changes_nothi
 
 async def test_a_migration_gives_up_on_a_table_that_stays_in_use(meter, books, monkeypatch):
     monkeypatch.setattr(schema, "_TABLE_LOCK_SECONDS", 0.1)
-    books.sql("UPDATE stepmeter.alembic_version SET version_num = '0003'")
+    change = "ALTER TABLE stepmeter.journal ADD more integer"
+    monkeypatch.setattr(schema, "_upgrade", lambda connection: connection.exec_driver_sql(change))
 
     with books.connection.transaction():
-        for table in books.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'stepmeter'"):
-            books.sql(f"SELECT FROM stepmeter.{table['tablename']}")
+        books.sql("SELECT FROM stepmeter.journal")
         with pytest.raises(DatabaseUnavailable, match=r"held a lock.*nothing was changed"):
             await meter.migrate()
 
