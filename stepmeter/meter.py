@@ -9,7 +9,6 @@ from temporalio.client import Client
 from stepmeter.accounts.credentials import Credentials, rotate
 from stepmeter.accounts.models import Models
 from stepmeter.accounts.organizations import Organizations
-from stepmeter.accounts.quota import Quota
 from stepmeter.accounts.store import Store
 from stepmeter.billing import Billing, subjects
 from stepmeter.core.background import Background
@@ -26,6 +25,7 @@ from stepmeter.ledger.sweep import sweep
 from stepmeter.ledger.usage import UsageRecorder
 from stepmeter.providers.gateway import Gateway
 from stepmeter.records import Discrepancy, Rotation, SweepReport
+from stepmeter.reports.entries import QuotaWithEntries
 from stepmeter.reports.usage import UsageReports
 from stepmeter.settings import Settings
 
@@ -86,8 +86,8 @@ class Stepmeter:
         """The same for `AsyncOpenAI` and `AsyncAnthropic`."""
         return cast("httpx2.AsyncClient", clients.metered_client("AsyncClient", self._sdk, options))
 
-    def quota(self, organization_id: Id) -> Quota:
-        return Quota(self._store, organization_id)
+    def quota(self, organization_id: Id) -> QuotaWithEntries:
+        return QuotaWithEntries(self._store, organization_id)
 
     def credentials(self, organization_id: Id) -> Credentials:
         return Credentials(self._store, self._keyring, self._gateway, organization_id)

@@ -9,6 +9,7 @@ from stepmeter.core.requests import ProviderType
 
 Interval = Literal["day", "week", "month"]
 Concern = Literal["losing", "nearly_exhausted"]
+EntryKind = Literal["charge", "refund", "grant", "revocation", "expiry", "opening"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +102,8 @@ class Run:
     credits: int
     is_pending: bool
     last_step_at: datetime
+    user_ids: tuple[str, ...] = ()
+    """The users that its steps were billed to."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,3 +160,117 @@ class Margins:
     features: list[MarginGroup]
     organizations: list[OrganizationMargin]
     """One page. The loss-making and the nearly exhausted come first, and then the lowest margins."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class BookEntry:
+    """One change to an organization's credits. A charge sums a run's like steps of one UTC day."""
+
+    id: int | None
+    """None while it is pending."""
+    organization_id: str
+    kind: EntryKind
+    recorded_at: datetime
+    credits: int
+    """What the source gained, so a charge is negative."""
+    source: str | None
+    """`refill`, `rollover`, `allowance`, `grant`, `overage` or `uncovered`. Free calls have none."""
+    grant_id: int | None
+    refill: str | None
+    calls: int | None
+    """A call that two sources paid for is counted with the first."""
+    ran_at: datetime | None
+    user_id: str | None
+    team: str | None
+    provider: str | None
+    model: str | None
+    namespace: str | None
+    workflow_id: str | None
+    run_id: str | None
+    root_workflow_id: str | None
+    """The outermost workflow, if this one is its child."""
+    idempotency_key: str | None
+    charge_id: int | None
+    """The entry that a refund gives back."""
+    replacement_id: int | None
+    """The grant that a refund gave, because its source could take nothing back."""
+    reason: str | None
+    is_pending: bool
+    """The steps are charged, but their run has not committed them yet."""
+    cursor: str
+    """Pass it as `before` to list the entries that are older than this one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Explanation:
+    """What a workflow and its children cost."""
+
+    workflow_id: str
+    organization_ids: list[str]
+    calls: int
+    charged: int
+    refunded: int
+    credits: int
+    """What was charged, less what was refunded."""
+    paid_by: dict[str, int]
+    """The credits that were charged, by source."""
+    entries: list[BookEntry]
+    """Oldest first. Of more than 1,000, these are the newest; the sums cover them all."""
+    has_more_entries: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """One UTC month. For grants, `opening + added - used - expired - revoked = closing`."""
+
+    month: str
+    organization_id: str | None
+    """None for the whole business."""
+    is_closed: bool
+    """A closed month never changes."""
+    used_by_source: dict[str, int]
+    """Credits used, less refunds. A source whose figure is 0 is left out."""
+    opening: int
+    added: int
+    used: int
+    expired: int
+    revoked: int
+    closing: int
+    unspent: dict[str, Decimal]
+    """The money paid for the credits in `closing`, by currency."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProviderTotals:
+    """Sums over calls on the platform's keys. Tokens that a provider did not report count as 0."""
+
+    calls: int
+    input_tokens: int
+    output_tokens: int
+    cache_read_tokens: int
+    cache_write_tokens: int
+    reasoning_tokens: int
+    cost: Decimal | None
+    """In US dollars; None if no call's cost is known."""
+    unpriced_calls: int
+    estimated_calls: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelUsage(ProviderTotals):
+    provider: str
+    model: str
+    paid_twice: ProviderTotals
+    """The part of these sums for which no customer was charged."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProviderUsage:
+    """What the providers should invoice for one UTC month."""
+
+    month: str
+    totals: ProviderTotals
+    paid_twice: ProviderTotals
+    """The part of `totals` that answered a step a second time, or after its attempt had been given up."""
+    models: list[ModelUsage]
+    """In the order of their providers and names."""

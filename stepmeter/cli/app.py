@@ -8,6 +8,7 @@ import typer
 
 from stepmeter.cli import (
     billing,
+    books,
     doctor,
     encryption,
     grants,
@@ -50,5 +51,8 @@ def _add(heading: str, *commands: Callable[..., None]) -> None:
 
 _add("Try it", local.demo, local.dev)
 _add("Run it", upkeep.migrate, servers.worker, servers.serve, upkeep.sweep, upkeep.audit, doctor.doctor)
+quota.app.command()(books.entries)
+for _command in (books.explain, books.statement, books.providers):
+    usage.app.command()(_command)
 for _group in (organizations, quota, usage, keys, encryption, grants, models, billing, links):
     app.add_typer(_group.app, name=_group.__name__.rpartition(".")[2], rich_help_panel="Customers")

@@ -1,18 +1,16 @@
 """`stepmeter usage`."""
 
-import sys
 from datetime import date
-from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, day, meter, number
-from stepmeter.core.errors import InvalidRequest
+from stepmeter.cli.files import Output, write_csv
 from stepmeter.core.money import money
 from stepmeter.core.text import count
 from stepmeter.dev import terminal
-from stepmeter.stats import Margin, UsageGroup, UsageStats, UsageTotals
+from stepmeter.stats import Margin, ProviderTotals, Run, UsageGroup, UsageStats, UsageTotals
 
 app = Group("See where credits went, what they earned, and what was refused.")
 
@@ -22,6 +20,9 @@ End = Annotated[date | None, typer.Option("--period-end", parser=day, metavar="D
 
 Interval = Annotated[Literal["day", "week", "month"], typer.Option(help="What a row covers.")]
 Limit = Annotated[int, number("How many to list.", 1, 1000)]
+OnlyUser = Annotated[str | None, typer.Option("--user", help="Only this user's.")]
+OnlyOrganization = Annotated[str | None, typer.Option("--organization", help="Only this organization's.")]
+DaysOrAll = Annotated[int | None, number("How many UTC days. All of them unless given.", 1, 36_500)]
 
 _MARGIN = [">Credits", ">Provider cost", ">Revenue", ">Margin"]
 _SUMS = [">Calls", ">Tokens", ">Credits", ">Est. cost"]
@@ -51,25 +52,14 @@ async def export(
     days: Days = None,
     start: Start = None,
     end: End = None,
-    output: Annotated[Path | None, typer.Option(help="A file to write, instead of standard output.")] = None,
+    user: OnlyUser = None,
+    output: Output = None,
 ) -> None:
     """Write the usage rows as CSV."""
-    chunks = meter().usage.export_csv(organization, days=days, period_start=start, period_end=end)
-    if output is None:
-        async for chunk in chunks:
-            sys.stdout.buffer.write(chunk.encode())
-        sys.stdout.buffer.flush()
-        return
-    # The first chunk comes after the checks, so that a mistyped command leaves the file as it was.
-    header = await anext(chunks)
-    try:
-        with output.open("wb") as file, terminal.progress("Exporting") as update:
-            written = file.write(header.encode())
-            async for chunk in chunks:
-                written += file.write(chunk.encode())
-                update(f"Exporting: {written / 1e6:,.1f} MB")
-    except OSError as error:
-        raise InvalidRequest(f"{output} cannot be written: {error.strerror}.") from None
+    chunks = meter().usage.export_csv(
+        organization, days=days, period_start=start, period_end=end, user_id=user
+    )
+    await write_csv(chunks, output)
 
 
 @app.command()
@@ -107,7 +97,7 @@ async def margins(
 @app.command()
 async def incidents(
     organization: OrganizationId,
-    user: Annotated[str | None, typer.Option(help="Only this user's.")] = None,
+    user: OnlyUser = None,
     limit: Limit = 50,
     as_json: AsJson = False,
 ) -> None:
@@ -124,15 +114,24 @@ async def incidents(
 @app.command()
 async def runs(
     workflow_id: Annotated[str | None, typer.Argument(help="A workflow id, or part of a recent one.")] = None,
+    organization: OnlyOrganization = None,
+    days: DaysOrAll = None,
+    start: Start = None,
+    end: End = None,
     limit: Limit = 50,
     as_json: AsJson = False,
 ) -> None:
     """List runs with their steps and credits, newest first."""
-    found = await meter().usage.runs(workflow_id, limit=limit)
+    found = await meter().usage.runs(
+        workflow_id, organization_id=organization, days=days, period_start=start, period_end=end, limit=limit
+    )
     if as_json:
         return terminal.show_json(found)
-    headings = ["Workflow", "Run", "Organization", ">Steps", ">Credits", "Last step"]
-    rows = [(r.workflow_id, r.run_id, r.organization_id, r.steps, r.credits, r.last_step_at) for r in found]
+    headings = ["Workflow", "Run", "Organization", ">Steps", ">Credits", "Last step", "User"]
+    rows = [
+        (r.workflow_id, r.run_id, r.organization_id, r.steps, r.credits, r.last_step_at, _users(r))
+        for r in found
+    ]
     terminal.show_table(headings, rows, empty="No run was found.")
 
 
@@ -163,6 +162,10 @@ async def refund(
     terminal.show_outcome(said, done, as_json)
 
 
+def _users(run: Run) -> str | None:
+    return count(len(run.user_ids), "user") if len(run.user_ids) > 3 else ", ".join(run.user_ids) or None
+
+
 def _margin(sums: Margin) -> tuple[object, ...]:
     cost = [] if sums.cost is None else [money(sums.cost)]
     estimated = f" ({count(sums.estimated_calls, 'call')} estimated)" if sums.estimated_calls else ""
@@ -185,9 +188,13 @@ def _show(found: UsageStats, by_user: bool) -> None:
     terminal.show_table([*["User"] * by_user, "Source", "Model", "Key", *_SUMS], groups)
     if own := sum(each.cost for each in found.groups if each.provider_type == "CUSTOM" and each.cost):
         terminal.say(f"Of the cost, the organization paid {money(own)} itself, on its own keys.")
-    if unpriced := found.totals.unpriced_calls:
+    show_gaps_in_cost(found.totals)
+
+
+def show_gaps_in_cost(totals: UsageTotals | ProviderTotals) -> None:
+    if unpriced := totals.unpriced_calls:
         terminal.say(f"The cost leaves out {count(unpriced, 'call')} whose price is unknown.")
-    if estimated := found.totals.estimated_calls:
+    if estimated := totals.estimated_calls:
         terminal.say(f"The cost includes an estimate for {count(estimated, 'call')} that stopped early.")
 
 

@@ -17,19 +17,23 @@ COUNTS = (
     *("calls", "credits", "input_tokens", "output_tokens", "total_tokens"),
     *("cache_read_tokens", "cache_write_tokens", "reasoning_tokens", "unpriced_calls", "estimated_calls"),
 )
+RUN_LABELS = ("workflow_id", "run_id", "root_workflow_id")
 _LABELS = ", ".join(LABELS)
+_RUN = ", ".join(RUN_LABELS)
 _SUMS = ", ".join(f"sum({name}) AS {name}" for name in (*COUNTS, "cost"))
 
-_SELECTED = "organization_id = :organization_id AND coalesce(period_id = CAST(:period_id AS bigint), true)"
+_SELECTED = """organization_id = :organization_id AND coalesce(period_id = CAST(:period_id AS bigint), true)
+    AND (CAST(:user_id AS text) IS NULL OR user_id = :user_id)"""
 _COMMITTED = f"""
-    SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(COUNTS)}, cost_usd AS cost
+    SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(COUNTS)}, cost_usd AS cost, {_RUN}
     FROM stepmeter.usage_rows WHERE {_SELECTED} AND created_at >= :start AND created_at < :end"""
 # A step is never recorded before it ran, and only `recorded_at` is indexed.
 _PENDING = f"""
     SELECT 0 AS id, ran_at, {_LABELS}, 1 AS calls, credits, input_tokens, output_tokens,
         coalesce(input_tokens + output_tokens, input_tokens, output_tokens) AS total_tokens,
         cache_read_tokens, cache_write_tokens, reasoning_tokens, num_nulls(cost_usd) AS unpriced_calls,
-        CAST(cost_is_estimated AS integer) AS estimated_calls, cost_usd AS cost
+        CAST(cost_is_estimated AS integer) AS estimated_calls, cost_usd AS cost,
+        workflow_id, CASE WHEN workflow_id <> '' THEN run_id END AS run_id, root_workflow_id
     FROM stepmeter.journal
     WHERE {_SELECTED} AND committed_at IS NULL AND recorded_at >= :start
         AND ran_at >= :start AND ran_at < :end"""
@@ -43,6 +47,7 @@ class Selection:
     start: datetime
     end: datetime
     period_id: int | None = None
+    user_id: str | None = None
 
 
 async def sums(
@@ -108,15 +113,15 @@ async def last_row_id(connection: AsyncConnection, selection: Selection) -> int:
 
 
 async def pending_rows(connection: AsyncConnection, selection: Selection) -> Sequence[RowMapping]:
-    """Uncommitted entries, folded into rows by label and day, oldest first."""
+    """Uncommitted entries, folded into rows by label, run and day, oldest first."""
     statement = f"""
-        SELECT min(ran_at) AS ran_at, {_LABELS}, {_SUMS} FROM ({_PENDING}) entries
-        GROUP BY {_LABELS}, CAST(ran_at AT TIME ZONE 'UTC' AS date) ORDER BY 1"""
+        SELECT min(ran_at) AS ran_at, {_LABELS}, {_RUN}, {_SUMS} FROM ({_PENDING}) entries
+        GROUP BY {_LABELS}, {_RUN}, CAST(ran_at AT TIME ZONE 'UTC' AS date) ORDER BY 1"""
     return (await connection.execute(text(statement), vars(selection))).mappings().all()
 
 
 async def committed_rows(
-    connection: AsyncConnection, selection: Selection, after: RowMapping | None, last_id: int, limit: int
+    connection: AsyncConnection, selection: Selection, last_id: int, after: RowMapping | None, limit: int
 ) -> Sequence[RowMapping]:
     """The next page of usage rows, oldest first."""
     statement = f"""

@@ -36,6 +36,8 @@ _PAID = """
         coalesce(r.plan, (SELECT plan FROM stepmeter.plan_at(organization_id, starts_at))) AS plan
     FROM stepmeter.revenue r
     WHERE starts_at < :end AND ends_at >= :start AND (ends_at > :start OR starts_at = ends_at)"""
+_DELETED_REVENUE = """stepmeter.deleted_revenue, timezone('UTC', CAST(day AS timestamp)) midnight
+    WHERE day >= :first_day AND day < :end_day"""
 # Every organization is ranked in one pass over `signs`, which is much faster than a join for each.
 _FOUND, _UNKNOWN, _FOREIGN, _LOW = 1, 2, 4, 8
 _RANK = "is_losing DESC, NOT is_losing AND is_nearly_exhausted DESC, usd IS NULL, has_no_margin, usd, id"
@@ -160,8 +162,11 @@ class Span:
                     SELECT day, plan, provider, model, feature, {_COUNTS} FROM stepmeter.daily_usage
                     WHERE day >= :first_day AND day < :end_day
                     UNION ALL
+                    SELECT day, plan, provider, model, feature, {_COUNTS} FROM stepmeter.deleted_usage
+                    WHERE day >= :first_day AND day < :end_day
+                    UNION ALL
                     SELECT day, plan, provider, model, feature, {_COUNTS} FROM ({_UNFOLDED}) unfolded
-                ) both_kinds GROUP BY 1, 2, 3, 4)
+                ) every_kind GROUP BY 1, 2, 3, 4)
             SELECT 'day' AS by, day, NULL AS plan, NULL AS name, {_SUMS} FROM usage GROUP BY day
             UNION ALL {by_name.format("model", MAX_NAMES, _SUMS)}
             UNION ALL {by_name.format("feature", MAX_NAMES, _SUMS)}""")
@@ -175,9 +180,22 @@ class Span:
             SELECT plan, currency, CAST(day AT TIME ZONE 'UTC' AS date) AS day,
                 coalesce(sum(sign * rate), 0) AS rate,
                 sum(coalesce(sign * rate * (86400 - extract(epoch FROM moment - day)), amount)) AS amount
-            FROM ({_PAID}) paid, LATERAL (VALUES (since, 1), (ends_at, -1)) edges (moment, sign),
+            FROM (
+                SELECT plan, currency, amount, rate, since, ends_at FROM ({_PAID}) of_living
+                UNION ALL SELECT plan, currency, amount, NULL, midnight, midnight FROM {_DELETED_REVENUE}
+            ) paid, LATERAL (VALUES (since, 1), (ends_at, -1)) edges (moment, sign),
                 date_trunc('day', moment, 'UTC') day
             WHERE amount <> 0 AND moment < :end AND (sign = 1 OR rate IS NOT NULL) GROUP BY 1, 2, 3""")
+
+    async def gaps_of_deleted(self) -> list[Gap]:
+        """The times in which the revenue of deleted organizations is unknown, by the rules of the ranking."""
+        rows = await self._rows(f"""
+            SELECT plan, min(midnight) AS since, max(midnight) AS until
+            FROM {_DELETED_REVENUE} AND has_unknown_amount GROUP BY plan
+            UNION SELECT plan, :start, :end FROM stepmeter.deleted_usage
+            WHERE day >= :first_day AND day < :end_day AND (plan NOT IN ('free', 'trial') OR :self_hosted)
+                AND (billed_before >= :first_day OR billed_after < :end_day) IS NOT TRUE""")
+        return [Gap(*row.values()) for row in rows]
 
     async def ranking(
         self, rules: str, search: str, only: str | None, offset: int, limit: int

@@ -119,13 +119,18 @@ class Attempt:
         match ending:
             case Answer():
                 if await self._caller.has_timed_out():
+                    await self._guard.journal.note_uncharged(self.admission, ending)
                     return await self._release(refusals.given_up())
                 return await self._charge(ending)
             case Stopped(so_far):
                 stop = asyncio.CancelledError()
-                if so_far is None or not await self._caller.chose_to_stop():
+                if so_far is None:
                     return await self._release(stop)
-                return await self._charge(Answer(None, self.admission.elapsed_ms(), so_far), stop)
+                part = Answer(None, self.admission.elapsed_ms(), so_far)
+                if await self._caller.chose_to_stop():
+                    return await self._charge(part, stop)
+                await self._guard.journal.note_uncharged(self.admission, part)
+                return await self._release(stop)
             case Failed(error):
                 return await self._release(error)
 

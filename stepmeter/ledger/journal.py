@@ -11,7 +11,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.wire import MAX_PAYLOAD_BYTES, Entry, ReceiptJson
-from stepmeter.db import steps
+from stepmeter.db import provider_usage, steps
 from stepmeter.ledger import refusals
 from stepmeter.ledger.late import LateEntries
 from stepmeter.ledger.metrics import Metrics
@@ -46,9 +46,7 @@ class Journal:
         charge = Charge(admission.request.step_key, receipt, answer, settings.tracking)
         if not settings.tracking:
             return charge
-        entry = entry_of(admission, receipt)
-        if answer.measurement.is_estimated:
-            entry = _EstimatedEntry(**entry, cost_is_estimated=True)
+        entry = _entry_of_answer(admission, receipt, answer)
         # An answer that is too long for one payload is delivered out of the journal, so it has to wait.
         if not 0 < seconds_left < _AMPLE_SECONDS or len(answer.encoded) > MAX_PAYLOAD_BYTES:
             return await self._track(admission.request, charge, entry)
@@ -81,6 +79,20 @@ class Journal:
             charge = self.open(tracked.earlier_answer, request.organization_id, request.step_key) or charge
         return replace(charge, receipt={**charge.receipt, "credits": tracked.credits})
 
+    async def note_uncharged(self, admission: Admission, answer: Answer) -> None:
+        """Notes for the provider report that an answer reached nobody. It tries once, and never fails."""
+        settings = self.store.settings
+        if not settings.tracking or admission.provider_type != "SYSTEM":
+            return
+        try:
+            entry = _entry_of_answer(admission, receipt_of(settings, admission, answer), answer)
+            await provider_usage.note_uncharged(self.store.database, entry)
+        except Exception as error:
+            _logger.warning(
+                "The provider report will miss an uncharged answer to step %s: %s",
+                *(admission.request.step_key, type(error).__name__),
+            )
+
     async def kept(self, organization_id: str, step_key: str) -> Charge | None:
         """A charged step with its answer, while the journal keeps that."""
         sealed = await steps.kept_answer(self.store.database, step_key)
@@ -112,6 +124,11 @@ def receipt_of(settings: Settings, admission: Admission, answer: Answer) -> Rece
         "response_time_ms": answer.response_time_ms,
         "summary": quote.request.summary,
     }
+
+
+def _entry_of_answer(admission: Admission, receipt: ReceiptJson, answer: Answer) -> Entry:
+    entry = entry_of(admission, receipt)
+    return _EstimatedEntry(**entry, cost_is_estimated=True) if answer.measurement.is_estimated else entry
 
 
 def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:

@@ -1,11 +1,13 @@
 """Turns a number of days, or dates, into the span of time that statistics cover."""
 
+import re
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, time, timedelta
 from typing import get_args
 
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted
 from stepmeter.stats import Interval
 
 DEFAULT_DAYS = 30
@@ -36,6 +38,26 @@ def resolve(
     if end - start > MAX_DAYS * _DAY:
         raise InvalidRequest(f"`period_start` and `period_end` can be at most {MAX_DAYS:,} days apart.")
     return start, end
+
+
+def if_given(
+    now: datetime, days: int | None, period_start: date | None, period_end: date | None
+) -> tuple[datetime, datetime] | tuple[None, None]:
+    """As `resolve`, for a list that has no bounds unless it is given some."""
+    if days is None and period_start is None and period_end is None:
+        return None, None
+    return resolve(now, days, period_start, period_end)
+
+
+def month(now: datetime, value: str) -> date:
+    """The first day of a UTC month that has begun."""
+    if not (isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{3}-(0[1-9]|1[0-2])", value)):
+        given = quoted(value) if isinstance(value, str) else type(value).__name__
+        raise InvalidRequest(f'`month` must be a year and a month, such as "2027-01", not {given}.')
+    first_day, today = date.fromisoformat(f"{value}-01"), now.astimezone(UTC).date()
+    if first_day > today:
+        raise InvalidRequest(f"The month {value} has not begun. In UTC, the present month is {today:%Y-%m}.")
+    return first_day
 
 
 def named(now: datetime, span: str) -> tuple[datetime, datetime]:

@@ -1,68 +1,67 @@
-"""An organization's usage as CSV."""
+"""An organization's usage as CSV, and the paging that it shares with the export of the entries."""
 
-import csv
-import io
-import re
-from collections.abc import AsyncIterator, Iterable, Sequence
-from datetime import UTC
-from itertools import compress
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.db import analytics
-from stepmeter.db.analytics import COUNTS, LABELS, Selection
+from stepmeter.db.analytics import COUNTS, LABELS, RUN_LABELS, Selection
+from stepmeter.reports import csv_lines
 
 PAGE_ROWS = 1000
 
 # A new column goes last, because readers may go by position.
-_HEADER = ("time", "organization_id", *LABELS, *COUNTS[:-1], "cost_usd", "status", "estimated_calls")
-_COSTS = ("unpriced_calls", "cost_usd", "estimated_calls")
-# Some spreadsheets trim leading blanks, and some take the full-width signs for the plain ones.
-_FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
+_HEADER = (
+    "time",
+    "organization_id",
+    *LABELS,
+    *COUNTS[:-1],
+    "cost_usd",
+    "status",
+    "estimated_calls",
+    *RUN_LABELS,
+)
+COST_COLUMNS = ("unpriced_calls", "cost_usd", "estimated_calls")
 
 
-async def csv_chunks(store: Store, selection: Selection, with_costs: bool = True) -> AsyncIterator[str]:
-    """The usage as it stood at one moment.
-
-    No connection is held between pages, so a slow reader cannot starve the guard of one.
-    """
+async def csv_chunks(store: Store, selection: Selection, left_out: Sequence[str] = ()) -> AsyncIterator[str]:
+    """The usage as it stood at one moment."""
     async with store.database.transaction(snapshot=True) as connection:
         last_id = await analytics.last_row_id(connection, selection)
         pending = await analytics.pending_rows(connection, selection)
-    shown = [with_costs or name not in _COSTS for name in _HEADER]
-    yield ",".join(compress(_HEADER, shown)) + "\r\n"
+    shown = [name for name in _HEADER if name not in left_out]
+    yield csv_lines.header(shown)
+    async for rows, status in pages(
+        lambda after, limit: store.run(analytics.committed_rows, selection, last_id, after, limit), pending
+    ):
+        yield csv_lines.lines(_cells(selection, row, status, shown) for row in rows)
+
+
+async def pages(
+    committed: Callable[[RowMapping | None, int], Awaitable[Sequence[RowMapping]]],
+    pending: Sequence[RowMapping],
+) -> AsyncIterator[tuple[Sequence[RowMapping], str]]:
+    """Pages of committed rows and then of pending ones, each with its status.
+
+    `committed` takes the last row so far and a page's size. No connection is held between pages, so a slow
+    reader cannot starve the guard of one.
+    """
     after = None
-    while True:
-        rows = await store.run(analytics.committed_rows, selection, after, last_id, PAGE_ROWS)
-        if rows:
-            yield _lines(selection, rows, "committed", shown)
+    while rows := await committed(after, PAGE_ROWS):
+        yield rows, "committed"
         if len(rows) < PAGE_ROWS:
             break
         after = rows[-1]
     for first in range(0, len(pending), PAGE_ROWS):
-        yield _lines(selection, pending[first : first + PAGE_ROWS], "pending", shown)
+        yield pending[first : first + PAGE_ROWS], "pending"
 
 
-def _lines(selection: Selection, rows: Iterable[RowMapping], status: str, shown: list[bool]) -> str:
-    lines = io.StringIO()
-    # All text is quoted, or a spreadsheet that also splits at ";" would start a cell in the middle of it.
-    writer = csv.writer(lines, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows(compress(_cells(selection, row, status), shown) for row in rows)
-    return lines.getvalue()
-
-
-def _cells(selection: Selection, row: RowMapping, status: str) -> Sequence[object]:
-    return (
-        row["ran_at"].astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z"),
-        _as_text(selection.organization_id),
-        *(_as_text(row[name]) for name in LABELS),
-        *(row[name] for name in COUNTS[:-1]),
-        None if row["cost"] is None else f"{row['cost']:f}",
-        status,
-        row["estimated_calls"],
-    )
-
-
-def _as_text(label: str | None) -> str | None:
-    return f"'{label}" if label and _FORMULA.match(label) else label
+def _cells(selection: Selection, row: RowMapping, status: str, shown: list[str]) -> list[object]:
+    cells = {
+        "time": row["ran_at"],
+        "organization_id": selection.organization_id,
+        "cost_usd": None if row["cost"] is None else f"{row['cost']:f}",
+        "status": status,
+    }
+    return [cells[name] if name in cells else row[name] for name in shown]

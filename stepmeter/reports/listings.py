@@ -1,5 +1,9 @@
 """The operator's lists: balances, runs, and refusals and provider failures."""
 
+from datetime import date, datetime
+from functools import partial
+
+from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.quota import status_of
@@ -7,9 +11,10 @@ from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import well_formed
-from stepmeter.db import analytics_lists, organizations
 from stepmeter.db import incidents as statements
+from stepmeter.db import organizations, runs
 from stepmeter.records import QuotaStatus, from_row
+from stepmeter.reports import date_ranges
 from stepmeter.stats import Incident, Run
 
 
@@ -23,19 +28,27 @@ class Listings:
         self._store = store
 
     async def runs(
-        self, search: str | None = None, *, organization_id: checks.Id | None = None, limit: int = 100
+        self,
+        search: str | None = None,
+        *,
+        organization_id: checks.Id | None = None,
+        days: int | None = None,
+        period_start: date | datetime | None = None,
+        period_end: date | datetime | None = None,
+        limit: int = 100,
     ) -> list[Run]:
-        """Metered runs, newest first. `search` is a workflow id, or part of a recent workflow or run id."""
+        """Metered runs, newest first. `search` is a workflow id, or part of a recent workflow or run id.
+
+        `days` or dates keep the runs that had steps then. Each still shows all its steps and credits.
+        """
         payer = None if organization_id is None else checks.organization_id(organization_id)
-        wanted, limit = _stored(search), checks.page_size(limit)
+        wanted, limit = stored_workflow_id(search), checks.page_size(limit)
         async with self._store.database.transaction(snapshot=True) as connection:
-            rows = (
-                await analytics_lists.runs(connection, payer, wanted, limit, is_exact=True) if wanted else []
-            )
-            rows = rows or await analytics_lists.runs(
-                connection, payer, wanted.strip(), limit, is_exact=False
-            )
-        return [from_row(Run, row, workflow_id=row["workflow_id"].decode()) for row in rows]
+            span = date_ranges.if_given(await organizations.now(connection), days, period_start, period_end)
+            find = partial(runs.newest, connection, payer, span, limit)
+            rows = await find(wanted, is_exact=True) if wanted else []
+            rows = rows or await find(wanted.strip(), is_exact=False)
+        return [_run(row) for row in rows]
 
     async def incidents(
         self,
@@ -58,7 +71,7 @@ class Listings:
             checks.page_size(limit),
             organization_id=payer,
             user_id=checks.user_id(user_id),
-            workflow_id=_stored(workflow_id),
+            workflow_id=stored_workflow_id(workflow_id),
         )
         return [
             from_row(Incident, row, workflow_id=row["workflow_id"] and row["workflow_id"].decode())
@@ -66,7 +79,12 @@ class Listings:
         ]
 
 
-def _stored(workflow_id: str | None) -> bytes:
+def _run(row: RowMapping) -> Run:
+    users = {user for of_one_commit in row["users"] for user in of_one_commit or () if user is not None}
+    return from_row(Run, row, workflow_id=row["workflow_id"].decode(), user_ids=tuple(sorted(users)))
+
+
+def stored_workflow_id(workflow_id: str | None) -> bytes:
     if not isinstance(workflow_id, str | None):
         raise InvalidRequest(f"A workflow id must be a string, not {type(workflow_id).__name__}.")
     return well_formed(workflow_id or "").encode()

@@ -89,6 +89,7 @@ class MarginReports:
             rows, gaps = await span.ranking(store.rules, search, only, offset, limit)
             statuses = await listings.statuses(connection, store, [row["id"] for row in rows])
             usage, changes = await span.usage(), await span.revenue_changes()
+            gaps += await span.gaps_of_deleted()
         ranked = [_ranked(row, statuses[row["id"]]) for row in rows]
         return _added_up(start, end, interval, usage, changes, gaps, ranked)
 

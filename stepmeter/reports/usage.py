@@ -1,16 +1,20 @@
 """The ways to read usage back."""
 
 from collections.abc import AsyncIterator
+from dataclasses import replace
 from datetime import date, datetime
 
 from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.reports import export, statistics
+from stepmeter.reports.entries import Explanations
 from stepmeter.reports.listings import Listings
 from stepmeter.reports.margins import MarginReports
+from stepmeter.reports.month_end import MonthEndReports
 from stepmeter.stats import Interval, UsageStats
 
 
-class UsageReports(Listings, MarginReports):
+class UsageReports(Listings, MarginReports, Explanations, MonthEndReports):
     async def stats_by_period(
         self,
         organization_id: checks.Id,
@@ -37,9 +41,13 @@ class UsageReports(Listings, MarginReports):
         days: int | None = None,
         period_start: date | datetime | None = None,
         period_end: date | datetime | None = None,
+        user_id: checks.Id | None = None,
     ) -> AsyncIterator[str]:
         """The usage behind `stats_by_period` as CSV, in chunks of whole lines. The first is the header."""
+        user = checks.user_id(user_id)
+        if user is None and user_id is not None:
+            raise InvalidRequest("`user_id` is empty. Leave it out to export every user's usage.")
         async with self._store.organization(organization_id) as (connection, row):
             selection = await statistics.select(connection, row["id"], days, period_start, period_end)
-        async for chunk in export.csv_chunks(self._store, selection):
+        async for chunk in export.csv_chunks(self._store, replace(selection, user_id=user)):
             yield chunk

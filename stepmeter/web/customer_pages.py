@@ -2,6 +2,8 @@
 
 from fastapi import APIRouter, Request, Response
 
+from stepmeter.db.analytics import RUN_LABELS
+from stepmeter.reports.export import COST_COLUMNS
 from stepmeter.reports.overview import Span
 from stepmeter.web import customer_billing
 from stepmeter.web.context import Meter
@@ -45,5 +47,6 @@ async def customers_page(
 
 @router.get("/usage.csv")
 async def customers_export(request: Request, meter: Meter, span: Span = "30d") -> Response:
-    with_costs = meter.settings.customer_page.show_costs
-    return await download(meter, request.state.customer.subject, span, with_costs=with_costs)
+    # The operator's workflows are no part of the customer's page either.
+    left_out = RUN_LABELS if meter.settings.customer_page.show_costs else RUN_LABELS + COST_COLUMNS
+    return await download(meter, request.state.customer.subject, span, left_out)

@@ -1,7 +1,7 @@
 """An organization's page for the operator, and what it shares with the customer's."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -75,12 +75,14 @@ async def change(request: Request, meter: Meter, id: OrganizationId, form: forms
 
 @router.get("/organizations/{organization}/usage.csv")
 async def operators_export(meter: Meter, id: OrganizationId, span: Span = "30d") -> Response:
-    return await download(meter, id, span, with_costs=True)
+    return await download(meter, id, span)
 
 
-async def download(meter: Stepmeter, id: str, span: Span, *, with_costs: bool) -> Response:
+async def download(meter: Stepmeter, id: str, span: Span, left_out: Sequence[str] = ()) -> Response:
     selection = await selection_of(meter._store, id, span)
-    return await csv_download(id, export.csv_chunks(meter._store, selection, with_costs), _BYTE_ORDER_MARK)
+    return await csv_download(
+        f"usage {id}", export.csv_chunks(meter._store, selection, left_out), _BYTE_ORDER_MARK
+    )
 
 
 async def shared_values(

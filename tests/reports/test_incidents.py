@@ -1,6 +1,7 @@
 """Refusals and provider failures."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
@@ -87,7 +88,7 @@ async def test_a_refused_and_a_failed_run_are_listed_found_and_forgotten(meter, 
 
     books.set_clock(datetime.now(UTC) + timedelta(days=29))
     await meter.sweep(runner.client)
-    assert await meter.usage.runs(run.workflow_id) == [run]
+    assert await meter.usage.runs(run.workflow_id) == [replace(run, user_ids=())]
     books.set_clock(datetime.now(UTC) + timedelta(days=31))
     await meter.sweep(runner.client)
     assert await meter.usage.runs() == await meter.usage.incidents() == []

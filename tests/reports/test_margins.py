@@ -204,8 +204,9 @@ async def test_the_roll_up_outlasts_a_new_day_late_usage_forgetting_and_deleting
     books.sql("UPDATE stepmeter.daily_usage SET credits = credits - 1 WHERE day = '2027-05-02'")
 
     await track(meter, call(credits=1))
+    plans = (await meter.usage.margins()).plans
     await meter.organizations.delete("acme")
-    assert figures((await margins(meter)).plans) == {"free": (2, 2, None, -2)}
+    assert (await margins(meter)).plans == plans
     assert [word for word in ("acme", "Triage") if word in books.dump()] == []
 
 

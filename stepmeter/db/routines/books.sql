@@ -36,13 +36,18 @@ $$;
 -- A trigger runs just after one, so it names the grant that changed and by how many unspent credits.
 CREATE OR REPLACE FUNCTION stepmeter.open_books(payer text, changed_grant bigint DEFAULT NULL, change bigint DEFAULT 0)
 RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE stepmeter.organizations o SET books_are_open = true WHERE o.id = payer AND NOT o.books_are_open;
+    IF FOUND THEN
+        PERFORM stepmeter.book_opening_balances(payer, changed_grant, change);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION stepmeter.book_opening_balances(payer text, changed_grant bigint, change bigint)
+RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     began timestamptz;
 BEGIN
-    UPDATE stepmeter.organizations o SET books_are_open = true WHERE o.id = payer AND NOT o.books_are_open;
-    IF NOT FOUND THEN
-        RETURN;
-    END IF;
     SELECT b.started_at INTO STRICT began FROM stepmeter.books b;
     UPDATE stepmeter.grants g SET expiry_is_booked = true WHERE g.organization_id = payer AND g.expires_at <= began;
     PERFORM stepmeter.book_for_grant(
@@ -108,12 +113,20 @@ END $$;
 CREATE OR REPLACE TRIGGER keep_entry BEFORE UPDATE ON stepmeter.entries
     FOR EACH ROW EXECUTE FUNCTION stepmeter.keep_entry();
 
--- Whoever forgets a user in the usage rows forgets them in the entries. It is a trigger for release 0.2's sake.
+-- Whoever forgets a user in the usage rows forgets them in the entries and in the list of runs.
+-- It is a trigger for release 0.2's sake.
 CREATE OR REPLACE FUNCTION stepmeter.forget_in_entries() RETURNS trigger LANGUAGE plpgsql AS $$
+DECLARE
+    forgotten record;
 BEGIN
-    UPDATE stepmeter.entries e SET user_id = NULL
-    FROM (SELECT organization_id, user_id FROM old_rows EXCEPT SELECT organization_id, user_id FROM new_rows) forgotten
-    WHERE e.organization_id = forgotten.organization_id AND e.user_id = forgotten.user_id;
+    FOR forgotten IN
+        SELECT organization_id, user_id FROM old_rows EXCEPT SELECT organization_id, user_id FROM new_rows
+    LOOP
+        UPDATE stepmeter.entries e SET user_id = NULL
+        WHERE e.organization_id = forgotten.organization_id AND e.user_id = forgotten.user_id;
+        UPDATE stepmeter.runs r SET user_ids = array_remove(r.user_ids, forgotten.user_id)
+        WHERE r.organization_id = forgotten.organization_id AND forgotten.user_id = ANY (r.user_ids);
+    END LOOP;
     RETURN NULL;
 END $$;
 

@@ -49,16 +49,17 @@ BEGIN
             created_at, organization_id, period_id, user_id, provider, model, model_type, provider_type,
             credential_source, source, source_id, calls, unpriced_calls, input_tokens, output_tokens,
             total_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens, cost_usd, credits,
-            response_time_ms, estimated_calls)
+            response_time_ms, estimated_calls, workflow_id, run_id, root_workflow_id)
         SELECT min(ran_at), organization_id, period_id, user_id, provider, model, model_type, provider_type,
             credential_source, source, source_id, count(*), count(*) - count(cost_usd), sum(input_tokens),
             sum(output_tokens),
             coalesce(sum(input_tokens) + sum(output_tokens), sum(input_tokens), sum(output_tokens)),
             sum(cache_read_tokens), sum(cache_write_tokens), sum(reasoning_tokens), sum(cost_usd),
-            sum(credits), sum(response_time_ms), count(*) FILTER (WHERE cost_is_estimated)
+            sum(credits), sum(response_time_ms), count(*) FILTER (WHERE cost_is_estimated),
+            workflow_id, CASE WHEN workflow_id <> '' THEN run END, root_workflow_id
         FROM committed
         GROUP BY organization_id, period_id, user_id, provider, model, model_type, provider_type,
-            credential_source, source, source_id, (ran_at AT TIME ZONE 'UTC')::date
+            credential_source, source, source_id, workflow_id, root_workflow_id, (ran_at AT TIME ZONE 'UTC')::date
     ), booked AS (
         INSERT INTO stepmeter.entries (
             kind, recorded_at, ran_at, credits, calls, organization_id, period_id, source, is_unlimited,
@@ -74,9 +75,10 @@ BEGIN
             root_workflow_id, root_run_id, refundable_run_id, (recorded_at AT TIME ZONE 'UTC')::date
     ), listed AS (
         INSERT INTO stepmeter.runs (
-            last_step_at, credits, steps, organization_id, namespace, workflow_id, run_id, workflow)
+            last_step_at, credits, steps, organization_id, namespace, workflow_id, run_id, workflow, user_ids)
         SELECT max(recorded_at), sum(credits), count(*), organization_id, namespace, workflow_id, run,
-            min(source_id) FILTER (WHERE source = 'workflow')
+            min(source_id) FILTER (WHERE source = 'workflow'),
+            array_agg(DISTINCT user_id) FILTER (WHERE user_id IS NOT NULL)
         FROM committed WHERE workflow_id IS NOT NULL GROUP BY organization_id, namespace, workflow_id
     ), moved AS (
         UPDATE stepmeter.periods p SET pending = p.pending - e.credits, used = p.used + e.credits

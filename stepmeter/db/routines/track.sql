@@ -18,6 +18,7 @@ BEGIN
     IF entry ->> 'started_at' IS NOT NULL THEN
         PERFORM stepmeter.lock_step(this_step);
         IF EXISTS (SELECT FROM stepmeter.given_up(this_step, (entry ->> 'started_at')::float8)) THEN
+            PERFORM stepmeter.note_uncharged(entry);
             RETURN '{"outcome": "given_up"}';
         END IF;
     END IF;
@@ -25,6 +26,7 @@ BEGIN
 
     duplicate := stepmeter.earlier_charge(entry, answer);
     IF duplicate IS NOT NULL THEN
+        PERFORM stepmeter.note_uncharged(entry);
         RETURN duplicate;
     END IF;
     IF NOT organization.books_are_open THEN

@@ -6,16 +6,13 @@ from datetime import date
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Response
-from starlette.responses import StreamingResponse
 
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.records import Refund
 from stepmeter.stats import Concern, Incident, Interval, Margins, Run, UsageStats
-from stepmeter.web.api.body import Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
-from stepmeter.web.downloads import csv_download
+from stepmeter.web.downloads import CSV_ROUTE, csv_download
 from stepmeter.web.paths import OrganizationId
 
 router = APIRouter(tags=["Usage"])
@@ -56,31 +53,10 @@ async def get_usage(
     return await meter.usage.stats_by_period(id, **span, interval=interval, by_user=by_user)
 
 
-@router.get(
-    "/organizations/{organization}/usage.csv",
-    response_class=StreamingResponse,
-    responses={200: {"content": {"text/csv": {}}}},
-)
-async def export_usage(meter: Meter, id: OrganizationId, span: Span) -> Response:
+@router.get("/organizations/{organization}/usage.csv", **CSV_ROUTE)
+async def export_usage(meter: Meter, id: OrganizationId, span: Span, user_id: str | None = None) -> Response:
     """One line for each usage row, streamed."""
-    return await csv_download(id, meter.usage.export_csv(id, **span))
-
-
-class NewRefund(Body):
-    workflow_id: str | None = None
-    """Every run with this id is refunded, with its children if it is the outermost workflow."""
-    run_id: str | None = None
-    """Narrows the refund to one run of the workflow."""
-    idempotency_key: str | None = None
-    """Names a charge that was made outside workflows, in place of `workflow_id`."""
-    reason: str | None = None
-    """Kept in the refund's entries."""
-
-
-@router.post("/organizations/{organization}/refunds")
-async def create_refund(meter: Meter, id: OrganizationId, body: NewRefund) -> Refund:
-    """Gives back what a workflow has been charged so far. A repeat covers only what is new."""
-    return await meter.usage.refund(id, **dict(body))
+    return await csv_download(f"usage {id}", meter.usage.export_csv(id, **span, user_id=user_id))
 
 
 @router.get("/margins")
@@ -102,13 +78,15 @@ async def get_margins(
 @router.get("/runs")
 async def list_runs(
     meter: Meter,
+    span: Span,
     search: Annotated[str | None, Query(description="A workflow id, or part of a recent one.")] = None,
     organization_id: str | None = None,
     limit: int = 100,
 ) -> Page[Run]:
-    """The newest, on one page."""
+    """The newest, on one page. Without `days` or a date, it looks at every run that is kept."""
     return Page(
-        items=await meter.usage.runs(search, organization_id=organization_id, limit=limit), next_cursor=None
+        items=await meter.usage.runs(search, organization_id=organization_id, **span, limit=limit),
+        next_cursor=None,
     )
 
 
