@@ -122,6 +122,10 @@ def was_always_metered(activity_name: str) -> bool:
     return _names[activity_name]
 
 
+def were_all_always_metered() -> bool:
+    return all(_names.values())
+
+
 def _find_names() -> None:
     if not _unnamed:
         return

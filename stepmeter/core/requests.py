@@ -15,7 +15,7 @@ DEFAULT_MAX_TOKENS = 4096
 """Sent where an API demands a limit and the step names none."""
 TOOL_MODES = ("auto", "none", "required")
 NEEDS_NEWER_WORKER = "(this step needs a newer Stepmeter worker)"
-"""A key of `provider_options`. The first release ignores fields that it does not know, but refuses this."""
+"""A key of `provider_options` that release 0.2 sends, and that means nothing any more."""
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,14 @@
-"""The workflow's side of a `@metered` activity: it sends the payer along, and takes the receipt off."""
+"""The workflow's side of a `@metered` activity: it sends the payer along, and takes the receipt off.
 
-import asyncio
+A worker knows that an activity is `@metered` only if it has imported its module, and another worker may have
+started the activity. So what follows the activity goes by the history: its result, or its failure's marker.
+"""
+
 import base64
 import json
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
@@ -13,77 +17,136 @@ from temporalio.converter import ActivitySerializationContext, PayloadConverter,
 from temporalio.exceptions import FailureError
 from temporalio.worker import StartActivityInput, StartLocalActivityInput
 
-from stepmeter.core import wire
+from stepmeter.core import metered, wire
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.text import quoted
-from stepmeter.core.wire import Step
+from stepmeter.core.wire import Outcome, Step
+from stepmeter.interceptors.handle import Handle
 from stepmeter.workflows.launch import fair_priority
-from stepmeter.workflows.payer import required_payer
+from stepmeter.workflows.payer import current_payer, own_payer, required_payer
 from stepmeter.workflows.run import Run
 from stepmeter.workflows.settlement import cause_of, kept_outcome, may_hide_a_charge, settle
+from stepmeter.workflows.versions import has_marker, mark, marker_of, patched
 
 InputT = TypeVar("InputT", StartActivityInput, StartLocalActivityInput)
 
 _NOT_CHARGED = "The `@metered` activity %s came back uncharged. Give its worker the plugin."
 
 
-def start_metered(
-    input: InputT, start: Callable[[InputT], workflow.ActivityHandle[Any]]
+def start_own(
+    input: InputT, start: Callable[[InputT], workflow.ActivityHandle[Any]], run: Run
 ) -> workflow.ActivityHandle[Any]:
-    run, payer = Run.current(), required_payer()
+    """Starts any activity of the user's."""
+    run.own_activities += 1
+    is_step, local = _is_step(input.activity), isinstance(input, StartLocalActivityInput)
+    payer = required_payer() if is_step else current_payer()
+    if payer is None:
+        return start(input)
+    own = _OwnActivity(run, run.own_activities, {"id": "", "payer": payer}, is_step, local)
+    if not (is_step or workflow.unsafe.is_replaying()):
+        if input.arg_types is None and own_payer() is None:
+            # It was asked for by name. A replay by a worker that knows it as a step looks for this marker.
+            patched("lent-payer")
+        plain = start(input)
+        plain.add_done_callback(lambda _: plain.cancelled() or own.fails_as_step(plain.exception()))
+        return plain
     task_queue = input.task_queue if isinstance(input, StartActivityInput) else None
-    local = isinstance(input, StartLocalActivityInput)
     converter = _converter(input.activity, input.activity_id, task_queue, local)
-    # Only a local activity can run again in another order, so only its arguments are part of its name.
-    arguments: list[Payload] = converter.to_payloads(input.args) if local else []
-    names = [input.activity.encode(), payer["organization_id"].encode(), *(each.data for each in arguments)]
-    step: Step = {"id": run.step_id(b"\0".join(names)), "payer": payer}
-    if local:
-        # A second encoding would find an iterator used up.
-        input.args = [RawValue(each) for each in arguments]
-        step["room"] = run.task.promise_room()
-    input.headers = {**input.headers, wire.STEP_HEADER: wire.payload(step)}
-    if isinstance(input, StartActivityInput):
-        input.priority = fair_priority(input.priority, payer)
+    if is_step:
+        _announce(input, own.step, run, converter)
     result_type, input.ret_type = input.ret_type, RawValue
-    handle = start(input)
+    of_sdk = start(input)
 
-    async def result() -> Any:
-        payload, outcome = Payload(), None
-        try:
-            payload = (await handle).payload
-        except FailureError as error:
-            cause = cause_of(error)
-            typed = StepmeterError.find(cause)
-            if may_hide_a_charge(cause, local=local):
-                outcome = await kept_outcome(run, step, local=local)
-            if typed and not outcome:
-                raise typed from None
-            if not outcome:
-                raise
-        finally:
-            if local:
-                run.task.use_room(step["room"], payload.ByteSize())
-        if wire.OUTCOME_METADATA in payload.metadata:
-            outcome = json.loads(payload.metadata[wire.OUTCOME_METADATA])
-        elif not outcome:
-            # No error, because a test's mock of the activity has no outcome either.
-            workflow.logger.warning(_NOT_CHARGED, quoted(input.activity))
+    async def result(handle: Handle) -> Any:
+        payload, outcome = await own.ending(of_sdk, handle)
         if outcome:
             outcome["receipt"]["summary"] = input.summary or input.activity
             await settle(run, outcome, local=local, task_queue=task_queue)
             if "answer" in outcome:
                 payload = Payload.FromString(base64.b64decode(outcome["answer"]["payload"]))
-        return converter.from_payloads([payload], [result_type] if result_type else None)[0]
+        elif is_step:
+            # No error, because a test's mock of the activity has no outcome either.
+            workflow.logger.warning(_NOT_CHARGED, quoted(input.activity))
+        return payload and converter.from_payloads([payload], [result_type] if result_type else None)[0]
 
-    def cancel_if_never_awaited(task: asyncio.Task[Any]) -> None:
-        if task.cancelled():
-            handle.cancel()
+    handle = Handle(of_sdk, result)
+    handle.is_step = is_step
+    return handle
 
-    task = asyncio.create_task(result())
-    task.add_done_callback(cancel_if_never_awaited)
-    # A handle is a task and nothing more.
-    return cast(workflow.ActivityHandle[Any], task)
+
+def _is_step(name: str) -> bool:
+    if metered.is_metered(name):
+        return metered.was_always_metered(name) or patched("metered")
+    if workflow.unsafe.is_replaying() and metered.were_all_always_metered():
+        patched("metered")  # A worker that knew the activity may have left this marker, which needs a match.
+    return False
+
+
+def _announce(input: InputT, step: Step, run: Run, converter: PayloadConverter) -> None:
+    """Names the step, and tells the activity's worker to send a receipt with the result."""
+    names = [input.activity.encode(), step["payer"]["organization_id"].encode()]
+    if isinstance(input, StartActivityInput):
+        input.priority = fair_priority(input.priority, step["payer"])
+    else:
+        # Only a local activity can run again in another order, so only its arguments are part of its name.
+        arguments = converter.to_payloads(input.args)
+        names += [each.data for each in arguments]
+        # A second encoding would find an iterator used up.
+        input.args = [RawValue(each) for each in arguments]
+        step["room"] = run.task.promise_room()
+    step["id"] = run.step_id(b"\0".join(names))
+    input.headers = {**input.headers, wire.STEP_HEADER: wire.payload(step)}
+
+
+@dataclass
+class _OwnActivity:
+    run: Run
+    number: int
+    step: Step
+    is_step: bool
+    """As far as this worker knows."""
+    local: bool
+
+    async def ending(self, of_sdk: Awaitable[Any], handle: Handle) -> tuple[Payload | None, Outcome | None]:
+        payload: Payload | None = None
+        try:
+            result = await of_sdk
+            payload = result and result.payload
+        except FailureError as error:
+            handle.is_step = self.fails_as_step(error)
+            if not handle.is_step:
+                raise
+            cause = cause_of(error)
+            may_be_kept = may_hide_a_charge(cause, local=self.local)
+            if may_be_kept and (kept := await kept_outcome(self.run, self.step, local=self.local)):
+                return None, kept
+            if typed := StepmeterError.find(cause):
+                raise typed from None
+            raise
+        finally:
+            if "room" in self.step:
+                self.run.task.use_room(self.step["room"], payload.ByteSize() if payload else 0)
+        receipt = payload.metadata.get(wire.OUTCOME_METADATA) if payload else None
+        handle.is_step = bool(receipt)
+        return payload, json.loads(receipt) if receipt else None
+
+    def fails_as_step(self, error: BaseException | None) -> bool:
+        """A step's failure gets its type back, and after a timeout its answer is looked for."""
+        if not isinstance(error, FailureError):
+            return False
+        as_step, as_plain, cause = f"step-{self.number}", f"plain-{self.number}", cause_of(error)
+        may_be_kept = may_hide_a_charge(cause, local=self.local)
+        has_looked = marker_of("kept-answer") is not None
+        if not workflow.unsafe.is_replaying():
+            if self.is_step:
+                mark(as_step)
+            elif StepmeterError.find(cause) or (may_be_kept and (has_looked or self.run.knows_of_steps)):
+                mark(as_plain)
+            return self.is_step
+        if has_marker(as_step) or has_marker(as_plain):
+            return has_marker(as_step)
+        # Earlier releases left neither marker.
+        return self.is_step or (may_be_kept and has_looked and not self.run.knows_of_steps)
 
 
 def _converter(

@@ -1,14 +1,13 @@
 """Sends a workflow's payer along with everything that it asks for."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from temporalio import worker, workflow
 
-from stepmeter.core.metered import is_metered, was_always_metered
-from stepmeter.interceptors.metered import start_metered
+from stepmeter.interceptors.metered import InputT, start_own
 from stepmeter.workflows.payer import own_payer, with_payer, with_payer_as_text
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.versions import patched
 
 
 class Outbound(worker.WorkflowOutboundInterceptor):
@@ -46,8 +45,7 @@ class Outbound(worker.WorkflowOutboundInterceptor):
         return await super().start_nexus_operation(input)
 
     def start_activity(self, input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
-        start = self.next.start_activity
-        return start_metered(input, start) if _is_step(input) else start(input)
+        return self._start(input, self.next.start_activity)
 
     def start_local_activity(self, input: worker.StartLocalActivityInput) -> workflow.ActivityHandle[Any]:
         def start(input: worker.StartLocalActivityInput) -> workflow.ActivityHandle[Any]:
@@ -55,12 +53,12 @@ class Outbound(worker.WorkflowOutboundInterceptor):
             self._run.task.watch(handle)
             return handle
 
-        return start_metered(input, start) if _is_step(input) else start(input)
+        return self._start(input, start)
 
-
-def _is_step(input: worker.StartActivityInput | worker.StartLocalActivityInput) -> bool:
-    """Whether it is a user's `@metered` activity. Any activity of theirs is given the payer."""
-    if input.activity.startswith("stepmeter."):
-        return False
-    input.headers = with_payer(input.headers)
-    return is_metered(input.activity) and (was_always_metered(input.activity) or patched("metered"))
+    def _start(
+        self, input: InputT, start: Callable[[InputT], workflow.ActivityHandle[Any]]
+    ) -> workflow.ActivityHandle[Any]:
+        if input.activity.startswith("stepmeter."):
+            return start(input)
+        input.headers = with_payer(input.headers)
+        return start_own(input, start, self._run)

@@ -10,7 +10,7 @@ _MOST_CHARS = 4_000_000
 _PARTS = 8
 _MOST_MOVED = 16
 _PROBE_CHARS = 500
-# A worker of the first release cannot read an edit, so edits wait for a streak of answers from newer ones.
+# Edits wait for a streak of answers. A worker of release 0.2 that replays the run counts on the same streaks.
 _FIRST_STREAK = 3
 _STREAK_AFTER_DOUBT = 25
 

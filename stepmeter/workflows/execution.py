@@ -10,6 +10,7 @@ from temporalio.exceptions import ActivityError
 
 from stepmeter.core import wire
 from stepmeter.core.errors import InvalidRequest, ProviderError, QuotaExceeded
+from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.text import shorten
 from stepmeter.core.wire import Outcome, RequestJson, Step
 from stepmeter.workflows import requests
@@ -26,7 +27,7 @@ async def execute_step(
 ) -> Outcome:
     """With a `key`, it is one step with any other that has that key."""
     run, payer, models = Run.current(), required_payer(), requests.models_of(execution)
-    text = wire.dumps(request)
+    text, run.has_steps = wire.dumps(request), True
     step: Step = {
         "id": "",
         "payer": payer,
@@ -46,7 +47,8 @@ async def execute_step(
     edit, base = (run.conversations.edit(text) if is_turn else None) or (None, None)
     if not (edit and _fits_only_as(edit, text, run)):
         requests.check_size(text, has_external_storage=run.has_external_storage)
-    step["id"] = run.step_id((wire.dumps([activity, payer["organization_id"], models]) + text).encode())
+    name = wire.dumps([activity, payer["organization_id"], models]) + (requests.id_text(request) or text)
+    step["id"] = run.step_id(name.encode())
     if edit:
         step["edit"] = edit
         del step["request"]
@@ -96,8 +98,11 @@ async def _first_answer(
             if not await _credits_arrive(step, refusal, deadline, execution):
                 raise
         except InvalidRequest as error:
+            # A run of release 0.2 waited here when a worker of 0.1 had refused one of the newer arguments.
             refusals += 1
-            await workflow.sleep(requests.pause_for_newer_worker(error, refusals))
+            if NEEDS_NEWER_WORKER not in str(error) or refusals >= 100:
+                raise
+            await workflow.sleep(min(refusals / 10, 5))
         except ActivityError as error:
             if not (is_unread_edit(step, error) and patched("whole-request")):
                 raise

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from stepmeter.core import wire
 from stepmeter.core.checks import split_model
-from stepmeter.core.errors import ConfigurationError, InvalidOutput, InvalidRequest
+from stepmeter.core.errors import InvalidOutput, InvalidRequest
 from stepmeter.core.messages import Message, Tool, ToolCall
 from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.results import EmbedResult, LlmResult, receipt_fields
@@ -24,7 +24,6 @@ _FENCED = re.compile(r"\s*```(?:json)?(.*)```\s*", re.DOTALL)
 # Left out where unused, so that a step without them keeps the JSON, and so the id, that it always had.
 _NEWER_ARGUMENTS = ("temperature", "tool_choice", "reasoning_effort", "cache")
 _NEWER_PARTS = ("documents", "cache")
-_MOST_REFUSALS = 100
 
 
 def chat_request(
@@ -57,12 +56,16 @@ def chat_request(
             raise InvalidRequest("`output` must be a pydantic model class.")
         request["output"] = {"name": output.__name__, "json_schema": output.model_json_schema()}
     plain = _plain({name: value for name, value in request.items() if value is not None})
-    parts = (each.get(name) for each in plain["messages"] if isinstance(each, dict) for name in _NEWER_PARTS)
-    is_newer = any(parts) or not plain.keys().isdisjoint(_NEWER_ARGUMENTS)
-    # Options that are not a dict are refused by every worker.
-    if is_newer and isinstance(plain.setdefault("provider_options", {}), dict):
-        plain["provider_options"][NEEDS_NEWER_WORKER] = {}
     return plain, Execution.of(rest)
+
+
+def id_text(request: RequestJson) -> str | None:
+    """What a step's id is made of, if not the request itself. Release 0.2 sent these with one more option."""
+    messages, options = request.get("messages", ()), request.get("provider_options", {})
+    parts = (each.get(name) for each in messages if isinstance(each, dict) for name in _NEWER_PARTS)
+    if isinstance(options, dict) and (any(parts) or not request.keys().isdisjoint(_NEWER_ARGUMENTS)):
+        return wire.dumps({**request, "provider_options": {**options, NEEDS_NEWER_WORKER: {}}})
+    return None
 
 
 def _trimmed(message: dict[str, Any]) -> dict[str, Any]:
@@ -121,18 +124,6 @@ def check_size(text: str, *, has_external_storage: bool) -> None:
             f"{wire.MAX_PAYLOAD_BYTES:,}. Shorten it, pass images by URL, or give the data converter an "
             "`external_storage`."
         )
-
-
-def pause_for_newer_worker(error: InvalidRequest, refusals: int) -> float:
-    """Seconds until a step is tried again that a worker of the first release has refused. Or raises."""
-    if NEEDS_NEWER_WORKER not in str(error):
-        raise error
-    if refusals >= _MOST_REFUSALS:
-        raise ConfigurationError(
-            "No worker that took the step knows `documents`, `temperature`, `tool_choice`, "
-            "`reasoning_effort` and `cache`. Upgrade Stepmeter on the workers of its task queue."
-        ) from None
-    return min(refusals / 10, 5)
 
 
 def llm_result(outcome: Outcome, output: type[BaseModel] | None) -> LlmResult[Any]:

@@ -30,7 +30,10 @@ class Run:
         self.streams = Streams()
         self.task = WorkflowTask()
         self.conversations = Conversations()
+        self.has_steps = False
+        """Whether it has begun an `llm_step` or an `embed_step`."""
         self.has_entries = False
+        self.own_activities = 0
         self.local_streak_ms = 0
         """The time that local steps have taken since the last regular one."""
         self._steps: list[Receipt] = []
@@ -65,8 +68,8 @@ class Run:
         return f"{name}-{self._occurrences[name]}"
 
     @property
-    def has_steps(self) -> bool:
-        """Whether any step has been started."""
+    def knows_of_steps(self) -> bool:
+        """Unlike `has_steps`, this counts the `@metered` activities that this worker has imported."""
         return bool(self._occurrences)
 
     def collect(self, outcome: Outcome, *, local: bool) -> None:

@@ -12,10 +12,18 @@ _ATTRIBUTE = "_stepmeter_choices"
 
 def patched(change: str) -> bool:
     """`workflow.patched`, but a run that once went the old way takes the new one the next time."""
-    counts = _counts()
-    is_new = workflow.patched(f"stepmeter-{change}-{counts[change]}")
-    counts[change] += not is_new
-    return is_new
+    counts, marker = _counts(), marker_of(change)
+    if marker is None and workflow.unsafe.is_replaying():
+        counts[change] += 1
+        return False
+    # Deprecated, so that a worker with other imports, which never asks for it, passes over it.
+    workflow.deprecate_patch(marker or f"stepmeter-{change}-{counts[change]}")
+    return True
+
+
+def marker_of(change: str) -> str | None:
+    """The marker that `patched` has left in the history, whichever number the worker gave it."""
+    return min((each for each in _markers() if each.startswith(f"stepmeter-{change}-")), default=None)
 
 
 def recorded(choice: str, is_wanted: bool) -> bool:

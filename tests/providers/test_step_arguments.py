@@ -9,7 +9,7 @@ from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.core.messages import Document, Message, Tool, ToolCall
 from stepmeter.core.requests import NEEDS_NEWER_WORKER, ChatRequest, OutputSchema
 from stepmeter.testing.provider import RawReply
-from stepmeter.workflows.requests import chat_request
+from stepmeter.workflows.requests import chat_request, id_text
 from tests.providers.host import sse
 from tests.providers.sdk_types import fits_sdk
 
@@ -272,10 +272,13 @@ def test_a_step_that_uses_nothing_new_keeps_its_json():
         ([{"role": "user", "content": "Hi", "cache": True}], {}),
     ],
 )
-def test_a_step_that_uses_anything_new_bears_an_option_that_only_older_workers_refuse(prompt, options):
+def test_the_option_that_the_last_release_added_is_read_and_names_the_step_but_is_not_sent(prompt, options):
     request, _ = chat_request(prompt, None, (), {**options, "provider_options": {"openai": {"seed": 1}}})
-    assert NEEDS_NEWER_WORKER in request["provider_options"]
-    assert TypeAdapter(ChatRequest).validate_python(request).provider_options == {"openai": {"seed": 1}}
+    released = request | {"provider_options": {"openai": {"seed": 1}, NEEDS_NEWER_WORKER: {}}}
+
+    assert request["provider_options"] == {"openai": {"seed": 1}}
+    assert json.loads(id_text(request)) == released
+    assert TypeAdapter(ChatRequest).validate_python(released).provider_options == {"openai": {"seed": 1}}
 
 
 SCHEMA = {"type": "object", "properties": {"city": {"type": "string"}}}

@@ -1,0 +1,73 @@
+"""Workers replay each other's runs, whether or not they have imported a `@metered` activity's module."""
+
+import asyncio
+import json
+import os
+import shutil
+import sys
+from datetime import timedelta
+
+from temporalio.client import WorkflowHistory
+from temporalio.worker import Worker
+
+from chaos.releases import RELEASES
+from tests.releases import each_release, unpacked
+from tests.replay import studio
+from tests.replay.studio import ACTIVITIES, JOBS, Studio, histories, importing, replay
+from tests.runner import events, until
+
+
+async def test_a_run_replays_with_and_without_the_import(serve, meter, books):
+    runner = await serve(Studio, activities=ACTIVITIES)
+
+    for history in (await histories(runner.client, runner.task_queue, JOBS)).values():
+        for is_imported in (True, False):
+            await replay(meter, history, is_imported)
+
+    assert sum(books.counters()) == 2 * 4
+
+
+async def test_a_worker_without_the_import_finishes_a_step_that_another_began(
+    serve, meter, metered_client, books
+):
+    runner = await serve(Studio, max_cached_workflows=0)
+    run = await runner.start(Studio, "long", task_timeout=timedelta(minutes=1))
+    await until(lambda: events(run, "activity_task_scheduled"))
+
+    with importing(False):
+        async with Worker(metered_client, task_queue="later", activities=ACTIVITIES):
+            assert await run.result() == 1_600_000
+
+    for is_imported in (True, False):
+        await replay(meter, await run.fetch_history(), is_imported)
+    assert sum(books.counters()) == 1
+
+
+@each_release
+async def test_a_releases_runs_replay_with_either_import_and_the_last_one_replays_ours(
+    release, serve, meter, stepmeter_env, stepmeter_temporal, tmp_path
+):
+    root, file, jobs, ours = unpacked(release, tmp_path), tmp_path / "histories.json", JOBS, {}
+    shutil.copy(studio.__file__, root)
+    if release == RELEASES[-1]:
+        runner = await serve(Studio, activities=ACTIVITIES)
+        # That release failed an update for a typo, and went on with the run.
+        jobs, ours = (*JOBS, "typo"), await histories(runner.client, runner.task_queue, JOBS)
+    file.write_text(json.dumps([(is_imported, each.to_json()) for (_, is_imported), each in ours.items()]))
+
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "studio.py", stepmeter_temporal.address, file, release.version, *jobs),
+        cwd=root,
+        env=stepmeter_env | {"PATH": os.environ["PATH"]},
+    )
+
+    try:
+        assert await asyncio.wait_for(process.wait(), 120) == 0
+    finally:
+        if process.returncode is None:
+            process.kill()
+    for job, was_imported, text in json.loads(file.read_text()):
+        # Their histories do not say whether these activities, which gave no receipt, were taken for steps.
+        is_ambiguous = job in ("refused", "awaited_late") or (job, was_imported) == ("timed_out", False)
+        for is_imported in (was_imported,) if is_ambiguous else (True, False):
+            await replay(meter, WorkflowHistory.from_json(job, text), is_imported)
