@@ -142,7 +142,6 @@ async def connect(settings: Settings, *, retries: bool = True) -> AsyncIterator[
             "events and selling need one. docs/stripe.md lists what it must be allowed to read.",
             retryable=True,
         )
-    stripe.enable_telemetry = False
     # In a thread, because it reads the certificate bundle.
     transport = await asyncio.to_thread(Transport, timeout=_TIMEOUT_SECONDS)
     url = settings.stripe.base_url.rstrip("/")

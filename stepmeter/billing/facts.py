@@ -193,28 +193,11 @@ class Event(Frozen):
     received_at: float = Field(default=0, exclude=True)
 
     def to_store(self) -> dict[str, Any]:
-        """A fact that would mean nothing to release 0.1 stands behind a session that bought nothing."""
-        stored, fact = self.model_dump(mode="json"), self.fact
-        if isinstance(fact, Subscription | Checkout | Refund | Pointer) or is_of_subscription(fact):
-            return stored
-        blank = Checkout(
-            **fact.model_dump(include={"id", "subject_id", "customer_id"}),
-            organization_id=fact.organization_id if isinstance(fact, Invoice) else None,
-            pack=None,
-            is_subscription=False,
-            is_paid=False,
-        )
-        return stored | {"fact": blank.model_dump(), "real_fact": stored["fact"]}
-
-    def to_send(self) -> dict[str, Any]:
-        """A worker of 0.1 stores only the fields that it knows, so the whole fact also rides in `type`."""
-        if isinstance(self.fact, Refund | Pointer):
-            return self.to_store()
-        return self.to_store() | {"type": f"{self.fact.model_dump_json()} {self.type}"}
+        return self.model_dump(mode="json")
 
     @classmethod
     def read(cls, given: Mapping[str, Any], received_at: float = 0) -> Self:
-        """Takes either form, as any release has written it."""
+        """Release 0.2 wrote some facts under `real_fact`, and sent others in front of the `type`."""
         rider, _, type = given["type"].rpartition(" ")
         fact = json.loads(rider) if rider else given.get("real_fact", given["fact"])
         return cls(**{**given, "type": type, "fact": fact}, received_at=received_at)

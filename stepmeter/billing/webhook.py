@@ -104,7 +104,7 @@ async def _start(client: Client, settings: Settings, event: Event) -> None:
     """A resend joins the run that is open, or starts one that finds its work done."""
     await client.start_workflow(
         BILLING,
-        wire.pack(event.to_send()),
+        wire.pack(event.to_store()),
         id=workflow_id(settings, event.id),
         task_queue=settings.task_queue,
         id_conflict_policy=WorkflowIDConflictPolicy.USE_EXISTING,

@@ -3,8 +3,6 @@
 Its modules import SQLAlchemy, FastAPI and the SDKs inside the commands that need them, to keep `--help` fast.
 """
 
-import atexit
-import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -21,8 +19,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from stepmeter.core.errors import StepmeterError
     from stepmeter.dev import terminal
 
-    # Spares the interpreter its last collections, which take seconds once the SDKs are loaded.
-    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

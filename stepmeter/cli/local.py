@@ -1,6 +1,5 @@
 """`stepmeter demo` and `stepmeter dev`: the whole system on this machine."""
 
-import gc
 import logging
 import os
 import sys
@@ -86,13 +85,7 @@ def _require_unix() -> None:
 
 def _load_libraries() -> None:
     """They take seconds to load, so the servers start meanwhile."""
-    # They make a great many objects that are never garbage, and the collector would keep walking them.
-    gc.disable()
-    try:
-        import stepmeter.demo.workbench  # noqa: F401
-        from stepmeter.providers.gateway import Gateway
+    import stepmeter.demo.workbench  # noqa: F401
+    from stepmeter.providers.gateway import Gateway
 
-        Gateway().warm_up()
-        gc.freeze()
-    finally:
-        gc.enable()
+    Gateway().warm_up()

@@ -1,12 +1,10 @@
 """One metered call from outside a workflow, run as a one-step workflow."""
 
-import asyncio
 import json
-from collections.abc import AsyncGenerator, Callable, Generator
+from collections.abc import AsyncGenerator, Generator
 from contextlib import AbstractAsyncContextManager, aclosing, suppress
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
 from typing import Any, Self, TypeVar, Unpack, overload
 
 from pydantic import BaseModel
@@ -18,7 +16,7 @@ from temporalio.service import RPCError
 from stepmeter.client.one_off import NO_WORKER, started
 from stepmeter.client.streams import ShownStep, read_stream
 from stepmeter.core import checks, wire
-from stepmeter.core.errors import ConfigurationError, InvalidRequest, StepmeterError
+from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.results import LlmResult, StreamEvent
 from stepmeter.core.wire import Outcome
 from stepmeter.workflows import requests
@@ -84,15 +82,8 @@ async def invoke(
         task_queue: Stepmeter's own. Defaults to the setting of the client's plugin, then "stepmeter".
         execution_timeout: For the whole call. Defaults to 15 minutes, plus any `wait_for_credits`.
     """
-    refusals = 0
-    while True:
-        try:
-            async with started(client, prompt_or_messages, output, tools, options, current_payer()) as handle:
-                return await _result(handle, output)
-        except InvalidRequest as error:
-            # The first release's workflow ends on a refusal that ours would wait out.
-            refusals += 1
-            await asyncio.sleep(requests.pause_for_newer_worker(error, refusals))
+    async with started(client, prompt_or_messages, output, tools, options, current_payer()) as handle:
+        return await _result(handle, output)
 
 
 def stream_invoke(
@@ -109,7 +100,7 @@ def stream_invoke(
     response can still say so.
     """
     given = {**options, "stream": True}
-    call = partial(started, client, prompt_or_messages, output, tools, given, current_payer())
+    call = started(client, prompt_or_messages, output, tools, given, current_payer())
     return Stream(_events(client, call, output))
 
 
@@ -137,21 +128,16 @@ class Stream(AsyncGenerator[StreamEvent, None]):
 
 async def _events(
     client: Client,
-    call: Callable[[], AbstractAsyncContextManager[WorkflowHandle[Any, Any]]],
+    call: AbstractAsyncContextManager[WorkflowHandle[Any, Any]],
     output: type[BaseModel] | None,
 ) -> AsyncGenerator[StreamEvent, None]:
-    step, result, refusals = ShownStep(1, None), None, 0
-    while result is None:
-        try:
-            async with call() as handle:
-                async with aclosing(_text(client, handle)) as events:
-                    async for event in events:
-                        step.note(event)
-                        yield event
-                result = await _result(handle, output)
-        except InvalidRequest as error:
-            refusals += 1
-            await asyncio.sleep(requests.pause_for_newer_worker(error, refusals))
+    step = ShownStep(1, None)
+    async with call as handle:
+        async with aclosing(_text(client, handle)) as events:
+            async for event in events:
+                step.note(event)
+                yield event
+        result = await _result(handle, output)
     step.summary = result.summary
     for event in step.catch_up(result.text):
         yield event

@@ -57,7 +57,7 @@ class Account:
     async def receive(self, *sent):
         """Applies events as their workflows' activity does, which is quicker than running those."""
         for event in filter(None, map(payloads.read_event, sent)):
-            event = Event.read(event.to_send())
+            event = Event.read(event.to_store())
             if isinstance(event.fact, Pointer):
                 await replies.ask(self.meter._store, event)
             else:
