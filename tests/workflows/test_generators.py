@@ -310,14 +310,14 @@ def test_fresh_answers_covers_a_generator_and_not_its_consumer():
     def in_block():
         with fresh_answers():
             while True:
-                yield wants_fresh.get()
+                yield wants_fresh()
 
     @fresh_answers()
     def under_decorator():
         while True:
-            yield wants_fresh.get()
+            yield wants_fresh()
 
     for generator in (in_block(), under_decorator()):
-        assert (next(generator), wants_fresh.get()) == (True, False)
+        assert (next(generator), wants_fresh()) == (True, False)
         assert contextvars.Context().run(next, generator)
         generator.close()
