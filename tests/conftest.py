@@ -7,6 +7,7 @@ from psycopg.rows import dict_row
 from temporalio.worker import Worker
 from temporalio.worker.workflow_sandbox import SandboxRestrictions
 
+from stepmeter.core.encryption import generate_key
 from tests import jobs
 from tests.books import Books
 from tests.runner import Runner
@@ -17,6 +18,26 @@ pytest_plugins = ["stepmeter.testing.fixtures", "tests.skips"]
 SandboxRestrictions.default.passthrough_modules.update(
     ("pytest", "_pytest", "tests.books", "tests.relay", "tests.runner")
 )
+
+
+@pytest.fixture(scope="session")
+def database_admin(stepmeter_postgres):
+    with psycopg.connect(stepmeter_postgres.url, autocommit=True) as connection:
+        yield connection
+
+
+@pytest.fixture
+def stepmeter_env(database_admin, stepmeter_postgres, stand_in):
+    """As the public fixture, but on one connection for all tests, since ours never restart this server."""
+    name = f"test_{uuid.uuid4().hex}"
+    database_admin.execute(f"CREATE DATABASE {name} TEMPLATE stepmeter_template STRATEGY FILE_COPY")
+    yield {
+        "STEPMETER_DATABASE_URL": stepmeter_postgres.url_for(name),
+        "STEPMETER_ENCRYPTION_KEYS": generate_key(),
+        "STRIPE_WEBHOOK_SECRET": "whsec_stand_in",
+        **stand_in.env,
+    }
+    database_admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
 @pytest.fixture

@@ -28,12 +28,27 @@ async def use(client: Client) -> None:
     await llm_step("", max_tokens="many")  # type: ignore[call-overload]
     await llm_step("", top_k=1)  # type: ignore[call-overload]
 """
+# Reading these libraries' types would take most of a minute, and the program above uses none of them.
+MYPY_CONFIG = """
+[mypy]
+strict = True
+follow_imports = silent
+
+[mypy-openai.*,anthropic.*,stripe.*,sqlalchemy.*,alembic.*,psycopg.*,fastapi.*,starlette.*,rich.*,httpx2.*]
+follow_imports = skip
+
+[mypy-temporalio.api.*,temporalio.bridge.*,opentelemetry.*,cryptography.*,genai_prices.*,google.*]
+follow_imports = skip
+follow_imports_for_stubs = True
+"""
 
 
 def test_the_public_functions_are_typed(tmp_path):
     (program := tmp_path / "program.py").write_text(TYPED)
+    (config := tmp_path / "mypy.ini").write_text(MYPY_CONFIG)
+    command = [sys.executable, "-m", "mypy", f"--config-file={config}", "--cache-dir=/dev/null", program]
 
-    checked = subprocess.run([sys.executable, "-m", "mypy", program], capture_output=True, text=True)
+    checked = subprocess.run(command, capture_output=True, text=True)
 
     assert checked.returncode == 0, checked.stdout + checked.stderr
 
