@@ -10,6 +10,7 @@ from stepmeter import DatabaseUnavailable, UsageRequest
 from stepmeter.db import incidents, plan_edits, schema, waiters
 from tests.books import spend
 from tests.db.locks import locked
+from tests.jobs import Ask, Job
 from tests.ledger.steps import take_step
 from tests.runner import until
 
@@ -131,3 +132,18 @@ async def test_a_locked_organizations_refusals_are_written_after_the_others(mete
     await meter._incidents.flush()
 
     assert [tuple(row.values()) for row in books.sql(written)] == [("globex", 1), ("acme", 1)]
+
+
+async def test_a_worker_starts_and_stores_an_edited_plan_although_an_organization_is_locked(
+    meter, serve, books, stepmeter_env
+):
+    for name in ("acme", "globex"):
+        await meter.organizations.create(name)
+    books.sql("UPDATE stepmeter.organizations SET credit_limit = 7")
+    stored = "SELECT id FROM stepmeter.organizations WHERE credit_limit = 100"
+
+    with locked(stepmeter_env, "acme"):
+        await (await serve()).run(Ask, Job("globex"))
+        assert await until(lambda: books.sql(stored)) == [{"id": "globex"}]
+
+    await until(lambda: len(books.sql(stored)) == 2)
