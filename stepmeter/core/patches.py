@@ -64,6 +64,9 @@ ANTHROPIC_HEADERS = Name("anthropic._base_client:BaseClient", OPENAI_HEADERS.nam
 OPENAI_LOG = Name("openai._base_client", "log")
 ANTHROPIC_LOG = Name("anthropic._base_client", "log")
 
+GET_RUNNING_LOOP = Name("asyncio.events", "_get_running_loop")
+SET_RUNNING_LOOP = Name("asyncio.events", "_set_running_loop")
+
 TRANSPORT_FOR_URL = Name("httpx2:Client", "_transport_for_url")
 """Replaced in both kinds of client, of `httpx2` and of the older `httpx`, while `meter_sdk_calls` is on."""
 

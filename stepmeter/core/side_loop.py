@@ -1,14 +1,16 @@
 """An event loop on a thread of its own, for blocking callers and for work that must outlive its caller's."""
 
 import asyncio
-import importlib.machinery
-import importlib.util
 import os
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from contextvars import Context
 from typing import Any, TypeVar
+
+import greenlet  # type: ignore[import-untyped]
+
+from stepmeter.core import patches
 
 T = TypeVar("T")
 
@@ -21,7 +23,8 @@ def start(work: Coroutine[Any, Any, T]) -> Future[T]:
     """Runs `work` on the side loop. Any thread may call this."""
     with _starting:
         if (loop := _loops.get(os.getpid())) is None:
-            loop = _loops[os.getpid()] = _start_loop()
+            loop = _loops[os.getpid()] = asyncio.new_event_loop()
+            threading.Thread(target=_run, args=[loop], name="stepmeter-side-loop", daemon=True).start()
     return Context().run(lambda: asyncio.run_coroutine_threadsafe(work, loop))
 
 
@@ -43,28 +46,32 @@ def is_current() -> bool:
         return False
 
 
-def _start_loop() -> asyncio.AbstractEventLoop:
-    """The thread must be one of the operating system's.
+def _run(loop: asyncio.AbstractEventLoop) -> None:
+    if greenlet.getcurrent().parent is not None:
+        _hide_from_other_greenlets()
+    loop.run_forever()
 
-    Under gevent, `threading` makes greenlets, which share their thread with the application. All of its code
-    would then seem to run in an event loop, where Django refuses to use its ORM. A new copy of the module
-    `_thread` has no such patches.
+
+def _hide_from_other_greenlets() -> None:
+    """Under gevent or eventlet, this "thread" is a greenlet that shares a real one with the application.
+
+    asyncio notes the running loop for the real thread. All of the application would then seem to run in our
+    loop, where Django refuses to use its ORM. So the note is swapped at each switch into or out of our code.
     """
-    spec = importlib.machinery.ModuleSpec("_thread", importlib.machinery.BuiltinImporter())
-    unpatched = importlib.util.module_from_spec(spec)
-    importlib.machinery.BuiltinImporter.exec_module(unpatched)
-    made: list[asyncio.AbstractEventLoop] = []
-    is_made = unpatched.allocate_lock()
-    is_made.acquire()
+    ours, earlier_trace = greenlet.getcurrent(), greenlet.gettrace()
+    get_loop, set_loop = patches.GET_RUNNING_LOOP.find(), patches.SET_RUNNING_LOOP.find()
+    hidden = None
 
-    def run() -> None:
-        # Here, because gevent ties a loop's selector to the thread that makes it.
-        try:
-            made.append(asyncio.new_event_loop())
-        finally:
-            is_made.release()
-        made[0].run_forever()
+    def is_ours(each: greenlet.greenlet | None) -> bool:
+        # SQLAlchemy runs statements in greenlets that are children of ours.
+        return each is not None and (each is ours or is_ours(each.parent))
 
-    unpatched.start_new_thread(run, ())
-    is_made.acquire()
-    return made[0]
+    def on_switch(event: Any, origin_and_target: Any) -> None:
+        nonlocal hidden
+        if is_ours(origin_and_target[0]) != is_ours(origin_and_target[1]):
+            shown, hidden = hidden, get_loop()
+            set_loop(shown)
+        if earlier_trace:
+            earlier_trace(event, origin_and_target)
+
+    greenlet.settrace(on_switch)

@@ -44,3 +44,21 @@ async def test_django_under_gevent_keeps_its_orm_and_calls_side_by_side(stepmete
 
     assert [(page.status_code, page.text) for page in pages] == [(200, "One two")] * 9
     assert (sum(books.counters()), books.holds(), server.returncode) == (9, [], 0)
+
+
+UNDER_EVENTLET = """
+import eventlet
+eventlet.monkey_patch()
+from tests.integrations.green_app import ask
+print(*(page.content.decode() for page in eventlet.GreenPool().imap(ask, range(4))))
+"""
+
+
+def test_django_under_eventlet_keeps_its_orm(stepmeter_env, stand_in, books):
+    stand_in.responder = lambda request: "Hi"
+
+    done = subprocess.run(
+        [sys.executable, "-c", UNDER_EVENTLET], env=os.environ | stepmeter_env, capture_output=True, text=True
+    )
+
+    assert (done.stdout, sum(books.counters())) == ("Hi Hi Hi Hi\n", 4), done.stderr
