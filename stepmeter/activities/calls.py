@@ -35,7 +35,7 @@ class CallActivities:
         attempt, call, target = _admitted()
         assert isinstance(call.request, ChatRequest)
         if "stream" in call.step:
-            reader = ReplyReader(target.config.api, target)
+            reader = attempt.reader = ReplyReader(target.config.api, target)
             async with Publisher(self._client, call.step["stream"]) as publisher:
                 try:
                     reply = await self._gateway.chat(target, call.request, publisher.add, reader)

@@ -57,7 +57,7 @@ async def close(database: Database, now: datetime) -> None:
             return
     await catch_up(database, now, wait=False)
     for _ in range(_MAX_MONTHS):
-        async with database.transaction() as connection:
+        async with database.transaction(is_long=True) as connection:
             if not await connection.scalar(
                 text("SELECT stepmeter.close_month(:end)"), {"end": month_of(now)}
             ):

@@ -1,10 +1,10 @@
 """Folds usage rows into the roll-up that the margins are read from. See `routines/roll_up.sql`."""
 
-import asyncio
 import time
 
 from sqlalchemy import text
 
+from stepmeter.db import writers
 from stepmeter.db.database import Database
 
 RECENT_DAYS = 30
@@ -12,10 +12,6 @@ _SLICE = 50_000
 _MAX_SECONDS = 20
 _MAX_POLLS = 20
 
-_WRITERS = """
-    SELECT virtualtransaction FROM pg_locks
-    WHERE relation = CAST('stepmeter.usage_rows' AS regclass) AND mode = 'RowExclusiveLock'
-        AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"""
 _FOLD = """
     SELECT stepmeter.fold_usage(
         :settled_id, :slice, CAST(stepmeter.now() AT TIME ZONE 'UTC' AS date) - :days + 1)"""
@@ -56,10 +52,4 @@ async def _settled_id(database: Database) -> int | None:
     """
     async with database.transaction() as connection:
         highest: int = await connection.scalar(text("SELECT coalesce(max(id), 0) FROM stepmeter.usage_rows"))
-        writers = set(await connection.scalars(text(_WRITERS)))
-        for _ in range(_MAX_POLLS):
-            if not writers:
-                return highest
-            await asyncio.sleep(0.05)
-            writers &= set(await connection.scalars(text(_WRITERS)))
-    return None
+        return highest if await writers.have_ended(connection, "usage_rows", _MAX_POLLS) else None

@@ -5,6 +5,8 @@ The code that makes the call only reports what it saw, as an `Ending`. The attem
     Answer    charged, unless a timeout has taken away everyone who could receive it
     Stopped   charged for what had come, if the caller chose to stop after the first token
     Failed    free
+
+What the provider has answered without anyone being charged is noted for the provider report.
 """
 
 import asyncio
@@ -15,7 +17,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 
 from stepmeter.core import side_loop
-from stepmeter.core.errors import StepmeterError
+from stepmeter.core.errors import ProviderError, StepmeterError
 from stepmeter.ledger import quotes, refusals
 from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.step import Admission, Answer, Charge
@@ -73,6 +75,8 @@ class Attempt:
         self.admission = admission
         self.settled: Future[Charge | Released] = Future()
         self.settled.set_running_or_notify_cancel()
+        self.reader: ReplyReader | None = None
+        """Whoever streams the call sets this, so that what came before a timeout can be counted."""
         self._guard, self._caller = guard, caller
         self._ending = threading.Lock()
         if admission.hold_id:
@@ -132,7 +136,15 @@ class Attempt:
                 await self._guard.journal.note_uncharged(self.admission, part)
                 return await self._release(stop)
             case Failed(error):
+                if isinstance(error, ProviderError) and error.kind == "timeout":
+                    self._guard.background.start(self._note_unfinished_stream())
                 return await self._release(error)
+
+    async def _note_unfinished_stream(self) -> None:
+        """The provider bills what it had sent. Nobody waits for this, as the caller's time is nearly up."""
+        if self.reader and self.reader.has_begun:
+            part = self.reader.consumed(quotes.most_tokens(self.admission.quote))
+            await self._guard.journal.note_uncharged(self.admission, Answer(None, None, part))
 
     async def _charge(self, answer: Answer, stop: BaseException | None = None) -> Charge:
         charge = await self._guard.journal.charge(self.admission, answer, self._caller.seconds_left())

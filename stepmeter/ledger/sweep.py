@@ -14,7 +14,17 @@ from stepmeter.accounts.payments import record_due
 from stepmeter.accounts.store import Store
 from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.isolation import failing_alone
-from stepmeter.db import analytics_tables, books, organizations, rejections, roll_up, steps, tables, upkeep
+from stepmeter.db import (
+    analytics_tables,
+    books,
+    months,
+    organizations,
+    rejections,
+    roll_up,
+    steps,
+    tables,
+    upkeep,
+)
 from stepmeter.db.analytics_margins import shortlist
 from stepmeter.ledger import alerts
 from stepmeter.ledger.metrics import Metrics
@@ -60,6 +70,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     await _prune(store, tables.workflow_spending.c.last_day, (now - _KEEP_BUDGETS).date())
     expired = await _prune(store, tables.holds.c.expires_at, now)
     await _job("bring the books up to date", books.catch_up(store.database, now, wait=False))
+    await _job("close past months", months.close(store.database, now))
     await _job("roll up usage", roll_up.fold(store.database))
     await _job("rank organizations", shortlist(store.database, store.rules, settings.self_hosted))
     await _job("record the payments that are due", record_due(store))

@@ -99,13 +99,17 @@ class ReplyReader:
         return reply.measurement if isinstance(reply, Reply) else reply
 
     def so_far(self, guess: Usage) -> Measurement | None:
-        """What a stream has consumed if its caller stops now. None if it has failed or brought no answer.
+        """What a stream has consumed if its caller stops now. None if it failed or brought no answer."""
+        if not self.has_begun or self.has_failed or (self.is_whole and isinstance(self.outcome(), Exception)):
+            return None
+        return self.consumed(guess)
+
+    def consumed(self, guess: Usage) -> Measurement:
+        """What a stream that has begun has consumed, however it ends.
 
         What the provider has reported stands. Only the rest is estimated, the input by `guess`.
         """
         stream = self._assembly
-        if not self.has_begun or self.has_failed or (self.is_whole and isinstance(self.outcome(), Exception)):
-            return None
         known = self._api.measure(stream.body() | self._from_headers)
         asked, said = known.usage.input_tokens, known.usage.output_tokens
         if stream.has_final_counts and asked is not None and said is not None:

@@ -174,3 +174,9 @@ async def test_an_ending_costs_the_same_however_the_call_is_made(
     credits = case.metered_credits if way == "metered" and case.metered_credits is not None else case.credits
     assert (sum(books.counters()) - before, books.holds(), await meter.audit()) == (credits, [], [])
     assert bool(stand_in.requests) == (case.reply != "is not asked")
+    # The provider report has what the provider had sent when a timeout or a shutdown took the caller away.
+    # An `llm_step` that has timed out may be cancelled before its late answer comes, or after.
+    if (case.then, way) != ("time out, then answer", "llm_step"):
+        saw_a_part = case.then in ("stop the worker", "time out") and way != "metered"
+        is_noted = saw_a_part or case.then == "time out, then answer"
+        await until(lambda: bool(books.sql("SELECT FROM stepmeter.uncharged_calls")) == is_noted)

@@ -107,6 +107,17 @@ async def test_a_month_stays_open_while_a_charge_may_still_be_on_its_way(
     assert (january.added, january.is_closed) == (7, True)
 
 
+async def test_the_sweep_closes_a_month_and_the_audit_checks_it(meter, acme, books, metered_client):
+    await acme.grant(10)
+    books.set_clock(day(3, 1))
+    await meter.sweep(metered_client)
+    assert books.sql("SELECT open_month FROM stepmeter.books") == [{"open_month": date(2027, 3, 1)}]
+
+    books.sql("UPDATE stepmeter.month_totals SET credits = 11 WHERE organization_id = 'acme'")
+    [found] = await meter.audit()
+    assert "the statement of 2027-01 is off by 1 credits" in found.problem
+
+
 async def test_a_month_that_has_no_statement_is_refused_with_the_reason(meter, acme):
     for month in (
         "2027-1",

@@ -59,15 +59,17 @@ LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
 $$;
 
 -- Closes the first open month if it is before `end_month`, and returns whether it did. A month stays open while
--- an opening balance or an expiry is still to be booked in it. The caller has waited for the month's last charges.
+-- an opening balance or an expiry is still to be booked in it, or while someone else is closing it or deleting an
+-- organization. The caller has waited for the month's last charges.
 CREATE OR REPLACE FUNCTION stepmeter.close_month(end_month date) RETURNS boolean
 LANGUAGE plpgsql SET jit = off AS $$
 DECLARE
     closing date;
     following date;
 BEGIN
-    SELECT b.open_month, b.open_month + interval '1 month' INTO closing, following FROM stepmeter.books b FOR UPDATE;
-    IF closing >= end_month
+    SELECT b.open_month, b.open_month + interval '1 month' INTO closing, following
+    FROM stepmeter.books b FOR UPDATE SKIP LOCKED;
+    IF NOT FOUND OR closing >= end_month
         OR EXISTS (SELECT FROM stepmeter.organizations WHERE NOT books_are_open)
         OR EXISTS (
             SELECT FROM stepmeter.grants

@@ -4,7 +4,7 @@
 DO $$
 DECLARE
     usual_timeout text := current_setting('lock_timeout');
-    most_attempts constant integer := 600;
+    most_attempts constant integer := 20;
 BEGIN
     PERFORM set_config('lock_timeout', '200ms', true);
     FOR attempt IN 1 .. most_attempts LOOP

@@ -1,0 +1,5 @@
+"""A program for a release to run."""
+
+
+async def delete_acme(meter):
+    await meter.organizations.delete("acme")
