@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any, Literal
 
 from stepmeter.core.requests import CredentialSource
-from stepmeter.core.wire import Need, Ticket
+from stepmeter.core.wire import Need, RunName, Ticket
 
 
 class Question(Need):
@@ -21,6 +21,8 @@ class Question(Need):
     attempt_id: str | None
     """Names the hold. None only asks, and holds nothing."""
     started_at: float | None
+    refundable: RunName | None
+    """The run that loses its refund on failure if this step is refused."""
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ class Guard:
             question["default_for"] = None if request.model else request.model_type
             question["platform_serves"] = self._platform_serves(quote)
             question["wants_kept"], question["started_at"] = wants_kept, request.started_at
+            question["refundable"] = request.refundable
             question["attempt_id"] = os.urandom(16).hex() if self.may_hold else None
             match decision := await self._ask(question, can_wait=bool(request.origin.workflow_id)):
                 case Admitted():
@@ -189,4 +190,5 @@ def _question(payer: Payer, step_key: str, need: Need) -> Question:
         "wants_kept": False,
         "attempt_id": None,
         "started_at": None,
+        "refundable": None,
     }

@@ -51,10 +51,10 @@ class UsageRecorder:
             raise InvalidRequest(f"A batch holds at most {MAX_BATCH:,} requests. Split it.")
         settings, rules = self._store.settings, self._store.rules
         run_id = f"batch-{uuid.uuid4()}"
-        batch_key = str(idempotency_key or run_id)
+        batch_key = str(idempotency_key) if idempotency_key else None
         # In a thread, because the first estimate loads the price list.
         entries = await asyncio.to_thread(
-            lambda: [_entry(settings, each, run_id, (batch_key, n)) for n, each in enumerate(requests)]
+            lambda: [_entry(settings, each, run_id, batch_key, n) for n, each in enumerate(requests)]
         )
         if not (entries and settings.tracking):
             return [Charge(credits=0, is_duplicate=False) for _ in entries]
@@ -71,7 +71,9 @@ class UsageRecorder:
         return [Charge(each.credits, each.outcome == "duplicate") for each in outcomes]
 
 
-def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[str, int]) -> Entry:
+def _entry(
+    settings: Settings, request: UsageRequest, run_id: str, batch_key: str | None, place: int
+) -> Entry:
     _check(request)
     provider = checks.identifier("`provider`", request.provider).strip().lower()
     model = checks.optional_label("model", request.model)
@@ -97,7 +99,7 @@ def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[
         root_scope=None,
     )
     step = Request(
-        step_key=digest("usage", payer["organization_id"], key or place),
+        step_key=digest("usage", payer["organization_id"], key or (batch_key or run_id, place)),
         payer=payer,
         origin=Origin(run_id=run_id),
         model=(provider, model),
@@ -108,7 +110,8 @@ def _entry(settings: Settings, request: UsageRequest, run_id: str, place: tuple[
     ticket = Ticket(ran_at=request.timestamp.isoformat()) if request.timestamp else Ticket()
     admission = Admission(quote(settings, step), ticket, request.credential_source or request.provider_type)
     answer = Answer(None, request.response_time_ms, Measurement(request.usage))
-    return entry_of(admission, receipt_of(settings, admission, answer))
+    entry = entry_of(admission, receipt_of(settings, admission, answer))
+    return {**entry, "idempotency_key": checks.optional_label("idempotency_key", key or batch_key)}
 
 
 def _check(request: UsageRequest) -> None:

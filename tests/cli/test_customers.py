@@ -10,6 +10,7 @@ import pytest
 from stepmeter import Usage, UsageRequest
 from stepmeter.cli import commands
 from tests.books import spend
+from tests.ledger.runs import Run
 
 pytestmark = pytest.mark.usefixtures("acme")
 
@@ -175,3 +176,17 @@ async def test_a_likely_slip_is_done_and_warned_of(cli, acme):
     }.items():
         outcome = await cli.run(*arguments)
         assert outcome.status == 0 and outcome.err.startswith("Warning: ") and words in outcome.err
+
+
+async def test_a_refund_says_what_came_back_and_what_did_not(cli, meter):
+    grant = await cli.json("grants", "add", "acme", 5, "--amount", "2.50", "--currency", "usd")
+    await Run(meter).complete(credits=103)
+    await cli.text("grants", "revoke", "acme", grant["id"])
+    refund = ("usage", "refund", "acme", "--workflow-id", "ticket")
+
+    said = await cli.text(*refund, "--reason", "Sorry")
+
+    assert (grant["amount"], (await cli.json(*refund))["credits"]) == ("2.50", 0)
+    assert "Refunded 100 credits." in said and "3 credits that a revoked grant paid" in said
+    assert "Refunded 100" in await cli.text("quota", "status", "acme")
+    assert "Give either" in await cli.error("usage", "refund", "acme")

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from stepmeter import InvalidRequest, OrganizationNotFound
+from stepmeter import InvalidRequest, OrganizationNotFound, UsageRequest
 from stepmeter.db import refunds
 from stepmeter.records import Refund
 from tests.books import spend
@@ -81,6 +81,18 @@ async def test_a_refund_of_more_charges_than_fit_one_transaction_covers_them_all
         await Run(meter).complete()
 
     assert ((await refund(meter)).credits, (await quota.status()).remaining) == (3, 3)
+
+
+async def test_a_charge_outside_workflows_is_refunded_by_its_key(meter, quota):
+    await quota.upgrade_to_paid(1000)
+    call = {"organization_id": "acme", "provider": "studio", "model": "paint"}
+    batch = [UsageRequest(**call, credits=1, idempotency_key="own"), *[UsageRequest(**call, credits=2)] * 2]
+    await meter.usage.track_usage_batch(batch, idempotency_key="batch")
+
+    refunded = [await meter.usage.refund("acme", idempotency_key=key) for key in ("own", "batch", "own")]
+
+    assert [each.credits for each in refunded] == [1, 4, 0]
+    assert (await spend(meter, 1, idempotency_key="own")).is_duplicate
 
 
 async def test_what_expired_sources_paid_comes_back_as_one_grant_for_30_days(meter, quota, books):

@@ -29,8 +29,21 @@ class Ask:
         return steps
 
 
+@workflow.defn(sandboxed=False)
+class Delegate:
+    """Leaves two steps to a child under an unrelated id, and then takes one itself."""
+
+    @workflow.run
+    async def run(self, organization: str) -> None:
+        with bill_to(organization, user_id="ann"):
+            await workflow.execute_child_workflow(
+                Ask.run, args=[organization, 2, False], id=str(workflow.uuid4())
+            )
+            await llm_step("Hello", model="openai:gpt-6-luna")
+
+
 def application(settings):
-    return {"workflows": [Ask]}
+    return {"workflows": [Ask, Delegate]}
 
 
 async def fill(meter):
@@ -50,6 +63,17 @@ async def track(meter):
     call = {"provider": "openai", "model": "gpt-6-luna", "usage": Usage(100, 20), "cost": Decimal("0.25")}
     request = UsageRequest(organization_id="acme", user_id="bob", credits=1010, **call)
     await meter.usage.track_usage(request, idempotency_key="imported")
+
+
+async def replace_the_grant(meter):
+    quota = meter.quota("acme")
+    await quota.revoke((await quota.grants())[-1].id)
+    await quota.grant(20)
+
+
+async def forget_ann(meter):
+    await meter.organizations.forget_user("acme", "ann")
+    return await read(meter)
 
 
 async def read(meter):

@@ -9,6 +9,7 @@ import pytest
 
 from stepmeter import QuotaExceeded
 from tests.jobs import GPT, Ask, Job
+from tests.ledger.runs import Run
 from tests.reports.history import call, paid, track
 from tests.runner import until
 
@@ -105,6 +106,22 @@ async def test_a_grant_is_given_once_listed_and_revoked(api):
     assert (await send(api, "POST", f"{ACME}/grants/{first['id']}/revoke"))["revoked"] == 10
     assert await pages(api, f"{ACME}/grants", "credits") == [[40, 20], [10]]
     assert (await send(api, "GET", f"{ACME}/quota"))["remaining"] == 160
+
+
+async def test_a_grant_takes_its_price(api):
+    grant = await send(api, "POST", f"{ACME}/grants", 201, credits=10, amount="49.90", currency="eur")
+
+    assert (grant["amount"], grant["currency"]) == ("49.90", "eur")
+
+
+async def test_a_workflow_is_refunded_once_and_an_unknown_one_is_named(api, meter):
+    await Run(meter, "tickets/7").complete(2)
+
+    asked = {"workflow_id": "tickets/7", "reason": "Sorry"}
+    assert [(await send(api, "POST", f"{ACME}/refunds", **asked))["credits"] for _ in range(2)] == [2, 0]
+    assert '"typo"' in (await send(api, "POST", f"{ACME}/refunds", 422, workflow_id="typo"))["message"]
+    [allowance] = (await send(api, "GET", f"{ACME}/quota"))["balances"]
+    assert (allowance["source"], allowance["remaining"]) == ("allowance", 100)
 
 
 async def test_amounts_and_dates_are_read_as_everywhere_else(api):
