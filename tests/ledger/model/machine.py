@@ -8,12 +8,20 @@ from datetime import UTC, datetime, timedelta
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from stepmeter import Message, QuotaExceeded, UsageRequest
+from stepmeter import InvalidRequest, Message, QuotaExceeded, UsageRequest
 from stepmeter.activities.requests import ProviderCall
 from stepmeter.core.requests import ChatRequest
 from stepmeter.db import grants, steps
 from stepmeter.ledger import step as values
-from tests.ledger.model.model import PLANS, WORKFLOW_BUDGET, Account, Admission, Grant, Step
+from tests.ledger.model.model import (
+    PLANS,
+    REPLACEMENT_LASTS,
+    WORKFLOW_BUDGET,
+    Account,
+    Admission,
+    Grant,
+    Step,
+)
 
 HOLD = timedelta(days=2)
 COMMIT_AFTER = timedelta(days=5)
@@ -155,6 +163,9 @@ class LedgerMachine(RuleBasedStateMachine):
         got = tracked.is_new, tracked.receipt["credits"], tracked.answer.content["text"]
         self.rig.seen["charged" if is_new else "answered twice"] += 1
         self.rig.seen["paid from a grant"] += is_new and charge.from_grants > 0
+        self.rig.seen["paid late from an expired grant"] += is_new and any(
+            share.grant and share.grant.has_expired(self.now) for share in charge.shares
+        )
         self.rig.seen["charged to a past period"] += is_new and charge.period != account.period(self.now)
         assert got == (is_new, charge.credits, charge.answer)
         self.grants_agree()
@@ -264,17 +275,40 @@ class LedgerMachine(RuleBasedStateMachine):
 
     @precondition(lambda self: self.grants)
     @rule(pick=picks, total=st.integers(1, 4))
-    def refund(self, pick, total):
+    def take_back_a_part(self, pick, total):
         organization, grant_id = picked(self.grants, pick)
         total = min(total, self.accounts[organization].grants[grant_id].credits)
 
-        async def refund():
+        async def take_back():
             async with self.meter._store.organization(organization, lock=True) as (connection, _):
                 grant = await grants.get(connection, organization, grant_id)
                 await grants.set_revoked(connection, grant, max(total, grant["revoked"]), "Refunded")
 
-        self.run(refund())
-        self.accounts[organization].refund(grant_id, total)
+        self.run(take_back())
+        self.accounts[organization].take_back(grant_id, total)
+
+    @rule(organization=organizations, run=runs)
+    def refund(self, organization, run):
+        account = self.account(organization)
+        charges = [charge for charge in account.charges.values() if charge.step.run == run]
+        try:
+            got = self.run(self.meter.usage.refund(organization, workflow_id=self.rig.runs[run].workflow_id))
+        except InvalidRequest:
+            assert charges == []
+            return
+        assert (got.credits, got.granted) == account.refund(charges, self.now)
+        assert got.not_refunded == sum(charge.kept for charge in charges)
+        if not all(charge.committed_at for charge in charges):
+            for charge in (each for each in self.charges() if each.step.run == run):
+                charge.committed_at = charge.committed_at or self.now
+        if got.granted:
+            [given] = self.run(self.meter.quota(organization).grants(limit=1))
+            expires_at = self.now + REPLACEMENT_LASTS
+            account.grants[given.id] = Grant(got.granted, got.granted, expires_at, is_replacement=True)
+            self.grants.append((organization, given.id))
+        self.rig.seen["refunded"] += got.credits
+        self.rig.seen["refunded as a grant"] += got.granted
+        self.rig.seen["kept for a revoked grant"] += got.not_refunded
 
     @rule(
         organization=organizations,
@@ -315,7 +349,7 @@ class LedgerMachine(RuleBasedStateMachine):
             expected = {
                 "plan": account.plan,
                 "limit": account.limit,
-                "used": sum(charge.credits for charge in charges),
+                "used": sum(charge.kept for charge in charges),
                 "pending": sum(charge.credits for charge in charges if not charge.committed_at),
                 "held": sum(step.price for step in account.holding(self.now)),
                 "remaining": None if account.limit == -1 else remaining,
@@ -331,6 +365,25 @@ class LedgerMachine(RuleBasedStateMachine):
         rows = self.rig.books.sql("SELECT id, credits - spent - revoked AS balance FROM stepmeter.grants")
         expected = {id: self.accounts[organization].grants[id].left for organization, id in self.grants}
         assert {row["id"]: max(row["balance"], 0) for row in rows} == expected
+
+    @invariant()
+    def no_credit_is_created(self):
+        """An extra credit is given by the operator, or replaces one that stays spent in its ended period.
+
+        Expired grants are counted too, since a late step can still spend from them.
+        """
+        statement = (
+            "SELECT organization_id, greatest(credits - spent - revoked, 0) AS left FROM stepmeter.grants"
+        )
+        rows = self.rig.books.sql(statement)
+        for organization, account in self.accounts.items():
+            shares = [share for charge in account.charges.values() for share in charge.shares]
+            given = sum(grant.credits for grant in account.grants.values() if not grant.is_replacement)
+            replaced = sum(s.credits for s in shares if s.source == "allowance" and s.refund == "replaced")
+            unspent = sum(row["left"] for row in rows if row["organization_id"] == organization)
+            assert (
+                unspent + sum(charge.from_grants for charge in account.charges.values()) <= given + replaced
+            )
 
     @invariant()
     def usage_rows_agree(self):
@@ -349,12 +402,17 @@ class LedgerMachine(RuleBasedStateMachine):
         assert found == expected
 
     def teardown(self):
-        """The last attempts in flight are overtaken, and then all are answered."""
+        """The last attempts in flight are overtaken, all are answered, and then both runs are refunded."""
         for flight in self.in_flight[-3:]:
             self.attempt(flight.attempt.request.organization_id, flight.step)
         while self.in_flight:
             self.answer(0)
+        self.refund("acme", "closed")
+        for pick in range(0, len(self.grants), 2):
+            self.revoke(pick)
+        self.refund("acme", "open")
         self.sweep()
         self.status_agrees()
+        self.no_credit_is_created()
         self.usage_rows_agree()
         assert self.run(self.meter.audit()) == []

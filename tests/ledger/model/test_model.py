@@ -82,6 +82,10 @@ def test_the_ledger_agrees_with_the_model(rig, enforcement):
         "answered twice",
         "paid from a grant",
         "charged to a past period",
+        "paid late from an expired grant",
+        "refunded",
+        "refunded as a grant",
+        "kept for a revoked grant",
         "swept",
     }
 
