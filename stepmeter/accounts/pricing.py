@@ -2,6 +2,7 @@
 
 import math
 from decimal import Decimal
+from fractions import Fraction
 
 from stepmeter.core.checks import MAX_CREDITS
 from stepmeter.settings import Settings
@@ -16,10 +17,13 @@ def fixed_credits(settings: Settings, model_id: str, model_type: str) -> int | N
     return settings.pricing.credits if settings.pricing.usd_per_credit is None else None
 
 
-def credits_for(settings: Settings, model_id: str, model_type: str, cost: Decimal | None) -> int:
-    fixed = fixed_credits(settings, model_id, model_type)
-    if fixed is not None:
-        return fixed
-    if cost is None or settings.pricing.usd_per_credit is None:
+def credits_for_cost(settings: Settings, cost: Decimal) -> int:
+    """The price of a call for which no rule fixes one."""
+    if settings.pricing.usd_per_credit is None:
         return settings.pricing.unpriced_credits
     return min(max(1, math.ceil(cost / settings.pricing.usd_per_credit)), MAX_CREDITS)
+
+
+def credits_for_quantity(credits: int, quantity: Decimal, per: int) -> int:
+    """At 3 credits per 1,000 units, 1,100 units cost 4."""
+    return min(math.ceil(credits * Fraction(quantity) / per), MAX_CREDITS)

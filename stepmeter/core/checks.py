@@ -3,8 +3,9 @@
 import logging
 import re
 from datetime import datetime, timedelta
-from decimal import Decimal
+from decimal import ROUND_DOWN, Context, Decimal
 from functools import lru_cache
+from numbers import Real
 from typing import TypeAlias
 from uuid import UUID
 
@@ -15,6 +16,7 @@ _logger = logging.getLogger("stepmeter")
 
 UNLIMITED = -1
 MAX_CREDITS = 10**15
+MAX_QUANTITY = 10**15
 MAX_PAGE = 1000
 MAX_PATTERNS = 100
 APP_PROVIDER = "app"
@@ -25,6 +27,9 @@ _MISSING = frozenset({"None", "null", "undefined", "[object Object]"})
 
 Id: TypeAlias = str | int | UUID
 """An id from the caller's own tables. It is stored and returned as text, so 42 and "42" are one id."""
+
+Quantity: TypeAlias = int | float | Decimal
+"""How many units of something are sold, such as 11 pages or 2.5 minutes."""
 
 
 def identifier(what: str, value: str) -> str:
@@ -130,6 +135,18 @@ def whole_number(what: str, value: int, least: int = 0, most: int = MAX_CREDITS)
     if type(value) is not int or not least <= value <= most:
         raise InvalidRequest(f"`{what}` must be a whole number from {least:,} to {most:,}.")
     return value
+
+
+def optional_quantity(value: Quantity | None) -> Decimal | None:
+    """Rounds down to nine decimal places, so that the noise in 0.1 + 0.2 never costs a credit."""
+    if value is None:
+        return None
+    is_number = isinstance(value, Real | Decimal) and not isinstance(value, bool)
+    if not is_number or (isinstance(value, Decimal) and value.is_nan()) or not 0 <= value <= MAX_QUANTITY:
+        found = "" if is_number else f", not {type(value).__name__}"
+        raise InvalidRequest(f"`quantity` must be a number from 0 to {MAX_QUANTITY:,}{found}.")
+    exact = value if isinstance(value, Decimal) else Decimal(repr(float(value)))
+    return exact.quantize(Decimal("1e-9"), ROUND_DOWN, Context(prec=28)).copy_abs()
 
 
 def page_size(value: int) -> int:

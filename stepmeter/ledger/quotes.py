@@ -1,9 +1,10 @@
 """What a step costs: before the call for the guard, and after it for the journal."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal
 
-from stepmeter.accounts.pricing import credits_for, fixed_credits
+from stepmeter.accounts.pricing import credits_for_cost, credits_for_quantity, fixed_credits
 from stepmeter.core.checks import split_model
 from stepmeter.core.requests import Usage
 from stepmeter.ledger.step import OwnCall, Quote, Request
@@ -16,16 +17,19 @@ def quote(settings: Settings, request: Request, default_model: str | None = None
     default_model = default_model or settings.default_models.get(request.model_type)
     provider, model = request.model or (split_model(default_model) if default_model else ("", ""))
     model_id, model_type, content = f"{provider}:{model}", request.model_type, request.content
-    if isinstance(content, OwnCall):
-        credits = content.credits
-        if credits is None:
-            credits = credits_for(settings, model_id, model_type, content.cost)
-        return Quote(request, provider, model, model_type, credits)
     if not provider:
         return Quote(request, "", "", model_type, None)
+    rule = settings.model(model_id)
+    if isinstance(content, OwnCall):
+        rate = fixed_credits(settings, model_id, model_type) if content.credits is None else content.credits
+        asked = Quote(request, provider, model, model_type, None, rate, rule.per)
+        return replace(asked, credits=price(settings, asked, Measurement())[0])
     content.check(provider, model)
-    model_type = settings.model(model_id).type or model_type
-    return Quote(request, provider, model, model_type, fixed_credits(settings, model_id, model_type))
+    model_type = rule.type or model_type
+    credits = rate = fixed_credits(settings, model_id, model_type)
+    if rate and rule.per:
+        credits = None if request.quantity is None else credits_for_quantity(rate, request.quantity, rule.per)
+    return Quote(request, provider, model, model_type, credits, rate, rule.per)
 
 
 def most_tokens(quote: Quote) -> Usage:
@@ -35,7 +39,7 @@ def most_tokens(quote: Quote) -> Usage:
 
 
 def most_credits(settings: Settings, quote: Quote) -> int:
-    """The price, or if that follows the cost, the price of the input with the longest answer allowed."""
+    """The price, or if that follows the answer, the price of the input with the longest answer allowed."""
     if quote.credits is not None:
         return quote.credits
     return price(settings, quote, Measurement(most_tokens(quote)))[0]
@@ -43,15 +47,42 @@ def most_credits(settings: Settings, quote: Quote) -> int:
 
 def price(settings: Settings, quote: Quote, measurement: Measurement) -> tuple[int, Decimal | None]:
     """A call's credits on the platform's key, and its cost in US dollars."""
-    cost = _cost(settings, quote, measurement)
-    if quote.credits is not None:
-        return quote.credits, cost
-    return credits_for(settings, quote.model_id, quote.model_type, cost), cost
+    quantity = _quantity(quote, measurement)
+    cost = _cost(settings, quote, measurement, quantity)
+    if quote.rate is None and cost is not None and quantity != 0:
+        # The cost is that of the whole call, so it has the quantity in it already.
+        return credits_for_cost(settings, cost), cost
+    rate = settings.pricing.unpriced_credits if quote.rate is None else quote.rate
+    return rate if quantity is None else credits_for_quantity(rate, quantity, quote.per or 1), cost
 
 
-def _cost(settings: Settings, quote: Quote, measurement: Measurement) -> Decimal | None:
-    if isinstance(quote.request.content, OwnCall):
-        return quote.request.content.cost
+def _quantity(quote: Quote, measurement: Measurement) -> Decimal | None:
+    """The number that multiplies the price. It is None if the price is for a call.
+
+    A quantity from the user's own code always counts. One that was read from a provider's request or reply
+    counts only under a rule with `per`. Where such a rule meets no quantity, the units are the call's tokens.
+    """
+    content = quote.request.content
+    quantity = quote.request.quantity if measurement.quantity is None else measurement.quantity
+    if isinstance(content, OwnCall) and (quantity is not None or content.credits is not None):
+        return quantity
+    if quote.per is None:
+        return None
+    return Decimal(measurement.usage.total_tokens or 1) if quantity is None else quantity
+
+
+def _cost(
+    settings: Settings, quote: Quote, measurement: Measurement, quantity: Decimal | None
+) -> Decimal | None:
+    content = quote.request.content
+    if isinstance(content, OwnCall):
+        if measurement.stated_cost is not None:
+            return measurement.stated_cost
+        if content.cost is not None:
+            has_quantity = (quote.request.quantity, measurement.quantity) != (None, None)
+            return content.cost * (quantity or 0) / (quote.per or 1) if has_quantity else content.cost
+        if measurement.usage.total_tokens is None:
+            return None
     from stepmeter.providers.prices import estimate_cost
 
     return estimate_cost(settings, quote.provider, quote.model, measurement, datetime.now(UTC))

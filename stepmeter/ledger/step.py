@@ -30,7 +30,7 @@ class Content(Protocol):
 
 @dataclass(frozen=True)
 class OwnCall:
-    """A call that brings its own key, and perhaps its own price."""
+    """A call that brings its own key, and perhaps its own price. With a quantity, that is a unit price."""
 
     credits: int | None
     cost: Decimal | None
@@ -58,6 +58,8 @@ class Request:
     """Provider and model. None is the organization's default for `model_type`."""
     model_type: str
     content: Content | OwnCall = field(repr=False)
+    quantity: Decimal | None = None
+    """The units that the guard wants room for. They are charged, unless the measurement has a quantity."""
     platform_key: bool = False
     brings_key: bool = False
     """The caller has the platform's key, so the settings need not."""
@@ -87,7 +89,10 @@ class Quote:
     model: str
     model_type: str
     credits: int | None
-    """None if the price follows the cost."""
+    """The price of what is asked for. None if only the answer can tell it."""
+    rate: int | None = None
+    """The credits for a call, or for `per` units if it has a quantity. None if the price follows the cost."""
+    per: int | None = None
 
     @property
     def model_id(self) -> str:

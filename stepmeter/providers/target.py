@@ -47,6 +47,8 @@ class Measurement:
     is_image_tool: bool = False
     is_estimated: bool = False
     """Whether some of the counts are our own estimate, because a stream stopped before its final counts."""
+    quantity: Decimal | None = None
+    """The units that the call used, such as pages, images, characters or seconds."""
 
 
 @dataclass(frozen=True)

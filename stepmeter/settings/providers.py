@@ -76,8 +76,16 @@ class Provider(Section):
 class Model(Section):
     type: Name | None = None
     credits: Credits | None = None
+    per: Positive | None = None
+    """How many units `credits` pays for, such as 1,000 characters."""
     input_usd_per_million: Usd | None = None
     output_usd_per_million: Usd | None = None
     cache_read_usd_per_million: Usd | None = None
     cache_write_usd_per_million: Usd | None = None
     dimensions: Positive | None = None
+
+    @model_validator(mode="after")
+    def _per_has_credits(self) -> Self:
+        if self.per is not None and self.credits is None:
+            raise ValueError("should have `credits` beside `per`, which says how many units they pay for")
+        return self

@@ -90,6 +90,11 @@ class Schema(Section):
     secrets: Secrets = Secrets()
 
     def provider(self, name: str) -> Provider:
+        if name == APP_PROVIDER and name not in self.providers:
+            raise InvalidRequest(
+                'The provider "app" stands for your own work, so it has no API and no keys. '
+                "Charge for it with `@metered` or `meter.spend`."
+            )
         if name not in self.providers:
             raise InvalidRequest(
                 f"Unknown provider {quoted(name)}. Use one of {', '.join(self.providers)}, "
@@ -108,11 +113,15 @@ class Schema(Section):
         ]
         merged: dict[str, Any] = {}
         for _apart, rule in sorted(fitting, key=lambda each: each[0]):
-            merged = {key: value for key, value in rule if value is not None} | merged
+            # `per` belongs to the `credits` beside it, so a closer price does not inherit it.
+            price = {} if rule.credits is None else {"per": rule.per}
+            merged = {key: value for key, value in rule if value is not None} | price | merged
         return Model.model_construct(**merged) if merged else _NO_RULE
 
     def is_on_platform(self, provider: str, model: str) -> bool:
         """Whether `platform_models` lets a model run on the platform's key."""
+        if provider == APP_PROVIDER and provider not in self.providers:
+            return True
         rules = self.providers[provider].platform_models
         in_full = [rule.partition(":")[2] for rule in rules if rule.lower().startswith(f"{provider}:")]
         return any(distance(rule, model) is not None for rule in (*rules, *in_full))
@@ -133,7 +142,8 @@ class Schema(Section):
 
     @model_validator(mode="after")
     def _references_resolve(self) -> Self:
-        for model in (*self.models, *self.default_models.values()):
+        called = [model for model in self.models if split_model(model)[0] != APP_PROVIDER]
+        for model in (*called, *self.default_models.values()):
             if split_model(model)[0] not in self.providers:
                 raise ValueError(f"the model {quoted(model)} names a provider that is not in [providers]")
         owners: dict[str, str] = {}
