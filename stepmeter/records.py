@@ -43,6 +43,8 @@ class Balance:
     models: tuple[str, ...] | None
     """The only models that it pays for. None means all of them."""
     grant_id: int | None
+    refill: str | None = None
+    """Names a refill, as in "day" or "week for openai:gpt-6-mini"."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class QuotaStatus:
     held: int
     """Credits that strict enforcement holds for calls in flight. They are not in `used`."""
     remaining: int | None
-    """What is left of the allowance, plus `extra_remaining`. None when unlimited."""
+    """What is left in every source that pays for any model, overage apart. None when unlimited."""
     extra_used: int
     extra_remaining: int
     period_start: datetime | None
@@ -66,7 +68,7 @@ class QuotaStatus:
     percent_used: float
     """Of the allowance alone."""
     is_exceeded: bool
-    """Nothing is left: no allowance, no extra credits and no overage."""
+    """Nothing is `remaining`, and no overage. A source with `models` may still pay for those."""
     overage_used: int = 0
     """The part of `used` that is invoiced as overage."""
     overage_remaining: int = 0
@@ -165,6 +167,10 @@ class Grant:
     currency: str | None = None
     stripe_payment_id: str | None = None
     """The payment in Stripe that bought the pack."""
+    first: bool = False
+    """Whether it is spent before every other source, and not after the allowance."""
+    models: tuple[str, ...] | None = None
+    """The only models that it pays for. None means all of them."""
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,9 @@ class StepmeterPlugin(SimplePlugin):
             try:
                 await _prepare(context)
                 await stack.enter_async_context(present(store, worker.client, polls_own_queue=is_own))
-                await stack.enter_async_context(_running(plan_edits.follow(store.database, store.rules)))
+                # New rollover terms count only once they are stored, so the first steps give that a moment.
+                edits = plan_edits.follow(store.database, store.rules)
+                await asyncio.wait([await stack.enter_async_context(_running(edits))], timeout=1)
                 if is_own:
                     await stack.enter_async_context(_running(_keep_schedules(context)))
                 if is_own or not self._meter.settings.embedded_worker:
@@ -171,11 +173,11 @@ class _Embedded:
 
 
 @asynccontextmanager
-async def _running(work: Coroutine[None, None, None]) -> AsyncIterator[None]:
+async def _running(work: Coroutine[None, None, None]) -> AsyncIterator[asyncio.Task[None]]:
     task = asyncio.create_task(work)
     task.add_done_callback(partial(_report, "Part of the worker's upkeep"))
     try:
-        yield
+        yield task
     finally:
         task.cancel()
         await asyncio.wait([task])

@@ -1,23 +1,25 @@
-"""A grant as its caller sees it: its price, and how a repeat differs from it."""
+"""A grant as its caller sees it: its price, its models, and how a repeat differs from it."""
 
 import logging
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 
 from sqlalchemy import RowMapping
 
-from stepmeter.core.checks import MAX_CREDITS
+from stepmeter.core.checks import MAX_CREDITS, MAX_PATTERNS, model_pattern
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import from_minor_units, to_minor_units
 from stepmeter.core.text import quoted
 from stepmeter.records import Grant, from_row
+from stepmeter.settings import Settings
 
 _logger = logging.getLogger("stepmeter")
 
 
 def grant_of(row: RowMapping) -> Grant:
     amount = None if row["amount"] is None else from_minor_units(row["amount"], row["currency"])
-    return from_row(Grant, row, amount=amount)
+    return from_row(Grant, row, amount=amount, models=row["models"] and tuple(row["models"]))
 
 
 def price_of(amount: Decimal | None, currency: str | None) -> tuple[Decimal | None, str | None]:
@@ -35,6 +37,26 @@ def price_of(amount: Decimal | None, currency: str | None) -> tuple[Decimal | No
     if minor != int(minor):
         raise InvalidRequest(f"`amount` has more decimal places than {currency.upper()} has.")
     return Decimal(int(minor)), currency
+
+
+def models_of(settings: Settings, models: Sequence[str] | None) -> tuple[str, ...] | None:
+    """Checks the models that a grant pays for, and returns them as they are stored."""
+    if models is None:
+        return None
+    is_list = isinstance(models, list | tuple) and all(isinstance(model, str) for model in models)
+    if not (is_list and 1 <= len(models) <= MAX_PATTERNS):
+        raise InvalidRequest(
+            f'`models` must be a list of 1 to {MAX_PATTERNS} models, such as ["openai:gpt-6-*"]. '
+            "Leave it out for a grant that pays for every model."
+        )
+    patterns = tuple(dict.fromkeys(model_pattern(model) for model in models))
+    for pattern in patterns:
+        if not settings.can_match(pattern):
+            raise InvalidRequest(
+                f"The provider of {quoted(pattern)} is not in the settings, so the credits could never be "
+                f"spent. Use one of {', '.join(settings.providers)}, or *."
+            )
+    return patterns
 
 
 def warn_of_differences(organization_id: str, grant: Grant, **asked: object) -> None:

@@ -12,7 +12,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.core.text import quoted
-from stepmeter.db import billing, organizations
+from stepmeter.db import billing, organizations, rollovers
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import Organization, QuotaType, from_row
 from stepmeter.settings import Settings
@@ -77,6 +77,7 @@ class Organizations:
                 raise InvalidRequest(
                     f"The organization {quoted(id)} exists. To change its plan, use its quota."
                 )
+            await rollovers.after_change(connection, id, self._store.rules)
             await organizations.change(connection, id, name=_name(name))
             if stripe_customer_id is not None:
                 await self._link(connection, id, stripe_customer_id)

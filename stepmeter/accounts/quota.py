@@ -1,19 +1,21 @@
 """One organization's allowance, extra credits and budgets."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal
 
 from sqlalchemy import RowMapping
+from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.accounts.grants import grant_of, price_of, warn_of_differences
+from stepmeter.accounts.grants import grant_of, models_of, price_of, warn_of_differences
 from stepmeter.accounts.organizations import plan_allowance, with_plan
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
-from stepmeter.db import grants, organizations, period_moves
+from stepmeter.db import grants, organizations, period_moves, rollovers
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import AllowanceChange, Balance, Grant, QuotaStatus, QuotaType, UserBudget, from_row
 from stepmeter.settings import Settings
@@ -55,6 +57,7 @@ def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
                 expires_at=each["expires_at"] and datetime.fromisoformat(each["expires_at"]).astimezone(UTC),
                 models=each["models"] and tuple(each["models"]),
                 grant_id=each["grant_id"],
+                refill=each["refill"],
             )
             for each in balance["balances"]
         ),
@@ -118,7 +121,7 @@ class Quota:
             if limit is not None:
                 new = replace(new, credit_limit=limit, custom_limit=True)
             if new != old:
-                await organizations.set_allowance(connection, self._id, new, _cause(f"Set to {kind}", reason))
+                await self._set_allowance(connection, new, _cause(f"Set to {kind}", reason))
         return await self.status()
 
     async def reset(self, *, reason: str | None = None) -> QuotaStatus:
@@ -131,8 +134,13 @@ class Quota:
             else:
                 [balance] = await organizations.balances(connection, [self._id], self._store.rules)
                 fresh = replace(Allowance.of(row), reset_window=balance["window_start"], reset_at=now)
-            await organizations.set_allowance(connection, self._id, fresh, _cause("Reset", reason))
+            await self._set_allowance(connection, fresh, _cause("Reset", reason))
         return await self.status()
+
+    async def _set_allowance(self, connection: AsyncConnection, allowance: Allowance, cause: str) -> None:
+        await rollovers.before_change(connection, self._id)
+        await organizations.set_allowance(connection, self._id, allowance, cause)
+        await rollovers.after_change(connection, self._id, self._store.rules)
 
     async def history(self, *, before: int | None = None, limit: int = 100) -> list[AllowanceChange]:
         """One page of changes to the allowance, newest first. For the next, pass the last id as `before`."""
@@ -150,14 +158,21 @@ class Quota:
         idempotency_key: str | None = None,
         amount: Decimal | None = None,
         currency: str | None = None,
+        first: bool = False,
+        models: Sequence[str] | None = None,
     ) -> Grant:
         """Adds extra credits, which are spent after the allowance and survive renewals.
+
+        With `first`, they are spent before every other source. With `models`, they pay only for those.
 
         `amount` and `currency` record what was paid for them elsewhere, for the statement. A key that was
         used before returns that grant and adds nothing, with a warning if it was given other values then.
         """
         checks.whole_number("credits", credits, 1)
         paid, currency = price_of(amount, currency)
+        models = models_of(self._store.settings, models)
+        if not isinstance(first, bool):
+            raise InvalidRequest("`first` must be True or False.")
         key = checks.optional_label("idempotency_key", idempotency_key)
         async with self._store.organization(self._id, lock=True) as (connection, _):
             grant = await grants.add(
@@ -170,12 +185,21 @@ class Quota:
                 idempotency_key=key and f"operator:{key}",
                 amount=paid,
                 currency=currency,
+                first=first,
+                models=models,
             )
             if grant["expires_at"] is not None and grant["expires_at"] <= grant["created_at"]:
                 raise InvalidRequest("`expires_at` is in the past, so the credits could never be spent.")
         made = grant_of(grant)
         warn_of_differences(
-            self._id, made, credits=credits, expires_at=expires_at, amount=amount, currency=currency
+            self._id,
+            made,
+            credits=credits,
+            expires_at=expires_at,
+            amount=amount,
+            currency=currency,
+            first=first,
+            models=models,
         )
         return made
 

@@ -6,11 +6,13 @@ from datetime import datetime
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.organizations import with_plan
+from stepmeter.billing.bought_windows import bought_windows
 from stepmeter.billing.entitlement import Entitlement, entitlement
 from stepmeter.billing.facts import Event, Frozen, Invoice, kept
 from stepmeter.billing.windows import as_time, window
-from stepmeter.db import billing, organizations, period_moves
+from stepmeter.db import billing, organizations, period_moves, rollovers
 from stepmeter.db.organizations import Allowance
+from stepmeter.db.rules import rules
 from stepmeter.settings import Settings
 
 
@@ -59,6 +61,34 @@ async def follow(
     connection: AsyncConnection, settings: Settings, organization_id: str, event: Event | None
 ) -> bool:
     """Brings a locked organization in line with its events, on account of `event`. True if it changed."""
+    await rollovers.before_change(connection, organization_id)
+    has_changed = await _follow(connection, settings, organization_id, event)
+    # An event that comes late may change nothing now, and still show that the limit had been lower.
+    bought = await _bought_windows(connection, settings, organization_id)
+    await rollovers.after_change(connection, organization_id, rules(settings), bought)
+    return has_changed
+
+
+async def _bought_windows(
+    connection: AsyncConnection, settings: Settings, organization_id: str
+) -> rollovers.BoughtWindows | None:
+    """None unless some plan has rollover, and the organization's periods follow a subscription."""
+    if not any(plan.rollover for plan in settings.plans.values()):
+        return None
+    given, current = (
+        await last_entitlement(connection, organization_id),
+        await _current(connection, organization_id),
+    )
+    if not given or given.quota_type != "paid" or given.subscription_id != current.stripe_subscription_id:
+        return None
+    events = kept(await billing.events_of_organization(connection, organization_id))
+    bought = bought_windows(settings, events, given, int((await organizations.now(connection)).timestamp()))
+    return dict.fromkeys(bought) if current.custom_limit or current.plan != given.plan else bought
+
+
+async def _follow(
+    connection: AsyncConnection, settings: Settings, organization_id: str, event: Event | None
+) -> bool:
     applied, standing = await _stored(connection, organization_id)
     moment = await organizations.now(connection)
     now = int(moment.timestamp())

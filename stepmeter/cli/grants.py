@@ -11,7 +11,7 @@ from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, amount
 from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
-app = Group("Give and take back extra credits, which are spent after the allowance.")
+app = Group("Give and take back extra credits.")
 
 
 def _money(text: str) -> Decimal:
@@ -36,6 +36,13 @@ async def add(
         typer.Option("--amount", parser=_money, metavar="MONEY", help="What was paid for them elsewhere."),
     ] = None,
     currency: Annotated[str | None, typer.Option(help="The currency of --amount, such as usd.")] = None,
+    first: Annotated[bool, typer.Option("--first", help="Spend them before every other source.")] = False,
+    models: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--model", metavar="PROVIDER:MODEL", help="Pay only for this model. It can be repeated."
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Give an organization extra credits."""
@@ -47,6 +54,8 @@ async def add(
         idempotency_key=idempotency_key,
         amount=paid,
         currency=currency,
+        first=first,
+        models=models or None,
     )
     terminal.show_json(grant) if as_json else _show([grant])
 
@@ -72,7 +81,12 @@ async def revoke(
 
 def _show(grants: list[Grant]) -> None:
     terminal.show_table(
-        [">Grant", ">Credits", ">Spent", ">Revoked", "Expires", "Reason"],
-        [(str(g.id), g.credits, g.spent, g.revoked, g.expires_at, g.reason) for g in grants],
+        [">Grant", ">Credits", ">Spent", ">Revoked", "Expires", "Pays", "Reason"],
+        [(str(g.id), g.credits, g.spent, g.revoked, g.expires_at, _pays(g), g.reason) for g in grants],
         empty="The organization has no grants.",
     )
+
+
+def _pays(grant: Grant) -> str:
+    models = f", for {', '.join(grant.models)}" if grant.models else ""
+    return ("first" if grant.first else "after the plan") + models

@@ -7,11 +7,11 @@ An organization whose books are not open yet has no entries, and nothing of it h
 _BOOKED = """
     WITH booked AS (
         SELECT organization_id, kind, period_id, source, grant_id, user_id, budgets, recorded_at, credits,
-            replacement_id IS NOT NULL AS is_replaced
+            replacement_id IS NOT NULL AS is_replaced, refill, rolled_from, expires_at
         FROM stepmeter.entries
         UNION ALL
         SELECT organization_id, 'charge', period_id, s.source, grant_id, user_id, budgets, recorded_at,
-            -s.credits, false
+            -s.credits, false, refill, rolled_from, expires_at
         FROM stepmeter.journal j, stepmeter.shares(j.split, j.credits) s WHERE committed_at IS NULL)"""
 _IS_OPEN = "organization_id IN (SELECT id FROM stepmeter.organizations WHERE books_are_open)"
 
@@ -23,6 +23,10 @@ _PERIODS = f"""{_BOOKED}
             -sum(credits) FILTER (WHERE kind <> 'refund') AS charged,
             -sum(credits) FILTER (WHERE source = 'grant' AND NOT is_replaced) AS extra,
             -sum(credits) FILTER (WHERE source = 'overage' AND NOT is_replaced) AS overage,
+            -sum(credits) FILTER (WHERE source = 'refill' AND NOT is_replaced) AS from_refills,
+            -sum(credits) FILTER (WHERE source = 'rollover' AND NOT is_replaced) AS from_rollover,
+            -sum(credits) FILTER (WHERE source = 'allowance' AND rolled_from IS NOT NULL AND NOT is_replaced)
+                AS borrowed,
             sum(credits) FILTER (WHERE kind = 'refund') AS refunded,
             sum(credits) FILTER (WHERE is_replaced) AS replaced,
             sum(credits) FILTER (WHERE is_replaced AND source = 'grant') AS replaced_extra
@@ -31,6 +35,9 @@ _PERIODS = f"""{_BOOKED}
         ('credits charged', p.used + p.pending, e.charged),
         ('extra credits', p.extra, e.extra),
         ('credits of overage', p.overage, e.overage),
+        ('credits from refills', p.from_refills, e.from_refills),
+        ('rolled credits spent', p.from_rollover, e.from_rollover),
+        ('credits from a later allowance', p.borrowed, e.borrowed),
         ('credits refunded', p.refunded, e.refunded),
         ('credits refunded as a grant', p.replaced, e.replaced),
         ('extra credits refunded as a grant', p.replaced_extra, e.replaced_extra)
@@ -87,4 +94,37 @@ _REFUNDS = """
     FROM stepmeter.entries r JOIN stepmeter.entries c ON c.id = r.charge_id
     GROUP BY c.id HAVING sum(r.credits) > -c.credits"""
 
-CHECKS = (_PERIODS, _GRANTS, _USERS, _BUDGETS, _REFUNDS)
+# What a period's credits paid for in other periods, and what rolled over from it.
+_ROLLOVERS = f"""{_BOOKED}
+    SELECT p.organization_id, format('the period from %s counts %s %s, but %s %s',
+        (p.starts_at AT TIME ZONE 'UTC')::date, coalesce(counted, 0), what, witness, coalesce(entered, 0))
+    FROM stepmeter.periods p
+    LEFT JOIN stepmeter.rollovers r ON (r.organization_id, r.period_id) = (p.organization_id, p.id)
+    LEFT JOIN (
+        SELECT rolled_from, -sum(credits) FILTER (WHERE source = 'rollover') AS spent,
+            -sum(credits) FILTER (WHERE source = 'allowance') AS lent
+        FROM booked WHERE rolled_from IS NOT NULL AND NOT is_replaced GROUP BY rolled_from
+    ) e ON e.rolled_from = p.id, LATERAL (VALUES
+        ('credits rolled over', p.rolled, 'its rollover holds', r.credits),
+        ('of its rolled credits as spent', r.spent, 'the entries hold', e.spent),
+        ('credits for late steps', p.lent, 'the entries hold', e.lent)
+    ) counters (what, counted, witness, entered)
+    WHERE coalesce(counted, 0) <> coalesce(entered, 0)"""
+
+_REFILLS = f"""{_BOOKED}
+    SELECT organization_id, format('the refill %s until %s counts %s credits, but its entries hold %s',
+        to_json(refill), (expires_at AT TIME ZONE 'UTC')::date, sum(counted), sum(entered))
+    FROM (
+        SELECT organization_id, period_id, refill, expires_at, credits AS counted, 0 AS entered
+        FROM stepmeter.refill_spending
+        UNION ALL SELECT organization_id, period_id, refill, expires_at, 0, -credits
+        FROM booked WHERE source = 'refill' AND NOT is_replaced
+    ) both_sides
+    GROUP BY organization_id, period_id, refill, expires_at HAVING sum(counted) <> sum(entered)"""
+
+_FIRST_GRANTS = """
+    SELECT o.id, format('grant %s is to be spent first, but the organization is not marked for that', g.id)
+    FROM stepmeter.grants g JOIN stepmeter.organizations o ON o.id = g.organization_id
+    WHERE g.first AND NOT o.has_first_grants"""
+
+CHECKS = (_PERIODS, _ROLLOVERS, _REFILLS, _FIRST_GRANTS, _GRANTS, _USERS, _BUDGETS, _REFUNDS)

@@ -10,9 +10,9 @@ from decimal import Decimal
 from sqlalchemy import RowMapping, insert, select, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.book_tables import grants
 from stepmeter.db.database import NOW
-from stepmeter.db.organizations import record_change
+from stepmeter.db.organizations import change, record_change
+from stepmeter.db.source_tables import grants
 
 
 async def add(
@@ -26,6 +26,8 @@ async def add(
     reference: str | None = None,
     amount: Decimal | None = None,
     currency: str | None = None,
+    first: bool = False,
+    models: Sequence[str] | None = None,
 ) -> RowMapping:
     """Grants credits and records it. A key that was used before returns that grant instead.
 
@@ -42,10 +44,14 @@ async def add(
         reason=reason,
         amount=amount,
         currency=currency,
+        first=first,
+        models=models and list(models),
         created_at=NOW,
         **slot,
     )
     grant = (await connection.execute(statement.returning(grants))).mappings().one()
+    if first:
+        await change(connection, organization_id, has_first_grants=True)
     cause = f"Extra credits granted: {reason}" if reason else "Extra credits granted"
     await record_change(connection, organization_id, cause, reference, credits)
     return grant

@@ -1,6 +1,7 @@
-"""Stores the limits that an edit to a plan in the settings has moved, and adds them to the history.
+"""Stores the limits and the rollover terms that an edit to a plan in the settings has moved.
 
-Calls do not wait for this, because `stepmeter.limit_of` reads the limit from the settings.
+A new limit also goes in the history. Calls do not wait for it, because `stepmeter.limit_of` reads the limit
+from the settings.
 """
 
 import asyncio
@@ -10,12 +11,21 @@ from stepmeter.db.database import Database
 
 BATCH = 500
 
-_IS_BEHIND = "o.credit_limit <> stepmeter.limit_of(o, %(rules)s::jsonb)"
+_HAS_OLD_LIMIT = "o.credit_limit <> stepmeter.limit_of(o, %(rules)s::jsonb)"
+_IS_BEHIND = f"{_HAS_OLD_LIMIT} OR o.rollover IS DISTINCT FROM stepmeter.rollover_terms(o, %(rules)s::jsonb)"
+_IS_LOCKED = "o.id = ANY (%(ids)s) AND o.id <> ALL (%(busy)s)"
+# Past renewals are settled on the old limit and terms. Then the limit moves, and then the terms.
+_SETTLE = (
+    f"SELECT stepmeter.roll_over(o.id, stepmeter.now()) FROM stepmeter.organizations o WHERE {_IS_LOCKED}"
+)
+_STORE_TERMS = f"""
+    SELECT stepmeter.roll_over(o.id, stepmeter.now(), %(rules)s::jsonb) FROM stepmeter.organizations o
+    WHERE {_IS_LOCKED}"""
 _FOLLOW = f"""
     WITH moved AS (
         UPDATE stepmeter.organizations o SET credit_limit = stepmeter.limit_of(o, %(rules)s::jsonb),
             per_seat = coalesce((%(rules)s::jsonb -> 'plans' -> o.plan ->> 'per_seat')::boolean, o.per_seat)
-        WHERE o.id = ANY (%(ids)s) AND o.id <> ALL (%(busy)s) AND {_IS_BEHIND} RETURNING o.id)
+        WHERE {_IS_LOCKED} AND {_HAS_OLD_LIMIT} RETURNING o.id)
     SELECT stepmeter.record_change(id, 'The plan''s credits changed in the settings', NULL, 0) FROM moved"""
 
 
@@ -32,7 +42,8 @@ async def follow(database: Database, rules: str) -> None:
             async with database.transaction() as connection:
                 lock = "SELECT stepmeter.busy_among(%(ids)s, NULL)"
                 busy = (await connection.exec_driver_sql(lock, {"ids": ids})).scalar_one()
-                await connection.exec_driver_sql(_FOLLOW, {"ids": ids, "busy": busy, "rules": rules})
+                for statement in (_SETTLE, _FOLLOW, _STORE_TERMS):
+                    await connection.exec_driver_sql(statement, {"ids": ids, "busy": busy, "rules": rules})
         left += busy
         if len(busy) == len(ids):
             await asyncio.sleep(1)

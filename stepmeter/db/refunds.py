@@ -86,10 +86,13 @@ async def refund(
     organization_id: str,
     charge_ids: Sequence[int],
     reason: str | None,
+    rules: str,
     *,
     may_grant: bool,
 ) -> Refund:
     """Refunds what is left of a locked organization's charges."""
-    statement = "SELECT * FROM stepmeter.refund(:id, CAST(:charges AS bigint[]), :reason, :may_grant)"
+    statement = """
+        SELECT * FROM stepmeter.refund(
+            :id, CAST(:charges AS bigint[]), :reason, :may_grant, CAST(:rules AS jsonb))"""
     given = {"id": organization_id, "charges": list(charge_ids), "reason": reason, "may_grant": may_grant}
-    return Refund(*(await connection.execute(text(statement), given)).one())
+    return Refund(*(await connection.execute(text(statement), given | {"rules": rules})).one())

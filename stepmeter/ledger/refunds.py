@@ -88,6 +88,8 @@ async def refund_charges(
         async with store.organization(organization_id, lock=True) as (connection, _):
             some = charges[start : start + refunds.SLICE]
             slices.append(
-                await refunds.refund(connection, organization_id, some, reason, may_grant=may_grant)
+                await refunds.refund(
+                    connection, organization_id, some, reason, store.rules, may_grant=may_grant
+                )
             )
     return Refund(*map(sum, zip(*map(astuple, slices), strict=True)))

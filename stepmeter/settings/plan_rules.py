@@ -5,11 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from stepmeter.core.text import digest
 from stepmeter.settings.fields import Count, ModelPatterns, Section, folded
 
 CALENDAR_WINDOWS = ("day", "week", "month")
 _UNIT_SECONDS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _LONGEST_DAYS = 3650
+_LONGEST_LIST_CHARS = 200
 
 
 def _window(value: Any) -> str:
@@ -28,7 +30,11 @@ def _window(value: Any) -> str:
 
 
 def _for_models(models: list[str] | None) -> str:
-    return f" for {', '.join(sorted({model.lower() for model in models}))}" if models else ""
+    if not models:
+        return ""
+    listed = ", ".join(sorted({model.lower() for model in models}))
+    # A name is part of a key in the database, so it must stay short.
+    return f" for {listed if len(listed) <= _LONGEST_LIST_CHARS else digest(listed)}"
 
 
 class Rollover(Section):

@@ -58,7 +58,10 @@ $$;
 CREATE OR REPLACE FUNCTION stepmeter.extra_remaining(organization_id text, moment timestamptz) RETURNS bigint
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN stepmeter.credits_in(stepmeter.grant_sources(organization_id, NULL, moment));
+    RETURN (
+        SELECT coalesce(sum(stepmeter.unspent(g)), 0) FROM stepmeter.grants g
+        WHERE g.organization_id = extra_remaining.organization_id AND g.models IS NULL
+            AND (g.expires_at IS NULL OR g.expires_at > moment));
 END $$;
 
 -- Writes the allowance as it now stands into its history.
@@ -84,5 +87,8 @@ BEGIN
     ON CONFLICT DO NOTHING;
     IF FOUND THEN
         PERFORM stepmeter.record_change(organization_id, 'Created at its first call', NULL, 0);
+        IF rules #> '{plans,free}' ? 'rollover' THEN
+            PERFORM stepmeter.roll_over(organization_id, moment, rules);
+        END IF;
     END IF;
 END $$;

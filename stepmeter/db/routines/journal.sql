@@ -30,7 +30,9 @@ DECLARE
     root_id bytea;
     root_run text;
 BEGIN
-    IF cardinality(shares) > 1 OR (shares[1]).source <> 'allowance' OR (shares[1]).is_unlimited THEN
+    IF cardinality(shares) > 1 OR (shares[1]).source <> 'allowance' OR (shares[1]).is_unlimited
+        OR (shares[1]).rolled_from IS NOT NULL
+    THEN
         split := jsonb_strip_nulls(to_jsonb(shares));
     END IF;
     IF entry ->> 'root' IS NULL THEN

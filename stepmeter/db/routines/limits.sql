@@ -16,6 +16,48 @@ BEGIN
             GROUP BY h.step_key) step);
 END $$;
 
+-- Why the organization's credits cannot pay for a step, or NULL if they can.
+CREATE OR REPLACE FUNCTION stepmeter.credit_refusal(
+    organization stepmeter.organizations, period stepmeter.periods, step jsonb, needed bigint, is_strict boolean,
+    rules jsonb, moment timestamptz
+) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    ceiling bigint := stepmeter.limit_of(organization, rules);
+    model text := (step ->> 'provider') || ':' || (step ->> 'model');
+    overage jsonb := stepmeter.overage_terms(organization, period.ends_at, rules, moment);
+    held bigint := 0;
+    sources stepmeter.source[];
+    renews_at timestamptz;
+BEGIN
+    IF ceiling = -1 THEN
+        RETURN NULL;
+    END IF;
+    IF is_strict THEN
+        held := stepmeter.held(organization.id, moment, (step ->> 'step_key')::uuid, NULL, NULL);
+    END IF;
+    -- The steps in flight may be of any model. No source with `models` pays for '', so this lists the others.
+    sources := stepmeter.sources(
+        organization, period, ceiling, overage, CASE WHEN held > 0 THEN '' ELSE model END, held + needed, rules, moment);
+    IF stepmeter.credits_in(sources) >= held + needed THEN
+        RETURN NULL;
+    END IF;
+    IF held > 0 THEN
+        sources := stepmeter.sources(organization, period, ceiling, overage, NULL, NULL, rules, moment);
+        IF EXISTS (SELECT FROM unnest(sources) one WHERE one.models IS NOT NULL)
+            AND stepmeter.fits_beside_holds(organization.id, sources, step, needed, moment) THEN
+            RETURN NULL;
+        END IF;
+    END IF;
+    -- Only a guard's refusal is read by anyone, and `wake` asks with no step.
+    IF rules -> 'plans' -> organization.plan ? 'refills' AND moment < period.ends_at AND step ? 'step_key' THEN
+        renews_at := stepmeter.next_room(organization, period, model, needed, rules, moment);
+    END IF;
+    RETURN jsonb_build_object(
+        'budget', 'organization', 'used', stepmeter.allowance_used(period), 'held', held, 'limit', ceiling,
+        'overage', period.overage, 'owes_overage', organization.owes_overage
+    ) || jsonb_strip_nulls(jsonb_build_object('renews_at', renews_at));
+END $$;
+
 -- The first limit that has no room for the step, or NULL if all have.
 CREATE OR REPLACE FUNCTION stepmeter.refusal(
     organization stepmeter.organizations, bounds stepmeter.period_bounds, step jsonb, budgets jsonb,
@@ -29,7 +71,7 @@ DECLARE
     ceiling bigint;
     spent bigint;
     held bigint := 0;
-    room numeric;
+    refused jsonb;
 BEGIN
     IF budgets <> '{}' THEN
         FOR this_scope, ceiling IN SELECT key, value::bigint FROM jsonb_each_text(budgets) LOOP
@@ -46,19 +88,9 @@ BEGIN
     END IF;
 
     period := stepmeter.period_row(organization.id, bounds);
-    ceiling := stepmeter.limit_of(organization, rules);
-    IF ceiling <> -1 THEN
-        IF is_strict THEN
-            held := stepmeter.held(organization.id, moment, this_step, NULL, NULL);
-        END IF;
-        room := stepmeter.credits_in(stepmeter.sources(
-            organization, period, ceiling, stepmeter.overage_terms(organization, bounds.ends_at, rules, moment),
-            (step ->> 'provider') || ':' || (step ->> 'model'), held + needed, rules, moment));
-        IF room < held + needed THEN
-            RETURN jsonb_build_object(
-                'budget', 'organization', 'used', stepmeter.allowance_used(period), 'held', held, 'limit', ceiling,
-                'overage', period.overage, 'owes_overage', organization.owes_overage);
-        END IF;
+    refused := stepmeter.credit_refusal(organization, period, step, needed, is_strict, rules, moment);
+    IF refused IS NOT NULL THEN
+        RETURN refused;
     END IF;
 
     IF this_user IS NULL THEN

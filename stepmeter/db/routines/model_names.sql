@@ -24,14 +24,14 @@ BEGIN
 END $$;
 
 -- Whether a `models` list covers a "provider:model". A NULL list covers every model, and a pattern's provider
--- may be *. The twin of `matches` in `core/model_names.py`.
+-- may be *. No list covers '', which stands for a model that is not known. The twin of `matches` in `core/model_names.py`.
 CREATE OR REPLACE FUNCTION stepmeter.model_matches(patterns text[], model text) RETURNS boolean
 LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     pattern text;
 BEGIN
-    IF patterns IS NULL THEN
-        RETURN true;
+    IF patterns IS NULL OR model = '' THEN
+        RETURN patterns IS NULL;
     END IF;
     FOREACH pattern IN ARRAY patterns LOOP
         IF split_part(pattern, ':', 1) IN ('*', lower(split_part(model, ':', 1) COLLATE "C"))

@@ -49,13 +49,19 @@ $$;
 -- longer take are listed as `is_replaced`, for the caller to grant, or stay charged without `may_replace`.
 CREATE OR REPLACE FUNCTION stepmeter.give_back(
     organization stepmeter.organizations, charge stepmeter.entries, owed bigint, may_replace boolean,
-    moment timestamptz
+    rules jsonb, moment timestamptz
 ) RETURNS TABLE (source text, credits bigint, is_replaced boolean) LANGUAGE plpgsql AS $$
 DECLARE
     lot stepmeter.grants;
+    has_returned boolean;
 BEGIN
     IF charge.source = 'uncovered' OR charge.is_unlimited THEN
         RETURN QUERY VALUES (charge.source, owed, false);
+    ELSIF charge.source = 'refill' OR charge.rolled_from IS NOT NULL THEN
+        has_returned := CASE WHEN charge.source = 'refill'
+            THEN stepmeter.return_to_refill(organization, charge, owed, rules, moment)
+            ELSE stepmeter.return_to_other_period(organization, charge, owed, moment) END;
+        RETURN QUERY SELECT charge.source, owed, NOT has_returned WHERE has_returned OR may_replace;
     ELSIF charge.source IN ('allowance', 'overage') THEN
         RETURN QUERY SELECT * FROM stepmeter.give_back_to_period(organization, charge, owed, may_replace, moment);
     ELSIF charge.source = 'grant' THEN
@@ -114,6 +120,10 @@ BEGIN
         refunded = p.refunded + refund,
         extra = p.extra - CASE WHEN source = 'grant' AND NOT is_replaced THEN refund ELSE 0 END,
         overage = p.overage - CASE WHEN source = 'overage' AND NOT is_replaced THEN refund ELSE 0 END,
+        from_refills = p.from_refills - CASE WHEN source = 'refill' AND NOT is_replaced THEN refund ELSE 0 END,
+        from_rollover = p.from_rollover - CASE WHEN source = 'rollover' AND NOT is_replaced THEN refund ELSE 0 END,
+        borrowed = p.borrowed - CASE WHEN source = 'allowance' AND charge.rolled_from IS NOT NULL AND NOT is_replaced
+            THEN refund ELSE 0 END,
         replaced = p.replaced + CASE WHEN is_replaced THEN refund ELSE 0 END,
         replaced_extra = p.replaced_extra + CASE WHEN source = 'grant' AND is_replaced THEN refund ELSE 0 END
     WHERE p.organization_id = charge.organization_id AND p.id = charge.period_id;
@@ -137,8 +147,8 @@ DECLARE
     why text := concat_ws(': ', 'a refund', reason);
     grant_id bigint;
 BEGIN
-    INSERT INTO stepmeter.grants (organization_id, credits, reason, expires_at, created_at)
-    VALUES (payer, credits, why, moment + interval '720 hours', moment) RETURNING id INTO grant_id;
+    INSERT INTO stepmeter.grants (organization_id, credits, models, reason, expires_at, created_at)
+    VALUES (payer, credits, models, why, moment + interval '720 hours', moment) RETURNING id INTO grant_id;
     PERFORM stepmeter.record_change(payer, 'Extra credits granted: ' || why, NULL, credits);
     RETURN grant_id;
 END $$;
@@ -146,7 +156,7 @@ END $$;
 -- Refunds what has not been refunded yet of some charges, and writes the entries for that.
 -- `kept` counts the credits that stay charged, because their source was revoked or has expired.
 CREATE OR REPLACE FUNCTION stepmeter.refund(
-    payer text, charge_ids bigint[], reason text, may_replace boolean,
+    payer text, charge_ids bigint[], reason text, may_replace boolean, rules jsonb,
     OUT refunded bigint, OUT cancelled bigint, OUT granted bigint, OUT kept bigint
 ) LANGUAGE plpgsql AS $$
 DECLARE
@@ -157,6 +167,9 @@ DECLARE
     parts jsonb[] := '{}';
 BEGIN
     SELECT * INTO STRICT organization FROM stepmeter.organizations o WHERE o.id = payer FOR NO KEY UPDATE;
+    IF organization.unrolled_period IS NOT NULL THEN
+        organization := stepmeter.roll_over(payer, moment);
+    END IF;
     SELECT 0, 0, 0, 0 INTO refunded, cancelled, granted, kept;
     FOR due IN
         SELECT c AS charge, rest.owed FROM stepmeter.entries c, LATERAL (
@@ -166,7 +179,7 @@ BEGIN
         ORDER BY c.source <> 'overage', c.id
     LOOP
         kept := kept + due.owed;
-        FOR part IN SELECT * FROM stepmeter.give_back(organization, due.charge, due.owed, may_replace, moment) LOOP
+        FOR part IN SELECT * FROM stepmeter.give_back(organization, due.charge, due.owed, may_replace, rules, moment) LOOP
             parts := parts || (to_jsonb(part) || jsonb_build_object(
                 'charge_id', (due.charge).id,
                 'budgets', stepmeter.count_refund(due.charge, part.source, part.credits, part.is_replaced)));

@@ -1,10 +1,13 @@
 -- What an organization can spend. Everything that needs a balance asks `sources`, or `balance`, which sums it up.
 
--- The credits that count against a period's limit. They include what no source covered.
+-- The credits that count against a period's limit. They include what no source covered, and what has rolled over.
 CREATE OR REPLACE FUNCTION stepmeter.allowance_used(period stepmeter.periods) RETURNS bigint
 LANGUAGE sql IMMUTABLE AS $$
     SELECT coalesce(
-        period.used + period.pending - period.extra - period.overage - period.refunded + period.replaced, 0)
+        period.used + period.pending - period.refunded + period.replaced
+            - period.extra - period.overage - period.from_refills - period.from_rollover - period.borrowed
+            + period.lent + period.rolled,
+        0)
 $$;
 
 -- A grant's unspent credits. Stripe can take back more than that, so they stop at 0.
@@ -56,20 +59,23 @@ BEGIN
     RETURN allowance;
 END $$;
 
--- The grants that have credits at a moment, the soonest to expire first, until they hold `wanted` credits.
-CREATE OR REPLACE FUNCTION stepmeter.grant_sources(payer text, wanted numeric, moment timestamptz)
-RETURNS stepmeter.source[] LANGUAGE plpgsql STABLE AS $$
+-- The grants that can pay for a model at a moment, the soonest to expire first, until they hold `wanted` credits.
+-- `is_first` chooses between the grants that are spent before everything else, and the others.
+CREATE OR REPLACE FUNCTION stepmeter.grant_sources(
+    payer text, is_first boolean, model text, wanted numeric, moment timestamptz
+) RETURNS stepmeter.source[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     listed stepmeter.source[] := '{}';
     lot stepmeter.source;
 BEGIN
     lot.source := 'grant';
-    FOR lot.grant_id, lot.credits, lot.expires_at IN
-        SELECT g.id, stepmeter.unspent(g), g.expires_at FROM stepmeter.grants g
-        WHERE g.organization_id = payer AND stepmeter.unspent(g) > 0
+    FOR lot.grant_id, lot.credits, lot.expires_at, lot.models IN
+        SELECT g.id, stepmeter.unspent(g), g.expires_at, g.models FROM stepmeter.grants g
+        WHERE g.organization_id = payer AND g.first = is_first AND stepmeter.unspent(g) > 0
             AND (g.expires_at IS NULL OR g.expires_at > moment)
         ORDER BY g.expires_at NULLS LAST, g.id
     LOOP
+        CONTINUE WHEN model IS NOT NULL AND NOT stepmeter.model_matches(lot.models, model);
         listed := listed || lot;
         wanted := wanted - lot.credits;
         EXIT WHEN wanted <= 0;
@@ -80,20 +86,41 @@ END $$;
 -- The sources that can pay for a call at a moment, in the order in which they are spent, with what is left of each.
 --
 -- `ceiling` is the period's limit, `overage` the terms from `overage_terms`, and `model` is "provider:model".
--- The list ends as soon as it holds `wanted` credits, so a step that the allowance covers reads no table here.
--- With NULL for `model` and `wanted`, it has every source.
+-- The list ends soon after it holds `wanted` credits, so a step that a plain allowance covers reads no table here.
+-- With NULL for `model` and `wanted`, it has every source. `present` is given for a late step on a plan with rollover.
 CREATE OR REPLACE FUNCTION stepmeter.sources(
     organization stepmeter.organizations, period stepmeter.periods, ceiling bigint, overage jsonb, model text,
-    wanted bigint, rules jsonb, moment timestamptz
+    wanted bigint, rules jsonb, moment timestamptz, present stepmeter.periods DEFAULT NULL
 ) RETURNS stepmeter.source[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     listed stepmeter.source[] := ARRAY[stepmeter.allowance_source(period, ceiling)];
+    refills jsonb := rules -> 'plans' -> organization.plan -> 'refills';
     debt stepmeter.source;
 BEGIN
+    -- These come before the allowance, so each is put in front. An unlimited allowance pays for everything.
+    IF ceiling <> -1 AND wanted IS DISTINCT FROM 0
+        AND (organization.rollover IS NOT NULL OR refills IS NOT NULL OR organization.has_first_grants)
+    THEN
+        IF present.id IS NOT NULL THEN
+            listed := stepmeter.late_sources(organization, period, ceiling, present, rules, moment);
+        ELSIF organization.rollover IS NOT NULL THEN
+            listed := stepmeter.rollover_sources(organization, period, moment) || listed;
+        END IF;
+        IF refills IS NOT NULL THEN
+            listed := stepmeter.refill_sources(period, refills, model, moment) || listed;
+        END IF;
+        IF organization.has_first_grants THEN
+            listed := stepmeter.grant_sources(organization.id, true, model, wanted, moment) || listed;
+        END IF;
+    END IF;
     IF wanted IS NOT NULL AND coalesce(stepmeter.credits_in(listed) >= wanted, true) THEN
         RETURN listed;
     END IF;
-    listed := listed || stepmeter.grant_sources(organization.id, wanted - stepmeter.credits_in(listed), moment);
+    IF ceiling = -1 AND organization.has_first_grants THEN
+        listed := listed || stepmeter.grant_sources(organization.id, true, model, NULL, moment);
+    END IF;
+    listed := listed
+        || stepmeter.grant_sources(organization.id, false, model, wanted - stepmeter.credits_in(listed), moment);
 
     debt.source := 'overage';
     debt.credits := (overage ->> 'limit')::bigint - coalesce(period.overage, 0);

@@ -17,7 +17,7 @@ END $$;
 -- Spends the sources in their order, and returns each one's share. What none of them covers is `uncovered`.
 CREATE OR REPLACE FUNCTION stepmeter.spend(
     organization stepmeter.organizations, period stepmeter.periods, ceiling bigint, overage jsonb, entry jsonb,
-    rules jsonb, step_time timestamptz, moment timestamptz
+    rules jsonb, step_time timestamptz, moment timestamptz, present stepmeter.periods
 ) RETURNS stepmeter.source[] LANGUAGE plpgsql AS $$
 DECLARE
     owed bigint := entry ->> 'credits';
@@ -26,12 +26,17 @@ DECLARE
     shares stepmeter.source[] := '{}';
     lost_room bigint;
 BEGIN
-    FOREACH share IN ARRAY stepmeter.sources(organization, period, ceiling, overage, model, owed, rules, step_time)
+    FOREACH share IN ARRAY stepmeter.sources(
+        organization, period, ceiling, overage, model, owed, rules, step_time, present)
     LOOP
         share.credits := least(share.credits, owed);
         CONTINUE WHEN share.credits = 0;
         IF share.source = 'grant' THEN
             share.credits := stepmeter.spend_grant(share, moment);
+        ELSIF share.source = 'refill' THEN
+            share.credits := stepmeter.spend_refill(period, share);
+        ELSIF share.rolled_from IS NOT NULL THEN
+            share.credits := stepmeter.spend_other_period(organization.id, share);
         ELSIF share.source = 'overage' THEN
             -- A step is not billed for the allowance that a downgrade took away while it ran.
             lost_room := (entry #>> '{ticket,limit}')::bigint - greatest(stepmeter.allowance_used(period), ceiling);
@@ -69,9 +74,16 @@ BEGIN
             period.extra := period.extra + share.credits;
         ELSIF share.source = 'overage' THEN
             period.overage := period.overage + share.credits;
+        ELSIF share.source = 'refill' THEN
+            period.from_refills := period.from_refills + share.credits;
+        ELSIF share.source = 'rollover' THEN
+            period.from_rollover := period.from_rollover + share.credits;
+        ELSIF share.rolled_from IS NOT NULL THEN
+            period.borrowed := period.borrowed + share.credits;
         END IF;
     END LOOP;
-    UPDATE stepmeter.periods p SET pending = period.pending, extra = period.extra, overage = period.overage
+    UPDATE stepmeter.periods p SET pending = period.pending, extra = period.extra, overage = period.overage,
+        from_refills = period.from_refills, from_rollover = period.from_rollover, borrowed = period.borrowed
     WHERE p.organization_id = period.organization_id AND p.id = period.id;
 
     IF entry ->> 'user_id' IS NOT NULL THEN

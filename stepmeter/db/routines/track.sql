@@ -9,6 +9,7 @@ DECLARE
     this_step uuid := entry ->> 'step_key';
     organization stepmeter.organizations;
     duplicate jsonb;
+    moment timestamptz;
 BEGIN
     SELECT * INTO organization FROM stepmeter.organizations o
     WHERE o.id = entry ->> 'organization_id' FOR NO KEY UPDATE;
@@ -32,7 +33,11 @@ BEGIN
     IF NOT organization.books_are_open THEN
         PERFORM stepmeter.open_books(organization.id);
     END IF;
-    RETURN stepmeter.charge(organization, entry, answer, rules, stepmeter.now());
+    moment := stepmeter.now();
+    IF organization.rollover IS NOT NULL AND (organization.unrolled_period ->> 'ends_at')::timestamptz <= moment THEN
+        organization := stepmeter.roll_over(organization.id, moment);
+    END IF;
+    RETURN stepmeter.charge(organization, entry, answer, rules, moment);
 END $$;
 
 -- Charges a locked organization for a step that is not in the journal yet.
@@ -51,11 +56,17 @@ DECLARE
     -- A step is billed on the terms that admitted it.
     overage jsonb := CASE WHEN ticket ? 'starts_at' THEN ticket -> 'overage'
         WHEN is_current THEN stepmeter.overage_terms(organization, period.ends_at, rules, moment) END;
+    lender stepmeter.periods;
     shares stepmeter.source[];
     charged bigint;
     alerted boolean;
 BEGIN
-    shares := stepmeter.spend(organization, period, ceiling, overage, entry, rules, step_time, moment);
+    IF NOT is_current AND organization.rollover IS NOT NULL AND NOT (rules ->> 'self_hosted')::boolean THEN
+        -- What this step's period left has rolled over, so the present period may have to pay.
+        lender := stepmeter.period_of_step(organization, '{}', moment, moment);
+        ceiling := coalesce((ticket ->> 'limit')::bigint, stepmeter.past_limit(period), -1);
+    END IF;
+    shares := stepmeter.spend(organization, period, ceiling, overage, entry, rules, step_time, moment, lender);
     charged := stepmeter.write_step(entry, answer, period.id, shares, step_time, moment);
     IF charged = 0 THEN
         RETURN '{"outcome": "charged", "credits": 0}';
@@ -64,7 +75,11 @@ BEGIN
     IF entry ->> 'refundable' IS NOT NULL THEN
         PERFORM stepmeter.list_refundable(organization.id, entry -> 'refundable', forfeits => false);
     END IF;
-    alerted := CASE WHEN is_current THEN stepmeter.record_alerts(period, ceiling, rules, moment) ELSE false END;
+    alerted := CASE WHEN is_current THEN stepmeter.record_alerts(period, ceiling, rules, moment)
+        WHEN lender.id IS NULL THEN false
+        ELSE stepmeter.record_alerts(
+            stepmeter.period_row(organization.id, present), stepmeter.limit_of(organization, rules), rules, moment)
+    END;
     IF organization.tops_up THEN
         alerted := stepmeter.record_top_up(organization, rules, moment) OR alerted;
     END IF;

@@ -3,6 +3,7 @@
 from decimal import Decimal
 
 from fastapi import APIRouter
+from pydantic import StrictBool
 
 from stepmeter.records import Grant
 from stepmeter.web.api.body import Amount, Change, Moment
@@ -21,6 +22,10 @@ class NewGrant(Change):
     amount: Decimal | None = None
     """What was paid for the credits elsewhere, such as "900.00". It needs a `currency`."""
     currency: str | None = None
+    first: StrictBool = False
+    """Whether the credits are spent before every other source."""
+    models: list[str] | None = None
+    """The only models that they pay for, such as ["openai:gpt-6-*"]. The provider may be `*`."""
 
 
 @router.get("")
@@ -32,7 +37,7 @@ async def list_grants(meter: Meter, id: OrganizationId, paging: Paging) -> Page[
 
 @router.post("", status_code=201)
 async def create_grant(meter: Meter, id: OrganizationId, body: NewGrant) -> Grant:
-    """Adds credits that are spent after the allowance and survive renewals."""
+    """Adds credits that survive renewals. They are spent after the allowance, unless they are `first`."""
     return await meter.quota(id).grant(**dict(body))
 
 

@@ -1,0 +1,52 @@
+"""What rollover needs to know of a subscription: which months were paid for, and their lowest limits.
+
+Both follow from the events' own times, so they do not depend on the order in which the events came.
+"""
+
+from collections.abc import Iterable
+from math import inf
+
+from stepmeter.billing import spans
+from stepmeter.billing.entitlement import Entitlement
+from stepmeter.billing.facts import Event, by_subject
+from stepmeter.billing.history import Cycle, History
+from stepmeter.billing.spans import SLACK
+from stepmeter.billing.windows import window
+from stepmeter.core.checks import MAX_CREDITS, UNLIMITED
+from stepmeter.settings import Settings
+
+_RENEWAL_SECONDS = 3600
+"""How long after a billing period's start Stripe may make the event that announces it."""
+
+
+def bought_windows(
+    settings: Settings, events: Iterable[Event], given: Entitlement, now: int
+) -> dict[int, int | None]:
+    """By the start of each monthly window that a paid entitlement has bought so far, its lowest limit."""
+    subjects = by_subject(events)
+    history = History(settings, subjects[given.subscription_id], given.prices)
+    paid, credited = spans.bought(history, subjects)
+    paid = spans.without([*paid, *spans.trusted(history, paid, now)], credited)
+    bought: dict[int, int | None] = {}
+    start, end = window(given.anchor, min((span.start for span in paid), default=given.opens_at))
+    while start <= max(now, given.opens_at):
+        if any(span.start < end - SLACK and span.end > start + SLACK for span in paid):
+            bought[start] = _lowest_limit(history, start, end)
+        start, end = window(given.anchor, end)
+    return bought
+
+
+def _lowest_limit(history: History, start: int, end: int) -> int | None:
+    during = [cycle for cycle in history.cycles if start <= cycle.seen_at < end]
+    before = [cycle for cycle in history.cycles if cycle.seen_at < start][-1:]
+    if during and _opens(during[0], start):
+        before = []
+    sizes = [history.size(history.plans[cycle.item.price], cycle.item.quantity) for cycle in before + during]
+    if not sizes:
+        return None
+    return UNLIMITED if min(sizes) == inf else int(min(*sizes, MAX_CREDITS))
+
+
+def _opens(cycle: Cycle, start: int) -> bool:
+    """Whether this is the event of a renewal, whose plan holds from the window's first second."""
+    return abs(cycle.item.start - start) <= SLACK and cycle.seen_at < start + _RENEWAL_SECONDS
