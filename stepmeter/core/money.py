@@ -10,19 +10,24 @@ _PLACES = {
 }
 
 
+def places_of(currency: str) -> int:
+    return _PLACES.get(currency, 2)
+
+
 def from_minor_units(amount: int | Decimal, currency: str) -> Decimal:
-    return Decimal(amount).scaleb(-_PLACES.get(currency, 2))
+    return Decimal(amount).scaleb(-places_of(currency))
 
 
 def to_minor_units(amount: Decimal, currency: str) -> Decimal:
-    return amount.scaleb(_PLACES.get(currency, 2))
+    return amount.scaleb(places_of(currency))
 
 
-def money(amount: Decimal | None, currency: str = "usd") -> str:
-    """With as many places as show that a small amount is not nothing."""
+def money(amount: Decimal | None, currency: str = "usd", places: int | None = None) -> str:
+    """By default, with as many places as show that a small amount is not nothing."""
     if amount is None:
         return "Unknown"
     size = abs(amount)
-    places = max(4, 1 - size.adjusted()) if 0 < size < Decimal("0.1") else _PLACES.get(currency, 2)
+    if places is None:
+        places = max(4, 1 - size.adjusted()) if 0 < size < Decimal("0.1") else places_of(currency)
     number = f"{size:,.{places}f}"
     return "-" * (amount < 0) + (f"${number}" if currency == "usd" else f"{number} {currency.upper()}")

@@ -10,6 +10,7 @@ from stepmeter.core.checks import APP_PROVIDER, split_model
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.model_names import distance
 from stepmeter.core.text import quoted
+from stepmeter.core.units import CreditFormat
 from stepmeter.settings.billing import DEFAULT_PLANS, CreditUnit, Pack, Plan, Stripe
 from stepmeter.settings.fields import (
     Credits,
@@ -88,6 +89,11 @@ class Schema(Section):
     stripe: Stripe = Stripe()
     customer_page: CustomerPage = CustomerPage()
     secrets: Secrets = Secrets()
+
+    @property
+    def credit_format(self) -> CreditFormat:
+        unit = self.credit_unit
+        return CreditFormat(unit.name, unit.credits) if unit else CreditFormat()
 
     def provider(self, name: str) -> Provider:
         if name == APP_PROVIDER and name not in self.providers:
