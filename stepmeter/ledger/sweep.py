@@ -27,6 +27,7 @@ from stepmeter.db import (
 )
 from stepmeter.db.analytics_margins import shortlist
 from stepmeter.ledger import alerts
+from stepmeter.ledger.failure_refunds import refund_failures
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.records import SweepReport
 
@@ -60,6 +61,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
 
     await _job("charge rejected entries", rejections.retry(store.database))
     committed = await _job("commit runs", _commit(store, client, overdue))
+    await _job("refund failed workflows", refund_failures(store, client))
     await _job("erase old answers", _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS))
     pruned = await _prune(store, tables.journal.c.recorded_at, forgotten)
     pruned += await _prune(store, tables.charged_steps.c.recorded_hour, forgotten)
