@@ -38,6 +38,11 @@ def figures(evidence: Evidence) -> dict[str, dict[str, int]]:
             **Counter(f"{charge.kind}s paid" for charge in payments.charges),
             **payments.faults,
         },
+        "workflows refunded": Counter(
+            f"{start.refund}, {start.stage!s}"
+            for start in evidence.starts
+            if start.workflow_id in evidence.refunds.booked
+        ),
         "workers": {"panics in Temporal's core": evidence.panics},
         "strict limits used to the last credit": Counter(full),
         "holds": {"left by crashes, then expired": evidence.holds_of_crashes},

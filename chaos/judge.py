@@ -10,6 +10,7 @@ from chaos.ledger import Billed
 from chaos.payments import Payments
 from chaos.plan import OWN_KEY, STRICT_LIMIT, USER_BUDGET, Start, steps_of
 from chaos.provider import Call
+from chaos.refunds import Refunds
 
 _SECONDS_TO_CHARGE = 5
 """How long after a call has ended a crash can still take its charge along."""
@@ -29,11 +30,20 @@ class Evidence:
     stripe_deliveries: int = 0
     misapplied_events: list[str] = field(default_factory=list)
     payments: Payments = field(default_factory=Payments)
+    refunds: Refunds = field(default_factory=Refunds)
     upgrade_problems: list[str] = field(default_factory=list)
     panics: int = 0
 
     def owners(self) -> dict[str, Start]:
         return {step.name: start for start in self.starts for step in steps_of(start.job)}
+
+    def billed_by_workflow(self) -> Counter[str]:
+        """Each with its child and its later run."""
+        owners, credits = self.owners(), Counter[str]()
+        for row in self.billed:
+            if row.step in owners:
+                credits[owners[row.step].workflow_id] += row.credits
+        return credits
 
     def undelivered(self) -> dict[str, str | None]:
         """The steps that were charged and whose answers are in no history, each with its excuse."""
@@ -142,6 +152,15 @@ def _over_the_limit(evidence: Evidence) -> Iterator[str]:
             yield f"The {whose} was charged {credits} of {limit} credits."
 
 
+def _refunded_twice(evidence: Evidence) -> Iterator[str]:
+    return evidence.refunds.repeated(evidence.starts, evidence.billed_by_workflow())
+
+
+def _not_refunded(evidence: Evidence) -> Iterator[str]:
+    charged = {row.step for row in evidence.billed}
+    return evidence.refunds.missed(evidence.starts, evidence.billed_by_workflow(), charged)
+
+
 def _undrained(evidence: Evidence) -> Iterator[str]:
     for code in evidence.exit_codes:
         if code != 0:
@@ -160,6 +179,8 @@ _CHECKS: dict[str, Callable[[Evidence], Iterator[str] | list[str]]] = {
     "Stripe events applied once": lambda evidence: evidence.misapplied_events,
     "no payment happened twice": lambda evidence: evidence.payments.repeated(),
     "no payment missed": lambda evidence: evidence.payments.missed(),
+    "no refund happened twice": _refunded_twice,
+    "no refund missed": _not_refunded,
     "the upgrade's commands succeed": lambda evidence: evidence.upgrade_problems,
     "SIGTERM drains a worker": _undrained,
     "histories sound": lambda evidence: evidence.histories.problems,

@@ -34,11 +34,25 @@ class Ledger:
         return [Billed(*row) for row in rows]
 
     def credits_by_period(self, organization: str) -> list[int]:
+        """What was left for the allowance and overage to pay. A refund that gave a grant lowers neither."""
         rows = self._sql(
-            "SELECT sum(credits)::bigint FROM stepmeter.usage_rows"
+            "SELECT sum(credits)::bigint FROM ("
+            " SELECT organization_id, period_id, credits FROM stepmeter.usage_rows"
+            " UNION ALL SELECT organization_id, period_id, -abs(credits) FROM stepmeter.entries"
+            " WHERE kind = CASE source WHEN 'grant' THEN 'charge' ELSE 'refund' END"
+            " AND replacement_id IS NULL) owed"
             f" WHERE organization_id = '{organization}' GROUP BY period_id"
         )
         return [credits for (credits,) in rows]
+
+    def refunded(self) -> dict[str, int]:
+        """By the outermost workflow, whose id begins its child's."""
+        return dict(
+            self._sql(
+                "SELECT split_part(convert_from(workflow_id, 'UTF8'), '-', 1), sum(credits)::bigint"
+                " FROM stepmeter.entries WHERE kind = 'refund' GROUP BY 1"
+            )
+        )
 
     def granted(self) -> dict[str, int]:
         return dict(

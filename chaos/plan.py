@@ -89,6 +89,15 @@ class Start:
         return self.job.organization.startswith("strict-")
 
     @property
+    def refund(self) -> Literal["by the operator", "on failure"] | None:
+        """Only soft plans have refunds here, so that a strict limit can be judged by the usage rows alone."""
+        if self.stage == Stage.OLD_SCHEMA or self.job.organization not in ("roomy", "small", "overage"):
+            return None
+        if self.stage == Stage.UPGRADED and self.ending and self.user != "ann":
+            return "on failure"
+        return "by the operator" if self.user != "cyd" else None
+
+    @property
     def grant(self) -> int:
         """What its organization, which has nothing, is given once a step waits."""
         return sum(PRICES[step.model] for step in self.job.steps if step.kind == "waiting")

@@ -18,6 +18,7 @@ from chaos.payments import Shop
 from chaos.plan import Stage
 from chaos.processes import Recipe, run_script
 from chaos.provider import Provider
+from chaos.refunds import Refunds
 from chaos.traffic import TASK_QUEUE, Traffic
 from chaos.upgrade import Upgrade
 from chaos.workers import Workers
@@ -163,6 +164,7 @@ class _Run:
         evidence.stripe_deliveries = sending.result() + self.shop.deliveries
         evidence.misapplied_events = await billing.misapplied(self.meter)
         evidence.payments = self.shop.payments(self.ledger, evidence.billed)
+        evidence.refunds = Refunds(self.ledger.refunded(), traffic.operator.confirmed)
         await self._examine_holds(evidence, calm_since)
         return evidence
 
@@ -174,6 +176,9 @@ class _Run:
         # The call of an ended run can still be charged, and its overage must be invoiced with the rest.
         while any(call.ended > time.time() - 1 for call in list(self.provider.latest_calls)):
             await asyncio.sleep(0.2)
+        for start in self.traffic.started:
+            if start.refund == "by the operator":
+                await self.traffic.operator.refund(start)
         await self.shop.settle(self.ledger)
         await self.workers.drain(*self.workers.running)
         if pending := (await self.meter.sweep(self.client)).pending_steps:

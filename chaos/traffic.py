@@ -14,6 +14,7 @@ from chaos.patience import insisting
 from chaos.payments import Shop
 from chaos.plan import Ending, Start, steps_of
 from chaos.provider import Provider
+from chaos.refunds import Operator
 from chaos.workflows import Work
 from stepmeter import Stepmeter, bill_to
 from stepmeter.core import wire
@@ -28,6 +29,7 @@ class Traffic:
         self.started: list[Start] = []
         self.planned_steps = 0
         self.histories = Histories()
+        self.operator = Operator(meter)
 
     async def flow(self, plan: Iterator[Start], at_once: int, has_had_enough: Callable[[], bool]) -> None:
         """Returns once every workflow that it started has closed."""
@@ -44,6 +46,7 @@ class Traffic:
         async with asyncio.TaskGroup() as tasks:
             meddling = [tasks.create_task(self._end(handle, start.ending))] if start.ending else []
             meddling += [tasks.create_task(self._grant(handle, start))] if start.grant else []
+            meddling += [tasks.create_task(self._refund(start))] if start.refund == "by the operator" else []
             await self._wait_for(handle)
             for task in meddling:
                 task.cancel()
@@ -61,9 +64,10 @@ class Traffic:
         elif organization.startswith(("overage", "top-up")):
             await self._shop.open(organization)
         local_steps = sum(step.kind == "local" for step in start.job.steps)
+        on_failure = start.refund == "on failure"
         with (
             suppress(WorkflowAlreadyStartedError),
-            bill_to(organization, user_id=start.user, budget=start.budget),
+            bill_to(organization, user_id=start.user, budget=start.budget, refund_on_failure=on_failure),
         ):
             await insisting(
                 lambda: self._client.start_workflow(
@@ -82,6 +86,12 @@ class Traffic:
             await asyncio.sleep(0.05)
         await asyncio.sleep(ending.delay_seconds)
         await insisting(getattr(handle, ending.action))
+
+    async def _refund(self, start: Start) -> None:
+        """Again and again while the workflow runs. The last is cut short when it closes."""
+        while True:
+            await asyncio.sleep(1)
+            await self.operator.refund(start)
 
     async def _grant(self, handle: WorkflowHandle, start: Start) -> None:
         pending = []

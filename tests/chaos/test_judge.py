@@ -12,6 +12,7 @@ from chaos.ledger import Billed
 from chaos.payments import Charge, Payments
 from chaos.plan import OVERAGE_CENTS, OWN_KEY, STRICT_LIMIT, TOP_UP_CENTS, USER_BUDGET, Stage, Start
 from chaos.provider import Call
+from chaos.refunds import Refunds
 from chaos.workflows import GPT, Job, Step
 
 ANSWER = Call("w0s0", 0, "gpt-6-luna", "sk-a", "answer", began=10, ended=12, answered=True)
@@ -144,3 +145,25 @@ def test_only_an_old_worker_that_meets_a_patch_may_fail_to_replay(marker, worker
     )
 
     assert (histories.problems == []) == ((marker, worker) == ("core_patch", "old-1"))
+
+
+@pytest.mark.parametrize(
+    ("user", "booked", "confirmed", "failed"),
+    [
+        ("ann", 1, 1, []),
+        ("ann", 1, 0, []),
+        ("ann", 2, 1, ["no refund happened twice"]),
+        ("ann", 1, 2, ["no refund happened twice"]),
+        ("cyd", 1, 0, ["no refund happened twice"]),
+        ("ann", 0, 0, ["no refund missed"]),
+    ],
+)
+def test_a_refund_is_judged_by_the_usage_rows_and_the_replies(user, booked, confirmed, failed):
+    """The operator refunds ann's workflows, and nobody refunds cyd's."""
+    start = Start("w0", Job("roomy", [Step("w0s0", "regular", GPT)]), user, None, None)
+    billed = [replace(CHARGE, organization="roomy", user=user)]
+    refunds = Refunds({"w0": booked}, {"w0": confirmed})
+
+    verdict = judge(Evidence([start], {"w0s0": [ANSWER]}, DELIVERED, billed, refunds=refunds))
+
+    assert [check for check, failures in verdict.items() if failures] == failed
