@@ -1,7 +1,7 @@
 """The books' entries: which credits paid for what. The plan has 3 credits, and starts on 10 January 2027."""
 
+import json
 import logging
-from datetime import UTC, datetime
 from decimal import Decimal
 
 import psycopg
@@ -10,14 +10,11 @@ import pytest
 from stepmeter import InvalidRequest
 from stepmeter.db.books import catch_up
 from stepmeter.records import Balance
+from tests.billing.account import day
 from tests.books import spend
 from tests.ledger.runs import Run
 
 pytestmark = pytest.mark.stepmeter(plans={"free": {"credits": 3}})
-
-
-def day(month, number):
-    return datetime(2027, month, number, tzinfo=UTC)
 
 
 @pytest.fixture
@@ -139,6 +136,24 @@ async def test_an_entry_can_lose_its_user_and_nothing_else(meter, quota, books):
     assert entries(books, "user_id, credits") == [("bob", -1), (None, 0)]
     with pytest.raises(psycopg.errors.RestrictViolation):
         books.sql("UPDATE stepmeter.entries SET credits = 0, user_id = NULL")
+
+
+async def test_a_step_that_the_allowance_covers_touches_none_of_the_books_tables(meter, quota, books):
+    await quota.grant(5)
+    entry = await Run(meter).admit()
+    question = {**entry, "budgets": {}, "platform_only": True, "platform_serves": True, "least_credits": 1}
+    counts = (
+        "SELECT relname, seq_scan + coalesce(idx_scan, 0) + n_tup_ins AS uses FROM pg_stat_xact_user_tables"
+    )
+
+    with books.connection.transaction():
+        before = {row["relname"]: row["uses"] for row in books.sql(counts)}
+        books.sql("SELECT stepmeter.guard(%s, %s)", json.dumps(question), meter._store.rules)
+        books.sql("SELECT stepmeter.track(%s, NULL, %s)", json.dumps(entry), meter._store.rules)
+        touched = {row["relname"] for row in books.sql(counts) if row["uses"] != before[row["relname"]]}
+
+    assert "journal" in touched
+    assert touched <= {"organizations", "periods", "journal", "charged_steps", "given_up_steps", "holds"}
 
 
 async def test_the_status_lists_each_source_in_the_order_of_spending(meter, quota):

@@ -1,21 +1,18 @@
 """An operator's refunds. The plan has 3 credits, and starts on 10 January 2027."""
 
 import asyncio
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import pytest
 
 from stepmeter import InvalidRequest, OrganizationNotFound, UsageRequest
 from stepmeter.db import refunds
 from stepmeter.records import Refund
+from tests.billing.account import day
 from tests.books import spend
 from tests.ledger.runs import Run
 
 pytestmark = pytest.mark.stepmeter(plans={"free": {"credits": 3}})
-
-
-def day(month, number):
-    return datetime(2027, month, number, tzinfo=UTC)
 
 
 @pytest.fixture
