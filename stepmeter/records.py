@@ -48,6 +48,29 @@ class Balance:
 
 
 @dataclass(frozen=True)
+class CapStatus:
+    """One of the plan's caps, in its present window."""
+
+    unit: Literal["credits", "calls"]
+    limit: int
+    per: str
+    each: Literal["organization", "user"]
+    models: tuple[str, ...] | None
+    used: int | None
+    """None for a cap on each user, unless the status is that of one user."""
+    remaining: int | None
+    renews_at: datetime | None
+    """When the window closes, and the cap has all its room again. None if no window is open."""
+
+
+@dataclass(frozen=True)
+class Concurrency:
+    limit: int
+    in_flight: int
+    waiting: int
+
+
+@dataclass(frozen=True)
 class QuotaStatus:
     quota_type: QuotaType
     plan: str
@@ -79,6 +102,11 @@ class QuotaStatus:
     """Credits that were charged in this period and given back. They are not in `used`."""
     balances: tuple[Balance, ...] = ()
     """What is left in each source, in the order in which they are spent."""
+    caps: tuple[CapStatus, ...] = ()
+    concurrency: Concurrency | None = None
+    """None unless the plan has `concurrent_calls`."""
+    allowed_models: tuple[str, ...] | None = None
+    """What the plan may use on the platform's key. None means every model."""
 
 
 @dataclass(frozen=True)
@@ -183,6 +211,15 @@ class UserBudget:
 
 
 @dataclass(frozen=True)
+class TeamBudget:
+    team: str | None
+    """None for the budget of each team that has none of its own."""
+    credits: int
+    used: int | None
+    """What the team has spent in this period."""
+
+
+@dataclass(frozen=True)
 class Credential:
     provider: str
     model: str | None
@@ -227,6 +264,7 @@ class UsageRequest:
     cost: Decimal | None = None
     """In US dollars. Defaults to an estimate from the tokens."""
     user_id: Id | None = None
+    team: Id | None = None
     source: str = "other"
     source_id: Id | None = None
     response_time_ms: int | None = None
@@ -274,7 +312,10 @@ class Alert:
     period_end: datetime
     created_at: datetime
     type: str = "quota.threshold_reached"
-    """Or "top_up.failed" or "overage.unpaid", which have a `reason` and a `threshold` of 0."""
+    """Or "top_up.failed" or "overage.unpaid", which have a `reason` and a `threshold` of 0.
+
+    Or "cap.reached", whose `reason` names the cap, and whose period is the cap's window.
+    """
     reason: str | None = None
 
 

@@ -44,6 +44,8 @@ class UsageGroup(UsageTotals):
     source_id: str | None
     user_id: str | None
     """None unless the statistics are `by_user`."""
+    team: str | None = None
+    """None unless the statistics are `by_team`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,8 +78,8 @@ class Incident:
 
     organization_id: str
     cause: str
-    """`organization_limit`, `user_budget`, `workflow_budget`, `credential`, `configuration`,
-    `invalid_request`, or `provider_` and the `kind` of a `ProviderError`."""
+    """`organization_limit`, `user_budget`, `team_budget`, `workflow_budget`, `cap`, `model_not_allowed`,
+    `credential`, `configuration`, `invalid_request`, or `provider_` and the `kind` of a `ProviderError`."""
     message: str
     user_id: str | None
     namespace: str | None

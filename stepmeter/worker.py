@@ -110,6 +110,7 @@ class StepmeterPlugin(SimplePlugin):
                     await stack.enter_async_context(_running(_keep_schedules(context)))
                 if is_own or not self._meter.settings.embedded_worker:
                     await stack.enter_async_context(_running(wake_waiters(store, worker.client)))
+                    await stack.enter_async_context(_running(context.guard.line.make_rounds()))
                 else:
                     await stack.enter_async_context(self._serving_own_queue(worker.client))
             except BaseException as error:

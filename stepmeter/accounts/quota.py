@@ -9,15 +9,25 @@ from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.grants import grant_of, models_of, price_of, warn_of_differences
+from stepmeter.accounts.limits import with_limits
 from stepmeter.accounts.organizations import plan_allowance, with_plan
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
-from stepmeter.db import grants, organizations, period_moves, rollovers
+from stepmeter.db import grants, organizations, period_moves, rollovers, teams
 from stepmeter.db.organizations import Allowance
-from stepmeter.records import AllowanceChange, Balance, Grant, QuotaStatus, QuotaType, UserBudget, from_row
+from stepmeter.records import (
+    AllowanceChange,
+    Balance,
+    Grant,
+    QuotaStatus,
+    QuotaType,
+    TeamBudget,
+    UserBudget,
+    from_row,
+)
 from stepmeter.settings import Settings
 
 _SELF_HOSTED = QuotaStatus(
@@ -71,13 +81,21 @@ class Quota:
         self._store = store
         self._id = checks.organization_id(organization_id)
 
-    async def status(self) -> QuotaStatus:
-        if self._store.settings.self_hosted:
+    async def status(self, *, user_id: checks.Id | None = None) -> QuotaStatus:
+        """The organization's balance and caps. With `user_id`, the caps on each user show that user's use."""
+        store, user = self._store, checks.user_id(user_id)
+        if store.settings.self_hosted:
             return _SELF_HOSTED
-        balances = await self._store.run(organizations.balances, [self._id], self._store.rules)
-        if not balances:
-            raise not_found(self._id)
-        return status_of(self._store.settings, balances[0])
+
+        async def read(connection: AsyncConnection) -> QuotaStatus:
+            balances = await organizations.balances(connection, [self._id], store.rules)
+            if not balances:
+                raise not_found(self._id)
+            return await with_limits(
+                connection, store, self._id, user, status_of(store.settings, balances[0])
+            )
+
+        return await store.run(read)
 
     async def upgrade_to_paid(
         self, credit_limit: int | None = None, *, plan: str | None = None, reason: str | None = None
@@ -251,6 +269,31 @@ class Quota:
             shared = plan.user_budget
         first = [] if shared is None or last else [UserBudget(None, shared, None)]
         return first + [from_row(UserBudget, each) for each in rows]
+
+    async def set_team_budget(
+        self, credits: int | None, *, team: checks.Id | None = None, reason: str | None = None
+    ) -> None:
+        """Limits what one team, or without `team` each team, may spend in a period. None lifts it."""
+        if credits is not None:
+            checks.whole_number("credits", credits)
+        name = checks.team(team)
+        if name is None and team is not None:
+            raise InvalidRequest("`team` is empty. Leave it out to set every team's budget.")
+        whose = "Each team's budget" if name is None else f"The budget of the team {quoted(name)}"
+        change = "lifted" if credits is None else f"set to {credits:,}"
+        async with self._store.organization(self._id, lock=True) as (connection, _):
+            await teams.set_budget(connection, self._id, name, credits)
+            await organizations.record_change(connection, self._id, _cause(f"{whose} was {change}", reason))
+
+    async def team_budgets(self, *, after: checks.Id | None = None, limit: int = 100) -> list[TeamBudget]:
+        """One page of teams' own budgets, by name. For the next, pass the last `team` as `after`.
+
+        The first page starts with every other team's budget, if the organization has one.
+        """
+        last = checks.optional_id("after", after)
+        async with self._store.organization(self._id) as (connection, _):
+            rows = await teams.budgets(connection, self._id, last, checks.page_size(limit))
+        return [from_row(TeamBudget, each) for each in rows]
 
 
 def _reason(reason: str | None) -> str | None:

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from contextvars import copy_context
 from datetime import timedelta
+from typing import ClassVar
 
 from temporalio import activity
 from temporalio.client import Client
@@ -14,13 +15,15 @@ from temporalio.service import RPCError
 from stepmeter.activities import history
 from stepmeter.activities.context import margin_seconds, seconds_allowed
 from stepmeter.core import wire
-from stepmeter.ledger.attempt import Caller
+from stepmeter.ledger.attempt import Caller, WaitingPlace
 
 _CLOSINGS = ("completed_", "failed_", "canceled_", "terminated_", "timed_out_", "continued_as_new_")
 
 
 class ActivityCaller(Caller):
     """It is made in the activity, and can then be asked on any thread."""
+
+    waits_in: ClassVar[WaitingPlace] = "activity"
 
     def __init__(self, client: Client, step: wire.Step | None = None, *, retry_delivers: bool) -> None:
         """With `retry_delivers`, a later attempt of the activity is sure to deliver what this one kept."""
@@ -32,6 +35,13 @@ class ActivityCaller(Caller):
     def note_end(self) -> None:
         """A task that the activity has started can still receive an answer afterwards."""
         self._has_ended_in_time = not self._is_overdue() and self._cancellation() is None
+
+    def asked_at(self) -> float:
+        """A retry keeps the place that the activity's first attempt had."""
+        return self._info.scheduled_time.timestamp() if self._info.attempt > 1 else time.time()
+
+    def can_wait(self) -> bool:
+        return self.seconds_left() > 0 and self._cancellation() is None
 
     def seconds_left(self) -> float:
         if self._is_known_timed_out:
@@ -110,6 +120,8 @@ class StepCaller(ActivityCaller):
 
     If its worker stalls, the workflow tells the journal that it has given up: see `Journal.give_up`.
     """
+
+    waits_in = "workflow"
 
     async def has_timed_out(self) -> bool:
         return False

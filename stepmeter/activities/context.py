@@ -78,10 +78,10 @@ def margin_seconds(allowed: float) -> float:
 
 
 @contextmanager
-def heartbeating() -> Iterator[None]:
+def heartbeating(*details: object) -> Iterator[None]:
     timeout = activity.info().heartbeat_timeout
     if timeout is None:
         yield
         return
-    with every(min(timeout.total_seconds() / 8, 2), activity.heartbeat):
+    with every(min(timeout.total_seconds() / 8, 2), lambda: activity.heartbeat(*details)):
         yield

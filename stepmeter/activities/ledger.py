@@ -12,6 +12,7 @@ from stepmeter.core import wire
 from stepmeter.core.errors import QuotaExceeded, StepmeterError
 from stepmeter.core.text import label
 from stepmeter.db import steps, waiters
+from stepmeter.db.turns import Turn
 from stepmeter.db.waiters import Waiter
 from stepmeter.ledger import alerts
 from stepmeter.ledger.sweep import sweep
@@ -61,7 +62,7 @@ class LedgerActivities:
         """Fails while there is no room. `ledger/waiting.py` completes it between two attempts."""
         step, info = wire.unpack(probe), activity.info()
         payer, need = step["payer"], step["refusal"]["step"]
-        waiter = Waiter(key_of(step), info.workflow_id or "", info.workflow_run_id or "", info.activity_id)
+        waiter = _waiter(step)
         if await self._guard.has_room(payer, waiter.step_key, need):
             return wire.pack(None)
         pause = timedelta(seconds=self._store.settings.wait_poll_seconds)
@@ -73,6 +74,17 @@ class LedgerActivities:
         await waiters.park(self._store.database, label(info.namespace), waiter, payer, need, listed_seconds)
         raise QuotaExceeded("Waiting for credits.", step["refusal"], retryable=True, retry_after=pause)
 
+    @activity.defn(name=wire.WAIT_FOR_TURN)
+    async def wait_for_turn(self, probe: RawValue) -> RawValue:
+        """Fails while the step stands in line. `ledger/line.py` completes it between two attempts."""
+        step = wire.unpack(probe)
+        waiter, seconds = _waiter(step), self._store.settings.wait_poll_seconds
+        turn = Turn(waiter.step_key, step["payer"], step["refusal"]["step"], step["asked_at"])
+        if await self._guard.line.park(turn, waiter, seconds + _LISTED_LONGER_SECONDS):
+            return wire.pack(None)
+        pause = timedelta(seconds=seconds)
+        raise QuotaExceeded("Waiting for a turn.", step["refusal"], retryable=True, retry_after=pause)
+
     @activity.defn(name=wire.SWEEP)
     async def sweep(self) -> RawValue:
         with heartbeating():
@@ -81,3 +93,8 @@ class LedgerActivities:
     @activity.defn(name=wire.ALERT)
     async def post_alert(self, alert: RawValue) -> None:
         await alerts.post(self._store.settings, wire.unpack(alert))
+
+
+def _waiter(step: wire.Step) -> Waiter:
+    info = activity.info()
+    return Waiter(key_of(step), info.workflow_id or "", info.workflow_run_id or "", info.activity_id)

@@ -45,7 +45,7 @@ def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     calls, books = CallActivities(context.gateway, context.client), LedgerActivities(context)
     return [
         *(calls.llm, calls.embed, books.commit, books.record),
-        *(books.read_answer, books.kept_answer, books.wait_for_credits),
+        *(books.read_answer, books.kept_answer, books.wait_for_credits, books.wait_for_turn),
     ]
 
 

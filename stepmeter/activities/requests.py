@@ -14,7 +14,7 @@ from stepmeter.activities.context import key_of, origin
 from stepmeter.activities.conversations import Conversations
 from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
-from stepmeter.core.checks import split_model
+from stepmeter.core.checks import ACTIVITY_PROVIDER, split_model
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.metered import Metering
 from stepmeter.core.requests import ChatRequest, EmbedRequest, Usage
@@ -87,7 +87,7 @@ class Requests:
         """For `@metered`. There is no step if the caller does not know that the activity is metered."""
         step: wire.Step | None = await read_header(input, wire.STEP_HEADER, self.client)
         name = label(activity.info().activity_type)
-        model = split_model(metering.model) if metering.model else ("activity", name)
+        model = split_model(metering.model) if metering.model else (ACTIVITY_PROVIDER, name)
         content = OwnCall(metering.credits, metering.cost)
         return step, _request(step or _unannounced(input), model, metering.model_type, content)
 
@@ -104,6 +104,10 @@ def _request(
         content=content,
         platform_key=step.get("platform_key", False),
         summary=step.get("summary"),
+        may_skip=len(step.get("models", ())) > 1 or step.get("follows_failure", False),
+        # The room was kept for the first attempt. A retry gave it back, and stands in line again.
+        was_called=step.get("was_called", False) and activity.info().attempt == 1,
+        attempt=activity.info().attempt,
         is_streamed="stream" in step,
         started_at=activity.info().started_time.timestamp(),
     )

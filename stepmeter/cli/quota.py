@@ -21,9 +21,13 @@ Limit = Annotated[
 
 
 @app.command()
-async def status(organization: OrganizationId, as_json: AsJson = False) -> None:
-    """Show the balance of the current period."""
-    _show(await meter().quota(organization).status(), as_json)
+async def status(
+    organization: OrganizationId,
+    user: Annotated[str | None, typer.Option(help="A user whose use of the caps to show.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the balance of the current period, and the plan's caps."""
+    _show(await meter().quota(organization).status(user_id=user), as_json)
 
 
 @app.command()
@@ -108,6 +112,36 @@ async def user_budgets(organization: OrganizationId, as_json: AsJson = False) ->
     )
 
 
+@app.command()
+async def set_team_budget(
+    organization: OrganizationId,
+    credits: Annotated[str, typer.Argument(metavar="CREDITS", help='For each period, or "none".')],
+    team: Annotated[str | None, typer.Option(help="One team's name, instead of each team.")] = None,
+    reason: Reason = None,
+    as_json: AsJson = False,
+) -> None:
+    """Limit what a team may spend in a period."""
+    budget = reading.amount_or("none", credits)
+    await meter().quota(organization).set_team_budget(budget, team=team, reason=reason)
+    who = "each team" if team is None else quoted(team)
+    change = "is removed" if budget is None else f"is {count(budget, 'credit')} a period"
+    terminal.show_outcome(f"The budget for {who} {change}.", {"team": team, "credits": budget}, as_json)
+
+
+@app.command()
+async def team_budgets(organization: OrganizationId, as_json: AsJson = False) -> None:
+    """List the teams' budgets, with what each has used in this period."""
+    budgets = await every_page(meter().quota(organization).team_budgets, "after", "team")
+    if as_json:
+        return terminal.show_json(budgets)
+    others = terminal.cell("(every other team)", "dim")
+    terminal.show_table(
+        ["Team", ">Budget", ">Used"],
+        [(each.team or others, each.credits, each.used) for each in budgets],
+        empty="The organization has no team budgets.",
+    )
+
+
 def _limit(text: str | None) -> int | None:
     return None if text is None else reading.limit(text)
 
@@ -136,7 +170,23 @@ def _show(status: QuotaStatus, as_json: bool) -> None:
         facts["Held"] = f"{status.held:,} for calls in flight"
     remaining = "unlimited" if status.remaining is None else status.remaining
     facts["Remaining"] = terminal.cell(remaining, "bold red" if status.is_exceeded else "green")
-    terminal.show_facts(facts | {"Period start": status.period_start, "Renews": _renewal(status)})
+    terminal.show_facts(
+        facts | {"Period start": status.period_start, "Renews": _renewal(status)} | _plan_limits(status)
+    )
+
+
+def _plan_limits(status: QuotaStatus) -> dict[str, object]:
+    facts: dict[str, object] = {}
+    for cap in status.caps:
+        name = f"{cap.unit.capitalize()} per {cap.per}" + " for each user" * (cap.each == "user")
+        name += f" on {', '.join(cap.models)}" if cap.models else ""
+        use = f"at most {cap.limit:,}" if cap.used is None else f"{cap.used:,} of {cap.limit:,}"
+        facts[name] = f"{use}, until {terminal.cell(cap.renews_at)}" if cap.renews_at else use
+    if calls := status.concurrency:
+        facts["Concurrent calls"] = f"{calls.in_flight:,} of {calls.limit:,}, and {calls.waiting:,} waiting"
+    if status.allowed_models:
+        facts["Allowed models"] = ", ".join(status.allowed_models)
+    return facts
 
 
 def _renewal(status: QuotaStatus) -> object:

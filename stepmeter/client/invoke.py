@@ -30,6 +30,7 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 class InvokeOptions(PromptOptions, total=False):
     organization_id: checks.Id | None
     user_id: checks.Id | None
+    team: checks.Id | None
     source: str | None
     source_id: checks.Id | None
     idempotency_key: checks.Id | None
@@ -75,8 +76,8 @@ async def invoke(
     """`llm_step` for a web handler, with the same options, result and errors.
 
     Args:
-        organization_id, user_id, source, source_id: Who pays; the default is the `bill_to` around the call.
-            `source` defaults to "other".
+        organization_id, user_id, team, source, source_id: Who pays. The default is the `bill_to` around the
+            call, and `source` defaults to "other".
         idempotency_key: A repeat for the same organization returns the first answer, for as long as Temporal
             retains the workflow. A call with a key also goes on when its caller is cancelled.
         task_queue: Stepmeter's own. Defaults to the setting of the client's plugin, then "stepmeter".

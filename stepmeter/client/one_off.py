@@ -125,7 +125,7 @@ def _payer(options: dict[str, Any]) -> Payer:
             raise InvalidRequest("Nobody pays for this call. Pass `organization_id`, or use `bill_to`.")
         organization_id = around["organization_id"]
     user_id, source, source_id = (options.pop(name, None) for name in ("user_id", "source", "source_id"))
-    payer = payer_within(organization_id, user_id, source, source_id, None)
+    payer = payer_within(organization_id, user_id, source, source_id, None, team=options.pop("team", None))
     return {**payer, "source": payer["source"] or "other"}
 
 

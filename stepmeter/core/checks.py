@@ -19,6 +19,8 @@ MAX_CREDITS = 10**15
 MAX_QUANTITY = 10**15
 MAX_PAGE = 1000
 MAX_PATTERNS = 100
+ACTIVITY_PROVIDER = "activity"
+"""The provider of a `@metered` activity that names no model. Its model is then the activity's name."""
 APP_PROVIDER = "app"
 """The built-in provider, whose models are the application's own work."""
 
@@ -52,6 +54,10 @@ def organization_id(value: Id) -> str:
 
 def user_id(value: Id | None) -> str | None:
     return optional_id("user_id", value)
+
+
+def team(value: Id | None) -> str | None:
+    return optional_id("team", value)
 
 
 def optional_id(what: str, value: Id | None) -> str | None:

@@ -9,6 +9,7 @@ from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 from stepmeter.core.requests import Usage
 from stepmeter.core.results import Receipt, receipt_fields
 
+Budget = Literal["organization", "user", "team", "workflow", "cap", "plan"]
 ProviderErrorKind = Literal[
     "auth",
     "bad_request",
@@ -100,14 +101,17 @@ class QuotaExceeded(StepmeterError):
     _expected = True
 
     organization_id: str = _fact("organization_id", str)
-    budget: Literal["organization", "user", "workflow"] = _fact("budget")
-    """Which limit refused the step. `used` and `limit` are that limit's."""
+    budget: Budget = _fact("budget")
+    """Which limit refused the step. `used` and `limit` are that limit's.
+
+    "cap" is one of the plan's `caps` or its `concurrent_calls`, and "plan" is its `allowed_models`.
+    """
     used: int = _fact("used", int)
     limit: int = _fact("limit", int)
 
     @property
     def renews_at(self) -> datetime | None:
-        """When the credits renew; None for a trial or a workflow's budget, which never do."""
+        """When the limit next has room. None if time alone brings none, as in a trial."""
         renews_at = self._facts["renews_at"]
         return datetime.fromisoformat(renews_at) if renews_at else None
 

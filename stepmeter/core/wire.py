@@ -14,6 +14,7 @@ LLM = "stepmeter.llm"
 EMBED = "stepmeter.embed"
 COMMIT = "stepmeter.track_usage_batch"
 WAIT = "stepmeter.wait_for_credits"
+WAIT_FOR_TURN = "stepmeter.wait_for_turn"
 READ_ANSWER = "stepmeter.read_answer"
 KEPT_ANSWER = "stepmeter.kept_answer"
 RECORD = "stepmeter.record"
@@ -58,6 +59,8 @@ class Payer(TypedDict):
     user_id: str | None
     source: str | None
     source_id: str | None
+    team: NotRequired[str]
+    """Left out if there is none, as it is by earlier releases."""
     budgets: dict[str, int]
     """By scope: the workflow's first run id (none if it is yet to start), "/" and a name for the block."""
     root_scope: str | None
@@ -125,6 +128,10 @@ class Step(TypedDict):
     """For a local step: the most bytes that its result may take of the workflow task's message."""
     models: NotRequired[list[str | None]]
     """The one to call, then the fallbacks left. None is the default model."""
+    follows_failure: NotRequired[bool]
+    """An earlier model has failed. If the plan does not allow this one, the step ends in that failure."""
+    was_called: NotRequired[bool]
+    """The step has waited its turn, and room is kept for it."""
     platform_key: NotRequired[bool]
     stream: NotRequired[StreamedStep]
     deadlines: NotRequired[dict[str, float]]
@@ -139,6 +146,8 @@ class Need(TypedDict):
     platform_only: bool
     least_credits: int
     hold_credits: int
+    fallbacks: NotRequired[list[str]]
+    """Of a step that waits for a plan which allows one of its models."""
 
 
 class Ticket(TypedDict, total=False):
@@ -173,6 +182,7 @@ class Entry(ReceiptJson):
 
     step_key: str
     user_id: str | None
+    team: NotRequired[str | None]
     source: str
     source_id: str | None
     namespace: str | None
@@ -214,6 +224,11 @@ class Outcome(TypedDict):
     searchable: NotRequired[bool]
     reads_edits: NotRequired[bool]
     """The worker that answered would have understood an `Edit`."""
+
+
+def who_pays(payer: Payer) -> tuple[str | None, ...]:
+    """What keeps like calls of different payers apart. Without a team, it is what earlier releases used."""
+    return payer["organization_id"], payer["user_id"], *([payer["team"]] if "team" in payer else ())
 
 
 def dumps(value: Any) -> str:

@@ -18,12 +18,13 @@ COUNTS = (
     *("cache_read_tokens", "cache_write_tokens", "reasoning_tokens", "unpriced_calls", "estimated_calls"),
 )
 RUN_LABELS = ("workflow_id", "run_id", "root_workflow_id")
-_LABELS = ", ".join(LABELS)
+_LABELS = ", ".join((*LABELS, "team"))
 _RUN = ", ".join(RUN_LABELS)
 _SUMS = ", ".join(f"sum({name}) AS {name}" for name in (*COUNTS, "cost"))
 
 _SELECTED = """organization_id = :organization_id AND coalesce(period_id = CAST(:period_id AS bigint), true)
-    AND (CAST(:user_id AS text) IS NULL OR user_id = :user_id)"""
+    AND (CAST(:user_id AS text) IS NULL OR user_id = :user_id)
+    AND (CAST(:team AS text) IS NULL OR team = :team)"""
 _COMMITTED = f"""
     SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(COUNTS)}, cost_usd AS cost, {_RUN}
     FROM stepmeter.usage_rows WHERE {_SELECTED} AND created_at >= :start AND created_at < :end"""
@@ -48,6 +49,7 @@ class Selection:
     end: datetime
     period_id: int | None = None
     user_id: str | None = None
+    team: str | None = None
 
 
 async def sums(

@@ -7,7 +7,7 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.money import from_minor_units
-from stepmeter.db import book_audit, months, roll_up
+from stepmeter.db import book_audit, limit_audit, months, roll_up
 
 # Every query gives the organization and a sentence on what is wrong.
 _CHECKS = (
@@ -108,7 +108,7 @@ async def discrepancies(connection: AsyncConnection, sweep_grace: timedelta) -> 
     currencies = await connection.scalars(text("SELECT DISTINCT currency FROM stepmeter.overages"))
     units = json.dumps({currency: str(from_minor_units(1, currency)) for currency in currencies})
     found: list[tuple[str, str]] = []
-    for checks in (_CHECKS, book_audit.CHECKS, [months.AUDIT]):
+    for checks in (_CHECKS + limit_audit.CHECKS, book_audit.CHECKS, [months.AUDIT]):
         named = {organization_id for organization_id, _ in found}
         for check in checks:
             rows = await connection.execute(text(check), {"sweep_grace": sweep_grace, "units": units})

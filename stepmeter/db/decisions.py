@@ -1,10 +1,11 @@
 """What the guard routine is asked, and everything that it and the track routine can answer."""
 
 from base64 import b64decode
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from typing import Any, Literal
 
+from stepmeter.core.errors import Budget
 from stepmeter.core.requests import CredentialSource
 from stepmeter.core.wire import Need, RunName, Ticket
 
@@ -13,6 +14,7 @@ class Question(Need):
     step_key: str
     organization_id: str
     user_id: str | None
+    team: str | None
     budgets: dict[str, int]
     root_scope: str | None
     default_for: str | None
@@ -21,6 +23,8 @@ class Question(Need):
     attempt_id: str | None
     """Names the hold. None only asks, and holds nothing."""
     started_at: float | None
+    was_called: bool
+    may_skip: bool
     refundable: RunName | None
     """The run that loses its refund on failure if this step is refused."""
 
@@ -57,13 +61,24 @@ class OtherModel:
 
 @dataclass(frozen=True)
 class Refused:
-    budget: Literal["organization", "user", "workflow"]
+    budget: Budget
     used: int
     held: int
     limit: int
     needed: int
     renews_at: datetime | None
     is_overdue: bool
+    plan: str
+    seats: int | None = None
+    """None unless the organization's limit follows a subscription."""
+    overage: int | None = None
+    """How much of it the period has used."""
+    overage_limit: int | None = None
+    """None while the organization may have no overage."""
+    owes_overage: bool = False
+    cap: str | None = None
+    """The cap's name. It is None if the budget is "cap" and the limit is `concurrent_calls`."""
+    waits_its_turn: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,6 +102,8 @@ class Tracked:
     credits: int
     alerted: bool
     earlier_answer: bytes | None
+    frees_a_turn: bool = False
+    """Whether calls wait for the place that this one has left."""
 
 
 def decision_of(reply: dict[str, Any]) -> Decision:
@@ -102,12 +119,19 @@ def decision_of(reply: dict[str, Any]) -> Decision:
         case "given_up":
             return GivenUp()
         case "refused":
-            counts = {name: reply[name] for name in ("budget", "used", "held", "limit", "needed")}
-            renews_at = reply["renews_at"] and datetime.fromisoformat(reply["renews_at"]).astimezone(UTC)
-            return Refused(**counts, renews_at=renews_at, is_overdue=reply["overdue"])
+            facts = {each.name: reply[each.name] for each in fields(Refused) if each.name in reply}
+            if reply["renews_at"]:
+                facts["renews_at"] = datetime.fromisoformat(reply["renews_at"]).astimezone(UTC)
+            return Refused(**facts, is_overdue=reply["overdue"])
     return Unserved(reply["outcome"])
 
 
 def tracked_of(reply: dict[str, Any]) -> Tracked:
     earlier = b64decode(reply["answer"]) if reply.get("answer") else None
-    return Tracked(reply["outcome"], reply.get("credits", 0), reply.get("alerted", False), earlier)
+    return Tracked(
+        reply["outcome"],
+        reply.get("credits", 0),
+        reply.get("alerted", False),
+        earlier,
+        reply.get("frees_a_turn", False),
+    )

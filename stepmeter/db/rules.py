@@ -5,7 +5,7 @@ from typing import Any
 
 from stepmeter.settings import Settings
 from stepmeter.settings.billing import Plan
-from stepmeter.settings.plan_rules import CALENDAR_WINDOWS
+from stepmeter.settings.plan_rules import CALENDAR_WINDOWS, Cap
 
 
 def rules(settings: Settings) -> str:
@@ -27,7 +27,7 @@ def rules(settings: Settings) -> str:
             else {}
         )
         | ({"enforcement": enforcement(plan.enforcement)} if plan.enforcement else {})
-        | ({} if settings.self_hosted else _plan_rules(plan))
+        | ({} if settings.self_hosted else _plan_rules(plan) | _limits(settings, plan))
         for name, plan in settings.plans.items()
     }
     return json.dumps(
@@ -45,18 +45,37 @@ def rules(settings: Settings) -> str:
 
 def _plan_rules(plan: Plan) -> dict[str, Any]:
     """A rule that is not set has no key, so a routine can skip it with one look."""
-    written = plan.model_dump(include={"rollover", "concurrent_calls", "allowed_models"}, exclude_none=True)
+    written = plan.model_dump(include={"rollover"}, exclude_none=True)
     if plan.refills:
         # The order of spending: the shortest first, and of those, the ones that pay only for some models.
         in_order = sorted(
             plan.refills, key=lambda each: (CALENDAR_WINDOWS.index(each.every), not each.models, each.name)
         )
         written["refills"] = [each.model_dump(exclude_none=True) | {"name": each.name} for each in in_order]
-    if plan.caps:
-        written["caps"] = [
-            cap.model_dump(exclude_none=True)
-            | {"name": cap.name}
-            | ({"seconds": cap.seconds} if cap.seconds else {})
-            for cap in plan.caps
-        ]
     return written
+
+
+def _limits(settings: Settings, plan: Plan) -> dict[str, Any]:
+    """Without tracking, nothing would count a charge or free a place, so a plan then has none of these."""
+    if not settings.tracking:
+        return {}
+    is_enforced = settings.enforcement != "off"
+    limits = {
+        "allowed_models": plan.allowed_models,
+        "caps": [_cap(settings, cap) for cap in plan.caps or ()],
+        "concurrent_calls": is_enforced and plan.concurrent_calls,
+        "locks": is_enforced and plan.counts_calls,
+        "takes_turns": is_enforced and plan.takes_turns,
+    }
+    return {key: value for key, value in limits.items() if value}
+
+
+def _cap(settings: Settings, cap: Cap) -> dict[str, Any]:
+    is_watched = settings.alerts.enabled and settings.alerts.caps
+    written = cap.model_dump() | {
+        "name": cap.name,
+        "seconds": cap.seconds,
+        "takes_turns": cap.takes_turns and settings.enforcement != "off",
+        "alerts": is_watched and cap.each == "organization" and not cap.is_short,
+    }
+    return {key: value for key, value in written.items() if value}

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from typing import Self
 
 from sqlalchemy import Column, LargeBinary, Text, Uuid
 from sqlalchemy.dialects.postgresql import JSONB
@@ -38,18 +39,25 @@ class Waiter:
     run_id: str
     activity_id: str
 
+    @classmethod
+    def of(cls, row: list[str]) -> Self:
+        """Reads one from a routine's reply, in which the workflow's id is in hexadecimal."""
+        step_key, workflow_id, run_id, activity_id = row
+        return cls(step_key, bytes.fromhex(workflow_id).decode(), run_id, activity_id)
+
 
 async def park(
     database: Database, namespace: str, waiter: Waiter, payer: Payer, need: Need, seconds: float
 ) -> None:
     """Lists a step as waiting for this long. One that was listed before keeps its place in the line."""
+    labelled = {**need, "team": payer["team"]} if "team" in payer else need
     await database.call(
         "INSERT INTO stepmeter.waiters"
         " SELECT %s::uuid, %s::text, %s::text, %s::jsonb, %s::text, %b::bytea, %s::text, %s::text,"
         " now(), now() + make_interval(secs => %s)"
         " ON CONFLICT (step_key) DO UPDATE SET need = excluded.need, run_id = excluded.run_id,"
         " activity_id = excluded.activity_id, expires_at = excluded.expires_at, woken_at = NULL",
-        *(waiter.step_key, payer["organization_id"], payer["user_id"], json.dumps(need), namespace),
+        *(waiter.step_key, payer["organization_id"], payer["user_id"], json.dumps(labelled), namespace),
         *(waiter.workflow_id.encode(), waiter.run_id, waiter.activity_id, float(seconds)),
     )
 
@@ -58,7 +66,7 @@ async def wake(database: Database, namespace: str, rules: str, pause: float, mos
     """The steps to wake now. None if someone has looked in the last `pause` seconds."""
     statement = "SELECT stepmeter.wake(%s::text, %s::jsonb, %s::float8, %s::integer)"
     rows = await database.call(statement, namespace, rules, pause, most)
-    return [Waiter(key, bytes.fromhex(workflow_id).decode(), *rest) for key, workflow_id, *rest in rows]
+    return [Waiter.of(row) for row in rows]
 
 
 async def forget(database: Database, waiter: Waiter) -> None:

@@ -154,6 +154,6 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         payer = current_payer()
         # Not through the converter, which would use up an iterator, as Pydantic makes of any `Iterable`.
         arguments = _ADDRESS.sub("", repr(input.args))
-        name = digest(input.activity, payer and (payer["organization_id"], payer["user_id"]), arguments)
+        name = digest(input.activity, payer and wire.who_pays(payer), arguments)
         self._started[name] += 1
         return f"local-{name}-{self._started[name]}"

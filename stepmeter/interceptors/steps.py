@@ -2,7 +2,7 @@
 
 import asyncio
 import base64
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -56,7 +56,10 @@ class StepInterceptor(worker.ActivityInboundInterceptor):
 
     async def _charge(self, request: Request, caller: Caller, input: worker.ExecuteActivityInput) -> Charge:
         try:
-            attempt = await self._begin(request, caller)
+            # Until a user's own activity begins, as while it waits its turn, it cannot heartbeat for itself.
+            is_own = isinstance(request.content, OwnCall)
+            with heartbeating(*activity.info().heartbeat_details) if is_own else nullcontext():
+                attempt = await self._begin(request, caller)
             return attempt if isinstance(attempt, Charge) else await self._run(attempt, input)
         except Exception as error:
             info = activity.info()

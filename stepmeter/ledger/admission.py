@@ -14,7 +14,7 @@ from stepmeter.accounts.models import has_platform_key
 from stepmeter.accounts.store import Store
 from stepmeter.core.background import Background, to_the_end
 from stepmeter.core.encryption import Keyring
-from stepmeter.core.errors import ProviderError, StepmeterError
+from stepmeter.core.errors import ProviderError, QuotaExceeded, StepmeterError
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db import steps
 from stepmeter.db.decisions import Admitted, Decision, GivenUp, Kept, OtherModel, Question, Refused, Unserved
@@ -22,6 +22,7 @@ from stepmeter.db.incidents import Occurrence
 from stepmeter.ledger import quotes, refusals
 from stepmeter.ledger.incidents import Incidents, cause_of
 from stepmeter.ledger.journal import Journal
+from stepmeter.ledger.line import Line
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.ledger.step import Admission, Charge, OwnCall, Quote, Request
 
@@ -37,11 +38,17 @@ class Guard:
     metrics: Metrics
     incidents: Incidents
     background: Background
+    line: Line
+
+    @cached_property
+    def may_be_strict(self) -> bool:
+        settings = self.store.settings
+        return "strict" in (settings.enforcement, *(plan.enforcement for plan in settings.plans.values()))
 
     @cached_property
     def may_hold(self) -> bool:
-        settings = self.store.settings
-        return "strict" in (settings.enforcement, *(plan.enforcement for plan in settings.plans.values()))
+        """Whether an admission can take something: credits, a place, or one of a cap's calls."""
+        return self.may_be_strict or any(plan.counts_calls for plan in self.store.settings.plans.values())
 
     async def admit(self, request: Request) -> Admission | Charge:
         """Admits an attempt, raises its refusal, or returns the answer that an earlier one was charged for.
@@ -59,7 +66,11 @@ class Guard:
             question["wants_kept"], question["started_at"] = wants_kept, request.started_at
             question["refundable"] = request.refundable
             question["attempt_id"] = os.urandom(16).hex() if self.may_hold else None
-            match decision := await self._ask(question, can_wait=bool(request.origin.workflow_id)):
+            question["was_called"], question["may_skip"] = request.was_called, request.may_skip
+            decision = await self._ask(question, can_wait=bool(request.origin.workflow_id))
+            if request.was_called and not _takes_room(decision):
+                self.line.nudge(request.organization_id)
+            match decision:
                 case Admitted():
                     return self._admission(quote, decision, question["attempt_id"])
                 case Kept(sealed):
@@ -70,8 +81,9 @@ class Guard:
                 case OtherModel(model_id):
                     quote = self._quote(request, model_id)
                 case Refused():
-                    self.metrics.refusal(decision.budget)
-                    raise self._noted(request, refusals.quota_exceeded(request.payer, need, decision))
+                    refusal = refusals.quota_exceeded(settings, request, need, decision)
+                    goes_on = decision.waits_its_turn or (decision.budget == "plan" and request.may_skip)
+                    raise refusal if goes_on else self.refused(request, refusal)
                 case Unserved():
                     raise self._noted(request, refusals.unserved(settings, quote, decision))
                 case GivenUp():
@@ -79,6 +91,11 @@ class Guard:
                 case _:
                     assert_never(decision)
         raise StepmeterError("The organization's default model keeps changing.", retryable=True)
+
+    def refused(self, request: Request, refusal: QuotaExceeded) -> StepmeterError:
+        """Counts a refusal in the metrics and the incidents, and returns it."""
+        self.metrics.refusal(refusal.budget)
+        return self._noted(request, refusal)
 
     async def has_room(self, payer: Payer, step_key: str, need: Need) -> bool:
         """Whether a refused step is worth trying again. It holds nothing."""
@@ -96,7 +113,7 @@ class Guard:
         if isinstance(error, ProviderError):
             self._noted(request, error)
         if admission.hold_id:
-            await self._drop_hold(request.step_key, admission.hold_id)
+            await self._drop_hold(request.organization_id, request.step_key, admission.hold_id)
         if not (saved and saved.source == "LOAD_BALANCED"):
             return False
         if not (isinstance(error, ProviderError) and error.kind in _REST_SECONDS):
@@ -134,7 +151,9 @@ class Guard:
             "model": quote.model,
             "platform_only": isinstance(quote.request.content, OwnCall) or quote.request.platform_key,
             "least_credits": least,
-            "hold_credits": quotes.most_credits(settings, quote) if self.may_hold and quote.model else least,
+            "hold_credits": quotes.most_credits(settings, quote)
+            if self.may_be_strict and quote.model
+            else least,
         }
 
     def _platform_serves(self, quote: Quote) -> bool:
@@ -156,14 +175,18 @@ class Guard:
             except asyncio.CancelledError:
                 # The statement is on its way, and may yet take a hold.
                 await to_the_end(asyncio.wait([pending]))
-                await self._drop_hold(question["step_key"], question["attempt_id"])
+                await self._drop_hold(
+                    question["organization_id"], question["step_key"], question["attempt_id"]
+                )
                 raise
         finally:
             self.metrics.guard_latency.record(timedelta(seconds=time.perf_counter() - started))
 
-    async def _drop_hold(self, step_key: str, hold_id: str) -> None:
+    async def _drop_hold(self, organization_id: str, step_key: str, hold_id: str) -> None:
         with suppress(StepmeterError):  # Then the hold expires.
             await to_the_end(steps.release_hold(self.store.database, step_key, hold_id))
+        if any(plan.concurrent_calls for plan in self.store.settings.plans.values()):
+            self.line.nudge(organization_id)
 
     def _admission(self, quote: Quote, admitted: Admitted, attempt_id: str | None) -> Admission:
         if (saved := admitted.saved_key) is None:
@@ -176,6 +199,10 @@ class Guard:
         return Admission(quote, admitted.ticket, saved.source, key, saved)
 
 
+def _takes_room(decision: Decision) -> bool:
+    return isinstance(decision, Admitted) and decision.saved_key is None
+
+
 def _question(payer: Payer, step_key: str, need: Need) -> Question:
     """In its plainest form, which only asks whether there is room."""
     return {
@@ -183,11 +210,14 @@ def _question(payer: Payer, step_key: str, need: Need) -> Question:
         "step_key": step_key,
         "organization_id": payer["organization_id"],
         "user_id": payer["user_id"],
+        "team": payer.get("team"),
         "budgets": payer["budgets"],
         "root_scope": payer["root_scope"],
         "default_for": None,
         "platform_serves": True,
         "wants_kept": False,
+        "was_called": False,
+        "may_skip": False,
         "attempt_id": None,
         "started_at": None,
         "refundable": None,

@@ -13,8 +13,10 @@ import asyncio
 import logging
 import math
 import threading
+import time
 from concurrent.futures import Future
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 from stepmeter.core import side_loop
 from stepmeter.core.errors import ProviderError, StepmeterError
@@ -41,6 +43,7 @@ class Failed:
 
 
 Ending = Answer | Stopped | Failed
+WaitingPlace = Literal["activity", "workflow"]
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,17 @@ class Released:
 
 class Caller:
     """Whoever waits for an attempt's answer. This plain one is outside Temporal, so nothing times it out."""
+
+    waits_in: ClassVar[WaitingPlace | None] = None
+    """Where its call waits its turn. With nowhere to wait, the call is refused."""
+
+    def asked_at(self) -> float:
+        """Its place in a line, in seconds since 1970."""
+        return time.time()
+
+    def can_wait(self) -> bool:
+        """Whether its call is to go on waiting in the activity."""
+        return False
 
     def seconds_left(self) -> float:
         """How long the caller can wait for the charge and still deliver the answer."""

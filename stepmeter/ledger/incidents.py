@@ -30,11 +30,12 @@ _MAX_FAILED_FLUSHES = 60
 _MAX_WAITING = 10_000
 # An organization's rows in a minute. After the first, runs are no longer kept apart; after the second, users.
 _ROWS_BY_RUN, _ROWS_BY_USER = 20, 60
+_LIMITS = {"organization": "organization_limit", "cap": "cap", "plan": "model_not_allowed"}
 
 
 def cause_of(error: StepmeterError) -> str:
     if isinstance(error, QuotaExceeded):
-        return "organization_limit" if error.budget == "organization" else f"{error.budget}_budget"
+        return _LIMITS.get(error.budget, f"{error.budget}_budget")
     if isinstance(error, ProviderError):
         return f"provider_{error.kind}"
     if isinstance(error, CredentialError):

@@ -138,6 +138,7 @@ def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:
         "summary": None,  # It may quote the prompt.
         "step_key": admission.request.step_key,
         "user_id": payer["user_id"],
+        "team": payer.get("team"),
         "source": payer["source"] or origin.source,
         "source_id": payer["source_id"] or origin.source_id,
         "namespace": origin.namespace,

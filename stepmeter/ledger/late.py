@@ -17,6 +17,7 @@ from stepmeter.core.background import Background
 from stepmeter.db import rejections
 from stepmeter.db.decisions import Tracked
 from stepmeter.ledger import alerts
+from stepmeter.ledger.line import Line
 from stepmeter.ledger.metrics import Metrics
 
 _logger = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ class LateEntries:
     client: Client | None
     metrics: Metrics
     background: Background
+    line: Line
     _owed: dict[str, dict[str, wire.Entry]] = field(default_factory=dict)
     """By organization and step key. `catch_up` bounds it: no step is admitted behind one of these."""
 
@@ -62,6 +64,8 @@ class LateEntries:
         """Counts a charge that has reached the journal, and sends its alerts. The sweep sends any left."""
         if tracked.outcome == "charged":
             self.metrics.charge(entry)
+        if tracked.frees_a_turn:
+            self.line.nudge(entry["organization_id"])
         if tracked.alerted and self.client:
             self.background.start(alerts.dispatch(self.store, self.client))
 

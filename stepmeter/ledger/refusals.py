@@ -10,44 +10,107 @@ from stepmeter.core.errors import (
     QuotaExceeded,
     StepmeterError,
 )
-from stepmeter.core.text import quoted
+from stepmeter.core.text import count, quoted, shorten
+from stepmeter.core.units import CreditFormat
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db.decisions import Refused, Unserved
-from stepmeter.ledger.step import Quote
+from stepmeter.ledger.remedies import remedy
+from stepmeter.ledger.step import Quote, Request
 from stepmeter.settings import Settings
+from stepmeter.settings.plan_rules import Cap
+
+_ONCE_PAID = "once the open invoice is paid"
 
 
-def quota_exceeded(payer: Payer, need: Need, refused: Refused) -> QuotaExceeded:
-    organization, amount = quoted(payer["organization_id"]), f"{refused.used:,} of {refused.limit:,} credits"
-    match refused.budget:
-        case "organization":
-            message = f"Organization {organization} has used {amount}"
-            remedy = "Upgrade the plan or add an API key."
-        case "user":
-            message = (
-                f"User {quoted(payer['user_id'] or '')} of {organization} has used {amount} of their budget"
-            )
-            remedy = "Raise the user budget."
-        case "workflow":
-            message, remedy = f"This workflow has used {amount} of its budget", "Raise the workflow budget."
-        case _:
-            assert_never(refused.budget)
-    if refused.held:
-        message += f", calls in flight hold {refused.held:,}"
-    if refused.needed > 1:
-        message += f", and the step needs {refused.needed:,}"
-    if refused.renews_at:
-        when = "once the open invoice is paid" if refused.is_overdue else f"on {refused.renews_at:%Y-%m-%d}"
-        message += f"; they renew {when}"
+def quota_exceeded(settings: Settings, request: Request, need: Need, refused: Refused) -> QuotaExceeded:
     facts = {
-        "organization_id": payer["organization_id"],
+        "organization_id": request.organization_id,
         "budget": refused.budget,
         "used": refused.used,
         "limit": refused.limit,
         "renews_at": refused.renews_at and refused.renews_at.isoformat(),
         "step": need,
     }
-    return QuotaExceeded(f"{message}. {remedy}", facts)
+    if refused.waits_its_turn:
+        facts |= {"waits_its_turn": True, "attempt": request.attempt}
+    message = _limit_met(settings, request.payer, need, refused)
+    return QuotaExceeded(f"{message}. {remedy(settings, need, refused)}", facts)
+
+
+def means_waiting(refusal: QuotaExceeded) -> bool:
+    return "waits_its_turn" in refusal.details[0]
+
+
+def not_waited_out(refusal: QuotaExceeded, *, retryable: bool) -> QuotaExceeded:
+    """The refusal of a call that could not wait its turn, or not for long enough."""
+    facts = {
+        key: fact for key, fact in refusal.details[0].items() if key not in ("waits_its_turn", "attempt")
+    }
+    return QuotaExceeded(refusal.message, facts, retryable=retryable)
+
+
+def _limit_met(settings: Settings, payer: Payer, need: Need, refused: Refused) -> str:
+    shown, plan = settings.credit_format, settings.plans.get(refused.plan)
+    organization, amount = quoted(payer["organization_id"]), shown.part_of(refused.used, refused.limit)
+    user, model = (
+        f"User {quoted(payer['user_id'] or '')} of {organization}",
+        f"{need['provider']}:{need['model']}",
+    )
+    renew = "they renew"
+    match refused.budget:
+        case "organization" if plan and (plan.refills or plan.rollover):
+            # Its limit is only one of its sources, so that figure would mislead.
+            message, renew = (
+                f"Organization {organization} has too few credits left for {quoted(model)}",
+                "more come",
+            )
+        case "organization":
+            message = f"Organization {organization} has used {amount}"
+        case "user":
+            message = f"{user} has used {amount} of their budget"
+        case "team":
+            message = (
+                f"Team {quoted(payer.get('team', ''))} of {organization} has used {amount} of its budget"
+            )
+        case "workflow":
+            message = f"This workflow has used {amount} of its budget"
+        case "plan":
+            return f"The plan {quoted(refused.plan)} of {organization} does not include {quoted(model)}"
+        case "cap":
+            for cap in (plan and plan.caps) or ():
+                if cap.name == refused.cap:
+                    return _cap_met(
+                        user if cap.each == "user" else f"Organization {organization}", cap, refused, shown
+                    )
+            return f"Organization {organization} is at its limit of {count(refused.limit, 'concurrent call')}"
+        case _:
+            assert_never(refused.budget)
+    if refused.budget == "organization" and refused.overage_limit:
+        used, limit = shown.figure(refused.overage or 0), shown.figure(refused.overage_limit)
+        message += f" and has spent {used} of its overage limit of {limit}"
+    message += _shortfall(refused, shown)
+    if refused.renews_at is None:
+        return message
+    return f"{message}; {renew} {_ONCE_PAID if refused.is_overdue else f'on {refused.renews_at:%Y-%m-%d}'}"
+
+
+def _cap_met(who: str, cap: Cap, refused: Refused, shown: CreditFormat) -> str:
+    if cap.unit == "credits":
+        used, limit, rest = shown.figure(refused.used), shown.amount(cap.limit), _shortfall(refused, shown)
+    else:
+        used, limit = f"{refused.used:,}", count(cap.limit, "call")
+        rest = ", and the rest is kept for calls that have waited" if refused.held else ""
+    models = f" on {shorten(', '.join(cap.models), 200)}" if cap.models else ""
+    message = f"{who} has used {used} of a cap of {limit} per {cap.per}{models}{rest}"
+    if refused.renews_at is None:
+        return message
+    when = _ONCE_PAID if refused.is_overdue else f"at {refused.renews_at:%Y-%m-%d %H:%M:%S} UTC"
+    return f"{message}; it has room again {when}"
+
+
+def _shortfall(refused: Refused, shown: CreditFormat) -> str:
+    held = f", calls in flight hold {shown.figure(refused.held)}" if refused.held else ""
+    return held + (f", and the step needs {shown.figure(refused.needed)}" if refused.needed > 1 else "")
 
 
 def unserved(settings: Settings, quote: Quote, decision: Unserved) -> StepmeterError:

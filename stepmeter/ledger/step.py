@@ -64,6 +64,11 @@ class Request:
     brings_key: bool = False
     """The caller has the platform's key, so the settings need not."""
     summary: str | None = None
+    may_skip: bool = False
+    """If the plan does not allow the model, the step goes on without it, so that is no refusal."""
+    was_called: bool = False
+    """The step has waited its turn, so it goes before those who still wait."""
+    attempt: int = 1
     is_streamed: bool = False
     """The customer reads the answer as it comes, so a later failure of the workflow does not refund it."""
     started_at: float | None = None

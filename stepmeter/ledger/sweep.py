@@ -17,6 +17,7 @@ from stepmeter.core.isolation import failing_alone
 from stepmeter.db import (
     analytics_tables,
     books,
+    caps,
     months,
     organizations,
     rejections,
@@ -26,6 +27,7 @@ from stepmeter.db import (
     upkeep,
 )
 from stepmeter.db.analytics_margins import shortlist
+from stepmeter.db.limit_tables import cap_steps
 from stepmeter.ledger import alerts
 from stepmeter.ledger.failure_refunds import refund_failures
 from stepmeter.ledger.metrics import Metrics
@@ -49,6 +51,8 @@ _KEEP_ANSWERS = timedelta(hours=1)
 """After a commit that left them: time enough for a retry to find its answer."""
 _KEEP_WHOLE = timedelta(days=1)
 """Then a committed entry is compacted."""
+_KEEP_WINDOWS = timedelta(days=1)
+"""After a cap's window has closed: time enough for the last retry of a step that it counted."""
 _KEEP_BUDGETS = timedelta(days=400)
 """After a workflow's last step under a budget: longer than a yearly one sleeps."""
 
@@ -70,6 +74,8 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     await _prune(store, analytics_tables.incidents.c.first_at, forgotten)
     await _prune(store, analytics_tables.runs.c.last_step_at, forgotten)
     await _prune(store, tables.workflow_spending.c.last_day, (now - _KEEP_BUDGETS).date())
+    await _prune(store, cap_steps.c.closes_at, now - _KEEP_WINDOWS)
+    await _job("prune caps' windows", _repeat(store, caps.prune_windows, now - _KEEP_WINDOWS))
     expired = await _prune(store, tables.holds.c.expires_at, now)
     await _job("bring the books up to date", books.catch_up(store.database, now, wait=False))
     await _job("close past months", months.close(store.database, now))

@@ -98,6 +98,8 @@ def _entry(
         budgets={},
         root_scope=None,
     )
+    if team := checks.team(request.team):
+        payer["team"] = team
     step = Request(
         step_key=digest("usage", payer["organization_id"], key or (batch_key or run_id, place)),
         payer=payer,

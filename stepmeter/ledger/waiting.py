@@ -22,7 +22,7 @@ from stepmeter.db.waiters import Waiter
 
 _logger = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 1.5
+LOOK_SECONDS = 1.5
 _AT_ONCE = 50
 
 
@@ -30,37 +30,48 @@ async def wake_waiters(store: Store, client: Client) -> None:
     """Runs until it is cancelled."""
     is_more = False
     while True:
-        await asyncio.sleep(0 if is_more else _LOOK_SECONDS)
+        await asyncio.sleep(0 if is_more else LOOK_SECONDS)
         try:
-            is_more = await _wake_some(store, client, 0 if is_more else _LOOK_SECONDS)
+            is_more = await _wake_some(store, client, 0 if is_more else LOOK_SECONDS)
         except Exception as error:
-            # Steps report an outage loudly enough.
-            level = logging.DEBUG if isinstance(error, StepmeterError) else logging.WARNING
-            _logger.log(level, "Waiting steps could not be woken: %s", error)
+            log_failure(error)
             is_more = False
+
+
+def log_failure(error: Exception) -> None:
+    # Steps report an outage loudly enough.
+    level = logging.DEBUG if isinstance(error, StepmeterError) else logging.WARNING
+    _logger.log(level, "Waiting steps could not be woken: %s", error)
+
+
+async def wake(client: Client, waiter: Waiter) -> bool:
+    """Completes the activity in which a step waits. Returns False if that has ended already."""
+    handle = client.get_async_activity_handle(
+        workflow_id=waiter.workflow_id, run_id=waiter.run_id, activity_id=waiter.activity_id
+    )
+    try:
+        await handle.complete(rpc_timeout=timedelta(seconds=5))
+    except RPCError as error:
+        if error.status != RPCStatusCode.NOT_FOUND:
+            raise
+        return False
+    return True
 
 
 async def _wake_some(store: Store, client: Client, pause_seconds: float) -> bool:
     """True if there may be room for more."""
 
-    async def wake(waiter: Waiter) -> bool:
-        """True if the step no longer waits, which leaves its room to another."""
-        handle = client.get_async_activity_handle(
-            workflow_id=waiter.workflow_id, run_id=waiter.run_id, activity_id=waiter.activity_id
-        )
+    async def is_gone(waiter: Waiter) -> bool:
+        """Wakes a step. True if it no longer waits, which leaves its room to another."""
         with failing_alone(f"wake the step {waiter.step_key}"):
-            try:
-                await handle.complete(rpc_timeout=timedelta(seconds=5))
-            except RPCError as error:
-                if error.status != RPCStatusCode.NOT_FOUND:
-                    raise
+            if not await wake(client, waiter):
                 await waiters.forget(store.database, waiter)
                 return True
         return False
 
     chosen = await waiters.wake(store.database, label(client.namespace), store.rules, pause_seconds, _AT_ONCE)
     # A worker that is shutting down finishes these, or they would wait a minute more.
-    waking = asyncio.gather(*map(wake, chosen))
+    waking = asyncio.gather(*map(is_gone, chosen))
     try:
         return any(await asyncio.shield(waking)) or len(chosen) == _AT_ONCE
     except asyncio.CancelledError:

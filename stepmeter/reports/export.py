@@ -21,6 +21,7 @@ _HEADER = (
     "status",
     "estimated_calls",
     *RUN_LABELS,
+    "team",
 )
 COST_COLUMNS = ("unpriced_calls", "cost_usd", "estimated_calls")
 

@@ -40,10 +40,10 @@ async def select(
 
 
 async def stats(
-    connection: AsyncConnection, selection: Selection, interval: Interval, by_user: bool
+    connection: AsyncConnection, selection: Selection, interval: Interval, by_user: bool, by_team: bool
 ) -> UsageStats:
     date_ranges.interval(interval)
-    labels = (*_LABELS, "user_id") if by_user else _LABELS
+    labels = (*_LABELS, *["user_id"] * by_user, *["team"] * by_team)
     groupings = [("bucket", *labels), labels, ("bucket",), ()]
     finest, groups, buckets, whole = await analytics.sums(
         connection, selection, interval, groupings, MAX_GROUPS + 1

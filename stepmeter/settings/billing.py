@@ -60,6 +60,16 @@ class Plan(Section):
     concurrent_calls: Annotated[Count, Field(le=10**6)] | None = None
     allowed_models: ModelPatterns | None = None
 
+    @property
+    def takes_turns(self) -> bool:
+        """Whether the plan's calls may have to wait in a line."""
+        return bool(self.concurrent_calls) or any(cap.takes_turns for cap in self.caps or ())
+
+    @property
+    def counts_calls(self) -> bool:
+        """Whether the guard counts the plan's calls, for which it takes the organization's lock."""
+        return bool(self.concurrent_calls) or any(cap.calls for cap in self.caps or ())
+
     def model_patterns(self) -> Iterator[tuple[str, str]]:
         """Each pattern in the plan, after the key that has it."""
         yield from (("allowed_models", pattern) for pattern in self.allowed_models or ())

@@ -11,6 +11,7 @@ from stepmeter.settings.fields import Count, ModelPatterns, Section, folded
 CALENDAR_WINDOWS = ("day", "week", "month")
 _UNIT_SECONDS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _LONGEST_DAYS = 3650
+_LONGEST_WAIT_SECONDS = 3600
 _LONGEST_LIST_CHARS = 200
 
 
@@ -70,6 +71,23 @@ class Cap(Section):
         return self
 
     @property
+    def unit(self) -> Literal["credits", "calls"]:
+        return "calls" if self.credits is None else "credits"
+
+    @property
+    def limit(self) -> int:
+        return self.credits or self.calls or 0
+
+    @property
+    def is_short(self) -> bool:
+        return self.seconds is not None and self.seconds <= _LONGEST_WAIT_SECONDS
+
+    @property
+    def takes_turns(self) -> bool:
+        """Whether a call that is over this cap waits for room, instead of being refused."""
+        return self.unit == "calls" and self.is_short
+
+    @property
     def seconds(self) -> int | None:
         """The length of the window, or None for a day, a week or a month of the calendar."""
         return None if self.per in CALENDAR_WINDOWS else int(self.per[:-1]) * _UNIT_SECONDS[self.per[-1]]
@@ -77,5 +95,4 @@ class Cap(Section):
     @property
     def name(self) -> str:
         """What the cap's counts are kept under. It has no amount in it, so they outlast an edit."""
-        counted = "calls" if self.credits is None else "credits"
-        return f"{counted} per {self.per} each {self.each}{_for_models(self.models)}"
+        return f"{self.unit} per {self.per} each {self.each}{_for_models(self.models)}"

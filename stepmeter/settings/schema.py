@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from stepmeter.core.checks import APP_PROVIDER, split_model
+from stepmeter.core.checks import ACTIVITY_PROVIDER, APP_PROVIDER, split_model
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.model_names import distance
 from stepmeter.core.text import quoted
@@ -39,6 +39,7 @@ class Pricing(Section):
 
 class Alerts(Section):
     thresholds: list[Annotated[int, Field(ge=1, le=1000), BeforeValidator(not_bool)]] = [80, 100]
+    caps: bool = False
     webhook_url: HttpUrl | None = None
     workflow: str | None = None
     task_queue: str | None = None
@@ -134,7 +135,7 @@ class Schema(Section):
 
     def can_match(self, pattern: str) -> bool:
         """Whether the provider of a pattern in a `models` list exists."""
-        return pattern.partition(":")[0] in ("*", APP_PROVIDER, *self.providers)
+        return pattern.partition(":")[0] in ("*", APP_PROVIDER, ACTIVITY_PROVIDER, *self.providers)
 
     @field_validator("plans", mode="before")
     @classmethod

@@ -1,11 +1,10 @@
-"""Runs a step: the call, its fallbacks, and the wait for credits."""
+"""Runs a step: the call, its fallbacks, and the waits for credits and for its turn."""
 
 import asyncio
 import json
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from temporalio import workflow
-from temporalio.common import RetryPolicy
 from temporalio.exceptions import ActivityError
 
 from stepmeter.core import wire
@@ -13,12 +12,12 @@ from stepmeter.core.errors import InvalidRequest, ProviderError, QuotaExceeded
 from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.text import shorten
 from stepmeter.core.wire import Outcome, RequestJson, Step
-from stepmeter.workflows import requests
-from stepmeter.workflows.launch import fair_priority, is_unread_edit, launch
+from stepmeter.workflows import requests, waits
+from stepmeter.workflows.launch import is_unread_edit, launch
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.settlement import execute, settle
+from stepmeter.workflows.settlement import settle
 from stepmeter.workflows.versions import patched
 
 
@@ -77,26 +76,38 @@ async def _first_answer(
     run: Run, activity: str, step: Step, text: str, execution: Execution, stream: wire.StreamedStep | None
 ) -> Outcome:
     deadline: datetime | None = None
-    number = refusals = 0
+    refusals, asked_at, untried = 0, workflow.time(), step["models"]
+    failure: ProviderError | None = None
+    not_allowed: QuotaExceeded | None = None
+    if stream:
+        step["stream"] = {**stream, "launch": 0}
     while True:
-        number += 1
-        if stream:
-            step["stream"] = {**stream, "launch": number}
         try:
-            return await launch(run, activity, step, execution)
+            return await _launch_in_turn(run, activity, step, execution, asked_at)
         except ProviderError as error:
             # Moving on would hide a broken key from its owner, and perhaps spend their credits instead.
             is_owners = error.provider_type == "CUSTOM" and error.kind in ("auth", "out_of_money")
             if is_owners or len(step["models"]) == 1:
                 raise
-            step["models"] = step["models"][1:]
-        except QuotaExceeded as refusal:
+            failure, step["follows_failure"] = error, True
+            untried = step["models"] = step["models"][1:]
+        except QuotaExceeded as error:
+            refusal = error
+            if error.budget == "plan":
+                refusal = not_allowed = not_allowed or error
+                if len(step["models"]) > 1:
+                    step["models"] = step["models"][1:]
+                    continue
+                if failure:
+                    raise failure from None
             # A workflow's budget never renews.
             if execution.wait_for_credits is None or refusal.budget == "workflow":
-                raise
+                raise refusal from None
+            # The wait may end in an upgrade, which may allow the models that were skipped.
+            step["models"], not_allowed = untried, None
             deadline = deadline or workflow.now() + execution.wait_for_credits
-            if not await _credits_arrive(step, refusal, deadline, execution):
-                raise
+            if not await waits.credits_arrive(step, refusal, deadline, execution):
+                raise refusal from None
         except InvalidRequest as error:
             # A run of release 0.2 waited here when a worker of 0.1 had refused one of the newer arguments.
             refusals += 1
@@ -112,27 +123,20 @@ async def _first_answer(
             requests.check_size(text, has_external_storage=run.has_external_storage)
 
 
-async def _credits_arrive(
-    step: Step, refusal: QuotaExceeded, deadline: datetime, execution: Execution
-) -> bool:
-    """Waits in one activity, whose retries Temporal keeps out of the history."""
-    left = deadline - workflow.now()
-    if left < timedelta(milliseconds=1):
-        return False
-    payer = step["payer"]
-    probe = {"id": step["id"], "key": step.get("key"), "payer": payer, "refusal": refusal.details[0]}
-    try:
-        await execute(
-            wire.WAIT,
-            wire.pack(probe),
-            task_queue=execution.task_queue,
-            schedule_to_close_timeout=left,
-            start_to_close_timeout=timedelta(seconds=30),
-            retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=30)),
-            priority=fair_priority(execution.priority, payer),
-            summary="Wait for credits",
-        )
-    except ActivityError:
-        # Temporal gives up once the next look would come too late. The step takes a last one at the deadline.
-        await workflow.sleep(max(deadline - workflow.now(), timedelta(milliseconds=1)))
-    return True
+async def _launch_in_turn(
+    run: Run, activity: str, step: Step, execution: Execution, asked_at: float
+) -> Outcome:
+    """Runs the step on its first model, and waits whenever the guard says that it is not its turn."""
+    sent = step
+    while True:
+        if "stream" in step:
+            step["stream"]["launch"] += 1
+        launched_at = workflow.now()
+        try:
+            return await launch(run, activity, sent, execution)
+        except QuotaExceeded as refusal:
+            if "waits_its_turn" not in refusal.details[0]:
+                raise
+            execution = waits.with_retries_left(execution, refusal, workflow.now() - launched_at)
+            await waits.turn_comes(step, refusal, asked_at, execution)
+            sent = {**step, "was_called": True}

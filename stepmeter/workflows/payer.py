@@ -39,6 +39,7 @@ class bill_to(Covering):
         organization_id: Id = "",
         *unnamed: NoReturn,
         user_id: Id | None = None,
+        team: Id | None = None,
         source: str | None = None,
         source_id: Id | None = None,
         budget: int | None = None,
@@ -47,10 +48,10 @@ class bill_to(Covering):
     ) -> None:
         if unnamed or unknown or inspect.isfunction(organization_id):
             raise InvalidRequest(
-                "`bill_to` takes `organization_id`, then by name `user_id`, `source`, `source_id`, "
+                "`bill_to` takes `organization_id`, then by name `user_id`, `team`, `source`, `source_id`, "
                 f"`budget` and `refund_on_failure`{f', but no `{min(unknown)}`' if unknown else ''}."
             )
-        self._arguments = (organization_id, user_id, source, source_id, budget, refund_on_failure)
+        self._arguments = (organization_id, user_id, source, source_id, budget, refund_on_failure, team)
 
     def _new_block(self, generator: FrameType | None = None) -> Block:
         return Block(payer_within(*self._arguments), maker=self, generator=generator)
@@ -66,6 +67,7 @@ def payer_within(
     source_id: Id | None,
     budget: int | None,
     refund_on_failure: bool = False,
+    team: Id | None = None,
 ) -> Payer:
     first_run = workflow.info().first_execution_run_id if workflow.in_workflow() else ""
     payer: Payer = {
@@ -76,6 +78,8 @@ def payer_within(
         "budgets": {},
         "root_scope": first_run or None,
     }
+    if team_name := checks.team(team):
+        payer["team"] = team_name
     if workflow.in_workflow():
         payer["root"] = _root_run()
     if not isinstance(refund_on_failure, bool):
@@ -85,7 +89,9 @@ def payer_within(
     if budget is not None:
         # Named by its arguments, so that the same block in a loop or a later run finds the same count.
         labels = (None if each is None else str(each) for each in (user_id, source, source_id))
-        block = digest(checks.whole_number("budget", budget), *labels)[:12]
+        block = digest(checks.whole_number("budget", budget), *labels, *([team_name] if team_name else ()))[
+            :12
+        ]
         payer["budgets"][f"{first_run}/{block}"] = budget
     return nested(payer)
 
@@ -104,6 +110,8 @@ def nested(inner: Payer) -> Payer:
         "budgets": same["budgets"] | inner["budgets"],
         "root_scope": outer["root_scope"] or inner["root_scope"],
     }
+    if team := inner.get("team") or same.get("team"):
+        payer["team"] = team
     if root := inner.get("root") or outer.get("root"):
         payer["root"] = root
     if refundable := same.get("refundable") or inner.get("refundable"):

@@ -194,7 +194,7 @@ async def test_the_usage_csv_names_workflows_and_can_be_narrowed_to_a_user(meter
         ["", "", ""],
         ["child", child.id, "'=ticket"],
     ]
-    assert list(lines[0])[-4:] == ["estimated_calls", "workflow_id", "run_id", "root_workflow_id"]
+    assert list(lines[0])[-5:] == ["estimated_calls", "workflow_id", "run_id", "root_workflow_id", "team"]
     with pytest.raises(InvalidRequest, match="`user_id` is empty"):
         await anext(meter.usage.export_csv("acme", user_id=""))
 

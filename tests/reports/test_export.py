@@ -55,7 +55,7 @@ async def test_a_line_holds_a_usage_row_and_leaves_the_unknown_empty(meter, book
         "cost_usd": "0.00000002",
         "status": "committed",
         "estimated_calls": "0",
-        **dict.fromkeys(["workflow_id", "run_id", "root_workflow_id"], ""),
+        **dict.fromkeys(["workflow_id", "run_id", "root_workflow_id", "team"], ""),
     }
     assert (second["cost_usd"], second["total_tokens"], second["unpriced_calls"]) == ("", "", "1")
 

@@ -57,6 +57,8 @@ def test_the_routines_get_only_the_rules_that_are_set(load, caplog):
             },
         ],
         "concurrent_calls": 10,
+        "locks": True,
+        "takes_turns": True,
         "allowed_models": ["openai:big-*", "app:export"],
     }
     assert caplog.messages == []

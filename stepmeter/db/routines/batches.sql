@@ -40,12 +40,13 @@ DECLARE
         AND has_table_privilege('stepmeter.periods', 'UPDATE') AND has_table_privilege('stepmeter.holds', 'DELETE')
         AND has_table_privilege('stepmeter.organizations', 'UPDATE'));
 BEGIN
-    IF rules @? '$.**.enforcement ? (@ == "strict")' THEN
+    IF rules @? '$.**.enforcement ? (@ == "strict")' OR rules @? '$.plans.*.locks' THEN
         PERFORM stepmeter.make_durable();
         busy := stepmeter.busy_among(ARRAY(
             SELECT o.id FROM stepmeter.organizations o
             WHERE o.id = ANY (ARRAY(SELECT c #>> '{0,organization_id}' FROM jsonb_array_elements(calls) c))
-                AND coalesce(rules -> 'plans' -> o.plan ->> 'enforcement', rules ->> 'enforcement') = 'strict'
+                AND (coalesce(rules -> 'plans' -> o.plan ->> 'enforcement', rules ->> 'enforcement') = 'strict'
+                    OR rules -> 'plans' -> o.plan ? 'locks')
         ), awaited);
     END IF;
     FOR n IN 0 .. jsonb_array_length(calls) - 1 LOOP

@@ -46,11 +46,11 @@ BEGIN
         RETURNING j.*
     ), usage AS (
         INSERT INTO stepmeter.usage_rows (
-            created_at, organization_id, period_id, user_id, provider, model, model_type, provider_type,
+            created_at, organization_id, period_id, user_id, team, provider, model, model_type, provider_type,
             credential_source, source, source_id, calls, unpriced_calls, input_tokens, output_tokens,
             total_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens, cost_usd, credits,
             response_time_ms, estimated_calls, workflow_id, run_id, root_workflow_id)
-        SELECT min(ran_at), organization_id, period_id, user_id, provider, model, model_type, provider_type,
+        SELECT min(ran_at), organization_id, period_id, user_id, team, provider, model, model_type, provider_type,
             credential_source, source, source_id, count(*), count(*) - count(cost_usd), sum(input_tokens),
             sum(output_tokens),
             coalesce(sum(input_tokens) + sum(output_tokens), sum(input_tokens), sum(output_tokens)),
@@ -58,7 +58,7 @@ BEGIN
             sum(credits), sum(response_time_ms), count(*) FILTER (WHERE cost_is_estimated),
             workflow_id, CASE WHEN workflow_id <> '' THEN run END, root_workflow_id
         FROM committed
-        GROUP BY organization_id, period_id, user_id, provider, model, model_type, provider_type,
+        GROUP BY organization_id, period_id, user_id, team, provider, model, model_type, provider_type,
             credential_source, source, source_id, workflow_id, root_workflow_id, (ran_at AT TIME ZONE 'UTC')::date
     ), booked AS (
         INSERT INTO stepmeter.entries (

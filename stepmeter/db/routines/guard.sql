@@ -1,5 +1,6 @@
 -- Whoever changes an organization's books first locks its row in `organizations`, and several rows are
--- locked in the order of their ids. The soft guard changes nothing, so it takes no lock.
+-- locked in the order of their ids. The soft guard changes nothing, so it takes no lock, unless the plan
+-- has a cap on calls or `concurrent_calls`. The rules then say that it `locks`.
 --
 -- The routines on the hot path turn sequential scans off: they keep their plans, and a plan made while a
 -- table was nearly empty must not outlive that.
@@ -31,14 +32,71 @@ BEGIN
         LIMIT 1);
 END $$;
 
+-- The first limit that has no room for a step on the platform's key, or NULL. `terms` are the plan's rules.
+-- Waiting its turn comes last, so that a step does not wait only to be refused.
+CREATE OR REPLACE FUNCTION stepmeter.first_refusal(
+    organization stepmeter.organizations, bounds stepmeter.period_bounds, step jsonb, budgets jsonb, needed bigint,
+    is_strict boolean, terms jsonb, rules jsonb, moment timestamptz
+) RETURNS jsonb LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN coalesce(
+        CASE WHEN terms ? 'allowed_models' THEN stepmeter.access_refusal(step, terms) END,
+        CASE WHEN needed > 0
+            THEN stepmeter.refusal(organization, bounds, step, budgets, needed, is_strict, rules, moment) END,
+        CASE WHEN step ->> 'team' IS NOT NULL
+            THEN stepmeter.team_refusal(organization.id, bounds, step, needed, is_strict, '[]', moment) END,
+        CASE WHEN terms ? 'caps'
+            THEN stepmeter.caps_refusal(organization.id, bounds, step, needed, is_strict, '[]', terms, moment) END,
+        CASE WHEN terms ? 'takes_turns' AND step ->> 'attempt_id' IS NOT NULL
+            THEN stepmeter.refusal_to_wait_out(organization.id, bounds, step, terms, moment) END);
+END $$;
+
+-- The guard's reply for a refusal, with the facts from which its message and its remedy are worded.
+CREATE OR REPLACE FUNCTION stepmeter.refuse(
+    organization stepmeter.organizations, bounds stepmeter.period_bounds, step jsonb, refused jsonb, needed bigint,
+    rules jsonb, moment timestamptz
+) RETURNS jsonb LANGUAGE plpgsql AS $$
+BEGIN
+    -- A run that fails for want of credits is not refunded, or running out would make its work free.
+    IF step ->> 'refundable' IS NOT NULL AND NOT refused ? 'waits_its_turn'
+        AND NOT (refused ->> 'budget' = 'plan' AND step @> '{"may_skip": true}') THEN
+        PERFORM stepmeter.make_durable(),
+            stepmeter.list_refundable(organization.id, step -> 'refundable', forfeits => true);
+    END IF;
+    RETURN jsonb_build_object(
+        'outcome', 'refused', 'needed', needed, 'overdue', bounds.ends_at <= moment,
+        'renews_at', CASE WHEN bounds.quota_type <> 'trial' AND refused ->> 'budget' <> 'workflow'
+            THEN bounds.ends_at END,
+        'plan', organization.plan,
+        'seats', CASE WHEN organization.stripe_subscription_id IS NOT NULL AND NOT organization.custom_limit
+            THEN organization.seats END,
+        'overage_limit', stepmeter.overage_terms(organization, bounds.ends_at, rules, moment) -> 'limit'
+    ) || refused;
+END $$;
+
+-- Holds an admitted attempt's credits, or with none of those only its place among the concurrent calls.
+CREATE OR REPLACE FUNCTION stepmeter.hold(step jsonb, budgets jsonb, credits bigint, rules jsonb, moment timestamptz)
+RETURNS jsonb LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO stepmeter.holds (
+        step_key, attempt_id, organization_id, user_id, team, model, workflow_scopes, credits, expires_at)
+    VALUES (
+        (step ->> 'step_key')::uuid, step ->> 'attempt_id', step ->> 'organization_id', step ->> 'user_id',
+        step ->> 'team', (step ->> 'provider') || ':' || (step ->> 'model'), ARRAY(SELECT jsonb_object_keys(budgets)),
+        credits, moment + make_interval(secs => (rules ->> 'hold_seconds')::float8))
+    ON CONFLICT DO NOTHING;
+    RETURN '{"holds": true}';
+END $$;
+
 -- Decides one attempt of a step: looks in the journal, resolves the credential, checks every limit and,
--- under strict enforcement, holds the credits. The result's `outcome` names the decision.
+-- where a limit is exact, takes the step's share of it. The result's `outcome` names the decision.
 CREATE OR REPLACE FUNCTION stepmeter.guard(step jsonb, rules jsonb) RETURNS jsonb
 LANGUAGE plpgsql SET enable_seqscan = off AS $$
 DECLARE
     payer text := step ->> 'organization_id';
     this_step uuid := step ->> 'step_key';
     organization stepmeter.organizations;
+    terms jsonb;
     enforcement text;
     moment timestamptz;
     bounds stepmeter.period_bounds;
@@ -57,10 +115,12 @@ BEGIN
         PERFORM stepmeter.create_on_first_call(payer, rules);
         SELECT * INTO organization FROM stepmeter.organizations o WHERE o.id = payer;
     END IF;
-    enforcement := coalesce(rules -> 'plans' -> organization.plan ->> 'enforcement', rules ->> 'enforcement');
-    IF enforcement = 'strict' THEN
+    terms := rules -> 'plans' -> organization.plan;
+    IF coalesce(terms ->> 'enforcement', rules ->> 'enforcement') = 'strict' OR terms ? 'locks' THEN
         SELECT * INTO organization FROM stepmeter.organizations o WHERE o.id = payer FOR NO KEY UPDATE;
+        terms := rules -> 'plans' -> organization.plan;
     END IF;
+    enforcement := coalesce(terms ->> 'enforcement', rules ->> 'enforcement');
     IF organization.id IS NULL THEN
         RETURN '{"outcome": "unknown_organization"}';
     END IF;
@@ -77,6 +137,9 @@ BEGIN
             RETURN jsonb_build_object('outcome', 'other_model', 'model', default_model);
         END IF;
     END IF;
+    IF step @> '{"was_called": true}' OR (terms ? 'takes_turns' AND step ->> 'attempt_id' IS NOT NULL) THEN
+        DELETE FROM stepmeter.turns t WHERE t.step_key = this_step;
+    END IF;
     IF kept IS NOT NULL AND (step ->> 'wants_kept')::boolean THEN
         RETURN jsonb_build_object('outcome', 'kept', 'answer', encode(kept, 'base64'));
     END IF;
@@ -84,7 +147,7 @@ BEGIN
         RETURN '{"outcome": "given_up"}';
     END IF;
 
-    plan_budget := rules -> 'plans' -> organization.plan -> 'workflow_budget';
+    plan_budget := terms -> 'workflow_budget';
     IF plan_budget IS NOT NULL AND step ->> 'root_scope' IS NOT NULL THEN
         budgets := jsonb_build_object(step ->> 'root_scope', plan_budget) || budgets;
     END IF;
@@ -92,7 +155,7 @@ BEGIN
         'ran_at', moment, 'quota_type', bounds.quota_type, 'starts_at', bounds.starts_at,
         'ends_at', bounds.ends_at, 'limit', stepmeter.limit_of(organization, rules), 'budgets', budgets,
         'root_scope', step -> 'root_scope'));
-    IF rules -> 'plans' -> organization.plan ? 'overage' THEN
+    IF terms ? 'overage' THEN
         admitted := jsonb_set_lax(admitted, '{ticket,overage}',
             stepmeter.overage_terms(organization, bounds.ends_at, rules, moment), true, 'return_target');
     END IF;
@@ -106,36 +169,30 @@ BEGIN
                 ELSE admitted || jsonb_build_object('credential', found_credential) END;
         END IF;
     END IF;
-    IF NOT (step ->> 'platform_serves')::boolean THEN
+    -- A model that the plan does not allow is refused for that, so that the step skips to its fallback.
+    IF NOT (step ->> 'platform_serves')::boolean AND (charged OR enforcement = 'off' OR step ->> 'model' = ''
+        OR stepmeter.access_refusal(step, terms) IS NULL) THEN
         RETURN '{"outcome": "not_on_platform"}';
+    END IF;
+    IF charged OR enforcement = 'off' THEN
+        RETURN admitted;
     END IF;
 
     needed := step ->> CASE WHEN enforcement = 'strict' THEN 'hold_credits' ELSE 'least_credits' END;
-    IF charged OR enforcement = 'off' OR needed = 0 THEN
+    refused := stepmeter.first_refusal(
+        organization, bounds, step, budgets, needed, enforcement = 'strict', terms, rules, moment);
+    IF refused IS NOT NULL THEN
+        RETURN stepmeter.refuse(organization, bounds, step, refused, needed, rules, moment);
+    ELSIF step ->> 'attempt_id' IS NULL THEN
         RETURN admitted;
     END IF;
-    refused := stepmeter.refusal(
-        organization, bounds, step, budgets, needed, enforcement = 'strict', rules, moment);
-    IF refused IS NOT NULL THEN
-        -- A run that fails for want of credits is not refunded, or running out would make its work free.
-        IF step ->> 'refundable' IS NOT NULL THEN
-            PERFORM stepmeter.make_durable(), stepmeter.list_refundable(payer, step -> 'refundable', forfeits => true);
-        END IF;
-        RETURN refused || jsonb_build_object(
-            'outcome', 'refused', 'needed', needed, 'overdue', bounds.ends_at <= moment,
-            'renews_at', CASE WHEN bounds.quota_type <> 'trial' AND refused ->> 'budget' <> 'workflow'
-                THEN bounds.ends_at END);
+    IF terms ? 'caps' THEN
+        PERFORM stepmeter.count_in_caps(bounds, step, 'calls', 1, terms, moment, moment);
     END IF;
-
-    IF enforcement = 'strict' AND step ->> 'attempt_id' IS NOT NULL THEN
-        INSERT INTO stepmeter.holds (
-            step_key, attempt_id, organization_id, user_id, workflow_scopes, credits, expires_at)
-        VALUES (
-            this_step, step ->> 'attempt_id', payer, step ->> 'user_id',
-            ARRAY(SELECT jsonb_object_keys(budgets)), needed,
-            moment + make_interval(secs => (rules ->> 'hold_seconds')::float8))
-        ON CONFLICT DO NOTHING;
-        RETURN admitted || '{"holds": true}';
+    IF enforcement = 'strict' AND needed > 0 THEN
+        RETURN admitted || stepmeter.hold(step, budgets, needed, rules, moment);
+    ELSIF terms ? 'concurrent_calls' THEN
+        RETURN admitted || stepmeter.hold(step, budgets, 0, rules, moment);
     END IF;
     RETURN admitted;
 END $$;

@@ -130,6 +130,9 @@ BEGIN
 
     UPDATE stepmeter.user_spending u SET refunded = u.refunded + refund
     WHERE u.organization_id = charge.organization_id AND u.period_id = charge.period_id AND u.user_id = charge.user_id;
+    IF charge.team IS NOT NULL THEN
+        PERFORM stepmeter.count_for_team(charge.organization_id, charge.period_id, charge.team, -refund);
+    END IF;
     WITH budgets AS (
         UPDATE stepmeter.workflow_spending w SET credits = w.credits - refund
         WHERE w.organization_id = charge.organization_id AND w.scope = ANY (charge.budgets)

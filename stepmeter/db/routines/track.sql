@@ -2,6 +2,7 @@
 --
 -- Each of its jobs has a file: `journal.sql` finds and writes the step, `step_periods.sql` chooses its period,
 -- `spending.sql` takes its credits from the sources in `sources.sql`, and `alerts.sql` watches the thresholds.
+-- `caps.sql` and `teams.sql` count it against those limits.
 -- They are called in assignments, which cost less than PERFORM.
 CREATE OR REPLACE FUNCTION stepmeter.track(entry jsonb, answer bytea, rules jsonb) RETURNS jsonb
 LANGUAGE plpgsql SET enable_seqscan = off AS $$
@@ -9,6 +10,7 @@ DECLARE
     this_step uuid := entry ->> 'step_key';
     organization stepmeter.organizations;
     duplicate jsonb;
+    line jsonb := '{}';
     moment timestamptz;
 BEGIN
     SELECT * INTO organization FROM stepmeter.organizations o
@@ -24,11 +26,15 @@ BEGIN
         END IF;
     END IF;
     DELETE FROM stepmeter.holds h WHERE h.step_key = this_step;
+    IF FOUND AND rules -> 'plans' -> organization.plan ? 'concurrent_calls' THEN
+        line := jsonb_build_object(
+            'frees_a_turn', EXISTS (SELECT FROM stepmeter.turns t WHERE t.organization_id = organization.id));
+    END IF;
 
     duplicate := stepmeter.earlier_charge(entry, answer);
     IF duplicate IS NOT NULL THEN
         PERFORM stepmeter.note_uncharged(entry);
-        RETURN duplicate;
+        RETURN duplicate || line;
     END IF;
     IF NOT organization.books_are_open THEN
         PERFORM stepmeter.open_books(organization.id);
@@ -37,7 +43,7 @@ BEGIN
     IF organization.rollover IS NOT NULL AND (organization.unrolled_period ->> 'ends_at')::timestamptz <= moment THEN
         organization := stepmeter.roll_over(organization.id, moment);
     END IF;
-    RETURN stepmeter.charge(organization, entry, answer, rules, moment);
+    RETURN stepmeter.charge(organization, entry, answer, rules, moment) || line;
 END $$;
 
 -- Charges a locked organization for a step that is not in the journal yet.
@@ -59,6 +65,8 @@ DECLARE
     lender stepmeter.periods;
     shares stepmeter.source[];
     charged bigint;
+    terms jsonb := rules -> 'plans' -> organization.plan;
+    fills_cap boolean := false;
     alerted boolean;
 BEGIN
     IF NOT is_current AND organization.rollover IS NOT NULL AND NOT (rules ->> 'self_hosted')::boolean THEN
@@ -68,8 +76,14 @@ BEGIN
     END IF;
     shares := stepmeter.spend(organization, period, ceiling, overage, entry, rules, step_time, moment, lender);
     charged := stepmeter.write_step(entry, answer, period.id, shares, step_time, moment);
+    IF terms ? 'caps' THEN
+        fills_cap := stepmeter.charge_caps(period, entry, terms, rules, step_time, moment);
+    END IF;
     IF charged = 0 THEN
-        RETURN '{"outcome": "charged", "credits": 0}';
+        RETURN jsonb_build_object('outcome', 'charged', 'credits', 0, 'alerted', fills_cap);
+    END IF;
+    IF entry ->> 'team' IS NOT NULL THEN
+        PERFORM stepmeter.count_for_team(organization.id, period.id, entry ->> 'team', charged);
     END IF;
     period := stepmeter.count_charge(period, shares, entry, moment);
     IF entry ->> 'refundable' IS NOT NULL THEN
@@ -83,5 +97,5 @@ BEGIN
     IF organization.tops_up THEN
         alerted := stepmeter.record_top_up(organization, rules, moment) OR alerted;
     END IF;
-    RETURN jsonb_build_object('outcome', 'charged', 'credits', charged, 'alerted', alerted);
+    RETURN jsonb_build_object('outcome', 'charged', 'credits', charged, 'alerted', alerted OR fills_cap);
 END $$;

@@ -1,3 +1,17 @@
+-- Whether a waiting step passes its plan's access, its team's budget and the caps, beside the steps in `promised`.
+CREATE OR REPLACE FUNCTION stepmeter.passes_plan(
+    payer text, bounds stepmeter.period_bounds, step jsonb, is_strict boolean, promised jsonb, terms jsonb,
+    moment timestamptz
+) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    needed bigint := step ->> 'credits';
+BEGIN
+    RETURN coalesce(
+        stepmeter.access_refusal(step, terms),
+        stepmeter.team_refusal(payer, bounds, step, needed, is_strict, promised, moment),
+        stepmeter.caps_refusal(payer, bounds, step, needed, is_strict, promised, terms, moment)) IS NULL;
+END $$;
+
 -- Chooses up to `most` waiting steps that now have room, oldest first, and returns their activities.
 --
 -- A woken step keeps its share of the room until it is held or charged, or for a minute. So one credit wakes
@@ -11,7 +25,14 @@ DECLARE
     bounds stepmeter.period_bounds;
     enforcement text;
     needed bigint;
-    too_many bigint;
+    terms jsonb;
+    step jsonb;
+    model text;
+    is_limited boolean;
+    has_plan_limits boolean;
+    too_many jsonb;
+    held_back jsonb;
+    promised_steps jsonb;
     promised bigint;
     by_user jsonb;
     refused text;
@@ -49,27 +70,45 @@ BEGIN
         IF organization.id IS DISTINCT FROM (waiter.organization).id THEN
             organization := waiter.organization;
             bounds := stepmeter.period_at(organization, moment);
-            enforcement := coalesce(rules -> 'plans' -> organization.plan ->> 'enforcement', rules ->> 'enforcement');
-            too_many := NULL;
+            terms := coalesce(rules -> 'plans' -> organization.plan, '{}');
+            enforcement := coalesce(terms ->> 'enforcement', rules ->> 'enforcement');
+            too_many := '{}';
+            held_back := '{}';
+            promised_steps := '[]';
             promised := 0;
             by_user := '{}';
         END IF;
-        needed := CASE WHEN waiter.has_key OR enforcement = 'off' THEN '0'
+        is_limited := NOT waiter.has_key AND enforcement <> 'off';
+        needed := CASE WHEN NOT is_limited THEN '0'
             ELSE waiter.need ->> CASE WHEN enforcement = 'strict' THEN 'hold_credits' ELSE 'least_credits' END END;
+        step := waiter.need || jsonb_build_object('user_id', waiter.user_id, 'credits', needed);
+        model := (step ->> 'provider') || ':' || (step ->> 'model');
+        has_plan_limits := is_limited AND (terms ?| '{caps,allowed_models}' OR step ? 'team');
         IF NOT waiter.is_woken THEN
+            -- Whatever holds a step back also holds back the later ones that are like it.
+            CONTINUE WHEN held_back ? step::text;
             IF needed > 0 THEN
-                CONTINUE WHEN needed >= too_many;
+                CONTINUE WHEN needed >= (too_many ->> model)::bigint;
                 refused := stepmeter.refusal(
-                    organization, bounds, jsonb_build_object('user_id', waiter.user_id), '{}',
+                    organization, bounds, step, '{}',
                     needed + coalesce((by_user ->> waiter.user_id)::bigint, 0), enforcement = 'strict', rules, moment
                 ) ->> 'budget';
                 IF refused IS NULL AND promised > 0 THEN
                     refused := stepmeter.refusal(
-                        organization, bounds, '{}', '{}', needed + promised, enforcement = 'strict', rules, moment
+                        organization, bounds, step - 'user_id', '{}', needed + promised, enforcement = 'strict', rules,
+                        moment
                     ) ->> 'budget';
                 END IF;
-                too_many := CASE WHEN refused = 'organization' THEN needed ELSE too_many END;
+                IF refused = 'organization' THEN
+                    too_many := too_many || jsonb_build_object(model, needed);
+                END IF;
                 CONTINUE WHEN refused IS NOT NULL;
+            END IF;
+            IF has_plan_limits AND NOT stepmeter.passes_plan(organization.id, bounds,
+                step || jsonb_build_object('step_key', waiter.step_key), enforcement = 'strict', promised_steps, terms, moment)
+            THEN
+                held_back := held_back || jsonb_build_object(step::text, true);
+                CONTINUE;
             END IF;
             PERFORM FROM stepmeter.waiters w WHERE w.step_key = waiter.step_key FOR UPDATE SKIP LOCKED;
             CONTINUE WHEN NOT FOUND;
@@ -77,6 +116,9 @@ BEGIN
             EXIT WHEN cardinality(woken) = most;
         END IF;
         promised := promised + needed;
+        IF has_plan_limits THEN
+            promised_steps := promised_steps || step;
+        END IF;
         IF waiter.user_id IS NOT NULL THEN
             by_user := by_user
                 || jsonb_build_object(waiter.user_id, needed + coalesce((by_user ->> waiter.user_id)::bigint, 0));

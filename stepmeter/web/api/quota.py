@@ -3,7 +3,7 @@
 from fastapi import APIRouter
 from pydantic import StrictInt
 
-from stepmeter.records import AllowanceChange, QuotaStatus, UserBudget
+from stepmeter.records import AllowanceChange, QuotaStatus, TeamBudget, UserBudget
 from stepmeter.web.api.body import Amount, Change, Limit
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
@@ -29,10 +29,20 @@ class NewUserBudget(Change):
     """Without it, the budget is for each user."""
 
 
+class NewTeamBudget(Change):
+    credits: Amount | None
+    """Null lifts the budget."""
+    team: str | StrictInt | None = None
+    """Without it, the budget is for each team."""
+
+
 @router.get("")
-async def get_quota(meter: Meter, id: OrganizationId) -> QuotaStatus:
-    """The balance. `used` includes the steps that are not yet committed."""
-    return await meter.quota(id).status()
+async def get_quota(meter: Meter, id: OrganizationId, user_id: str | None = None) -> QuotaStatus:
+    """The balance and the caps. `used` includes the steps that are not yet committed.
+
+    With `user_id`, the caps on each user show that user's use.
+    """
+    return await meter.quota(id).status(user_id=user_id)
 
 
 @router.get("/history")
@@ -80,3 +90,17 @@ async def list_user_budgets(meter: Meter, id: OrganizationId, paging: Paging) ->
 async def set_user_budget(meter: Meter, id: OrganizationId, body: NewUserBudget) -> None:
     """Limits what a user may spend in a period."""
     await meter.quota(id).set_user_budget(**dict(body))
+
+
+@router.get("/team-budgets")
+async def list_team_budgets(meter: Meter, id: OrganizationId, paging: Paging) -> Page[TeamBudget]:
+    """By name, after the budget for each team, whose `team` is null."""
+    after = paging.place(str)
+    budgets = await meter.quota(id).team_budgets(after=after or None, limit=paging.wanted)
+    return paging.page([each for each in budgets if after is None or each.team], lambda each: each.team or "")
+
+
+@router.put("/team-budget", status_code=204)
+async def set_team_budget(meter: Meter, id: OrganizationId, body: NewTeamBudget) -> None:
+    """Limits what a team may spend in a period."""
+    await meter.quota(id).set_team_budget(**dict(body))

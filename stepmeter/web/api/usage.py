@@ -47,16 +47,23 @@ Span = Annotated[dict[str, Any], Depends(_span)]
 
 @router.get("/organizations/{organization}/usage")
 async def get_usage(
-    meter: Meter, id: OrganizationId, span: Span, interval: Interval = "day", by_user: bool = False
+    meter: Meter,
+    id: OrganizationId,
+    span: Span,
+    interval: Interval = "day",
+    by_user: bool = False,
+    by_team: bool = False,
 ) -> UsageStats:
     """Usage by day, week or month, and in total, with the steps that are not yet committed."""
-    return await meter.usage.stats_by_period(id, **span, interval=interval, by_user=by_user)
+    return await meter.usage.stats_by_period(id, **span, interval=interval, by_user=by_user, by_team=by_team)
 
 
 @router.get("/organizations/{organization}/usage.csv", **CSV_ROUTE)
-async def export_usage(meter: Meter, id: OrganizationId, span: Span, user_id: str | None = None) -> Response:
+async def export_usage(
+    meter: Meter, id: OrganizationId, span: Span, user_id: str | None = None, team: str | None = None
+) -> Response:
     """One line for each usage row, streamed."""
-    return await csv_download(f"usage {id}", meter.usage.export_csv(id, **span, user_id=user_id))
+    return await csv_download(f"usage {id}", meter.usage.export_csv(id, **span, user_id=user_id, team=team))
 
 
 @router.get("/margins")

@@ -1,0 +1,68 @@
+"""Statements that read caps and concurrency, and that tidy up after them."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from sqlalchemy import RowMapping, delete, select, text, update
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.database import NOW
+from stepmeter.db.limit_tables import cap_alerts, cap_windows
+from stepmeter.db.tables import organizations
+from stepmeter.db.upkeep import BATCH
+
+
+async def windows(
+    connection: AsyncConnection, organization_id: str, user_id: str | None, rules: str
+) -> Sequence[RowMapping]:
+    """The present window of each of an organization's caps, in the plan's order."""
+    statement = """
+        WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)
+        SELECT w.used,
+            CASE WHEN w.id IS NOT NULL OR NOT c.cap ? 'seconds'
+                THEN stepmeter.cap_renews_at(w) END AS renews_at
+        FROM clock, stepmeter.organizations o,
+            jsonb_array_elements(CAST(:rules AS jsonb) -> 'plans' -> o.plan -> 'caps')
+                WITH ORDINALITY c (cap, place),
+            stepmeter.cap_window(o.id, stepmeter.period_at(o, moment), c.cap, :user_id, moment) w
+        WHERE o.id = :id ORDER BY c.place"""
+    parameters = {"id": organization_id, "user_id": user_id, "rules": rules}
+    return (await connection.execute(text(statement), parameters)).mappings().all()
+
+
+async def traffic(connection: AsyncConnection, organization_id: str) -> tuple[int, int]:
+    """How many of an organization's calls have a place, and how many wait in its line."""
+    statement = """
+        SELECT (SELECT count(DISTINCT step_key) FROM stepmeter.holds
+                WHERE organization_id = :id AND expires_at > stepmeter.now()),
+            (SELECT count(*) FROM stepmeter.turns WHERE organization_id = :id AND expires_at > now())"""
+    in_flight, waiting = (await connection.execute(text(statement), {"id": organization_id})).one()
+    return in_flight, waiting
+
+
+async def prune_windows(connection: AsyncConnection, closed_before: datetime) -> int:
+    """Deletes a batch of old windows. Those of periods stay, since a period can outlast its end."""
+    window = cap_windows.c
+    old = select(window.id).where(window.closes_at < closed_before, window.quota_type.is_(None))
+    batch = old.limit(BATCH).with_for_update(skip_locked=True)
+    return (await connection.execute(delete(cap_windows).where(window.id.in_(batch)))).rowcount
+
+
+async def waiting_alerts(connection: AsyncConnection) -> Sequence[RowMapping]:
+    """A batch of the alerts about full caps that Temporal has not been given yet."""
+    window = cap_windows.c
+    statement = (
+        select(cap_alerts.c.id, cap_alerts.c.created_at, cap_alerts.c.cap_limit.label("credit_limit"))
+        .add_columns(window.organization_id, organizations.c.plan, window.used, window.cap.label("reason"))
+        .add_columns(window.opens_at.label("starts_at"), window.closes_at.label("ends_at"))
+        .select_from(cap_alerts.join(cap_windows).join(organizations))
+        .where(cap_alerts.c.dispatched_at.is_(None))
+        .order_by(cap_alerts.c.created_at)
+        .limit(BATCH)
+    )
+    return (await connection.execute(statement)).mappings().all()
+
+
+async def mark_dispatched(connection: AsyncConnection, alert_id: str) -> None:
+    waiting = (cap_alerts.c.dispatched_at.is_(None), cap_alerts.c.id == alert_id)
+    await connection.execute(update(cap_alerts).where(*waiting).values(dispatched_at=NOW))
