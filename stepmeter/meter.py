@@ -10,7 +10,7 @@ from stepmeter.accounts.credentials import Credentials, rotate
 from stepmeter.accounts.models import Models
 from stepmeter.accounts.organizations import Organizations
 from stepmeter.accounts.store import Store
-from stepmeter.billing import Billing, subjects
+from stepmeter.billing import Billing, intake
 from stepmeter.core.background import Background
 from stepmeter.core.checks import Id
 from stepmeter.core.encryption import Keyring
@@ -56,7 +56,7 @@ class Stepmeter:
         self._sdk = SdkMeter(self.settings, self._ledger)
         if self.settings.meter_sdk_calls:
             clients.patch(self._sdk)
-        self.organizations = Organizations(self._store, partial(subjects.apply_kept, self._store))
+        self.organizations = Organizations(self._store, partial(intake.apply_waiting, self._store))
         self.usage = UsageLog(self._store)
         self.billing = Billing(self._store)
         self.models = Models(self._store)

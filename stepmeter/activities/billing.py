@@ -9,9 +9,10 @@ from temporalio import activity
 from temporalio.common import RawValue
 
 from stepmeter.activities.context import WorkerContext, heartbeating
-from stepmeter.billing import replies, subjects
+from stepmeter.billing import intake, replies
 from stepmeter.billing.api import is_other_mode
-from stepmeter.billing.facts import Event, Invoice, Pointer, Subscription
+from stepmeter.billing.effects import Effect
+from stepmeter.billing.facts import Invoice, Pointer, StripeEvent, SubscriptionState
 from stepmeter.billing.payloads import UnreadablePayload
 from stepmeter.billing.reconcile import reconcile
 from stepmeter.billing.selling import collection
@@ -38,17 +39,17 @@ class BillingActivities:
 
     @activity.defn(name=APPLY_EVENT)
     async def apply(self, given: RawValue) -> RawValue:
-        event = Event.read(wire.unpack(given))
+        event = StripeEvent.read(wire.unpack(given))
         fact = event.fact
         assert not isinstance(fact, Pointer)
         # Again, because the key that tells the mode may be on the workers only.
         if is_other_mode(self._store.settings, event.live_mode):
             return wire.pack(_OTHER_MODE)
         with heartbeating():
-            effect = await subjects.record(self._store, fact.subject_id, [event])
+            effect = await intake.record(self._store, fact.object_id, [event])
         self._measure_lag(event, effect)
         is_open = (isinstance(fact, Invoice) and fact.is_truncated) or (
-            isinstance(fact, Subscription) and effect.is_in_doubt
+            isinstance(fact, SubscriptionState) and effect.is_in_doubt
         )
         return wire.pack(
             _outcome(event, effect) | ({"ask_stripe": True} if is_open and self._has_key else {})
@@ -56,7 +57,7 @@ class BillingActivities:
 
     @activity.defn(name=ASK_STRIPE)
     async def ask(self, given: RawValue) -> RawValue:
-        event = Event.read(wire.unpack(given))
+        event = StripeEvent.read(wire.unpack(given))
         if is_other_mode(self._store.settings, event.live_mode):
             return wire.pack(_OTHER_MODE)
         try:
@@ -78,7 +79,7 @@ class BillingActivities:
     @activity.defn(name=RETRY)
     async def retry(self) -> RawValue:
         with heartbeating():
-            return wire.pack({"applied_events": (await subjects.retry(self._store)).resolved})
+            return wire.pack({"applied_events": (await intake.retry(self._store)).resolved})
 
     @activity.defn(name=RECONCILE)
     async def reconcile(self) -> RawValue:
@@ -98,12 +99,12 @@ class BillingActivities:
                 await alerts.dispatch(self._store, self._context.client)
         return wire.pack(report)
 
-    def _measure_lag(self, event: Event, effect: subjects.Effect) -> None:
+    def _measure_lag(self, event: StripeEvent, effect: Effect) -> None:
         if effect.is_new and event.id not in effect.problems:
             self._context.metrics.billing_lag.record(timedelta(seconds=max(time.time() - event.created, 0)))
 
 
-def _outcome(event: Event, effect: subjects.Effect) -> dict[str, Any]:
+def _outcome(event: StripeEvent, effect: Effect) -> dict[str, Any]:
     if event.id in effect.problems:
         return {"outcome": "kept", "reason": effect.problems[event.id]}
     outcome = "changed" if effect.changed else "unchanged" if effect.is_new else "duplicate"

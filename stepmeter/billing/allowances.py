@@ -1,14 +1,19 @@
-"""Moves an organization's allowance when, and only as far as, its entitlement has moved."""
+"""Writes an organization's entitlement to its allowance, which is what the guard reads.
+
+The entitlement is what Stripe's events give. The allowance can differ from it, because the operator may set a
+plan or limit by hand. So the allowance changes only when, and only as far as, the entitlement has changed.
+"""
 
 from dataclasses import replace
 from datetime import datetime
 
+from pydantic import AliasChoices, Field
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.organizations import with_plan
 from stepmeter.billing.bought_windows import bought_windows
 from stepmeter.billing.entitlement import Entitlement, entitlement
-from stepmeter.billing.facts import Event, Frozen, Invoice, kept
+from stepmeter.billing.facts import Frozen, Invoice, StripeEvent, read_rows
 from stepmeter.billing.windows import as_time, window
 from stepmeter.db import billing, organizations, period_moves, rollovers
 from stepmeter.db.organizations import Allowance
@@ -16,34 +21,42 @@ from stepmeter.db.rules import rules
 from stepmeter.settings import Settings
 
 
-class _Standing(Frozen):
-    """Kept apart from the entitlement that was last applied, which workers of release 0.1 overwrite."""
+class Derivation(Frozen):
+    """What an organization's events added up to when they were last read. It is stored."""
 
     derived: Entitlement
-    spared: Entitlement | None = None
-    """What 0.1 had applied. It stands until `derived` moves, or until the end of the period."""
-    spared_until: int | None = None
+    grandfathered: Entitlement | None = Field(
+        default=None, validation_alias=AliasChoices("spared", "grandfathered"), serialization_alias="spared"
+    )
+    """What release 0.1 had applied, where today's rules give something else. It stays in force until
+    `derived` changes or the period ends, so that an upgrade neither refills nor cuts anyone.
+    """
+    grandfathered_until: int | None = Field(
+        default=None,
+        validation_alias=AliasChoices("spared_until", "grandfathered_until"),
+        serialization_alias="spared_until",
+    )
 
 
 async def last_entitlement(connection: AsyncConnection, organization_id: str) -> Entitlement | None:
-    applied, standing = await _stored(connection, organization_id)
-    return standing.derived if standing else applied
+    applied, derivation = await _stored(connection, organization_id)
+    return derivation.derived if derivation else applied
 
 
 async def adopt(connection: AsyncConnection, settings: Settings, organization_id: str) -> None:
-    """Takes a locked organization over from release 0.1, before anything else changes. Its period stays."""
-    applied, standing = await _stored(connection, organization_id)
-    if applied is None or standing is not None:
+    """Gives its first derivation to a locked organization that release 0.1 left. Its period stays."""
+    applied, derivation = await _stored(connection, organization_id)
+    if applied is None or derivation is not None:
         return
     rows = await billing.events_of_organization(connection, organization_id)
     # What was still waiting has had no effect yet, and what our own webhook sent is due our rules.
     seen = [row for row in rows if row["problem"] is None and " " not in row["type"]]
     now = int((await organizations.now(connection)).timestamp())
-    derived = entitlement(settings, kept(seen), applied, now)
+    derived = entitlement(settings, read_rows(seen), applied, now)
     if derived is None:
         return
     current, due = await _current(connection, organization_id), _allowance(settings, derived)
-    standing = _Standing(derived=derived)
+    derivation = Derivation(derived=derived)
     if due != _allowance(settings, applied):
         (start, end), (_, present_end) = _window(due, now), _window(current, now)
         if current.stripe_subscription_id and current.quota_type == due.quota_type:
@@ -53,14 +66,17 @@ async def adopt(connection: AsyncConnection, settings: Settings, organization_id
             " " in row["type"] for row in rows
         ):
             until = min((each for each in (end, present_end) if each > now), default=None)
-            standing = _Standing(derived=derived, spared=applied, spared_until=until)
-    await _save(connection, organization_id, standing)
+            derivation = Derivation(derived=derived, grandfathered=applied, grandfathered_until=until)
+    await _save(connection, organization_id, derivation)
 
 
 async def follow(
-    connection: AsyncConnection, settings: Settings, organization_id: str, event: Event | None
+    connection: AsyncConnection, settings: Settings, organization_id: str, event: StripeEvent | None
 ) -> bool:
-    """Brings a locked organization in line with its events, on account of `event`. True if it changed."""
+    """Brings a locked organization in line with its events, and returns True if its allowance changed.
+
+    `event` is what the allowance's history names as the cause.
+    """
     await rollovers.before_change(connection, organization_id)
     has_changed = await _follow(connection, settings, organization_id, event)
     # An event that comes late may change nothing now, and still show that the limit had been lower.
@@ -81,27 +97,29 @@ async def _bought_windows(
     )
     if not given or given.quota_type != "paid" or given.subscription_id != current.stripe_subscription_id:
         return None
-    events = kept(await billing.events_of_organization(connection, organization_id))
+    events = read_rows(await billing.events_of_organization(connection, organization_id))
     bought = bought_windows(settings, events, given, int((await organizations.now(connection)).timestamp()))
     return dict.fromkeys(bought) if current.custom_limit or current.plan != given.plan else bought
 
 
 async def _follow(
-    connection: AsyncConnection, settings: Settings, organization_id: str, event: Event | None
+    connection: AsyncConnection, settings: Settings, organization_id: str, event: StripeEvent | None
 ) -> bool:
-    applied, standing = await _stored(connection, organization_id)
+    applied, derivation = await _stored(connection, organization_id)
     moment = await organizations.now(connection)
     now = int(moment.timestamp())
-    events = kept(await billing.events_of_organization(connection, organization_id))
-    new = entitlement(settings, events, standing.derived if standing else applied, now)
-    if new and standing and applied and standing.spared == applied:
-        # 0.1 kept no quantities, and learning one is no move unless the limit goes by it.
-        due, was_due = (replace(_allowance(settings, each), seats=1) for each in (new, standing.derived))
-        if due == was_due and (standing.spared_until is None or now < standing.spared_until):
+    events = read_rows(await billing.events_of_organization(connection, organization_id))
+    new = entitlement(settings, events, derivation.derived if derivation else applied, now)
+    if new and derivation and applied and derivation.grandfathered == applied:
+        # Release 0.1 kept no quantities. Learning one is no change, unless the limit depends on it.
+        due, was_due = (replace(_allowance(settings, each), seats=1) for each in (new, derivation.derived))
+        if due == was_due and (
+            derivation.grandfathered_until is None or now < derivation.grandfathered_until
+        ):
             await organizations.change(connection, organization_id, seats=new.seats)
-            await _save(connection, organization_id, standing.model_copy(update={"derived": new}))
+            await _save(connection, organization_id, derivation.model_copy(update={"derived": new}))
             return False
-    if standing != (latest := _Standing(derived=new) if new else None):
+    if derivation != (latest := Derivation(derived=new) if new else None):
         await _save(connection, organization_id, latest)
     if new != applied:
         await billing.save_entitlement(connection, organization_id, new.model_dump() if new else None)
@@ -110,7 +128,7 @@ async def _follow(
         connection, organization_id, current, _allowance(settings, applied) if applied else None
     )
     if new is not None:
-        allowance, cause = _merged(settings, current, applied, new), _cause(applied, new, event)
+        allowance, cause = _with_manual_changes(settings, current, applied, new), _cause(applied, new, event)
         due = _allowance(settings, new)
         if (allowance.quota_type, allowance.anchor) == (due.quota_type, due.anchor):
             allowance = await _in_its_period(connection, organization_id, current, allowance, due, now)
@@ -133,15 +151,17 @@ async def _follow(
 
 async def _stored(
     connection: AsyncConnection, organization_id: str
-) -> tuple[Entitlement | None, _Standing | None]:
-    applied, standing = await billing.entitlements_of(connection, organization_id)
-    return Entitlement(**applied) if applied else None, _Standing(**standing) if standing else None
+) -> tuple[Entitlement | None, Derivation | None]:
+    applied, derivation = await billing.entitlements_of(connection, organization_id)
+    return Entitlement(**applied) if applied else None, Derivation(**derivation) if derivation else None
 
 
-async def _save(connection: AsyncConnection, organization_id: str, standing: _Standing | None) -> None:
-    reviews = (standing.derived.review_at, standing.spared_until) if standing else ()
+async def _save(connection: AsyncConnection, organization_id: str, derivation: Derivation | None) -> None:
+    reviews = (derivation.derived.review_at, derivation.grandfathered_until) if derivation else ()
     review_at = min(map(as_time, filter(None, reviews)), default=None)
-    await billing.save_standing(connection, organization_id, standing and standing.model_dump(), review_at)
+    await billing.save_derivation(
+        connection, organization_id, derivation and derivation.model_dump(by_alias=True), review_at
+    )
 
 
 async def _current(connection: AsyncConnection, organization_id: str) -> Allowance:
@@ -153,7 +173,7 @@ async def _current(connection: AsyncConnection, organization_id: str) -> Allowan
 async def _remember_reset(
     connection: AsyncConnection, organization_id: str, current: Allowance, applied: Allowance | None
 ) -> None:
-    """Release 0.1 notes a reset only in the allowance, which is about to be replaced."""
+    """Records a reset made under release 0.1, which noted it only in the allowance that is about to go."""
     if current.reset_window and current.reset_at and current.reset_at != (applied and applied.reset_at):
         await period_moves.add(
             connection, organization_id, current.quota_type, current.reset_window, current.reset_at
@@ -168,7 +188,7 @@ async def _in_its_period(
     due: Allowance,
     now: int,
 ) -> Allowance:
-    """Points the present window to the period that counts its usage, if that is not its own."""
+    """Points the present window to the period that counts its usage, which a reset may have moved."""
     start = _window(due, now)[0]
     own, begins = _period(due, start), as_time(start)
     if current.stripe_subscription_id is None and current.quota_type == due.quota_type == "paid":
@@ -183,8 +203,10 @@ async def _in_its_period(
     return allowance if period == own else replace(allowance, reset_window=begins, reset_at=period)
 
 
-def _merged(settings: Settings, current: Allowance, last: Entitlement | None, new: Entitlement) -> Allowance:
-    """The new entitlement, with whatever the operator set by hand that it does not contradict."""
+def _with_manual_changes(
+    settings: Settings, current: Allowance, last: Entitlement | None, new: Entitlement
+) -> Allowance:
+    """Returns the new allowance, with whatever the operator set by hand that it does not contradict."""
     allowance = _allowance(settings, new)
     if last is not None and _allowance(settings, last) == allowance:
         return current
@@ -199,6 +221,7 @@ def _merged(settings: Settings, current: Allowance, last: Entitlement | None, ne
 
 
 def _allowance(settings: Settings, given: Entitlement) -> Allowance:
+    """Translates an entitlement into an allowance."""
     moment, period = given.opens_at, given.carried_from
     if given.resumed_at:
         moment = period = given.resumed_at
@@ -218,7 +241,7 @@ def _allowance(settings: Settings, given: Entitlement) -> Allowance:
 
 
 def _window(allowance: Allowance, now: int) -> tuple[int, int]:
-    """The window in force, as `stepmeter.period_at` finds it."""
+    """Returns the window in force, as `stepmeter.period_at` finds it in the database."""
     anchor = int(allowance.anchor.timestamp())
     through = int(allowance.paid_through.timestamp()) if allowance.paid_through else None
     if allowance.quota_type == "trial":
@@ -231,7 +254,8 @@ def _period(allowance: Allowance, window_start: int) -> datetime:
     return allowance.reset_at if allowance.reset_at and allowance.reset_window == start else start
 
 
-def _cause(last: Entitlement | None, new: Entitlement, event: Event | None) -> str:
+def _cause(last: Entitlement | None, new: Entitlement, event: StripeEvent | None) -> str:
+    """Words the change for the allowance's history."""
     same_plan = last is not None and (last.plan, last.subscription_id) == (new.plan, new.subscription_id)
     if same_plan and event and isinstance(event.fact, Invoice) and new.paid_through:
         return f"Stripe invoice {event.fact.id} was paid; credits renew until {as_time(new.paid_through):%F}"

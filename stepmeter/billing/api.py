@@ -26,21 +26,24 @@ _MAX_PAGES = 100_000
 
 
 class StripeRefused(InvalidRequest):
-    """Stripe understood the call and did not do it. Any other error leaves doubt."""
+    """Stripe understood the call and did not do it. After any other error, the call may have taken effect."""
 
 
-class Stripe:
+class StripeApi:
+    """A connection to Stripe. A `route` is a path under /v1, and `kinds` is one such as "invoices"."""
+
     def __init__(self, client: "StripeClient", settings: Settings, waits: tuple[float, ...]) -> None:
         self._client, self._settings, self._waits = client, settings, waits
 
     async def find(self, kinds: str, id: str) -> Json | None:
+        """Fetches an object, or returns None if Stripe has none with that id."""
         try:
             return (await self._call("get", f"{kinds}/{quote(id, safe='')}", {}))[0]
         except StripeRefused:
             return None
 
     async def get(self, kinds: str, id: str, *, retryable: bool = True) -> Json:
-        """An object that must exist. If it does not, the key is at fault, and may be put right."""
+        """Fetches an object that must exist. If it does not, the API key is probably another account's."""
         if found := await self.find(kinds, id):
             return found
         raise ConfigurationError(
@@ -49,7 +52,7 @@ class Stripe:
         )
 
     async def completed(self, kind: str, payload: Json) -> Json:
-        """The object with all its items or lines, of which Stripe embeds only the first few."""
+        """Returns the object with all its items or lines, of which Stripe embeds only the first few."""
         field = {"subscription": "items", "invoice": "lines"}.get(kind)
         embedded = payload.get(field) if field else None
         if not (field and isinstance(embedded, dict) and embedded.get("has_more")):
@@ -61,12 +64,15 @@ class Stripe:
         return {**payload, field: {"data": [each async for page, _ in pages for each in page]}}
 
     async def newest(self, route: str, **filters: Any) -> list[Json]:
-        """The newest 100, newest first."""
+        """Returns the newest 100 objects of a list, newest first."""
         async with aclosing(self.pages(route, **filters)) as pages:
             return (await anext(pages))[0]
 
     async def pages(self, route: str, **filters: Any) -> AsyncGenerator[tuple[list[Json], int], None]:
-        """Each with a second, by Stripe's clock, that had passed before Stripe read it, or else 0."""
+        """Yields each page of a list, with a time by Stripe's clock after which the page was read.
+
+        The time is 0 if the reply has no date. It tells which events a page already reflects.
+        """
         filters.setdefault("limit", 100)
         for _ in range(_MAX_PAGES):
             started, as_of = time.monotonic(), 0
@@ -83,7 +89,11 @@ class Stripe:
             filters["starting_after"] = objects[-1]["id"]
 
     async def post(self, route: str, parameters: Json, *, once: str | None = None) -> Json:
-        """With `once`, the same call under that name has no second effect while Stripe keeps its key."""
+        """Writes to Stripe, leaving out the parameters that are None.
+
+        `once` makes an idempotency key: the same call with the same `once` has no second effect for about a
+        day.
+        """
         if is_other_mode(self._settings, key_mode(self._settings)):
             # Real payments would be ignored, or test cards would buy real credits.
             raise ConfigurationError(
@@ -97,7 +107,7 @@ class Stripe:
     async def _call(
         self, method: str, route: str, given: Json, key: str | None = None, waited: int = 0
     ) -> tuple[Json, str]:
-        """The reply, and its Date header."""
+        """Makes one call, waiting out rate limits, and returns the reply with its Date header."""
         import stripe
 
         if given.get("customer", "").startswith("acct_"):  # A customer by its id in Accounts v2.
@@ -125,7 +135,7 @@ class Stripe:
 
 
 @asynccontextmanager
-async def connect(settings: Settings, *, retries: bool = True) -> AsyncIterator[Stripe]:
+async def connect(settings: Settings, *, retries: bool = True) -> AsyncIterator[StripeApi]:
     import stripe
 
     class Transport(stripe.HTTPXClient):
@@ -154,18 +164,19 @@ async def connect(settings: Settings, *, retries: bool = True) -> AsyncIterator[
             max_network_retries=2 if retries else 0,
             http_client=transport,
         )
-        yield Stripe(client, settings, RATE_LIMIT_WAITS_SECONDS if retries else ())
+        yield StripeApi(client, settings, RATE_LIMIT_WAITS_SECONDS if retries else ())
     finally:
         await transport.close_async()  # type: ignore[no-untyped-call]
 
 
 def is_other_mode(settings: Settings, live_mode: object) -> bool:
+    """Says whether a `livemode` value is test mode while we are live, or the reverse."""
     ours = key_mode(settings) if settings.stripe.live_mode is None else settings.stripe.live_mode
     return ours is not None and live_mode is (not ours)
 
 
 def key_mode(settings: Settings) -> bool | None:
-    """Whether the API key is a live one, if it says."""
+    """Returns True for a live API key, False for a test key, and None if the key does not say."""
     key = settings.secrets.stripe_api_key
     mode = key.get_secret_value().partition("_")[2].partition("_")[0] if key else ""
     return {"live": True, "test": False}.get(mode)

@@ -8,7 +8,7 @@ from math import inf
 
 from stepmeter.billing import spans
 from stepmeter.billing.entitlement import Entitlement
-from stepmeter.billing.facts import Event, by_subject
+from stepmeter.billing.facts import StripeEvent, by_object
 from stepmeter.billing.history import Cycle, History
 from stepmeter.billing.spans import SLACK
 from stepmeter.billing.windows import window
@@ -20,12 +20,12 @@ _RENEWAL_SECONDS = 3600
 
 
 def bought_windows(
-    settings: Settings, events: Iterable[Event], given: Entitlement, now: int
+    settings: Settings, events: Iterable[StripeEvent], given: Entitlement, now: int
 ) -> dict[int, int | None]:
     """By the start of each monthly window that a paid entitlement has bought so far, its lowest limit."""
-    subjects = by_subject(events)
-    history = History(settings, subjects[given.subscription_id], given.prices)
-    paid, credited = spans.bought(history, subjects)
+    related = by_object(events)
+    history = History(settings, related[given.subscription_id], given.prices)
+    paid, credited = spans.bought(history, related)
     paid = spans.without([*paid, *spans.trusted(history, paid, now)], credited)
     bought: dict[int, int | None] = {}
     start, end = window(given.anchor, min((span.start for span in paid), default=given.opens_at))

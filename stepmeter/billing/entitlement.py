@@ -1,12 +1,15 @@
-"""What a set of Stripe events entitles an organization to. Their order and duplicates cannot matter."""
+"""Decides which plan an organization is due, and for which time, from all of its Stripe events.
+
+This is a pure function of the set of events and the clock, so order and duplicates cannot change it.
+"""
 
 from collections.abc import Iterable
 from typing import Any
 
-from stepmeter.billing import returns, spans
-from stepmeter.billing.facts import LIVE, Event, Frozen, Item, by_subject
+from stepmeter.billing import spans
+from stepmeter.billing.facts import LIVE, EventsByObject, Frozen, Item, StripeEvent, by_object
 from stepmeter.billing.history import History, KnownPrice, tail
-from stepmeter.billing.runs import Run, run_at
+from stepmeter.billing.paid_time import PaidTime, paid_time_at
 from stepmeter.billing.timeline import Snapshot
 from stepmeter.billing.windows import window
 from stepmeter.records import QuotaType
@@ -14,26 +17,30 @@ from stepmeter.settings import Settings
 
 
 class Entitlement(Frozen):
-    """It is stored, and release 0.1 reads it too, so fields are only added."""
+    """What Stripe's events give an organization. It is stored, so fields are only ever added."""
 
     quota_type: QuotaType
     plan: str
     anchor: int
+    """The moment from which monthly windows are counted."""
     opens_at: int
+    """The moment from which the entitlement holds."""
     paid_through: int | None = None
+    """The end of the last window that is open. No refill happens from then on."""
     resumed_at: int | None = None
-    """Set if the plan came back within a window that it had already opened."""
+    """When the plan came back after a lapse, if that was within a window that it had already opened."""
     carried_from: int | None = None
-    """The period whose usage the first window goes on with."""
+    """The start of the earlier period whose usage the first window keeps."""
     seats: int = 1
     subscription_id: str
     status: str
     price: str | None = None
+    """The subscription's present price. Its plan may be larger than `plan` while it is unpaid."""
     price_plan: str | None = None
     price_credits: int = 0
     known_prices: tuple[KnownPrice, ...] = ()
     review_at: int | None = None
-    """When the same events may add up to something else, because time has passed."""
+    """When the same events may give another result, because a date has passed."""
 
     @property
     def prices(self) -> tuple[KnownPrice, ...]:
@@ -42,44 +49,54 @@ class Entitlement(Frozen):
 
 
 def entitlement(
-    settings: Settings, events: Iterable[Event], last: Entitlement | None, now: int = 0
+    settings: Settings, events: Iterable[StripeEvent], last: Entitlement | None, now: int = 0
 ) -> Entitlement | None:
-    """None if no subscription has a say. `last` only vouches for prices that have left the settings."""
-    subjects = by_subject(events)
+    """Returns what the best of an organization's subscriptions gives, or None if none counts.
+
+    `last` is the previous result. It is used only to remember prices that have left the settings.
+    """
+    related = by_object(events)
     # An event proves that its time has come, whatever our own clock says.
-    now = max([now, *(event.created for each in subjects.values() for event in each)])
-    histories = [History(settings, each, last.prices if last else ()) for each in subjects.values()]
-    claims = [_Claim(history, subjects, now) for history in histories if history.known]
-    made = [(claim.rank(result), result) for claim in claims if (result := claim.entitlement())]
+    now = max([now, *(event.created for each in related.values() for event in each)])
+    histories = [History(settings, each, last.prices if last else ()) for each in related.values()]
+    candidates = [_Candidate(history, related, now) for history in histories if history.mapped]
+    made = [
+        (candidate.rank(result), result) for candidate in candidates if (result := candidate.entitlement())
+    ]
     if not made:
         return None
     _, best = max(made, key=lambda each: each[0])
-    reviews = [moment for claim in claims for moment in claim.reviews]
+    reviews = [moment for candidate in candidates for moment in candidate.reviews]
     if len(live := [result for _, result in made if result.quota_type != "free"]) > 1:
         reviews += [result.paid_through for result in live]
-    prices = {(price, plan, each.credits[plan]) for each in histories for price, plan in each.plans.items()}
+    prices = {
+        (price, plan, each.plan_credits[plan]) for each in histories for price, plan in each.plans.items()
+    }
     review_at = min((moment for moment in reviews if moment and moment > now), default=None)
     return best.model_copy(update={"known_prices": tuple(sorted(prices)), "review_at": review_at})
 
 
-class _Claim:
-    """What one subscription gives."""
+class _Candidate:
+    """Works out what one subscription would give, if it were the organization's only one."""
 
-    def __init__(self, history: History, subjects: returns.Subjects, now: int) -> None:
-        self._history, self._known = history, history.known
-        self._latest = self._known[-1][1]
+    def __init__(self, history: History, related: EventsByObject, now: int) -> None:
+        self._history, self._snapshots = history, history.mapped
+        self._latest = self._snapshots[-1][1]
         self._clock = history.test_clock()
         self._now, self._is_ahead = max(now, self._clock), self._clock > now
-        paid, credits = spans.bought(history, subjects)
+        paid, credited_back = spans.bought(history, related)
         self._has_paid = bool(paid)
         paid += list(spans.trusted(history, paid, self._now))
-        self._run = run_at(history, spans.without(paid, credits), credits, self._now)
-        is_over = self._run is None or self._run.end <= self._now
-        self._is_credited = is_over and any(each.start <= self._now < each.end for each in credits)
+        self._paid_time = paid_time_at(history, spans.without(paid, credited_back), credited_back, self._now)
+        is_over = self._paid_time is None or self._paid_time.end <= self._now
+        self._is_credited = is_over and any(each.start <= self._now < each.end for each in credited_back)
         self._trial = self._last_trial()
-        self.reviews = [span.trusted_until for span in paid] + [self._run.followed_at if self._run else None]
+        self.reviews = [span.trusted_until for span in paid] + [
+            self._paid_time.next_begins_at if self._paid_time else None
+        ]
 
     def rank(self, given: Entitlement) -> tuple[tuple[float, ...], str]:
+        """Orders subscriptions: live before ended, then bought before unpaid, then the larger plan."""
         if given.quota_type == "free":
             return (0, given.anchor), given.subscription_id
         is_bought = (
@@ -89,68 +106,76 @@ class _Claim:
             self._history.size(plan, given.seats) for plan in (given.plan, given.price_plan or given.plan)
         )
         # Between equals the newer wins, so that the end of the older changes nothing.
-        return (1, is_bought, *sizes, min(each.created for _, each in self._known)), given.subscription_id
+        return (1, is_bought, *sizes, min(each.created for _, each in self._snapshots)), given.subscription_id
 
     def entitlement(self) -> Entitlement | None:
-        history, run, terms = self._history, self._run, self._latest.terms
+        history, paid_time, terms = self._history, self._paid_time, self._latest.terms
         source: dict[str, Any] = {"subscription_id": self._latest.id, "status": terms.status}
         item = history.plan_item(terms)
-        if item is None or self._is_free(self._known[-1]):
-            lapse, oldest = tail(self._known, self._is_free), self._known[0][1]
+        if item is None or self._is_free(self._snapshots[-1]):
+            lapse, oldest = tail(self._snapshots, self._is_free), self._snapshots[0][1]
             original = history.plan_item(oldest.earlier_terms or oldest.terms)
             began_free = original is None or not history.is_paid_plan(original.price)
             # One that never got beyond the free plan's price must not start free periods by coming and going.
-            if began_free and lapse == self._known and not self._has_paid:
+            if began_free and lapse == self._snapshots and not self._has_paid:
                 return None
             event, first = lapse[0]
             start = first.ended_at or event.created
             return Entitlement(quota_type="free", plan="free", anchor=start, opens_at=start, **source)
         plan = history.plans[item.price]
-        source |= {"price": item.price, "price_plan": plan, "price_credits": history.credits[plan]}
-        if self._trial and (run is None or not self._outlasts_trial(run, *self._trial)):
+        source |= {"price": item.price, "price_plan": plan, "price_credits": history.plan_credits[plan]}
+        if self._trial and (paid_time is None or not self._outlasts_trial(paid_time, *self._trial)):
             start, end = self._trial
             source |= {"anchor": start, "opens_at": start, "paid_through": end, "seats": item.quantity}
             return Entitlement(quota_type="trial", plan="trial", **source)
-        assert run is not None
-        plan, seats = self._plan(run, item)
-        opens_at = max(run.opens_at, min(self._clock, run.through - 1)) if self._is_ahead else run.opens_at
+        assert paid_time is not None
+        plan, seats = self._plan(paid_time, item)
+        opens_at = (
+            max(paid_time.opens_at, min(self._clock, paid_time.through - 1))
+            if self._is_ahead
+            else paid_time.opens_at
+        )
         return Entitlement(
             quota_type="paid",
             plan=plan,
             seats=seats,
-            anchor=run.anchor,
+            anchor=paid_time.anchor,
             opens_at=opens_at,
-            paid_through=run.through,
-            resumed_at=self._resumed_at(run),
-            carried_from=run.carried_from if run.period_at(opens_at) == run.carried_from else None,
+            paid_through=paid_time.through,
+            resumed_at=self._resumed_at(paid_time),
+            carried_from=paid_time.carried_from
+            if paid_time.period_at(opens_at) == paid_time.carried_from
+            else None,
             **source,
         )
 
     def _is_free(self, snapshot: Snapshot) -> bool:
+        """Says whether the subscription gave no more than the free plan in a snapshot."""
         terms = snapshot[1].terms
         item = self._history.plan_item(terms)
         if terms.status not in LIVE or item is None or not self._history.is_paid_plan(item.price):
             return True
-        return terms.status == "past_due" and self._run is None and self._trial is None
+        return terms.status == "past_due" and self._paid_time is None and self._trial is None
 
-    def _outlasts_trial(self, run: Run, start: int, end: int) -> bool:
+    def _outlasts_trial(self, paid_time: PaidTime, start: int, end: int) -> bool:
+        """Says whether the paid time counts, and not the trial from `start` to `end`."""
         match self._latest.terms.status:
             case "trialing":
-                self.reviews.append(run.end)
-                return self._now < run.end
+                self.reviews.append(paid_time.end)
+                return self._now < paid_time.end
             case "past_due":
-                return run.end >= end or run.spans[-1].start > start
+                return paid_time.end >= end or paid_time.spans[-1].start > start
         return True
 
-    def _plan(self, run: Run, item: Item) -> tuple[str, int]:
-        """With its seats. Only an active subscription gets what it has not paid for."""
+    def _plan(self, paid_time: PaidTime, item: Item) -> tuple[str, int]:
+        """Returns the plan and its seats. Only an active subscription gets more than it has paid for."""
         plans, status = self._history.plans, self._latest.terms.status
         present = (plans[item.price], item.quantity)
         if status == "active":
             return present
-        moment = max(run.opens_at, min(self._now, run.end - 1))
-        covering = [each for each in run.spans if each.start <= moment < each.end]
-        last = covering or [each for each in run.spans if each.start <= moment][-1:]
+        moment = max(paid_time.opens_at, min(self._now, paid_time.end - 1))
+        covering = [each for each in paid_time.spans if each.start <= moment < each.end]
+        last = covering or [each for each in paid_time.spans if each.start <= moment][-1:]
         paid_for = [(plans[e.price], item.quantity if e.quantity is None else e.quantity) for e in last]
 
         def size(each: tuple[str, int]) -> float:
@@ -161,8 +186,9 @@ class _Claim:
         return best if status == "trialing" else min(present, best, key=size)
 
     def _last_trial(self) -> tuple[int, int] | None:
-        since = tail(self._known, lambda each: each[1].terms.status != "trialing")
-        upto = self._known[: len(self._known) - len(since)]
+        """Returns the start and end of the latest trial, if there was one."""
+        since = tail(self._snapshots, lambda each: each[1].terms.status != "trialing")
+        upto = self._snapshots[: len(self._snapshots) - len(since)]
         trial = tail(upto, lambda each: each[1].terms.status == "trialing")
         if not trial:
             terms, end = self._latest.terms, self._latest.trial_end
@@ -177,14 +203,17 @@ class _Claim:
         )
         return min(starts), max(item.end for item in trial[-1][1].terms.items)
 
-    def _resumed_at(self, run: Run) -> int | None:
-        live = tail(self._known, lambda each: each[1].terms.status in LIVE)
-        before = self._known[: -len(live)]
+    def _resumed_at(self, paid_time: PaidTime) -> int | None:
+        """Returns when the subscription came back, if it lapsed and resumed within one bought window."""
+        live = tail(self._snapshots, lambda each: each[1].terms.status in LIVE)
+        before = self._snapshots[: -len(live)]
         lapse = tail(before, lambda each: each[1].terms.status not in LIVE)
         if not 0 < len(lapse) < len(before):
             return None
         last, stopped, resumed = before[-len(lapse) - 1][1].terms, lapse[0][0].created, live[0][0].created
         was_open = last.status == "active" and last.anchor == live[0][1].terms.anchor
-        is_same_window = window(run.anchor, stopped) == window(run.anchor, resumed)
-        is_bought = any(each.start <= stopped and resumed <= each.end for each in run.spans)
-        return resumed if was_open and is_same_window and is_bought and run.opens_at <= stopped else None
+        is_same_window = window(paid_time.anchor, stopped) == window(paid_time.anchor, resumed)
+        is_bought = any(each.start <= stopped and resumed <= each.end for each in paid_time.spans)
+        return (
+            resumed if was_open and is_same_window and is_bought and paid_time.opens_at <= stopped else None
+        )

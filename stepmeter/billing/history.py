@@ -1,17 +1,27 @@
-"""One subscription's events, read with the plans that its prices stand for."""
+"""One subscription's events in order, with the plan that each of its prices stands for."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from math import inf
 
-from stepmeter.billing.facts import LIVE, NEVER_LIVE, PAID, Entry, Event, Invoice, Item, Terms, of_kind
+from stepmeter.billing.facts import (
+    LIVE,
+    NEVER_LIVE,
+    PAID,
+    Invoice,
+    InvoiceLine,
+    Item,
+    StripeEvent,
+    Terms,
+    of_kind,
+)
 from stepmeter.billing.timeline import Snapshot, in_order
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.settings import Settings
 
 KnownPrice = tuple[str, str, int]
-"""A price, its plan and that plan's credits: what subscribers keep if either leaves the settings."""
+"""A price, its plan and that plan's credits. Subscribers keep these if either leaves the settings."""
 
 
 @dataclass(frozen=True)
@@ -24,17 +34,24 @@ class Cycle:
 
 
 class History:
-    def __init__(self, settings: Settings, events: Sequence[Event], known: Iterable[KnownPrice] = ()) -> None:
+    """The events about one subscription. A snapshot is the subscription's state in one of them."""
+
+    def __init__(
+        self, settings: Settings, events: Sequence[StripeEvent], known: Iterable[KnownPrice] = ()
+    ) -> None:
         self.events, self._settings = events, settings
-        self.all = [each for each in in_order(events) if each[1].terms.status not in NEVER_LIVE]
+        self.snapshots = [each for each in in_order(events) if each[1].terms.status not in NEVER_LIVE]
+        """All snapshots in order, except those from before a first payment went through."""
         self.invoices = _one_copy_each(events)
         self.plans = {price: plan for price, plan, _ in known}
-        self.credits = {plan: credits for _, plan, credits in known}
-        self.credits |= {name: plan.credits for name, plan in settings.plans.items()}
+        """The plan of each price."""
+        self.plan_credits = {plan: credits for _, plan, credits in known}
+        self.plan_credits |= {name: plan.credits for name, plan in settings.plans.items()}
         self._learn_prices()
-        self.known = self._with_a_plan()
-        seen = [(event.created, subscription.terms) for event, subscription in self.known]
-        if self.known and (earlier := self.known[0][1].earlier_terms):
+        self.mapped = self._with_a_plan()
+        """The snapshots that count, which leaves out those whose prices belong to no plan."""
+        seen = [(event.created, subscription.terms) for event, subscription in self.mapped]
+        if self.mapped and (earlier := self.mapped[0][1].earlier_terms):
             seen.insert(0, (seen[0][0], earlier))
         self.cycles = [
             Cycle(seen_at, terms, item)
@@ -42,20 +59,24 @@ class History:
             if terms.status in PAID and (item := self.plan_item(terms)) and self.is_paid_plan(item.price)
         ]
         firsts = {each.item.start: each for each in reversed(self.cycles)}
-        self.first_sights = [firsts[start] for start in sorted(firsts)]
-        """Each cycle as it began, which is how it was billed."""
+        self.cycles_as_billed = [firsts[start] for start in sorted(firsts)]
+        """The first snapshot of each billing period, which shows the terms on which it was billed."""
 
     def with_unknown_price(self) -> list[Snapshot]:
-        """The latest snapshots, as far back as their prices belong to no plan."""
-        return tail(self.all, lambda snapshot: snapshot not in self.known)
+        """Returns the latest snapshots, as far back as none of their prices belongs to a plan."""
+        return tail(self.snapshots, lambda snapshot: snapshot not in self.mapped)
 
     def test_clock(self) -> int:
-        """How far a test clock has got since release 0.1, which did not follow one. 0 without a clock."""
-        seen = {(item.start, each.has_test_clock) for _, each in self.all for item in each.terms.items}
+        """Returns the latest time that a test clock is known to have reached, or 0 without a clock.
+
+        Periods that release 0.1 saw are left out, because it did not follow test clocks.
+        """
+        seen = {(item.start, each.has_test_clock) for _, each in self.snapshots for item in each.terms.items}
         starts = [start for start, _ in seen if (start, False) not in seen]
         return max([*starts, *(invoice.created or 0 for _, invoice in self.invoices)]) if starts else 0
 
     def plan_item(self, terms: Terms) -> Item | None:
+        """Returns the item that stands for the largest plan. Items with other prices are add-ons."""
         items = (item for item in terms.items if item.price in self.plans)
         return max(items, key=lambda item: self.size(self.plans[item.price], item.quantity), default=None)
 
@@ -63,14 +84,15 @@ class History:
         return self.plans.get(price or "", "free") != "free"
 
     def size(self, plan: str, seats: int) -> float:
-        credits, given = self.credits[plan], self._settings.plans.get(plan)
+        """Returns a plan's monthly credits for so many seats, by which plans are compared."""
+        credits, given = self.plan_credits[plan], self._settings.plans.get(plan)
         return inf if credits == UNLIMITED else credits * (seats if given and given.per_seat else 1)
 
-    def is_for_a_trial(self, line: Entry) -> bool:
-        """Stripe marks a trial with a line for nothing, which looks like a plan that was paid by coupon."""
+    def is_for_a_trial(self, line: InvoiceLine) -> bool:
+        """Recognizes the line of amount 0 that marks a trial. A plan paid by coupon looks much the same."""
         if line.amount:
             return False
-        for _, subscription in self.all:
+        for _, subscription in self.snapshots:
             terms = subscription.terms
             trials = [(terms.trial_start or 0, subscription.trial_end)]
             if terms.status == "trialing":
@@ -83,10 +105,14 @@ class History:
         return False
 
     def _with_a_plan(self) -> list[Snapshot]:
-        """A move to a price of no plan changes nothing, but it hides neither an end nor a failed payment."""
-        has_a_plan = any(self.plan_item(subscription.terms) for _, subscription in self.all)
+        """Returns the snapshots that count.
+
+        A move to a price that belongs to no plan is ignored, so the subscriber keeps the earlier plan. A
+        cancellation or a failed payment on that price still counts.
+        """
+        has_a_plan = any(self.plan_item(subscription.terms) for _, subscription in self.snapshots)
         known: list[Snapshot] = []
-        for event, subscription in self.all:
+        for event, subscription in self.snapshots:
             status = subscription.terms.status
             if self.plan_item(subscription.terms) or (has_a_plan and status not in LIVE):
                 known.append((event, subscription))
@@ -96,12 +122,16 @@ class History:
         return known
 
     def _learn_prices(self) -> None:
-        """A lookup key vouches for its price in every snapshot, because Stripe can move it to a new one."""
+        """Finds each price's plan, by the price's id or its lookup key.
+
+        Stripe can move a lookup key to a new price, so a price that had the key in any snapshot keeps its
+        plan.
+        """
         listed = {key: name for name, plan in self._settings.plans.items() for key in plan.stripe_prices}
         keys: list[tuple[str, str | None]] = [
             (line.price, None) for _, invoice in self.invoices for line in invoice.all_lines if line.price
         ]
-        for _, subscription in self.all:
+        for _, subscription in self.snapshots:
             for terms in filter(None, (subscription.earlier_terms, subscription.terms)):
                 keys += [(item.price, item.lookup_key) for item in terms.items]
         for price, lookup_key in keys:
@@ -109,12 +139,17 @@ class History:
                 self.plans[price] = plan
 
 
-def _one_copy_each(events: Sequence[Event]) -> list[tuple[Event, Invoice]]:
-    """The whole one. Then the one that 0.1 kept, so that learning its credits later cuts no period."""
+def _one_copy_each(events: Sequence[StripeEvent]) -> list[tuple[StripeEvent, Invoice]]:
+    """Picks one copy of each paid invoice, since a webhook and a reconciliation may both store it.
+
+    A copy with all its lines is preferred. Next comes one that release 0.1 stored: it has no lines that
+    credit time back, and learning of those later must not shorten a period that is open.
+    """
     copies = of_kind(Invoice, events)
     copies.sort(key=lambda each: (not each[1].is_truncated, each[1].entries is None, -each[0].created))
     return sorted({each[1].id: each for each in copies}.values(), key=lambda each: each[1].id)
 
 
 def tail(snapshots: Sequence[Snapshot], holds: Callable[[Snapshot], bool]) -> list[Snapshot]:
+    """Returns the longest unbroken series of latest snapshots of which `holds` is true."""
     return list(takewhile(holds, reversed(snapshots)))[::-1]

@@ -1,9 +1,9 @@
-"""Which organization a subject names, and what keeps its events from having an effect."""
+"""Reads which organization some events name, and explains why events cannot be applied yet."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from stepmeter.billing.facts import Checkout, Event, Invoice, Pointer, is_of_subscription, of_kind
+from stepmeter.billing.facts import Checkout, Invoice, Pointer, StripeEvent, is_of_subscription, of_kind
 from stepmeter.billing.history import History
 from stepmeter.billing.packs import purchases
 from stepmeter.billing.timeline import in_order
@@ -12,27 +12,33 @@ from stepmeter.settings import Settings
 
 
 @dataclass
-class Gaps:
+class Obstacles:
+    """What keeps the events about one Stripe object from having an effect."""
+
     problems: dict[str, str] = field(default_factory=dict)
-    """By event id."""
+    """For each event's id, what is missing and what the operator can do."""
     awaited_settings: set[str] = field(default_factory=set)
+    """The prices and packs that the settings lack, such as "price:price_123" or "pack:boost"."""
 
 
 def settings_keys(settings: Settings) -> list[str]:
-    """What a subject can wait for in the settings."""
+    """Lists the prices and packs in the settings, in the form of `Obstacles.awaited_settings`."""
     prices = (f"price:{key}" for plan in settings.plans.values() for key in plan.stripe_prices)
     return [*prices, *(f"pack:{name}" for name in settings.packs)]
 
 
-def customer_of(events: Sequence[Event]) -> tuple[str | None, str | None]:
-    """With its other id, if it has one."""
+def customer_of(events: Sequence[StripeEvent]) -> tuple[str | None, str | None]:
+    """Returns the customer that the events name, and its id in Accounts v2 if it has one."""
     facts = [event.fact for event in events if not isinstance(event.fact, Pointer)]
     customers, accounts = (fact.customer_id for fact in facts), (fact.account_id for fact in facts)
     return next(filter(None, customers), None), next(filter(None, accounts), None)
 
 
-def named_organization(events: Sequence[Event]) -> str | None:
-    """The subscription's latest word counts first, then Checkout's, then an invoice's copy of the first."""
+def named_organization(events: Sequence[StripeEvent]) -> str | None:
+    """Returns the organization id in the events' metadata.
+
+    The subscription's latest metadata counts first, then its Checkout session's, then an invoice's copy.
+    """
     names = [
         *(subscription.terms.organization_id for _, subscription in reversed(in_order(events))),
         *(checkout.organization_id for _, checkout in of_kind(Checkout, events)),
@@ -41,7 +47,8 @@ def named_organization(events: Sequence[Event]) -> str | None:
     return next(filter(None, names), None)
 
 
-def without_organization(events: Sequence[Event]) -> Gaps:
+def without_organization(events: Sequence[StripeEvent]) -> Obstacles:
+    """Explains events that belong to no organization yet."""
     (customer, _), named = customer_of(events), named_organization(events)
     if named:
         problem = f"No organization has the id {quoted(named)}. Create it"
@@ -58,16 +65,17 @@ def without_organization(events: Sequence[Event]) -> Gaps:
         for event in events
         if is_of_subscription(event.fact) or (isinstance(event.fact, Checkout) and event.fact.is_subscription)
     ]
-    return Gaps({event.id: problem for event in waiting})
+    return Obstacles({event.id: problem for event in waiting})
 
 
-def in_settings(history: History, is_granted: bool) -> Gaps:
-    gaps = Gaps()
+def missing_from_settings(history: History, is_granted: bool) -> Obstacles:
+    """Explains events whose price or pack is not in the settings."""
+    obstacles = Obstacles()
     for event, subscription in history.with_unknown_price():
         items = subscription.terms.items
         keys = [key for item in items for key in (item.price, item.lookup_key) if key]
-        gaps.awaited_settings |= {f"price:{key}" for key in keys}
-        gaps.problems[event.id] = (
+        obstacles.awaited_settings |= {f"price:{key}" for key in keys}
+        obstacles.problems[event.id] = (
             f"No plan has the price {' or '.join(map(quoted, keys[:6])) or 'of this subscription'}. "
             "Add it to a plan's `stripe_prices` in stepmeter.toml and restart the workers."
         ) + (" Its items are cut short; set STRIPE_API_KEY to read them all." * subscription.is_truncated)
@@ -79,6 +87,6 @@ def in_settings(history: History, is_granted: bool) -> Gaps:
             )
         else:
             problem = f"No pack is named {pack}. Add it to [packs] in stepmeter.toml and restart the workers."
-            gaps.awaited_settings.add(f"pack:{checkout.pack}")
-        gaps.problems[event.id] = problem
-    return gaps
+            obstacles.awaited_settings.add(f"pack:{checkout.pack}")
+        obstacles.problems[event.id] = problem
+    return obstacles

@@ -1,23 +1,23 @@
-"""Extra credits bought through Checkout or by a top-up, and what refunds and disputes take back."""
+"""Grants the extra credits that a pack buys, and revokes them as far as the money goes back."""
 
 from collections.abc import Sequence
 from datetime import timedelta
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.billing import returns
-from stepmeter.billing.facts import Checkout, Dispute, Event, Refund, of_kind
+from stepmeter.billing import money_back
+from stepmeter.billing.facts import ChargeRefund, Checkout, Dispute, StripeEvent, of_kind
 from stepmeter.db import grants, organizations
 from stepmeter.settings import Settings
 
 
-def purchases(events: Sequence[Event]) -> list[tuple[Event, Checkout]]:
-    """The events that announce a payment for a pack."""
+def purchases(events: Sequence[StripeEvent]) -> list[tuple[StripeEvent, Checkout]]:
+    """Picks the events that announce a payment for a pack."""
     return [(event, each) for event, each in of_kind(Checkout, events) if each.pack and each.is_paid]
 
 
 async def grant(
-    connection: AsyncConnection, settings: Settings, organization_id: str, events: Sequence[Event]
+    connection: AsyncConnection, settings: Settings, organization_id: str, events: Sequence[StripeEvent]
 ) -> int | None:
     """Grants a locked organization the pack that one payment bought. Returns the grant's id, if any."""
     for event, checkout in purchases(events):
@@ -39,10 +39,14 @@ async def grant(
     return None
 
 
-async def follow_returns(
-    connection: AsyncConnection, organization_id: str, grant_id: int, events: Sequence[Event], cause: Event
+async def follow_money_back(
+    connection: AsyncConnection,
+    organization_id: str,
+    grant_id: int,
+    events: Sequence[StripeEvent],
+    cause: StripeEvent,
 ) -> bool:
-    """Keeps back the share of a grant whose money went back, rounded down. True if that has changed."""
+    """Revokes the share of a grant whose money went back, rounded down. Returns True if that changed."""
     row = await grants.get(connection, organization_id, grant_id)
     if row is None:
         return False
@@ -50,15 +54,16 @@ async def follow_returns(
     checkout = max((each for _, each in purchases(events)), key=lambda each: each.total or 0)
     # Release 0.1 does not note what the operator revokes: it is what no refund explains.
     most = max(
-        (credits * each.amount_refunded // each.amount for _, each in of_kind(Refund, events)), default=0
+        (credits * each.amount_refunded // each.amount for _, each in of_kind(ChargeRefund, events)),
+        default=0,
     )
     if row["revoked"] > max(most, row["revoked_by_operator"]) and not of_kind(Dispute, events):
         row = await grants.note_operator(connection, row, row["revoked"])
-    total = max(int(credits * returns.of_purchase(checkout, events)), row["revoked_by_operator"])
+    total = max(int(credits * money_back.of_purchase(checkout, events)), row["revoked_by_operator"])
     if total > row["revoked"]:
         what = "was lost in a dispute" if isinstance(cause.fact, Dispute) else "was refunded"
-        why = f"Extra credits revoked: Stripe payment {checkout.subject_id} {what}"
+        why = f"Extra credits revoked: Stripe payment {checkout.object_id} {what}"
     else:
         what = "dispute was won" if isinstance(cause.fact, Dispute) else "refund failed"
-        why = f"Extra credits restored: a {what} on Stripe payment {checkout.subject_id}"
+        why = f"Extra credits restored: a {what} on Stripe payment {checkout.object_id}"
     return await grants.set_revoked(connection, row, total, why, cause.id) is not row

@@ -1,4 +1,4 @@
-"""Boils Stripe's payloads down to billing facts. Names, e-mail and postal addresses stop here."""
+"""Reduces Stripe's payloads to facts. Customers' names, e-mail and postal addresses go no further."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,22 +8,22 @@ from pydantic import BaseModel, ValidationError
 
 from stepmeter.billing import shapes
 from stepmeter.billing.facts import (
-    Bill,
+    BoughtLine,
+    ChargeRefund,
     Checkout,
     CreditNote,
     Dispute,
-    Entry,
-    Event,
     Fact,
     FailedRefund,
     Invoice,
+    InvoiceLine,
     InvoicePayment,
     Item,
-    Line,
     Pointer,
-    Refund,
-    Subscription,
+    StripeEvent,
+    SubscriptionState,
     Terms,
+    UnpaidInvoice,
 )
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import label, shorten
@@ -47,7 +47,7 @@ PAYMENT_EVENTS = {
     "charge.dispute.closed": "dispute",
 }
 EVENTS = (*_OF_SUBSCRIPTIONS, *PAYMENT_EVENTS)
-"""What a webhook destination should send."""
+"""The events that a webhook destination should send."""
 _OBJECTS = {
     **_OF_SUBSCRIPTIONS,
     **PAYMENT_EVENTS,
@@ -59,11 +59,11 @@ _OUTSIDE_THE_CYCLE = ("manual", "subscription_threshold", "automatic_pending_inv
 
 
 class UnreadablePayload(InvalidRequest):
-    """It is not in a shape that Stripe is known to send."""
+    """A payload is not in any shape that Stripe is known to send."""
 
 
-def read_event(payload: Any) -> Event | None:
-    """None for an event that is no concern of Stepmeter's."""
+def read_event(payload: Any) -> StripeEvent | None:
+    """Reads a webhook's payload. It returns None for an event that is no concern of Stepmeter's."""
     envelope = _shaped(shapes.Envelope, payload)
     is_thin = envelope.object == "v2.core.event"
     kind = _OBJECTS.get(envelope.type.removeprefix("v1.") if is_thin else envelope.type)
@@ -79,43 +79,48 @@ def read_event(payload: Any) -> Event | None:
         created, fact = full.created, read_object(kind, full.object, full.previous_attributes)
     if fact is None:
         return None
-    return Event(id=envelope.id, type=envelope.type, created=created, live_mode=envelope.livemode, fact=fact)
+    return StripeEvent(
+        id=envelope.id, type=envelope.type, created=created, live_mode=envelope.livemode, fact=fact
+    )
 
 
 def read_object(
     kind: str, payload: Mapping[str, Any], previous: Mapping[str, Any] | None = None
 ) -> Fact | None:
+    """Reads a Stripe object of a `kind` such as "invoice". `previous` holds what an update changed."""
     match kind:
         case "subscription":
             return read_subscription(payload, previous)
         case "invoice":
             return read_invoice(payload)
         case "checkout.session":
-            return _checkout(_shaped(shapes.Session, payload))
+            return _checkout(_shaped(shapes.SessionShape, payload))
         case "payment_intent":
-            return _top_up(_shaped(shapes.Transfer, payload))
+            return _top_up(_shaped(shapes.TransferShape, payload))
         case "refund" | "dispute":
-            return _reversal(kind, _shaped(shapes.Transfer, payload))
+            return _reversal(kind, _shaped(shapes.TransferShape, payload))
         case "credit_note":
-            return _credit_note(_shaped(shapes.CreditNote, payload))
+            return _credit_note(_shaped(shapes.CreditNoteShape, payload))
         case "invoice_payment":
-            link = _shaped(shapes.InvoicePayment, payload)
+            link = _shaped(shapes.InvoicePaymentShape, payload)
             paid_by = link.payment_intent
             return InvoicePayment(**_identity(link, link.invoice), payment_id=paid_by) if paid_by else None
         case _:
-            return _refund(_shaped(shapes.Charge, payload))
+            return _refund(_shaped(shapes.ChargeShape, payload))
 
 
-def read_subscription(payload: Mapping[str, Any], previous: Mapping[str, Any] | None = None) -> Subscription:
-    subscription = _shaped(shapes.Subscription, payload)
+def read_subscription(
+    payload: Mapping[str, Any], previous: Mapping[str, Any] | None = None
+) -> SubscriptionState:
+    subscription = _shaped(shapes.SubscriptionShape, payload)
     earlier = None
     if previous:
         # Only a hint at the order of events, and Stripe may abridge it.
         with suppress(UnreadablePayload):
             metadata = previous.get("metadata")
             merged = {**(subscription.metadata or {}), **(metadata if isinstance(metadata, dict) else {})}
-            earlier = _terms(_shaped(shapes.Subscription, {**payload, **previous, "metadata": merged}))
-    return Subscription(
+            earlier = _terms(_shaped(shapes.SubscriptionShape, {**payload, **previous, "metadata": merged}))
+    return SubscriptionState(
         **_identity(subscription, subscription.id),
         terms=_terms(subscription),
         earlier_terms=earlier,
@@ -127,7 +132,7 @@ def read_subscription(payload: Mapping[str, Any], previous: Mapping[str, Any] | 
     )
 
 
-def _terms(subscription: shapes.Subscription) -> Terms:
+def _terms(subscription: shapes.SubscriptionShape) -> Terms:
     items = []
     for item in subscription.items.data:
         price = item.price or item.plan
@@ -151,8 +156,8 @@ def _terms(subscription: shapes.Subscription) -> Terms:
     )
 
 
-def read_invoice(payload: Mapping[str, Any]) -> Invoice | Bill | None:
-    invoice = _shaped(shapes.Invoice, payload)
+def read_invoice(payload: Mapping[str, Any]) -> Invoice | UnpaidInvoice | None:
+    invoice = _shaped(shapes.InvoiceShape, payload)
     details = invoice.parent_details or invoice.subscription_details
     subscription_id = (details and details.subscription) or invoice.subscription
     in_cycle = bool(subscription_id) and invoice.billing_reason not in _OUTSIDE_THE_CYCLE
@@ -161,7 +166,7 @@ def read_invoice(payload: Mapping[str, Any]) -> Invoice | Bill | None:
         due_at = {"open": invoice.due_date, "void": 0, "uncollectible": 0}.get(invoice.status)
         if due_at is None or invoice.period_end is None or invoice.billing_reason != "subscription_cycle":
             return None
-        return Bill(**identity, opens_at=invoice.period_end, due_at=due_at)
+        return UnpaidInvoice(**identity, opens_at=invoice.period_end, due_at=due_at)
     entries = tuple(_entry(line, invoice.created or 0, in_cycle) for line in invoice.lines.data)
     buying = [each for each in entries if each.effect == "buys"]
     # The invoice's own period looks back, so it ends where the new cycle starts. That has to do if the
@@ -174,7 +179,9 @@ def read_invoice(payload: Mapping[str, Any]) -> Invoice | Bill | None:
     return Invoice(
         **identity,
         organization_id=_named(details.metadata if details else invoice.metadata, "organization_id"),
-        lines=tuple(Line(**each.model_dump()) for each in buying if each.amount or not each.is_proration),
+        lines=tuple(
+            BoughtLine(**each.model_dump()) for each in buying if each.amount or not each.is_proration
+        ),
         opens_at=opens_at,
         is_renewal=invoice.billing_reason == "subscription_cycle",
         is_truncated=invoice.lines.has_more,
@@ -189,7 +196,7 @@ def read_invoice(payload: Mapping[str, Any]) -> Invoice | Bill | None:
     )
 
 
-def _entry(line: shapes.Line, created: int, in_cycle: bool) -> Entry:
+def _entry(line: shapes.LineShape, created: int, in_cycle: bool) -> InvoiceLine:
     origin = line.of_subscription_item or line.of_invoice_item or line
     is_recurring = line.type == "subscription" or line.of_subscription_item is not None
     is_time = line.period is not None and (origin.proration or (is_recurring and in_cycle))
@@ -198,7 +205,7 @@ def _entry(line: shapes.Line, created: int, in_cycle: bool) -> Entry:
     taxes = line.taxes or line.tax_amounts or ()
     included = [tax for tax in taxes if tax.inclusive or tax.tax_behavior == "inclusive"]
     start, end = (line.period.start, line.period.end) if line.period else (created, created)
-    return Entry(
+    return InvoiceLine(
         price=line.priced_at or line.price or line.plan,
         start=start,
         end=max(start, end),
@@ -210,7 +217,7 @@ def _entry(line: shapes.Line, created: int, in_cycle: bool) -> Entry:
     )
 
 
-def _credit_note(note: shapes.CreditNote) -> CreditNote:
+def _credit_note(note: shapes.CreditNoteShape) -> CreditNote:
     before = note.pre_payment_amount or (note.amount if note.type == "pre_payment" else 0)
     refunded = sum(each.amount_refunded for each in note.refunds or ())
     return CreditNote(
@@ -222,7 +229,7 @@ def _credit_note(note: shapes.CreditNote) -> CreditNote:
     )
 
 
-def _checkout(session: shapes.Session) -> Checkout | None:
+def _checkout(session: shapes.SessionShape) -> Checkout | None:
     named = _named(session.metadata, "organization_id") or _text(session.client_reference_id)
     pack, total = _pack(session), session.amount_total
     # A session that only saves a card says that no payment is required.
@@ -241,8 +248,8 @@ def _checkout(session: shapes.Session) -> Checkout | None:
     )
 
 
-def _top_up(intent: shapes.Transfer) -> Checkout | None:
-    """Checkout's payments are PaymentIntents too, and are granted by their session."""
+def _top_up(intent: shapes.TransferShape) -> Checkout | None:
+    """Reads a top-up's PaymentIntent. Checkout's are left out, since its sessions grant the packs."""
     if intent.status != "succeeded" or _named(intent.metadata, "stepmeter") != "top_up":
         return None
     return Checkout(
@@ -262,7 +269,8 @@ def _pack(billed: shapes.Billed) -> str | None:
     return pack and pack.strip().lower()
 
 
-def _reversal(kind: str, given: shapes.Transfer) -> FailedRefund | Dispute | None:
+def _reversal(kind: str, given: shapes.TransferShape) -> FailedRefund | Dispute | None:
+    """Reads a refund that failed, or a dispute that was decided."""
     if given.payment_intent is None:
         return None
     common = {**_identity(given, given.payment_intent), "amount": given.amount}
@@ -273,22 +281,22 @@ def _reversal(kind: str, given: shapes.Transfer) -> FailedRefund | Dispute | Non
     return Dispute(**common, is_lost=is_lost) if is_lost or given.status == "won" else None
 
 
-def _refund(charge: shapes.Charge) -> Refund | None:
+def _refund(charge: shapes.ChargeShape) -> ChargeRefund | None:
     amount = charge.amount_captured or charge.amount
     if charge.payment_intent is None or amount <= 0 or charge.amount_refunded <= 0:
         return None
-    return Refund(
+    return ChargeRefund(
         **_identity(charge, charge.payment_intent),
         amount=amount,
         amount_refunded=min(charge.amount_refunded, amount),
     )
 
 
-def _identity(billed: shapes.Billed, subject_id: str) -> dict[str, Any]:
+def _identity(billed: shapes.Billed, object_id: str) -> dict[str, Any]:
     customer_id = billed.customer or billed.customer_account
     return {
         "id": billed.id,
-        "subject_id": subject_id,
+        "object_id": object_id,
         "customer_id": customer_id,
         "account_id": billed.customer_account,
     }

@@ -1,4 +1,4 @@
-"""Compares the kept events with Stripe itself: repairs missed webhooks and imports existing subscriptions."""
+"""Compares the stored events with Stripe itself, to repair missed webhooks and import subscriptions."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -6,20 +6,20 @@ from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import payloads, replies, spans, subjects
-from stepmeter.billing.api import Json, Stripe, connect, is_other_mode, key_mode
+from stepmeter.billing import intake, payloads, replies, spans
+from stepmeter.billing.api import Json, StripeApi, connect, is_other_mode, key_mode
 from stepmeter.billing.facts import (
     FINAL,
     LIVE,
-    Bill,
-    Event,
     Fact,
     Invoice,
     Pointer,
-    Subscription,
-    by_subject,
+    StripeEvent,
+    SubscriptionState,
+    UnpaidInvoice,
+    by_object,
     is_of_subscription,
-    kept,
+    read_rows,
 )
 from stepmeter.billing.history import History
 from stepmeter.billing.timeline import in_order
@@ -33,12 +33,12 @@ _logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class ReconcileReport:
     subscriptions: int
-    """How many were compared."""
+    """How many subscriptions were compared."""
     changed_organizations: int
     unresolved_events: int
-    """How many wait for a mapping now, whenever they came."""
+    """How many events wait for a mapping now, whenever they came."""
     unreadable_objects: int
-    """What Stripe returned in an unknown shape. The log names each."""
+    """How many objects Stripe returned in an unknown shape. The log names each."""
 
 
 async def reconcile(store: Store, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:
@@ -51,13 +51,15 @@ async def reconcile(store: Store, on_progress: Callable[[int], None] | None = No
         else:
             await work.subscriptions(on_progress or (lambda count: None))
             await work.payments()
-    work.changed |= (await subjects.retry(store)).changed
+    work.changed |= (await intake.retry(store)).changed
     unresolved = await store.run(billing.count_unresolved)
     return ReconcileReport(work.compared, len(work.changed), unresolved, work.unreadable)
 
 
 class _Pass:
-    def __init__(self, store: Store, stripe: Stripe) -> None:
+    """One reconciliation, with its counts so far."""
+
+    def __init__(self, store: Store, stripe: StripeApi) -> None:
         self._store, self._stripe = store, stripe
         self.compared = self.unreadable = 0
         self.changed: set[str] = set()
@@ -65,8 +67,8 @@ class _Pass:
     async def subscriptions(self, on_progress: Callable[[int], None]) -> None:
         asked_at = await replies.clock(self._store)
         async for page, as_of in self._stripe.pages("subscriptions", status="all"):
-            rows = await self._store.run(billing.events_of_subjects, [each["id"] for each in page])
-            earlier = by_subject(kept(rows))
+            rows = await self._store.run(billing.events_of_objects, [each["id"] for each in page])
+            earlier = by_object(read_rows(rows))
             for payload in self._of_our_mode(page):
                 with self._skipping_unreadable(payload):
                     await self._compare(payload, earlier[payload["id"]], asked_at, as_of)
@@ -75,25 +77,27 @@ class _Pass:
             asked_at = await replies.clock(self._store)
 
     async def payments(self) -> None:
-        """Stripe keeps events for 30 days."""
+        """Applies the missed events about payments, of the 30 days for which Stripe keeps events."""
         async for page, _ in self._stripe.pages("events", types=list(payloads.PAYMENT_EVENTS)):
             known = await self._store.run(billing.kept_among, [each["id"] for each in page])
             for payload in self._of_our_mode(page):
                 with self._skipping_unreadable(payload):
                     event = None if payload["id"] in known else payloads.read_event(payload)
                     if event and not isinstance(event.fact, Pointer) and await self._is_followed(event.fact):
-                        await self._record(event.fact.subject_id, [event])
+                        await self._record(event.fact.object_id, [event])
 
     def _of_our_mode(self, objects: list[Json]) -> list[Json]:
         return [each for each in objects if not is_other_mode(self._store.settings, each.get("livemode"))]
 
     async def _is_followed(self, fact: Fact) -> bool:
-        """False for an invoice of a subscription that lapsed before Stepmeter heard of it."""
-        if not (is_of_subscription(fact) or isinstance(fact, Bill)):
+        """Returns False for an invoice of a subscription that lapsed before Stepmeter heard of it."""
+        if not (is_of_subscription(fact) or isinstance(fact, UnpaidInvoice)):
             return True
-        return await self._store.run(billing.subject, fact.subject_id) is not None
+        return await self._store.run(billing.get_object, fact.object_id) is not None
 
-    async def _compare(self, payload: Json, earlier: Sequence[Event], asked_at: float, as_of: int) -> None:
+    async def _compare(
+        self, payload: Json, earlier: Sequence[StripeEvent], asked_at: float, as_of: int
+    ) -> None:
         snapshots = in_order(earlier)
         last = snapshots[-1][1].terms if snapshots else None
         # One that lapsed before Stepmeter heard of it must not undo a plan that was set by hand since.
@@ -110,7 +114,10 @@ class _Pass:
         # Also without news, so that a price that has moved to another plan takes its subscribers along.
         await self._record(subscription.id, news)
 
-    async def _missed_invoices(self, subscription: Subscription, events: Sequence[Event]) -> list[Invoice]:
+    async def _missed_invoices(
+        self, subscription: SubscriptionState, events: Sequence[StripeEvent]
+    ) -> list[Invoice]:
+        """Fetches the paid invoices that bear on the present billing cycle and are not stored yet."""
         history, terms = History(self._store.settings, events), subscription.terms
         item = history.plan_item(terms)
         if item and history.is_paid_plan(item.price):
@@ -148,9 +155,9 @@ class _Pass:
                         return missed
         return missed
 
-    async def _record(self, subject_id: str, events: Sequence[Event]) -> None:
-        with failing_alone(f"reconcile {quoted(subject_id)}"):
-            self.changed |= (await subjects.record(self._store, subject_id, events)).changed
+    async def _record(self, object_id: str, events: Sequence[StripeEvent]) -> None:
+        with failing_alone(f"reconcile {quoted(object_id)}"):
+            self.changed |= (await intake.record(self._store, object_id, events)).changed
 
     @contextmanager
     def _skipping_unreadable(self, payload: Json) -> Iterator[None]:

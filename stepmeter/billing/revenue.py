@@ -1,49 +1,57 @@
-"""What one subject has earned, for the reports."""
+"""Works out what one subscription, payment or invoice has earned, for the reports."""
 
 from collections.abc import Iterator
 from fractions import Fraction
 
-from stepmeter.billing import returns
-from stepmeter.billing.facts import Entry, Event, Invoice, of_kind
+from stepmeter.billing import money_back
+from stepmeter.billing.facts import EventsByObject, Invoice, InvoiceLine, StripeEvent, of_kind
 from stepmeter.billing.history import History
 from stepmeter.billing.packs import purchases
 from stepmeter.billing.windows import as_time
 from stepmeter.db.billing import Earning
 
 
-def earnings(history: History, subjects: returns.Subjects) -> Iterator[Earning]:
+def earnings(history: History, related: EventsByObject) -> Iterator[Earning]:
+    """Yields each paid invoice line and each pack, less the share of its money that went back."""
     copies = of_kind(Invoice, history.events)
     copies.sort(key=lambda each: (each[1].entries is not None, not each[1].is_truncated, -each[0].created))
     for event, invoice in {each[1].id: each for each in copies}.values():
-        kept = 1 - returns.of_invoice(invoice, subjects)[0]
+        share_kept = 1 - money_back.of_invoice(invoice, related)[0]
         for line in _lines(history, event, invoice):
             if line.amount is None and history.is_for_a_trial(line):
                 continue
             plan = None if invoice.is_overage else history.plans.get(line.price or "")
             kind = "overage" if invoice.is_overage else "plan" if plan else "other"
-            amount = _amount(line.net, kept, invoice.currency)
+            amount = _amount(line.net, share_kept, invoice.currency)
             yield Earning(
                 invoice.id, kind, plan, invoice.currency, amount, as_time(line.start), as_time(line.end)
             )
     if bought := [each for each in purchases(history.events) if not each[1].is_subscription]:
         checkout = max((each for _, each in bought), key=lambda each: each.net is not None)
         paid_at = as_time(min(event.created for event, _ in bought))
-        amount = _amount(checkout.net, 1 - returns.of_purchase(checkout, history.events), checkout.currency)
+        amount = _amount(
+            checkout.net, 1 - money_back.of_purchase(checkout, history.events), checkout.currency
+        )
         yield Earning(
             checkout.invoice_id or checkout.id, "pack", None, checkout.currency, amount, paid_at, paid_at
         )
 
 
-def _lines(history: History, event: Event, invoice: Invoice) -> list[Entry]:
-    """With one more for whatever is out of sight, which goes to the plan's cycle if it starts one."""
+def _lines(history: History, event: StripeEvent, invoice: Invoice) -> list[InvoiceLine]:
+    """Returns an invoice's lines, and one more for the amount of any lines that were not stored.
+
+    That amount goes to the plan, if the invoice starts one of its billing cycles.
+    """
     lines, paid_at = list(invoice.all_lines), invoice.created or event.created
     if invoice.is_truncated or (invoice.entries is None and not lines):
         cycle = next((each.item for each in history.cycles if each.item.start == invoice.opens_at), None)
         price, start, end = (cycle.price, cycle.start, cycle.end) if cycle else (None, paid_at, paid_at)
         rest = None if invoice.net is None else invoice.net - sum(line.net or 0 for line in lines)
-        lines.append(Entry(price=price, start=start, end=end, is_proration=False, amount=rest, net=rest))
+        lines.append(
+            InvoiceLine(price=price, start=start, end=end, is_proration=False, amount=rest, net=rest)
+        )
     return lines
 
 
-def _amount(net: int | None, kept: Fraction, currency: str | None) -> int | None:
-    return None if net is None or currency is None else round(net * kept)
+def _amount(net: int | None, share_kept: Fraction, currency: str | None) -> int | None:
+    return None if net is None or currency is None else round(net * share_kept)

@@ -1,4 +1,4 @@
-"""`Stepmeter.billing`."""
+"""The public methods of `Stepmeter.billing`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from datetime import datetime
 from temporalio.client import Client
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import subjects, webhook
+from stepmeter.billing import dismissal, intake, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
 from stepmeter.billing.selling.checkout import Pages
 from stepmeter.billing.selling.choices import Choices
@@ -56,11 +56,11 @@ class Billing(Pages, Choices):
 
     async def dismiss(self, event_id: str, *, reason: str) -> None:
         """Takes an event that needs no mapping, such as another product's, off the unresolved list."""
-        await subjects.dismiss(self._store, event_id, reason)
+        await dismissal.dismiss(self._store, event_id, reason)
 
     async def retry(self) -> int:
         """Applies the kept events whose mapping now exists, and returns how many. A schedule does it too."""
-        return (await subjects.retry(self._store)).resolved
+        return (await intake.retry(self._store)).resolved
 
     async def reconcile(self, *, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:
         """Repairs missed webhooks and imports existing subscriptions. Needs `STRIPE_API_KEY`.

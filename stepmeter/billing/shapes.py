@@ -25,7 +25,7 @@ Currency = Annotated[str, Field(pattern=r"^[a-z]{3,8}$")]
 Metadata = dict[str, Any] | None
 
 
-class Page(BaseModel, Generic[T]):
+class PageShape(BaseModel, Generic[T]):
     data: list[T]
     has_more: bool = False
 
@@ -51,6 +51,8 @@ class ThinEvent(BaseModel):
 
 
 class Billed(BaseModel):
+    """The fields that all of the objects below share."""
+
     id: Id
     customer: Id | None = None
     customer_account: Id | None = None
@@ -59,26 +61,26 @@ class Billed(BaseModel):
     created: Time | None = None
 
 
-class Price(BaseModel):
+class PriceShape(BaseModel):
     id: Id
     lookup_key: Any = None
 
 
-class Cycle(BaseModel):
+class CycleShape(BaseModel):
     current_period_start: Time | None = None
     current_period_end: Time | None = None
 
 
-class Item(Cycle):
-    price: Price | None = None
-    plan: Price | None = None
+class ItemShape(CycleShape):
+    price: PriceShape | None = None
+    plan: PriceShape | None = None
     quantity: Count | None = None
 
 
-class Subscription(Billed, Cycle):
+class SubscriptionShape(Billed, CycleShape):
     status: Id
     billing_cycle_anchor: Time
-    items: Page[Item]
+    items: PageShape[ItemShape]
     ended_at: Time | None = None
     trial_start: Time | None = None
     trial_end: Time | None = None
@@ -88,13 +90,13 @@ class Subscription(Billed, Cycle):
     test_clock: Any = None
 
 
-class Period(BaseModel):
+class PeriodShape(BaseModel):
     start: Time
     end: Time
 
 
-class Part(BaseModel):
-    """A discount or a tax."""
+class PartShape(BaseModel):
+    """A discount or a tax on an invoice line."""
 
     amount: Amount = 0
     inclusive: bool = False
@@ -106,9 +108,9 @@ class LineDetails(BaseModel):
     credited_items: Any = _at("proration_details", "credited_items")
 
 
-class Line(LineDetails):
+class LineShape(LineDetails):
     amount: Amount = 0
-    period: Period | None = None
+    period: PeriodShape | None = None
     type: str | None = None
     price: Id | None = None
     plan: Id | None = None
@@ -116,9 +118,9 @@ class Line(LineDetails):
     of_subscription_item: LineDetails | None = _at("parent", "subscription_item_details")
     of_invoice_item: LineDetails | None = _at("parent", "invoice_item_details")
     quantity: Amount | None = None
-    discount_amounts: list[Part] | None = None
-    taxes: list[Part] | None = None
-    tax_amounts: list[Part] | None = None
+    discount_amounts: list[PartShape] | None = None
+    taxes: list[PartShape] | None = None
+    tax_amounts: list[PartShape] | None = None
 
 
 class SubscriptionDetails(BaseModel):
@@ -126,13 +128,13 @@ class SubscriptionDetails(BaseModel):
     metadata: Metadata = None
 
 
-class Invoice(Billed):
+class InvoiceShape(Billed):
     status: str | None = None
     billing_reason: str | None = None
     subscription: Id | None = None
     subscription_details: SubscriptionDetails | None = None
     parent_details: SubscriptionDetails | None = _at("parent", "subscription_details")
-    lines: Page[Line]
+    lines: PageShape[LineShape]
     period_end: Time | None = None
     due_date: Time | None = None
     total: Amount | None = None
@@ -141,7 +143,7 @@ class Invoice(Billed):
     payment_intent: Id | None = None
 
 
-class InvoicePayment(Billed):
+class InvoicePaymentShape(Billed):
     invoice: Id
     payment_intent: Id | None = _at("payment", "payment_intent")
 
@@ -150,7 +152,7 @@ class NoteRefund(BaseModel):
     amount_refunded: Amount = 0
 
 
-class CreditNote(Billed):
+class CreditNoteShape(Billed):
     invoice: Id
     amount: Amount
     status: str | None = None
@@ -160,7 +162,7 @@ class CreditNote(Billed):
     refunds: list[NoteRefund] | None = None
 
 
-class Session(Billed):
+class SessionShape(Billed):
     payment_status: str
     client_reference_id: Any = None
     subscription: Id | None = None
@@ -171,7 +173,7 @@ class Session(Billed):
     amount_tax: Amount = _at("total_details", "amount_tax", default=0)
 
 
-class Transfer(Billed):
+class TransferShape(Billed):
     """A PaymentIntent, a refund or a dispute."""
 
     amount: Amount
@@ -179,7 +181,7 @@ class Transfer(Billed):
     payment_intent: Id | None = None
 
 
-class Charge(Billed):
+class ChargeShape(Billed):
     amount: Amount
     amount_captured: Amount | None = None
     amount_refunded: Amount

@@ -4,20 +4,24 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import groupby
 
-from stepmeter.billing.facts import FINAL, Event, Subscription, Terms, of_kind
+from stepmeter.billing.facts import FINAL, StripeEvent, SubscriptionState, Terms, of_kind
 
-Snapshot = tuple[Event, Subscription]
+Snapshot = tuple[StripeEvent, SubscriptionState]
+"""A subscription's state, with the event that showed it."""
 
 
-def in_order(events: Iterable[Event]) -> list[Snapshot]:
+def in_order(events: Iterable[StripeEvent]) -> list[Snapshot]:
     ordered: list[Snapshot] = []
-    for _, tied in groupby(sorted(of_kind(Subscription, events), key=_moment), _moment):
+    for _, tied in groupby(sorted(of_kind(SubscriptionState, events), key=_moment), _moment):
         ordered += _untied(list(tied), ordered[-1][1].terms if ordered else None)
     return ordered
 
 
-def is_in_doubt(events: Iterable[Event]) -> bool:
-    """Whether only Stripe can say for sure how the subscription stands."""
+def is_in_doubt(events: Iterable[StripeEvent]) -> bool:
+    """Says whether only Stripe can tell the subscription's present state.
+
+    That is so when two different snapshots share the last second, or the last one lacks some of its items.
+    """
     ordered = in_order(events)
     if not ordered or ordered[-1][1].terms.status in FINAL:
         return False
@@ -33,14 +37,16 @@ def is_in_doubt(events: Iterable[Event]) -> bool:
 
 
 def _moment(snapshot: Snapshot) -> tuple[int, int]:
-    """A subscription never goes back to `incomplete`, and never comes back from its end."""
+    """Gives a snapshot's sort key. `incomplete` is always first and an end is always last, whatever the
+    times.
+    """
     event, subscription = snapshot
     status = subscription.terms.status
     return (0 if status == "incomplete" else 2 if status in FINAL else 1), event.created
 
 
 def _untied(tied: list[Snapshot], start: Terms | None) -> list[Snapshot]:
-    """Within one second: the creation, then the updates, then what Stripe replied when it was asked."""
+    """Orders the snapshots of one second: the creation, then updates, then Stripe's replies to us."""
     tied.sort(key=lambda each: (each[0].asked_at or 0, each[0].id))
     replies = [each for each in tied if each[0].asked_at is not None]
     pushed = [each for each in tied if each[0].asked_at is None]

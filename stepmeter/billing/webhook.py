@@ -16,7 +16,7 @@ from stepmeter.accounts.presence import confirm
 from stepmeter.accounts.store import Store
 from stepmeter.billing import payloads
 from stepmeter.billing.api import is_other_mode
-from stepmeter.billing.facts import Event
+from stepmeter.billing.facts import StripeEvent
 from stepmeter.core import wire
 from stepmeter.core.text import digest, escape_markdown
 from stepmeter.settings import Settings
@@ -100,8 +100,8 @@ def _is_signed(settings: Settings, body: bytes, signature: str | None) -> bool:
     return False
 
 
-async def _start(client: Client, settings: Settings, event: Event) -> None:
-    """A resend joins the run that is open, or starts one that finds its work done."""
+async def _start(client: Client, settings: Settings, event: StripeEvent) -> None:
+    """Starts the event's workflow. A resent event joins the open run, or starts one with nothing to do."""
     await client.start_workflow(
         BILLING,
         wire.pack(event.to_store()),

@@ -9,7 +9,7 @@ def as_time(seconds: int) -> datetime:
 
 
 def window(anchor: int, moment: int) -> tuple[int, int]:
-    """The start and end of the window that holds a moment."""
+    """Returns the start and end of the monthly window that holds a moment."""
     origin, target = as_time(anchor), as_time(moment)
     months = 12 * (target.year - origin.year) + target.month - origin.month
     if months_after(anchor, months) > moment:
@@ -18,6 +18,7 @@ def window(anchor: int, moment: int) -> tuple[int, int]:
 
 
 def months_after(anchor: int, months: int) -> int:
+    """Adds months to an anchor. 31 January plus one month is the last day of February."""
     origin = as_time(anchor)
     year, month = divmod(12 * origin.year + origin.month - 1 + months, 12)
     day = min(origin.day, monthrange(year, month + 1)[1])

@@ -1,4 +1,8 @@
-"""Statements on Stripe's events. Locks are taken on a subject first, then on its organizations."""
+"""Statements on Stripe's events, and on the objects that they are about.
+
+An object is a subscription, a payment or an invoice, and has a row in `stripe_subjects`. A transaction locks
+the object first, and then its organizations.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -15,14 +19,14 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from stepmeter.db.billing_tables import IS_UNREAD, revenue
 from stepmeter.db.billing_tables import stripe_entitlements as entitlements
 from stepmeter.db.billing_tables import stripe_events as events
-from stepmeter.db.billing_tables import stripe_standings as standings
-from stepmeter.db.billing_tables import stripe_subjects as subjects
+from stepmeter.db.billing_tables import stripe_standings as derivations
+from stepmeter.db.billing_tables import stripe_subjects as objects
 from stepmeter.db.billing_tables import stripe_tombstones as tombstones
 from stepmeter.db.database import NOW
 from stepmeter.db.tables import organizations
 
 BATCH = 500
-_SUBJECT_LOCKS = int.from_bytes(b"stpb")
+_OBJECT_LOCKS = int.from_bytes(b"stpb")
 
 
 @dataclass(frozen=True)
@@ -38,90 +42,95 @@ class Earning:
     ends_at: datetime
 
 
-async def lock_subject(connection: AsyncConnection, subject_id: str) -> None:
-    """Not a row lock: deleting an organization reaches that row while it holds the organization's."""
-    await connection.execute(select(func.pg_advisory_xact_lock(_SUBJECT_LOCKS, func.hashtext(subject_id))))
+async def lock_object(connection: AsyncConnection, object_id: str) -> None:
+    """Locks an object until the transaction ends.
+
+    This is an advisory lock. A row lock could deadlock with the deletion of an organization, which takes the
+    two locks in the other order.
+    """
+    await connection.execute(select(func.pg_advisory_xact_lock(_OBJECT_LOCKS, func.hashtext(object_id))))
 
 
-async def subject(connection: AsyncConnection, subject_id: str) -> RowMapping | None:
-    """One subscription or payment."""
-    return (await connection.execute(select(subjects).filter_by(id=subject_id))).mappings().first()
+async def get_object(connection: AsyncConnection, object_id: str) -> RowMapping | None:
+    """Returns the row of one subscription, payment or invoice."""
+    return (await connection.execute(select(objects).filter_by(id=object_id))).mappings().first()
 
 
-async def save_subject(connection: AsyncConnection, subject_id: str, **columns: Any) -> None:
-    """Sets columns of a locked subject, and adds it if it is new."""
-    statement = update(subjects).filter_by(id=subject_id).values(columns)
-    if await connection.scalar(statement.returning(subjects.c.id)) is None:
-        blank = {"id": subject_id, "awaited_settings": [], "is_waiting": False}
-        await connection.execute(insert(subjects).values(blank | columns))
+async def save_object(connection: AsyncConnection, object_id: str, **columns: Any) -> None:
+    """Sets columns of a locked object, and adds it if it is new."""
+    statement = update(objects).filter_by(id=object_id).values(columns)
+    if await connection.scalar(statement.returning(objects.c.id)) is None:
+        blank = {"id": object_id, "awaited_settings": [], "is_waiting": False}
+        await connection.execute(insert(objects).values(blank | columns))
 
 
-async def behind(connection: AsyncConnection, subject_id: str) -> Sequence[str]:
-    """Of a subject and those that it is related to, the ones that have not seen all their related events."""
-    count = select(func.count()).where(events.c.subject_id == any_(subjects.c.related)).scalar_subquery()
-    is_concerned = (subjects.c.id == subject_id) | subjects.c.related.bool_op("@>")(
-        literal([subject_id], ARRAY(Text))
+async def with_unseen_related_events(connection: AsyncConnection, object_id: str) -> Sequence[str]:
+    """Returns this object and those that depend on it, if they have related events still to apply."""
+    count = select(func.count()).where(events.c.subject_id == any_(objects.c.related)).scalar_subquery()
+    is_concerned = (objects.c.id == object_id) | objects.c.related.bool_op("@>")(
+        literal([object_id], ARRAY(Text))
     )
-    statement = select(subjects.c.id).where(is_concerned, subjects.c.related_events != count)
+    statement = select(objects.c.id).where(is_concerned, objects.c.related_events != count)
     return (await connection.scalars(statement)).all()
 
 
 async def mark_stale(connection: AsyncConnection, organization_id: str, customer_id: str) -> None:
-    """Queues the subjects that a locked organization had from a customer for another look."""
-    statement = update(subjects).filter_by(organization_id=organization_id, customer_id=customer_id)
+    """Queues the objects that a locked organization had through a customer, to find their owner again."""
+    statement = update(objects).filter_by(organization_id=organization_id, customer_id=customer_id)
     await connection.execute(statement.values(is_stale=True, is_waiting=True))
 
 
-async def ready_subjects(
+async def ready_objects(
     connection: AsyncConnection,
     settings_keys: Sequence[str],
     after: str,
     concerning: tuple[Collection[str], Collection[str]] | None,
 ) -> Sequence[str]:
-    """Waiting subjects whose mapping now exists: those `concerning` some customers or names, or all.
+    """Returns a batch of the waiting objects whose organization, price or pack now exists.
 
-    With all come those that release 0.1 was the last to touch.
+    `concerning` limits them to some customer ids and some organization ids. Without it, the objects that only
+    release 0.1 has applied are included.
     """
-    customer_ids = (subjects.c.customer_id, subjects.c.account_id)
+    customer_ids = (objects.c.customer_id, objects.c.account_id)
     is_ready = or_(
-        subjects.c.is_stale,
-        subjects.c.organization_id.is_(None)
+        objects.c.is_stale,
+        objects.c.organization_id.is_(None)
         & or_(*(exists().where(organizations.c.stripe_customer_id == each) for each in customer_ids)),
-        exists().where(organizations.c.id == subjects.c.awaited_organization),
-        subjects.c.awaited_settings.bool_op("&&")(literal(list(settings_keys), ARRAY(Text))),
+        exists().where(organizations.c.id == objects.c.awaited_organization),
+        objects.c.awaited_settings.bool_op("&&")(literal(list(settings_keys), ARRAY(Text))),
     )
-    statement = select(subjects.c.id).where(subjects.c.is_waiting, is_ready, subjects.c.id > after)
+    statement = select(objects.c.id).where(objects.c.is_waiting, is_ready, objects.c.id > after)
     if concerning is None:
-        unread = select(subjects.c.id).where(IS_UNREAD, subjects.c.id > after).order_by("id").limit(BATCH)
+        unread = select(objects.c.id).where(IS_UNREAD, objects.c.id > after).order_by("id").limit(BATCH)
         return (await connection.scalars(statement.union(unread).order_by("id").limit(BATCH))).all()
     customers, names = concerning
     statement = statement.where(
-        or_(*(each.in_(customers) for each in customer_ids), subjects.c.awaited_organization.in_(names))
+        or_(*(each.in_(customers) for each in customer_ids), objects.c.awaited_organization.in_(names))
     )
     return (await connection.scalars(statement.order_by("id").limit(BATCH))).all()
 
 
 async def add_event(
-    connection: AsyncConnection, event_id: str, subject_id: str, type: str, facts: Mapping[str, Any]
+    connection: AsyncConnection, event_id: str, object_id: str, type: str, facts: Mapping[str, Any]
 ) -> bool:
-    """Keeps an event. False if it was kept already."""
+    """Stores an event. Returns False if it was stored already."""
     statement = insert(events).values(
-        event_id=event_id, subject_id=subject_id, type=type, facts=facts, received_at=NOW
+        event_id=event_id, subject_id=object_id, type=type, facts=facts, received_at=NOW
     )
     return await connection.scalar(statement.on_conflict_do_nothing().returning(events.c.id)) is not None
 
 
-async def events_of_subjects(connection: AsyncConnection, subject_ids: Sequence[str]) -> Sequence[RowMapping]:
-    """Everything kept about some subjects, in the order of arrival."""
-    statement = select(events).where(events.c.subject_id.in_(subject_ids)).order_by(events.c.id)
+async def events_of_objects(connection: AsyncConnection, object_ids: Sequence[str]) -> Sequence[RowMapping]:
+    """Everything kept about some objects, in the order of arrival."""
+    statement = select(events).where(events.c.subject_id.in_(object_ids)).order_by(events.c.id)
     return (await connection.execute(statement)).mappings().all()
 
 
 async def events_of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
-    """Everything kept about an organization's subjects and those related to them, in the order of arrival."""
-    own = select(func.unnest(func.array_append(subjects.c.related, subjects.c.id)))
+    """Everything kept about an organization's objects and those related to them, in the order of arrival."""
+    own = select(func.unnest(func.array_append(objects.c.related, objects.c.id)))
     statement = select(events).where(
-        events.c.subject_id.in_(own.where(subjects.c.organization_id == organization_id))
+        events.c.subject_id.in_(own.where(objects.c.organization_id == organization_id))
     )
     return (await connection.execute(statement.order_by(events.c.id))).mappings().all()
 
@@ -137,13 +146,13 @@ async def event(connection: AsyncConnection, event_id: str) -> RowMapping | None
 
 
 async def change_event(connection: AsyncConnection, event_id: str, **columns: Any) -> None:
-    """Sets columns of an event whose subject is locked."""
+    """Sets columns of an event whose object is locked."""
     await connection.execute(update(events).filter_by(event_id=event_id).values(columns))
 
 
 async def unresolved(connection: AsyncConnection, before: int | None, limit: int) -> Sequence[RowMapping]:
     """Events that wait for a mapping, newest first."""
-    statement = select(events, subjects.c.customer_id).join(subjects).where(events.c.problem.is_not(None))
+    statement = select(events, objects.c.customer_id).join(objects).where(events.c.problem.is_not(None))
     if before is not None:
         statement = statement.where(events.c.id < before)
     return (await connection.execute(statement.order_by(events.c.id.desc()).limit(limit))).mappings().all()
@@ -173,11 +182,11 @@ async def link_customer(connection: AsyncConnection, organization_id: str, custo
 
 
 async def entitlements_of(connection: AsyncConnection, organization_id: str) -> tuple[Any, Any]:
-    """The entitlement that was last applied to an organization, and its standing. Either may be None."""
-    both = (entitlements.c.entitlement, standings.c.standing)
+    """Returns an organization's last applied entitlement and its derivation. Either may be None."""
+    both = (entitlements.c.entitlement, derivations.c.standing)
     found = (select(each).filter_by(organization_id=organization_id).scalar_subquery() for each in both)
-    applied, standing = (await connection.execute(select(*found))).one()
-    return applied, standing
+    applied, derivation = (await connection.execute(select(*found))).one()
+    return applied, derivation
 
 
 async def save_entitlement(connection: AsyncConnection, organization_id: str, value: Any) -> None:
@@ -189,32 +198,32 @@ async def save_entitlement(connection: AsyncConnection, organization_id: str, va
         )
 
 
-async def save_standing(
-    connection: AsyncConnection, organization_id: str, standing: Any, review_at: datetime | None
+async def save_derivation(
+    connection: AsyncConnection, organization_id: str, derivation: Any, review_at: datetime | None
 ) -> None:
-    """Replaces a locked organization's standing. None removes it."""
-    await connection.execute(delete(standings).filter_by(organization_id=organization_id))
-    if standing is not None:
-        row = {"organization_id": organization_id, "standing": standing, "review_at": review_at}
-        await connection.execute(insert(standings).values(row))
+    """Replaces a locked organization's derivation. None removes it."""
+    await connection.execute(delete(derivations).filter_by(organization_id=organization_id))
+    if derivation is not None:
+        row = {"organization_id": organization_id, "standing": derivation, "review_at": review_at}
+        await connection.execute(insert(derivations).values(row))
 
 
 async def due_for_review(connection: AsyncConnection) -> Sequence[str]:
     """Organizations whose entitlement the passing of time may have changed."""
-    statement = select(standings.c.organization_id).where(
-        standings.c.review_at <= select(NOW).scalar_subquery()
+    statement = select(derivations.c.organization_id).where(
+        derivations.c.review_at <= select(NOW).scalar_subquery()
     )
     return (await connection.scalars(statement)).all()
 
 
 async def replace_revenue(
-    connection: AsyncConnection, subject_id: str, organization_id: str | None, earnings: Sequence[Earning]
+    connection: AsyncConnection, object_id: str, organization_id: str | None, earnings: Sequence[Earning]
 ) -> None:
-    """Replaces what a locked subject has earned."""
-    await connection.execute(delete(revenue).filter_by(subject_id=subject_id))
+    """Replaces what a locked object has earned."""
+    await connection.execute(delete(revenue).filter_by(subject_id=object_id))
     if organization_id is None or not earnings:
         return
-    owner = {"subject_id": subject_id, "organization_id": organization_id}
+    owner = {"subject_id": object_id, "organization_id": organization_id}
     await connection.execute(insert(revenue), [vars(each) | owner for each in earnings])
     # Checkout can also make an invoice for a pack, which is the same money.
     own = select(revenue.c.source_id).filter_by(organization_id=organization_id, kind="pack").correlate(None)
@@ -222,13 +231,13 @@ async def replace_revenue(
     await connection.execute(twins.where(revenue.c.source_id.in_(own)))
 
 
-async def is_buried(connection: AsyncConnection, names: Sequence[str], moment: datetime) -> bool:
-    """Whether a payment, or its organization or customer at that moment, went with a deleted organization."""
+async def has_tombstone(connection: AsyncConnection, names: Sequence[str], moment: datetime) -> bool:
+    """Says whether a payment, or its buyer at that moment, belonged to a deleted organization."""
     digests = [sha256(name.encode()).digest() for name in names]
     found = exists().where(tombstones.c.digest.in_(digests), tombstones.c.during.contains(moment))
     return bool(await connection.scalar(select(found)))
 
 
-async def remove_subject(connection: AsyncConnection, subject_id: str) -> None:
-    """Deletes a locked subject with its events and revenue."""
-    await connection.execute(delete(subjects).filter_by(id=subject_id))
+async def remove_object(connection: AsyncConnection, object_id: str) -> None:
+    """Deletes a locked object with its events and revenue."""
+    await connection.execute(delete(objects).filter_by(id=object_id))

@@ -23,11 +23,11 @@ organizations.append_column(required("seats", BigInteger))  # The quantity of th
 organizations.append_column(required("per_seat", Boolean))  # As the settings last had it, for workers of 0.1.
 grants.append_column(required("revoked_by_operator", BigInteger))  # Nothing in Stripe restores these.
 
-# Release 0.1 replaces `awaited_settings` whenever it touches a subject, and so removes this mark.
+# This mark is put in `awaited_settings`. A row without it was last applied by release 0.1, under older rules.
 READ = "read"
 IS_UNREAD = text(f"'{READ}' <> ALL (awaited_settings)")
 
-# What events are about: one subscription, one payment or one invoice.
+# One row for each subscription, payment or invoice that events are about. The code calls these "objects".
 stripe_subjects = table(
     "stripe_subjects",
     Column("id", Text, primary_key=True),
@@ -39,8 +39,8 @@ stripe_subjects = table(
     required("awaited_settings", ARRAY(Text)),  # Prices and packs that the settings lack.
     required("is_stale", Boolean),  # Its organization has been given another customer since.
     required("is_waiting", Boolean),  # Any of the last three, or it has no organization.
-    required("related", ARRAY(Text)),  # Its invoices and their payments, which are subjects too...
-    required("related_events", Integer),  # ...and how many of their events it has seen.
+    required("related", ARRAY(Text)),  # Its invoices and their payments, which have rows here too.
+    required("related_events", Integer),  # How many of their events have been applied to it.
     Index("stripe_subjects_by_related", "related", postgresql_using="gin"),
     Index("stripe_subjects_unread", "id", postgresql_where=IS_UNREAD),
     Index("stripe_subjects_by_organization", "organization_id"),
@@ -63,10 +63,10 @@ stripe_events = table(
     Index("stripe_events_unresolved", "id", postgresql_where=text("problem IS NOT NULL")),
 )
 
-# What the events last added up to. It tells a change in Stripe from a change made by hand.
+# The entitlement that was last applied. Comparing with it tells a change in Stripe from one made by hand.
 stripe_entitlements = table("stripe_entitlements", owner(primary_key=True), required("entitlement", JSONB))
 
-# What only this release knows about an entitlement, and when to work it out again.
+# What the events added up to when they were last read (`allowances.Derivation`), and when to read them again.
 stripe_standings = table(
     "stripe_standings",
     owner(primary_key=True),
@@ -90,7 +90,7 @@ stripe_tombstones = table(
     Column("during", TSTZRANGE, primary_key=True),
 )
 
-# One row per paid invoice line or pack. A subject's rows are replaced whenever its events are read.
+# One row per paid invoice line or pack. An object's rows are replaced whenever its events are read.
 revenue = table(
     "revenue",
     serial_id(),

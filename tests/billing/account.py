@@ -3,8 +3,8 @@
 from datetime import UTC, datetime
 
 from stepmeter import UsageRequest
-from stepmeter.billing import payloads, replies, subjects
-from stepmeter.billing.facts import Event, Pointer
+from stepmeter.billing import intake, payloads, replies
+from stepmeter.billing.facts import Pointer, StripeEvent
 from stepmeter.testing.stripe import invoice_paid_event, subscription_event
 
 SECRET = "whsec_current"
@@ -57,11 +57,11 @@ class Account:
     async def receive(self, *sent):
         """Applies events as their workflows' activity does, which is quicker than running those."""
         for event in filter(None, map(payloads.read_event, sent)):
-            event = Event.read(event.to_store())
+            event = StripeEvent.read(event.to_store())
             if isinstance(event.fact, Pointer):
                 await replies.ask(self.meter._store, event)
             else:
-                await subjects.record(self.meter._store, event.fact.subject_id, [event])
+                await intake.record(self.meter._store, event.fact.object_id, [event])
 
     async def spend(self, credits):
         request = UsageRequest(

@@ -1,11 +1,11 @@
-"""Holds the Stripe account against the settings, for `stepmeter doctor`. It only reads."""
+"""Compares the Stripe account with the settings, for `stepmeter doctor`. It only reads."""
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Literal
 
 from stepmeter.billing import payloads
-from stepmeter.billing.api import Json, Stripe, connect
+from stepmeter.billing.api import Json, StripeApi, connect
 from stepmeter.billing.selling import catalog
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.text import count, quoted
@@ -15,36 +15,36 @@ _PAYMENT_EVENTS = ("invoice.payment_failed", "payment_intent.payment_failed")
 
 
 @dataclass(frozen=True)
-class Finding:
+class AccountFinding:
     level: Literal["ok", "warning", "problem"]
     message: str
 
 
-async def findings(settings: Settings) -> list[Finding]:
+async def findings(settings: Settings) -> list[AccountFinding]:
     sells = any(pack.stripe_price for pack in settings.packs.values()) or any(
         plan.overage for plan in settings.plans.values()
     )
     if settings.secrets.stripe_api_key is None:
-        return [Finding("problem", "Overage and packs' prices need STRIPE_API_KEY. Set it.")] * sells
-    found: list[Finding] = []
+        return [AccountFinding("problem", "Overage and packs' prices need STRIPE_API_KEY. Set it.")] * sells
+    found: list[AccountFinding] = []
     if sells and not settings.sweep_interval_seconds:
         message = "Only the sweep invoices overage and follows up payments. Set sweep_interval_seconds."
-        found.append(Finding("warning", message))
+        found.append(AccountFinding("warning", message))
     try:
         async with connect(settings, retries=False) as stripe:
             found += [each async for each in _prices(settings, stripe)]
             checks = {"webhook": _webhook(stripe, sells), "portal": _portal(settings, stripe)}
-            for subject, check in checks.items():
+            for what, check in checks.items():
                 try:
                     found += [each async for each in check]
                 except StepmeterError as error:  # A restricted key can do its work without reading these.
-                    found.append(Finding("warning", f"The {subject} was not checked. {error}"))
+                    found.append(AccountFinding("warning", f"The {what} was not checked. {error}"))
     except StepmeterError as error:
-        found.append(Finding("problem" if sells else "warning", f"Prices were not checked. {error}"))
+        found.append(AccountFinding("problem" if sells else "warning", f"Prices were not checked. {error}"))
     return found
 
 
-async def _prices(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
+async def _prices(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
     named = [
         (f"plans.{name}", each, plan) for name, plan in settings.plans.items() for each in plan.stripe_prices
     ]
@@ -61,16 +61,18 @@ async def _prices(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
         problem = catalog.flaw(name, price, recurring=plan is not None)
         if price and not problem and plan and plan.overage and price["currency"] != plan.overage.currency:
             currencies = f"{price['currency']}, but the overage is in {plan.overage.currency}"
-            yield Finding("warning", f"{setting}: {quoted(name)} is in {currencies}. Use one currency.")
+            yield AccountFinding(
+                "warning", f"{setting}: {quoted(name)} is in {currencies}. Use one currency."
+            )
         elif problem:
-            yield Finding("problem", f"{setting}: {problem}")
+            yield AccountFinding("problem", f"{setting}: {problem}")
         else:
             sound += 1
     if sound:
-        yield Finding("ok", f"Stripe has {count(sound, 'price')} as the settings say.")
+        yield AccountFinding("ok", f"Stripe has {count(sound, 'price')} as the settings say.")
 
 
-async def _webhook(stripe: Stripe, sells: bool) -> AsyncIterator[Finding]:
+async def _webhook(stripe: StripeApi, sells: bool) -> AsyncIterator[AccountFinding]:
     enabled = [each for each in await stripe.newest("webhook_endpoints") if each["status"] == "enabled"]
     # `handle_webhook` can be served at any path.
     ours = [
@@ -80,14 +82,14 @@ async def _webhook(stripe: Stripe, sells: bool) -> AsyncIterator[Finding]:
     missing = [] if "*" in sent else sorted({*payloads.EVENTS, *(_PAYMENT_EVENTS * sells)} - sent)
     if not enabled:
         remedy = "Add one, unless you use `stripe listen` or thin events."
-        yield Finding("warning", f"Stripe has no enabled webhook destination. {remedy}")
+        yield AccountFinding("warning", f"Stripe has no enabled webhook destination. {remedy}")
     elif missing:
-        yield Finding("warning", f"Add these events to the webhook destination: {', '.join(missing)}.")
+        yield AccountFinding("warning", f"Add these events to the webhook destination: {', '.join(missing)}.")
     else:
-        yield Finding("ok", "The webhook destination sends every event that is needed.")
+        yield AccountFinding("ok", "The webhook destination sends every event that is needed.")
 
 
-async def _portal(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
+async def _portal(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
     if not any(plan.stripe_prices for plan in settings.plans.values()):
         return
     defaults = await stripe.newest("billing_portal/configurations", is_default=True)
@@ -97,18 +99,22 @@ async def _portal(settings: Settings, stripe: Stripe) -> AsyncIterator[Finding]:
     deferred = {each["type"] for each in (update.get("schedule_at_period_end") or {}).get("conditions", ())}
     if cancel.get("enabled") and is_credited:
         remedy = "Have it cancel at the end of the period."
-        yield Finding("warning", f"A cancellation in the portal refunds credits that may be spent. {remedy}")
+        yield AccountFinding(
+            "warning", f"A cancellation in the portal refunds credits that may be spent. {remedy}"
+        )
     elif not update.get("enabled"):
         remedy = "Let it switch plans in Stripe's settings, if subscribers are to upgrade there."
-        yield Finding("warning", f"The customer portal cannot change a subscription. {remedy}")
+        yield AccountFinding("warning", f"The customer portal cannot change a subscription. {remedy}")
     elif update.get("proration_behavior") != "always_invoice":
         remedy = "Set its proration_behavior to always_invoice."
-        yield Finding("warning", f"An upgrade in the portal gives credits before it is paid. {remedy}")
+        yield AccountFinding("warning", f"An upgrade in the portal gives credits before it is paid. {remedy}")
     elif not deferred >= {"decreasing_item_amount", "shortening_interval"}:
         remedy = "Have it schedule downgrades and shorter intervals for the end of the period."
-        yield Finding("warning", f"A downgrade in the portal refunds credits that may be spent. {remedy}")
+        yield AccountFinding(
+            "warning", f"A downgrade in the portal refunds credits that may be spent. {remedy}"
+        )
     elif update.get("billing_cycle_anchor") == "now":
         remedy = "Set its billing_cycle_anchor to unchanged."
-        yield Finding("warning", f"Each change in the portal puts off the next refill. {remedy}")
+        yield AccountFinding("warning", f"Each change in the portal puts off the next refill. {remedy}")
     else:
-        yield Finding("ok", "The portal invoices upgrades at once, and defers downgrades.")
+        yield AccountFinding("ok", "The portal invoices upgrades at once, and defers downgrades.")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TypeVar
 
-from stepmeter.billing.api import Json, Stripe
+from stepmeter.billing.api import Json, StripeApi
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.settings import Settings
@@ -12,7 +12,7 @@ ValueT = TypeVar("ValueT")
 
 
 def plan_on_sale(settings: Settings, plan: str, price: str | None) -> tuple[str, str]:
-    """The plan's name as in the settings, and the price at which to sell it."""
+    """Returns the plan's name as the settings spell it, and the price at which to sell it."""
     name, prices = _pick(
         "plan", plan, {k: v.stripe_prices for k, v in settings.plans.items()}, "stripe_prices"
     )
@@ -36,15 +36,15 @@ def _pick(kind: str, asked: str, prices: Mapping[str, ValueT | None], setting: s
     raise InvalidRequest(f"The {kind} {quoted(name)} is not on sale. {remedy} {kind}s.NAME.{setting}.")
 
 
-async def find_price(stripe: Stripe, name: str) -> Json | None:
-    """By id or lookup key, which look alike."""
+async def find_price(stripe: StripeApi, name: str) -> Json | None:
+    """Finds a price by its id or its lookup key, which cannot be told apart by their form."""
     return await stripe.find("prices", name) or next(
         iter(await stripe.newest("prices", lookup_keys=[name])), None
     )
 
 
 def flaw(name: str, price: Json | None, *, recurring: bool) -> str | None:
-    """Why a price cannot be sold, with the remedy."""
+    """Says why a price cannot be sold and what to do, or returns None if it can be."""
     if price is None:
         return f"Stripe has no price {quoted(name)}. Check it, and the mode of STRIPE_API_KEY."
     if bool(price.get("recurring")) != recurring:
@@ -55,7 +55,7 @@ def flaw(name: str, price: Json | None, *, recurring: bool) -> str | None:
     return None
 
 
-async def sellable(stripe: Stripe, name: str, *, recurring: bool) -> Json:
+async def sellable(stripe: StripeApi, name: str, *, recurring: bool) -> Json:
     price = await find_price(stripe, name)
     if problem := flaw(name, price, recurring=recurring):
         raise InvalidRequest(problem)
@@ -63,8 +63,8 @@ async def sellable(stripe: Stripe, name: str, *, recurring: bool) -> Json:
     return price
 
 
-async def offer(settings: Settings, stripe: Stripe, pack: str) -> Json:
-    """A pack as a top-up would buy it now, in the columns of an agreement."""
+async def offer(settings: Settings, stripe: StripeApi, pack: str) -> Json:
+    """Returns a pack's credits and price as a top-up would buy it now, keyed by the columns of `top_ups`."""
     name, price_name = pack_on_sale(settings, pack)
     price = await sellable(stripe, price_name, recurring=False)
     if not price.get("unit_amount"):

@@ -6,7 +6,7 @@ from contextlib import suppress
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing.api import Json, Stripe, StripeRefused, connect
+from stepmeter.billing.api import Json, StripeApi, StripeRefused, connect
 from stepmeter.billing.facts import FINAL
 from stepmeter.billing.selling import catalog
 from stepmeter.core import checks
@@ -71,7 +71,7 @@ class Pages:
         _check_url("return_url", return_url)
         async with self._store.organization(organization_id) as (connection, organization):
             id, subscription_id = organization["id"], organization["stripe_subscription_id"]
-            subscription = await billing.subject(connection, subscription_id) if subscription_id else None
+            subscription = await billing.get_object(connection, subscription_id) if subscription_id else None
             payer = subscription["customer_id"] if subscription else None
             customer = payer or organization["stripe_customer_id"]
             owner = await billing.organization_of_customer(connection, customer)
@@ -91,7 +91,7 @@ class Pages:
 def _on_sale(
     settings: Settings, plan: str | None, pack: str | None, price: str | None, seats: int | None, saves: bool
 ) -> tuple[str | None, str | None]:
-    """The plan or pack and its price, or neither if the order only saves a card."""
+    """Checks an order, and returns its plan or pack with the price. Both are None if it only saves a card."""
     if not isinstance(saves, bool):
         raise InvalidRequest("`save_card` must be True or False.")
     if (plan is None) == (pack is None) and (plan is not None or not saves):
@@ -113,7 +113,7 @@ def _check_url(what: str, url: str) -> None:
         raise InvalidRequest(f"`{what}` must be a whole URL, such as https://app.example/billing.")
 
 
-async def _make_customer(store: Store, stripe: Stripe, organization: RowMapping) -> str:
+async def _make_customer(store: Store, stripe: StripeApi, organization: RowMapping) -> str:
     id = organization["id"]
     details = {"name": organization["name"], "metadata": {"organization_id": id}}
     made = await stripe.post("customers", details, once=organization["created_at"].isoformat())
@@ -123,7 +123,7 @@ async def _make_customer(store: Store, stripe: Stripe, organization: RowMapping)
         return str(row["stripe_customer_id"] or made["id"])
 
 
-async def _has_subscribed(settings: Settings, stripe: Stripe, customer: str, session: Json) -> bool:
+async def _has_subscribed(settings: Settings, stripe: StripeApi, customer: str, session: Json) -> bool:
     """Closes the earlier pages that could still sell a subscription, and then asks whether one has."""
 
     def is_ours(each: Json) -> bool:
@@ -147,11 +147,11 @@ async def _has_subscribed(settings: Settings, stripe: Stripe, customer: str, ses
     return False
 
 
-async def _expire(stripe: Stripe, session: Json) -> None:
+async def _expire(stripe: StripeApi, session: Json) -> None:
     with suppress(StripeRefused):  # It has been completed, or has expired.
         await stripe.post(f"checkout/sessions/{session['id']}/expire", {})
 
 
-async def _portal_url(stripe: Stripe, customer: str, return_url: str) -> str:
+async def _portal_url(stripe: StripeApi, customer: str, return_url: str) -> str:
     session = await stripe.post("billing_portal/sessions", {"customer": customer, "return_url": return_url})
     return str(session["url"])

@@ -1,4 +1,4 @@
-"""What an organization decides for itself, overage and top-ups, and what it has paid for them."""
+"""The methods by which an organization sets its overage and top-ups, and sees what it has paid."""
 
 from typing import Any
 
@@ -52,7 +52,7 @@ class Choices:
         return _shown(TopUp, agreed) if agreed else None
 
     async def top_up_offer(self, organization_id: checks.Id, pack: str) -> TopUpOffer:
-        """The price and the card, to show before an organization agrees."""
+        """Returns the price and the card, to show before an organization agrees to top-ups."""
         return _shown(TopUpOffer, await self._terms(organization_id, pack))
 
     async def set_top_up(

@@ -1,7 +1,7 @@
-"""The two halves of every payment. Either may be repeated, run twice at once or die at any point.
+"""Collects a payment in two halves. Either may be repeated, run twice at once or die at any point.
 
-Idempotency keys last a day, so they only save litter. A payment happens once because its row names one
-object in Stripe, only that object is ever confirmed, and Stripe lets an object be paid once.
+Idempotency keys last a day, so they only save litter. A payment happens once because its row names one object
+in Stripe, only that object is ever confirmed, and Stripe lets an object be paid once.
 """
 
 from sqlalchemy import RowMapping
@@ -10,7 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from stepmeter.accounts.store import Store
 from stepmeter.billing.api import connect
 from stepmeter.billing.selling import invoices, purchases
-from stepmeter.billing.selling.outcome import Outcome
+from stepmeter.billing.selling.outcome import PaymentOutcome
 from stepmeter.db import organizations, payments
 from stepmeter.settings import Settings
 
@@ -19,11 +19,14 @@ Report = dict[str, str | None]
 
 
 async def prepare(store: Store, key: str) -> Report:
+    """Creates the payment's draft invoice or unconfirmed PaymentIntent, which moves no money, and stores its
+    id.
+    """
     payment = await store.run(payments.get, key)
     if payment and payment["check_at"] and payment["stripe_id"] is None:
         async with connect(store.settings, retries=False) as stripe:
             made = await _KINDS[payment["kind"]][0](store, stripe, payment)
-        if isinstance(made, Outcome):
+        if isinstance(made, PaymentOutcome):
             await store.run(_record, store.settings, payment, made)
         else:
             await store.run(payments.bind, key, made)
@@ -31,6 +34,7 @@ async def prepare(store: Store, key: str) -> Report:
 
 
 async def confirm(store: Store, key: str) -> Report:
+    """Has Stripe collect the object that the payment's row names, and records how that stands."""
     payment = await store.run(payments.get, key)
     if payment and payment["check_at"] and payment["stripe_id"]:
         async with connect(store.settings, retries=False) as stripe:
@@ -40,8 +44,9 @@ async def confirm(store: Store, key: str) -> Report:
 
 
 async def _record(
-    connection: AsyncConnection, settings: Settings, seen: RowMapping, outcome: Outcome
+    connection: AsyncConnection, settings: Settings, seen: RowMapping, outcome: PaymentOutcome
 ) -> None:
+    """Writes an outcome to the payment's row. A failed top-up also stops the organization's top-ups."""
     id, state = seen["organization_id"], outcome.state
     await organizations.lock_all(connection, [id])
     payment = await payments.get(connection, seen["key"], lock=True)

@@ -1,24 +1,29 @@
-"""Overage in Stripe: an invoice of its own, which exists also when the subscription no longer does."""
+"""Bills overage on an invoice of its own, which works even after the subscription has ended."""
 
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
-from stepmeter.billing.api import Json, Stripe, StripeRefused
-from stepmeter.billing.selling.outcome import Outcome, marks
+from stepmeter.billing.api import Json, StripeApi, StripeRefused
+from stepmeter.billing.selling.outcome import PaymentOutcome, marks
 from stepmeter.db import organizations
 
 _FIRST_ATTEMPT_SECONDS = 86_400
 """The longest that an invoice may wait for Stripe's first attempt before it counts as unpaid."""
 
 
-async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Outcome:
+async def create(store: Store, stripe: StripeApi, payment: RowMapping) -> str | PaymentOutcome:
+    """Creates an empty draft and returns its id, or returns why the payment cannot go on."""
     customer = await stripe.get("customers", payment["customer_id"])
     if customer.get("deleted"):
         organization = await store.run(organizations.get, payment["organization_id"])
         is_replaced = organization and organization["stripe_customer_id"] != customer["id"]
         problem = f"The Stripe customer {customer['id']} was deleted."
-        return Outcome("void", problem) if is_replaced else Outcome("unpaid", f"{problem} Set another.")
+        return (
+            PaymentOutcome("void", problem)
+            if is_replaced
+            else PaymentOutcome("unpaid", f"{problem} Set another.")
+        )
     draft = {
         "customer": customer["id"],
         "currency": payment["currency"],
@@ -30,11 +35,11 @@ async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Out
     try:
         return str((await stripe.post("invoices", draft, once=payment["key"]))["id"])
     except StripeRefused as refusal:
-        return Outcome("unpaid", refusal.message)
+        return PaymentOutcome("unpaid", refusal.message)
 
 
-async def _way_to_pay(stripe: Stripe, customer: Json) -> Json:
-    """As the latest subscription is taxed and paid, none of which an invoice outside it inherits."""
+async def _way_to_pay(stripe: StripeApi, customer: Json) -> Json:
+    """Copies the latest subscription's tax and payment settings, which an invoice does not inherit."""
     latest: Json = next(iter(await stripe.newest("subscriptions", customer=customer["id"], status="all")), {})
     way = {
         "automatic_tax": {"enabled": True} if (latest.get("automatic_tax") or {}).get("enabled") else None,
@@ -52,13 +57,14 @@ async def _way_to_pay(stripe: Stripe, customer: Json) -> Json:
     return way | {"default_payment_method": next((id for id in (*defaults, *saved) if id in saved), None)}
 
 
-async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
+async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> PaymentOutcome:
+    """Finalizes the payment's invoice if it is still a draft, and returns how it stands."""
     id, problem = payment["stripe_id"], None
     invoice = await stripe.find("invoices", id)
     if invoice is None:
         # Another account's key would not find it either.
         await stripe.get("customers", payment["customer_id"])
-        return Outcome("void", "The draft was deleted in Stripe.")
+        return PaymentOutcome("void", "The draft was deleted in Stripe.")
     if invoice["status"] == "draft":
         try:
             problem = await _finalize(stripe, payment, invoice)
@@ -68,15 +74,18 @@ async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
     match invoice["status"]:
         case "paid":
             await replies.record(store, "invoice", invoice)
-            return Outcome("paid")
+            return PaymentOutcome("paid")
         case "void":
-            return Outcome("void", "The invoice was voided in Stripe.")
+            return PaymentOutcome("void", "The invoice was voided in Stripe.")
         case "open" if not _is_late(invoice, await replies.clock(store)):
-            return Outcome("pending")
-    return Outcome("unpaid", problem or f"The invoice {id} is unpaid. Have it paid, or void it in Stripe.")
+            return PaymentOutcome("pending")
+    return PaymentOutcome(
+        "unpaid", problem or f"The invoice {id} is unpaid. Have it paid, or void it in Stripe."
+    )
 
 
-async def _finalize(stripe: Stripe, payment: RowMapping, draft: Json) -> str | None:
+async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json) -> str | None:
+    """Puts the overage on a draft and finalizes it. Returns the reason if the draft holds anything else."""
     id, key = draft["id"], payment["key"]
     if not draft["lines"]["data"]:
         item = {name: payment[name] for name in ("amount", "currency", "description")}

@@ -9,11 +9,11 @@ from stepmeter.records import PaymentState
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PaymentOutcome:
     state: PaymentState
     problem: str | None = None
 
 
 def marks(payment: RowMapping) -> dict[str, str]:
-    """The metadata by which webhooks and reconciliation know a payment's object."""
+    """Returns the metadata by which webhooks and reconciliation recognize a payment's object in Stripe."""
     return {"stepmeter": payment["kind"], "organization_id": payment["organization_id"], MARK: payment["key"]}

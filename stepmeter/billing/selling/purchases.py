@@ -1,4 +1,4 @@
-"""A top-up in Stripe: a PaymentIntent on the card that the organization agreed to."""
+"""Buys an automatic top-up, as a PaymentIntent on the card that the organization agreed to."""
 
 from contextlib import suppress
 
@@ -6,40 +6,41 @@ from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
-from stepmeter.billing.api import Json, Stripe, StripeRefused
+from stepmeter.billing.api import Json, StripeApi, StripeRefused
 from stepmeter.billing.selling import catalog
-from stepmeter.billing.selling.outcome import Outcome, marks
+from stepmeter.billing.selling.outcome import PaymentOutcome, marks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import shorten
 from stepmeter.db import billing, organizations, payments
 
-_CHANGED = Outcome("failed", "The pack's price or credits are no longer those that were agreed to.")
+_CHANGED = PaymentOutcome("failed", "The pack's price or credits are no longer those that were agreed to.")
 _UNDECIDED = ("requires_payment_method", "requires_confirmation", "requires_action")
 
 
 def is_agreed(agreement: RowMapping | None, payment: RowMapping) -> bool:
-    """Whether the agreement from which a purchase came still stands."""
+    """Says whether the agreement from which a purchase came is still in force."""
     return agreement is not None and agreement["agreed_at"] <= payment["created_at"]
 
 
-async def _consent(store: Store, payment: RowMapping) -> RowMapping | Outcome:
-    """The agreement under which a purchase may go on, or else how the purchase ends."""
+async def _consent(store: Store, payment: RowMapping) -> RowMapping | PaymentOutcome:
+    """Returns the agreement under which a purchase may go on, or else the outcome that ends it."""
     async with store.database.transaction() as connection:
         agreed = await payments.agreement(connection, payment["organization_id"])
         organization = await organizations.get(connection, payment["organization_id"])
     if not (organization and agreed and is_agreed(agreed, payment)):
-        return Outcome("void", "Automatic top-ups were changed or switched off first.")
+        return PaymentOutcome("void", "Automatic top-ups were changed or switched off first.")
     if organization["stripe_customer_id"] != payment["customer_id"]:
-        return Outcome("failed", "The organization's Stripe customer has changed.")
+        return PaymentOutcome("failed", "The organization's Stripe customer has changed.")
     if agreed["was_taken_back"]:  # Or else each refund would buy the pack again.
-        return Outcome("failed", "An earlier top-up was refunded, disputed or revoked.")
+        return PaymentOutcome("failed", "An earlier top-up was refunded, disputed or revoked.")
     pack = store.settings.packs.get(agreed["pack"])
     return agreed if pack and pack.credits == agreed["credits"] else _CHANGED
 
 
-async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Outcome:
+async def create(store: Store, stripe: StripeApi, payment: RowMapping) -> str | PaymentOutcome:
+    """Creates an unconfirmed PaymentIntent and returns its id, or returns why the purchase ends."""
     agreed = await _consent(store, payment)
-    if isinstance(agreed, Outcome):
+    if isinstance(agreed, PaymentOutcome):
         return agreed
     try:
         offer = await catalog.offer(store.settings, stripe, agreed["pack"])
@@ -51,15 +52,16 @@ async def create(store: Store, stripe: Stripe, payment: RowMapping) -> str | Out
         intent["automatic_payment_methods"] = {"enabled": True, "allow_redirects": "never"}
         return str((await stripe.post("payment_intents", intent, once=payment["key"]))["id"])
     except InvalidRequest as error:
-        return Outcome("failed", error.message)
+        return PaymentOutcome("failed", error.message)
 
 
-async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
+async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> PaymentOutcome:
+    """Charges the card at most once, and returns how the purchase stands."""
     id, problem = payment["stripe_id"], payment["problem"]
     intent = await stripe.get("payment_intents", id)
     agreed = await _consent(store, payment)
     is_untried = intent["status"] in _UNDECIDED and not (problem or _decline(intent))
-    if is_untried and not isinstance(agreed, Outcome):
+    if is_untried and not isinstance(agreed, PaymentOutcome):
         card = {"payment_method": agreed["payment_method_id"], "off_session": True}
         try:
             await stripe.post(f"payment_intents/{id}/confirm", card, once=payment["key"])
@@ -76,10 +78,10 @@ async def confirm(store: Store, stripe: Stripe, payment: RowMapping) -> Outcome:
     if intent["status"] == "succeeded":
         return await _grant(store, intent)
     if intent["status"] != "canceled":
-        return Outcome("pending", problem if intent["status"] in _UNDECIDED else None)
-    if isinstance(agreed, Outcome) and not problem:
+        return PaymentOutcome("pending", problem if intent["status"] in _UNDECIDED else None)
+    if isinstance(agreed, PaymentOutcome) and not problem:
         return agreed
-    return Outcome("failed", problem or "The payment was cancelled in Stripe.")
+    return PaymentOutcome("failed", problem or "The payment was cancelled in Stripe.")
 
 
 def _decline(intent: Json) -> str | None:
@@ -92,12 +94,14 @@ def _decline(intent: Json) -> str | None:
     return shorten(f"The payment was declined: {reason}", 500) if error else None
 
 
-async def _grant(store: Store, intent: Json) -> Outcome:
+async def _grant(store: Store, intent: Json) -> PaymentOutcome:
     await replies.record(store, "payment_intent", intent)
-    subject = await store.run(billing.subject, intent["id"])
-    if subject and subject["grant_id"]:
-        return Outcome("paid")
-    if any(row["dismissal"] for row in await store.run(billing.events_of_subjects, [intent["id"]])):
-        return Outcome("paid", "Its pack was left for the operator to grant.")
+    stored = await store.run(billing.get_object, intent["id"])
+    if stored and stored["grant_id"]:
+        return PaymentOutcome("paid")
+    if any(row["dismissal"] for row in await store.run(billing.events_of_objects, [intent["id"]])):
+        return PaymentOutcome("paid", "Its pack was left for the operator to grant.")
     # It stays open, so that nothing more is bought for a balance that has not grown.
-    return Outcome("pending", "It is paid, but its pack is not granted. See `stepmeter billing unresolved`.")
+    return PaymentOutcome(
+        "pending", "It is paid, but its pack is not granted. See `stepmeter billing unresolved`."
+    )

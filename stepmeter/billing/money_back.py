@@ -1,40 +1,41 @@
-"""Money that went back. It is worked out anew from all the facts, so that what is undone comes back."""
+"""Works out how much of a payment went back to the customer, by refund, credit note or lost dispute.
 
-from collections.abc import Iterable, Mapping, Sequence
+The sum is made anew from all the facts each time, so a failed refund or a won appeal restores what it took.
+"""
+
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 from stepmeter.billing.facts import (
+    ChargeRefund,
     Checkout,
     CreditNote,
     Dispute,
-    Event,
+    EventsByObject,
     FailedRefund,
     Invoice,
     InvoicePayment,
-    Refund,
+    StripeEvent,
     of_kind,
 )
 
-Subjects = Mapping[str, Sequence[Event]]
-"""Events by their subject."""
 
-
-def of_purchase(checkout: Checkout, events: Sequence[Event]) -> Fraction:
-    """The share of a payment that was refunded, or lost in a dispute."""
+def of_purchase(checkout: Checkout, events: Sequence[StripeEvent]) -> Fraction:
+    """Returns the share of a pack's payment that was refunded, or lost in a dispute."""
     back = _refunded(events) + _disputed(events)
-    paid = max((refund.amount for _, refund in of_kind(Refund, events)), default=checkout.total or 0)
+    paid = max((refund.amount for _, refund in of_kind(ChargeRefund, events)), default=checkout.total or 0)
     return Fraction(back, max(paid, back, 1))
 
 
-def of_invoice(invoice: Invoice, subjects: Subjects) -> tuple[Fraction, int | None]:
-    """The share that went back, and when the last of it did, if it was paid and all of it has."""
+def of_invoice(invoice: Invoice, related: EventsByObject) -> tuple[Fraction, int | None]:
+    """Returns the share of a paid invoice that went back and, if all of it did, the time at which it had."""
     total = invoice.total
     if total is None:
         total = sum(line.amount or 0 for line in invoice.all_lines)
-    noted = of_kind(CreditNote, subjects.get(invoice.id, ()))
+    noted = of_kind(CreditNote, related.get(invoice.id, ()))
     void = {note.id for _, note in noted if note.is_void}
     notes = {note.id: note for _, note in noted if note.id not in void}.values()
-    payments = [subjects.get(each, ()) for each in payment_ids([invoice], subjects)]
+    payments = [related.get(each, ()) for each in payment_ids([invoice], related)]
     before = max(invoice.forgiven, sum(note.before_payment for note in notes))
     after = sum(note.after_payment for note in notes) + sum(map(_disputed, payments))
     after += max(sum(map(_refunded, payments)) - sum(note.refunded for note in notes), 0)
@@ -45,28 +46,36 @@ def of_invoice(invoice: Invoice, subjects: Subjects) -> tuple[Fraction, int | No
     return Fraction(min(before + after, total), total), max(times) if is_whole else None
 
 
-def payment_ids(invoices: Iterable[Invoice], subjects: Subjects) -> set[str]:
-    """Older API versions name the payment on the invoice, and newer ones in an event of its own."""
+def payment_ids(invoices: Iterable[Invoice], related: EventsByObject) -> set[str]:
+    """Returns the PaymentIntents that paid some invoices.
+
+    Older API versions name the payment on the invoice, and newer ones in an event of its own.
+    """
     found: set[str | None] = set()
     for invoice in invoices:
-        links = of_kind(InvoicePayment, subjects.get(invoice.id, ()))
+        links = of_kind(InvoicePayment, related.get(invoice.id, ()))
         found |= {invoice.payment_id, *(link.payment_id for _, link in links)}
     return set(filter(None, found))
 
 
-def _refunded(events: Sequence[Event]) -> int:
-    """A charge's total only grows, except by a failure, which the totals from before it still include."""
+def _refunded(events: Sequence[StripeEvent]) -> int:
+    """Returns how much of a charge is refunded.
+
+    Each event gives the total so far. A total from before a refund failed still includes that refund.
+    """
     failures = sorted(of_kind(FailedRefund, events), key=lambda each: -each[0].created)
     first_heard = {failure.id: (event.created, failure.amount) for event, failure in failures}.values()
-    totals = [(max(e.asked_at or 0, e.created), each.amount_refunded) for e, each in of_kind(Refund, events)]
+    totals = [
+        (max(e.asked_at or 0, e.created), each.amount_refunded) for e, each in of_kind(ChargeRefund, events)
+    ]
     if not (failures and totals):
         return max((amount for _, amount in totals), default=0)
     as_of, total = max(totals)
     return max(total - sum(amount for failed_at, amount in first_heard if failed_at >= as_of), 0)
 
 
-def _disputed(events: Sequence[Event]) -> int:
-    """A loss can become a win, never the reverse."""
+def _disputed(events: Sequence[StripeEvent]) -> int:
+    """Returns the sum of the lost disputes. A win is final, because only a loss can be appealed."""
     disputes = sorted((dispute for _, dispute in of_kind(Dispute, events)), key=lambda each: each.amount)
     won = {each.id for each in disputes if not each.is_lost}
     return sum({each.id: each.amount for each in disputes if each.id not in won}.values())

@@ -1,0 +1,114 @@
+"""Divides a subscription's spans into monthly windows, each of which gives the plan's credits once.
+
+A yearly span from 10 January has twelve windows, which begin on the 10th of each month. Four weekly spans
+share one window.
+"""
+
+from dataclasses import dataclass, replace
+
+from stepmeter.billing.history import History
+from stepmeter.billing.spans import SLACK, PlanSpan
+from stepmeter.billing.windows import window
+
+
+@dataclass(frozen=True)
+class PaidTime:
+    """A series of spans whose monthly windows count from one anchor. A restarted cycle begins another."""
+
+    anchor: int
+    opens_at: int
+    """The start of the first span."""
+    end: int
+    """The end of the last span."""
+    spans: tuple[PlanSpan, ...]
+    carried_from: int | None = None
+    """The start of the earlier period whose usage the first window keeps. It is set when a restart credited
+    unused time back, since the customer has then not paid for a whole new month.
+    """
+    next_begins_at: int | None = None
+    """When time that was bought in advance begins the next series."""
+
+    @property
+    def through(self) -> int:
+        """The end of the last window. A span opens every window that it reaches into."""
+        return window(self.anchor, max(self.opens_at, self.end - 1))[1]
+
+    def period_at(self, moment: int) -> int:
+        """Returns the start of the period that counts the usage at a moment."""
+        start = window(self.anchor, moment)[0]
+        return self.carried_from if self.carried_from and start <= self.opens_at else start
+
+
+def paid_time_at(
+    history: History, spans: list[PlanSpan], credited_back: list[PlanSpan], now: int
+) -> PaidTime | None:
+    """Returns the latest series of spans that has begun by `now`.
+
+    `spans` are in the order of their starts, and the time in `credited_back` has been cut out of them.
+    """
+    paid_time = None
+    for span in spans:
+        is_inside = paid_time is not None and span.start < paid_time.through
+        if not is_inside and _is_a_difference(history, span, credited_back):
+            continue
+        anchor = _anchor(history, span, paid_time)
+        if paid_time is None:
+            paid_time = PaidTime(anchor, span.start, span.end, (span,))
+            continue
+        restarts = window(anchor, span.start) != window(paid_time.anchor, span.start)
+        if span.is_proration and is_inside and abs(anchor - span.start) > SLACK:
+            restarts = False
+        if span.start > now + SLACK and (restarts or window(anchor, span.start)[0] > paid_time.through):
+            return replace(paid_time, next_begins_at=span.start)
+        if restarts:
+            paid_time = _restarted(paid_time, anchor, span, credited_back)
+        else:
+            paid_time = replace(paid_time, end=max(paid_time.end, span.end), spans=(*paid_time.spans, span))
+    return paid_time
+
+
+def _restarted(paid_time: PaidTime, anchor: int, span: PlanSpan, credited_back: list[PlanSpan]) -> PaidTime:
+    """Begins a new series with a span that restarts the billing cycle."""
+    moment = span.start + SLACK
+    unused = () if span.lacks_credit_lines else tuple(each for each in paid_time.spans if each.end > moment)
+    # An earlier credit that left time unused was for a change of plan, not for this restart.
+    since = span.start - SLACK if unused else 0
+    is_credited = any(since <= each.start <= moment < each.end for each in credited_back)
+    is_discounted = is_credited or (span.is_proration and not span.lacks_credit_lines)
+    carried_from = (
+        paid_time.period_at(span.start) if is_discounted and span.start < paid_time.through else None
+    )
+    spans = (*unused, span)
+    return PaidTime(anchor, span.start, max(each.end for each in spans), spans, carried_from)
+
+
+def _anchor(history: History, span: PlanSpan, paid_time: PaidTime | None) -> int:
+    """Returns the anchor from which a span was billed.
+
+    That need not be the subscription's latest, because Stripe can move an anchor without billing anything.
+    """
+    begun = [each for each in history.cycles_as_billed if each.item.start <= span.start + SLACK]
+    anchors = [each.terms.anchor for each in begun[-1:] or history.cycles_as_billed[:1]]
+    anchors = [paid_time.anchor, *anchors] if paid_time else anchors
+    if span.is_proration:
+        moved = (each.terms.anchor for each in history.cycles)
+        anchors = [each for each in (*anchors, *moved) if abs(each - span.start) <= SLACK] or anchors
+    for bound in (span.start, span.end):
+        for anchor in anchors:
+            if bound + SLACK - window(anchor, bound + SLACK)[0] <= 2 * SLACK:
+                return anchor
+    # A cycle of days or weeks, or one that no event about the subscription shows.
+    return anchors[0] if anchors and (span.is_renewal or span.is_proration) else span.start
+
+
+def _is_a_difference(history: History, span: PlanSpan, credited_back: list[PlanSpan]) -> bool:
+    """Says whether a span only pays the difference for a change within a billing cycle.
+
+    Such a payment does not pay for the cycle itself, so it opens no window.
+    """
+    is_offset = any(abs(each.start - span.start) <= SLACK for each in credited_back)
+    return span.is_proration and any(
+        max(each.seen_at, each.item.start) < span.start - SLACK < each.item.end - SLACK
+        and span.end <= max(window(each.terms.anchor, span.start)[1], each.item.end if is_offset else 0)
+        for each in history.cycles
+    )
