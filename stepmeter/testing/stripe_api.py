@@ -11,8 +11,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Self
 from urllib.parse import unquote, urlsplit
 
-from stepmeter.testing.stripe_account import Refusal, StripeAccount
+from stepmeter.testing.stripe_account import StripeAccount
 from stepmeter.testing.stripe_events import Json
+from stepmeter.testing.stripe_objects import Refusal
 from stepmeter.testing.stripe_parameters import decode, faults
 
 _EMBEDDED = 10
@@ -25,6 +26,10 @@ _WRITES: dict[str, tuple[str, Callable[..., Json]]] = {
     "invoices": ("InvoiceCreate", StripeAccount._create_invoice),
     "invoiceitems": ("InvoiceItemCreate", StripeAccount._create_invoice_item),
     "invoices/(.+)/finalize": ("InvoiceFinalizeInvoice", StripeAccount._finalize_invoice),
+    "invoices/(.+)/pay": ("InvoicePay", StripeAccount._pay_invoice),
+    "invoices/(.+)/void": ("InvoiceVoidInvoice", StripeAccount._void_invoice),
+    "invoices/([^/]+)": ("InvoiceUpdate", StripeAccount._update_invoice),
+    "tax/calculations": ("tax.CalculationCreate", StripeAccount._calculate_tax),
     "payment_intents": ("PaymentIntentCreate", StripeAccount._create_intent),
     "payment_intents/(.+)/confirm": ("PaymentIntentConfirm", StripeAccount._confirm_intent),
     "payment_intents/(.+)/cancel": ("PaymentIntentCancel", StripeAccount._cancel_intent),
@@ -78,7 +83,7 @@ class StandInStripe(StripeAccount):
                     self.end_headers()
                     self.wfile.write(body)
 
-            do_POST = do_GET
+            do_POST = do_DELETE = do_GET
 
         class Server(ThreadingHTTPServer):
             request_queue_size = 256
@@ -99,6 +104,13 @@ class StandInStripe(StripeAccount):
         """Forgets every idempotency key, as Stripe may after a day."""
         with self._lock:
             self._replies.clear()
+
+    def land(self, call: StripeCall) -> None:
+        """Carries out a call whose connection `before` dropped, as if it had been held up on its way."""
+        with self._lock:
+            if call.idempotency_key not in self._replies:
+                reply = self._answer(call)
+                self._replies |= {call.idempotency_key: (call, reply)} if call.idempotency_key else {}
 
     def _serve(self, call: StripeCall, authorization: str) -> tuple[int, Json, bool]:
         self.requests.append(call.path)
@@ -128,6 +140,8 @@ class StandInStripe(StripeAccount):
     def _answer(self, call: StripeCall) -> tuple[int, Json]:
         try:
             route = call.path.removeprefix("/v1/")
+            if call.method == "DELETE":
+                return 200, self._delete(*route.split("/", 1))
             return 200, deepcopy(
                 (self._write if call.method == "POST" else self._read)(route, call.parameters)
             )
