@@ -104,6 +104,9 @@ class StripeApi:
         key = once and f"stepmeter-{digest(once, route, given)}"
         return (await self._call("post", route, given, key))[0]
 
+    async def delete(self, kinds: str, id: str) -> None:
+        await self._call("delete", f"{kinds}/{quote(id, safe='')}", {})
+
     async def _call(
         self, method: str, route: str, given: Json, key: str | None = None, waited: int = 0
     ) -> tuple[Json, str]:

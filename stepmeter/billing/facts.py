@@ -73,6 +73,8 @@ class SubscriptionState(_Fact):
     """Whether the subscription has more items than the event listed."""
     trial_end: int | None = None
     has_test_clock: bool = False
+    currency: str | None = None
+    """The currency in which it is billed, and so the currency of its overage."""
 
 
 class BoughtLine(Frozen):

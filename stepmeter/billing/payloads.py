@@ -129,6 +129,7 @@ def read_subscription(
         is_truncated=subscription.items.has_more,
         trial_end=subscription.trial_end,
         has_test_clock=bool(subscription.test_clock),
+        currency=subscription.currency,
     )
 
 
@@ -252,6 +253,8 @@ def _top_up(intent: shapes.TransferShape) -> Checkout | None:
     """Reads a top-up's PaymentIntent. Checkout's are left out, since its sessions grant the packs."""
     if intent.status != "succeeded" or _named(intent.metadata, "stepmeter") != "top_up":
         return None
+    # A PaymentIntent has no field for tax, so Stepmeter notes it in the metadata.
+    tax = _named(intent.metadata, "stepmeter_tax") or ""
     return Checkout(
         **_identity(intent, intent.id),
         organization_id=_named(intent.metadata, "organization_id"),
@@ -260,7 +263,7 @@ def _top_up(intent: shapes.TransferShape) -> Checkout | None:
         is_paid=True,
         currency=intent.currency,
         total=intent.amount,
-        net=intent.amount,
+        net=intent.amount - (int(tax) if tax.isdecimal() else 0),
     )
 
 

@@ -89,6 +89,7 @@ async def test_an_unpaid_invoice_stops_overage_until_it_is_settled(owing, meter,
 
 async def test_an_invoice_is_paid_and_taxed_as_the_subscription_is(owing, stripe):
     stripe.add_card("cus_acme", "0002", outcome="card_declined")
+    stripe.default_tax_behavior = "exclusive"
     terms = {"automatic_tax": {"enabled": True}, "default_tax_rates": [{"id": "txr_1"}]}
     stripe.objects("subscription")[0].update(terms, default_payment_method=owing.card["id"])
     await owing.collect()

@@ -64,3 +64,26 @@ def test_a_key_repeats_its_reply_until_it_expires_and_an_intent_is_paid_once(pos
     with pytest.raises(sdk.InvalidRequestError):
         post(**confirm)
     assert stripe.charges == [{"source": first["id"], **INTENT}]
+
+
+def test_an_invoice_keeps_to_the_rules_of_tax_currencies_and_debits(post, stripe):
+    mandate, period = stripe.add_bank_account("cus_1"), {"start": 1, "end": 2}
+    draft = {"customer": "cus_1", "default_payment_method": mandate["id"], "automatic_tax": {"enabled": True}}
+    with pytest.raises(sdk.InvalidRequestError, match="cannot pay usd"):
+        post("invoices", currency="usd", **draft)
+    id = post("invoices", currency="eur", **draft)["id"]
+    item = {"customer": "cus_1", "invoice": id, "amount": 105, "currency": "eur", "period": period}
+    with pytest.raises(sdk.InvalidRequestError, match="needs a tax_behavior"):
+        post("invoiceitems", **item)
+    with pytest.raises(sdk.InvalidRequestError, match="multiple of 10"):
+        post("invoiceitems", **item | {"currency": "kwd"})
+
+    post("invoiceitems", tax_behavior="exclusive", **item)
+    post(f"invoices/{id}/finalize", auto_advance=True)
+    [invoice], [debit] = stripe.objects("invoice"), stripe.objects("payment_intent")
+    assert (invoice["status"], invoice["attempted"], debit["status"]) == ("open", True, "processing")
+    with pytest.raises(sdk.InvalidRequestError, match="is processing"):
+        post(f"invoices/{id}/void")
+    mandate["outcome"] = "succeed"
+    stripe.collect()
+    assert [each["amount"] for each in stripe.charges] == [105]
