@@ -7,7 +7,7 @@ import json
 import logging
 
 import psycopg
-from sqlalchemy import Column, Text, Uuid
+from sqlalchemy import Column, Index, Text, Uuid
 
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import label, shorten
@@ -26,11 +26,23 @@ rejected_entries = table(
     Column("user_id", Text),  # Apart from the entry, so that a user can be forgotten.
     required("entry", Text),  # JSON, as text because `jsonb` may be what rejects it.
     required("reason", Text),
+    Index("rejected_entries_by_organization", "organization_id"),
 )
+
+# The hold lasts as long as the step's period. An overdue period has no known end, so there it lasts a year.
+_HOLD = """
+    INSERT INTO stepmeter.holds (
+        step_key, attempt_id, organization_id, user_id, workflow_scopes, credits, model, expires_at)
+    SELECT step_key, 'rejected', organization_id, user_id,
+        ARRAY(SELECT jsonb_object_keys(ticket -> 'budgets')), %s::bigint, %s::text,
+        CASE WHEN ran_at < ends_at THEN ends_at ELSE stepmeter.now() + interval '1 year' END
+    FROM stepmeter.rejected_entries, CAST(%s AS jsonb) ticket,
+        jsonb_to_record(ticket) AS period(ran_at timestamptz, ends_at timestamptz)
+    WHERE step_key = %s::uuid ON CONFLICT DO NOTHING"""
 
 
 async def track_or_set_aside(database: Database, entry: Entry, sealed_answer: bytes) -> Tracked:
-    """An entry that is set aside is listed by the audit until `retry` has charged it."""
+    """Until `retry` has charged an entry that is set aside, its credits are held and the audit lists it."""
     try:
         return await steps.track(database, entry, sealed_answer)
     except psycopg.Error as error:
@@ -42,6 +54,10 @@ async def track_or_set_aside(database: Database, entry: Entry, sealed_answer: by
         " FROM stepmeter.organizations WHERE id = %s ON CONFLICT DO NOTHING",
         *(key, user, json.dumps({**entry, "user_id": None}), reason, entry["organization_id"]),
     )
+    if entry["credits"]:
+        with failing_alone(f"hold the credits of the rejected step {key}"):
+            model = f"{entry['provider']}:{entry['model']}"
+            await database.call(_HOLD, entry["credits"], model, json.dumps(entry["ticket"]), key)
     return Tracked("rejected", credits=0, alerted=False, earlier_answer=None)
 
 

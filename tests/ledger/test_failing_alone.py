@@ -72,6 +72,21 @@ async def test_an_entry_that_is_rejected_is_set_aside_and_charged_once_it_fits(m
     assert {row["user_id"] for row in books.rows()} == {"ann", "bob", None}
 
 
+@pytest.mark.stepmeter(plans={"free": {"credits": 2}})
+async def test_entries_that_are_set_aside_still_count_against_the_limit(meter, client, books):
+    books.sql("ALTER TABLE stepmeter.journal ADD CONSTRAINT odd CHECK (organization_id <> 'acme')")
+    ledger = meter._ledger()
+
+    for _ in range(2):
+        assert (await take_step(ledger)).unrecorded
+    with pytest.raises(QuotaExceeded):
+        await admit(ledger)
+
+    books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT odd")
+    await meter.sweep(client)
+    assert (sum(books.counters()), books.holds(), await meter.audit()) == (2, [], [])
+
+
 async def test_an_entry_whose_commit_is_rejected_leaves_the_rest_of_its_run(meter, client, books, caplog):
     books.sql("ALTER TABLE stepmeter.usage_rows ADD CHECK (organization_id <> 'acme')")
     for name in ("globex", "acme", "globex"):

@@ -73,6 +73,8 @@ DECLARE
     held bigint := 0;
     refused jsonb;
 BEGIN
+    -- An answer whose entry PostgreSQL rejects is held until it can be charged. Soft limits count that hold too.
+    is_strict := is_strict OR EXISTS (SELECT FROM stepmeter.rejected_entries r WHERE r.organization_id = organization.id);
     IF budgets <> '{}' THEN
         FOR this_scope, ceiling IN SELECT key, value::bigint FROM jsonb_each_text(budgets) LOOP
             spent := coalesce((

@@ -5,3 +5,4 @@ CREATE TABLE stepmeter.rejected_entries (
     entry text NOT NULL,
     reason text NOT NULL
 );
+CREATE INDEX rejected_entries_by_organization ON stepmeter.rejected_entries (organization_id);
