@@ -35,6 +35,9 @@ class Name:
                 raise self._missing()
         return found
 
+    def replace(self, replacement: object) -> None:
+        setattr(resolve_name(self.owner), self.name, replacement)
+
     def _missing(self) -> ConfigurationError:
         package = self.owner.partition(":")[0].partition(".")[0]
         return ConfigurationError(
@@ -66,6 +69,24 @@ ANTHROPIC_LOG = Name("anthropic._base_client", "log")
 
 GET_RUNNING_LOOP = Name("asyncio.events", "_get_running_loop")
 SET_RUNNING_LOOP = Name("asyncio.events", "_set_running_loop")
+
+CREATE_TASK = Name("asyncio:AbstractEventLoop", "create_task")
+THREAD_STARTS = [
+    Name("threading:Thread", "__init__"),
+    Name("concurrent.futures:ThreadPoolExecutor", "submit"),
+]
+"""These are wrapped once a generator has entered a block: see `workflows/starts.py`."""
+
+FIXTURE_RUNNERS = (
+    "pytest",
+    "_pytest",
+    "pluggy",
+    "behave",
+    "litestar._kwargs",
+    "dishka",
+    "taskiq_dependencies",
+)
+"""These modules run a generator up to its `yield` so that their own next code is inside its blocks."""
 
 TRANSPORT_FOR_URL = Name("httpx2:Client", "_transport_for_url")
 """Replaced in both kinds of client, of `httpx2` and of the older `httpx`, while `meter_sdk_calls` is on."""

@@ -2,7 +2,7 @@
 
 A context variable alone cannot tell. A generator has no context of its own: it uses that of whoever resumes
 it, and leaves its changes there when it yields. So a generator's blocks are also kept by its frame, and they
-count whenever that frame is on the stack.
+count whenever that frame is on the stack. `starts.py` passes them on to the tasks and threads that it starts.
 """
 
 import asyncio
@@ -12,7 +12,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
@@ -44,7 +44,8 @@ class Block:
         """Stands in for a run id in the budgets of calls that have no run."""
         self.has_ended: bool = False
         self._consumer = weakref.ref(_task_or_thread()) if self.generator else lambda: None
-        self._survivors: weakref.WeakSet[object] | None = None
+        self._is_left_behind = False
+        """It has ended elsewhere, so it could not be taken out of the context of its generator's reader."""
 
     def __enter__(self) -> None:
         self._variable.set((*filter(Block.has_effect, self._variable.get()), self))
@@ -59,11 +60,8 @@ class Block:
             _of_generators[self.generator].remove(self)
             if not _of_generators[self.generator]:
                 del _of_generators[self.generator]
-            self.generator, consumer = None, self._consumer()
-            if not (self._is_consumer_running() and self in self._variable.get()):
-                # The consumer's context is out of reach, and would hand the block to its later tasks.
-                loop = consumer.get_loop() if isinstance(consumer, asyncio.Task) else None
-                self._survivors = weakref.WeakSet(asyncio.all_tasks(loop) - {consumer} if loop else ())
+            self.generator = None
+            self._is_left_behind = not (self._is_consumer_running() and self in self._variable.get())
         # Not `reset`: generators end their blocks in any order, and the garbage collector anywhere.
         self._variable.set(tuple(block for block in self._variable.get() if block is not self))
 
@@ -71,7 +69,7 @@ class Block:
         """A block that has ended goes on covering the tasks that it started, until its activity ends."""
         if self.has_ended and self._root and self._root.has_ended and not self.is_root:
             return False
-        return self._survivors is None or _task_or_thread() in self._survivors
+        return _was_started_in.get({}).get(self, not self._is_left_behind)
 
     def _is_consumer_running(self) -> bool:
         return self._consumer() in (_task_or_thread(), threading.current_thread())
@@ -80,6 +78,7 @@ class Block:
 # Two variables, so that a worker started inside `bill_to` cannot lend its payer to the workflows it runs.
 _on_client: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_client_blocks", default=())
 _in_workflow: ContextVar[tuple[Block, ...]] = ContextVar("stepmeter_workflow_blocks", default=())
+_was_started_in: ContextVar[dict[Block, bool]] = ContextVar("stepmeter_started_in")
 _of_generators: dict[FrameType, list[Block]] = {}
 
 
@@ -110,6 +109,18 @@ def paying_block() -> Block | None:
                 "either could be its payer. Put `@bill_to(...)` on the generators instead."
             )
     return inner
+
+
+def hand_over(context: Context) -> None:
+    """Notes in the context of a task or thread which blocks are around the line that starts it."""
+    # A context that has other blocks than the present one was copied elsewhere, and is left as it is.
+    if not _of_generators or context.get(variable(), ()) is not variable().get():
+        return
+    inside = open_blocks()
+    outside = [each for each in variable().get() if each not in inside]
+    with suppress(RuntimeError):  # The context is no copy, but is in use.
+        context.run(variable().set, (*outside, *inside))
+        context.run(_was_started_in.set, {each: each in inside for each in (*outside, *inside)})
 
 
 def assume(payer: Payer | None) -> None:

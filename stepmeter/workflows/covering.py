@@ -4,19 +4,19 @@ import ast
 import inspect
 import linecache
 import traceback
-from collections.abc import AsyncGenerator, Callable, Generator
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from functools import cache, wraps
 from types import FrameType
 from typing import Any, TypeVar, cast
 
+from stepmeter.core import patches
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.workflows.blocks import Block, only, open_blocks
+from stepmeter.workflows.starts import watch_starts
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 _ENTERING = ("__enter__", "__aenter__", "enter_context", "enter_async_context")
-_FIXTURE_RUNNERS = ("pytest", "pluggy", "behave", "litestar", "dishka", "taskiq_dependencies")
-"""These packages run a generator up to its `yield` so that their own next code is inside its blocks."""
 
 
 class Covering:
@@ -25,6 +25,8 @@ class Covering:
 
     def __enter__(self) -> None:
         self._latest = self._new_block(_owning_generator(inspect.currentframe()))
+        if self._latest.generator:
+            watch_starts()
         self._latest.__enter__()
 
     def __exit__(self, *exc_info: object) -> None:
@@ -42,7 +44,9 @@ class Covering:
         def called(*args: Any, **kwargs: Any) -> Any:
             with (block := self._new_block()):
                 result = function(*args, **kwargs)
-            # Another decorator may have hidden a generator function behind a plain one.
+            # Another decorator may have hidden a coroutine or generator function behind a plain one.
+            if inspect.iscoroutine(result):
+                return _coroutine_in(block, result)
             if inspect.isasyncgen(result):
                 return _async_generator_in(lambda: block, lambda: result)()
             return _generator_in(block, result) if inspect.isgenerator(result) else result
@@ -60,6 +64,12 @@ class Covering:
         elif inspect.isasyncgenfunction(function):
             wrapper = _async_generator_in(self._new_block, function)
         return cast(FunctionT, wraps(function)(wrapper))
+
+
+async def _coroutine_in(block: Block, coroutine: Coroutine[Any, Any, Any]) -> Any:
+    block.has_ended = False
+    with block:
+        return await coroutine
 
 
 def _generator_in(block: Block, generator: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
@@ -117,10 +127,11 @@ def _owning_generator(entering: FrameType | None) -> FrameType | None:
             owner, lender = None, owner or lender
         else:
             break
-    package = str(frame.f_globals.get("__name__")).lstrip("_").partition(".")[0]
+    module = str(frame.f_globals.get("__name__"))
+    package = module.partition(".")[0]
     is_async = frame.f_code.co_flags & inspect.CO_COROUTINE
     # AnyIO runs a test's fixtures in a coroutine, and anything else on a thread, in a copy of the context.
-    if package.startswith(_FIXTURE_RUNNERS) or (package == "anyio" and is_async):
+    if module.startswith(patches.FIXTURE_RUNNERS) or (package == "anyio" and is_async):
         return None
     if package == "anyio" and lender and _yields_inside(lender.f_code.co_filename, lender.f_lineno):
         raise InvalidRequest(

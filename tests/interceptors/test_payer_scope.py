@@ -114,10 +114,14 @@ class Reads:
                 for _ in range(2):
                     yield await llm_step("Hi", model="openai:gpt-6-luna", local=True)
 
+        async def ask():
+            return (await llm_step("Hi", model="openai:gpt-6-luna")).organization_id
+
         payers = []
         async for answer in answers():
-            with suppress(InvalidRequest):
-                payers.append((await llm_step("Hi", model="openai:gpt-6-luna")).organization_id)
+            for start in (ask, lambda: asyncio.create_task(ask())):
+                with suppress(InvalidRequest):
+                    payers.append(await start())
             payers.append(answer.organization_id)
         return payers
 

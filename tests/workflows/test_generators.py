@@ -6,6 +6,7 @@ import functools
 import inspect
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 
+import anyio.to_thread
 import httpx2
 import pytest
 from fastapi import Depends, FastAPI
@@ -131,11 +132,11 @@ async def test_a_task_that_an_abandoned_generator_started_keeps_its_payer():
     assert await task == "acme"
 
 
-async def test_a_task_that_either_of_two_generators_could_have_started_is_refused():
+async def test_a_thread_of_anyio_that_either_of_two_generators_could_have_started_is_refused():
     async def tasks(organization):
         with bill_to(organization):
             while True:
-                yield await who_in_a_task()
+                yield await anyio.to_thread.run_sync(who)
 
     acme, globex = tasks("acme"), tasks("globex")
     assert await anext(acme) == "acme"
