@@ -74,6 +74,8 @@ class StripePayments(StripeObjects):
         )
 
     def _create_invoice(self, given: Json) -> Json:
+        if "default_payment_method" in given:
+            self._usable(given["default_payment_method"], given)
         lines = {"object": "list", "data": [], "has_more": False}
         due = self._time() + 86_400 * int(given["days_until_due"]) if "days_until_due" in given else None
         state = {"status": "draft", "attempted": False, "billing_reason": "manual", "total": 0}
