@@ -40,7 +40,11 @@ async def select(
 
 
 async def stats(
-    connection: AsyncConnection, selection: Selection, interval: Interval, by_user: bool, by_team: bool
+    connection: AsyncConnection,
+    selection: Selection,
+    interval: Interval,
+    by_user: bool,
+    by_team: bool = False,
 ) -> UsageStats:
     date_ranges.interval(interval)
     labels = (*_LABELS, *["user_id"] * by_user, *["team"] * by_team)

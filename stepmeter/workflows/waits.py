@@ -61,7 +61,9 @@ def with_retries_left(execution: Execution, refusal: QuotaExceeded, taken: timed
 def _probe(step: Step, refusal: QuotaExceeded, asked_at: float | None = None) -> RawValue:
     facts = refusal.details[0]
     if refusal.budget == "plan":
-        facts = {**facts, "step": {**facts["step"], "fallbacks": step["models"][1:]}}
+        # Which model an upgrade will allow is not known, so this waits for no credits.
+        any_model = {"fallbacks": step["models"][1:], "least_credits": 0, "hold_credits": 0}
+        facts = {**facts, "step": facts["step"] | any_model}
     probe = {"id": step["id"], "key": step.get("key"), "payer": step["payer"], "refusal": facts}
     return wire.pack(probe if asked_at is None else {**probe, "asked_at": asked_at})
 

@@ -189,7 +189,7 @@ async def test_the_usage_csv_names_workflows_and_can_be_narrowed_to_a_user(meter
 
     lines = await read_csv(meter.usage.export_csv("acme", user_id="ann"))
 
-    assert [list(line.values())[-3:] for line in lines] == [
+    assert [list(line.values())[-4:-1] for line in lines] == [
         ["'=ticket", ticket.id, ""],
         ["", "", ""],
         ["child", child.id, "'=ticket"],

@@ -62,6 +62,7 @@ async def test_groups_keep_models_payers_and_sources_apart(meter):
         "source": "other",
         "source_id": None,
         "user_id": None,
+        "team": None,
         "calls": 3,
         "credits": 3,
         "input_tokens": 300,

@@ -82,3 +82,18 @@ async def test_by_default_a_waiting_step_rarely_looks_and_one_credit_wakes_the_o
     [waiting] = (await second.describe()).raw_description.pending_activities
     assert (waiting.attempt, len(stand_in.requests)) == (2, 1)
     assert 1000 / waiting.current_retry_interval.seconds <= 2
+
+
+@pytest.mark.stepmeter(wait_poll_seconds=600)
+async def test_an_organization_whose_look_fails_keeps_no_other_waiting(runner, meter, books):
+    await spend(meter, 100)
+    await spend(meter, 100, "abacus")
+    await runner.start(Ask, Job("abacus", options=PATIENT.options))
+    handle = await parked(runner, looks=2)
+    await until(lambda: len(books.sql("SELECT FROM stepmeter.waiters")) == 2)
+    unreadable = '{"least_credits": "many"}'
+    books.sql("UPDATE stepmeter.waiters SET need = need || %s WHERE organization_id = 'abacus'", unreadable)
+
+    await meter.quota("acme").grant(1)
+
+    assert len(await handle.result()) == 1
