@@ -6,8 +6,8 @@ It adds a header and never a command, so a run replays with the setting on or of
 import asyncio
 import re
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any, ClassVar, TypedDict
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NotRequired, TypedDict
 
 from temporalio import activity, worker, workflow
 from temporalio.client import Client
@@ -23,7 +23,7 @@ from stepmeter.integrations.context import charged_already, in_activity
 from stepmeter.integrations.fresh import wants_fresh
 from stepmeter.integrations.scope import Scope
 from stepmeter.integrations.sdk_meter import SdkMeter
-from stepmeter.workflows.payer import current_payer
+from stepmeter.workflows.payer import current_payer, root_run
 
 HEADER = "stepmeter-sdk-calls"
 _OURS = "stepmeter."
@@ -34,6 +34,8 @@ class _Header(TypedDict):
     id: str | None
     """Of a local activity: unique in the run, and the same whenever it runs again."""
     fresh: bool
+    root: NotRequired[wire.RunName]
+    """A child's outermost workflow, if no payer comes along to name it."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,9 @@ class _Activity(worker.ActivityInboundInterceptor):
         caller = ActivityCaller(self.client, retry_delivers=False)
         scope = Scope(
             key=step_key((header and header["id"]) or _name_of(info)),
-            origin=origin() if info.workflow_id else None,
+            origin=replace(origin(), root=header.get("root") if header else None)
+            if info.workflow_id
+            else None,
             activity_type=info.activity_type,
             caller=caller,
             wants_fresh=bool(header and header["fresh"]),
@@ -146,7 +150,9 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         header: _Header = {"id": None, "fresh": wants_fresh()}
         if self._is_used and isinstance(input, worker.StartLocalActivityInput):
             header["id"] = self._local_id(input)
-        if header["id"] or header["fresh"]:
+        if self._is_used and workflow.info().root and current_payer() is None:
+            header["root"] = root_run()
+        if header["id"] or header["fresh"] or "root" in header:
             input.headers = {**input.headers, HEADER: wire.payload(header)}
 
     def _local_id(self, input: worker.StartLocalActivityInput) -> str:

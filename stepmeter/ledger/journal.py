@@ -147,7 +147,7 @@ def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:
         "is_local": origin.is_local,
         "ticket": admission.ticket,
         "idempotency_key": None,
-        "root": payer.get("root"),
+        "root": payer.get("root") or origin.root,
         "refundable": None if admission.request.is_streamed else admission.request.refundable,
         "started_at": None,
         "sealed_answer": "",

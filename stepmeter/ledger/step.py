@@ -46,6 +46,8 @@ class Origin:
     is_local: bool = False
     source: str = "other"
     source_id: str | None = None
+    root: wire.RunName | None = None
+    """The outermost workflow's run, for a payer that an activity has named itself."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,9 +82,14 @@ class Request:
 
     @property
     def refundable(self) -> wire.RunName | None:
-        """The run that is refunded if it fails. A call outside any workflow has none."""
-        run = self.payer.get("refundable")
-        return run if run and run["run_id"] else None
+        """The run that is refunded if it fails. An activity that asks for that means its own workflow."""
+        run, origin = self.payer.get("refundable"), self.origin
+        if run is None or run["run_id"]:
+            return run
+        if not (origin.namespace and origin.workflow_id):
+            return None
+        workflow_id_hex = origin.workflow_id.encode().hex()
+        return {"namespace": origin.namespace, "workflow_id_hex": workflow_id_hex, "run_id": origin.run_id}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Usage that callers hand in."""
 
 import asyncio
+import logging
 import uuid
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import CredentialSource, Usage
-from stepmeter.core.text import digest
+from stepmeter.core.text import digest, quoted
 from stepmeter.core.wire import Entry, Payer, Ticket
 from stepmeter.db import organizations, steps
 from stepmeter.ledger.journal import entry_of, receipt_of
@@ -22,6 +23,8 @@ from stepmeter.ledger.step import Admission, Answer, Origin, OwnCall, Request
 from stepmeter.providers.target import Measurement
 from stepmeter.records import Charge, UsageRequest
 from stepmeter.settings import Settings
+
+_logger = logging.getLogger("stepmeter")
 
 MAX_BATCH = 1000
 
@@ -68,7 +71,21 @@ class UsageRecorder:
 
         async with self._store.database.opened_by(lock, turn=" ".join(payers)) as (connection, _):
             outcomes = await steps.track_and_commit(connection, entries, rules)
-        return [Charge(each.credits, each.outcome == "duplicate") for each in outcomes]
+        charges = [Charge(each.credits, each.outcome == "duplicate") for each in outcomes]
+        _warn_of_differences(entries, charges)
+        return charges
+
+
+def _warn_of_differences(entries: Sequence[Entry], charges: Sequence[Charge]) -> None:
+    """One warning for a batch, about its first key that was used before for other credits."""
+    for entry, charge in zip(entries, charges, strict=True):
+        if charge.is_duplicate and charge.credits != entry["credits"]:
+            _logger.warning(
+                "Usage of %s credits was not charged to %s, because its idempotency key was used before, "
+                "for %s. Use another key for another call.",
+                *(entry["credits"], quoted(entry["organization_id"]), charge.credits),
+            )
+            return
 
 
 def _entry(

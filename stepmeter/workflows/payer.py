@@ -81,7 +81,7 @@ def payer_within(
     if team_name := checks.team(team):
         payer["team"] = team_name
     if workflow.in_workflow():
-        payer["root"] = _root_run()
+        payer["root"] = root_run()
     if not isinstance(refund_on_failure, bool):
         raise InvalidRequest("`refund_on_failure` must be True or False.")
     if refund_on_failure:
@@ -178,7 +178,7 @@ def adopted(payer: Payer) -> Payer:
     tied: Payer = {**_scoped(payer, first_run), "root_scope": payer["root_scope"] or first_run}
     # An `invoke` from an activity is no child, but it is a step of that activity's workflow.
     if not (workflow.info().workflow_type == wire.INVOKE and payer.get("root")):
-        tied["root"] = _root_run()
+        tied["root"] = root_run()
     # Each run of a workflow names itself, since each run of a cron schedule is refunded on its own.
     refundable = payer.get("refundable")
     if refundable and refundable["workflow_id_hex"] in ("", _this_run()["workflow_id_hex"]):
@@ -190,7 +190,7 @@ def _this_run() -> RunName:
     return _run_name(workflow.info())
 
 
-def _root_run() -> RunName:
+def root_run() -> RunName:
     return _run_name(workflow.info().root or workflow.info())
 
 

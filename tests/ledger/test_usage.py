@@ -178,3 +178,11 @@ async def test_the_audit_names_the_organization_whose_books_are_wrong(meter, boo
 
     [found] = await meter.audit()
     assert (found.organization_id, problem in found.problem) == ("globex", True)
+
+
+async def test_a_key_that_is_reused_for_other_credits_warns_of_the_difference(meter, caplog):
+    for credits in (2, 2, 50):
+        await spend(meter, credits, idempotency_key="render")
+
+    [warning] = caplog.messages
+    assert "Usage of 50 credits was not charged" in warning and "for 2." in warning
