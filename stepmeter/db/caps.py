@@ -34,7 +34,7 @@ async def traffic(connection: AsyncConnection, organization_id: str) -> tuple[in
     """How many of an organization's calls have a place, and how many wait in its line."""
     statement = """
         SELECT (SELECT count(DISTINCT step_key) FROM stepmeter.holds
-                WHERE organization_id = :id AND expires_at > stepmeter.now()),
+                WHERE organization_id = :id AND expires_at > stepmeter.now() AND attempt_id <> 'rejected'),
             (SELECT count(*) FROM stepmeter.turns WHERE organization_id = :id AND expires_at > now())"""
     in_flight, waiting = (await connection.execute(text(statement), {"id": organization_id})).one()
     return in_flight, waiting

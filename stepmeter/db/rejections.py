@@ -31,14 +31,13 @@ rejected_entries = table(
 
 # The hold lasts as long as the step's period. An overdue period has no known end, so there it lasts a year.
 _HOLD = """
-    INSERT INTO stepmeter.holds (
-        step_key, attempt_id, organization_id, user_id, workflow_scopes, credits, model, expires_at)
-    SELECT step_key, 'rejected', organization_id, user_id,
-        ARRAY(SELECT jsonb_object_keys(ticket -> 'budgets')), %s::bigint, %s::text,
-        CASE WHEN ran_at < ends_at THEN ends_at ELSE stepmeter.now() + interval '1 year' END
-    FROM stepmeter.rejected_entries, CAST(%s AS jsonb) ticket,
-        jsonb_to_record(ticket) AS period(ran_at timestamptz, ends_at timestamptz)
-    WHERE step_key = %s::uuid ON CONFLICT DO NOTHING"""
+    WITH ended AS (DELETE FROM stepmeter.holds WHERE step_key = %s::uuid AND attempt_id <> 'rejected')
+    SELECT stepmeter.hold(
+        entry, entry #> '{ticket,budgets}', (entry ->> 'credits')::bigint, '{"hold_seconds": 0}',
+        CASE WHEN ran_at < ends_at THEN ends_at ELSE stepmeter.now() + interval '1 year' END)
+    FROM CAST(%s AS jsonb) entry,
+        jsonb_to_record(entry -> 'ticket') AS period(ran_at timestamptz, ends_at timestamptz)"""
+_HELD_FIELDS = ("step_key", "organization_id", "team", "provider", "model", "credits", "ticket")
 
 
 async def track_or_set_aside(database: Database, entry: Entry, sealed_answer: bytes) -> Tracked:
@@ -54,10 +53,9 @@ async def track_or_set_aside(database: Database, entry: Entry, sealed_answer: by
         " FROM stepmeter.organizations WHERE id = %s ON CONFLICT DO NOTHING",
         *(key, user, json.dumps({**entry, "user_id": None}), reason, entry["organization_id"]),
     )
-    if entry["credits"]:
-        with failing_alone(f"hold the credits of the rejected step {key}"):
-            model = f"{entry['provider']}:{entry['model']}"
-            await database.call(_HOLD, entry["credits"], model, json.dumps(entry["ticket"]), key)
+    with failing_alone(f"hold the credits of the rejected step {key}"):
+        held = {name: entry.get(name) for name in _HELD_FIELDS} | {"attempt_id": "rejected", "user_id": user}
+        await database.call(_HOLD, key, json.dumps(held))
     return Tracked("rejected", credits=0, alerted=False, earlier_answer=None)
 
 

@@ -20,6 +20,7 @@ from typing import ClassVar, Literal
 
 from stepmeter.core import side_loop
 from stepmeter.core.errors import ProviderError, StepmeterError
+from stepmeter.core.isolation import failing_alone
 from stepmeter.ledger import quotes, refusals
 from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.step import Admission, Answer, Charge
@@ -167,4 +168,6 @@ class Attempt:
 
     async def _release(self, error: BaseException) -> Released:
         self._guard.metrics.call(self.admission, error)
-        return Released(error, await self._guard.release(self.admission, error))
+        with failing_alone(f"free the hold of step {self.admission.request.step_key}, so it will expire"):
+            return Released(error, await self._guard.release(self.admission, error))
+        return Released(error)

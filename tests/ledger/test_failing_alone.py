@@ -9,6 +9,7 @@ from temporalio.client import Client
 from stepmeter import DatabaseUnavailable, QuotaExceeded
 from stepmeter.db import roll_up
 from stepmeter.ledger import alerts
+from stepmeter.ledger.attempt import Attempt, Caller, Failed
 from tests.books import spend
 from tests.db.locks import locked
 from tests.jobs import Ask, Job
@@ -72,19 +73,44 @@ async def test_an_entry_that_is_rejected_is_set_aside_and_charged_once_it_fits(m
     assert {row["user_id"] for row in books.rows()} == {"ann", "bob", None}
 
 
-@pytest.mark.stepmeter(plans={"free": {"credits": 2}})
-async def test_entries_that_are_set_aside_still_count_against_the_limit(meter, client, books):
+@pytest.mark.parametrize(
+    "limit",
+    [
+        pytest.param(name, marks=pytest.mark.stepmeter(plans={"free": plan}))
+        for name, plan in {
+            "organization": {"credits": 2, "concurrent_calls": 1},
+            "cap": {"credits": 100, "caps": [{"credits": 2, "per": "day"}]},
+        }.items()
+    ],
+)
+async def test_entries_that_are_set_aside_still_count_against_a_limit(meter, client, books, limit):
     books.sql("ALTER TABLE stepmeter.journal ADD CONSTRAINT odd CHECK (organization_id <> 'acme')")
     ledger = meter._ledger()
 
     for _ in range(2):
         assert (await take_step(ledger)).unrecorded
-    with pytest.raises(QuotaExceeded):
+    with pytest.raises(QuotaExceeded) as refused:
         await admit(ledger)
 
+    assert refused.value.budget == limit
     books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT odd")
     await meter.sweep(client)
     assert (sum(books.counters()), books.holds(), await meter.audit()) == (2, [], [])
+
+
+@pytest.mark.stepmeter(enforcement="strict")
+async def test_a_failed_call_ends_although_postgresql_rejects_the_release_of_its_hold(meter, books, caplog):
+    books.sql(
+        "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE check_violation; END';"
+        "CREATE TRIGGER fail BEFORE DELETE ON stepmeter.holds FOR EACH ROW EXECUTE FUNCTION fail()"
+    )
+    ledger, error = meter._ledger(), ConnectionError()
+    attempt = Attempt(ledger.guard, await admit(ledger), Caller())
+
+    released = await asyncio.wait_for(asyncio.wrap_future(attempt.end_soon(Failed(error))), 30)
+
+    assert (released.error, "Could not free the hold" in caplog.text) == (error, True)
+    books.sql("DROP FUNCTION fail CASCADE; DELETE FROM stepmeter.holds")
 
 
 async def test_an_entry_whose_commit_is_rejected_leaves_the_rest_of_its_run(meter, client, books, caplog):

@@ -18,7 +18,8 @@ BEGIN
     IF terms ? 'concurrent_calls' THEN
         -- A retry takes over the place of its own earlier attempt, whose worker may have died.
         SELECT count(DISTINCT h.step_key) INTO in_flight FROM stepmeter.holds h
-        WHERE h.organization_id = payer AND h.expires_at > moment AND h.step_key <> (step ->> 'step_key')::uuid;
+        WHERE h.organization_id = payer AND h.expires_at > moment AND h.step_key <> (step ->> 'step_key')::uuid
+            AND h.attempt_id <> 'rejected';  -- That call has ended, and only its credits are held.
         IF yields THEN
             SELECT count(*) INTO kept FROM stepmeter.turns t WHERE t.organization_id = payer AND t.is_called;
         END IF;
