@@ -23,7 +23,7 @@ from stepmeter.core.text import quoted
 from stepmeter.core.wire import Outcome, Step
 from stepmeter.interceptors.handle import Handle
 from stepmeter.workflows.launch import fair_priority
-from stepmeter.workflows.payer import current_payer, own_payer, required_payer
+from stepmeter.workflows.payer import current_payer, has_new_sender, own_payer, required_payer
 from stepmeter.workflows.run import Run
 from stepmeter.workflows.settlement import cause_of, kept_outcome, may_hide_a_charge, settle
 from stepmeter.workflows.versions import has_marker, mark, marker_of, patched
@@ -44,7 +44,7 @@ def start_own(
         return start(input)
     own = _OwnActivity(run, run.own_activities, {"id": "", "payer": payer}, is_step, local)
     if not (is_step or workflow.unsafe.is_replaying()):
-        if input.arg_types is None and own_payer() is None:
+        if input.arg_types is None and not (own_payer() or has_new_sender()):
             # It was asked for by name. A replay by a worker that knows it as a step looks for this marker.
             patched("lent-payer")
         plain = start(input)

@@ -17,8 +17,8 @@ from stepmeter.core import patches, wire
 from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.outbound import Outbound
-from stepmeter.workflows.blocks import Block, assume
-from stepmeter.workflows.payer import nested, payer_in
+from stepmeter.workflows.blocks import assume
+from stepmeter.workflows.payer import borrow_payer
 from stepmeter.workflows.run import Run
 from stepmeter.workflows.versions import has_marker, mark
 
@@ -42,8 +42,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         self._run.attach()
         self._run.task.notice()
         assume(None)
-        if headers and (sender := payer_in(headers)):
-            Block(nested(sender), is_lent=True).__enter__()
+        borrow_payer(headers or {})
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
         self._enter()

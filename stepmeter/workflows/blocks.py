@@ -30,6 +30,8 @@ class Block:
     is_fresh: bool = False
     is_lent: bool = False
     """The payer came with a signal, an update or a coroutine, and is not the run's own."""
+    has_new_sender: bool = False
+    """Its signal or update was sent by a release after 0.2, and so has never reached a worker of 0.1."""
     is_root: bool = False
     """It is a whole activity, run or handler, so the blocks around it do not count."""
     maker: object = None

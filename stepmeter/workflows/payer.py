@@ -21,6 +21,9 @@ from stepmeter.workflows.versions import patched
 _NOT_STARTED: RunName = {"namespace": "", "workflow_id_hex": "", "run_id": ""}
 """Stands for the workflow that a client is about to start."""
 
+_NEW_SENDER = "stepmeter-sender"
+"""A key in the metadata of a payer's header: see `Block.has_new_sender`."""
+
 
 class bill_to(Covering):
     """Says who pays for the steps in the block, and for the work that it starts, signals or schedules.
@@ -147,7 +150,7 @@ def required_payer() -> Payer:
     if leaked and not patched("generator"):
         return leaked[-1]  # Earlier releases let a generator's payer cover its consumer's steps.
     # The first release saw no lent payer, and its refusal may be in this run's history.
-    if payer is None or not (own_payer() or patched("lent-payer")):
+    if payer is None or not (own_payer() or patched("lent-payer") or has_new_sender()):
         raise InvalidRequest(
             "Nobody pays for this step. Put `with bill_to(organization_id):` in the workflow method or "
             "handler that makes it, or around `start_workflow` on a client that has the plugin."
@@ -156,8 +159,22 @@ def required_payer() -> Payer:
 
 
 def with_payer(headers: Mapping[str, Payload], payer: Payer | None = None) -> Mapping[str, Payload]:
-    payer = payer or current_payer()
-    return headers if payer is None else {**headers, wire.PAYER_HEADER: wire.payload(payer)}
+    if (payer := payer or current_payer()) is None:
+        return headers
+    header = wire.payload(payer)
+    header.metadata[_NEW_SENDER] = b"new"
+    return {**headers, wire.PAYER_HEADER: header}
+
+
+def borrow_payer(headers: Mapping[str, Payload]) -> None:
+    """Has the sender of a signal or update pay for the rest of its handler."""
+    if sender := payer_in(headers):
+        is_new = _NEW_SENDER in headers[wire.PAYER_HEADER].metadata
+        Block(nested(sender), is_lent=True, has_new_sender=is_new).__enter__()
+
+
+def has_new_sender() -> bool:
+    return any(block.has_new_sender for block in open_blocks())
 
 
 def with_payer_as_text(headers: Mapping[str, str] | None) -> Mapping[str, str]:

@@ -7,10 +7,13 @@ import shutil
 import sys
 from datetime import timedelta
 
+import pytest
+from temporalio import workflow
 from temporalio.client import WorkflowHistory
-from temporalio.worker import Worker
+from temporalio.worker import Replayer, Worker
 
 from chaos.releases import RELEASES
+from stepmeter import StepmeterPlugin, bill_to
 from tests.releases import each_release, unpacked
 from tests.replay import studio
 from tests.replay.studio import ACTIVITIES, JOBS, Studio, histories, importing, replay
@@ -41,6 +44,38 @@ async def test_a_worker_without_the_import_finishes_a_step_that_another_began(
     for is_imported in (True, False):
         await replay(meter, await run.fetch_history(), is_imported)
     assert sum(books.counters()) == 1
+
+
+@workflow.defn(sandboxed=False)
+class Desk:
+    """It has no payer of its own, so whoever sends the update pays."""
+
+    is_done = False
+
+    @workflow.run
+    async def run(self) -> None:
+        await workflow.wait_condition(lambda: self.is_done)
+
+    @workflow.update
+    async def start(self, name: str) -> None:
+        await workflow.execute_activity(name, **studio.ONCE)
+        self.is_done = True
+
+
+@pytest.mark.parametrize(("name", "steps"), [("rest", 0), ("draw", 1)])
+async def test_a_named_activity_that_a_sender_pays_for_leaves_no_marker(serve, meter, books, name, steps):
+    runner = await serve(Desk, activities=ACTIVITIES)
+    with importing(False):
+        run = await runner.start(Desk, task_timeout=timedelta(minutes=1))
+        with bill_to("acme"):
+            await run.execute_update(Desk.start, name)
+        await run.result()
+
+    assert (await events(run, "marker_recorded"), len(books.journal())) == ([], steps)
+    for is_imported in (True, False):
+        with importing(is_imported):
+            replayer = Replayer(workflows=[Desk], plugins=[StepmeterPlugin(meter)])
+            await replayer.replay_workflow(await run.fetch_history())
 
 
 @each_release
