@@ -14,8 +14,8 @@ class Run:
         self.workflow_id, self.id = workflow_id, str(uuid.uuid4())
         self.user, self.budgets, self.root = user, budgets or {}, root or self
 
-    async def admit(self, credits=1, model="paint"):
-        """The step's journal entry, or None if the guard refuses it."""
+    async def admit(self, credits=1, model="paint", attempt_id=None):
+        """The step's journal entry, or None if the guard refuses it. Only an `attempt_id` gets a hold."""
         step = {
             "step_key": uuid.uuid4().hex,
             "organization_id": self.organization,
@@ -30,7 +30,7 @@ class Run:
             "hold_credits": credits,
         }
         scopes = {"budgets": self.budgets, "root_scope": self.root.id}
-        decision = await steps.guard(self.database, step | need | scopes)
+        decision = await steps.guard(self.database, step | need | scopes | {"attempt_id": attempt_id})
         if not isinstance(decision, Admitted):
             return None
         return step | {

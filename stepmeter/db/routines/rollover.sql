@@ -38,7 +38,9 @@ BEGIN
     period.subscription_id := organization.stripe_subscription_id;
     period.last_limit := nullif(organization.credit_limit, -1);
     period.lowest_limit := CASE WHEN is_too_old THEN 0 ELSE period.last_limit END;
-    period.follows_stripe := period.subscription_id IS NOT NULL AND NOT is_too_old;
+    -- Stripe's events tell of whole windows, and a period that a reset began is only a part of one.
+    period.follows_stripe :=
+        period.subscription_id IS NOT NULL AND bounds.starts_at = bounds.window_start AND NOT is_too_old;
     period.terms := organization.rollover;
     RETURN stepmeter.with_bought_limit(period, bought);
 END $$;
@@ -174,7 +176,7 @@ DECLARE
     period stepmeter.unrolled_period := stepmeter.new_unrolled_period(organization, present, NULL);
 BEGIN
     IF (last.quota_type, last.starts_at) = (present.quota_type, present.starts_at) THEN
-        period.follows_stripe := last.follows_stripe
+        period.follows_stripe := period.follows_stripe AND last.follows_stripe
             AND (bought IS NOT NULL OR period.last_limit IS NOT DISTINCT FROM last.last_limit);
         period.interrupted := last.interrupted;
         IF moment < present.ends_at THEN
