@@ -19,6 +19,7 @@ from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.text import digest, label, quoted
 from stepmeter.db import processes
 from stepmeter.db.processes import Process
+from stepmeter.db.schema import latest_revision
 from stepmeter.settings import Settings
 
 _logger = logging.getLogger(__name__)
@@ -112,6 +113,7 @@ class _Presence:
             client.namespace,
             settings.task_queue,
             terms_of(settings),
+            revision=latest_revision(),
         )
         self._beats = 0
         self._asked_at = self._held_at = -math.inf

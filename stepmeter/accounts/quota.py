@@ -252,7 +252,11 @@ class Quota:
                 await organizations.change(connection, self._id, user_budget=credits)
             else:
                 await organizations.set_user_budget(connection, self._id, user, credits)
-            change = "lifted" if credits is None else f"set to {credits:,}"
+            change = (
+                "lifted"
+                if credits is None
+                else f"set to {self._store.settings.credit_format.figure(credits)}"
+            )
             cause = _cause(f"{organizations.budget_of(user)} was {change}", reason)
             await organizations.record_change(connection, self._id, cause)
 
@@ -280,7 +284,9 @@ class Quota:
         if name is None and team is not None:
             raise InvalidRequest("`team` is empty. Leave it out to set every team's budget.")
         whose = "Each team's budget" if name is None else f"The budget of the team {quoted(name)}"
-        change = "lifted" if credits is None else f"set to {credits:,}"
+        change = (
+            "lifted" if credits is None else f"set to {self._store.settings.credit_format.figure(credits)}"
+        )
         async with self._store.organization(self._id, lock=True) as (connection, _):
             await teams.set_budget(connection, self._id, name, credits)
             await organizations.record_change(connection, self._id, _cause(f"{whose} was {change}", reason))

@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, every_page, meter, number
+from stepmeter.cli.commands import (
+    AsJson,
+    Group,
+    OrganizationId,
+    every_page,
+    figure,
+    in_credits,
+    meter,
+    number,
+)
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
@@ -115,10 +124,10 @@ async def overage(
     terminal.show_facts(
         {
             "Price of a credit": status.price and f"{status.price:f} {str(status.currency).upper()}",
-            "Plan's limit": status.plan_limit,
-            "Own limit": status.own_limit,
-            "Used": status.used,
-            "Remaining": status.remaining,
+            "Plan's limit": figure(status.plan_limit),
+            "Own limit": figure(status.own_limit),
+            "Used": figure(status.used),
+            "Remaining": figure(status.remaining),
             "Unpaid invoice": status.is_stopped,
         }
     )
@@ -147,9 +156,9 @@ async def top_up(
         return terminal.show_outcome("Automatic top-ups are off.", agreed, as_json)
     terminal.show_facts(
         {
-            "Pack": f"{agreed.pack}, {count(agreed.credits, 'credit')}",
+            "Pack": f"{agreed.pack}, {in_credits(agreed.credits)}",
             "Price": f"{money(agreed.amount, agreed.currency)} on {agreed.card}",
-            "Threshold": agreed.threshold,
+            "Threshold": figure(agreed.threshold),
             "This month": f"{agreed.bought_this_month:,} of {agreed.monthly_cap:,}",
             "Agreed": agreed.agreed_at,
             "Stopped": agreed.stopped_reason or False,
@@ -166,7 +175,15 @@ async def payments(organization: OrganizationId, as_json: AsJson = False) -> Non
     terminal.show_table(
         ["Date", "Kind", ">Credits", ">Amount", "State", "In Stripe", "Problem"],
         [
-            (p.created_at, p.kind, p.credits, money(p.amount, p.currency), p.state, p.stripe_id, p.problem)
+            (
+                p.created_at,
+                p.kind,
+                figure(p.credits),
+                money(p.amount, p.currency),
+                p.state,
+                p.stripe_id,
+                p.problem,
+            )
             for p in found
         ],
         empty="The organization has had no overage invoice or top-up.",

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from stepmeter.cli import usage
-from stepmeter.cli.commands import AsJson, OrganizationId, meter
+from stepmeter.cli.commands import AsJson, OrganizationId, figure, in_credits, meter
 from stepmeter.cli.files import AsCsv, Output, wants_csv, write_csv
 from stepmeter.cli.usage import DaysOrAll, End, Limit, OnlyOrganization, Start
 from stepmeter.core.money import money
@@ -56,10 +56,10 @@ async def explain(
     terminal.show_facts(
         {
             "Organization": ", ".join(found.organization_ids),
-            "Charged": f"{count(found.charged, 'credit')} for {count(found.calls, 'call')}",
+            "Charged": f"{in_credits(found.charged)} for {count(found.calls, 'call')}",
             "Paid by": _by_source(found.paid_by),
-            "Refunded": found.refunded,
-            "Cost": count(found.credits, "credit"),
+            "Refunded": figure(found.refunded),
+            "Cost": in_credits(found.credits),
         }
     )
     terminal.say()
@@ -94,9 +94,10 @@ async def statement(
         }
     )
     terminal.say()
+    of_grants = found.opening, found.added, found.used, found.expired, found.revoked, found.closing
     terminal.show_table(
         ["", ">Opening", ">Added", ">Used", ">Expired", ">Revoked", ">Closing"],
-        [("Grants", found.opening, found.added, found.used, found.expired, found.revoked, found.closing)],
+        [("Grants", *map(figure, of_grants))],
     )
 
 
@@ -123,7 +124,7 @@ def _sums(sums: ProviderTotals, twice: ProviderTotals) -> tuple[object, ...]:
 
 
 def _by_source(credits: dict[str, int]) -> str | None:
-    return ", ".join(f"{source} {number:,}" for source, number in credits.items()) or None
+    return ", ".join(f"{source} {figure(number)}" for source, number in credits.items()) or None
 
 
 def _show_entries(found: Sequence[BookEntry], with_organizations: bool = False) -> None:
@@ -132,7 +133,12 @@ def _show_entries(found: Sequence[BookEntry], with_organizations: bool = False) 
         (
             *[each.organization_id] * with_organizations,
             *(each.recorded_at, _what(each), each.workflow_id or each.idempotency_key, each.user_id),
-            *(each.model and f"{each.provider}:{each.model}", each.calls, each.credits, _source(each)),
+            *(
+                each.model and f"{each.provider}:{each.model}",
+                each.calls,
+                figure(each.credits),
+                _source(each),
+            ),
         )
         for each in found
     ]

@@ -66,6 +66,16 @@ def meter() -> "Stepmeter":
     return opened
 
 
+def figure(credits: int | None) -> str | None:
+    """Credits for a table or a list of facts, in the settings' `credit_unit`."""
+    return None if credits is None else meter().settings.credit_format.figure(credits)
+
+
+def in_credits(credits: int) -> str:
+    """The same for a sentence."""
+    return meter().settings.credit_format.amount(credits)
+
+
 async def every_page(
     page: Callable[..., Awaitable[list[RecordT]]], cursor: str, key: str = "id"
 ) -> list[RecordT]:

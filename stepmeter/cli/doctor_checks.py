@@ -134,7 +134,7 @@ class Examination:
         yield Finding("ok", f"{address} serves the namespace {quoted(client.namespace)}.")
 
     async def _check_worker(self) -> AsyncIterator[Finding]:
-        from stepmeter.accounts import lease, presence
+        from stepmeter.accounts import lease, older_processes, presence
         from stepmeter.db.processes import Process, recent
 
         client, queue = await self._client(), self._settings.task_queue
@@ -159,6 +159,13 @@ class Examination:
         workers -= {each.identity for each in processes} - {
             each.identity for each in processes if each.is_live
         }
+        # Release 0.1 is known to Temporal alone.
+        older = {each for each in workers - {each.identity for each in processes} if not _has_died_here(each)}
+        older |= {each.identity for each in processes if each.is_live and each.revision is None}
+        if self._can_read_ledger and (
+            warning := await older_processes.skipped_rules(self._meter._store, sorted(older))
+        ):
+            yield Finding("warning", warning)
         if not workers:
             raise ConfigurationError(
                 f"No worker polls the task queue {quoted(queue)}. "

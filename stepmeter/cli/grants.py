@@ -7,7 +7,17 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, amount, every_page, expiry, meter
+from stepmeter.cli.commands import (
+    AsJson,
+    Group,
+    OrganizationId,
+    Reason,
+    amount,
+    every_page,
+    expiry,
+    figure,
+    meter,
+)
 from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
@@ -82,7 +92,18 @@ async def revoke(
 def _show(grants: list[Grant]) -> None:
     terminal.show_table(
         [">Grant", ">Credits", ">Spent", ">Revoked", "Expires", "Pays", "Reason"],
-        [(str(g.id), g.credits, g.spent, g.revoked, g.expires_at, _pays(g), g.reason) for g in grants],
+        [
+            (
+                str(g.id),
+                figure(g.credits),
+                figure(g.spent),
+                figure(g.revoked),
+                g.expires_at,
+                _pays(g),
+                g.reason,
+            )
+            for g in grants
+        ],
         empty="The organization has no grants.",
     )
 

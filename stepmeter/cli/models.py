@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, figure, meter
 from stepmeter.dev import terminal
 
 app = Group("List the models, and choose an organization's defaults.")
@@ -27,7 +27,7 @@ async def list_(
             (
                 model.id + (" (default)" if model.is_default else ""),
                 model.type,
-                "by cost" if model.credits is None else model.credits,
+                "by cost" if model.credits is None else figure(model.credits),
                 _price(model.input_usd_per_million),
                 _price(model.output_usd_per_million),
                 model.on_platform,

@@ -5,13 +5,23 @@ from typing import Annotated
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, every_page, meter
+from stepmeter.cli.commands import (
+    AsJson,
+    Group,
+    OrganizationId,
+    Reason,
+    every_page,
+    figure,
+    in_credits,
+    meter,
+)
 from stepmeter.core import reading
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.text import count, quoted
+from stepmeter.core.text import quoted
 from stepmeter.dev import terminal
 from stepmeter.records import QuotaStatus
+from stepmeter.reports.balances import needs_listing, source_name
 
 app = Group("See and change an organization's allowance.")
 
@@ -75,7 +85,7 @@ async def history(organization: OrganizationId, as_json: AsJson = False) -> None
     terminal.show_table(
         ["When", "Plan", ">Limit", ">Extra", "Cause", "Stripe event"],
         [
-            (c.changed_at, c.plan, _shown(c.limit), c.extra_credits or None, c.cause, c.reference)
+            (c.changed_at, c.plan, _shown(c.limit), figure(c.extra_credits or None), c.cause, c.reference)
             for c in changes
         ],
         empty="The allowance has never changed.",
@@ -94,7 +104,7 @@ async def set_user_budget(
     budget = reading.amount_or("none", credits)
     await meter().quota(organization).set_user_budget(budget, user_id=user, reason=reason)
     who = "each user" if user is None else quoted(user)
-    change = "is removed" if budget is None else f"is {count(budget, 'credit')} a period"
+    change = "is removed" if budget is None else f"is {in_credits(budget)} a period"
     terminal.show_outcome(f"The budget for {who} {change}.", {"user_id": user, "credits": budget}, as_json)
 
 
@@ -107,7 +117,7 @@ async def user_budgets(organization: OrganizationId, as_json: AsJson = False) ->
     everyone = terminal.cell("(every other user)", "dim")
     terminal.show_table(
         ["User", ">Budget", ">Used"],
-        [(each.user_id or everyone, each.credits, each.used) for each in budgets],
+        [(each.user_id or everyone, figure(each.credits), figure(each.used)) for each in budgets],
         empty="The organization has no user budgets.",
     )
 
@@ -124,7 +134,7 @@ async def set_team_budget(
     budget = reading.amount_or("none", credits)
     await meter().quota(organization).set_team_budget(budget, team=team, reason=reason)
     who = "each team" if team is None else quoted(team)
-    change = "is removed" if budget is None else f"is {count(budget, 'credit')} a period"
+    change = "is removed" if budget is None else f"is {in_credits(budget)} a period"
     terminal.show_outcome(f"The budget for {who} {change}.", {"team": team, "credits": budget}, as_json)
 
 
@@ -137,7 +147,7 @@ async def team_budgets(organization: OrganizationId, as_json: AsJson = False) ->
     others = terminal.cell("(every other team)", "dim")
     terminal.show_table(
         ["Team", ">Budget", ">Used"],
-        [(each.team or others, each.credits, each.used) for each in budgets],
+        [(each.team or others, figure(each.credits), figure(each.used)) for each in budgets],
         empty="The organization has no team budgets.",
     )
 
@@ -147,32 +157,46 @@ def _limit(text: str | None) -> int | None:
 
 
 def _shown(limit: int) -> str:
-    return "unlimited" if limit == UNLIMITED else f"{limit:,}"
+    return "unlimited" if limit == UNLIMITED else str(figure(limit))
 
 
 def _show(status: QuotaStatus, as_json: bool) -> None:
     if as_json:
         return terminal.show_json(status)
-    used = f"{status.allowance_used:,} of {_shown(status.limit)}"
+    used = f"{figure(status.allowance_used)} of {_shown(status.limit)}"
     facts: dict[str, object] = {
         "Plan": status.plan,
         "Used": used if status.limit == UNLIMITED else f"{used} ({int(status.percent_used)}%)",
     }
     if status.extra_used or status.extra_remaining:
-        facts["Extra credits"] = f"{status.extra_used:,} used, {status.extra_remaining:,} left"
+        facts["Extra credits"] = f"{figure(status.extra_used)} used, {figure(status.extra_remaining)} left"
     if status.overage_used or status.overage_remaining:
-        facts["Overage"] = f"{status.overage_used:,} used, {status.overage_remaining:,} left"
+        facts["Overage"] = f"{figure(status.overage_used)} used, {figure(status.overage_remaining)} left"
     if status.refunded:
-        facts["Refunded"] = status.refunded
+        facts["Refunded"] = figure(status.refunded)
     if status.pending:
-        facts["Pending"] = f"{status.pending:,} of the used credits"
+        facts["Pending"] = f"{figure(status.pending)} of the used credits"
     if status.held:
-        facts["Held"] = f"{status.held:,} for calls in flight"
-    remaining = "unlimited" if status.remaining is None else status.remaining
+        facts["Held"] = f"{figure(status.held)} for calls in flight"
+    remaining = "unlimited" if status.remaining is None else figure(status.remaining)
     facts["Remaining"] = terminal.cell(remaining, "bold red" if status.is_exceeded else "green")
     terminal.show_facts(
         facts | {"Period start": status.period_start, "Renews": _renewal(status)} | _plan_limits(status)
     )
+    if needs_listing(status):
+        terminal.say()
+        terminal.show_table(
+            ["Spent in this order", ">Left", "Expires", "Only for"],
+            [
+                (
+                    source_name(each),
+                    figure(each.remaining) or "unlimited",
+                    each.expires_at,
+                    each.models and ", ".join(each.models),
+                )
+                for each in status.balances
+            ],
+        )
 
 
 def _plan_limits(status: QuotaStatus) -> dict[str, object]:
@@ -180,7 +204,10 @@ def _plan_limits(status: QuotaStatus) -> dict[str, object]:
     for cap in status.caps:
         name = f"{cap.unit.capitalize()} per {cap.per}" + " for each user" * (cap.each == "user")
         name += f" on {', '.join(cap.models)}" if cap.models else ""
-        use = f"at most {cap.limit:,}" if cap.used is None else f"{cap.used:,} of {cap.limit:,}"
+        shown = figure if cap.unit == "credits" else terminal.cell
+        use = (
+            f"at most {shown(cap.limit)}" if cap.used is None else f"{shown(cap.used)} of {shown(cap.limit)}"
+        )
         facts[name] = f"{use}, until {terminal.cell(cap.renews_at)}" if cap.renews_at else use
     if calls := status.concurrency:
         facts["Concurrent calls"] = f"{calls.in_flight:,} of {calls.limit:,}, and {calls.waiting:,} waiting"

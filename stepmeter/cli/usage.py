@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from stepmeter.cli.commands import AsJson, Group, OrganizationId, day, meter, number
+from stepmeter.cli.commands import AsJson, Group, OrganizationId, day, figure, in_credits, meter, number
 from stepmeter.cli.files import Output, write_csv
 from stepmeter.core.money import money
 from stepmeter.core.text import count
@@ -129,7 +129,7 @@ async def runs(
         return terminal.show_json(found)
     headings = ["Workflow", "Run", "Organization", ">Steps", ">Credits", "Last step", "User"]
     rows = [
-        (r.workflow_id, r.run_id, r.organization_id, r.steps, r.credits, r.last_step_at, _users(r))
+        (r.workflow_id, r.run_id, r.organization_id, r.steps, figure(r.credits), r.last_step_at, _users(r))
         for r in found
     ]
     terminal.show_table(headings, rows, empty="No run was found.")
@@ -152,13 +152,13 @@ async def refund(
     done = await meter().usage.refund(
         organization, workflow_id=workflow_id, run_id=run_id, idempotency_key=idempotency_key, reason=reason
     )
-    said = f"Refunded {count(done.credits, 'credit')}." if done.credits else "Nothing was left to refund."
+    said = f"Refunded {in_credits(done.credits)}." if done.credits else "Nothing was left to refund."
     if done.overage_cancelled:
-        said += f" The overage to invoice fell by {count(done.overage_cancelled, 'credit')}."
+        said += f" The overage to invoice fell by {in_credits(done.overage_cancelled)}."
     if done.granted:
-        said += f" Of the refund, {done.granted:,} came as a grant for 30 days."
+        said += f" Of the refund, {figure(done.granted)} came as a grant for 30 days."
     if done.not_refunded:
-        said += f" Nothing returns for the {count(done.not_refunded, 'credit')} that a revoked grant paid."
+        said += f" Nothing returns for the {in_credits(done.not_refunded)} that a revoked grant paid."
     terminal.show_outcome(said, done, as_json)
 
 
@@ -171,7 +171,7 @@ def _margin(sums: Margin) -> tuple[object, ...]:
     estimated = f" ({count(sums.estimated_calls, 'call')} estimated)" if sums.estimated_calls else ""
     revenue = [money(amount, currency) for currency, amount in sums.revenue.items()]
     return (
-        sums.credits,
+        figure(sums.credits),
         " + ".join(cost + ["Unknown"] * bool(sums.unpriced_calls)) + estimated,
         " + ".join(revenue + ["Unknown"] * sums.has_unknown_revenue) or "$0.00",
         money(sums.margin),
@@ -204,4 +204,4 @@ def _labels(usage: UsageGroup) -> tuple[str, str, str]:
 
 
 def _sums(totals: UsageTotals) -> tuple[object, ...]:
-    return totals.calls, totals.total_tokens, totals.credits, money(totals.cost)
+    return totals.calls, totals.total_tokens, figure(totals.credits), money(totals.cost)

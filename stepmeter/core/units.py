@@ -17,7 +17,7 @@ class CreditFormat:
         sign = "+" if signed and credits > 0 else ""
         if self.currency is None:
             return f"{sign}{credits:,}"
-        most_places = len(str(self.credits_per_unit - 1))
+        most_places = len(str(self.credits_per_unit)) + 1
         value = round(Decimal(credits) / self.credits_per_unit, most_places).normalize()
         places = max(places_of(self.currency), -int(value.as_tuple().exponent))
         return sign + money(value, self.currency, places)

@@ -19,6 +19,7 @@ table(
     required("task_queue", Text),
     required("terms", JSONB),
     required("live_until", Timestamp),
+    Column("revision", Text),
 )
 
 _HERE = "(SELECT oid::bigint FROM pg_database WHERE datname = current_database())"
@@ -34,6 +35,8 @@ class Process:
     terms: dict[str, str]
     """By setting, a digest of those that decide a charge."""
     is_live: bool = True
+    revision: str | None = None
+    """The latest revision of the schema that its release knows. Release 0.2 does not say."""
 
 
 async def beat(database: Database, process: Process, beats: int, live_seconds: float) -> None:
@@ -46,7 +49,7 @@ async def beat(database: Database, process: Process, beats: int, live_seconds: f
                     AND id <> %s::uuid LIMIT 100 FOR UPDATE SKIP LOCKED))
         INSERT INTO stepmeter.processes AS kept
         SELECT id, %s::bigint, {_HERE}, identity, namespace, task_queue, terms,
-            now() + %s::float8 * interval '1 second'
+            now() + %s::float8 * interval '1 second', revision
         FROM jsonb_populate_record(NULL::stepmeter.processes, %s::jsonb)
         ON CONFLICT (id) DO UPDATE SET beats = greatest(kept.beats, excluded.beats),
             database_oid = excluded.database_oid, live_until = excluded.live_until
@@ -73,7 +76,7 @@ async def recent(database: Database) -> list[Process]:
     """Those that live, and those that lately did."""
     rows = await database.call(
         f"""SELECT jsonb_agg(seen ORDER BY identity) FROM (
-            SELECT id, identity, namespace, task_queue, terms, live_until > now() AS is_live
+            SELECT id, identity, namespace, task_queue, terms, revision, live_until > now() AS is_live
             FROM stepmeter.processes WHERE database_oid = {_HERE}) seen"""
     )
     return [Process(**row) for row in rows or ()]

@@ -27,6 +27,8 @@ async def apply(meter: Stepmeter, organization_id: str, form: Fields) -> None:
                 reading.amount(form["credits"]),
                 expires_at=form.optional("expires_at", reading.expiry),
                 reason=form.reason,
+                first=bool(form["first"]),
+                models=form["models"].replace(",", " ").split() or None,
                 # So that a double click grants once.
                 idempotency_key=form["once"] and digest(form),
             )

@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Request, Response
 from starlette.responses import RedirectResponse
 
+from stepmeter.core.units import CreditFormat
 from stepmeter.db.organizations import now as now_in_database
 from stepmeter.reports import date_ranges, listings
 from stepmeter.stats import Concern, Margins
 from stepmeter.web import forms
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import prefix
-from stepmeter.web.rendering import SPANS, bucket_label, page_of, render
+from stepmeter.web.rendering import SPANS, bucket_label, chart_unit, page_of, render
 
 PAGE_ROWS = 50
 
@@ -46,7 +47,7 @@ async def organizations(
         statuses=await meter._store.run(
             listings.statuses, meter._store, [row.organization_id for row in rows]
         ),
-        chart=_chart(found),
+        chart=_chart(found, meter.settings.credit_format),
         now=now,
         spans=SPANS,
         query={"span": None if span == "30d" else span, "search": search, "only": only},
@@ -88,7 +89,7 @@ async def openapi_page(request: Request) -> Response:
     return render(request, "openapi.html")
 
 
-def _chart(found: Margins) -> dict[str, Any]:
+def _chart(found: Margins, unit: CreditFormat) -> dict[str, Any]:
     """A gap stands for what is unknown. One currency is drawn at a time, and cost only beside dollars."""
 
     def series(name: str, color: str, values: list[Any], kind: str = "bar") -> dict[str, Any]:
@@ -103,8 +104,9 @@ def _chart(found: Margins) -> dict[str, Any]:
     dollars = [revenue("usd"), series("Provider cost", "series-4", [each.cost for each in buckets])]
     if any(each.margin for each in buckets):
         dollars.append(series("Margin", "series-1", [each.margin for each in buckets], "line"))
-    views = {"USD": {"currency": "usd", "series": dollars}}
+    views: dict[str, dict[str, object]] = {"USD": {"currency": "usd", "series": dollars}}
     for currency in sorted(found.totals.revenue.keys() - {"usd"}):
         views[currency.upper()] = {"currency": currency, "series": [revenue(currency)]}
     views["Credits"] = {"series": [series("Credits", "series-1", [each.credits for each in buckets])]}
+    views["Credits"] |= chart_unit(unit)
     return {"labels": [bucket_label(each.start, found.interval) for each in buckets], "views": views}

@@ -9,6 +9,7 @@ from fastapi import APIRouter, Request, Response
 from starlette.responses import RedirectResponse
 
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.units import CreditFormat
 from stepmeter.meter import Stepmeter
 from stepmeter.reports import export
 from stepmeter.reports.overview import Overview, Span, overview, selection_of
@@ -17,7 +18,7 @@ from stepmeter.web.context import Meter
 from stepmeter.web.downloads import csv_download
 from stepmeter.web.links import customer_link
 from stepmeter.web.paths import OrganizationId, organization_page, prefix
-from stepmeter.web.rendering import SPANS, bucket_label, page_of, render
+from stepmeter.web.rendering import SPANS, bucket_label, chart_unit, page_of, render
 
 _ROWS = 10
 # Without it, Excel reads a file that was opened by a click as something other than UTF-8.
@@ -101,13 +102,13 @@ async def shared_values(
         "span": span,
         "spans": SPANS if meter.settings.self_hosted else {"period": "This period", **SPANS},
         "usage": usage,
-        "chart": _chart(usage),
+        "chart": _chart(usage, meter.settings.credit_format),
         "history": page_of(history, _ROWS, before),
         "grants": page_of(await quota.grants(before=grants_before, limit=_ROWS + 1), _ROWS, grants_before),
     }
 
 
-def _chart(usage: Overview) -> dict[str, Any]:
+def _chart(usage: Overview, unit: CreditFormat) -> dict[str, Any]:
     def view(measure: str) -> dict[str, Any]:
         series = [
             {
@@ -120,4 +121,7 @@ def _chart(usage: Overview) -> dict[str, Any]:
         return {"is_stacked": True, "series": series}
 
     labels = [bucket_label(day, usage.interval) for day in usage.buckets]
-    return {"labels": labels, "views": {"Credits": view("credits"), "Calls": view("calls")}}
+    return {
+        "labels": labels,
+        "views": {"Credits": view("credits") | chart_unit(unit), "Calls": view("calls")},
+    }

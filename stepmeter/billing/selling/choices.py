@@ -71,10 +71,11 @@ class Choices:
             raise InvalidRequest(
                 f"{quoted(id)} has no saved card. Send it to Checkout with `save_card` first."
             )
-        price = money(offer.amount, offer.currency)
+        price, shown = money(offer.amount, offer.currency), self._store.settings.credit_format
         cause = (
-            f"Automatic top-ups agreed: {count(offer.credits, 'credit')} for {price} on {offer.card} "
-            f"when fewer than {threshold:,} are left, at most {count(monthly_cap, 'time')} a month"
+            f"Automatic top-ups agreed: {shown.amount(offer.credits)} for {price} on {offer.card} "
+            f"when fewer than {shown.figure(threshold)} are left, "
+            f"at most {count(monthly_cap, 'time')} a month"
         )
         async with self._store.organization(id, lock=True) as (connection, _):
             await payments.set_agreement(

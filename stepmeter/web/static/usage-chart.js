@@ -12,9 +12,9 @@ function draw() {
   const style = getComputedStyle(canvas);
   const color = (name) => style.getPropertyValue(`--${name}`);
   const { view } = document.querySelector("[data-view][aria-pressed=true]").dataset;
-  const { series, currency, is_stacked: stacked = false } = views[view];
+  const { series, currency, divisor = 1, is_stacked: stacked = false } = views[view];
   const format = currency && { style: "currency", currency, maximumFractionDigits: 4 };
-  const sum = (items) => items.reduce((total, item) => total + item.raw, 0).toLocaleString("en");
+  const sum = (items) => items.reduce((total, item) => total + item.raw, 0).toLocaleString("en", format);
   Chart.defaults.font.family = style.fontFamily;
   Chart.defaults.color = color("muted");
   Chart.getChart(canvas)?.destroy();
@@ -25,7 +25,7 @@ function draw() {
       datasets: series.map((each) => ({
         type: each.type,
         label: shortened(each.label),
-        data: each.data,
+        data: each.data.map((value) => value && value / divisor),
         backgroundColor: color(each.color),
         borderColor: color(each.color),
         borderWidth: each.type === "line" ? 2 : 0,

@@ -1,5 +1,10 @@
 import pytest
 
+from tests.cli.conftest import bare_cli as bare_cli
+from tests.cli.conftest import bare_shell as bare_shell
+from tests.cli.conftest import cli as cli
+from tests.cli.conftest import closed_port as closed_port
+from tests.cli.conftest import configure as configure
 from tests.ledger.sources.customer import Customer, noon
 
 

@@ -1,8 +1,10 @@
 """Refills, and grants that go first or pay only for some models. A call costs 1."""
 
+import asyncio
+
 import pytest
 
-from stepmeter import InvalidRequest
+from stepmeter import InvalidRequest, Stepmeter
 from tests.books import spend
 from tests.ledger.runs import Run
 from tests.ledger.sources.customer import noon, pro
@@ -108,3 +110,21 @@ async def test_a_refund_returns_to_todays_refill_and_is_a_grant_for_the_same_mod
 async def test_a_grant_that_could_never_be_spent_is_refused(acme, models):
     with pytest.raises(InvalidRequest, match=r"model|provider"):
         await acme.quota.grant(1, models=models)
+
+
+@settings(**pro(1, refills=[SMALL], enforcement="strict"))
+async def test_strict_holds_share_out_sources_with_models_exactly_across_processes(acme, meter):
+    async with Stepmeter(meter.settings) as other:
+        runs = [Run(each) for each in (meter, other)] * 4
+        large = await asyncio.gather(*(run.admit(model="large", attempt_id="1") for run in runs))
+        small = await asyncio.gather(*(run.admit(model="small", attempt_id="1") for run in runs))
+    assert [len([*filter(None, each)]) for each in (large, small)] == [1, 2]
+
+
+@settings(**pro(0, refills=[SMALL], enforcement="strict"))
+async def test_a_strict_step_is_refused_if_it_could_take_what_a_held_step_needs(acme, meter):
+    await acme.quota.grant(1, first=True)
+    large = await Run(meter).admit(model="large", attempt_id="1")
+    assert await Run(meter).admit(model="small", attempt_id="1") is None
+    await Run(meter).track(large)
+    assert await Run(meter).admit(model="small", attempt_id="1")

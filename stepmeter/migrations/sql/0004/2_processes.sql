@@ -1,0 +1,2 @@
+-- Release 0.2 leaves it empty.
+ALTER TABLE stepmeter.processes ADD COLUMN revision text;
