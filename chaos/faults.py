@@ -7,11 +7,13 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from chaos.provider import Provider
 from chaos.workers import Workers
 from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import LocalTemporal
 
 _STEPS_BETWEEN = {"worker": 45, "PostgreSQL": 200, "Temporal": 400}
+_SECONDS_TO_AIM = 2
 
 
 @dataclass
@@ -25,8 +27,16 @@ class Fault:
 
 
 class Faults:
-    def __init__(self, seed: int, workers: Workers, postgres: LocalPostgres, temporal: LocalTemporal) -> None:
+    def __init__(
+        self,
+        seed: int,
+        workers: Workers,
+        postgres: LocalPostgres,
+        temporal: LocalTemporal,
+        provider: Provider,
+    ) -> None:
         self._seed, self._workers, self._postgres, self._temporal = seed, workers, postgres, temporal
+        self._provider = provider
         self.log: list[Fault] = []
 
     async def strike(self, steps: int, spacing: float, progress: Callable[[], int]) -> None:
@@ -55,7 +65,8 @@ class Faults:
     async def _hit_worker(self, fault: Fault, chance: random.Random) -> None:
         workers = self._workers
         async with workers.changing:
-            fault.began, fault.key = time.time(), chance.choice(list(workers.running))
+            candidates = await self._with_a_place() if fault.how == "SIGKILL" else []
+            fault.began, fault.key = time.time(), chance.choice(candidates or list(workers.running))
             recipe = workers.running[fault.key].recipe
             if fault.how == "SIGKILL":
                 workers.kill(fault.key)
@@ -63,6 +74,15 @@ class Faults:
                 await workers.drain(fault.key)
             fault.ended = time.time()
             await workers.start(recipe)
+
+    async def _with_a_place(self) -> list[str]:
+        """The workers that hold a place under `concurrent_calls`. Killing one leaves its place taken."""
+        deadline = time.monotonic() + _SECONDS_TO_AIM
+        while self._provider.ruled_steps and time.monotonic() < deadline:
+            if keys := self._provider.keys_with_a_place() & self._workers.running.keys():
+                return sorted(keys)
+            await asyncio.sleep(0.01)
+        return []
 
     async def _hit_postgres(self, fault: Fault, chance: random.Random) -> None:
         await asyncio.to_thread(self._postgres.stop, immediate=fault.how == "crash")

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from chaos.judge import Evidence
+from chaos.limits import calls_by_organization, most_at_once
 from chaos.plan import steps_of
 from chaos.provider import Call
 
@@ -15,6 +16,7 @@ def figures(evidence: Evidence) -> dict[str, dict[str, int]]:
     answered = {step for step in asked if evidence.answers(step)}
     repeated = [call for step in answered for call in evidence.answers(step)[:-1]]
     full = [whose.split()[0] for whose, credits, limit in evidence.spending() if credits == limit]
+    ruled = calls_by_organization(evidence.starts, evidence.calls).values()
     return {
         "steps": {
             "reached the provider": len(asked),
@@ -43,6 +45,16 @@ def figures(evidence: Evidence) -> dict[str, dict[str, int]]:
             for start in evidence.starts
             if start.workflow_id in evidence.refunds.booked
         ),
+        "plans with rules": {
+            "calls": sum(map(len, ruled)),
+            "most calls of one organization at once": max(map(most_at_once, ruled), default=0),
+            "calls in flight on a worker as it was killed": sum(
+                fault.how == "SIGKILL" and fault.key == call.key and call.began < fault.began < call.ended
+                for calls in ruled
+                for call in calls
+                for fault in evidence.faults
+            ),
+        },
         "workers": {"panics in Temporal's core": evidence.panics},
         "strict limits used to the last credit": Counter(full),
         "holds": {"left by crashes, then expired": evidence.holds_of_crashes},

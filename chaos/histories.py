@@ -15,7 +15,11 @@ _VECTOR = re.compile(base64.b64encode(b"answer") + rb"[\w+/]+=*")
 _STEP = re.compile(rb'"(w\d+[cn]?s\d+[a-z-]*)"')
 _KEY = re.compile(rb"sk-(own|worker)-")
 
-_SIGHTS = {"waits for credits": b"stepmeter.wait_for_credits", "turns sent as edits": b'"edit":'}
+_SIGHTS = {
+    "waits for a turn": b"stepmeter.wait_for_turn",
+    "waits for credits": b"stepmeter.wait_for_credits",
+    "turns sent as edits": b'"edit":',
+}
 
 _RESULTS = (EventType.EVENT_TYPE_ACTIVITY_TASK_COMPLETED, EventType.EVENT_TYPE_MARKER_RECORDED)
 _BUGS = (

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from chaos.faults import Fault
 from chaos.histories import Histories
 from chaos.ledger import Billed
+from chaos.limits import broken_rules
 from chaos.payments import Payments
-from chaos.plan import OWN_KEY, STRICT_LIMIT, USER_BUDGET, Start, steps_of
+from chaos.plan import CREDIT_CAP, OWN_KEY, STRICT_LIMIT, TEAM_BUDGET, USER_BUDGET, Start, steps_of
 from chaos.provider import Call
 from chaos.refunds import Refunds
 
@@ -92,6 +93,10 @@ class Evidence:
         for row in self.billed:
             if (start := owners.get(row.step)) and start.grant:
                 spent[f"grant of {row.organization}", start.grant] += row.credits
+            elif start and start.is_ruled:
+                spent[f"cap of {row.organization}", CREDIT_CAP] += row.credits
+                if start.team:
+                    spent[f"team of {row.organization}", TEAM_BUDGET] += row.credits
             elif start and start.is_strict:
                 spent[f"organization {row.organization}", STRICT_LIMIT] += row.credits
                 spent[f"user {row.user} of {row.organization}", USER_BUDGET] += row.credits
@@ -174,6 +179,7 @@ _CHECKS: dict[str, Callable[[Evidence], Iterator[str] | list[str]]] = {
     "every charge delivered, or given up by its caller": _undelivered,
     "the right price and payer": _mispriced,
     "no strict limit passed": _over_the_limit,
+    "no plan's rule broken": lambda evidence: broken_rules(evidence.starts, evidence.calls),
     "no hold leaked": lambda evidence: evidence.leaked_holds,
     "audit clean": lambda evidence: evidence.audit,
     "Stripe events applied once": lambda evidence: evidence.misapplied_events,

@@ -44,12 +44,28 @@ SETTINGS: dict[str, Any] = {
     "models": {model: {"credits": PRICES[model]} for model in (GPT, CLAUDE, EMBEDDER)},
 }
 """The last release's workers get these too, so it must know them all."""
+PLACES, CREDIT_CAP, CALLS_OF_EACH_USER, TEAM_BUDGET = 3, 60, 20, 35
+RULED_PLAN: dict[str, Any] = {
+    "credits": 40,
+    "enforcement": "strict",
+    "rollover": {"months": 1},
+    "refills": [{"credits": 30, "every": "week"}],
+    "caps": [
+        {"credits": CREDIT_CAP, "per": "7d"},
+        {"calls": CALLS_OF_EACH_USER, "per": "7d", "each": "user"},
+        {"calls": 8, "per": "1s"},
+    ],
+    "concurrent_calls": PLACES,
+    "allowed_models": list(PRICES),
+}
+"""Only this release's workers get this plan, so the `ruled-` organizations begin after the upgrade."""
 PLANS = {"roomy": "roomy", "small": "small", "own-keys": "free"} | dict.fromkeys(CUSTOMERS, "free")
 """Of the organizations that exist beforehand. The `strict-` ones are created by their first step."""
 
 KINDS = {"regular": 6, "local": 8, "stream": 5, "embedding": 2, "metered": 2, "metered-local": 2}
 KINDS |= {"fallback": 1, "one-attempt": 1, "impatient": 1, "sdk": 3, "sdk-local": 2}
 _WORKFLOWS_PER_STRICT_ORGANIZATION = 8
+_WORKFLOWS_PER_RULED_ORGANIZATION = 20
 _WORKFLOWS_PER_BUYER = 5000
 """One organization may buy only 1,000 top-ups a month."""
 
@@ -89,6 +105,14 @@ class Start:
         return self.job.organization.startswith("strict-")
 
     @property
+    def is_ruled(self) -> bool:
+        return self.job.organization.startswith("ruled-")
+
+    @property
+    def team(self) -> str | None:
+        return "sales" if self.is_ruled and self.user != "cyd" else None
+
+    @property
     def refund(self) -> Literal["by the operator", "on failure"] | None:
         """Only soft plans have refunds here, so that a strict limit can be judged by the usage rows alone."""
         if self.stage == Stage.OLD_SCHEMA or self.job.organization not in ("roomy", "small", "overage"):
@@ -120,7 +144,9 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, is_rigg
         upgraded += stage == Stage.UPGRADED
         if stage > Stage.OLD_SCHEMA and turn in (0, 1):
             organization = ["overage", f"top-up-{number // _WORKFLOWS_PER_BUYER}"][turn]
-        if stage == Stage.UPGRADED and upgraded == 1:
+        if stage == Stage.UPGRADED and turn in (5, 6, 10, 14):
+            organization = f"ruled-{number // _WORKFLOWS_PER_RULED_ORGANIZATION}"
+        if stage == Stage.UPGRADED and upgraded in (1, 6):
             job = Job(organization, _steps(chance, name, list(KINDS)), lanes=len(KINDS))
         elif turn == 2 and not is_rigged and stage > Stage.OLD_SCHEMA:
             job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
@@ -143,7 +169,7 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, is_rigg
         for step in steps_of(job) if is_rigged else ():
             step.name = step.name.removesuffix(LOSE_RESULT) + LOSE_RESULT
         budget = WORKFLOW_BUDGET if job.organization == strict and chance.random() < 0.3 else None
-        ending = _ending(chance, job) if chance.random() < 0.25 and not 0 < upgraded <= 5 else None
+        ending = _ending(chance, job) if chance.random() < 0.25 and not 0 < upgraded <= 6 else None
         yield Start(name, job, chance.choice(["ann", "bob", "cyd"]), budget, ending, stage)
 
 

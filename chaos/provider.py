@@ -45,6 +45,13 @@ class Provider:
         self.latest_calls: deque[Call] = deque(maxlen=500)
         self.stalled_streams: set[str] = set()
         """The steps whose first call stops for good after one token."""
+        self.ruled_steps: set[str] = set()
+        """The steps whose plan has `concurrent_calls`."""
+
+    def keys_with_a_place(self) -> set[str]:
+        """The workers' keys on which one of those steps is in flight."""
+        in_flight = (call for call in list(self.latest_calls) if call.ended == float("inf"))
+        return {call.key for call in in_flight if call.step in self.ruled_steps}
 
     async def respond(self, request: ProviderRequest) -> Answer | Failure | RawReply:
         step = request.prompt

@@ -89,6 +89,9 @@ async def run(options: Options, folder: Path) -> Evidence:
             log,
         )
         old = replace(new, source=options.previous)
+        new = replace(
+            new, settings=new.settings | {"plans": plan.SETTINGS["plans"] | {"ruled": plan.RULED_PLAN}}
+        )
         first, ledger = old if options.previous else new, Ledger(postgres.url)
         await run_script(first, "chaos.application:open_accounts")
         if options.break_idempotence:
@@ -97,7 +100,7 @@ async def run(options: Options, folder: Path) -> Evidence:
 
         async with Stepmeter(Settings.load(env=new.env, **new.settings)) as meter:
             client = await Client.connect(temporal.address, plugins=[StepmeterPlugin(meter)])
-            faults = Faults(options.seed, workers, postgres, temporal)
+            faults = Faults(options.seed, workers, postgres, temporal, provider)
             shop = Shop(options.seed, stripe, meter, client)
             upgrade = Upgrade(old if options.previous else None, new, workers, faults.log)
             traffic = Traffic(meter, client, provider, shop)
@@ -137,7 +140,7 @@ class _Run:
         def has_had_enough() -> bool:
             # The first workflows after the upgrade are one of each rare kind.
             return self._progress() >= last_step and all(
-                s.stage == Stage.UPGRADED for s in traffic.started[-5:]
+                s.stage == Stage.UPGRADED for s in traffic.started[-6:]
             )
 
         async with asyncio.TaskGroup() as tasks:

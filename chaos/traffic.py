@@ -12,7 +12,7 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from chaos.histories import Histories
 from chaos.patience import insisting
 from chaos.payments import Shop
-from chaos.plan import Ending, Start, steps_of
+from chaos.plan import TEAM_BUDGET, Ending, Start, steps_of
 from chaos.provider import Provider
 from chaos.refunds import Operator
 from chaos.workflows import Work
@@ -61,13 +61,25 @@ class Traffic:
             await insisting(
                 lambda: self._meter.organizations.create(organization, plan="empty", exist_ok=True)
             )
+        elif start.is_ruled:
+            self._provider.ruled_steps |= {step.name for step in steps_of(start.job)}
+            await insisting(
+                lambda: self._meter.organizations.create(organization, plan="ruled", exist_ok=True)
+            )
+            await insisting(lambda: self._meter.quota(organization).set_team_budget(TEAM_BUDGET))
         elif organization.startswith(("overage", "top-up")):
             await self._shop.open(organization)
         local_steps = sum(step.kind == "local" for step in start.job.steps)
         on_failure = start.refund == "on failure"
         with (
             suppress(WorkflowAlreadyStartedError),
-            bill_to(organization, user_id=start.user, budget=start.budget, refund_on_failure=on_failure),
+            bill_to(
+                organization,
+                user_id=start.user,
+                team=start.team,
+                budget=start.budget,
+                refund_on_failure=on_failure,
+            ),
         ):
             await insisting(
                 lambda: self._client.start_workflow(

@@ -38,6 +38,7 @@ def test_the_promise_holds_under_every_fault_and_through_the_upgrade(tmp_path):
     assert figures["steps"]["delivered"] > 0
     assert set(figures["kinds"]) >= {*KINDS, "waiting", "turn", "sdk-agent"}
     assert figures["runs"]["waits for credits"] > 0
+    assert figures["runs"]["waits for a turn"] > 0
     assert set(figures["Stripe"]) >= {"top-ups paid", "overage invoices paid", "times that all keys expired"}
     assert any(way.startswith("by the operator") for way in figures["workflows refunded"])
     assert set(figures["faults"]) == {

@@ -10,7 +10,17 @@ from chaos.histories import Histories
 from chaos.judge import Evidence, judge
 from chaos.ledger import Billed
 from chaos.payments import Charge, Payments
-from chaos.plan import OVERAGE_CENTS, OWN_KEY, STRICT_LIMIT, TOP_UP_CENTS, USER_BUDGET, Stage, Start
+from chaos.plan import (
+    CALLS_OF_EACH_USER,
+    OVERAGE_CENTS,
+    OWN_KEY,
+    PLACES,
+    STRICT_LIMIT,
+    TOP_UP_CENTS,
+    USER_BUDGET,
+    Stage,
+    Start,
+)
 from chaos.provider import Call
 from chaos.refunds import Refunds
 from chaos.workflows import GPT, Job, Step
@@ -167,3 +177,27 @@ def test_a_refund_is_judged_by_the_usage_rows_and_the_replies(user, booked, conf
     verdict = judge(Evidence([start], {"w0s0": [ANSWER]}, DELIVERED, billed, refunds=refunds))
 
     assert [check for check, failures in verdict.items() if failures] == failed
+
+
+@pytest.mark.parametrize(
+    ("steps", "seconds_apart", "model", "is_broken"),
+    [
+        (PLACES, 0, "gpt-6-luna", False),
+        (PLACES + 1, 0, "gpt-6-luna", True),
+        (CALLS_OF_EACH_USER, 5, "gpt-6-luna", False),
+        (CALLS_OF_EACH_USER + 1, 5, "gpt-6-luna", True),
+        (1, 0, "always-down", True),
+    ],
+)
+def test_a_plans_rules_are_judged_by_the_providers_log(steps, seconds_apart, model, is_broken):
+    job = Job("ruled-0", [Step(f"w0s{n}", "regular", GPT) for n in range(steps)])
+    calls = {
+        step.name: [
+            replace(ANSWER, step=step.name, model=model, began=n * seconds_apart, ended=n * seconds_apart + 2)
+        ]
+        for n, step in enumerate(job.steps)
+    }
+
+    verdict = judge(Evidence([Start("w0", job, "ann", None, None)], calls, Histories(), []))
+
+    assert bool(verdict["no plan's rule broken"]) == is_broken

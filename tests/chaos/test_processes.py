@@ -11,6 +11,7 @@ from stepmeter import UsageRequest
 from stepmeter.testing import Answer
 from tests.chaos.application import AskAtOnce
 from tests.jobs import Ask, AskUntilRefused, Job
+from tests.limits.calls import free_plan
 from tests.runner import until
 
 pytestmark = [
@@ -53,6 +54,7 @@ async def stampede(fleet, stand_in, books):
         ("organization", True),
         pytest.param("organization", False, marks=pytest.mark.stepmeter(plans={"free": {"credits": ROOM}})),
         pytest.param("user", True, marks=pytest.mark.stepmeter(plans={"free": {"user_budget": ROOM}})),
+        pytest.param("cap", True, marks=free_plan(caps=[{"credits": ROOM, "per": "5h"}])),
     ],
 )
 async def test_with_room_for_k_calls_exactly_k_of_200_reach_the_provider(
@@ -103,6 +105,28 @@ async def test_a_killed_workers_hold_expires_if_no_retry_comes(fleet, meter, sta
     assert await fleet.run(AskUntilRefused, Job(steps=2)) == (1, "organization")
     assert (await meter.sweep(fleet.client)).expired_holds == 1
     assert (books.counters(), books.holds(), await meter.audit()) == ((1, 0), [], [])
+
+
+@pytest.mark.stepmeter(enforcement="soft", hold_seconds=3600)
+@free_plan(concurrent_calls=2)
+async def test_a_killed_workers_places_go_to_their_retries_or_come_free(fleet, meter, stand_in, books):
+    books.set_clock("2027-01-10T09:00:00Z")
+    stand_in.script(*[Answer("Never sent", gate=threading.Event())] * 3)
+    await fleet.add()
+    retried = await fleet.start(Ask, Job(options={"heartbeat_timeout": 5}, attempts=50))
+    lost = await fleet.start(Ask, Job())
+    await until(lambda: len(stand_in.requests) == 2)
+    fleet.workers[0].kill()
+    await lost.terminate()
+    await fleet.add()
+    await until(lambda: len(stand_in.requests) == 3)
+    waiting = await fleet.start(Ask, Job())
+    await until(lambda: books.sql("SELECT FROM stepmeter.turns"))
+
+    books.set_clock("2027-01-10T10:05:00Z")
+
+    assert len(await waiting.result()) == 1
+    await retried.terminate()
 
 
 async def test_sigterm_lets_a_call_in_flight_finish(fleet, meter, stand_in, books):
