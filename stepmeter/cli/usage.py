@@ -36,14 +36,21 @@ async def stats(
     end: End = None,
     interval: Interval = "day",
     by_user: Annotated[bool, typer.Option("--by-user", help="Keep users apart.")] = False,
+    by_team: Annotated[bool, typer.Option("--by-team", help="Keep teams apart.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Show usage over time, and by source and model. Uncommitted steps are included."""
     with terminal.progress("Adding up"):
         found = await meter().usage.stats_by_period(
-            organization, days=days, period_start=start, period_end=end, interval=interval, by_user=by_user
+            organization,
+            days=days,
+            period_start=start,
+            period_end=end,
+            interval=interval,
+            by_user=by_user,
+            by_team=by_team,
         )
-    terminal.show_json(found) if as_json else _show(found, by_user)
+    terminal.show_json(found) if as_json else _show(found, by_user, by_team)
 
 
 @app.command()
@@ -53,11 +60,12 @@ async def export(
     start: Start = None,
     end: End = None,
     user: OnlyUser = None,
+    team: Annotated[str | None, typer.Option(help="Only this team's.")] = None,
     output: Output = None,
 ) -> None:
     """Write the usage rows as CSV."""
     chunks = meter().usage.export_csv(
-        organization, days=days, period_start=start, period_end=end, user_id=user
+        organization, days=days, period_start=start, period_end=end, user_id=user, team=team
     )
     await write_csv(chunks, output)
 
@@ -178,14 +186,17 @@ def _margin(sums: Margin) -> tuple[object, ...]:
     )
 
 
-def _show(found: UsageStats, by_user: bool) -> None:
+def _show(found: UsageStats, by_user: bool, by_team: bool) -> None:
     if not found.totals.calls:
         return terminal.say("There is no usage from ", found.period_start, " to ", found.period_end, ".")
     rows = [(each.start, *_sums(each.totals)) for each in found.buckets if each.totals.calls]
     total = [terminal.cell(value, "bold") for value in ("Total", *_sums(found.totals))]
     terminal.console().print(terminal.table([found.interval.capitalize(), *_SUMS], [*rows, total]), "")
-    groups = [(*[each.user_id] * by_user, *_labels(each), *_sums(each)) for each in found.groups]
-    terminal.show_table([*["User"] * by_user, "Source", "Model", "Key", *_SUMS], groups)
+    groups = [
+        (*[each.team] * by_team, *[each.user_id] * by_user, *_labels(each), *_sums(each))
+        for each in found.groups
+    ]
+    terminal.show_table([*["Team"] * by_team, *["User"] * by_user, "Source", "Model", "Key", *_SUMS], groups)
     if own := sum(each.cost for each in found.groups if each.provider_type == "CUSTOM" and each.cost):
         terminal.say(f"Of the cost, the organization paid {money(own)} itself, on its own keys.")
     show_gaps_in_cost(found.totals)

@@ -130,3 +130,6 @@ async def test_the_commands_serve_teams(usage, cli):
     await cli.text("quota", "set-team-budget", "acme", "9", "--team", "sales")
 
     assert "sales 9 5" in await cli.text("quota", "team-budgets", "acme")
+    assert by_team((await cli.json("usage", "stats", "acme", "--by-team"))["groups"]) == GROUPS
+    exported = await cli.text("usage", "export", "acme", "--team", "legal")
+    assert by_team(csv.DictReader(exported.splitlines())) == [("legal", 4)]
