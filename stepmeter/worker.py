@@ -26,7 +26,6 @@ from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.metering import Metering
 from stepmeter.interceptors.sdk_calls import SdkCallsInterceptor
 from stepmeter.ledger import alerts
-from stepmeter.ledger.metrics import Metrics
 from stepmeter.ledger.waiting import wake_waiters
 from stepmeter.meter import Stepmeter
 
@@ -71,9 +70,7 @@ class StepmeterPlugin(SimplePlugin):
             check_reached(each)
         client, meter = config["client"], self._meter
         meter._sdk.connect(lambda: client)
-        context = WorkerContext(
-            meter._store, *meter._ledger(client), meter._gateway, client, Metrics.of(client)
-        )
+        context = WorkerContext(meter._store, meter._ledger(client), meter._gateway, client)
         activities = [*(config.get("activities") or ()), *own_work.step_activities(context)]
         if config["task_queue"] == self._meter.settings.task_queue:
             activities += own_work.own_activities(context)
@@ -110,7 +107,7 @@ class StepmeterPlugin(SimplePlugin):
                     await stack.enter_async_context(_running(_keep_schedules(context)))
                 if is_own or not self._meter.settings.embedded_worker:
                     await stack.enter_async_context(_running(wake_waiters(store, worker.client)))
-                    await stack.enter_async_context(_running(context.guard.line.make_rounds()))
+                    await stack.enter_async_context(_running(context.ledger.guard.line.make_rounds()))
                 else:
                     await stack.enter_async_context(self._serving_own_queue(worker.client))
             except BaseException as error:
@@ -202,7 +199,7 @@ async def _prepare(context: WorkerContext) -> None:
     """Raises what would otherwise fail every step."""
     store, settings = context.store, context.store.settings
     if settings.tracking:
-        context.journal.keyring.require()
+        context.ledger.journal.keyring.require()
     if settings.alerts.webhook_url:
         alerts.signing_key(settings)
     try:

@@ -101,7 +101,8 @@ class BillingActivities:
 
     def _measure_lag(self, event: StripeEvent, effect: Effect) -> None:
         if effect.is_new and event.id not in effect.problems:
-            self._context.metrics.billing_lag.record(timedelta(seconds=max(time.time() - event.created, 0)))
+            lag = timedelta(seconds=max(time.time() - event.created, 0))
+            self._context.ledger.guard.metrics.billing_lag.record(lag)
 
 
 def _outcome(event: StripeEvent, effect: Effect) -> dict[str, Any]:

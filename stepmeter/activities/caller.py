@@ -33,7 +33,7 @@ class ActivityCaller(Caller):
         self._is_known_timed_out = self._has_ended_in_time = False
 
     def note_end(self) -> None:
-        """A task that the activity has started can still receive an answer afterwards."""
+        """Notes whether the activity has ended in time. If so, its tasks can still receive their answers."""
         self._has_ended_in_time = not self._is_overdue() and self._cancellation() is None
 
     def asked_at(self) -> float:

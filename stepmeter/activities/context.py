@@ -13,10 +13,8 @@ from stepmeter.accounts.store import Store
 from stepmeter.core import wire
 from stepmeter.core.background import every
 from stepmeter.core.text import digest, label
-from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.attempt import Attempt
-from stepmeter.ledger.journal import Journal
-from stepmeter.ledger.metrics import Metrics
+from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.step import Origin
 from stepmeter.providers.gateway import Gateway
 
@@ -29,11 +27,9 @@ class WorkerContext:
     """What one worker's activities and interceptors are built from. Each is given only its part."""
 
     store: Store
-    guard: Guard
-    journal: Journal
+    ledger: Ledger
     gateway: Gateway
     client: Client
-    metrics: Metrics
     is_searchable: bool = False
     """Whether the namespace is known to have the search attribute. Setting a missing one stalls a run."""
 

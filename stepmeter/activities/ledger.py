@@ -23,8 +23,8 @@ _LISTED_LONGER_SECONDS = 600
 
 class LedgerActivities:
     def __init__(self, context: WorkerContext) -> None:
-        self._store, self._guard, self._journal = context.store, context.guard, context.journal
-        self._client = context.client
+        self._store, self._client = context.store, context.client
+        self._guard, self._journal = context.ledger
 
     @activity.defn(name=wire.COMMIT)
     async def commit(self) -> int:

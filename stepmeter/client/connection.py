@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 from datetime import timedelta
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
@@ -45,15 +45,14 @@ async def connect(
 
 
 def data_converter(settings: Settings) -> DataConverter:
-    """The one that the user's own clients have, or these processes could not read what those write."""
+    """The converter of the user's own clients. Without it, this process could not read what they write."""
     if settings.data_converter is None:
         return DataConverter.default
-    module, _, attribute = settings.data_converter.partition(":")
     # As with `python -m`, the application's modules may be in the working directory.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        converter = getattr(import_module(module), attribute)
+        converter = resolve_name(settings.data_converter)
     except (ImportError, AttributeError) as error:
         raise ConfigurationError(f"The setting data_converter cannot be imported: {error}.") from None
     if not isinstance(converter, DataConverter):

@@ -51,7 +51,7 @@ async def read_stream(
 
 
 async def _batches(handle: WorkflowHandle[Any, Any], closing: asyncio.Task[Any]) -> AsyncIterator[PollResult]:
-    """Not the library's `subscribe`, which drops the tail of a run that continues as new."""
+    """Polls a run's stream. The library's `subscribe` would drop the end of one that continues as new."""
     offset, pause_seconds = 0, _SHORTEST_PAUSE_SECONDS
     while True:
         has_closed = closing.done()
@@ -128,7 +128,7 @@ class ShownStep:
     is_closed: bool = False
 
     def note(self, event: StreamEvent) -> None:
-        """Of an event that another reader has made."""
+        """Notes an event that was shown without passing through this object."""
         if event.kind == "restart":
             self.shown = []
         else:

@@ -76,7 +76,7 @@ def output_of(program: Path, *arguments: str) -> str:
 
 
 def _run_installer(spec: str, prefix: Path, lock: int) -> str | None:
-    """Why it failed, if it did."""
+    """Returns the reason if the installation fails."""
     said = []
     with subprocess.Popen(
         [sys.executable, "-P", installer.__file__, spec, prefix],

@@ -138,7 +138,7 @@ def _named_binaries(given: Path | None) -> Path | None:
 
 
 def _find_binaries(cluster: Path) -> Path:
-    """A cluster opens only with the major version that made it."""
+    """Finds or installs PostgreSQL. An existing cluster needs the major version that made it."""
     try:
         needed = int((cluster / "PG_VERSION").read_text())
     except (OSError, ValueError):

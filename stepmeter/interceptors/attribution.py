@@ -95,7 +95,7 @@ def _header_of(action: client.ScheduleAction) -> Payload | None:
 
 
 def _with_header(schedule: client.Schedule, header: Payload) -> client.Schedule:
-    """A copy, or a schedule object used again would carry this payer to the next organization."""
+    """Returns a copy, because the user may pass the same schedule again for another organization."""
     action = copy(schedule.action)
     if isinstance(action, client.ScheduleActionStartWorkflow):
         action.headers = {**(action.headers or {}), wire.PAYER_HEADER: header}
@@ -108,7 +108,7 @@ class ActivityPayer(worker.ActivityInboundInterceptor):
     client: client.Client
 
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
-        # Also None, or a worker started inside `bill_to` would lend its payer to every activity.
+        # Even with no payer there is a block, or a `bill_to` around the worker would cover every activity.
         with Block(await read_header(input, wire.PAYER_HEADER, self.client), is_root=True):
             return await self.next.execute_activity(input)
 

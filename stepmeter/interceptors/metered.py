@@ -104,7 +104,7 @@ class _OwnActivity:
     number: int
     step: Step
     is_step: bool
-    """As far as this worker knows."""
+    """Whether this worker knows that the activity is `@metered`."""
     local: bool
 
     async def ending(self, of_sdk: Awaitable[Any], handle: Handle) -> tuple[Payload | None, Outcome | None]:
@@ -131,7 +131,10 @@ class _OwnActivity:
         return payload, json.loads(receipt) if receipt else None
 
     def fails_as_step(self, error: BaseException | None) -> bool:
-        """A step's failure gets its type back, and after a timeout its answer is looked for."""
+        """Whether a failure is handled as a step's, which restores its type and looks for a charged answer.
+
+        That changes the commands that follow, so a marker tells a replay what this worker has decided.
+        """
         if not isinstance(error, FailureError):
             return False
         as_step, as_plain, cause = f"step-{self.number}", f"plain-{self.number}", cause_of(error)

@@ -10,7 +10,6 @@ from stepmeter.interceptors.attribution import ActivityPayer, NexusPayer
 from stepmeter.interceptors.local_slots import LocalSlots, TakesSlot
 from stepmeter.interceptors.run import RunInterceptor
 from stepmeter.interceptors.steps import StepInterceptor
-from stepmeter.ledger.ledger import Ledger
 
 
 class Metering(worker.Interceptor):
@@ -28,8 +27,7 @@ class Metering(worker.Interceptor):
     ) -> worker.ActivityInboundInterceptor:
         context = self.context
         assert context is not None
-        ledger = Ledger(context.guard, context.journal)
-        steps = StepInterceptor(next, ledger, self._requests, context.is_searchable)
+        steps = StepInterceptor(next, context.ledger, self._requests, context.is_searchable)
         return TakesSlot(ActivityPayer(steps, context.client), self._local_slots)
 
     def intercept_nexus_operation(

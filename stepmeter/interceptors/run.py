@@ -38,7 +38,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         super().init(Outbound(outbound, self._run))
 
     def _enter(self, headers: Mapping[str, Payload] | None = None) -> None:
-        """The run and each handler are tasks of their own, and any of them can be the first."""
+        """Prepares the task of the run or of a handler. Any of them can be the first to start."""
         self._run.attach()
         self._run.task.notice()
         assume(None)
@@ -50,13 +50,8 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
             workflow.set_query_handler("run_usage", self._run.query)
         try:
             result = await self._ungrouped(super().execute_workflow(input))
-        except (workflow.ContinueAsNewError, asyncio.CancelledError):
-            await self._finish()
-            raise
-        except Exception as error:
-            # Any other exception only fails the task. The run goes on once the bug is fixed, and a commit
-            # in its history would then break replay.
-            if workflow.is_failure_exception(error):
+        except BaseException as error:
+            if ends_run(error):
                 await self._finish()
             raise
         await self._finish()
@@ -106,7 +101,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
             return result
         # Added as the Temporal UI asks, so that the user's own details are never overwritten.
         converter = PayloadConverter.default
-        is_encoded = isinstance(result, RawValue)  # Not in older SDKs.
+        is_encoded = isinstance(result, RawValue)  # The oldest SDK that we support returns it plain.
         metadata = converter.from_payload(result.payload, WorkflowMetadata) if is_encoded else result
         metadata.current_details = f"{metadata.current_details}\n\n{details}".lstrip()
         return RawValue(converter.to_payload(metadata)) if is_encoded else metadata
@@ -131,6 +126,12 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         if self._run.has_steps and not is_poll:
             mark("bugs-wait")
         return result
+
+
+def ends_run(error: BaseException) -> bool:
+    """A bug only fails the task. The run goes on once it is fixed, and a commit would then break replay."""
+    is_failure = isinstance(error, Exception) and workflow.is_failure_exception(error)
+    return is_failure or isinstance(error, workflow.ContinueAsNewError | asyncio.CancelledError)
 
 
 def _errors_in(error: Exception) -> list[Exception]:

@@ -3,7 +3,6 @@
 It adds a header and never a command, so a run replays with the setting on or off, and on an older release.
 """
 
-import asyncio
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -23,6 +22,7 @@ from stepmeter.integrations.context import charged_already, in_activity
 from stepmeter.integrations.fresh import wants_fresh
 from stepmeter.integrations.scope import Scope
 from stepmeter.integrations.sdk_meter import SdkMeter
+from stepmeter.interceptors.run import ends_run
 from stepmeter.workflows.payer import current_payer, root_run
 
 HEADER = "stepmeter-sdk-calls"
@@ -91,7 +91,7 @@ class _Activity(worker.ActivityInboundInterceptor):
 
 
 def _name_of(info: activity.Info) -> str:
-    """The same for every attempt. An id of the user's choosing can be used again, at a later time."""
+    """A name that all attempts share. It has the time in it, because a user can choose an id twice."""
     return f"{info.activity_type}/{info.activity_id}/{'' if info.is_local else info.scheduled_time}"
 
 
@@ -112,11 +112,8 @@ class _Workflow(worker.WorkflowInboundInterceptor):
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
         try:
             result = await super().execute_workflow(input)
-        except (workflow.ContinueAsNewError, asyncio.CancelledError):
-            self._commit()
-            raise
-        except Exception as error:
-            if workflow.is_failure_exception(error):
+        except BaseException as error:
+            if ends_run(error):
                 self._commit()
             raise
         self._commit()
@@ -156,7 +153,7 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
             input.headers = {**input.headers, HEADER: wire.payload(header)}
 
     def _local_id(self, input: worker.StartLocalActivityInput) -> str:
-        """By its arguments: after a failed workflow task these run again, perhaps in another order."""
+        """Names a local activity by its arguments, as a failed task's can run again in another order."""
         payer = current_payer()
         # Not through the converter, which would use up an iterator, as Pydantic makes of any `Iterable`.
         arguments = _ADDRESS.sub("", repr(input.args))

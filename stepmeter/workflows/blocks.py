@@ -35,7 +35,9 @@ class Block:
     is_root: bool = False
     """It is a whole activity, run or handler, so the blocks around it do not count."""
     maker: object = None
+    """The `bill_to` or `fresh_answers` that has made it."""
     generator: FrameType | None = None
+    """The frame of the generator that has entered it, for as long as it is open."""
 
     def __post_init__(self) -> None:
         self._variable = variable()
@@ -45,7 +47,7 @@ class Block:
         self.name: str = outer.name if outer else "" if workflow.in_workflow() else os.urandom(16).hex()
         """Stands in for a run id in the budgets of calls that have no run."""
         self.has_ended: bool = False
-        self._consumer = weakref.ref(_task_or_thread()) if self.generator else lambda: None
+        self._reader = weakref.ref(_task_or_thread()) if self.generator else lambda: None
         self._is_left_behind = False
         """It has ended elsewhere, so it could not be taken out of the context of its generator's reader."""
 
@@ -63,7 +65,7 @@ class Block:
             if not _of_generators[self.generator]:
                 del _of_generators[self.generator]
             self.generator = None
-            self._is_left_behind = not (self._is_consumer_running() and self in self._variable.get())
+            self._is_left_behind = not (self._is_reader_running() and self in self._variable.get())
         # Not `reset`: generators end their blocks in any order, and the garbage collector anywhere.
         self._variable.set(tuple(block for block in self._variable.get() if block is not self))
 
@@ -73,8 +75,8 @@ class Block:
             return False
         return _was_started_in.get({}).get(self, not self._is_left_behind)
 
-    def _is_consumer_running(self) -> bool:
-        return self._consumer() in (_task_or_thread(), threading.current_thread())
+    def _is_reader_running(self) -> bool:
+        return self._reader() in (_task_or_thread(), threading.current_thread())
 
 
 # Two variables, so that a worker started inside `bill_to` cannot lend its payer to the workflows it runs.
@@ -92,7 +94,8 @@ def open_blocks() -> list[Block]:
     """The blocks around the running line, from the outermost to the innermost."""
     blocks = [each for each in variable().get() if each.has_effect()]
     if _of_generators:
-        blocks = [each for each in blocks if not (each.generator and each._is_consumer_running())]
+        # A reader's context has its generators' blocks too, so there only the stack counts.
+        blocks = [each for each in blocks if not (each.generator and each._is_reader_running())]
         for own in _of_running_generators():
             outside = [each for each in blocks if each is not own and own not in each.around]
             blocks = [*outside, own, *(each for each in blocks if own in each.around)]

@@ -32,7 +32,7 @@ class Conversations:
         return (edit, base) if len(text) - new >= max(edits.LEAST_CHARS, new // 2) else None
 
     def _likest(self, text: str) -> str | None:
-        """Few are searched in full: a `gather` of many steps counts as a deadlock after two seconds."""
+        """The earlier request most like this one. It is quick, or Temporal would report a deadlock."""
         latest = self._texts[::-1]
         grown = max(latest, key=lambda each: _shared(each, text, in_place=True), default="")
         if _shared(grown, text, in_place=True) >= len(text) * 3 // 4:
@@ -44,7 +44,7 @@ class Conversations:
         return max(shares, key=shares.__getitem__) if any(shares.values()) else None
 
     def answered(self, text: str, base: str | None, *, reads_edits: bool) -> None:
-        """Only now is the step sure to be in the history."""
+        """Keeps a request for later steps to build on. Only an answered one is sure to be in the history."""
         self._answers_wanted = self._answers_wanted - 1 if reads_edits else _STREAK_AFTER_DOUBT
         if len(text) < edits.LEAST_CHARS:
             return
@@ -55,7 +55,7 @@ class Conversations:
             del self._texts[0]
 
     def forget(self) -> None:
-        """A worker could not read an edit."""
+        """Goes back to whole requests, because a worker could not read an edit."""
         self._texts, self._answers_wanted = [], _FIRST_STREAK
 
 

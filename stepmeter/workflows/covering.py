@@ -73,6 +73,7 @@ async def _coroutine_in(block: Block, coroutine: Coroutine[Any, Any, Any]) -> An
 
 
 def _generator_in(block: Block, generator: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+    """Like `yield from`, but the block is in place only while the generator runs."""
     blocks, block.has_ended = [*block.around, block], False
     resume: Callable[[Any], Any] = generator.send
     sent: Any = None
@@ -94,7 +95,7 @@ def _generator_in(block: Block, generator: Generator[Any, Any, Any]) -> Generato
 def _async_generator_in(
     new_block: Callable[[], Block], function: Callable[..., AsyncGenerator[Any, Any]]
 ) -> Callable[..., AsyncGenerator[Any, Any]]:
-    """It makes a function, because an async generator has no `yield from` with which to call another."""
+    """The same for an async generator. It returns a function, because those have no `yield from`."""
 
     async def iterated(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
         block, generator = new_block(), function(*args, **kwargs)
@@ -118,7 +119,10 @@ def _async_generator_in(
 
 
 def _owning_generator(entering: FrameType | None) -> FrameType | None:
-    """The generator whose block is being entered. One that serves as a context manager owns none."""
+    """The generator whose block is being entered, or None if the block is for the generator's caller.
+
+    A generator that runs inside an `__enter__` is a context manager, and lends its block to its user.
+    """
     owner = lender = None
     for frame, _ in traceback.walk_stack(entering):
         if frame.f_code.co_flags & (inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR):

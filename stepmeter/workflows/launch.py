@@ -17,7 +17,7 @@ from stepmeter.workflows.run import Run
 from stepmeter.workflows.settlement import cause_of, execute, kept_outcome, may_hide_a_charge
 
 _STORED_FROM_BYTES = 256 * 1024
-"""Where external storage takes a payload by default."""
+"""By default, external storage takes a payload of this size or more out of the history."""
 
 
 async def launch(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
@@ -46,7 +46,7 @@ async def launch(run: Run, activity: str, step: Step, execution: Execution) -> O
 
 
 def is_unread_edit(step: Step, error: FailureError) -> bool:
-    """A worker of the first release raises KeyError, for want of the request."""
+    """Whether a worker could not rebuild the request from an edit. In old histories that is a KeyError."""
     return "edit" in step and getattr(cause_of(error), "type", None) in (wire.UNKNOWN_BASE, "KeyError")
 
 

@@ -104,7 +104,7 @@ class Execution:
         self._check_command()
 
     def _check_command(self) -> None:
-        """What Temporal would answer by trying the workflow's task again for ever."""
+        """Refuses what Temporal would reject, since it would then retry the workflow's task for ever."""
         if self.task_queue and (not _fits(self.task_queue, 1000) or self.task_queue.startswith("/_sys/")):
             raise InvalidRequest("`task_queue` must be a string of at most 1,000 bytes, not under /_sys/.")
         if self.priority and not self.local:

@@ -100,7 +100,7 @@ def payer_within(
 
 
 def nested(inner: Payer) -> Payer:
-    """A payer as it stands inside the present one."""
+    """Fills in what a payer leaves out from the payer around it."""
     outer = current_payer()
     if outer is None:
         return inner
@@ -134,7 +134,7 @@ def own_payer() -> Payer | None:
 
 
 def _starters_payer() -> Payer | None:
-    """Not kept as a block, because a workflow's `__init__` runs before any interceptor."""
+    """The payer that the run began with. It is no block, as `__init__` runs before any interceptor."""
     return payer_in(workflow.info().headers) if workflow.in_workflow() else None
 
 
@@ -178,7 +178,7 @@ def has_new_sender() -> bool:
 
 
 def with_payer_as_text(headers: Mapping[str, str] | None) -> Mapping[str, str]:
-    """Nexus headers are those of HTTP."""
+    """The same for Nexus, whose headers are text."""
     payer = current_payer()
     return {**(headers or {}), **({wire.PAYER_HEADER: json.dumps(payer)} if payer else {})}
 

@@ -42,7 +42,7 @@ async def settle(run: Run, outcome: Outcome, *, local: bool, task_queue: str | N
 def may_hide_a_charge(failure: BaseException | None, *, local: bool) -> bool:
     """Whether an activity that ended in this failure may have an attempt that was charged."""
     if isinstance(failure, TimeoutError):
-        # Its cause tells of an earlier attempt, never of the last. A local activity's may lack it.
+        # A step that never started is free, unless a cause shows an earlier attempt. A local one hides that.
         return failure.type != TimeoutType.SCHEDULE_TO_START or failure.cause is not None or local
     if typed := StepmeterError.find(failure):
         # Without the database, an attempt cannot tell whether an earlier one was charged.
@@ -91,7 +91,7 @@ async def execute(activity: str, argument: RawValue, *, local: bool = False, **o
 
 
 def cause_of(error: FailureError) -> BaseException | None:
-    """A local activity's failure comes without the ActivityError around it."""
+    """An activity's own error. Only a regular activity's is wrapped in an ActivityError."""
     # What the workflow was handling when it ran the step is no cause of this.
     error.__suppress_context__ = True
     return error.cause if isinstance(error, ActivityError) else error

@@ -17,7 +17,7 @@ _COMMAND_BYTES = 700
 _LEAST_ROOM_BYTES = 2_000
 _MOST_ROOM_BYTES = 64_000
 _SAFE_SHARE = 0.65
-"""Of the task's timeout. At 0.8 the SDK hands a task in early, if a local activity is still running."""
+"""The share of its timeout that a task may use. At 0.8 the SDK ends it before its local activities end."""
 
 
 class WorkflowTask:
@@ -52,7 +52,7 @@ class WorkflowTask:
         local_activity.add_done_callback(ended)
 
     def has_time_for(self, work: timedelta, *, starts_at_once: bool) -> bool:
-        """A local activity's timeouts do not run while it waits for a slot."""
+        """Whether a local activity fits in this task. Its wait for a slot would have no time limit."""
         self.notice()
         ends_at = time.monotonic() - self._began + work.total_seconds()
         is_late = ends_at > _SAFE_SHARE * workflow.info().task_timeout.total_seconds()
@@ -75,7 +75,7 @@ class WorkflowTask:
                 self._is_ending = False
 
     def promise_room(self) -> int:
-        """The bytes for a local step's result. A longer one is fetched by regular activities."""
+        """Reserves bytes for a local step's result. Regular activities fetch a result that is longer."""
         self.notice()
         left = self._bytes_left()
         room = min(max(left // 16, _LEAST_ROOM_BYTES), _MOST_ROOM_BYTES) if left > 0 else 0

@@ -1,4 +1,4 @@
-"""Choices that a replay must make as the run did. Each costs a marker, so ordinary steps make none."""
+"""Has a replay choose as the run did. Each choice puts a marker in the history, so usual steps make none."""
 
 import asyncio
 from collections import Counter
@@ -27,7 +27,7 @@ def marker_of(change: str) -> str | None:
 
 
 def recorded(choice: str, is_wanted: bool) -> bool:
-    """`is_wanted`, which may rest on the clock or on anything else. A replay reads it from the history."""
+    """Returns `is_wanted`, which need not be deterministic, because a replay reads it from the history."""
     counts = _counts()
     counts[choice] += 1
     is_asked = is_wanted or workflow.unsafe.is_replaying()
@@ -46,7 +46,7 @@ def has_marker(fact: str) -> bool:
 
 
 def _markers() -> set[str]:
-    """Those of the history, as far as the present workflow task."""
+    """The markers that the history has, up to the present workflow task."""
     markers: set[str] = getattr(asyncio.get_running_loop(), patches.HISTORY_MARKERS.name)
     return markers
 
