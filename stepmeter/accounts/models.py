@@ -70,9 +70,9 @@ class Models:
 
 
 def _listed(settings: Settings, provider: str) -> list["ListedModel"]:
-    from stepmeter.providers.prices import listed_models
+    from stepmeter.providers.prices import listed_models, price_list_of
 
-    return listed_models(settings.providers[provider].price_list or provider)
+    return listed_models(price_list_of(settings, provider))
 
 
 def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> list[ModelInfo]:

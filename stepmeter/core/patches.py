@@ -23,6 +23,11 @@ class Name:
     used_by: str | None = None
     """For an instance's attribute or a string, which its owner does not show: a method whose code has it."""
 
+    @property
+    def package(self) -> str:
+        """As pip knows it."""
+        return self.owner.replace("google.genai", "google-genai").partition(":")[0].partition(".")[0]
+
     def find(self) -> Any:
         """What the name stands for, or with `used_by` that method. It raises if the package has changed."""
         try:
@@ -39,7 +44,7 @@ class Name:
         setattr(resolve_name(self.owner), self.name, replacement)
 
     def _missing(self) -> ConfigurationError:
-        package = self.owner.partition(":")[0].partition(".")[0]
+        package = self.package
         return ConfigurationError(
             f"Stepmeter needs `{self.name}` in `{self.owner}`, which {package} {version(package)} does not "
             f"have. Upgrade Stepmeter, or install the version of {package} that its constraints.txt names."
@@ -90,6 +95,17 @@ FIXTURE_RUNNERS = (
 
 TRANSPORT_FOR_URL = Name("httpx2:Client", "_transport_for_url")
 """Replaced in both kinds of client, of `httpx2` and of the older `httpx`, while `meter_sdk_calls` is on."""
+
+# These three are replaced likewise, once the application has imported their modules.
+BOTOCORE_SEND = Name("botocore.httpsession:URLLib3Session", "send")
+AIOBOTOCORE_SEND = Name("aiobotocore.httpsession:AIOHTTPSession", "send")
+GENAI_USE_AIOHTTP = Name("google.genai._api_client:BaseApiClient", "_use_aiohttp")
+GENAI_HTTPX_CLIENT = Name(GENAI_USE_AIOHTTP.owner, "_async_httpx_client", "__init__")
+GENAI_SET_UP = Name(GENAI_USE_AIOHTTP.owner, "_websocket_ssl_ctx", "__init__")
+"""A client gets this attribute once it has set up its HTTP libraries."""
+
+LITELLM_BAD_REQUEST = Name("litellm.exceptions", "BadRequestError")
+LITELLM_BEDROCK_ERROR = Name("litellm.llms.bedrock.common_utils", "BedrockError")
 
 _ASKING = {
     "temporalio.workflow": (

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from stepmeter.core.messages import Message, Tool
 
-Api = Literal["responses", "messages", "chat_completions"]
+Api = Literal["responses", "messages", "chat_completions", "gemini", "converse"]
 ProviderType = Literal["SYSTEM", "CUSTOM"]
 CredentialSource = Literal["SYSTEM", "MODEL_SPECIFIC", "LOAD_BALANCED", "CUSTOM"]
 FinishReason = Literal["stop", "tool_calls", "length", "refusal", "content_filter", "pause"]

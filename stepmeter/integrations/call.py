@@ -47,6 +47,7 @@ class Call:
             # The client would follow a redirect with the platform's key, and share a cookie with everyone.
             dropped |= {"location", "set-cookie"}
         self.reader.note_headers(headers)
+        self._events = Events(self.reader.framing)
         self.headers = {name: value for name, value in headers.items() if name not in dropped}
 
     def take_whole(self, status: int, body: bytes) -> Ending:
@@ -61,6 +62,8 @@ class Call:
         result, key = self.attempt.settled.result(), self.target.key
         if isinstance(result, Released) and isinstance(result.error, ProviderError):
             headers = {name: scrubbed(value, key) for name, value in self.headers.items()}
+            # botocore tells an error's class from this, and a Bedrock key shares words with it.
+            headers |= {name: value for name, value in self.headers.items() if name == "x-amzn-errortype"}
             if result.has_spare_key:
                 headers |= {"x-should-retry": "true", "retry-after-ms": "10"}
             return WholeReply(status, headers, without_key(body, key))
@@ -99,17 +102,21 @@ class Call:
         rest = bytes(self._events.rest)
         rest = rest and self._take_event(rest)
         has_failed = rest and isinstance(self.reader.outcome(), ProviderError)
-        return without_key(rest, self.target.key) if has_failed else rest
+        return self._without_key(rest) if has_failed else rest
 
     def _take_event(self, event: bytes) -> bytes:
         self.reader.feed(event)
         if self.reader.has_ended and isinstance(self.reader.outcome(), ProviderError):
-            return without_key(event, self.target.key)
+            return self._without_key(event)
         if self.adds_usage and is_only_usage(event):
             return b""  # The caller did not ask for it, and `chunk.choices[0]` would fail.
         if self._free_key:
             self._handed_on.append(event)
         return event
+
+    def _without_key(self, event: bytes) -> bytes:
+        """Amazon's frames have checksums. They come only once a key is accepted, and never quote it."""
+        return without_key(event, self.target.key) if self.reader.framing.is_text else event
 
     def ending(self, broken_by: Exception | None = None) -> Ending:
         """How the call has ended, for when no more bytes will come."""
@@ -132,6 +139,9 @@ class Call:
         return self.attempt.end_soon(self._noted(ending))
 
     def _noted(self, ending: Ending) -> Ending:
+        consumed = ending.measurement if isinstance(ending, Answer) else getattr(ending, "so_far", None)
+        if self.asked.is_alias and consumed and consumed.response_model:
+            self.attempt.book_under(consumed.response_model)
         is_free = isinstance(ending, Failed) or ending == Stopped(None)
         if is_free and self._free_key and not self.attempt.has_ended:
             self._free_key()

@@ -1,34 +1,45 @@
 """Puts the metered transport into HTTP clients: into one, or into all of this process.
 
-Both replace the method by which a client picks its transport, so they also see proxies' mounts, aiohttp and
-users' own transports. No HTTP library is loaded until one of them is asked for.
+For httpx, both replace the method by which a client picks its transport, so they also see proxies' mounts,
+aiohttp and users' own transports. No HTTP library is loaded until one of them is asked for, and the clouds'
+SDKs are never loaded here: each is patched when the application imports it.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial, update_wrapper
 from importlib import import_module
 from types import ModuleType
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
-from stepmeter.core.patches import TRANSPORT_FOR_URL
+from stepmeter.core import patches
+from stepmeter.core.patches import TRANSPORT_FOR_URL, Name
+from stepmeter.integrations import aws
 from stepmeter.integrations.context import current_place
 from stepmeter.integrations.endpoints import PAID_PATH
+from stepmeter.integrations.late_imports import ImportWatcher
 from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.integrations.transports import MeteredTransport
 
+Method = Callable[..., Any]
+
 _patched_for: list[SdkMeter] = []
-_originals: dict[Any, Callable[..., Any]] = {}
+# The name of each class's replaced method. Temporal's sandbox may import a copy of a class for each run.
+_replaced: WeakKeyDictionary[type, str] = WeakKeyDictionary()
 
 
 def metered_client(name: Literal["Client", "AsyncClient"], meter: SdkMeter, options: dict[str, Any]) -> Any:
     httpx2 = import_module("httpx2")
     kind = getattr(httpx2, name)
-    original = _originals.get(kind) or _picker_of(httpx2, name)
+    picker = _picker_of(httpx2, name).find()
+    original = getattr(picker, "stepmeter_original", picker)
     meter.use()
 
     def transport_for_url(client: Any, url: Any) -> Any:
-        return _metered(original(client, url), url.path, meter, httpx2)
+        inner, transport = original(client, url), _transport_of(meter, url.path, httpx2)
+        return transport.over(inner) if transport else inner
 
     metered = type(f"Metered{name}", (kind,), {TRANSPORT_FOR_URL.name: transport_for_url})
     as_the_sdks = httpx2.Limits(max_connections=1000, max_keepalive_connections=100)
@@ -43,37 +54,75 @@ def patch(meter: SdkMeter) -> None:
     with suppress(ImportError):
         libraries.append(import_module("httpx"))
     for library in libraries:
-        for kind in (library.Client, library.AsyncClient):
-            if kind not in _originals:
-                _originals[kind] = _picker_of(library, kind.__name__)
-                setattr(kind, TRANSPORT_FOR_URL.name, _patched(_originals[kind], library))
+        for client in ("Client", "AsyncClient"):
+            _replace(_picker_of(library, client), partial(_metered_picker, library=library), library)
+    _WATCHER.start()
 
 
 def unpatch(meter: SdkMeter) -> None:
     if meter in _patched_for:
         _patched_for.remove(meter)
-    while _originals and not _patched_for:
-        kind, original = _originals.popitem()
-        setattr(kind, TRANSPORT_FOR_URL.name, original)
+    if not _patched_for:
+        _WATCHER.stop()
+        while _replaced:
+            kind, name = _replaced.popitem()
+            current = getattr(kind, name)
+            setattr(kind, name, getattr(current, "stepmeter_original", current))
 
 
-def _picker_of(library: ModuleType, client: str) -> Any:
-    return replace(TRANSPORT_FOR_URL, owner=f"{library.__name__}:{client}").find()
+def _replace(method: Name, wrap: Callable[[Method], Method], module: ModuleType) -> None:
+    original, kind = method.find(), getattr(module, method.owner.partition(":")[2])
+    if kind not in _replaced:
+        _replaced[kind] = method.name
+        replacement: Any = update_wrapper(wrap(original), original)
+        replacement.stepmeter_original = original
+        setattr(kind, method.name, replacement)
 
 
-def _patched(original: Callable[..., Any], library: ModuleType) -> Callable[..., Any]:
+def _picker_of(library: ModuleType, client: str) -> Name:
+    return replace(TRANSPORT_FOR_URL, owner=f"{library.__name__}:{client}")
+
+
+def _metered_picker(original: Method, library: ModuleType) -> Method:
     def transport_for_url(client: Any, url: Any) -> Any:
-        inner = original(client, url)
-        meter = current_place().meter or next(reversed(_patched_for), None)
-        if meter is None or not meter.settings.meter_sdk_calls:
-            return inner
-        return _metered(inner, url.path, meter, library)
+        inner, transport = original(client, url), _transport_here(url.path, library)
+        return transport.over(inner) if transport else inner
 
     return transport_for_url
 
 
-def _metered(inner: Any, path: str, meter: SdkMeter, library: ModuleType) -> Any:
+def _without_aiohttp(original: Method) -> Method:
+    """google-genai makes its async calls with aiohttp if that is installed, and otherwise with httpx."""
+    patches.check("google.genai")
+
+    def use_aiohttp(client: Any) -> Any:
+        # A client must still be set up for aiohttp, as it may outlive the patch. One that uses mutual TLS
+        # has no httpx client to turn to.
+        is_set_up = hasattr(client, patches.GENAI_SET_UP.name)
+        return not (is_set_up and getattr(client, patches.GENAI_HTTPX_CLIENT.name)) and original(client)
+
+    return use_aiohttp
+
+
+def _transport_here(path: str, library: ModuleType | None = None) -> MeteredTransport | None:
+    meter = current_place().meter or next(reversed(_patched_for), None)
+    if meter is None or not meter.settings.meter_sdk_calls:
+        return None
+    return _transport_of(meter, path, library or import_module("httpx2"))
+
+
+def _transport_of(meter: SdkMeter, path: str, library: ModuleType) -> MeteredTransport | None:
     place = current_place()
     if place.is_charged or not PAID_PATH.search(path):
-        return inner
-    return MeteredTransport(inner, meter, place.scope, library)
+        return None
+    return MeteredTransport(None, meter, place.scope, library)
+
+
+_CLOUD_PATCHES: dict[Name, Callable[[Method], Method]] = {
+    patches.BOTOCORE_SEND: partial(aws.metered_send, transport_for=_transport_here),
+    patches.AIOBOTOCORE_SEND: partial(aws.metered_async_send, transport_for=_transport_here),
+    patches.GENAI_USE_AIOHTTP: _without_aiohttp,
+}
+_WATCHER = ImportWatcher(
+    {name.owner.partition(":")[0]: partial(_replace, name, wrap) for name, wrap in _CLOUD_PATCHES.items()}
+)

@@ -2,35 +2,48 @@
 
 import re
 from dataclasses import dataclass, field
-from functools import cache
+from decimal import Decimal
 from typing import TYPE_CHECKING, Literal
 
 from stepmeter.core import wire
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import label
+from stepmeter.integrations.bodies import content_of, fields_of
+from stepmeter.integrations.routes import PRICED_PATH, Route, routes_to
 from stepmeter.providers.apis import APIS
-from stepmeter.providers.lenient import Json, as_count, as_object, as_text, parsed
+from stepmeter.providers.lenient import Json, as_count, as_object, as_text
 from stepmeter.providers.reader import ReplyReader
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
+from stepmeter.settings.providers import Provider
 
 if TYPE_CHECKING:
     import httpx2
 
 Unmeterable = Literal["unknown_provider", "unpriced_endpoint"]
 
-_PRICED = {name: re.compile(f"(?:/v1)?(?:{api.paths})/?$") for name, api in APIS.items()}
-# One pattern cannot have two groups of a name.
-_PRICED_END = re.compile("|".join(re.sub(r"\?P<\w+>", "", each.pattern) for each in _PRICED.values()))
 _STORAGE = re.compile("/threads/[^/]+/messages$")
-_NATIVE = re.compile(r":(?:(?:stream)?generateContent|embedContent|batchEmbedContents)$", re.IGNORECASE)
+_NATIVE = re.compile(
+    r"(?::(?:(?:stream|batch)?generateContent|(?:asyncBatch)?embedContent|batchEmbedContents)"
+    r"|/model/.+/(?:converse(?:-stream)?|invoke-with-response-stream))$",
+    re.IGNORECASE,
+)
+"""Paths that tell a model call by themselves, whoever sends it."""
+_CLOUD_HOST = re.compile(
+    r"(?:generativelanguage|aiplatform)[\w.-]*\.googleapis\.com$|(?:^|\.)bedrock[\w.-]*\.(?:amazonaws\.com|api\.aws)$"
+)
+_MODEL_SDK = re.compile(r"google-genai-sdk|litellm|/bedrock/aws4_request|api/bedrock")
+_PLATFORMS_ACCOUNT = re.compile(r"/projects/[^/]+/locations/|/model/arn:[\w-]+:\w+:[\w-]*:\d+:")
 # Everything else that a provider offers, such as files, token counts and moderation, runs no paid model.
 PAID_PATH = re.compile(
-    r"(?:/(?:responses/compact|completions?|batches|decisions|images/\w+"
-    r"|audio/(?:speech|trans\w+)|videos(?:/edits|/extensions|/[^/]+/remix)?|fine_tuning/jobs|graders/run"
+    r"(?:/(?:completions?|batches|decisions|images/\w+"
+    r"|audio/trans\w+|videos(?:/edits|/extensions|/[^/]+/remix)?|fine_tuning/jobs|graders/run"
     r"|(?:threads|evals)/(?:[^/]+/)?runs|submit_tool_outputs|sessions(?:/[^/]+/events)?|invocations|dreams"
-    r"|deployments/[^/]+/run|realtime/(?:calls|client_secrets)|model/.+/invoke[\w-]*)"
-    rf"|(?<!count-tokens):(?:stream)?rawPredict)/?$|{_NATIVE.pattern}|{_PRICED_END.pattern}",
+    r"|deployments/[^/]+/run|realtime/(?:calls|client_secrets)|model/.+/invoke[\w-]*"
+    r"|interactions|batchPredictionJobs|tuningJobs|tunedModels"  # Google's
+    r"|async-invoke|model-invocation-job|guardrail/.+/apply|retrieveAndGenerate\w*|rerank|sessions/[^/]+/text)"
+    r"|(?<!count-tokens):(?:(?:stream)?rawPredict|predict(?:LongRunning)?))/?$"
+    rf"|{_NATIVE.pattern}|{PRICED_PATH.pattern}",
     re.IGNORECASE,
 )
 
@@ -45,6 +58,12 @@ class ModelCall:
     is_streamed: bool
     content: bytes = field(repr=False)
     body: Json = field(repr=False)
+    key_header: str = "authorization"
+    """Where a customer's key goes."""
+    is_alias: bool = False
+    """Whether `model` is an Azure deployment or a stored prompt, so that only the reply names the model."""
+    names_platforms_account: bool = False
+    """Whether the address is in a Google project or an AWS account, which no customer's key can use."""
 
     @property
     def model_type(self) -> str:
@@ -61,7 +80,12 @@ class ModelCall:
         return wire.dumps({**self.body, "stream_options": options}).encode()
 
     def reader(self, target: Target) -> ReplyReader:
-        return ReplyReader(self.api, target, as_count(self.body.get("n")) or 1)
+        return ReplyReader(self.api, target, as_count(self.body.get("n")) or 1, self.body)
+
+    def quantity(self) -> Decimal | None:
+        """The images, characters or seconds that it asks for."""
+        api = APIS[self.api]
+        return api.measure(api.from_request(self.body)).quantity if api.is_media else None
 
     def check(self, provider: str, model: str) -> None:
         """The caller wrote the request, and the provider is its judge."""
@@ -72,58 +96,83 @@ class ModelCall:
 
 def recognise(settings: Settings, request: "httpx2.Request") -> ModelCall | Unmeterable | None:
     """For a POST to a `PAID_PATH`. None if it is not meant for a model after all."""
-    url = request.url
-    host, path = (url.scheme, url.host, url.port), url.path
-    rests = {
-        name: path[len(root) :]
-        for name, config in settings.providers.items()
-        for origin, root in [_address(config.base_url)]
-        if origin == host and path.startswith(f"{root}/")
-    }
-    priced = [name for name, rest in rests.items() if _PRICED_END.match(rest)]
-    if not priced:
-        # Both SDKs send this header. Without it, "/messages" at another address may be anyone's.
-        if not (rests or "x-stainless-lang" in request.headers or _NATIVE.search(path)):
-            return None
-        if _STORAGE.search(path):
-            return None
-        return "unpriced_endpoint" if rests and not _PRICED_END.search(path) else "unknown_provider"
-    api, found = next((api, at) for api, paths in _PRICED.items() if (at := paths.match(rests[priced[0]])))
-    in_path, body = found.groupdict(), as_object(parsed(content := _content(request)))
-    if content == b"{}":  # How a key is checked.
-        return None
-    model = (in_path.get("model") or as_text(body.get("model"))).strip()
-    # A background response goes on when its stream is left or cut, and can then be fetched whole.
-    if not model or body.get("background"):
-        return "unpriced_endpoint"
+    routes = list(routes_to(settings, request.url))
+    if not (priced := [route for route in routes if route.api]):
+        return _gap(settings, request, routes)
 
-    def likeness(name: str) -> tuple[bool, bool]:
-        key = settings.secrets.platform_keys.get(name)
-        return bool(key and key.get_secret_value() == key_in(request)), settings.providers[name].api == api
+    def likeness(route: Route) -> tuple[bool, bool, bool, int]:
+        key, api = settings.secrets.platform_keys.get(route.provider), settings.providers[route.provider].api
+        has_key = bool(key and key.get_secret_value() == key_in(request))
+        # Where a cloud also speaks OpenAI's API, a provider that is set up for that comes first.
+        return has_key, APIS[api].cloud == APIS[route.api or ""].cloud, api == route.api, len(route.root)
 
     # Several providers can share an address.
-    provider = max(priced, key=likeness) if len(priced) > 1 else priced[0]
-    is_streamed = bool(in_path.get("stream") or body.get("stream"))
-    return ModelCall(provider, label(model), api, is_streamed, content, body)
+    route = max(priced, key=likeness) if len(priced) > 1 else priced[0]
+    return _model_call(settings, request, route)
+
+
+def _model_call(
+    settings: Settings, request: "httpx2.Request", route: Route
+) -> ModelCall | Unmeterable | None:
+    assert route.api
+    api, config = APIS[route.api], settings.providers[route.provider]
+    if (api.is_media and settings.meter_sdk_calls != "all") or (content := content_of(request)) is None:
+        return "unpriced_endpoint"
+    if content == b"{}" and not route.model:  # How a key is checked.
+        return None
+    body = fields_of(request)
+    named = (route.model or as_text(body.get("model"))).strip() or api.default_model
+    stored_prompt = as_text(as_object(body.get("prompt")).get("id")).strip()
+    # A background response goes on when its stream is left or cut, and can then be fetched whole.
+    if not (named or stored_prompt) or body.get("background") is True:
+        return "unpriced_endpoint"
+    return ModelCall(
+        route.provider,
+        label(named or stored_prompt),
+        route.api,
+        route.is_streamed or bool(body.get("stream")),
+        content,
+        body,
+        key_header=_key_header(config, route),
+        is_alias=not named or route.is_azures_own or config.is_on(route.provider, "azure"),
+        names_platforms_account=bool(APIS[config.api].cloud and _PLATFORMS_ACCOUNT.search(request.url.path)),
+    )
+
+
+def _key_header(config: Provider, route: Route) -> str:
+    if config.auth_header != "authorization":
+        return config.auth_header
+    if APIS[route.api or ""].cloud == "gemini":
+        return "x-goog-api-key"
+    return "api-key" if route.is_azures_own else "authorization"
+
+
+def _gap(settings: Settings, request: "httpx2.Request", routes: list[Route]) -> Unmeterable | None:
+    path = request.url.path
+    # Elsewhere, and from another library, "/messages" or ":predict" may be anyone's.
+    if not (routes or _NATIVE.search(path) or _is_for_a_model_host(request)) or _STORAGE.search(path):
+        return None
+    is_on_cloud = any(APIS[settings.providers[route.provider].api].cloud for route in routes)
+    # A path that could be priced is under the wrong `base_url`, or that of a provider with another `api`.
+    is_unknown = not routes or (PRICED_PATH.search(path) and not is_on_cloud)
+    return "unknown_provider" if is_unknown else "unpriced_endpoint"
+
+
+def _is_for_a_model_host(request: "httpx2.Request") -> bool:
+    headers = request.headers
+    sender = f"{headers.get('user-agent')} {headers.get('authorization')}"
+    # OpenAI's and Anthropic's SDKs send the first header.
+    return bool(
+        "x-stainless-lang" in headers or _MODEL_SDK.search(sender) or _CLOUD_HOST.search(request.url.host)
+    )
 
 
 def key_in(request: "httpx2.Request") -> str | None:
+    """The secret that the SDK has put on a request. Of Amazon's signature, only a session's token is one."""
     headers = request.headers
-    key: str = headers.get("x-api-key") or headers.get("api-key") or headers.get("authorization", "")
+    if headers.get("authorization", "").startswith("AWS4-"):
+        token: str | None = headers.get("x-amz-security-token")
+        return token
+    places = map(headers.get, ("x-api-key", "api-key", "x-goog-api-key", "authorization"))
+    key: str = next(filter(None, places), None) or request.url.params.get("key", "")
     return key.removeprefix("Bearer ") or None
-
-
-def _content(request: "httpx2.Request") -> bytes:
-    """Empty if it is still to be streamed, which no SDK does with JSON."""
-    try:
-        return request.content
-    except RuntimeError:
-        return b""
-
-
-@cache
-def _address(base_url: str) -> tuple[tuple[str, str, int | None], str]:
-    from httpx2 import URL
-
-    url = URL(base_url)
-    return (url.scheme, url.host, url.port), url.path.rstrip("/")

@@ -14,10 +14,13 @@ _REMEDIES = {
         "it is outside `bill_to`, or on a thread that has lost it. Put `with bill_to(organization_id):` "
         "around it, and use `asyncio.to_thread` in place of `run_in_executor` or a thread pool"
     ),
-    "unknown_provider": "its address is no provider's `base_url`. Add it under [providers] in stepmeter.toml",
+    "unknown_provider": (
+        "its address is no provider's `base_url`. Add it under [providers] in stepmeter.toml, with "
+        'api = "gemini" for Google\'s own API and api = "converse" for Bedrock\'s'
+    ),
     "unpriced_endpoint": (
         "Stepmeter cannot price this endpoint, a background response or a request that names no model. "
-        "Make it in a `@metered` activity"
+        'Make it in a `@metered` activity, or for images and audio set meter_sdk_calls = "all"'
     ),
 }
 

@@ -11,8 +11,8 @@ from typing import Any
 from stepmeter.core.wire import AnswerJson
 from stepmeter.providers.keys import scrubbed
 from stepmeter.providers.lenient import parsed
+from stepmeter.providers.streams import EventParser
 
-_EVENT_END = re.compile(rb"\n\r?\n")
 _USAGE = re.compile(rb'"usage"\s*:\s*\{')
 _CHOICE = re.compile(rb'"choices"\s*:\s*\[\s*\{')
 _MAX_ERROR_CHARS = 20_000
@@ -37,15 +37,16 @@ class WholeReply:
 class Events:
     """Cuts a stream after each event, and changes no byte."""
 
-    def __init__(self) -> None:
+    def __init__(self, framing: type[EventParser] = EventParser) -> None:
         self.rest = bytearray()
+        self._framing = framing
 
     def split(self, chunk: bytes) -> Iterator[bytes]:
-        searched = max(len(self.rest) - 2, 0)
+        searched = len(self.rest)
         self.rest += chunk
-        while end := _EVENT_END.search(self.rest, searched):
-            event, searched = bytes(self.rest[: end.end()]), 0
-            del self.rest[: end.end()]
+        while end := self._framing.end_of_event(self.rest, searched):
+            event, searched = bytes(self.rest[:end]), 0
+            del self.rest[:end]
             yield event
 
 

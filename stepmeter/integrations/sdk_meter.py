@@ -15,15 +15,17 @@ from typing import TYPE_CHECKING
 from temporalio.client import Client
 
 from stepmeter.core import side_loop
-from stepmeter.core.errors import StepmeterError
+from stepmeter.core.errors import CredentialError, StepmeterError
+from stepmeter.core.text import quoted
 from stepmeter.db import steps
+from stepmeter.integrations.bodies import repeatable_content
 from stepmeter.integrations.call import Call
 from stepmeter.integrations.endpoints import ModelCall, recognise
 from stepmeter.integrations.fresh import wants_fresh
 from stepmeter.integrations.gaps import Gaps
 from stepmeter.integrations.replies import WholeReply
 from stepmeter.integrations.scope import Scope
-from stepmeter.ledger.attempt import Caller
+from stepmeter.ledger.attempt import Attempt, Caller, Failed
 from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.step import Charge, Origin, Request
 from stepmeter.providers.target import Target
@@ -91,6 +93,7 @@ class SdkMeter:
             model_type=asked.model_type,
             content=asked,
             brings_key=True,
+            quantity=asked.quantity(),
         )
 
     async def begin(self, step: Request, scope: Scope | None, own_key: str | None) -> Call | WholeReply:
@@ -99,6 +102,8 @@ class SdkMeter:
         try:
             await self._load_prices()
             attempt = await self._ledger.begin(step, scope.caller if scope else Caller())
+            if isinstance(attempt, Attempt):
+                await _refuse_unusable_key(attempt)
         except BaseException as error:
             if free_key:
                 free_key()
@@ -154,10 +159,25 @@ class SdkMeter:
         wait(ended, self.settings.database_timeout_seconds)
 
 
+async def _refuse_unusable_key(attempt: Attempt) -> None:
+    """The call must not go out on the platform's credential, since it would cost the organization nothing."""
+    request = attempt.admission.request
+    asked = request.content
+    if attempt.admission.saved_key and isinstance(asked, ModelCall) and asked.names_platforms_account:
+        refusal = CredentialError(
+            f"Organization {quoted(request.organization_id)} has its own key for {quoted(asked.provider)}, "
+            "but this call is addressed to the platform's Google Cloud project or AWS account, which that "
+            "key cannot use. Switch the organization to the platform's key for this provider, or call the "
+            "model without a project or an ARN."
+        )
+        await attempt.end(Failed(refusal))
+        raise refusal
+
+
 def _what_is_asked(request: "httpx2.Request") -> tuple[str | None, ...]:
     """Without the other headers, many of which change with every request."""
     betas = (request.headers.get(name) for name in ("anthropic-beta", "openai-beta"))
-    return str(request.url), *betas, hashlib.sha256(request.content).hexdigest()
+    return str(request.url), *betas, hashlib.sha256(repeatable_content(request)).hexdigest()
 
 
 @cache

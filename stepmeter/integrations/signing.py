@@ -1,19 +1,13 @@
-"""Puts a customer's key on a request, and gets a refusal past the SDK."""
+"""Puts a customer's key on a request."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from stepmeter.core.errors import StepmeterError
 from stepmeter.integrations.call import Call
 
 if TYPE_CHECKING:
     import httpx2
 
-_SDK_ERRORS = {"openai": "OpenAIError", "anthropic": "AnthropicError"}
 _OF_THE_PLATFORM = (
     *("authorization", "x-api-key", "api-key", "x-goog-api-key", "x-goog-user-project", "x-amz-"),
     *("cookie", "host", "openai-organization", "openai-project", "anthropic-workspace-id"),
@@ -39,30 +33,9 @@ def signed(library: ModuleType, request: "httpx2.Request", call: Call) -> Any:
     dropped = ("content-length", *platforms)
     headers = [each for each in request.headers.raw if not each[0].decode().lower().startswith(dropped)]
     if is_customers:
-        name, key = config.auth_header, call.target.key
+        name, key = asked.key_header, call.target.key
         headers.append((name.encode(), f"{'Bearer ' if name == 'authorization' else ''}{key}".encode()))
-        for secret in config.query_env:
+        for secret in ("key", *config.query_env):  # Gemini also takes its key in the query.
             url = url.copy_remove_param(secret)
     content = asked.content_with_usage() if call.adds_usage else asked.content
     return library.Request("POST", url, headers=headers, content=content, extensions=request.extensions)
-
-
-@contextmanager
-def passing_through_sdk() -> Iterator[None]:
-    """Anthropic's SDK and older OpenAI ones take any error but their own for a lost connection, and retry."""
-    try:
-        yield
-    except StepmeterError as error:
-        theirs = (getattr(sys.modules.get(sdk), name, None) for sdk, name in _SDK_ERRORS.items())
-        ours: type = type(error)
-        error.__class__ = _also(ours, *filter(None, theirs))
-        raise
-
-
-@cache
-def _also(ours: type, *theirs: type) -> type[Any]:
-    def reduce(error: Exception) -> tuple[object, ...]:
-        """A task queue or a process pool pickles it, and would not find this class by its name."""
-        return ours, error.args, vars(error)
-
-    return type(ours.__name__, (ours, *theirs), {"__module__": ours.__module__, "__reduce__": reduce})

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import AsyncIterator, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import aclosing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -15,10 +15,11 @@ from stepmeter.core import side_loop
 from stepmeter.integrations.call import Call
 from stepmeter.integrations.context import charged_already
 from stepmeter.integrations.endpoints import key_in
+from stepmeter.integrations.refusing import passing_through_sdk, raise_if_router_would_blame_platform
 from stepmeter.integrations.replies import WholeReply
 from stepmeter.integrations.scope import Scope
 from stepmeter.integrations.sdk_meter import SdkMeter
-from stepmeter.integrations.signing import is_fixed, passing_through_sdk, signed
+from stepmeter.integrations.signing import is_fixed, signed
 from stepmeter.ledger.attempt import Failed
 
 if TYPE_CHECKING:
@@ -35,6 +36,11 @@ class MeteredTransport:
     scope: Scope | None
     library: ModuleType
     """`httpx2`, or the older `httpx`, which the OpenAI SDK also takes."""
+    breaks: tuple[type[Exception], ...] = ()
+    """What the inner transport raises when a connection fails."""
+
+    def over(self, inner: Any, breaks: tuple[type[Exception], ...] = ()) -> "MeteredTransport":
+        return replace(self, inner=inner, breaks=(self.library.RequestError, *breaks))
 
     async def handle_async_request(self, request: "httpx2.Request") -> Any:
         with passing_through_sdk():
@@ -60,6 +66,7 @@ class MeteredTransport:
             call.stop()
             raise
         await call.end(call.take_whole(response.status_code, body))
+        raise_if_router_would_blame_platform(call, response.status_code)
         return self._whole(call.whole_reply(response.status_code, body), response)
 
     def handle_request(self, request: "httpx2.Request") -> Any:
@@ -87,9 +94,10 @@ class MeteredTransport:
                     break
             call.end_soon(call.take_whole(response.status_code, body)).result()
         except BaseException as error:
-            ending = call.ending(error) if isinstance(error, self.library.RequestError) else Failed(error)
+            ending = call.ending(error) if isinstance(error, self.breaks) else Failed(error)
             call.end_soon(ending).result()
             raise
+        raise_if_router_would_blame_platform(call, response.status_code)
         return self._whole(call.whole_reply(response.status_code, body), response)
 
     def _tries(self, request: "httpx2.Request", call: Call) -> Iterator[Any]:
@@ -113,7 +121,7 @@ class MeteredTransport:
     def _streamed(self, relay: type, kind: type, call: Call, response: "httpx2.Response") -> Any:
         if call.is_second_try:
             self.meter.refuse_usage_option.add((call.asked.provider, call.asked.model))
-        stream = _joined(relay, kind)(call, response, self.library.RequestError)
+        stream = _joined(relay, kind)(call, response, self.breaks)
         weakref.finalize(stream, call.stop).atexit = False
         call.open_stream()
         return self.library.Response(
@@ -130,7 +138,7 @@ class _AsyncRelay:
 
     call: Call
     response: "httpx2.Response"
-    breaks: type[Exception]
+    breaks: tuple[type[Exception], ...]
     _events: AsyncIterator[bytes] | None = None
 
     def __aiter__(self) -> AsyncIterator[bytes]:
@@ -171,7 +179,7 @@ class _AsyncRelay:
 class _BlockingRelay:
     call: Call
     response: "httpx2.Response"
-    breaks: type[Exception]
+    breaks: tuple[type[Exception], ...]
 
     def __iter__(self) -> Iterator[bytes]:
         call, broken_by = self.call, None

@@ -15,7 +15,7 @@ import math
 import threading
 import time
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from stepmeter.core import side_loop
@@ -102,6 +102,12 @@ class Attempt:
     @property
     def has_ended(self) -> bool:
         return self._ending.locked()
+
+    def book_under(self, model: str) -> None:
+        """For a call that was admitted under an alias, once the reply has named the model behind it."""
+        if not self.has_ended:
+            quote = quotes.behind_alias(self._guard.store.settings, self.admission.quote, model)
+            self.admission = replace(self.admission, quote=quote)
 
     def stopped(self, reader: ReplyReader) -> Stopped:
         """The ending of a stream that is stopped at what its reader has seen."""

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 from stepmeter.accounts.pricing import credits_for_cost, credits_for_quantity, fixed_credits
 from stepmeter.core.checks import split_model
+from stepmeter.core.model_names import distance, matches
 from stepmeter.core.requests import Usage
 from stepmeter.ledger.step import OwnCall, Quote, Request
 from stepmeter.providers.target import Measurement
@@ -32,6 +33,23 @@ def quote(settings: Settings, request: Request, default_model: str | None = None
     return Quote(request, provider, model, model_type, credits, rate, rule.per)
 
 
+def behind_alias(settings: Settings, alias: Quote, model: str) -> Quote:
+    """The quote for the model behind an Azure deployment or a stored prompt, such as gpt-5 for "prod-chat".
+
+    The alias stands if it is that model's name without its date, or if a price or a plan singles it out.
+    """
+    rules = [
+        *settings.models,
+        *(rule for plan in settings.plans.values() for _, rule in plan.model_patterns()),
+    ]
+    is_singled_out = any(
+        matches([rule], alias.model_id) and not matches([rule], f"{alias.provider}:{model}") for rule in rules
+    )
+    if is_singled_out or distance(alias.model, model) is not None:
+        return alias
+    return quote(settings, replace(alias.request, model=(alias.provider, model)))
+
+
 def most_tokens(quote: Quote) -> Usage:
     """The one estimate of a call's size, for a hold and for a stream that stops before it is counted."""
     content = quote.request.content
@@ -42,7 +60,7 @@ def most_credits(settings: Settings, quote: Quote) -> int:
     """The price, or if that follows the answer, the price of the input with the longest answer allowed."""
     if quote.credits is not None:
         return quote.credits
-    return price(settings, quote, Measurement(most_tokens(quote)))[0]
+    return price(settings, quote, Measurement(most_tokens(quote), quantity=quote.request.quantity))[0]
 
 
 def price(settings: Settings, quote: Quote, measurement: Measurement) -> tuple[int, Decimal | None]:

@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from stepmeter.core.requests import ChatAnswer, ChatRequest, EmbedAnswer, EmbedRequest
-from stepmeter.providers.apis import step_api
+from stepmeter.providers.apis import APIS, step_api
 from stepmeter.providers.failures import Fault, provider_error
 from stepmeter.providers.lenient import Json
 from stepmeter.providers.reader import ReplyReader
@@ -79,7 +79,9 @@ class Gateway:
         """Raises if the host rejects the key, and calls no model. False if the host gives no way to tell."""
         from stepmeter.providers.clients import is_claude_on_vertex
 
-        if is_claude_on_vertex(target):
+        if target.config.api == "gemini" and target.key and not target.is_on("aiplatform"):
+            return await self._check_gemini_key(target)
+        if is_claude_on_vertex(target) or APIS[target.config.api].cloud:
             return False
         models = "/v1/models" if target.config.api == "messages" else "/models"
         nobody = replace(target, provider_type="CUSTOM", key=None)
@@ -97,6 +99,13 @@ class Gateway:
                 if keyless and provider_error(nobody, keyless).kind == "auth":
                     return True
         return False
+
+    async def _check_gemini_key(self, target: Target) -> bool:
+        config = target.config.model_copy(update={"auth_header": "x-goog-api-key"})
+        fault = await self._probe(replace(target, config=config), "/v1beta/models", None)
+        if fault and fault.status not in (404, 405, 501):
+            raise provider_error(target, fault)
+        return fault is None
 
     async def _probe(self, target: Target, path: str, body: Json | None) -> Fault | None:
         try:

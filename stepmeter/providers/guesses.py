@@ -22,6 +22,18 @@ _PAGE = re.compile(rb"/Type\s*/Page\b")
 _FILE_TYPES = ("document", "document_url", "file", "input_file")
 _CONVERSATION_FIELDS = ("system", "instructions", "messages", "input", "prompt")
 _SCHEMA_FIELDS = ("tools", "functions", "response_format", "text", "output_config", "output_format")
+# Those of Gemini, of Converse, and of the models behind InvokeModel.
+_CLOUD_FIELDS = (
+    *("contents", "systemInstruction", "system_instruction", "toolConfig"),
+    *("inputText", "message", "chat_history", "documents", "promptVariables"),
+)
+_CLOUD_OPTIONS = ("generationConfig", "generation_config", "inferenceConfig", "textGenerationConfig")
+_CLOUD_LIMITS = (
+    *("maxOutputTokens", "maxTokens", "maxTokenCount"),
+    *("max_new_tokens", "max_gen_len", "max_tokens_to_sample"),
+)
+_IMAGE_FORMAT = re.compile("^image/|^(png|jpeg|gif|webp)$")
+_DOCUMENT_FORMAT = re.compile("^(application|text)/|^(pdf|csv|docx?|xlsx?|html|txt|md)$")
 
 
 def chat_tokens(body: Json) -> Usage:
@@ -31,8 +43,25 @@ def chat_tokens(body: Json) -> Usage:
     return Usage(asked, limit * (as_count(body.get("n")) or 1))
 
 
+def cloud_tokens(body: Json) -> Usage:
+    """For Gemini's and Bedrock's own APIs."""
+    options = body | {
+        name: each for part in _CLOUD_OPTIONS for name, each in as_object(body.get(part)).items()
+    }
+    limits = (as_count(options.get(name)) for name in (*_CLOUD_LIMITS, *LIMIT_FIELDS))
+    as_chat = {
+        "messages": [*map(body.get, (*_CONVERSATION_FIELDS, *_CLOUD_FIELDS))],
+        "tools": body.get("tools"),
+        "response_format": options.get("responseJsonSchema") or options.get("responseSchema"),
+        "max_tokens": next(filter(None, limits), None),
+        "n": options.get("candidateCount") or options.get("candidate_count"),
+    }
+    return chat_tokens(as_chat)
+
+
 def embedding_tokens(body: Json) -> Usage:
-    return Usage(_tokens([body.get("input")]), 0)
+    texts = ("input", "content", "requests", "instances", "inputText", "texts")
+    return Usage(_tokens([*map(body.get, texts)]), 0)
 
 
 def _tokens(waiting: list[Any]) -> int:
@@ -45,7 +74,9 @@ def _tokens(waiting: list[Any]) -> int:
             tokens += 1
         elif isinstance(value, list | tuple):
             waiting += value
-        elif isinstance(value, dict) and (attached := _attachment_tokens(value)):
+        elif isinstance(value, dict) and (
+            attached := _cloud_attachment_tokens(value) or _attachment_tokens(value)
+        ):
             tokens += attached
         elif isinstance(value, dict) and value.get("type") == "tool_use":
             waiting.append(json.dumps(value, ensure_ascii=False))
@@ -67,6 +98,21 @@ def _attachment_tokens(part: Json) -> int:
     if is_file and not data.startswith("data:image/"):
         return _file_tokens(data)
     return _TOKENS_PER_IMAGE if is_file or "image" in kind or kind == "computer_screenshot" else 0
+
+
+def _cloud_attachment_tokens(part: Json) -> int:
+    """The same for Gemini's `inlineData` and `fileData`, and for Converse's images, documents and videos."""
+    source = as_object(part.get("source"))
+    kind = as_text(part.get("mimeType") or part.get("mime_type") or (source and part.get("format")))
+    if not kind:
+        return 0
+    if _IMAGE_FORMAT.search(kind):
+        return _TOKENS_PER_IMAGE
+    # Google's SDK writes the form of base64 that is safe in a URL.
+    data = as_text(part.get("data") or source.get("bytes")).replace("-", "+").replace("_", "/")
+    if _DOCUMENT_FORMAT.search(kind) or not data:
+        return _file_tokens(data)
+    return 1 + len(data) // _AUDIO_CHARS_PER_TOKEN
 
 
 def _file_tokens(data: str) -> int:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -26,9 +27,14 @@ _COVERS = {
     "cache_read_mtok": "read|^(input|cache)_(audio|image|video)",
     "cache_write_mtok": "write|^(input|cache)_(audio|image|video)",
 }
-_PATH = re.compile("^(publishers/[^/]+/models|models|google)/")
+_PATH = re.compile("^(publishers/[^/]+/models|models|google|arn:aws[^/]+)/")
 _OPEN_MODEL = re.compile(r"^openai\.gpt-oss-\d+b$")
 _LATEST_IMAGE_MODEL = "chatgpt-image-latest"
+_CLOUD_LISTS = {"gemini": "google", "converse": "aws"}
+_US_ONLY_FACTOR = Decimal("1.1")
+"""What Anthropic asks for each token with `inference_geo: "us"`. The list does not have it."""
+# The listed rates of models that are priced by the character or the second, and how many each is for.
+_UNIT_RATES = {"input_mchars": 10**6, "input_audio_hours": 3600, "audio_hours": 3600}
 # The price list has no model types, so they are told from names. The first match wins.
 _TYPES = (
     ("rerank", re.compile("rerank")),
@@ -69,19 +75,34 @@ def listed_models(price_list: str) -> list[ListedModel]:
     return [_listed_model(model, now) for model in provider.models] if provider else []
 
 
+def price_list_of(settings: Settings, provider: str) -> str:
+    """The provider's id in genai-prices. A cloud's is known whatever the operator has called the provider."""
+    if (config := settings.providers.get(provider)) is None:
+        return provider
+    if named := config.price_list or _CLOUD_LISTS.get(config.api):
+        return named
+    is_listed = find_provider_by_id(get_snapshot().providers, provider) is not None
+    return "azure" if not is_listed and config.is_on(provider, "azure") else provider
+
+
 def _estimate(
     settings: Settings, provider: str, model: str, measurement: Measurement, at: datetime
 ) -> Decimal | None:
-    own, config = _own_rates(settings.model(f"{provider}:{model}")), settings.providers.get(provider)
+    own = _own_rates(settings.model(f"{provider}:{model}"))
     if measurement.stated_cost is not None and own.keys().isdisjoint(("input_mtok", "output_mtok")):
         return measurement.stated_cost
-    price_list, total = (config and config.price_list) or provider, Decimal(0)
+    price_list, total = price_list_of(settings, provider), Decimal(0)
     for part in measurement.parts or [measurement]:
         if part.is_image_tool:
             # The reply may name no model for the tool, or one that is newer than the list.
             cost = _priced({}, "openai", _LATEST_IMAGE_MODEL, part, at)
         else:
-            cost = _priced(own, price_list, model, part, at)
+            theirs = (
+                _own_rates(settings.model(f"{provider}:{part.response_model}")) if measurement.parts else {}
+            )
+            cost = _priced(theirs or own, price_list, model, part, at)
+        if cost is None:
+            cost = _priced_without_tokens(price_list, model, part, at)
         if cost is None:
             return measurement.stated_cost
         total += cost
@@ -102,15 +123,32 @@ def _priced(
         return None
     rates, counts = dict(own), _units(measurement)
     if (asked and "input_mtok" not in own) or (said and "output_mtok" not in own):
-        if (prices := _listed_prices(price_list, model, measurement, at)) is None:
+        # An entry without token prices adds up to zero, which is not the same as free.
+        listed = (
+            each for each in _listed_prices(price_list, model, measurement, at) if each.input_mtok is not None
+        )
+        if (prices := next(listed, None)) is None:
             return None
+        is_us_only = measurement.price_context.get("inference_geo") == "us"
         for name, rate in vars(prices).items():
             if rate is not None and not any(re.search(_COVERS[each], name) for each in own):
-                rates[name] = rate
+                is_dearer = is_us_only and name.endswith("_mtok")
+                rates[name] = _US_ONLY_FACTOR * _for_prompt(rate, asked) if is_dearer else rate
     if counts["cache_write_1h_tokens"] and "cache_write_mtok" in rates.keys() - own.keys():
         # A long write costs twice the input rate. The list has that for Anthropic, but not for OpenAI.
         rates.setdefault("cache_write_1h_mtok", 2 * _for_prompt(rates["input_mtok"], asked))
     return ModelPrice(**rates).calc_price(Usage(**counts))["total_price"]
+
+
+def _priced_without_tokens(
+    price_list: str, model: str, measurement: Measurement, at: datetime
+) -> Decimal | None:
+    """For speech by the character, and transcription by the second."""
+    for prices in _listed_prices(price_list, model, measurement, at):
+        for name, per in _UNIT_RATES.items():
+            if measurement.quantity and isinstance(rate := vars(prices).get(name), Decimal):
+                return rate * measurement.quantity / per
+    return None
 
 
 def _for_prompt(rate: Decimal | TieredPrices, input_tokens: int) -> Decimal:
@@ -120,7 +158,11 @@ def _for_prompt(rate: Decimal | TieredPrices, input_tokens: int) -> Decimal:
     return next((tier.price for tier in reversed(rate.tiers) if input_tokens > tier.start), rate.base)
 
 
-def _listed_prices(price_list: str, model: str, measurement: Measurement, at: datetime) -> ModelPrice | None:
+def _listed_prices(
+    price_list: str, model: str, measurement: Measurement, at: datetime
+) -> Iterator[ModelPrice]:
+    """Of the model that answered, and then of the one that was asked for."""
+    context = {name: value for name, value in measurement.price_context.items() if name != "inference_geo"}
     names = dict.fromkeys((measurement.response_model or model, model))
     # Gemini and Vertex put a path before the list's name, and Bedrock leaves out the version.
     for name in (
@@ -132,11 +174,7 @@ def _listed_prices(price_list: str, model: str, measurement: Measurement, at: da
             continue
         # Service tiers do not apply to an entry borrowed from another provider's list.
         is_own = any(entry is own for own in provider.models)
-        prices = entry.get_prices(at, measurement.price_context if is_own else None)
-        # An entry without token prices adds up to zero, which is not the same as free.
-        if prices.input_mtok is not None:
-            return prices
-    return None
+        yield entry.get_prices(at, context if is_own else None)
 
 
 def _units(measurement: Measurement) -> dict[str, int]:
@@ -153,10 +191,16 @@ def _units(measurement: Measurement) -> dict[str, int]:
         "cache_write_1h_tokens": min(measurement.price_units.get("cache_write_1h_tokens", 0), written),
         "output_reasoning_tokens": min(usage.reasoning_tokens or 0, said),
     }
-    # Hosts do not say how much of the cached input was audio, so only uncached audio is priced as audio.
-    if audio := min(measurement.price_units.get("input_audio_tokens", 0), asked - read - written):
-        counts |= {"input_audio_tokens": audio, "cache_audio_read_tokens": 0}
-    return {name: n for name, n in measurement.price_units.items() if name != "input_audio_tokens"} | counts
+    units, uncached = dict(measurement.price_units), asked - read - written
+    # Most hosts do not say how much of the cached input was audio. Then none of it counts as audio.
+    for kind in ("audio", "image", "video"):
+        total, cached = units.pop(f"input_{kind}_tokens", 0), units.pop(f"cache_{kind}_read_tokens", 0)
+        cached = min(cached, total, read)
+        fresh = min(total - cached, uncached)
+        read, uncached = read - cached, uncached - fresh
+        if cached + fresh:
+            counts |= {f"input_{kind}_tokens": cached + fresh, f"cache_{kind}_read_tokens": cached}
+    return units | counts
 
 
 def _listed_model(model: ModelInfo, now: datetime) -> ListedModel:

@@ -1,6 +1,6 @@
 """Reads a reply from its bytes, by the same rules whoever made the call."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from stepmeter.providers.apis import APIS
 from stepmeter.providers.failures import Fault, provider_error, refusal
 from stepmeter.providers.guesses import BYTES_PER_TOKEN
 from stepmeter.providers.lenient import Json, as_object, parsed
-from stepmeter.providers.streams import EventParser
+from stepmeter.providers.streams import EventParser, Unframed
 from stepmeter.providers.target import Measurement, Reply, Target
 from stepmeter.providers.tokens import as_usd
 
@@ -25,16 +25,17 @@ def http_error(target: Target, status: int, headers: Mapping[str, str], body: by
 class ReplyReader:
     """Takes the decompressed body of a reply with a 2xx status: whole JSON, or an event stream."""
 
-    def __init__(self, api: str, target: Target, choices: int = 1) -> None:
-        """`choices` is how many answers the request asked for."""
+    def __init__(self, api: str, target: Target, choices: int = 1, sent: Json | None = None) -> None:
+        """`choices` is how many answers the request asked for, and `sent` is its body."""
         self._api, self._target = APIS[api], target
+        self.framing = self._api.framing
         self._assembly = self._api.assembly()
         self._assembly.choices = choices
         self._parser: EventParser | None = None
         self._content = bytearray()
         self._received_bytes = 0
         self._fault: Fault | None = None
-        self._from_headers: Json = {}
+        self._beside_body = self._api.from_request(sent or {})
 
     @property
     def has_begun(self) -> bool:
@@ -57,25 +58,34 @@ class ReplyReader:
         return self._fault is not None or self._assembly.ended
 
     def note_headers(self, headers: Mapping[str, str]) -> None:
-        """A LiteLLM proxy states the cost in a header, with 0 for unknown."""
+        self._beside_body |= self._api.from_headers(headers)
+        # A LiteLLM proxy states the cost, with 0 for unknown.
         if cost := as_usd(headers.get("x-litellm-response-cost")):
-            self._from_headers = {"cost": cost}
+            self._beside_body["cost"] = cost
+        # Azure's Responses name the deployment in the body, and the model only here.
+        if model := headers.get("x-ms-served-model"):
+            self._beside_body["model"] = model
+        if self._api.may_be_unframed and "event-stream" not in headers.get("content-type", ""):
+            self.framing = Unframed
 
     def feed(self, chunk: bytes) -> list[str]:
         """Returns the visible text that these bytes complete. Never raises."""
-        deltas: list[str] = []
         self._received_bytes += len(chunk)
         if self._received_bytes > MAX_REPLY_BYTES:
             self.broke(Fault(f"the reply is larger than {MAX_REPLY_BYTES:,} bytes", "server"))
         if self._fault:
-            return deltas
+            return []
         if self._parser is None:
             self._content += chunk
-            if not (start := self._api.framing.start.match(self._content[:1024])):
-                return deltas
-            self._parser, chunk = self._api.framing(), bytes(self._content[start.end() :])
+            if not (start := self.framing.start.match(self._content[:1024])):
+                return []
+            self._parser, chunk = self.framing(), bytes(self._content[start.end() :])
+        return self._add(self._parser.feed(chunk))
+
+    def _add(self, events: Iterator[Json]) -> list[str]:
+        deltas = []
         try:
-            for event in self._parser.feed(chunk):
+            for event in events:
                 deltas.append(self._assembly.add(event))
         except Fault as fault:
             self.broke(fault)
@@ -110,7 +120,9 @@ class ReplyReader:
         What the provider has reported stands. Only the rest is estimated, the input by `guess`.
         """
         stream = self._assembly
-        known = self._api.measure(stream.body() | self._from_headers)
+        known = self._api.measure(stream.body() | self._beside_body)
+        if known.quantity is not None and guess.input_tokens is None:  # Speech is priced without tokens.
+            return known
         asked, said = known.usage.input_tokens, known.usage.output_tokens
         if stream.has_final_counts and asked is not None and said is not None:
             return known
@@ -130,6 +142,8 @@ class ReplyReader:
             if not body:
                 said = self._content[:20_000].decode(errors="replace")
                 raise Fault(f"the reply is empty or not a JSON object: {said}", "server")
+            if blocked := as_object(body.get("promptFeedback")).get("blockReason"):
+                raise Fault(f"the prompt was blocked ({blocked})", "bad_request", 200)
             if not self._api.step:
                 raise Fault(body)
             return Reply(self._api.step.read_answer(self._target, sent, body), measurement)
@@ -140,9 +154,9 @@ class ReplyReader:
         """The reply as it would have come without streaming. Empty if it is no JSON object."""
         if not self._parser:
             body = as_object(parsed(bytes(self._content)))
-            return body and body | self._from_headers
+            return body and body | self._beside_body
         if not self._fault:
-            self.feed(b"\n\n")
+            self._add(self._parser.close())
             if self._fault and self._fault.kind:  # The SDKs pass over half an event at the end.
                 self._fault = None
-        return self._assembly.body() | self._from_headers
+        return self._assembly.body() | self._beside_body

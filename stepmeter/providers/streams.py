@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator
 
 from stepmeter.core.text import well_formed
 from stepmeter.providers.failures import Fault
-from stepmeter.providers.lenient import Json, as_object, as_text, parsed
+from stepmeter.providers.lenient import Json, as_object, as_objects, as_text, parsed
 
 DONE: Json = {"type": "[DONE]"}
+
+_EVENT_END = re.compile(rb"\n\r?\n")
 
 
 class Assembly:
@@ -42,11 +44,25 @@ class EventParser:
     # The libraries' splitters pull from a response that they own. This one is fed bytes that others read.
     start = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|error|event|id|retry)?:)")
     """Tells a stream from its first bytes, because hosts ignore `stream` and mislabel what they send."""
+    is_text = True
+    reads_bare_json = False
+    """Whether JSON that stands outside any event is an event too."""
 
     def __init__(self) -> None:
+        self._bare_lines: list[bytes] = []
         self._unfinished_line: list[bytes] = []
         self._data: list[bytes] = []
         self._is_error = False
+
+    @staticmethod
+    def end_of_event(received: bytearray, searched: int) -> int | None:
+        """Where the first event ends, if it is whole. It did not end within the first `searched` bytes."""
+        end = _EVENT_END.search(received, max(searched - 2, 0))
+        return end.end() if end else None
+
+    def close(self) -> Iterator[Json]:
+        """Yields what the end of the body completes."""
+        return self.feed(b"\n\n")
 
     def feed(self, chunk: bytes) -> Iterator[Json]:
         self._unfinished_line.append(chunk)
@@ -59,6 +75,8 @@ class EventParser:
             # Older versions of llama.cpp send an error in a field of that name.
             if field in (b"data", b"error"):
                 self._data.append(value)
+            elif self.reads_bare_json and (self._bare_lines or line.lstrip().startswith((b"{", b"["))):
+                yield from self._take_bare_line(line)
             if field == b"error" or (field == b"event" and value.strip() == b"error"):
                 self._is_error = True
             elif self._data and not line.strip():
@@ -73,6 +91,29 @@ class EventParser:
                         # Skipping it could drop words from the middle of the answer.
                         raise Fault("an event in the stream is not JSON", "server")
                     yield event
+
+    def _take_bare_line(self, line: bytes) -> list[Json]:
+        if line.strip():
+            self._bare_lines.append(line)
+            return []
+        value, self._bare_lines = parsed(b"\n".join(self._bare_lines)), []
+        return as_objects(value if isinstance(value, list) else [value])
+
+
+class Unframed(EventParser):
+    """A body that is no event stream, such as sound. Each piece of it is an event, and so is its end."""
+
+    start = re.compile(b"")
+
+    @staticmethod
+    def end_of_event(received: bytearray, searched: int) -> int | None:
+        return len(received) or None
+
+    def close(self) -> Iterator[Json]:
+        yield DONE
+
+    def feed(self, chunk: bytes) -> Iterator[Json]:
+        yield {"bytes": chunk}
 
 
 class TextRelay:

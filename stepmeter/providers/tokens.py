@@ -3,6 +3,7 @@
 A place is written as a dotted path, and several places as one string.
 """
 
+import re
 from dataclasses import replace
 from decimal import Decimal, InvalidOperation
 from functools import cache
@@ -42,6 +43,10 @@ _TICKS_PER_USD = 10**10
 _MAX_COST_USD = 10_000
 # Anthropic leaves these iterations out of its totals.
 _UNCOUNTED_ITERATIONS = ("compaction", "advisor_message")
+# For these reasons Anthropic bills a model that declines, even before it has written anything.
+_BILLED_REFUSALS = ("bio", "frontier_llm", "reasoning_extraction")
+_USAGE_UNITS = ("input", "output", "cache_read", "cache_write", "output_reasoning")
+_PRICE_UNITS = re.compile("_(audio|image|video)(_read)?_tokens|cache_write_1h_tokens")
 
 
 def usage_of(body: Json) -> Json:
@@ -53,6 +58,27 @@ def usage_of(body: Json) -> Json:
         for value in filter(None, _values([body], places)):
             counts.setdefault(name, value)
     return counts
+
+
+def extracted(price_list: str, counts: Json) -> Measurement:
+    """Reads a usage object with the extractor that genai-prices has for a provider's own API."""
+    from genai_prices.data_snapshot import get_snapshot
+
+    provider = next(each for each in get_snapshot().providers if each.id == price_list)
+    # An odd field must not cost us the others, and the library stops at the first.
+    sound = {name: each if isinstance(each, list) else as_count(each) for name, each in counts.items()}
+    given = {name: each for name, each in sound.items() if each is not None}
+    try:
+        _, usage = provider.extract_usage({"usage": given, "usageMetadata": given})
+    except (TypeError, ValueError):
+        return Measurement()
+    found = {name: as_count(count) or 0 for name, count in vars(usage).items()}
+    if "input_tokens" not in found:
+        return Measurement()
+    return Measurement(
+        Usage(*(found.get(f"{unit}_tokens", 0) for unit in _USAGE_UNITS)),  # A count of zero is left out.
+        price_units={name: count for name, count in found.items() if count and _PRICE_UNITS.search(name)},
+    )
 
 
 def measure_chat(body: Json) -> Measurement:
@@ -89,18 +115,40 @@ def measure_response(body: Json) -> Measurement:
 
 def measure_message(body: Json) -> Measurement:
     def measure(holder: Json, *iterations: Json) -> Measurement:
-        return _measurement(holder, list(iterations), sum(map(_anthropic_usage, iterations), Usage()))
+        usage = sum(map(_anthropic_usage, iterations), Usage())
+        part = _measurement(holder, list(iterations), usage)
+        return replace(part, price_context=part.price_context | ({"inference_geo": geo} if geo else {}))
 
     counts = usage_of(body)
-    extra = [
-        each for each in as_objects(counts.get("iterations")) if each.get("type") in _UNCOUNTED_ITERATIONS
-    ]
+    geo, iterations = label(as_text(counts.get("inference_geo"))), as_objects(counts.get("iterations"))
+    extra = [each for each in iterations if each.get("type") in _UNCOUNTED_ITERATIONS]
+    handovers = [each for each in as_objects(body.get("content")) if each.get("type") == "fallback"]
+    successors = [as_object(each.get("to")) for each in handovers]
+    successors += [each for each in iterations if each.get("type") == "fallback_message"]
+    if successors and (model := _model(successors[-1])):
+        # A stream began under the name of the model that was asked.
+        body = {**body, "model": model}
+        extra += _billed_declines(iterations, handovers, model)
     whole = measure(body, counts, *extra)
-    # An advisor is another model, with prices of its own.
-    if advisors := [measure(each, each) for each in extra if _model(each)]:
+    # An advisor, or a model that has declined, has prices of its own.
+    if others := [measure(each, each) for each in extra if _model(each)]:
         own = measure(body, counts, *(each for each in extra if not _model(each)))
-        return replace(whole, parts=(own, *advisors))
+        return replace(whole, parts=(own, *others))
     return whole
+
+
+def _billed_declines(iterations: list[Json], handovers: list[Json], answered_by: str) -> list[Json]:
+    """After a server-side fallback the totals are those of the last model, but the others are billed too."""
+    by_model: dict[str, list[Json]] = {}
+    for each in iterations:
+        if each.get("type") == "message" and (model := _model(each)) and model != answered_by:
+            by_model.setdefault(model, []).append(each)
+    reasons = (as_object(each.get("trigger")).get("category") for each in handovers)
+    billed: list[Json] = []
+    for turns in by_model.values():
+        if next(reasons, None) in _BILLED_REFUSALS or _count(turns, "output_tokens"):
+            billed += turns
+    return billed
 
 
 def running_totals(earlier: Json, later: Json) -> Json:
@@ -110,6 +158,9 @@ def running_totals(earlier: Json, later: Json) -> Json:
         # The stream began with the counts of that iteration, which is now listed apart from the totals.
         first = next((each for each in iterations if each.get("type") not in _UNCOUNTED_ITERATIONS), {})
         earlier = {name: value for name, value in earlier.items() if isinstance(value, str)} | first
+    if last := [each for each in iterations if each.get("type") == "fallback_message"]:
+        # Likewise with the counts of a model that went on to decline.
+        earlier = {name: value for name, value in earlier.items() if isinstance(value, str)} | last[-1]
     is_all_cached = later.get("input_tokens") == 0 and later.get("cache_read_input_tokens")
     return updated(earlier, later) | ({"input_tokens": 0} if is_all_cached else {})
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, field_validator, model_validator
 
 from stepmeter.core.checks import ACTIVITY_PROVIDER, APP_PROVIDER, split_model
 from stepmeter.core.errors import InvalidRequest
@@ -60,8 +60,15 @@ class CustomerPage(Section):
     show_reasons: bool = False
 
 
+def _on_off_or_all(value: Any) -> Any:
+    try:
+        return "all" if folded(value) == "all" else TypeAdapter(bool).validate_python(value)
+    except ValueError:
+        raise ValueError('should be true, false or "all"') from None
+
+
 class Schema(Section):
-    meter_sdk_calls: bool = False
+    meter_sdk_calls: Annotated[bool | Literal["all"], BeforeValidator(_on_off_or_all)] = False
     refuse_unmetered_calls: bool = False
     enforcement: Annotated[Literal["soft", "strict", "off"], BeforeValidator(folded)] = "soft"
     tracking: bool = True

@@ -36,7 +36,7 @@ _ERROR_TYPES = {
 
 
 def answer_body(request: ProviderRequest, answer: Answer) -> Json:
-    usage = answer.usage or _estimated_usage(request, answer)
+    usage = answer.usage or estimated_usage(request, answer)
     body = _BODIES[request.api](request, answer, usage)
     if usage.total_tokens is None:
         del body["usage"]
@@ -56,9 +56,10 @@ def _id(prefix: str) -> str:
     return prefix + secrets.token_hex(12)
 
 
-def _estimated_usage(request: ProviderRequest, answer: Answer) -> Usage:
+def estimated_usage(request: ProviderRequest, answer: Answer) -> Usage:
     asked = sum(
-        len(str(request.body.get(name, ""))) for name in ("system", "instructions", "input", "messages")
+        len(str(request.body.get(name, "")))
+        for name in ("system", "instructions", "input", "messages", "contents")
     )
     said = len(answer.text) + len(answer.refusal or "") + sum(len(_arguments(c)) for c in answer.tool_calls)
     reasoning = len(answer.thinking or "") // 4

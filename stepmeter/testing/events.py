@@ -14,11 +14,15 @@ class Event(NamedTuple):
     has_text: bool = False
 
 
+Written = tuple[dict[str, str], Json | bytes | Iterator[Event]]
+"""An answer's own headers, and its body or its events."""
+
+
 def events(request: ProviderRequest, body: Json) -> Iterator[Event]:
     if request.api == "chat_completions":
         yield from _chat_events(request, body)
     elif request.api == "messages":
-        for event in _message_events(body):
+        for event in message_events(body):
             yield _named(event, event.get("delta", {}).get("type") == "text_delta")
     else:
         for number, event in enumerate(_response_events(body)):
@@ -29,7 +33,7 @@ def _named(event: Json, has_text: bool) -> Event:
     return Event(f"event: {event['type']}\ndata: {json.dumps(event)}\n\n".encode(), has_text)
 
 
-def _words(text: str | None) -> list[str]:
+def words_in(text: str | None) -> list[str]:
     return re.findall(r"\s*\S+|\s+", text or "")
 
 
@@ -46,13 +50,13 @@ def _chat_events(request: ProviderRequest, body: Json) -> Iterator[Event]:
     choice = body["choices"][0]
     yield delta({"role": "assistant", "content": ""})
     for name in ("reasoning_content", "content", "refusal"):
-        for word in _words(choice["message"].get(name)):
+        for word in words_in(choice["message"].get(name)):
             yield delta({name: word})
     for index, call in enumerate(choice["message"].get("tool_calls", [])):
         yield delta(
             {"tool_calls": [{**call, "index": index, "function": {**call["function"], "arguments": ""}}]}
         )
-        for word in _words(call["function"]["arguments"]):
+        for word in words_in(call["function"]["arguments"]):
             yield delta({"tool_calls": [{"index": index, "function": {"arguments": word}}]})
     yield delta({}, choice["finish_reason"])
     if "usage" in body and (request.body.get("stream_options") or {}).get("include_usage"):
@@ -60,7 +64,7 @@ def _chat_events(request: ProviderRequest, body: Json) -> Iterator[Event]:
     yield Event(b"data: [DONE]\n\n")
 
 
-def _message_events(body: Json) -> Iterator[Json]:
+def message_events(body: Json) -> Iterator[Json]:
     ending = {name: body[name] for name in ("stop_reason", "stop_sequence", "stop_details")}
     opening = {**body, **dict.fromkeys(ending), "content": []}
     if "usage" in body:
@@ -71,14 +75,14 @@ def _message_events(body: Json) -> Iterator[Json]:
     for index, block in enumerate(body["content"]):
         if block["type"] == "text":
             empty = {"text": ""}
-            deltas = [{"type": "text_delta", "text": word} for word in _words(block["text"])]
+            deltas = [{"type": "text_delta", "text": word} for word in words_in(block["text"])]
         elif block["type"] == "thinking":
             empty = {"thinking": "", "signature": ""}
-            deltas = [{"type": "thinking_delta", "thinking": word} for word in _words(block["thinking"])]
+            deltas = [{"type": "thinking_delta", "thinking": word} for word in words_in(block["thinking"])]
             deltas.append({"type": "signature_delta", "signature": block["signature"]})
         else:
             empty = {"input": {}}
-            words = _words(json.dumps(block["input"]))
+            words = words_in(json.dumps(block["input"]))
             deltas = [{"type": "input_json_delta", "partial_json": word} for word in words]
         yield {"type": "content_block_start", "index": index, "content_block": {**block, **empty}}
         for delta in deltas:
@@ -111,7 +115,7 @@ def _response_events(body: Json) -> Iterator[Json]:
 
 def _item_events(item: Json) -> Iterator[Json]:
     if item["type"] == "function_call":
-        for word in _words(item["arguments"]):
+        for word in words_in(item["arguments"]):
             yield {"type": "response.function_call_arguments.delta", "delta": word}
         done = {"name": item["name"], "arguments": item["arguments"]}
         yield {"type": "response.function_call_arguments.done", **done}
@@ -119,7 +123,7 @@ def _item_events(item: Json) -> Iterator[Json]:
         name = "text" if part["type"] == "output_text" else "refusal"
         place: Json = {"content_index": index, **({"logprobs": []} if name == "text" else {})}
         yield {"type": "response.content_part.added", "content_index": index, "part": {**part, name: ""}}
-        for word in _words(part[name]):
+        for word in words_in(part[name]):
             yield {"type": f"response.{part['type']}.delta", **place, "delta": word}
         yield {"type": f"response.{part['type']}.done", **place, name: part[name]}
         yield {"type": "response.content_part.done", "content_index": index, "part": part}

@@ -4,34 +4,47 @@ import asyncio
 import inspect
 import json
 import logging
+import re
 import threading
 from collections import deque
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from datetime import timedelta
-from typing import Literal, Self
+from typing import Self
+from urllib.parse import unquote
 
-from stepmeter.core.requests import Api
+from stepmeter.testing import clouds, media
 from stepmeter.testing.bodies import Json, answer_body, failure_body
-from stepmeter.testing.events import events
+from stepmeter.testing.events import Written, events
 from stepmeter.testing.http_server import Exchange, HttpServer
-from stepmeter.testing.replies import Answer, Failure, ProviderRequest, RawReply, ScriptedReply
+from stepmeter.testing.replies import Answer, Failure, ProviderRequest, RawReply, ScriptedReply, StandInApi
 
 __all__ = ["Answer", "Failure", "ProviderRequest", "RawReply", "StandInProvider"]
 
 _logger = logging.getLogger(__name__)
 
-_APIS: dict[str, Api | Literal["embeddings"]] = {
-    "/v1/responses": "responses",
+_OPENAI = "(/v1|/openai|/openai/v1|/openai/deployments/[^/]+)"  # All but the first are Azure's.
+_APIS: dict[str, StandInApi] = {
+    f"{_OPENAI}/responses": "responses",
     "/v1/messages": "messages",
-    "/v1/chat/completions": "chat_completions",
-    "/v1/embeddings": "embeddings",
+    f"{_OPENAI}/chat/completions": "chat_completions",
+    f"{_OPENAI}/embeddings": "embeddings",
+    f"{_OPENAI}/responses/compact": "compact",
+    f"{_OPENAI}/images/(generations|edits|variations)": "images",
+    f"{_OPENAI}/audio/speech": "speech",
+    f"{_OPENAI}/audio/(transcriptions|translations)": "transcription",
+    ".*/models/[^/]+:(generateContent|streamGenerateContent)": "gemini",
+    ".*/models/[^/]+:(embedContent|batchEmbedContents|predict)": "gemini_embeddings",
+    "/model/.+/converse(-stream)?": "converse",
+    "/model/.+/invoke(-with-response-stream)?": "invoke",
 }
+_KEY_HEADERS = ("authorization", "x-api-key", "api-key", "x-goog-api-key")
 _HEADERS = {"content-type": "application/json", "set-cookie": "stand_in_session=1; Path=/; HttpOnly"}
 _MODELS = {"object": "list", "data": [{"id": "stand-in", "object": "model", "created": 0, "owned_by": "you"}]}
 
 
 class StandInProvider:
-    """Speaks Responses, Messages, Chat Completions and embeddings, inside a `with` block.
+    """Speaks the APIs of OpenAI, Azure, Anthropic, Gemini and Bedrock, inside a `with` block.
 
     It runs on a thread of its own, which is also where `responder` and `on_answered` are called.
     """
@@ -91,23 +104,23 @@ class StandInProvider:
         self._rejected_keys.add(key)
 
     async def _handle(self, exchange: Exchange) -> None:
-        key = exchange.headers.get("authorization", "").removeprefix("Bearer ") or exchange.headers.get(
-            "x-api-key"
-        )
-        if (exchange.method, exchange.path) == ("GET", "/v1/models"):
+        keys = (exchange.headers.get(name, "").removeprefix("Bearer ") for name in _KEY_HEADERS)
+        key = next(filter(None, keys), None)
+        if exchange.method == "GET" and exchange.path in ("/v1/models", "/v1beta/models"):
             if rejection := self._rejection(key):
                 return await _fail(exchange, rejection)
             return exchange.reply(200, _HEADERS, _encoded(_MODELS))
-        if exchange.method != "POST" or exchange.path not in _APIS:
+        api = next((api for paths, api in _APIS.items() if re.fullmatch(paths, unquote(exchange.path))), None)
+        if exchange.method != "POST" or api is None:
             return await _fail(exchange, Failure(404, f"There is no {exchange.method} {exchange.path}."))
         try:
-            body = dict(json.loads(exchange.body))
+            body = media.form_of(exchange) or dict(json.loads(exchange.body))
         except (TypeError, ValueError):
             return await _fail(exchange, Failure(400, "The body is not a JSON object."))
         if not body:  # A check of the key, and no model call.
             unasked = Failure(400, "The body is empty.") if key else Failure(401, "There is no API key.")
             return await _fail(exchange, self._rejection(key) or unasked)
-        request = ProviderRequest(_APIS[exchange.path], exchange.path, body, exchange.headers, key)
+        request = ProviderRequest(api, exchange.path, body, exchange.headers, key, query=exchange.query)
         request.client_port = exchange.transport.get_extra_info("peername")[1]
         if self._keep_requests:
             self.requests.append(request)
@@ -144,15 +157,15 @@ class StandInProvider:
 
     async def _answer(self, exchange: Exchange, request: ProviderRequest, answer: Answer) -> None:
         await _wait(answer.delay, answer.gate)
-        body = answer_body(request, answer)
+        headers, body = _written(request, answer)
         cut = answer.cut_after_chunks is not None
-        if not request.stream or request.api == "embeddings":
+        if isinstance(body, dict | bytes):
             if not cut:
                 self._mark_answered(request)
-            return exchange.reply(200, _HEADERS, _encoded(body), cut=cut)
-        exchange.start_stream(_HEADERS | {"content-type": "text/event-stream"})
+            return exchange.reply(200, _HEADERS | headers, _encoded(body), cut=cut)
+        exchange.start_stream(_HEADERS | {"content-type": "text/event-stream"} | headers)
         unsent, chunks = b"", 0
-        for event in events(request, body):
+        for event in body:
             if chunks == answer.cut_after_chunks:
                 break
             unsent += event.data
@@ -171,12 +184,32 @@ class StandInProvider:
             self.on_answered(request)
 
 
+def _written(request: ProviderRequest, answer: Answer) -> Written:
+    if write := (clouds.WRITERS | media.WRITERS).get(request.api):
+        return write(request, answer)
+    if request.api == "compact":
+        body = answer_body(replace(request, api="responses"), answer)
+        return {}, {
+            "object": "response.compaction",
+            **{name: body.get(name) for name in ("id", "output", "usage")},
+        }
+    headers, body = {}, answer_body(request, answer)
+    if request.api == "responses" and request.path.startswith("/openai/"):
+        # Azure names the deployment in the body, and the model in a header.
+        headers, body = {"x-ms-served-model": body["model"]}, {**body, "model": request.model}
+    return headers, events(request, body) if request.stream and request.api != "embeddings" else body
+
+
 async def _fail(exchange: Exchange, failure: Failure) -> None:
     await _wait(failure.delay)
     headers = dict(_HEADERS)
     if failure.retry_after is not None:
         headers["retry-after"] = f"{failure.retry_after.total_seconds():g}"
     body = failure_body(failure, anthropic="anthropic-version" in exchange.headers)
+    if exchange.path.startswith("/model/"):
+        headers["x-amzn-errortype"], body = clouds.amazon_error_type(failure), {"message": failure.message}
+    elif exchange.path.lower().endswith("generatecontent"):
+        body = {"error": {"code": failure.status, "message": failure.message, "status": failure.type}}
     exchange.reply(failure.status, headers, _encoded(body))
 
 

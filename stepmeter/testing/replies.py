@@ -1,20 +1,26 @@
 """What the stand-in provider is asked, and the replies it can be told to give."""
 
+import re
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import timedelta
 from typing import Any, Literal
+from urllib.parse import unquote
 
 from stepmeter.core.messages import ToolCall
 from stepmeter.core.requests import Api, FinishReason, Usage
+
+StandInApi = (
+    Api | Literal["embeddings", "compact", "gemini_embeddings", "invoke", "images", "speech", "transcription"]
+)
 
 
 @dataclass
 class ProviderRequest:
     """One model call that reached the stand-in."""
 
-    api: Api | Literal["embeddings"]
+    api: StandInApi
     path: str
     body: dict[str, Any] = field(repr=False)
     headers: dict[str, str] = field(repr=False)
@@ -26,24 +32,26 @@ class ProviderRequest:
     """True if the caller hung up before the reply was complete."""
     client_port: int = 0
     """The same for calls that shared a connection."""
+    query: str = field(default="", repr=False)
 
     @property
     def model(self) -> str:
-        return str(self.body.get("model", ""))
+        in_path = re.search(r"/deployments/([^/]+)/|/models/([^/]+):|/model/(.+)/", unquote(self.path))
+        return in_path[in_path.lastindex or 0] if in_path else str(self.body.get("model", ""))
 
     @property
     def stream(self) -> bool:
-        return bool(self.body.get("stream"))
+        return bool(self.body.get("stream")) or self.path.endswith(("-stream", ":streamGenerateContent"))
 
     @property
     def prompt(self) -> str:
         """The last text from the user, or the last text to embed."""
-        turns = self.body.get("messages") or self.body.get("input") or []
+        turns = self.body.get("messages") or self.body.get("input") or self.body.get("contents") or []
         for turn in reversed(turns if isinstance(turns, list) else [turns]):
             if isinstance(turn, str):
                 return turn
             if isinstance(turn, dict) and turn.get("role") == "user":
-                content = turn.get("content") or ""
+                content = turn.get("content") or turn.get("parts") or ""
                 text = content if isinstance(content, str) else "".join(p.get("text", "") for p in content)
                 if text:
                     return text

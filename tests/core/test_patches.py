@@ -23,7 +23,10 @@ def plugin():
 
 
 def test_the_installed_packages_have_every_name():
-    assert all(each.find() for each in NAMES)
+    """`make test-frameworks` checks those of the packages that only it installs."""
+    apart = ("aiobotocore", "google-genai", "litellm")
+
+    assert all(each.find() for each in NAMES if each.package not in apart)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import asyncio
 import contextvars
 import multiprocessing
 from collections import Counter
-from contextlib import suppress
 
 import httpx2
 import openai
@@ -38,8 +37,7 @@ def gaps(sdk):
             await ask(sdk(base_url=f"{elsewhere.url}/v1"))
 
         async def unpriced():
-            with suppress(openai.NotFoundError):  # The stand-in paints nothing.
-                await sdk().images.generate(model="gpt-image-2", prompt="A cat")
+            await sdk().images.generate(model="gpt-image-2", prompt="A cat")
 
         yield {
             "no_payer": (plain, "`with bill_to(organization_id):`"),
