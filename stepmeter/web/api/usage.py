@@ -9,7 +9,9 @@ from fastapi import APIRouter, Depends, Query, Response
 
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.records import Refund
 from stepmeter.stats import Concern, Incident, Interval, Margins, Run, UsageStats
+from stepmeter.web.api.body import Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.downloads import CSV_ROUTE, csv_download
@@ -64,6 +66,23 @@ async def export_usage(
 ) -> Response:
     """One line for each usage row, streamed."""
     return await csv_download(f"usage {id}", meter.usage.export_csv(id, **span, user_id=user_id, team=team))
+
+
+class NewRefund(Body):
+    workflow_id: str | None = None
+    """Every run with this id is refunded, with its children if it is the outermost workflow."""
+    run_id: str | None = None
+    """Narrows the refund to one run of the workflow."""
+    idempotency_key: str | None = None
+    """Names a charge that was made outside workflows, in place of `workflow_id`."""
+    reason: str | None = None
+    """Kept in the refund's entries."""
+
+
+@router.post("/organizations/{organization}/refunds")
+async def create_refund(meter: Meter, id: OrganizationId, body: NewRefund) -> Refund:
+    """Gives back what a workflow has been charged so far. A repeat covers only what is new."""
+    return await meter.usage.refund(id, **dict(body))
 
 
 @router.get("/margins")
