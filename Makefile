@@ -5,7 +5,7 @@ BIN := .venv/bin
 PIP_INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo dev test test-model test-lowest lint bench chaos
+.PHONY: demo dev test test-model test-lowest example-typescript lint bench chaos
 .NOTPARALLEL:
 
 demo: .venv/installed-dev
@@ -19,6 +19,11 @@ test: .venv/installed-test
 
 test-model: .venv/installed-test-model
 	$(BIN)/pytest tests/real_model
+
+# It also needs Node.js 20.3 or newer.
+example-typescript: .venv/installed-test
+	cd examples/typescript && npm install && npm run build
+	$(BIN)/pytest --quiet --capture=no tests/typescript
 
 # The agent frameworks are not installed there, so their tests may be skipped even in CI.
 test-lowest: .venv-lowest/installed

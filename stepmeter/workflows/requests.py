@@ -55,7 +55,7 @@ def chat_request(
         if output is BaseModel or not (isinstance(output, type) and issubclass(output, BaseModel)):
             raise InvalidRequest("`output` must be a pydantic model class.")
         request["output"] = {"name": output.__name__, "json_schema": output.model_json_schema()}
-    plain = _plain({name: value for name, value in request.items() if value is not None})
+    plain = as_json({name: value for name, value in request.items() if value is not None})
     return plain, Execution.of(rest)
 
 
@@ -89,10 +89,10 @@ def _tool(given: Tool | Mapping[str, Any]) -> Tool | Mapping[str, Any]:
 
 
 def embed_request(texts: Sequence[str], dimensions: int | None) -> RequestJson:
-    return _plain({"texts": [texts] if isinstance(texts, str) else texts, "dimensions": dimensions})
+    return as_json({"texts": [texts] if isinstance(texts, str) else texts, "dimensions": dimensions})
 
 
-def _plain(request: Mapping[str, object]) -> RequestJson:
+def as_json(request: Mapping[str, object]) -> RequestJson:
     try:
         plain: RequestJson = json.loads(_ENCODER.encode(request))
     except (TypeError, ValueError, RecursionError) as error:
