@@ -21,6 +21,7 @@ from stepmeter.core.metered import metered
 from stepmeter.core.requests import Usage
 from stepmeter.core.results import EmbedResult, LlmResult, Receipt, RunUsage, StreamEvent
 from stepmeter.integrations.fresh import fresh_answers
+from stepmeter.integrations.reported import report_usage
 from stepmeter.records import Alert, QuotaStatus, UsageRequest
 from stepmeter.settings import Settings
 from stepmeter.workflows.payer import bill_to
@@ -65,6 +66,7 @@ __all__ = [
     "llm_step",
     "metered",
     "read_stream",
+    "report_usage",
     "run_usage",
     "stream_invoke",
 ]

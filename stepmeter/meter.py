@@ -1,5 +1,6 @@
 """The entry point outside workflows."""
 
+from contextlib import AbstractAsyncContextManager
 from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -12,12 +13,14 @@ from stepmeter.accounts.organizations import Organizations
 from stepmeter.accounts.store import Store
 from stepmeter.billing import Billing, intake
 from stepmeter.core.background import Background
-from stepmeter.core.checks import Id
+from stepmeter.core.checks import Id, Quantity
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.db import audit, schema
-from stepmeter.integrations import clients
+from stepmeter.integrations import clients, spending
 from stepmeter.integrations.sdk_meter import SdkMeter
+from stepmeter.ledger import keys
+from stepmeter.ledger.holds import Holds
 from stepmeter.ledger.incidents import Incidents
 from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.refunds import Refunds
@@ -56,6 +59,7 @@ class Stepmeter:
         self._sdk = SdkMeter(self.settings, self._ledger)
         if self.settings.meter_sdk_calls:
             clients.patch(self._sdk)
+        self._holds = Holds(self._store, lambda: self._sdk._ledger)
         self.organizations = Organizations(self._store, partial(intake.apply_waiting, self._store))
         self.usage = UsageLog(self._store)
         self.billing = Billing(self._store)
@@ -85,6 +89,33 @@ class Stepmeter:
     def async_http_client(self, **options: Any) -> "httpx2.AsyncClient":
         """The same for `AsyncOpenAI` and `AsyncAnthropic`."""
         return cast("httpx2.AsyncClient", clients.metered_client("AsyncClient", self._sdk, options))
+
+    def spend(
+        self,
+        organization_id: Id,
+        model: str,
+        *,
+        quantity: Quantity | None = None,
+        idempotency_key: Id | None = None,
+        user_id: Id | None = None,
+        team: Id | None = None,
+        source: str | None = None,
+        source_id: Id | None = None,
+        model_type: str | None = None,
+    ) -> AbstractAsyncContextManager[spending.Spending]:
+        """Meters an `async with` block: refused before it starts, charged as it ends, free if it raises.
+
+        `model` names what is sold, such as "app:export", and `quantity` multiplies its price. SDK calls in
+        the block are part of that price. If `idempotency_key` was charged already, the block still runs, free
+        of charge, so check `is_duplicate`.
+
+        Raises:
+            QuotaExceeded: The block has not run.
+            InvalidRequest: An argument is wrong, or the key was first used for another model or quantity.
+        """
+        payer = spending.spender(organization_id, user_id, team, source, source_id)
+        request = keys.own_request(self.settings, payer, model, model_type, quantity, idempotency_key)
+        return spending.spend(self._sdk._ledger, request)
 
     def quota(self, organization_id: Id) -> QuotaWithEntries:
         return QuotaWithEntries(self._store, organization_id)

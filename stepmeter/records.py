@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any, Literal, TypeVar
 
-from stepmeter.core.checks import Id
+from stepmeter.core.checks import Id, Quantity
 from stepmeter.core.requests import CredentialSource, ProviderType, Usage
 
 QuotaType = Literal["trial", "free", "paid"]
@@ -245,6 +245,8 @@ class ModelInfo:
     on_platform: bool
     """Whether it may run on the platform's key."""
     is_default: bool
+    per: int | None = None
+    """How many units `credits` pays for, if the model's rule says."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -270,6 +272,8 @@ class UsageRequest:
     response_time_ms: int | None = None
     timestamp: datetime | None = None
     idempotency_key: str | None = None
+    quantity: Quantity | None = None
+    """The units that multiply the model's price. `credits` and `cost` are for all of them together."""
 
 
 @dataclass(frozen=True)
@@ -277,6 +281,27 @@ class Charge:
     credits: int
     is_duplicate: bool
     """True if the idempotency key had been used. `credits` is then what that first call was charged."""
+
+
+HoldStatus = Literal["held", "expired", "charged", "released"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hold:
+    """Room for some work, which a service has asked for over HTTP."""
+
+    id: str
+    status: HoldStatus
+    """One that has expired keeps no room any more, but it can still be charged."""
+    model: str
+    quantity: int | float | None
+    """As it was asked for."""
+    credits: int
+    """What was charged. Until then, it is the price of what was asked for."""
+    idempotency_key: str
+    expires_at: datetime
+    is_duplicate: bool
+    """True if the key had been charged before this request."""
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ WORKFLOWS = {
     "Classify": (["Help"], "billing"),
     "Index": ([["a", "b"]], 2),
     "Illustrate": (["acme"], 5),
+    "Scan": (["acme", ["One", "", "Three"]], 2),
 }
 
 

@@ -1,7 +1,7 @@
 """Reads what a metered activity was started with as the ledger's `Request`."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -89,7 +89,8 @@ class Requests:
         name = label(activity.info().activity_type)
         model = split_model(metering.model) if metering.model else (ACTIVITY_PROVIDER, name)
         content = OwnCall(metering.credits, metering.cost)
-        return step, _request(step or _unannounced(input), model, metering.model_type, content)
+        request = _request(step or _unannounced(input), model, metering.model_type, content)
+        return step, replace(request, quantity=await metering.quantity_for(input.args))
 
 
 def _request(

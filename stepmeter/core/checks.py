@@ -10,6 +10,7 @@ from typing import TypeAlias
 from uuid import UUID
 
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.requests import Usage
 from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted
 
 _logger = logging.getLogger("stepmeter")
@@ -144,15 +145,26 @@ def whole_number(what: str, value: int, least: int = 0, most: int = MAX_CREDITS)
 
 
 def optional_quantity(value: Quantity | None) -> Decimal | None:
+    return None if value is None else quantity(value)
+
+
+def quantity(value: Quantity) -> Decimal:
     """Rounds down to nine decimal places, so that the noise in 0.1 + 0.2 never costs a credit."""
-    if value is None:
-        return None
     is_number = isinstance(value, Real | Decimal) and not isinstance(value, bool)
     if not is_number or (isinstance(value, Decimal) and value.is_nan()) or not 0 <= value <= MAX_QUANTITY:
         found = "" if is_number else f", not {type(value).__name__}"
         raise InvalidRequest(f"`quantity` must be a number from 0 to {MAX_QUANTITY:,}{found}.")
     exact = value if isinstance(value, Decimal) else Decimal(repr(float(value)))
     return exact.quantize(Decimal("1e-9"), ROUND_DOWN, Context(prec=28)).copy_abs()
+
+
+def usage(value: Usage) -> Usage:
+    if not isinstance(value, Usage):
+        raise InvalidRequest("`usage` must be a `Usage`, such as Usage(input_tokens=30, output_tokens=20).")
+    for name, count in vars(value).items():
+        if count is not None:
+            whole_number(name, count)
+    return value
 
 
 def page_size(value: int) -> int:

@@ -2,7 +2,7 @@
 
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
@@ -32,6 +32,14 @@ class Metering:
     model_type: str
     credits: int | None
     cost: Decimal | None
+    quantity: Decimal | Callable[..., Any] | None
+
+    async def quantity_for(self, arguments: Sequence[Any]) -> Decimal | None:
+        """The units that a run of the activity with these arguments asks room for."""
+        if not callable(self.quantity):
+            return self.quantity
+        found = self.quantity(*arguments)
+        return checks.quantity(await found if inspect.isawaitable(found) else found)
 
 
 @overload
@@ -43,6 +51,7 @@ def metered(
     model_type: str = "other",
     credits: int | None = None,
     cost: Decimal | None = None,
+    quantity: checks.Quantity | Callable[..., checks.Quantity | Awaitable[checks.Quantity]] | None = None,
 ) -> Callable[[ActivityT], ActivityT]: ...
 def metered(
     activity: ActivityT | None = None,
@@ -52,18 +61,24 @@ def metered(
     model_type: str = "other",
     credits: int | None = None,
     cost: Decimal | None = None,
+    quantity: checks.Quantity | Callable[..., checks.Quantity | Awaitable[checks.Quantity]] | None = None,
 ) -> ActivityT | Callable[[ActivityT], ActivityT]:
     """Makes each run of an activity a step: guarded before, charged once when it returns, never if it raises.
 
     `model` is "provider:model" and defaults to "activity:" and the activity's name. `credits` defaults to the
     pricing rules. `cost` is what a run costs you, in US dollars. It can go above or below `@activity.defn`,
     and on a callable class or its `__call__`.
+
+    `quantity` is a number of units, or a function that finds it from the activity's arguments. The guard
+    wants room for that many, and they are charged unless the activity calls `report_usage`. With a quantity,
+    `credits` and `cost` are for each unit, or for as many units as the `per` in the model's rule says.
     """
     metering = Metering(
         None if model is None else ":".join(split_model(model)),
         checks.identifier("`model_type`", model_type).strip().lower(),
         None if credits is None else checks.whole_number("credits", credits),
         None if cost is None else checks.cost(cost),
+        quantity if callable(quantity) else checks.optional_quantity(quantity),
     )
 
     def mark(function: ActivityT) -> ActivityT:

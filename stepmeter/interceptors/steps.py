@@ -2,9 +2,11 @@
 
 import asyncio
 import base64
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 from temporalio import activity, worker
@@ -17,6 +19,8 @@ from stepmeter.core import patches, wire
 from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import DatabaseUnavailable, ProviderError, StepmeterError
 from stepmeter.core.metered import metering_of
+from stepmeter.integrations.reported import Reported, call_reporting, reporting_to
+from stepmeter.integrations.spending import measurement_of
 from stepmeter.interceptors import tracing
 from stepmeter.interceptors.delivery import deliver
 from stepmeter.ledger.attempt import Attempt, Caller, Ending, Failed, Released
@@ -98,14 +102,24 @@ class StepInterceptor(worker.ActivityInboundInterceptor):
         admission = attempt.admission
         with tracing.span(admission) as span:
             if isinstance(admission.request.content, OwnCall):
-                result = await self.next.execute_activity(input)
+                result, reported = await self._own_result(input)
                 payload = activity.payload_converter().to_payloads([result])[0].SerializeToString()
-                answer = Answer({"payload": base64.b64encode(payload).decode()}, admission.elapsed_ms())
+                encoded = base64.b64encode(payload).decode()
+                answer = Answer({"payload": encoded}, admission.elapsed_ms(), measurement_of(reported))
             else:
                 current_attempt.set(attempt)
                 answer = await self.next.execute_activity(input)
             tracing.answered(span, answer)
         return answer
+
+    async def _own_result(self, input: worker.ExecuteActivityInput) -> tuple[Any, Reported]:
+        """Runs a `@metered` activity, and returns its result with what it has reported."""
+        if input.executor is None or isinstance(input.executor, ThreadPoolExecutor):
+            with reporting_to(Reported()) as reported:
+                return await self.next.execute_activity(input), reported
+        in_process = replace(input, fn=partial(call_reporting, input.fn))
+        result, reported = await self.next.execute_activity(in_process)
+        return result, reported
 
 
 def _failure(released: Released) -> BaseException:

@@ -124,6 +124,11 @@ class Guard:
             await steps.rest_credential(self.store.database, saved, seconds)
         return saved.spares > 0
 
+    def note_free_place(self, organization_id: str) -> None:
+        """A hold has been released, so a call that waits for a place may go ahead."""
+        if any(plan.concurrent_calls for plan in self.store.settings.plans.values()):
+            self.line.nudge(organization_id)
+
     def _quote(self, request: Request, default_model: str | None = None) -> Quote:
         try:
             return quotes.quote(self.store.settings, request, default_model)
@@ -185,8 +190,7 @@ class Guard:
     async def _drop_hold(self, organization_id: str, step_key: str, hold_id: str) -> None:
         with suppress(StepmeterError):  # Then the hold expires.
             await to_the_end(steps.release_hold(self.store.database, step_key, hold_id))
-        if any(plan.concurrent_calls for plan in self.store.settings.plans.values()):
-            self.line.nudge(organization_id)
+        self.note_free_place(organization_id)
 
     def _admission(self, quote: Quote, admitted: Admitted, attempt_id: str | None) -> Admission:
         if (saved := admitted.saved_key) is None:

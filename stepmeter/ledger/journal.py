@@ -146,7 +146,7 @@ def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:
         "run_id": origin.run_id,
         "is_local": origin.is_local,
         "ticket": admission.ticket,
-        "idempotency_key": None,
+        "idempotency_key": admission.request.idempotency_key,
         "root": payer.get("root") or origin.root,
         "refundable": None if admission.request.is_streamed else admission.request.refundable,
         "started_at": None,

@@ -19,7 +19,7 @@ from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.late import LateEntries
 from stepmeter.ledger.line import Line
 from stepmeter.ledger.metrics import Metrics
-from stepmeter.ledger.step import Charge, Request
+from stepmeter.ledger.step import Admission, Charge, Request
 
 
 class Ledger(NamedTuple):
@@ -43,19 +43,22 @@ class Ledger(NamedTuple):
 
     async def begin(self, request: Request, caller: Caller) -> Attempt | Charge:
         """Begins an attempt, raises its refusal, or returns the answer that an earlier one paid for."""
+        admitted = await self.admit(request, caller)
+        return admitted if isinstance(admitted, Charge) else Attempt(self.guard, admitted, caller)
+
+    async def admit(self, request: Request, caller: Caller) -> Admission | Charge:
+        """As `begin`, for a call that no process attends. Nothing keeps its hold from expiring."""
         if caller.seconds_left() < 0 and await caller.has_timed_out():
             raise refusals.given_up()
         asked_at = caller.asked_at()
         while True:
             try:
-                admitted = await self.guard.admit(request)
+                return await self.guard.admit(request)
             except QuotaExceeded as refusal:
                 if not refusals.means_waiting(refusal):
                     raise
                 await self._wait_for_turn(request, caller, refusal, asked_at)
                 request = replace(request, was_called=True)
-            else:
-                return admitted if isinstance(admitted, Charge) else Attempt(self.guard, admitted, caller)
 
     async def _wait_for_turn(
         self, request: Request, caller: Caller, refusal: QuotaExceeded, asked_at: float

@@ -62,6 +62,8 @@ class Request:
     content: Content | OwnCall = field(repr=False)
     quantity: Decimal | None = None
     """The units that the guard wants room for. They are charged, unless the measurement has a quantity."""
+    idempotency_key: str | None = None
+    """The caller's own name for the charge, by which it can be refunded."""
     platform_key: bool = False
     brings_key: bool = False
     """The caller has the platform's key, so the settings need not."""

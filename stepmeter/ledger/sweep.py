@@ -27,6 +27,7 @@ from stepmeter.db import (
     upkeep,
 )
 from stepmeter.db.analytics_margins import shortlist
+from stepmeter.db.keyed_holds import keyed_holds
 from stepmeter.db.limit_tables import cap_steps
 from stepmeter.ledger import alerts
 from stepmeter.ledger.failure_refunds import refund_failures
@@ -67,6 +68,7 @@ async def sweep(store: Store, client: Client) -> SweepReport:
     committed = await _job("commit runs", _commit(store, client, overdue))
     await _job("refund failed workflows", refund_failures(store, client))
     await _job("erase old answers", _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS))
+    await _prune(store, keyed_holds.c.asked_at, forgotten)
     pruned = await _prune(store, tables.journal.c.recorded_at, forgotten)
     pruned += await _prune(store, tables.charged_steps.c.recorded_hour, forgotten)
     await _job("compact the journal", _repeat(store, upkeep.compact, now - _KEEP_WHOLE))

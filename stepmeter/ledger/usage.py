@@ -123,14 +123,18 @@ def _entry(
         origin=Origin(run_id=run_id),
         model=(provider, model),
         model_type=model_type,
-        content=OwnCall(request.credits, cost),
+        content=OwnCall(request.credits, None),
+        idempotency_key=checks.optional_label("idempotency_key", key or batch_key),
     )
     # The call has happened, so no guard is asked.
     ticket = Ticket(ran_at=request.timestamp.isoformat()) if request.timestamp else Ticket()
     admission = Admission(quote(settings, step), ticket, request.credential_source or request.provider_type)
-    answer = Answer(None, request.response_time_ms, Measurement(request.usage))
-    entry = entry_of(admission, receipt_of(settings, admission, answer))
-    return {**entry, "idempotency_key": checks.optional_label("idempotency_key", key or batch_key)}
+    quantity = checks.optional_quantity(request.quantity)
+    # The request's own `credits` are its whole price, so nothing multiplies them.
+    used = Measurement(
+        request.usage, stated_cost=cost, quantity=quantity if request.credits is None else None
+    )
+    return entry_of(admission, receipt_of(settings, admission, Answer(None, request.response_time_ms, used)))
 
 
 def _check(request: UsageRequest) -> None:

@@ -4,16 +4,25 @@ import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from http import HTTPStatus
 from typing import Any
 
 from fastapi import FastAPI, Request
+from fastapi.encoders import jsonable_encoder
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.responses import JSONResponse, Response
 
-from stepmeter.core.errors import InvalidRequest, OrganizationNotFound, ProviderError, StepmeterError
+from stepmeter.core.errors import (
+    Budget,
+    InvalidRequest,
+    OrganizationNotFound,
+    ProviderError,
+    QuotaExceeded,
+    StepmeterError,
+)
 from stepmeter.web.paths import own_path
 from stepmeter.web.rendering import render
 
@@ -40,6 +49,17 @@ class Failure:
     message: str
 
 
+@dataclass(frozen=True)
+class Refusal(Failure):
+    """The fields of a `QuotaExceeded`."""
+
+    organization_id: str
+    budget: Budget
+    used: int
+    limit: int
+    renews_at: datetime | None
+
+
 def is_for_programs(request: HTTPConnection) -> bool:
     path = own_path(request.scope)
     return path.startswith(("/api/", "/openapi.json")) or "text/html" not in request.headers.get("accept", "")
@@ -64,6 +84,9 @@ def failure_of(request: HTTPConnection, error: StepmeterError | HTTPException) -
     if isinstance(error, HTTPException):
         message = "Nothing is at this address." if error.detail == "Not Found" else error.detail
         return failure(request, error.status_code, message, headers=error.headers)
+    if isinstance(error, QuotaExceeded):
+        facts = (error.organization_id, error.budget, error.used, error.limit, error.renews_at)
+        return JSONResponse(jsonable_encoder(Refusal("QuotaExceeded", error.message, *facts)), 402)
     status, message = _status_of(error), str(error)
     if status == 503:
         _logger.warning("A request failed: %s", message)

@@ -12,7 +12,7 @@ from temporalio.client import WorkflowFailureError
 from temporalio.exceptions import ApplicationError
 from temporalio.worker import UnsandboxedWorkflowRunner
 
-from stepmeter import Settings, bill_to, llm_step
+from stepmeter import QuotaExceeded, Settings, bill_to, llm_step
 from tests.jobs import GPT, Ask, Job
 from tests.limits.calls import Customer
 from tests.runner import until
@@ -121,3 +121,37 @@ async def test_workspace(acme, runner, books):
 
     await agent.result()
     assert (await acme.quota.status()).remaining == 999
+
+
+async def test_voice(acme, meter, books):
+    for model, characters in (("app:speech", 30_000), ("app:speech-fast", 20_000)):
+        async with meter.spend("acme", model, quantity=characters):
+            pass
+    remaining = []
+    for month in ("02", "04", "05"):
+        books.set_clock(f"2027-{month}-10T12:01Z")
+        remaining.append((await acme.quota.status()).remaining)
+    await acme.quota.downgrade_to_free()
+
+    assert remaining == [160_000, 300_000, 300_000]
+    assert await left(acme) == [("allowance", 100)]
+
+
+async def test_builder_by_the_task(acme, meter, books):
+    async def task(mode, error=None):
+        try:
+            async with meter.spend("acme", f"app:task-{mode}") as spending:
+                if error:
+                    raise error
+        except QuotaExceeded as refusal:
+            return refusal.budget
+        return spending.credits
+
+    with pytest.raises(RuntimeError):
+        await task("quick", RuntimeError("The task has failed."))
+    assert [await task("quick") for _ in range(6)] == [10, 10, 10, 10, 10, "cap"]
+
+    books.set_clock("2027-01-11T00:01Z")
+    assert [await task("quick"), await task("thorough")] == [10, "plan"]
+    await acme.quota.upgrade_to_paid(plan="max")
+    assert await task("thorough") == 40

@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Depends
 from fastapi.security import HTTPBearer
 
-from stepmeter.web.api import billing, books, grants, keys, models, organizations, quota, usage
+from stepmeter.web.api import billing, books, grants, keys, models, organizations, quota, spending, usage
 from stepmeter.web.failures import Failure
 
 # The gate checks the token. This declares it, for the OpenAPI page and for generated clients.
@@ -14,5 +14,5 @@ router = APIRouter(
     dependencies=[Depends(_TOKEN)],
     responses={"default": {"model": Failure, "description": "What went wrong, and what to do."}},
 )
-for _area in (organizations, quota, usage, books, billing, grants, keys, models):
+for _area in (organizations, quota, spending, usage, books, billing, grants, keys, models):
     router.include_router(_area.router)

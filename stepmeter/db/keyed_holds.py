@@ -1,0 +1,150 @@
+"""The holds that were asked for by an idempotency key: their table and statements.
+
+A row remembers what was asked, and what the guard answered. It keeps no credits from other calls. Under
+strict enforcement the guard's own row in `holds` does that, as it does for every step.
+"""
+
+from dataclasses import dataclass, fields
+from datetime import datetime, timedelta
+from decimal import Decimal
+from typing import Literal
+
+from sqlalchemy import BigInteger, Column, Index, Numeric, Text, Uuid, delete, func, select, update
+from sqlalchemy.dialects.postgresql import JSONB, insert
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.core.wire import Ticket
+from stepmeter.db.book_tables import entries
+from stepmeter.db.database import NOW
+from stepmeter.db.tables import Timestamp, charged_steps, holds, journal, owner, periods, required, table
+
+keyed_holds = table(
+    "keyed_holds",
+    Column("step_key", Uuid(as_uuid=False), primary_key=True),
+    required(
+        "asked_at", Timestamp
+    ),  # Never after its charge, so the row is pruned before the journal forgets.
+    required("expires_at", Timestamp),
+    required("credits", BigInteger),
+    owner(),
+    *(required(name, Text) for name in ("idempotency_key", "provider", "model", "model_type")),
+    Column("quantity", Numeric),
+    Column("rate", BigInteger),  # With `per`, the price at which it was admitted.
+    Column("per", BigInteger),
+    *(Column(name, Text) for name in ("user_id", "team", "source", "source_id")),
+    required("ticket", JSONB),
+    Column("ending", Text),  # Whichever of a charge and a release was asked for first.
+    Index("keyed_holds_by_organization", "organization_id"),
+    Index("keyed_holds_by_age", "asked_at"),
+)
+
+HoldEnding = Literal["charge", "release"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class HoldTerms:
+    """All that is needed to charge a hold later, in any process."""
+
+    step_key: str
+    organization_id: str
+    idempotency_key: str
+    provider: str
+    model: str
+    model_type: str
+    quantity: Decimal | None
+    credits: int
+    rate: int | None
+    per: int | None
+    user_id: str | None
+    team: str | None
+    source: str | None
+    source_id: str | None
+    ticket: Ticket
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredHold(HoldTerms):
+    expires_at: datetime
+    has_expired: bool
+    ending: HoldEnding | None
+
+
+@dataclass(frozen=True)
+class EarlierCharge:
+    credits: int
+    recorded_at: datetime
+
+
+_STORED = (
+    *(keyed_holds.c[each.name] for each in fields(StoredHold) if each.name != "has_expired"),
+    (keyed_holds.c.expires_at <= NOW).label("has_expired"),
+)
+
+
+async def find(connection: AsyncConnection, organization_id: str, step_key: str) -> StoredHold | None:
+    statement = select(*_STORED).filter_by(organization_id=organization_id, step_key=step_key)
+    row = (await connection.execute(statement)).mappings().first()
+    return None if row is None else StoredHold(**{**row, "step_key": step_key})
+
+
+async def charge_of(connection: AsyncConnection, organization_id: str, step_key: str) -> EarlierCharge | None:
+    """What a key has been charged, by whatever means, for as long as the journal remembers that."""
+    whole = select(journal.c.credits, journal.c.recorded_at).filter_by(step_key=step_key)
+    compacted = (
+        select(charged_steps.c.credits, charged_steps.c.recorded_hour)
+        .join(periods, periods.c.id == charged_steps.c.period_id)
+        .where(charged_steps.c.step_key == step_key, periods.c.organization_id == organization_id)
+    )
+    row = (await connection.execute(whole.union_all(compacted))).first()
+    return None if row is None else EarlierCharge(*row)
+
+
+async def tracked_model(connection: AsyncConnection, organization_id: str, key: str) -> str | None:
+    """The "provider:model" that the books have for a key. `track_usage` stores no hold that could say it."""
+    statement = (
+        select(func.concat(entries.c.provider, ":", entries.c.model))
+        .where(entries.c.organization_id == organization_id, entries.c.idempotency_key == key)
+        .where(entries.c.kind == "charge")
+        .order_by(entries.c.id.desc())
+    )
+    model: str | None = await connection.scalar(statement.limit(1))
+    return model
+
+
+async def save(
+    connection: AsyncConnection, terms: HoldTerms, seconds: float, charged_at: datetime | None = None
+) -> StoredHold:
+    """Stores a hold for this long, and returns the one that its key has afterwards.
+
+    A hold that has expired or was released takes the new terms, if they ask for the same model and quantity.
+    """
+    old = keyed_holds.c
+    values = {"asked_at": charged_at or NOW, "expires_at": NOW + timedelta(seconds=seconds), **vars(terms)}
+    is_same = (old.provider == terms.provider) & (old.model == terms.model)
+    is_same &= old.quantity.is_not_distinct_from(terms.quantity)
+    statement = insert(keyed_holds).values(values)
+    await connection.execute(
+        statement.on_conflict_do_update(
+            index_elements=[old.step_key],
+            set_={name: statement.excluded[name] for name in values}
+            | {"ending": func.nullif(old.ending, "release")},
+            where=is_same & (old.expires_at <= NOW),
+        )
+    )
+    stored = await find(connection, terms.organization_id, terms.step_key)
+    assert stored is not None
+    return stored
+
+
+async def end(
+    connection: AsyncConnection, organization_id: str, step_key: str, ending: HoldEnding
+) -> StoredHold | None:
+    """Gives a hold its ending, unless it has one. Of a charge and a release at once, only one wins."""
+    statement = update(keyed_holds).filter_by(organization_id=organization_id, step_key=step_key, ending=None)
+    if ending == "charge":
+        await connection.execute(statement.values(ending=ending))
+    else:
+        expires_at = func.least(keyed_holds.c.expires_at, NOW)
+        if (await connection.execute(statement.values(ending=ending, expires_at=expires_at))).rowcount:
+            await connection.execute(delete(holds).filter_by(step_key=step_key))
+    return await find(connection, organization_id, step_key)

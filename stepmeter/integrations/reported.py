@@ -1,0 +1,84 @@
+"""`report_usage`, by which the user's own work says what it has used."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+from temporalio import activity
+
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.requests import Usage
+from stepmeter.workflows.payer import current_payer
+
+_logger = logging.getLogger("stepmeter")
+
+_NOT_METERED = (
+    "`report_usage` charges nothing here. Call it inside a `@metered` activity or a `meter.spend` block. "
+    "A thread that you start yourself needs their context, which `asyncio.to_thread` passes on."
+)
+
+
+@dataclass
+class Reported:
+    """What one piece of work has reported so far."""
+
+    quantity: Decimal | None = None
+    usage: Usage = field(default_factory=Usage)
+    cost: Decimal | None = None
+
+
+_current: ContextVar[Reported | None] = ContextVar("stepmeter_reported", default=None)
+
+
+def report_usage(
+    *, quantity: checks.Quantity | None = None, usage: Usage | None = None, cost: Decimal | None = None
+) -> None:
+    """Says what the `@metered` activity or `meter.spend` block around this call has used, in total.
+
+    A later report replaces the values that it gives. A wrong value is logged as an error and left out. It is
+    not raised, because the work is done by now and its result would be lost.
+
+    Args:
+        quantity: The units to charge, in place of those that were asked for.
+        usage: The tokens, for reports and for a price that follows the cost.
+        cost: What the work has cost you, in US dollars.
+    """
+    reported = _current.get()
+    if reported is None:
+        if activity.in_activity() and current_payer() is None:
+            # Nobody could be charged anyway. This is how a test's `ActivityEnvironment` runs an activity.
+            return _logger.warning(_NOT_METERED)
+        raise InvalidRequest(_NOT_METERED)
+    given: dict[str, tuple[Any, Callable[[Any], object]]] = {
+        "quantity": (quantity, checks.optional_quantity),
+        "usage": (usage, checks.usage),
+        "cost": (cost, checks.cost),
+    }
+    for name, (value, check) in given.items():
+        try:
+            if value is not None:
+                setattr(reported, name, check(value))
+        except InvalidRequest as error:
+            _logger.error("`report_usage` ignores this `%s`, so it is not charged. %s", name, error)
+
+
+@contextmanager
+def reporting_to(reported: Reported) -> Iterator[Reported]:
+    """The reports in the block, and in the tasks and threads that take its context, go to `reported`."""
+    token = _current.set(reported)
+    try:
+        yield reported
+    finally:
+        with suppress(ValueError):  # The block is in a generator, which has ended in another context.
+            _current.reset(token)
+
+
+def call_reporting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Reported]:
+    """Runs a blocking activity in a pool's process, from where its report must travel with its result."""
+    with reporting_to(Reported()) as reported:
+        return function(*arguments), reported

@@ -1,0 +1,132 @@
+"""Holds for callers in other processes. One request takes the guard's leave, and a later one ends it.
+
+No process waits in between, so there is no `Attempt`. The admission is stored instead, and the charge hands
+it to the journal as any late step would.
+"""
+
+import re
+from collections.abc import Callable
+from decimal import Decimal
+
+from stepmeter.accounts.store import Store
+from stepmeter.core.errors import DatabaseUnavailable
+from stepmeter.core.wire import Payer
+from stepmeter.db import keyed_holds, steps
+from stepmeter.db.keyed_holds import StoredHold
+from stepmeter.ledger import keys, quotes
+from stepmeter.ledger.attempt import Caller
+from stepmeter.ledger.ledger import Ledger
+from stepmeter.ledger.step import Admission, Answer, OwnCall, Quote, Request
+from stepmeter.providers.target import Measurement
+from stepmeter.records import Hold, HoldStatus
+
+_ID = re.compile("[0-9a-f]{32}")
+
+
+class Holds:
+    """The methods that take an id return None if the organization has no such hold."""
+
+    def __init__(self, store: Store, ledger: Callable[[], Ledger]) -> None:
+        self._store, self._ledger = store, ledger
+
+    async def take(self, request: Request, seconds: float | None = None) -> Hold:
+        """Returns the hold that the request's key has. One that has expired or was released is retaken."""
+        earlier = await keys.recall(self._store, request)
+        if earlier.charge:
+            # `track_usage` leaves no hold behind, and the caller still needs one to go on with.
+            unguarded = Admission(quotes.quote(self._store.settings, request), {})
+            hold = earlier.hold or await keys.remember(self._store, unguarded, 0, earlier.charge)
+            return _record(hold, earlier.charge.credits, is_duplicate=True)
+        if earlier.hold and not earlier.hold.has_expired:
+            return _record(earlier.hold)
+        ledger = self._ledger()
+        admission = await ledger.admit(request, Caller())
+        assert isinstance(admission, Admission), "No answer is kept under an idempotency key."
+        try:
+            if seconds and admission.hold_id:
+                await steps.extend_hold(self._store.database, request.step_key, admission.hold_id, seconds)
+            hold = await keys.remember(self._store, admission, seconds or self._store.settings.hold_seconds)
+        except BaseException as error:
+            await ledger.guard.release(admission, error)
+            raise
+        return _record(hold)
+
+    async def get(self, organization_id: str, id: str) -> Hold | None:
+        hold = await self._store.run(keyed_holds.find, organization_id, id) if _ID.fullmatch(id) else None
+        if hold is None:
+            return None
+        charge = await self._store.run(keyed_holds.charge_of, organization_id, id)
+        return _record(hold, charge.credits if charge else None)
+
+    async def charge(self, organization_id: str, id: str, measurement: Measurement) -> Hold | None:
+        """Charges a hold once, even if it has expired. One that was released is returned as it is."""
+        if not _ID.fullmatch(id):
+            return None
+        hold = await self._store.run(keyed_holds.end, organization_id, id, "charge")
+        if hold is None or hold.ending == "release":
+            return _record(hold) if hold else None
+        charge = await self._ledger().journal.charge(_admission(hold), Answer(None, None, measurement))
+        if charge.unrecorded:
+            raise DatabaseUnavailable(
+                "PostgreSQL has not taken the charge yet. Send it again.", retryable=True
+            )
+        return _record(hold, charge.receipt["credits"], is_duplicate=charge.is_tracked and not charge.is_new)
+
+    async def release(self, organization_id: str, id: str) -> Hold | None:
+        """Frees a hold's credits and its place. If its charge came first, it is returned as it is."""
+        found = await self.get(organization_id, id)
+        if found is None or found.status == "charged":
+            return found
+        hold = await self._store.run(keyed_holds.end, organization_id, id, "release")
+        self._ledger().guard.note_free_place(organization_id)
+        return _record(hold) if hold else None
+
+
+def _admission(hold: StoredHold) -> Admission:
+    """The guard's leave, at the price and in the period for which it was given."""
+    payer = Payer(
+        organization_id=hold.organization_id,
+        user_id=hold.user_id,
+        source=hold.source,
+        source_id=hold.source_id,
+        budgets={},
+        root_scope=None,
+    )
+    if hold.team:
+        payer["team"] = hold.team
+    request = Request(
+        step_key=hold.step_key,
+        payer=payer,
+        origin=keys.direct_origin(),
+        model=(hold.provider, hold.model),
+        model_type=hold.model_type,
+        content=OwnCall(None, None),
+        quantity=hold.quantity,
+        idempotency_key=hold.idempotency_key,
+    )
+    quote = Quote(request, hold.provider, hold.model, hold.model_type, hold.credits, hold.rate, hold.per)
+    return Admission(quote, hold.ticket)
+
+
+def _record(hold: StoredHold, charged: int | None = None, *, is_duplicate: bool = False) -> Hold:
+    status: HoldStatus = "expired" if hold.has_expired else "held"
+    if charged is not None:
+        status = "charged"
+    elif hold.ending == "release":
+        status = "released"
+    return Hold(
+        id=hold.step_key,
+        status=status,
+        model=f"{hold.provider}:{hold.model}",
+        quantity=_number(hold.quantity),
+        credits=hold.credits if charged is None else charged,
+        idempotency_key=hold.idempotency_key,
+        expires_at=hold.expires_at,
+        is_duplicate=is_duplicate,
+    )
+
+
+def _number(quantity: Decimal | None) -> int | float | None:
+    if quantity is None:
+        return None
+    return float(quantity) if quantity % 1 else int(quantity)
