@@ -7,15 +7,16 @@ import json
 import logging
 
 import psycopg
-from sqlalchemy import Column, Index, Text, Uuid
+from sqlalchemy import Boolean, Column, Text, Uuid
 
+from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import label, shorten
 from stepmeter.core.wire import Entry
 from stepmeter.db import steps
 from stepmeter.db.database import Database
 from stepmeter.db.decisions import Tracked
-from stepmeter.db.tables import owner, required, table
+from stepmeter.db.tables import organizations, owner, required, table
 
 _logger = logging.getLogger(__name__)
 
@@ -26,17 +27,22 @@ rejected_entries = table(
     Column("user_id", Text),  # Apart from the entry, so that a user can be forgotten.
     required("entry", Text),  # JSON, as text because `jsonb` may be what rejects it.
     required("reason", Text),
-    Index("rejected_entries_by_organization", "organization_id"),
 )
+# From then on its soft limits count holds too. It is never unset, as that would only save one query.
+organizations.append_column(required("had_rejected_entry", Boolean))
 
 # The hold lasts as long as the step's period. An overdue period has no known end, so there it lasts a year.
 _HOLD = """
-    WITH ended AS (DELETE FROM stepmeter.holds WHERE step_key = %s::uuid AND attempt_id <> 'rejected')
+    WITH flagged AS (UPDATE stepmeter.organizations SET had_rejected_entry = true WHERE id = %s),
+        ended AS (DELETE FROM stepmeter.holds WHERE step_key = %s::uuid AND attempt_id <> 'rejected')
     SELECT stepmeter.hold(
         entry, entry #> '{ticket,budgets}', (entry ->> 'credits')::bigint, '{"hold_seconds": 0}',
         CASE WHEN ran_at < ends_at THEN ends_at ELSE stepmeter.now() + interval '1 year' END)
     FROM CAST(%s AS jsonb) entry,
         jsonb_to_record(entry -> 'ticket') AS period(ran_at timestamptz, ends_at timestamptz)"""
+_FORGET = """
+    WITH charged AS (DELETE FROM stepmeter.rejected_entries WHERE step_key = %s RETURNING step_key)
+    DELETE FROM stepmeter.holds WHERE step_key IN (TABLE charged)"""
 _HELD_FIELDS = ("step_key", "organization_id", "team", "provider", "model", "credits", "ticket")
 
 
@@ -48,24 +54,32 @@ async def track_or_set_aside(database: Database, entry: Entry, sealed_answer: by
         reason = shorten(str(error), 300)
     key, user = entry["step_key"], entry["user_id"] and label(entry["user_id"])
     _logger.error("PostgreSQL rejects step %s, so it is set aside for the sweep to retry: %s", key, reason)
+    # The hold comes first, so that there is never one without a row from which `retry` would free it.
+    with failing_alone(f"hold the credits of the rejected step {key}"):
+        held = {name: entry.get(name) for name in _HELD_FIELDS} | {"attempt_id": "rejected", "user_id": user}
+        await database.call(_HOLD, entry["organization_id"], key, json.dumps(held))
     await database.call(
         "INSERT INTO stepmeter.rejected_entries SELECT %s::uuid, id, %s::text, %s::text, %s::text"
         " FROM stepmeter.organizations WHERE id = %s ON CONFLICT DO NOTHING",
         *(key, user, json.dumps({**entry, "user_id": None}), reason, entry["organization_id"]),
     )
-    with failing_alone(f"hold the credits of the rejected step {key}"):
-        held = {name: entry.get(name) for name in _HELD_FIELDS} | {"attempt_id": "rejected", "user_id": user}
-        await database.call(_HOLD, key, json.dumps(held))
     return Tracked("rejected", credits=0, alerted=False, earlier_answer=None)
 
 
 async def retry(database: Database) -> None:
     """Charges entries that were set aside. They are drawn at random, so that none holds up the others."""
     drawn = "SELECT jsonb_agg(r) FROM (TABLE stepmeter.rejected_entries ORDER BY random() LIMIT 100) r"
+    stalled: set[str] = set()  # The organizations whose entry timed out. Their other entries would too.
     for row in await database.call(drawn) or ():
+        if row["organization_id"] in stalled:
+            continue
         with failing_alone(f"charge the rejected step {row['step_key']}"):
-            await steps.track(database, json.loads(row["entry"]) | {"user_id": row["user_id"]})
-            await database.call("DELETE FROM stepmeter.rejected_entries WHERE step_key = %s", row["step_key"])
+            try:
+                await steps.track(database, json.loads(row["entry"]) | {"user_id": row["user_id"]})
+            except DatabaseUnavailable:
+                stalled.add(row["organization_id"])
+                raise
+            await database.call(_FORGET, row["step_key"])
 
 
 async def commit_one_by_one(database: Database, run_id: str, erase: steps.Erase) -> int:

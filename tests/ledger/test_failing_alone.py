@@ -7,7 +7,7 @@ import pytest
 from temporalio.client import Client
 
 from stepmeter import DatabaseUnavailable, QuotaExceeded
-from stepmeter.db import roll_up
+from stepmeter.db import rejections, roll_up
 from stepmeter.ledger import alerts
 from stepmeter.ledger.attempt import Attempt, Caller, Failed
 from tests.books import spend
@@ -93,9 +93,30 @@ async def test_entries_that_are_set_aside_still_count_against_a_limit(meter, cli
         await admit(ledger)
 
     assert refused.value.budget == limit
+    await meter._background.drain(30)
     books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT odd")
     await meter.sweep(client)
     assert (sum(books.counters()), books.holds(), await meter.audit()) == (2, [], [])
+
+
+@pytest.mark.stepmeter(database_timeout_seconds=2)
+async def test_the_rejected_entries_of_a_locked_organization_are_waited_for_once(
+    meter, books, stepmeter_env, caplog
+):
+    books.sql("ALTER TABLE stepmeter.journal ADD CONSTRAINT odd CHECK (false)")
+    ledger = meter._ledger()
+    for name in ("acme", "acme", "acme", "globex"):
+        await take_step(ledger, name)
+        await ledger.journal.late.catch_up(name)
+    await meter._background.drain(30)
+    books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT odd")
+
+    with locked(stepmeter_env, "acme"):
+        await rejections.retry(meter._store.database)
+
+    assert caplog.text.count("Could not charge the rejected step") == 1
+    assert "globex" in [each["organization_id"] for each in books.journal()]
+    await rejections.retry(meter._store.database)
 
 
 @pytest.mark.stepmeter(enforcement="strict")

@@ -98,7 +98,7 @@ CREATE OR REPLACE FUNCTION stepmeter.claims_on_cap(
 DECLARE
     claimed bigint := 0;
 BEGIN
-    IF cap ? 'credits' AND (is_strict OR stepmeter.has_rejected_entries(payer)) THEN
+    IF is_strict AND cap ? 'credits' THEN
         SELECT coalesce(sum(other.credits), 0) INTO claimed FROM (
             SELECT max(h.credits) AS credits FROM stepmeter.holds h
             WHERE h.organization_id = payer AND h.expires_at > moment AND h.step_key <> (step ->> 'step_key')::uuid

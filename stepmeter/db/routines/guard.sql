@@ -180,7 +180,8 @@ BEGIN
 
     needed := step ->> CASE WHEN enforcement = 'strict' THEN 'hold_credits' ELSE 'least_credits' END;
     refused := stepmeter.first_refusal(
-        organization, bounds, step, budgets, needed, enforcement = 'strict', terms, rules, moment);
+        organization, bounds, step, budgets, needed, enforcement = 'strict' OR organization.had_rejected_entry,
+        terms, rules, moment);
     IF refused IS NOT NULL THEN
         RETURN stepmeter.refuse(organization, bounds, step, refused, needed, rules, moment);
     ELSIF step ->> 'attempt_id' IS NULL THEN

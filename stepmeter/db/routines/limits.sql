@@ -1,9 +1,3 @@
--- An answer whose entry PostgreSQL rejects is held until it can be charged. Meanwhile soft limits count holds too.
-CREATE OR REPLACE FUNCTION stepmeter.has_rejected_entries(payer text) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    RETURN EXISTS (SELECT FROM stepmeter.rejected_entries r WHERE r.organization_id = payer);
-END $$;
-
 -- Credits held for other steps in flight, optionally only one user's or one workflow's.
 -- Two attempts of one step can hold at once, but only one is ever charged.
 CREATE OR REPLACE FUNCTION stepmeter.held(
@@ -79,7 +73,6 @@ DECLARE
     held bigint := 0;
     refused jsonb;
 BEGIN
-    is_strict := is_strict OR stepmeter.has_rejected_entries(organization.id);
     IF budgets <> '{}' THEN
         FOR this_scope, ceiling IN SELECT key, value::bigint FROM jsonb_each_text(budgets) LOOP
             spent := coalesce((

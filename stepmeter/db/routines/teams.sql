@@ -24,7 +24,7 @@ BEGIN
         SELECT t.credits FROM stepmeter.team_spending t
         WHERE t.organization_id = payer AND t.period_id = (stepmeter.period_row(payer, bounds)).id
             AND t.team = this_team), 0);
-    IF is_strict OR stepmeter.has_rejected_entries(payer) THEN
+    IF is_strict THEN
         SELECT coalesce(sum(other.credits), 0) INTO held FROM (
             SELECT max(h.credits) AS credits FROM stepmeter.holds h
             WHERE h.organization_id = payer AND h.team = this_team AND h.expires_at > moment

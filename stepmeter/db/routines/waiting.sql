@@ -23,7 +23,7 @@ DECLARE
     bounds stepmeter.period_bounds := stepmeter.period_at(organization, moment);
     terms jsonb := coalesce(rules -> 'plans' -> organization.plan, '{}');
     enforcement text := coalesce(terms ->> 'enforcement', rules ->> 'enforcement');
-    is_strict boolean := enforcement = 'strict';
+    is_strict boolean := enforcement = 'strict' OR organization.had_rejected_entry;
     waiter record;
     needed bigint;
     step jsonb;
@@ -49,7 +49,7 @@ BEGIN
         WHERE w.step_key = ANY (keys) ORDER BY is_woken DESC, w.parked_at
     LOOP
         needed := CASE WHEN NOT waiter.is_limited THEN '0'
-            ELSE waiter.need ->> CASE WHEN is_strict THEN 'hold_credits' ELSE 'least_credits' END END;
+            ELSE waiter.need ->> CASE WHEN enforcement = 'strict' THEN 'hold_credits' ELSE 'least_credits' END END;
         step := waiter.need || jsonb_build_object('user_id', waiter.user_id, 'credits', needed);
         has_plan_limits := waiter.is_limited AND (terms ?| '{caps,allowed_models}' OR step ? 'team');
         IF NOT waiter.is_woken THEN

@@ -5,4 +5,4 @@ CREATE TABLE stepmeter.rejected_entries (
     entry text NOT NULL,
     reason text NOT NULL
 );
-CREATE INDEX rejected_entries_by_organization ON stepmeter.rejected_entries (organization_id);
+ALTER TABLE stepmeter.organizations ADD COLUMN had_rejected_entry boolean NOT NULL DEFAULT false;
