@@ -8,11 +8,19 @@ from stepmeter.db.decisions import Admitted
 
 class Run:
     def __init__(
-        self, meter, workflow_id="ticket", *, organization="acme", user=None, budgets=None, root=None
+        self,
+        meter,
+        workflow_id="ticket",
+        *,
+        organization="acme",
+        user=None,
+        budgets=None,
+        root=None,
+        team=None,
     ):
         self.database, self.organization = meter._store.database, organization
         self.workflow_id, self.id = workflow_id, str(uuid.uuid4())
-        self.user, self.budgets, self.root = user, budgets or {}, root or self
+        self.user, self.team, self.budgets, self.root = user, team, budgets or {}, root or self
 
     async def admit(self, credits=1, model="paint", attempt_id=None):
         """The step's journal entry, or None if the guard refuses it. Only an `attempt_id` gets a hold."""
@@ -20,6 +28,7 @@ class Run:
             "step_key": uuid.uuid4().hex,
             "organization_id": self.organization,
             "user_id": self.user,
+            "team": self.team,
             "provider": "studio",
             "model": model,
         }

@@ -1,6 +1,6 @@
 """Draws plans, does the same things to the real ledger and to `plan_model`, and compares them after each.
 
-To add a rule of plans: draw it in `plan_rules`, and teach it to `Customer.admits` and `Customer.charge`.
+To add a rule of plans: draw it in `plan_rules`, and teach it to `plan_model` or `limit_model`.
 """
 
 import uuid
@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from stepmeter import Settings, Stepmeter, UsageRequest
+from stepmeter.db import steps
 from tests.billing.account import Account, changed, paid, subscribed
+from tests.ledger.model.limit_model import DURATIONS, Limits, kind_of
 from tests.ledger.model.machine import picked, picks
 from tests.ledger.model.model import months_after
 from tests.ledger.model.plan_model import Call, Customer, Pot
@@ -25,8 +27,10 @@ _OFF_THE_BOUNDARY = timedelta(minutes=7)
 _LAST_OF_JANUARY = datetime(2027, 1, 31, 1, tzinfo=UTC)
 
 amounts = st.integers(1, 6)
-patterns = st.sampled_from([["*:small"], ["*:large"], ["*:small", "*:medium"]])
-calls = st.tuples(st.sampled_from(["small", "small", "medium", "large"]), st.integers(1, 4))
+# A pattern must overlap with the `allowed_models` below, or the settings would not load.
+patterns = st.sampled_from([["*:small"], ["*:large"], ["*:*m*"]])
+users, teams = st.sampled_from(["ann", "bob", None]), st.sampled_from(["sales", "legal", None])
+calls = st.tuples(st.sampled_from(["small", "small", "medium", "large"]), st.integers(1, 4), users, teams)
 rollovers = st.fixed_dictionaries({}, optional={"months": st.integers(1, 2), "cap": st.integers(2, 12)})
 refills = st.lists(
     st.fixed_dictionaries(
@@ -38,10 +42,27 @@ refills = st.lists(
     # The manual gives no order to two refills of one length that both have `models`.
     unique_by=lambda refill: (refill["every"], "models" in refill),
 )
+caps = st.lists(
+    st.one_of(
+        st.fixed_dictionaries(
+            {unit: most, "per": st.sampled_from(["day", "week", "month", *DURATIONS])},
+            optional={"each": st.just("user"), "models": patterns},
+        )
+        for unit, most in (("credits", st.integers(2, 9)), ("calls", st.integers(1, 4)))
+    ),
+    min_size=1,
+    max_size=3,
+    unique_by=kind_of,
+)
+limits = {
+    "caps": caps,
+    "concurrent_calls": st.integers(1, 3),
+    "allowed_models": st.just(["*:small", "*:large"]),
+}
 
 
 def plan_rules(name):
-    required, optional = {"credits": st.integers(0, 9)}, {"refills": refills}
+    required, optional = {"credits": st.integers(0, 9)}, {"refills": refills, **limits}
     if name in PAID:
         required["stripe_prices"] = st.just([f"price_{name}"])
     if name != "trial":
@@ -70,6 +91,7 @@ class PlanMachine(RuleBasedStateMachine):
         self.meter = Stepmeter(settings)
         self.quota, self.stripe = self.meter.quota("acme"), Account(self.meter, self.rig.books)
         self.customer = Customer(plans, "starter", _LAST_OF_JANUARY, enforcement == "strict")
+        self.limits = Limits(self.customer)
         self.payer = {"customer": f"cus_{uuid.uuid4().hex}"}
         plan = "free" if is_subscribed else "starter"
         self.run(
@@ -79,34 +101,40 @@ class PlanMachine(RuleBasedStateMachine):
             self.subscription = subscribed(anchor=_LAST_OF_JANUARY, at=_LAST_OF_JANUARY, **self.payer)
             self.run(self.stripe.receive(self.subscription, self.invoice("starter", 0)))
             self.customer.is_subscribed = True
+        self.set_team_budget("sales", 3)
         self.start_calls(batch)
         self.let_time_pass(31)
         self.make_whole_calls(batch)
 
-    def admit(self, model, credits):
-        call, run = self.customer.new_call(model, credits), Run(self.meter, uuid.uuid4().hex)
+    def admit(self, model, credits, user, team):
+        call = self.customer.new_call(model, credits, user, team)
+        run = Run(self.meter, uuid.uuid4().hex, user=user, team=team)
         entry = self.run(run.admit(credits, model, attempt_id="first"))
-        assert self.customer.admits(call) in (None, entry is not None)
+        has_credits, limit = self.customer.admits(call), self.limits.refusal(call)
+        assert (False if limit else has_credits) in (None, entry is not None), limit
+        self.rig.seen[f"refused by {limit} alone"] += bool(limit and has_credits)
         self.rig.seen["admitted" if entry else "refused"] += 1
         if entry:
             self.entries[call], self.runs[call] = entry, run
             self.customer.in_flight.append(call)
+            self.limits.admit(call)
         return entry is not None
 
     def charge(self, call):
         self.customer.charge(call)
+        self.limits.charge(call)
         self.rig.seen.update(f"paid by {source.source}" for source, _ in call.shares if source)
         self.rig.seen["charged late"] += call.period is not self.customer.period
 
     @rule(batch=st.lists(calls, min_size=1, max_size=3))
     def start_calls(self, batch):
-        for model, credits in batch[: MOST_IN_FLIGHT - len(self.customer.in_flight)]:
-            self.admit(model, credits)
+        for call in batch[: MOST_IN_FLIGHT - len(self.customer.in_flight)]:
+            self.admit(*call)
 
     @rule(batch=st.lists(calls, min_size=1, max_size=3))
     def make_whole_calls(self, batch):
-        for model, credits in batch:
-            if self.admit(model, credits):
+        for model, credits, *labels in batch:
+            if self.admit(model, credits, *labels):
                 self.answer(0, credits % 2)
 
     @precondition(lambda self: self.customer.in_flight)
@@ -120,20 +148,41 @@ class PlanMachine(RuleBasedStateMachine):
         self.charge(call)
         self.charged.append(call)
 
+    @precondition(lambda self: self.customer.in_flight)
+    @rule(pick=picks)
+    def fail(self, pick):
+        call = picked(self.customer.in_flight, pick)
+        self.customer.in_flight.remove(call)
+        self.run(steps.release_hold(self.meter._store.database, self.entries[call]["step_key"], "first"))
+
+    @rule(team=teams, credits=st.sampled_from([None, 0, 3, 6]))
+    def set_team_budget(self, team, credits):
+        self.run(self.quota.set_team_budget(credits, team=team))
+        self.limits.team_budgets.pop(team, None)
+        self.limits.team_budgets |= {} if credits is None else {team: credits}
+
     @precondition(lambda self: self.charged and not hasattr(self, "subscription"))
     @rule(pick=picks, usage=calls)
     def track_earlier_usage(self, pick, usage):
         """It is dated like an earlier step, and no guard has seen it."""
-        earlier, (model, credits) = picked(self.charged, pick), usage
+        earlier, (model, credits, user, team) = picked(self.charged, pick), usage
         if earlier.ran_at >= earlier.period.end:
             return
         ran_at = datetime.fromisoformat(self.entries[earlier]["ticket"]["ran_at"])
         request = UsageRequest(
-            organization_id="acme", provider="studio", model=model, credits=credits, timestamp=ran_at
+            organization_id="acme",
+            provider="studio",
+            model=model,
+            credits=credits,
+            timestamp=ran_at,
+            user_id=user,
+            team=team,
         )
         self.run(self.meter.usage.track_usage(request))
         limit = earlier.period.limit if "rollover" in self.customer.rules else inf
-        self.charge(Call(model, credits, earlier.ran_at, earlier.period, limit))
+        call = Call(model, credits, earlier.ran_at, earlier.period, limit, user, team)
+        self.limits.count(call, "calls", 1)
+        self.charge(call)
 
     @precondition(lambda self: self.charged)
     @rule(pick=picks)
@@ -143,6 +192,7 @@ class PlanMachine(RuleBasedStateMachine):
             self.meter.usage.refund("acme", workflow_id=self.runs[call].workflow_id, reason="Sorry")
         )
         refunded, replaced = self.customer.refund(call)
+        self.limits.refund(call, refunded)
         new = [grant for grant in reversed(self.run(self.quota.grants())) if grant.id not in self.grants]
         assert (got.credits, {grant.models: grant.credits for grant in new}) == (refunded, replaced)
         for grant in new:
@@ -257,7 +307,7 @@ class PlanMachine(RuleBasedStateMachine):
 
     @invariant()
     def status_agrees(self):
-        status, sources = self.run(self.quota.status()), self.customer.present_sources()
+        status, sources = self.run(self.quota.status(user_id="ann")), self.customer.present_sources()
         expected = [(each.source, None if each.left == inf else each.left, each.models) for each in sources]
         found = [(each.source, each.remaining, each.models) for each in status.balances]
         assert [each for each in found if each[1] != 0] == [each for each in expected if each[1] != 0]
@@ -268,6 +318,10 @@ class PlanMachine(RuleBasedStateMachine):
             period.used,
             period.allowance_used,
         )
+        anns = self.customer.new_call("any", 0, "ann")
+        assert [cap.used for cap in status.caps] == [
+            self.limits.used(cap, anns) for cap in self.customer.rules.get("caps", [])
+        ]
 
     def teardown(self):
         if self.meter is None:

@@ -108,6 +108,8 @@ class Call:
     ran_at: datetime
     period: Period
     limit: float
+    user: str | None = None
+    team: str | None = None
     shares: list = field(default_factory=list)
     """Each source that paid, with its part. None stands for what no source covered."""
 
@@ -209,8 +211,8 @@ class Customer:
                     return True
         return False
 
-    def new_call(self, model, credits):
-        return Call(model, credits, self.now, self.period, self.period.limit)
+    def new_call(self, model, credits, *labels):
+        return Call(model, credits, self.now, self.period, self.period.limit, *labels)
 
     def admits(self, call):
         """None if the rules leave it open, as when credits that were held have since been taken away."""

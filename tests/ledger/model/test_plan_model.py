@@ -45,6 +45,8 @@ def test_plans_agree_with_the_model(rig):
     assert set(+rig.seen) >= {
         "admitted",
         "refused",
+        *(f"refused by {limit} alone" for limit in ("access", "a team's budget", "concurrency")),
+        *(f"refused by a cap on {unit} alone" for unit in ("credits", "calls")),
         *(f"paid by {source}" for source in ("refill", "rollover", "allowance", "grant")),
         "charged late",
         "refunded to a source",
@@ -53,12 +55,29 @@ def test_plans_agree_with_the_model(rig):
     }
 
 
-def test_the_model_catches_a_ledger_that_forgets_the_cap_on_rolled_credits(rig, books):
-    books.sql(
-        "CREATE OR REPLACE FUNCTION stepmeter.within_cap("
-        "lots stepmeter.rollovers[], terms jsonb, renewal timestamptz)"
-        " RETURNS stepmeter.rollovers[] LANGUAGE sql RETURN lots"
-    )
+@pytest.mark.parametrize(
+    ("routine", "complaint"),
+    [
+        (
+            "within_cap(lots stepmeter.rollovers[], terms jsonb, renewal timestamptz)"
+            " RETURNS stepmeter.rollovers[] LANGUAGE sql RETURN lots",
+            "rollover",
+        ),
+        (
+            "cap_applies(cap jsonb, user_id text, model text) RETURNS boolean LANGUAGE sql RETURN false",
+            "a cap on calls",
+        ),
+    ],
+    ids=["rolled credits", "calls"],
+)
+def test_the_model_catches_a_ledger_that_forgets_a_cap(rig, books, routine, complaint):
+    books.sql(f"CREATE OR REPLACE FUNCTION stepmeter.{routine}")
+    plan = {"credits": 9, "rollover": {"cap": 8}, "caps": [{"calls": 1, "per": "day"}]}
+    machine = PlanMachine(rig)
 
-    with pytest.raises(AssertionError, match="rollover"):
-        search(rig)
+    with pytest.raises(AssertionError, match=complaint):
+        machine.start({"starter": plan}, "soft", False, [("small", 1, None, None)] * 2)
+        machine.let_time_pass(31)
+        machine.status_agrees()
+
+    rig.run(machine.meter.aclose())
