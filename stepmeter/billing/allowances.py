@@ -49,8 +49,8 @@ async def adopt(connection: AsyncConnection, settings: Settings, organization_id
     if applied is None or derivation is not None:
         return
     rows = await billing.events_of_organization(connection, organization_id)
-    # What was still waiting has had no effect yet, and what our own webhook sent is due our rules.
-    seen = [row for row in rows if row["problem"] is None and " " not in row["type"]]
+    # An event that was still waiting for a mapping has had no effect yet.
+    seen = [row for row in rows if row["problem"] is None]
     now = int((await organizations.now(connection)).timestamp())
     derived = entitlement(settings, read_rows(seen), applied, now)
     if derived is None:
@@ -62,9 +62,7 @@ async def adopt(connection: AsyncConnection, settings: Settings, organization_id
         if current.stripe_subscription_id and current.quota_type == due.quota_type:
             present = await organizations.period_start(connection, organization_id)
             await period_moves.add(connection, organization_id, due.quota_type, _period(due, start), present)
-        if (derived.price_plan == applied.price_plan or derived.price != applied.price) and not any(
-            " " in row["type"] for row in rows
-        ):
+        if derived.price_plan == applied.price_plan or derived.price != applied.price:
             until = min((each for each in (end, present_end) if each > now), default=None)
             derivation = Derivation(derived=derived, grandfathered=applied, grandfathered_until=until)
     await _save(connection, organization_id, derivation)

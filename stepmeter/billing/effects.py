@@ -86,7 +86,7 @@ async def apply(
         obstacles = mapping.without_organization(events)
     await _save_what_is_awaited(connection, object_id, whose, grant_id, obstacles)
     effect.problems = {id: problem for id, problem in obstacles.problems.items() if id not in dismissed}
-    effect.resolved = await _save_problems(connection, rows, events, effect.problems)
+    effect.resolved = await _save_problems(connection, rows, effect.problems)
     effect.is_in_doubt = is_in_doubt(events)
     return effect
 
@@ -132,21 +132,13 @@ async def _save_what_is_awaited(
 
 
 async def _save_problems(
-    connection: AsyncConnection,
-    rows: Sequence[RowMapping],
-    events: list[StripeEvent],
-    problems: dict[str, str],
+    connection: AsyncConnection, rows: Sequence[RowMapping], problems: dict[str, str]
 ) -> int:
     """Updates the list of unresolved events, and returns how many have left it."""
-    resolved = 0
-    for row, event in zip(rows, events, strict=True):
-        problem = problems.get(event.id)
-        # The types differ for a row in an older release's form, which is rewritten. See `StripeEvent.read`.
-        if (problem, event.type) != (row["problem"], row["type"]):
-            facts = event.to_store() if event.type != row["type"] else row["facts"]
-            await billing.change_event(connection, event.id, problem=problem, type=event.type, facts=facts)
-            resolved += problem is None and row["problem"] is not None
-    return resolved
+    changed = [row["event_id"] for row in rows if problems.get(row["event_id"]) != row["problem"]]
+    for id in changed:
+        await billing.change_event(connection, id, problem=problems.get(id))
+    return sum(id not in problems for id in changed)
 
 
 def _main_cause(events: Sequence[StripeEvent]) -> StripeEvent:

@@ -104,8 +104,8 @@ class Invoice(_Fact):
 
     kind: Literal["invoice"] = "invoice"
     organization_id: str | None
-    lines: tuple[BoughtLine, ...]
-    """The lines that buy time, which are all that release 0.1 stored. Read `all_lines` instead."""
+    lines: tuple[BoughtLine, ...] = ()
+    """The lines of an invoice that release 0.1 stored. Read `all_lines` instead."""
     opens_at: int | None
     """The start of the billing cycle that the invoice pays for. It is set only if the lines may not show it.
     """

@@ -8,7 +8,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.billing import allowances, mapping, packs
 from stepmeter.billing.facts import StripeEvent, read_rows
-from stepmeter.db import billing, grants, organizations
+from stepmeter.db import billing, organizations
 from stepmeter.settings import Settings
 
 
@@ -50,10 +50,6 @@ async def assign(
     if linked and linked != await billing.organization_of_customer(connection, customer):
         linked = None
     if await _was_bought_by_deleted_organization(connection, events, None if grant_id else (named, customer)):
-        # A worker of release 0.1 may have granted it again.
-        if former and grant_id and (row := await grants.get(connection, former, grant_id)):
-            cause = "Extra credits revoked: a deleted organization had bought them"
-            await grants.set_revoked(connection, row, row["credits"], cause)
         await billing.remove_object(connection, object_id)
         return None
     # Credits that were granted may have been spent, so a purchase stays where it is.

@@ -52,7 +52,7 @@ async def follow_money_back(
         return False
     credits = row["credits"]
     checkout = max((each for _, each in purchases(events)), key=lambda each: each.total or 0)
-    # Release 0.1 does not note what the operator revokes: it is what no refund explains.
+    # Release 0.1 did not note what the operator revoked, so that is taken to be what no refund explains.
     most = max(
         (credits * each.amount_refunded // each.amount for _, each in of_kind(ChargeRefund, events)),
         default=0,

@@ -8,7 +8,6 @@ from pydantic import BaseModel, ValidationError
 
 from stepmeter.billing import shapes
 from stepmeter.billing.facts import (
-    BoughtLine,
     ChargeRefund,
     Checkout,
     CreditNote,
@@ -180,9 +179,6 @@ def read_invoice(payload: Mapping[str, Any]) -> Invoice | UnpaidInvoice | None:
     return Invoice(
         **identity,
         organization_id=_named(details.metadata if details else invoice.metadata, "organization_id"),
-        lines=tuple(
-            BoughtLine(**each.model_dump()) for each in buying if each.amount or not each.is_proration
-        ),
         opens_at=opens_at,
         is_renewal=invoice.billing_reason == "subscription_cycle",
         is_truncated=invoice.lines.has_more,

@@ -20,7 +20,7 @@ from stepmeter.db.tables import organizations as organizations
 
 organizations.append_column(Column("name", Text))
 organizations.append_column(required("seats", BigInteger))  # The quantity of the subscription's plan.
-organizations.append_column(required("per_seat", Boolean))  # As the settings last had it, for workers of 0.1.
+organizations.append_column(required("per_seat", Boolean))  # Kept in case the plan leaves the settings.
 grants.append_column(required("revoked_by_operator", BigInteger))  # Nothing in Stripe restores these.
 
 # This mark is put in `awaited_settings`. A row without it was last applied by release 0.1, under older rules.

@@ -1,5 +1,5 @@
 -- Keeps digests by which a deleted organization's packs are known again, so that none is granted twice.
--- A trigger, so that it also runs when release 0.1 deletes one.
+-- It is a trigger because release 0.2 relies on that when it deletes an organization.
 CREATE OR REPLACE FUNCTION stepmeter.bury_purchases() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE
     life tstzrange := tstzrange(OLD.created_at, greatest(OLD.created_at, date_trunc('second', stepmeter.now())));
@@ -10,7 +10,7 @@ BEGIN
         UNION SELECT 'payment ' || s.id, tstzrange(NULL, NULL)
         FROM stepmeter.stripe_subjects s JOIN stepmeter.stripe_events e ON e.subject_id = s.id
         WHERE s.organization_id = OLD.id AND e.facts #>> '{fact,pack}' IS NOT NULL
-    ) buried (name, during)
+    ) tombstone (name, during)
     WHERE name IS NOT NULL AND NOT isempty(during)
     ON CONFLICT DO NOTHING;
     DELETE FROM stepmeter.stripe_subjects WHERE organization_id IS NULL
