@@ -11,9 +11,10 @@ from pydantic import AliasChoices, Field
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.organizations import with_plan
-from stepmeter.billing.bought_windows import bought_windows
+from stepmeter.billing.api import is_other_mode
+from stepmeter.billing.bought_windows import bought_windows, withdrawn_window
 from stepmeter.billing.entitlement import Entitlement, entitlement
-from stepmeter.billing.facts import Frozen, Invoice, StripeEvent, read_rows
+from stepmeter.billing.facts import Frozen, Invoice, StripeEvent, by_object, read_rows
 from stepmeter.billing.windows import as_time, window
 from stepmeter.db import billing, organizations, period_moves, rollovers
 from stepmeter.db.organizations import Allowance
@@ -78,26 +79,38 @@ async def follow(
     await rollovers.before_change(connection, organization_id)
     has_changed = await _follow(connection, settings, organization_id, event)
     # An event that comes late may change nothing now, and still show that the limit had been lower.
-    bought = await _bought_windows(connection, settings, organization_id)
-    await rollovers.after_change(connection, organization_id, rules(settings), bought)
+    await _update_rollover(connection, settings, organization_id)
     return has_changed
 
 
-async def _bought_windows(
-    connection: AsyncConnection, settings: Settings, organization_id: str
-) -> rollovers.BoughtWindows | None:
-    """None unless some plan has rollover, and the organization's periods follow a subscription."""
-    if not any(plan.rollover for plan in settings.plans.values()):
-        return None
-    given, current = (
-        await last_entitlement(connection, organization_id),
-        await _current(connection, organization_id),
-    )
-    if not given or given.quota_type != "paid" or given.subscription_id != current.stripe_subscription_id:
-        return None
+async def _update_rollover(connection: AsyncConnection, settings: Settings, organization_id: str) -> None:
+    """Tells rollover which months were bought, if the organization's periods follow a subscription."""
+    bought = None
+    if any(plan.rollover for plan in settings.plans.values()):
+        given = await last_entitlement(connection, organization_id)
+        current = await _current(connection, organization_id)
+        if given and given.quota_type == "paid" and given.subscription_id == current.stripe_subscription_id:
+            events = await _events(connection, settings, organization_id)
+            now = int((await organizations.now(connection)).timestamp())
+            bought = bought_windows(settings, events, given, now)
+            if current.custom_limit or current.plan != given.plan:
+                bought = dict.fromkeys(bought)
+            # Had the news of a failed renewal come after its month opened, the month before would have
+            # rolled. So it rolls now too, and the order of the two events makes no difference.
+            if start := withdrawn_window(settings, events, given, now):
+                await organizations.change(connection, organization_id, paid_through=as_time(start + 1))
+                await rollovers.after_change(connection, organization_id, rules(settings), bought)
+                await organizations.change(connection, organization_id, paid_through=current.paid_through)
+    await rollovers.after_change(connection, organization_id, rules(settings), bought)
+
+
+async def _events(connection: AsyncConnection, settings: Settings, organization_id: str) -> list[StripeEvent]:
+    """Returns an organization's events. Once we are live, those left over from test mode are left out."""
     events = read_rows(await billing.events_of_organization(connection, organization_id))
-    bought = bought_windows(settings, events, given, int((await organizations.now(connection)).timestamp()))
-    return dict.fromkeys(bought) if current.custom_limit or current.plan != given.plan else bought
+    if not is_other_mode(settings, False):
+        return events
+    of_tests = {id for id, own in by_object(events).items() if any(each.live_mode is False for each in own)}
+    return [event for id, own in by_object(events).items() if id not in of_tests for event in own]
 
 
 async def _follow(
@@ -106,7 +119,7 @@ async def _follow(
     applied, derivation = await _stored(connection, organization_id)
     moment = await organizations.now(connection)
     now = int(moment.timestamp())
-    events = read_rows(await billing.events_of_organization(connection, organization_id))
+    events = await _events(connection, settings, organization_id)
     new = entitlement(settings, events, derivation.derived if derivation else applied, now)
     if new and derivation and applied and derivation.grandfathered == applied:
         # Release 0.1 kept no quantities. Learning one is no change, unless the limit depends on it.

@@ -51,6 +51,10 @@ class StripeApi:
             retryable=retryable,
         )
 
+    async def read(self, route: str, **parameters: Any) -> Json:
+        """Fetches a route as it is. It raises `StripeRefused` if Stripe has nothing there."""
+        return (await self._call("get", route, parameters))[0]
+
     async def completed(self, kind: str, payload: Json) -> Json:
         """Returns the object with all its items or lines, of which Stripe embeds only the first few."""
         field = {"subscription": "items", "invoice": "lines"}.get(kind)
@@ -130,7 +134,7 @@ class StripeApi:
             with suppress(ValueError):
                 wait = max(wait, int(headers.get("retry-after", "")))
         else:
-            if isinstance(reply.data, dict) and ("id" in reply.data or "data" in reply.data):
+            if isinstance(reply.data, dict) and reply.data.keys() & {"id", "data", "object"}:
                 return reply.data, reply.headers.get("date", "")
             raise _unavailable("a reply that is no object")
         await asyncio.sleep(min(wait, _LONGEST_WAIT_SECONDS))

@@ -6,7 +6,7 @@ Both follow from the events' own times, so they do not depend on the order in wh
 from collections.abc import Iterable
 from math import inf
 
-from stepmeter.billing import spans
+from stepmeter.billing import spans, trust
 from stepmeter.billing.entitlement import Entitlement
 from stepmeter.billing.facts import StripeEvent, by_object
 from stepmeter.billing.history import Cycle, History
@@ -22,11 +22,11 @@ _RENEWAL_SECONDS = 3600
 def bought_windows(
     settings: Settings, events: Iterable[StripeEvent], given: Entitlement, now: int
 ) -> dict[int, int | None]:
-    """By the start of each monthly window that a paid entitlement has bought so far, its lowest limit."""
+    """Returns the lowest limit of each monthly window that was bought or is open on trust, by its start."""
     related = by_object(events)
     history = History(settings, related[given.subscription_id], given.prices)
     paid, credited = spans.bought(history, related)
-    paid = spans.without([*paid, *spans.trusted(history, paid, now)], credited)
+    paid = spans.without([*paid, *trust.trusted(history, paid, now)], credited)
     bought: dict[int, int | None] = {}
     start, end = window(given.anchor, min((span.start for span in paid), default=given.opens_at))
     while start <= max(now, given.opens_at):
@@ -34,6 +34,18 @@ def bought_windows(
             bought[start] = _lowest_limit(history, start, end)
         start, end = window(given.anchor, end)
     return bought
+
+
+def withdrawn_window(
+    settings: Settings, events: Iterable[StripeEvent], given: Entitlement, now: int
+) -> int | None:
+    """Returns the start of the window that opened on trust and has closed again, because it was not paid."""
+    history = History(settings, by_object(events)[given.subscription_id], given.prices)
+    opened = trust.last_opened(history, now)
+    if opened is None or given.paid_through is None:
+        return None
+    start = window(given.anchor, opened + SLACK)[0]
+    return start if start >= given.paid_through and abs(start - opened) <= SLACK else None
 
 
 def _lowest_limit(history: History, start: int, end: int) -> int | None:

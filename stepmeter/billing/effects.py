@@ -57,7 +57,7 @@ async def apply(
         return Effect()
     owner, grant_id = whose.owner, whose.grant_id
     effect = Effect(owner, whose.customer_id, whose.named)
-    for event in arrivals:
+    for event in (packs.with_pack_contents(settings, each) for each in arrivals):
         effect.is_new |= await billing.add_event(
             connection, event.id, object_id, event.type, event.to_store()
         )

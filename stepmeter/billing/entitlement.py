@@ -6,7 +6,7 @@ This is a pure function of the set of events and the clock, so order and duplica
 from collections.abc import Iterable
 from typing import Any
 
-from stepmeter.billing import spans
+from stepmeter.billing import spans, trust
 from stepmeter.billing.facts import LIVE, EventsByObject, Frozen, Item, StripeEvent, by_object
 from stepmeter.billing.history import History, KnownPrice, tail
 from stepmeter.billing.paid_time import PaidTime, paid_time_at
@@ -31,6 +31,8 @@ class Entitlement(Frozen):
     """When the plan came back after a lapse, if that was within a window that it had already opened."""
     carried_from: int | None = None
     """The start of the earlier period whose usage the first window keeps."""
+    renews_at: int | None = None
+    """When the next renewal falls, or fell if it is still unpaid. It is None once that renewal has failed."""
     seats: int = 1
     subscription_id: str
     status: str
@@ -86,7 +88,7 @@ class _Candidate:
         self._now, self._is_ahead = max(now, self._clock), self._clock > now
         paid, credited_back = spans.bought(history, related)
         self._has_paid = bool(paid)
-        paid += list(spans.trusted(history, paid, self._now))
+        paid += trust.trusted(history, paid, self._now)
         self._paid_time = paid_time_at(history, spans.without(paid, credited_back), credited_back, self._now)
         is_over = self._paid_time is None or self._paid_time.end <= self._now
         self._is_credited = is_over and any(each.start <= self._now < each.end for each in credited_back)
@@ -127,7 +129,8 @@ class _Candidate:
         if self._trial and (paid_time is None or not self._outlasts_trial(paid_time, *self._trial)):
             start, end = self._trial
             source |= {"anchor": start, "opens_at": start, "paid_through": end, "seats": item.quantity}
-            return Entitlement(quota_type="trial", plan="trial", **source)
+            renews_at = trust.next_renewal(history, end)
+            return Entitlement(quota_type="trial", plan="trial", renews_at=renews_at, **source)
         assert paid_time is not None
         plan, seats = self._plan(paid_time, item)
         opens_at = (
@@ -142,6 +145,7 @@ class _Candidate:
             anchor=paid_time.anchor,
             opens_at=opens_at,
             paid_through=paid_time.through,
+            renews_at=trust.next_renewal(history, paid_time.end),
             resumed_at=self._resumed_at(paid_time),
             carried_from=paid_time.carried_from
             if paid_time.period_at(opens_at) == paid_time.carried_from

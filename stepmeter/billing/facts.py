@@ -131,13 +131,15 @@ class Invoice(_Fact):
 
 
 class UnpaidInvoice(_Fact):
-    """A renewal's invoice that has been sent to the customer, voided or marked uncollectible."""
+    """The invoice of a billing cycle, when it is finalized, fails, is voided or is marked uncollectible."""
 
     kind: Literal["bill"] = "bill"
     opens_at: int
     """The start of the billing cycle that the invoice is for."""
     due_at: int
-    """The due date, or 0 once the invoice is void or uncollectible."""
+    """Until when its payment is expected. That is a sent invoice's due date, or the longest that a bank debit
+    takes. It is 0 once the payment has failed, or the invoice is void or uncollectible.
+    """
 
 
 class Checkout(_Fact):
@@ -152,6 +154,10 @@ class Checkout(_Fact):
     total: int | None = None
     net: int | None = None
     invoice_id: str | None = None
+    credits: int | None = None
+    """The credits that the pack had when it was sold, if that is known."""
+    expires_after_days: int | None = None
+    """How long those credits last. It counts only with `credits`, and None then means for ever."""
 
 
 class ChargeRefund(_Fact):

@@ -14,6 +14,7 @@ from stepmeter.billing.facts import (
     Item,
     StripeEvent,
     Terms,
+    UnpaidInvoice,
     of_kind,
 )
 from stepmeter.billing.timeline import Snapshot, in_order
@@ -43,6 +44,10 @@ class History:
         self.snapshots = [each for each in in_order(events) if each[1].terms.status not in NEVER_LIVE]
         """All snapshots in order, except those from before a first payment went through."""
         self.invoices = _one_copy_each(events)
+        self.unpaid_invoices: dict[int, list[tuple[StripeEvent, UnpaidInvoice]]] = {}
+        """The events about invoices that were not paid yet, by the start of the cycle that each is for."""
+        for event, invoice in of_kind(UnpaidInvoice, events):
+            self.unpaid_invoices.setdefault(invoice.opens_at, []).append((event, invoice))
         self.plans = {price: plan for price, plan, _ in known}
         """The plan of each price."""
         self.plan_credits = {plan: credits for _, plan, credits in known}

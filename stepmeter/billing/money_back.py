@@ -28,7 +28,12 @@ def of_purchase(checkout: Checkout, events: Sequence[StripeEvent]) -> Fraction:
 
 
 def of_invoice(invoice: Invoice, related: EventsByObject) -> tuple[Fraction, int | None]:
-    """Returns the share of a paid invoice that went back and, if all of it did, the time at which it had."""
+    """Returns the share of a paid invoice that went back, and when its payment was withdrawn, if it was.
+
+    A payment is withdrawn by a lost dispute or a whole refund. That can be less than the invoice's total,
+    since the customer's balance may have paid the rest. A partial refund is a discount, and withdraws
+    nothing.
+    """
     total = invoice.total
     if total is None:
         total = sum(line.amount or 0 for line in invoice.all_lines)
@@ -42,8 +47,8 @@ def of_invoice(invoice: Invoice, related: EventsByObject) -> tuple[Fraction, int
     if total <= 0:
         return Fraction(0), None
     times = [event.created for events in (*payments, [event for event, _ in noted]) for event in events]
-    is_whole = after > 0 and before + after >= total
-    return Fraction(min(before + after, total), total), max(times) if is_whole else None
+    is_withdrawn = after > 0 and (before + after >= total or any(map(_is_withdrawn, payments)))
+    return Fraction(min(before + after, total), total), max(times) if is_withdrawn else None
 
 
 def payment_ids(invoices: Iterable[Invoice], related: EventsByObject) -> set[str]:
@@ -56,6 +61,12 @@ def payment_ids(invoices: Iterable[Invoice], related: EventsByObject) -> set[str
         links = of_kind(InvoicePayment, related.get(invoice.id, ()))
         found |= {invoice.payment_id, *(link.payment_id for _, link in links)}
     return set(filter(None, found))
+
+
+def _is_withdrawn(events: Sequence[StripeEvent]) -> bool:
+    """Says whether a payment was charged back, or wholly refunded."""
+    charged = [refund.amount for _, refund in of_kind(ChargeRefund, events)]
+    return _disputed(events) > 0 or (bool(charged) and _refunded(events) >= max(charged))
 
 
 def _refunded(events: Sequence[StripeEvent]) -> int:

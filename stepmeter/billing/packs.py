@@ -9,6 +9,7 @@ from stepmeter.billing import money_back
 from stepmeter.billing.facts import ChargeRefund, Checkout, Dispute, StripeEvent, of_kind
 from stepmeter.db import grants, organizations
 from stepmeter.settings import Settings
+from stepmeter.settings.billing import Pack
 
 
 def purchases(events: Sequence[StripeEvent]) -> list[tuple[StripeEvent, Checkout]]:
@@ -16,13 +17,34 @@ def purchases(events: Sequence[StripeEvent]) -> list[tuple[StripeEvent, Checkout
     return [(event, each) for event, each in of_kind(Checkout, events) if each.pack and each.is_paid]
 
 
+def sold_as(name: str, pack: Pack) -> dict[str, str]:
+    """Returns the metadata that fixes what a purchase buys, whatever the settings say once it is paid."""
+    expiry = {"stepmeter_expires_after_days": str(pack.expires_after_days)} if pack.expires_after_days else {}
+    return {"pack": name, "stepmeter_credits": str(pack.credits), **expiry}
+
+
+def with_pack_contents(settings: Settings, event: StripeEvent) -> StripeEvent:
+    """Notes today's contents of the pack on a purchase that does not state them, such as a Payment Link's.
+
+    The grant may follow days later, when a bank debit succeeds or the organization is created.
+    """
+    fact = event.fact
+    if not isinstance(fact, Checkout) or fact.credits or not (pack := settings.packs.get(fact.pack or "")):
+        return event
+    contents = {"credits": pack.credits, "expires_after_days": pack.expires_after_days}
+    return event.model_copy(update={"fact": fact.model_copy(update=contents)})
+
+
 async def grant(
     connection: AsyncConnection, settings: Settings, organization_id: str, events: Sequence[StripeEvent]
 ) -> int | None:
     """Grants a locked organization the pack that one payment bought. Returns the grant's id, if any."""
+    # The first event that says what the pack held is the one nearest to the sale.
+    sales = sorted(of_kind(Checkout, events), key=lambda each: each[0].created)
+    as_sold = next((each for _, each in sales if each.credits), None)
     for event, checkout in purchases(events):
-        pack = settings.packs.get(checkout.pack or "")
-        if pack is None or checkout.is_subscription:
+        pack = as_sold or settings.packs.get(checkout.pack or "")
+        if pack is None or not pack.credits or checkout.is_subscription:
             continue
         days = pack.expires_after_days
         way = "by automatic top-up" if checkout.id.startswith("pi_") else "in Stripe Checkout session"

@@ -24,6 +24,7 @@ from stepmeter.billing.facts import (
     Terms,
     UnpaidInvoice,
 )
+from stepmeter.core.checks import MAX_CREDITS
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import label, shorten
 
@@ -35,6 +36,7 @@ _OF_SUBSCRIPTIONS = {
 }
 PAYMENT_EVENTS = {
     **{f"invoice.{change}": "invoice" for change in ("paid", "finalized", "voided", "marked_uncollectible")},
+    "invoice.payment_failed": "invoice",
     "invoice_payment.paid": "invoice_payment",
     "credit_note.created": "credit_note",
     "credit_note.voided": "credit_note",
@@ -54,6 +56,8 @@ _OBJECTS = {
     **dict.fromkeys(("refund.updated", "charge.refund.updated"), "refund"),
     **dict.fromkeys(("charge.dispute.updated", "charge.dispute.funds_reinstated"), "dispute"),
 }
+_LONGEST_DEBIT_SECONDS = 21 * 86_400
+"""A bank debit takes up to ten business days. After this long without news, it is trusted no more."""
 _OUTSIDE_THE_CYCLE = ("manual", "subscription_threshold", "automatic_pending_invoice_item_invoice")
 
 
@@ -75,7 +79,7 @@ def read_event(payload: Any) -> StripeEvent | None:
         fact = Pointer(object=kind, id=thin.related_object, has_context=bool(envelope.context))
     else:
         full = _shaped(shapes.SnapshotEvent, payload)
-        created, fact = full.created, read_object(kind, full.object, full.previous_attributes)
+        created, fact = full.created, read_object(kind, full.object, full.previous_attributes, envelope.type)
     if fact is None:
         return None
     return StripeEvent(
@@ -84,14 +88,15 @@ def read_event(payload: Any) -> StripeEvent | None:
 
 
 def read_object(
-    kind: str, payload: Mapping[str, Any], previous: Mapping[str, Any] | None = None
+    kind: str, payload: Mapping[str, Any], previous: Mapping[str, Any] | None = None, event_type: str = ""
 ) -> Fact | None:
     """Reads a Stripe object of a `kind` such as "invoice". `previous` holds what an update changed."""
     match kind:
         case "subscription":
             return read_subscription(payload, previous)
         case "invoice":
-            return read_invoice(payload)
+            # An invoice looks the same after a failed payment as during a debit. Only the event tells.
+            return read_invoice(payload, has_failed=event_type.endswith(".payment_failed"))
         case "checkout.session":
             return _checkout(_shaped(shapes.SessionShape, payload))
         case "payment_intent":
@@ -156,17 +161,14 @@ def _terms(subscription: shapes.SubscriptionShape) -> Terms:
     )
 
 
-def read_invoice(payload: Mapping[str, Any]) -> Invoice | UnpaidInvoice | None:
+def read_invoice(payload: Mapping[str, Any], has_failed: bool = False) -> Invoice | UnpaidInvoice | None:
     invoice = _shaped(shapes.InvoiceShape, payload)
     details = invoice.parent_details or invoice.subscription_details
     subscription_id = (details and details.subscription) or invoice.subscription
     in_cycle = bool(subscription_id) and invoice.billing_reason not in _OUTSIDE_THE_CYCLE
     identity = _identity(invoice, subscription_id or invoice.id)
     if invoice.status not in ("paid", None):
-        due_at = {"open": invoice.due_date, "void": 0, "uncollectible": 0}.get(invoice.status)
-        if due_at is None or invoice.period_end is None or invoice.billing_reason != "subscription_cycle":
-            return None
-        return UnpaidInvoice(**identity, opens_at=invoice.period_end, due_at=due_at)
+        return _unpaid(invoice, identity, has_failed)
     entries = tuple(_entry(line, invoice.created or 0, in_cycle) for line in invoice.lines.data)
     buying = [each for each in entries if each.effect == "buys"]
     # The invoice's own period looks back, so it ends where the new cycle starts. That has to do if the
@@ -191,6 +193,21 @@ def read_invoice(payload: Mapping[str, Any]) -> Invoice | UnpaidInvoice | None:
         payment_id=invoice.payment_intent,
         is_overage=_named(invoice.metadata, "stepmeter") == "overage",
     )
+
+
+def _unpaid(invoice: shapes.InvoiceShape, identity: dict[str, Any], has_failed: bool) -> UnpaidInvoice | None:
+    is_renewal, start = invoice.billing_reason == "subscription_cycle", invoice.period_end
+    if start is None or not (is_renewal or invoice.billing_reason == "subscription_create"):
+        return None
+    if invoice.status == "open" and invoice.due_date:
+        due_at = invoice.due_date
+    elif invoice.status in ("void", "uncollectible") or (invoice.status == "open" and has_failed):
+        due_at = 0
+    elif invoice.status == "open" and is_renewal and invoice.auto_advance is not False:
+        due_at = (invoice.finalized_at or start) + _LONGEST_DEBIT_SECONDS
+    else:
+        return None
+    return UnpaidInvoice(**identity, opens_at=start, due_at=due_at)
 
 
 def _entry(line: shapes.LineShape, created: int, in_cycle: bool) -> InvoiceLine:
@@ -242,6 +259,7 @@ def _checkout(session: shapes.SessionShape) -> Checkout | None:
         total=total,
         net=total and total - session.amount_tax,
         invoice_id=session.invoice,
+        **_pack_as_sold(session),
     )
 
 
@@ -260,12 +278,22 @@ def _top_up(intent: shapes.TransferShape) -> Checkout | None:
         currency=intent.currency,
         total=intent.amount,
         net=intent.amount - (int(tax) if tax.isdecimal() else 0),
+        **_pack_as_sold(intent),
     )
 
 
 def _pack(billed: shapes.Billed) -> str | None:
     pack = _named(billed.metadata, "pack")
     return pack and pack.strip().lower()
+
+
+def _pack_as_sold(billed: shapes.Billed) -> dict[str, Any]:
+    """Reads the metadata that `packs.sold_as` wrote. Anything but a number in range counts as absent."""
+    found = {}
+    for name, most in (("credits", MAX_CREDITS), ("expires_after_days", 36_500)):
+        text = _named(billed.metadata, f"stepmeter_{name}") or ""
+        found[name] = int(text) if text.isdecimal() and 0 < int(text) <= most else None
+    return found
 
 
 def _reversal(kind: str, given: shapes.TransferShape) -> FailedRefund | Dispute | None:

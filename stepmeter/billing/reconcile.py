@@ -6,7 +6,7 @@ from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import intake, payloads, replies, spans
+from stepmeter.billing import intake, long_invoices, payloads, replies, spans
 from stepmeter.billing.api import Json, StripeApi, connect, is_other_mode, key_mode
 from stepmeter.billing.facts import (
     FINAL,
@@ -113,6 +113,15 @@ class _Pass:
             news += [replies.as_event(invoice, earlier, asked_at, as_of) for invoice in invoices]
         # Also without news, so that a price that has moved to another plan takes its subscribers along.
         await self._record(subscription.id, news)
+        if subscription.terms.status in LIVE:
+            with failing_alone(f"find the payments of {quoted(subscription.id)}"):
+                await self._missed_payments([*earlier, *news], asked_at, as_of)
+
+    async def _missed_payments(self, events: Sequence[StripeEvent], asked_at: float, as_of: int) -> None:
+        for invoice in await long_invoices.without_known_payment(self._store, events, asked_at):
+            for fact in await long_invoices.missed_facts(self._stripe, invoice.id):
+                event = replies.as_event(fact, [], asked_at, as_of or int(asked_at))
+                self.changed |= (await intake.record(self._store, fact.object_id, [event])).changed
 
     async def _missed_invoices(
         self, subscription: SubscriptionState, events: Sequence[StripeEvent]

@@ -70,7 +70,7 @@ async def ask(store: Store, event: StripeEvent) -> Effect | None:
         if payload is None:
             return None
         payload = await stripe.completed(kind, payload)
-    fact = payloads.read_object(kind, payload)
+    fact = payloads.read_object(kind, payload, event_type=event.type)
     if fact is None or api.is_other_mode(store.settings, payload.get("livemode")):
         return None
     earlier = read_rows(await store.run(billing.events_of_objects, [fact.object_id]))

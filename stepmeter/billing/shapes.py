@@ -137,6 +137,8 @@ class InvoiceShape(Billed):
     lines: PageShape[LineShape]
     period_end: Time | None = None
     due_date: Time | None = None
+    auto_advance: bool | None = None
+    finalized_at: Time | None = _at("status_transitions", "finalized_at")
     total: Amount | None = None
     total_excluding_tax: Amount | None = None
     pre_payment_credit_notes_amount: Amount | None = None

@@ -1,22 +1,19 @@
-"""Finds the spans of time for which a subscription has a plan.
+"""Finds the spans of time that a subscription's paid invoices have bought. `trust` adds the unpaid ones.
 
-A span is bought by a line of a paid invoice, or is open on trust before its invoice is paid. Time is credited
-back when a later invoice has a negative line for it ("Unused time on Growth"), or when the whole payment is
-returned.
+Time is credited back when a later invoice has a negative line for it ("Unused time on Growth"), or when its
+payment is charged back or wholly refunded.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 
 from stepmeter.billing import money_back
-from stepmeter.billing.facts import EventsByObject, Invoice, InvoiceLine, UnpaidInvoice, of_kind
-from stepmeter.billing.history import Cycle, History
+from stepmeter.billing.facts import EventsByObject, Invoice, InvoiceLine
+from stepmeter.billing.history import History
 
 SLACK = 10
 """The seconds by which a subscription and its invoice may disagree about the time of one change."""
-_DRAFT_SECONDS = 3600
-"""How long Stripe keeps a renewal's invoice as a draft before it finalizes it."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +46,20 @@ def bought(history: History, related: EventsByObject) -> tuple[list[PlanSpan], l
             own += _implied_cycle(history, invoice, invoice.opens_at, own)
         spans += own
         credited_back += [_span(line, invoice) for line in lines if line.effect == "credits"]
-        _, returned_at = money_back.of_invoice(invoice, related)
-        if returned_at is not None:
-            credited_back += [
-                replace(each, start=max(each.start, returned_at)) for each in own if returned_at < each.end
-            ]
+        share, withdrawn_at = money_back.of_invoice(invoice, related)
+        if withdrawn_at is not None:
+            credited_back += [rest for each in own if (rest := _no_longer_paid(each, share, withdrawn_at))]
     return spans, credited_back
+
+
+def _no_longer_paid(span: PlanSpan, share: Fraction, withdrawn_at: int) -> PlanSpan | None:
+    """Returns the end of a span that is lost when a share of its invoice goes back.
+
+    What stays paid buys its share of the time. If the customer's balance paid $5 of a $250 year and the
+    card's $245 is charged back, that is a week. Time that had passed by `withdrawn_at` is not taken back.
+    """
+    start = max(withdrawn_at, span.end - int((span.end - span.start) * share))
+    return replace(span, start=start) if start < span.end else None
 
 
 def _span(line: InvoiceLine, invoice: Invoice) -> PlanSpan:
@@ -85,44 +90,6 @@ def _implied_cycle(history: History, invoice: Invoice, start: int, listed: list[
     else:
         return []
     return [PlanSpan(start, end, price, None, False, invoice.is_renewal, invoice.entries is None)]
-
-
-def trusted(history: History, paid: list[PlanSpan], now: int) -> Iterator[PlanSpan]:
-    """Yields the spans that are open before they are paid, while the subscription is active.
-
-    These are its first billing period, and each renewal whose invoice was sent and is not overdue.
-    """
-    if not history.cycles:
-        return
-    first, is_active = history.cycles[0].item, history.mapped[-1][1].terms.status == "active"
-    # Stripe would not have left it active to the end of that period if the payment had failed.
-    during = [each.terms for each in history.cycles if each.item.start < first.end - SLACK]
-    is_settled = len(during) < len(history.cycles) and all(
-        each.status == "active" and not each.is_invoiced for each in during
-    )
-    if (is_active or is_settled) and all(each.start > first.start + SLACK for each in paid):
-        end = min([first.end, *(each.start for each in paid if not each.is_proration)])
-        yield PlanSpan(first.start, end, first.price, first.quantity)
-    ends = {each.item.end for each in history.cycles} | {each.end for each in paid}
-    ends |= {each.trial_end for _, each in history.mapped if each.trial_end}
-    # A later change of the collection method leaves its invoice as it was.
-    for cycle in history.cycles_as_billed if is_active else ():
-        item = cycle.item
-        # Where no event shows the period before, this one at least does not start at a moved anchor.
-        is_renewal = item.start in ends or item.start > cycle.terms.anchor
-        if cycle.terms.is_invoiced and is_renewal and now < (due_at := _due(history, cycle)):
-            yield PlanSpan(
-                item.start, item.end, item.price, item.quantity, is_renewal=True, trusted_until=due_at
-            )
-
-
-def _due(history: History, cycle: Cycle) -> int:
-    """Returns when a renewal's invoice is due, or 0 if it was given up. Without its event, this estimates."""
-    start, days = cycle.item.start, cycle.terms.days_until_due
-    bills = [bill for _, bill in of_kind(UnpaidInvoice, history.events) if bill.opens_at == start]
-    given_up = {bill.id for bill in bills if not bill.due_at}
-    expected = cycle.item.end if days is None else start + _DRAFT_SECONDS + 86_400 * days
-    return max((0 if bill.id in given_up else bill.due_at for bill in bills), default=expected)
 
 
 def without(spans: list[PlanSpan], credited_back: list[PlanSpan]) -> list[PlanSpan]:

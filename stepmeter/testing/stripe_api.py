@@ -105,6 +105,13 @@ class StandInStripe(StripeAccount):
         with self._lock:
             self._replies.clear()
 
+    def go_live(self) -> None:
+        """Changes `api_key` to a live key, which sees none of the test mode's objects, prices included."""
+        with self._lock:
+            self.api_key = self.api_key.replace("_test_", "_live_")
+            self._objects.clear()
+            self._replies.clear()
+
     def land(self, call: StripeCall) -> None:
         """Carries out a call whose connection `before` dropped, as if it had been held up on its way."""
         with self._lock:
@@ -163,6 +170,8 @@ class StandInStripe(StripeAccount):
         raise Refusal(404, "The stand-in has no such route.")
 
     def _read(self, route: str, query: Json) -> Json:
+        if "customer" in query:
+            self._one(query["customer"], "customer")
         parts = re.sub("^(checkout|billing_portal|test_helpers)/", r"\1.", route).split("/")
         match [unquote(part) for part in parts]:
             case ["subscription_items"]:
@@ -171,6 +180,10 @@ class StandInStripe(StripeAccount):
                 )
             case ["invoices", id, "lines"]:
                 return self._page(self._one(id, "invoice", 404)["lines"]["data"], query)
+            case ["invoices", id] if "payments" in query.get("expand", {}).values():
+                return _abridged(self._with_payments(self._one(id, "invoice", 404)))
+            case ["tax", "settings"]:
+                return self._tax_settings()
             case [kinds, id]:
                 return _abridged(self._one(id, kinds.removesuffix("s"), 404))
             case [kinds]:
