@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from stepmeter.core.model_names import may_overlap
 from stepmeter.core.text import quoted
+from stepmeter.settings.checkout_options import SessionOptions
 from stepmeter.settings.fields import (
     Count,
     Credits,
@@ -53,6 +54,8 @@ class Plan(Section):
     user_budget: Credits | None = None
     workflow_budget: Credits | None = None
     per_seat: bool = False
+    trial_days: Annotated[int, Field(ge=1, le=730), BeforeValidator(not_bool)] | None = None
+    """The trial that Checkout gives an organization with its first subscription."""
     overage: Overage | None = None
     rollover: Rollover | None = None
     refills: Annotated[list[Refill], Field(max_length=20), BeforeValidator(not_empty)] | None = None
@@ -108,8 +111,31 @@ class Pack(Section):
     stripe_price: Annotated[str, Field(min_length=1)] | None = None
 
 
+class CheckoutOptions(Section):
+    """Further parameters of Stripe's Checkout sessions, by what the session sells."""
+
+    plan: SessionOptions = {}
+    pack: SessionOptions = {}
+    save_card: SessionOptions = {}
+
+
 class Stripe(Section):
     live_mode: bool | None = None
     """Which mode's events are ours. Defaults to the mode of `STRIPE_API_KEY`."""
     base_url: HttpUrl = "https://api.stripe.com"
     reconcile_interval_seconds: Annotated[float, Field(ge=0, le=10**8), BeforeValidator(not_bool)] = 6 * 3600
+    automatic_tax: bool = False
+    """Whether Stripe Tax works out the tax on plans, packs and top-ups."""
+    tax_rates: Annotated[list[Annotated[str, Field(min_length=1)]], Field(max_length=5)] = []
+    """The ids of fixed tax rates to apply to them, for an account without Stripe Tax."""
+    tax_id_collection: bool = False
+    allow_promotion_codes: bool = False
+    invoice_packs: bool = False
+    """Whether a pack that is bought through Checkout comes with an invoice."""
+    checkout_options: CheckoutOptions = CheckoutOptions()
+
+    @model_validator(mode="after")
+    def _taxes_one_way(self) -> Self:
+        if self.automatic_tax and self.tax_rates:
+            raise ValueError("has both automatic_tax and tax_rates, which Stripe refuses together. Keep one")
+        return self

@@ -1,19 +1,24 @@
 """Stripe's own pages, on which a customer buys, saves a card or manages a subscription."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
-
-from sqlalchemy import RowMapping
+from typing import Any
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing.api import Json, StripeApi, StripeRefused, connect
-from stepmeter.billing.facts import FINAL
-from stepmeter.billing.selling import catalog
+from stepmeter.billing.facts import FINAL, NEVER_LIVE, SubscriptionState, of_kind, read_rows
+from stepmeter.billing.selling import catalog, customers, orders
+from stepmeter.billing.selling.customers import CustomerGone
+from stepmeter.billing.selling.orders import CheckoutOrder
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
-from stepmeter.db import billing, organizations
+from stepmeter.db import billing
 from stepmeter.settings import Settings
+
+_MAX_REPLACEMENTS = 20
+"""An idempotency key can return each customer that was deleted in the past day, one after the other."""
 
 
 class Pages:
@@ -30,44 +35,41 @@ class Pages:
         save_card: bool = False,
         success_url: str,
         cancel_url: str | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> str:
-        """The URL of a Stripe page that sells a plan or a pack. A subscriber's plan is in the portal.
+        """Returns the URL of a Stripe page that sells a plan or a pack. A subscriber gets the portal.
 
         `price` is one of the plan's, by default the first. `save_card`, with a pack or alone, keeps the card
-        for automatic top-ups.
+        for automatic top-ups. `options` are further parameters of Stripe's session, such as `locale`.
         """
         store, back = self._store, success_url if cancel_url is None else cancel_url
         _check_url("success_url", success_url)
         _check_url("cancel_url", back)
-        name, price = _on_sale(store.settings, plan, pack, price, seats, save_card)
+        order = orders.checked(store.settings, plan, pack, price, seats, save_card, options)
         async with store.organization(organization_id) as (_, organization):
-            id, named = organization["id"], {"organization_id": organization["id"]}
-        if plan is not None and organization["stripe_subscription_id"]:
-            return await self.portal(id, return_url=back)
+            id, urls = organization["id"], {"success_url": success_url, "cancel_url": cancel_url}
+        if order.plan and organization["stripe_subscription_id"]:
+            # A customer's subscriptions end with it, whether or not we have heard of that.
+            with suppress(CustomerGone):
+                return await self.portal(id, return_url=back)
         async with connect(store.settings) as stripe:
-            wanted: Json = {"mode": "setup", "allowed_payment_method_types": ["card"], "metadata": named}
-            if price is not None:
-                sold = await catalog.sellable(stripe, price, recurring=plan is not None)
-                is_metered = (sold.get("recurring") or {}).get("usage_type") == "metered"
-                item = {"price": sold["id"]} | ({} if is_metered else {"quantity": seats or 1})
-                wanted = {"line_items": [item], "metadata": named}
-            if plan is not None:
-                wanted |= {"mode": "subscription", "subscription_data": {"metadata": named}}
-            elif pack is not None:
-                wanted |= {"mode": "payment", "metadata": named | {"pack": name}}
-                wanted["payment_intent_data"] = {"setup_future_usage": "off_session"} if save_card else None
-            customer = organization["stripe_customer_id"] or await _make_customer(store, stripe, organization)
-            wanted |= {"customer": customer, "success_url": success_url, "cancel_url": cancel_url}
-            # Stripe takes 200 characters here. The metadata has the id in any case.
-            wanted["client_reference_id"] = id if len(id) <= 200 else None
-            session = await stripe.post("checkout/sessions", wanted)
-            if plan is not None and await _has_subscribed(store.settings, stripe, customer, session):
-                await _expire(stripe, session)
-                return await _portal_url(stripe, customer, back)
-        return str(session["url"])
+            sold = (
+                await catalog.sellable(stripe, order.price, recurring=bool(order.plan))
+                if order.price
+                else None
+            )
+            customer = organization["stripe_customer_id"] or await customers.create(store, stripe, id)
+            for _attempt in range(_MAX_REPLACEMENTS):
+                try:
+                    return await _open_page(store, stripe, order, sold, (id, customer), urls)
+                except StripeRefused:
+                    if not await customers.is_gone(store, stripe, customer):
+                        raise
+                customer = await customers.create(store, stripe, id, replacing=customer)
+        raise CustomerGone(f"Each Stripe customer of {quoted(id)} has been deleted. Give it one that exists.")
 
     async def portal(self, organization_id: checks.Id, *, return_url: str) -> str:
-        """The URL of Stripe's customer portal. It soon expires, so ask for one at each click."""
+        """Returns the URL of Stripe's customer portal. It soon expires, so ask for one at each click."""
         _check_url("return_url", return_url)
         async with self._store.organization(organization_id) as (connection, organization):
             id, subscription_id = organization["id"], organization["stripe_subscription_id"]
@@ -85,26 +87,12 @@ class Pages:
                 f"The subscription of {quoted(id)} is paid by {quoted(str(owner))}. Use that one's portal."
             )
         async with connect(self._store.settings) as stripe:
-            return await _portal_url(stripe, customer, return_url)
-
-
-def _on_sale(
-    settings: Settings, plan: str | None, pack: str | None, price: str | None, seats: int | None, saves: bool
-) -> tuple[str | None, str | None]:
-    """Checks an order, and returns its plan or pack with the price. Both are None if it only saves a card."""
-    if not isinstance(saves, bool):
-        raise InvalidRequest("`save_card` must be True or False.")
-    if (plan is None) == (pack is None) and (plan is not None or not saves):
-        raise InvalidRequest("Give either a `plan` or a `pack`, or only `save_card`.")
-    if plan is None:
-        if price is not None or seats is not None:
-            raise InvalidRequest("`price` and `seats` go with a `plan`.")
-        return (None, None) if pack is None else catalog.pack_on_sale(settings, pack)
-    name, price = catalog.plan_on_sale(settings, plan, price)
-    seats = 1 if seats is None else checks.whole_number("seats", seats, 1, 999_999)
-    if seats > 1 and not settings.plans[name].per_seat:
-        raise InvalidRequest(f"More seats would buy no more credits. Set plans.{name}.per_seat, or sell one.")
-    return name, price
+            try:
+                return await _portal_url(stripe, customer, return_url)
+            except StripeRefused:
+                if not await customers.is_gone(self._store, stripe, customer):
+                    raise
+        raise CustomerGone(f"The Stripe customer of {quoted(id)} no longer exists. Send it to Checkout.")
 
 
 def _check_url(what: str, url: str) -> None:
@@ -113,38 +101,76 @@ def _check_url(what: str, url: str) -> None:
         raise InvalidRequest(f"`{what}` must be a whole URL, such as https://app.example/billing.")
 
 
-async def _make_customer(store: Store, stripe: StripeApi, organization: RowMapping) -> str:
-    id = organization["id"]
-    details = {"name": organization["name"], "metadata": {"organization_id": id}}
-    made = await stripe.post("customers", details, once=organization["created_at"].isoformat())
-    async with store.organization(id, lock=True) as (connection, row):
-        if row["stripe_customer_id"] is None:
-            await organizations.change(connection, id, stripe_customer_id=made["id"])
-        return str(row["stripe_customer_id"] or made["id"])
+async def _open_page(
+    store: Store,
+    stripe: StripeApi,
+    order: CheckoutOrder,
+    price: Json | None,
+    buyer: tuple[str, str],
+    urls: Json,
+) -> str:
+    """Creates the session. `buyer` is the organization and its customer."""
+    trial_days = store.settings.plans[order.plan].trial_days if order.plan else None
+    if trial_days and await _has_ever_subscribed(store, stripe, *buyer):
+        trial_days = None
+    wanted = orders.session_parameters(store.settings, order, price, buyer, trial_days)
+    session = await stripe.post("checkout/sessions", wanted | urls)
+    if order.plan and await _has_subscribed(store.settings, stripe, *buyer, session["id"]):
+        await _expire(stripe, session)
+        return await _portal_url(stripe, buyer[1], urls["cancel_url"] or urls["success_url"])
+    return str(session["url"])
 
 
-async def _has_subscribed(settings: Settings, stripe: StripeApi, customer: str, session: Json) -> bool:
+async def _has_ever_subscribed(store: Store, stripe: StripeApi, organization_id: str, customer: str) -> bool:
+    """Says whether a trial would not be the first. Otherwise cancelling would buy one trial after another.
+
+    Our own events remember earlier customers, and Stripe knows what no webhook has told us yet.
+    """
+    prices = _plan_prices(store.settings)
+    events = read_rows(await store.run(billing.events_of_organization, organization_id))
+    for _, state in of_kind(SubscriptionState, events):
+        items = state.terms.items
+        if state.terms.status not in NEVER_LIVE and any(prices & {e.price, e.lookup_key} for e in items):
+            return True
+    return any(
+        each["status"] not in NEVER_LIVE and _is_for_a_plan(store.settings, each, organization_id)
+        for each in await stripe.newest("subscriptions", customer=customer, status="all")
+    )
+
+
+async def _has_subscribed(
+    settings: Settings, stripe: StripeApi, organization_id: str, customer: str, session_id: str
+) -> bool:
     """Closes the earlier pages that could still sell a subscription, and then asks whether one has."""
-
-    def is_ours(each: Json) -> bool:
-        named = (each.get("metadata") or {}).get("organization_id")
-        return named in (None, session["metadata"]["organization_id"])
-
     pages = await stripe.newest("checkout/sessions", customer=customer, status="open")
     ids = [page["id"] for page in pages]
-    for page in pages[ids.index(session["id"]) + 1 :] if session["id"] in ids else ():
-        if page["mode"] == "subscription" and is_ours(page):
+    for page in pages[ids.index(session_id) + 1 :] if session_id in ids else ():
+        if page["mode"] == "subscription" and _belongs_to(page, organization_id):
             await _expire(stripe, page)
-    ours = {price for plan in settings.plans.values() for price in plan.stripe_prices}
     for each in await stripe.newest("subscriptions", customer=customer):
-        prices = {item["price"].get(key) for item in each["items"]["data"] for key in ("id", "lookup_key")}
-        if each["status"] in FINAL or not (ours & prices and is_ours(each)):
+        if each["status"] in FINAL or not _is_for_a_plan(settings, each, organization_id):
             continue
         # One that is incomplete after its page was completed waits for a payment that is under way.
         paid_on = {"subscription": each["id"], "status": "complete"}
         if each["status"] != "incomplete" or await stripe.newest("checkout/sessions", **paid_on):
             return True
     return False
+
+
+def _is_for_a_plan(settings: Settings, subscription: Json, organization_id: str) -> bool:
+    """Leaves out a customer's subscriptions to other products, and those for other organizations."""
+    prices = {
+        item["price"].get(key) for item in subscription["items"]["data"] for key in ("id", "lookup_key")
+    }
+    return bool(_plan_prices(settings) & prices) and _belongs_to(subscription, organization_id)
+
+
+def _plan_prices(settings: Settings) -> set[str]:
+    return {price for plan in settings.plans.values() for price in plan.stripe_prices}
+
+
+def _belongs_to(stripe_object: Json, organization_id: str) -> bool:
+    return (stripe_object.get("metadata") or {}).get("organization_id") in (None, organization_id)
 
 
 async def _expire(stripe: StripeApi, session: Json) -> None:
