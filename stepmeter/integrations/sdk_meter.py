@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from temporalio.client import Client
 
-from stepmeter.core import side_loop
+from stepmeter.core import side_loop, wire
 from stepmeter.core.errors import CredentialError, StepmeterError
 from stepmeter.core.text import quoted
 from stepmeter.db import steps
@@ -79,9 +79,7 @@ class SdkMeter:
             return None
         keeps_answer = scope is not None and not (scope.wants_fresh or wants_fresh())
         if scope and keeps_answer:
-            key = scope.take_key(
-                payer["organization_id"], payer["user_id"], asked.provider, *_what_is_asked(request)
-            )
+            key = scope.take_key(*wire.who_pays(payer), asked.provider, *_what_is_asked(request))
         else:
             key = os.urandom(16).hex()
         return Request(

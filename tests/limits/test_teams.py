@@ -10,6 +10,7 @@ from stepmeter.records import TeamBudget
 from stepmeter.web import create_app
 from stepmeter.workflows.payer import current_payer
 from tests.books import spend
+from tests.integrations.calls import ask
 from tests.jobs import GPT, Ask, Job
 from tests.limits.calls import answer, free_plan
 from tests.runner import until
@@ -89,6 +90,16 @@ async def test_steps_and_invoke_carry_their_team_and_a_larger_budget_wakes_them(
 
     await handle.result()
     assert await acme.quota.team_budgets() == [TeamBudget("sales", 2, 2)]
+
+
+@pytest.mark.stepmeter(meter_sdk_calls=True)
+async def test_sdk_calls_carry_their_team(acme, sdk):
+    await acme.quota.set_team_budget(1)
+
+    with bill_to("acme", team="sales"):
+        await ask(sdk(sync=True))
+        with pytest.raises(QuotaExceeded, match='Team "sales"'):
+            await ask(sdk())
 
 
 @pytest.fixture
