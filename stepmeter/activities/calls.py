@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from dataclasses import replace
 
 from temporalio import activity
 from temporalio.client import Client
@@ -41,6 +42,9 @@ class CallActivities:
                     reply = await self._gateway.chat(target, call.request, publisher.add, reader)
                 except asyncio.CancelledError:
                     raise StreamStopped(attempt.stopped(reader)) from None
+            if reply.measurement.usage.total_tokens is None:
+                # As for an SDK's stream, a host that counts no tokens that way must not lower the price.
+                reply = replace(reply, measurement=attempt.stopped(reader).so_far or reply.measurement)
         else:
             reply = await self._gateway.chat(target, call.request)
         message = reply.answer.message

@@ -1,7 +1,6 @@
 """Stands between an HTTP client and its transport. The blocking form mirrors the async one."""
 
 import asyncio
-import re
 import weakref
 from collections.abc import AsyncIterator, Iterator, Mapping
 from concurrent.futures import Future, wait
@@ -21,12 +20,12 @@ from stepmeter.integrations.scope import Scope
 from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.integrations.signing import is_fixed, signed
 from stepmeter.ledger.attempt import Failed
+from stepmeter.providers.failures import may_refuse_usage_option
 
 if TYPE_CHECKING:
     import httpx2
 
 _CLOSE_SECONDS = 2
-_USAGE_OPTION = re.compile(rb"stream.?options|include.?usage", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class MeteredTransport:
                 if call.asked.is_streamed and response.is_success:
                     return self._streamed(_AsyncRelay, self.library.AsyncByteStream, call, response)
                 body = await response.aread()
-                if not _may_refuse_usage_option(response.status_code, body):
+                if not _may_be_sent_again(response, body):
                     break
         except Exception as error:
             await call.end(call.ending(error))
@@ -90,7 +89,7 @@ class MeteredTransport:
                 if call.asked.is_streamed and response.is_success:
                     return self._streamed(_BlockingRelay, self.library.SyncByteStream, call, response)
                 body = response.read()
-                if not _may_refuse_usage_option(response.status_code, body):
+                if not _may_be_sent_again(response, body):
                     break
             call.end_soon(call.take_whole(response.status_code, body)).result()
         except BaseException as error:
@@ -210,9 +209,8 @@ class _BlockingRelay:
             wait([self.call.attempt.settled], _CLOSE_SECONDS)
 
 
-def _may_refuse_usage_option(status: int, body: bytes) -> bool:
-    """Hosts answer an unknown field with 422, or with another error that names it."""
-    return status == 422 or (status >= 400 and _USAGE_OPTION.search(body) is not None)
+def _may_be_sent_again(response: "httpx2.Response", body: bytes) -> bool:
+    return response.is_error and may_refuse_usage_option(response.status_code, body.decode(errors="replace"))
 
 
 def _stop_if_begun(beginning: Future[Call | WholeReply]) -> None:

@@ -23,6 +23,7 @@ _LONGEST_WAIT = timedelta(minutes=10)
 _DAY = timedelta(days=1)
 _RETRYABLE = {"connection", "rate_limit", "server", "timeout"}
 _DAILY_QUOTA = re.compile(r"per[ -]day|\bdaily\b", re.IGNORECASE)
+_USAGE_OPTION = re.compile(r"stream.?options|include.?usage", re.IGNORECASE)
 _SPAN = r"(\d[\d.]*) ?(ms|mil|[dhms])[a-z]*"
 _WAIT_IN_WORDS = re.compile(rf"(?:(?:try again|retry) (?:in|after)|wait) ((?:{_SPAN} ?)+)")
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1, "ms": 0.001, "mil": 0.001}
@@ -105,6 +106,11 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
         return Fault("it redirects, and a key is never sent on to another address", "not_found", status)
     lowered = {name.lower(): value for name, value in headers.items()}
     return Fault(parsed(body) or body.decode(errors="replace"), status=status, headers=lowered)
+
+
+def may_refuse_usage_option(status: int, said: str) -> bool:
+    """A host that does not know `stream_options` answers with 422, or with another error that names it."""
+    return status == 422 or (status >= 400 and _USAGE_OPTION.search(said) is not None)
 
 
 def provider_error(target: Target, fault: Fault, usage: Usage | None = None) -> ProviderError:

@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from stepmeter.core.requests import ChatAnswer, ChatRequest, EmbedAnswer, EmbedRequest
 from stepmeter.providers.apis import APIS, step_api
-from stepmeter.providers.failures import Fault, provider_error
+from stepmeter.providers.failures import Fault, may_refuse_usage_option, provider_error
 from stepmeter.providers.lenient import Json
 from stepmeter.providers.reader import ReplyReader
 from stepmeter.providers.schemas import json_in
@@ -19,6 +20,9 @@ from stepmeter.providers.target import Reply, Target
 
 if TYPE_CHECKING:
     from stepmeter.providers.pool import Pool
+
+MAX_REPLY_BYTES = 256 * 2**20
+"""For steps only. An SDK hands its caller a reply of any size, so that reply must be read and charged."""
 
 _RESTRICTED_KEY = re.compile("missing scopes?|insufficient.permissions|permission_error", re.IGNORECASE)
 
@@ -31,6 +35,8 @@ class Gateway:
 
     def __init__(self) -> None:
         self._pools: dict[asyncio.AbstractEventLoop, tuple[Pool, AsyncGenerator[None, None]]] = {}
+        self._refuse_usage_option: set[tuple[str, str]] = set()
+        """The providers and models that stream only when they are not asked to count tokens."""
 
     async def ready(self) -> None:
         await asyncio.to_thread(self.warm_up)
@@ -123,24 +129,42 @@ class Gateway:
     ) -> Reply[Any]:
         _, step = step_api(target.config, request)
         sent = step.request_body(target, request, relay is not None)
+        plain = {name: value for name, value in sent.items() if name != "stream_options"}
+        model, started = (target.provider, target.model), time.monotonic()
+        sent = plain if model in self._refuse_usage_option else sent
+        fault = await self._read(target, step.path, sent, reader, relay)
+        if fault and "stream_options" in sent and may_refuse_usage_option(fault.status or 0, str(fault.said)):
+            hurried = replace(target, timeout_seconds=target.timeout_seconds - (time.monotonic() - started))
+            if not (fault := await self._read(hurried, step.path, plain, reader, relay)):
+                self._refuse_usage_option.add(model)
+        if fault:
+            reader.broke(fault)
+        if isinstance(reply := reader.reply(sent), Reply):
+            return reply
+        # Raised out here to have no context: Temporal writes the chain to history, and it can hold a key.
+        raise reply
+
+    async def _read(
+        self, target: Target, path: str, sent: Json, reader: ReplyReader, relay: TextRelay | None
+    ) -> Fault | None:
+        size = 0
         try:
             async with (
-                (await self._pool()).open(target, step.path, sent) as response,
+                (await self._pool()).open(target, path, sent) as response,
                 aclosing(response.aiter_bytes()) as chunks,
             ):
                 reader.note_headers(response.headers)
                 async for chunk in chunks:
+                    if (size := size + len(chunk)) > MAX_REPLY_BYTES:
+                        return Fault(f"the reply is larger than {MAX_REPLY_BYTES:,} bytes", "server")
                     for text in reader.feed(chunk):
                         if relay:
                             relay.add(text)
                     if reader.has_failed:
                         break
         except Fault as fault:
-            reader.broke(fault)
-        if isinstance(reply := reader.reply(sent), Reply):
-            return reply
-        # Raised out here to have no context: Temporal writes the chain to history, and it can hold a key.
-        raise reply
+            return fault
+        return None
 
     async def _pool(self) -> "Pool":
         loop = asyncio.get_running_loop()

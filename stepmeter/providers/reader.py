@@ -14,8 +14,6 @@ from stepmeter.providers.streams import EventParser, Unframed
 from stepmeter.providers.target import Measurement, Reply, Target
 from stepmeter.providers.tokens import as_usd
 
-MAX_REPLY_BYTES = 256 * 2**20
-
 
 def http_error(target: Target, status: int, headers: Mapping[str, str], body: bytes) -> ProviderError:
     """What a reply with a status of 300 or more means."""
@@ -33,7 +31,6 @@ class ReplyReader:
         self._assembly.choices = choices
         self._parser: EventParser | None = None
         self._content = bytearray()
-        self._received_bytes = 0
         self._fault: Fault | None = None
         self._beside_body = self._api.from_request(sent or {})
 
@@ -70,9 +67,6 @@ class ReplyReader:
 
     def feed(self, chunk: bytes) -> list[str]:
         """Returns the visible text that these bytes complete. Never raises."""
-        self._received_bytes += len(chunk)
-        if self._received_bytes > MAX_REPLY_BYTES:
-            self.broke(Fault(f"the reply is larger than {MAX_REPLY_BYTES:,} bytes", "server"))
         if self._fault:
             return []
         if self._parser is None:

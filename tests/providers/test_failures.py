@@ -117,7 +117,7 @@ async def test_a_redirect_is_not_followed(host, api):
 
 
 async def test_an_oversized_reply_is_abandoned(host, monkeypatch):
-    monkeypatch.setattr("stepmeter.providers.reader.MAX_REPLY_BYTES", 1000)
+    monkeypatch.setattr("stepmeter.providers.gateway.MAX_REPLY_BYTES", 1000)
     assert "larger than 1,000 bytes" in str(await host.failure("responses", "word " * 1000))
 
 

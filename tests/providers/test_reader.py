@@ -5,6 +5,7 @@ import json
 import pytest
 
 from stepmeter.core.requests import Usage
+from stepmeter.providers.gateway import MAX_REPLY_BYTES
 from stepmeter.providers.reader import ReplyReader, http_error
 from stepmeter.providers.target import Target
 from stepmeter.settings.providers import Provider
@@ -50,3 +51,11 @@ def test_a_failure_is_returned_and_not_raised():
 def test_an_http_error_is_classed_and_scrubbed():
     error = http_error(TARGET, 429, {"Retry-After": "7"}, f"Slow down, {KEY}".encode())
     assert (error.kind, error.next_retry_delay.seconds, KEY in str(error)) == ("rate_limit", 7, False)
+
+
+def test_an_sdks_reply_is_measured_although_it_is_too_large_for_a_step():
+    reader, comment = ReplyReader("chat_completions", TARGET), b":" + b" " * 2**20 + b"\n\n"
+    for _ in range(MAX_REPLY_BYTES // 2**20 + 1):
+        reader.feed(comment)
+    reader.feed(sse(chunk("stop", content="Hi"), COUNTS, "[DONE]").body.encode())
+    assert reader.outcome().usage == Usage(8, 2, 0, 0, 0)
