@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
@@ -37,7 +38,8 @@ class Call:
         self._free_key = free_key
         self._events = Events()
         self._handed_on: list[bytes] = []
-        self._opener: asyncio.Task[object] | None = None
+        self._opener: Callable[[], asyncio.Task[object] | None] = lambda: None
+        """A weak reference, because a task that returns the stream would keep it from being collected."""
         self._unread_since: float | None = None
         self._is_abandoned = False
 
@@ -74,7 +76,8 @@ class Call:
     def open_stream(self) -> None:
         """From now on the call lasts until its stream is read to the end, closed, collected or too old."""
         with suppress(RuntimeError):  # A blocking caller has no task.
-            self._opener = asyncio.current_task()
+            if task := asyncio.current_task():
+                self._opener = weakref.ref(task)
         self._unread_since = time.monotonic()
         watching = side_loop.repeat(LONGEST_UNREAD_SECONDS / 10, self._abandon_if_too_old)
         self.attempt.settled.add_done_callback(lambda _: watching.cancel())
@@ -160,7 +163,7 @@ class Call:
 
     def abandon_with_activity(self) -> None:
         """A stream that has not begun, or that another running task has opened, may yet be read."""
-        opener = self._opener
+        opener = self._opener()
         is_in_use = opener is not None and opener is not asyncio.current_task() and not opener.done()
         if not is_in_use and self.reader.has_begun:
             self.abandon()

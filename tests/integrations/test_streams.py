@@ -269,3 +269,19 @@ async def test_a_stream_that_its_activitys_timeout_cuts_is_free(serving, sdk, st
     await until(lambda: not books.holds())
 
     assert books.journal() == []
+
+
+async def test_a_stream_that_a_finished_task_has_opened_is_charged_when_it_is_collected(sdk, stand_in, books):
+    stand_in.script(Answer("One two three", stream_gate=threading.Event()))
+    with bill_to("acme"):
+        stream = await asyncio.ensure_future(reply_to(sdk(), "chat", stream=True))
+    assert await anext(words_of("chat", stream)) == "One"
+
+    del stream
+
+    def is_charged():
+        gc.collect()
+        return books.journal()
+
+    await until(is_charged)
+    assert (sum(books.counters()), books.holds()) == (1, [])
