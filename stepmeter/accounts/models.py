@@ -59,9 +59,10 @@ class Models:
     ) -> list[ModelInfo]:
         """The models in the price list and the settings. A step can also name one that is in neither."""
         settings = self._store.settings
-        providers = [*settings.providers] if provider is None else [str(provider).strip().lower()]
-        for name in providers:
-            self._store.settings.provider(name)
+        known = [*dict.fromkeys((*settings.providers, checks.APP_PROVIDER))]
+        providers = known if provider is None else [str(provider).strip().lower()]
+        if providers[0] not in known:
+            settings.provider(providers[0])
         defaults = await self.defaults(organization_id)
         # In a thread, because the first call loads the price list.
         return await asyncio.to_thread(
@@ -78,14 +79,14 @@ def _listed(settings: Settings, provider: str) -> list["ListedModel"]:
 def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> list[ModelInfo]:
     listed = {f"{provider}:{model.id}": model for model in _listed(settings, provider)}
     default_types = {model_id: model_type for model_type, model_id in defaults.items()}
-    models = []
+    models, usual_type = [], "llm" if provider in settings.providers else "other"
     spelt = {model_id.lower() for model_id in listed}
     unlisted = [key for key in settings.models if not is_pattern(key) and key.lower() not in spelt]
     for model_id in sorted({*listed, *unlisted, *default_types}):
         if not model_id.startswith(f"{provider}:"):
             continue
         own, known = settings.model(model_id), listed.get(model_id)
-        model_type = own.type or (known.type if known else default_types.get(model_id, "llm"))
+        model_type = own.type or (known.type if known else default_types.get(model_id, usual_type))
         input_usd, output_usd = (
             getattr(known, rate, None) if getattr(own, rate) is None else getattr(own, rate)
             for rate in ("input_usd_per_million", "output_usd_per_million")
@@ -95,6 +96,7 @@ def _models_of(settings: Settings, provider: str, defaults: dict[str, str]) -> l
                 id=model_id,
                 type=model_type,
                 credits=fixed_credits(settings, model_id, model_type),
+                per=own.per,
                 input_usd_per_million=input_usd,
                 output_usd_per_million=output_usd,
                 on_platform=settings.is_on_platform(provider, model_id[len(provider) + 1 :]),

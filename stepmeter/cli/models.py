@@ -7,6 +7,7 @@ import typer
 
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, figure, meter
 from stepmeter.dev import terminal
+from stepmeter.records import ModelInfo
 
 app = Group("List the models, and choose an organization's defaults.")
 
@@ -27,7 +28,7 @@ async def list_(
             (
                 model.id + (" (default)" if model.is_default else ""),
                 model.type,
-                "by cost" if model.credits is None else figure(model.credits),
+                _credits(model),
                 _price(model.input_usd_per_million),
                 _price(model.output_usd_per_million),
                 model.on_platform,
@@ -53,6 +54,12 @@ async def set_default(
     terminal.show_table(
         ["Type", "Default model"], list(defaults.items()), empty="The organization has no default model."
     )
+
+
+def _credits(model: ModelInfo) -> str | None:
+    if model.credits is None:
+        return "by cost"
+    return f"{figure(model.credits)} per {model.per:,}" if model.per else figure(model.credits)
 
 
 def _price(usd: Decimal | None) -> str | None:

@@ -4,6 +4,7 @@ A row remembers what was asked, and what the guard answered. It keeps no credits
 strict enforcement the guard's own row in `holds` does that, as it does for every step.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -100,7 +101,7 @@ async def charge_of(connection: AsyncConnection, organization_id: str, step_key:
 
 
 async def tracked_model(connection: AsyncConnection, organization_id: str, key: str) -> str | None:
-    """The "provider:model" that the books have for a key. `track_usage` stores no hold that could say it."""
+    """The "provider:model" that the books have for a key. Usage without a quantity leaves no row here."""
     statement = (
         select(func.concat(entries.c.provider, ":", entries.c.model))
         .where(entries.c.organization_id == organization_id, entries.c.idempotency_key == key)
@@ -134,6 +135,15 @@ async def save(
     stored = await find(connection, terms.organization_id, terms.step_key)
     assert stored is not None
     return stored
+
+
+async def save_tracked(connection: AsyncConnection, tracked: Sequence[HoldTerms]) -> None:
+    """Notes what some keys have just been charged for by `track_usage`."""
+    rows = []
+    for terms in tracked:
+        charged_at = select(journal.c.recorded_at).filter_by(step_key=terms.step_key).scalar_subquery()
+        rows.append({"asked_at": charged_at, "expires_at": NOW, **vars(terms)})
+    await connection.execute(insert(keyed_holds).values(rows).on_conflict_do_nothing())
 
 
 async def end(

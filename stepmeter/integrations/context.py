@@ -6,7 +6,7 @@ box, which is emptied when the activity ends.
 
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -48,4 +48,5 @@ def _at(place: Place) -> Iterator[None]:
         yield
     finally:
         box.clear()
-        _box.reset(token)
+        with suppress(ValueError):  # The block is in a generator, which has ended in another context.
+            _box.reset(token)

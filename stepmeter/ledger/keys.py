@@ -91,8 +91,15 @@ async def remember(
     store: Store, admission: Admission, seconds: float, charge: EarlierCharge | None = None
 ) -> StoredHold:
     """Stores what a key was admitted for. It raises as `recall` does, if another request has come between."""
+    terms = terms_of(admission)
+    hold = await store.run(keyed_holds.save, terms, seconds, charge.recorded_at if charge else None)
+    _check_same(admission.request, f"{hold.provider}:{hold.model}", hold.quantity)
+    return hold
+
+
+def terms_of(admission: Admission) -> HoldTerms:
     quote, request, payer = admission.quote, admission.request, admission.request.payer
-    terms = HoldTerms(
+    return HoldTerms(
         step_key=request.step_key,
         organization_id=request.organization_id,
         idempotency_key=request.idempotency_key or "",
@@ -109,9 +116,6 @@ async def remember(
         source_id=payer["source_id"],
         ticket=admission.ticket,
     )
-    hold = await store.run(keyed_holds.save, terms, seconds, charge.recorded_at if charge else None)
-    _check_same(request, f"{hold.provider}:{hold.model}", hold.quantity)
-    return hold
 
 
 def _check_same(request: Request, model: str, quantity: Decimal | None) -> None:

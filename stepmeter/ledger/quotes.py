@@ -11,6 +11,7 @@ from stepmeter.core.requests import Usage
 from stepmeter.ledger.step import OwnCall, Quote, Request
 from stepmeter.providers.target import Measurement
 from stepmeter.settings import Settings
+from stepmeter.settings.slips import STEP_TYPES
 
 
 def quote(settings: Settings, request: Request, default_model: str | None = None) -> Quote:
@@ -80,13 +81,16 @@ def _quantity(quote: Quote, measurement: Measurement) -> Decimal | None:
     A quantity from the user's own code always counts. One that was read from a provider's request or reply
     counts only under a rule with `per`. Where such a rule meets no quantity, the units are the call's tokens.
     """
-    content = quote.request.content
+    content, tokens = quote.request.content, measurement.usage.total_tokens
     quantity = quote.request.quantity if measurement.quantity is None else measurement.quantity
+    if measurement.quantity is None and quote.per and tokens and quote.model_type in STEP_TYPES:
+        # What was asked for was a guess at these tokens.
+        quantity = None if quantity is None else Decimal(tokens)
     if isinstance(content, OwnCall) and (quantity is not None or content.credits is not None):
         return quantity
     if quote.per is None:
         return None
-    return Decimal(measurement.usage.total_tokens or 1) if quantity is None else quantity
+    return Decimal(tokens or 1) if quantity is None else quantity
 
 
 def _cost(

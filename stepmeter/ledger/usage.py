@@ -16,8 +16,10 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import CredentialSource, Usage
 from stepmeter.core.text import digest, quoted
 from stepmeter.core.wire import Entry, Payer, Ticket
-from stepmeter.db import organizations, steps
+from stepmeter.db import keyed_holds, organizations, steps
+from stepmeter.db.keyed_holds import HoldTerms
 from stepmeter.ledger.journal import entry_of, receipt_of
+from stepmeter.ledger.keys import terms_of
 from stepmeter.ledger.quotes import quote
 from stepmeter.ledger.step import Admission, Answer, Origin, OwnCall, Request
 from stepmeter.providers.target import Measurement
@@ -56,9 +58,10 @@ class UsageRecorder:
         run_id = f"batch-{uuid.uuid4()}"
         batch_key = str(idempotency_key) if idempotency_key else None
         # In a thread, because the first estimate loads the price list.
-        entries = await asyncio.to_thread(
-            lambda: [_entry(settings, each, run_id, batch_key, n) for n, each in enumerate(requests)]
+        priced = await asyncio.to_thread(
+            lambda: [_priced(settings, each, run_id, batch_key, n) for n, each in enumerate(requests)]
         )
+        entries = [entry for entry, _ in priced]
         if not (entries and settings.tracking):
             return [Charge(credits=0, is_duplicate=False) for _ in entries]
         payers = sorted({entry["organization_id"] for entry in entries})
@@ -71,6 +74,9 @@ class UsageRecorder:
 
         async with self._store.database.opened_by(lock, turn=" ".join(payers)) as (connection, _):
             outcomes = await steps.track_and_commit(connection, entries, rules)
+            pairs = zip(priced, outcomes, strict=True)
+            if asked := [terms for (_, terms), each in pairs if terms and each.outcome == "charged"]:
+                await keyed_holds.save_tracked(connection, asked)
         charges = [Charge(each.credits, each.outcome == "duplicate") for each in outcomes]
         _warn_of_differences(entries, charges)
         return charges
@@ -88,9 +94,10 @@ def _warn_of_differences(entries: Sequence[Entry], charges: Sequence[Charge]) ->
             return
 
 
-def _entry(
+def _priced(
     settings: Settings, request: UsageRequest, run_id: str, batch_key: str | None, place: int
-) -> Entry:
+) -> tuple[Entry, HoldTerms | None]:
+    """A request's entry. With a key and a quantity, also the terms that `meter.spend` must repeat."""
     _check(request)
     provider = checks.identifier("`provider`", request.provider).strip().lower()
     model = checks.optional_label("model", request.model)
@@ -134,7 +141,8 @@ def _entry(
     used = Measurement(
         request.usage, stated_cost=cost, quantity=quantity if request.credits is None else None
     )
-    return entry_of(admission, receipt_of(settings, admission, Answer(None, request.response_time_ms, used)))
+    entry = entry_of(admission, receipt_of(settings, admission, Answer(None, request.response_time_ms, used)))
+    return entry, replace(terms_of(admission), quantity=quantity) if key and quantity is not None else None
 
 
 def _check(request: UsageRequest) -> None:

@@ -121,6 +121,25 @@ async def test_a_hold_lasts_as_long_as_it_asks_and_then_has_to_be_admitted_again
     await hold(acme, status=402, quantity=40)
 
 
+@pytest.mark.stepmeter(
+    pricing={"usd_per_credit": "0.001"},
+    models={
+        "openai:by-cost": {"input_usd_per_million": 1, "output_usd_per_million": 10},
+        "openai:by-token": {"credits": 3, "per": 1000},
+    },
+)
+async def test_token_counts_price_a_providers_model(acme, books):
+    by_cost = await hold(acme, "a", "openai:by-cost")
+    by_token = await hold(acme, "b", "openai:by-token", quantity=5000)
+    tokens = {"input_tokens": 1000, "output_tokens": 100}
+
+    assert by_token["credits"] == 15
+    assert [(await charge(acme, each, **tokens))["credits"] for each in (by_cost, by_token)] == [2, 4]
+    assert books.sql("SELECT DISTINCT model_type, input_tokens FROM stepmeter.journal") == [
+        {"model_type": "llm", "input_tokens": 1000}
+    ]
+
+
 async def test_usage_is_recorded_past_the_limit_under_the_same_keys_as_holds(acme, left):
     usage = {"model": "app:ocr", "quantity": 60, "idempotency_key": "scan-1", "user_id": 7}
 

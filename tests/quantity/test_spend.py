@@ -106,10 +106,44 @@ async def test_keys_are_shared_with_track_usage_and_name_a_refund(meter, left):
     assert (await meter.usage.track_usage(usage, idempotency_key="spent")).is_duplicate
     with pytest.raises(InvalidRequest, match='first used for "app:ocr"'):
         await spend(meter, "app:export", idempotency_key="tracked")
+    with pytest.raises(InvalidRequest, match="a quantity of 10"):
+        await spend(meter, "app:ocr", quantity=11, idempotency_key="tracked")
     assert await left() == (74, 0)
 
     assert (await meter.usage.refund("acme", idempotency_key="spent")).credits == 6
     assert await left() == (80, 0)
+
+
+async def test_a_key_that_was_tracked_without_a_quantity_is_known_by_its_model(meter):
+    usage = UsageRequest(organization_id="acme", provider="app", model="ocr", idempotency_key="tracked")
+    await meter.usage.track_usage(usage)
+
+    assert (await spend(meter, "app:ocr", idempotency_key="tracked")).is_duplicate
+    with pytest.raises(InvalidRequest, match='first used for "app:ocr"'):
+        await spend(meter, "app:export", idempotency_key="tracked")
+
+
+async def test_a_block_in_a_generator_is_charged_when_another_task_ends_it(meter, left):
+    async def speech():
+        async with meter.spend("acme", "app:speech", quantity=1100):
+            yield b"audio"
+
+    async def advance(chunks):
+        return await anext(chunks, None)
+
+    chunks = speech()
+    assert [await asyncio.create_task(advance(chunks)) for _ in range(2)] == [b"audio", None]
+    assert await left() == (96, 0)
+
+
+async def test_what_is_sold_is_listed_among_the_models(meter):
+    listed = await meter.models.list(provider="app")
+
+    assert [(each.id, each.type, each.credits, each.per) for each in listed] == [
+        ("app:export", "other", 5, None),
+        ("app:ocr", "other", 2, None),
+        ("app:speech", "other", 3, 1000),
+    ]
 
 
 async def test_a_key_lasts_as_long_as_the_journal(meter, metered_client, books):

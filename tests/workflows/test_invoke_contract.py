@@ -133,6 +133,17 @@ async def test_a_parent_in_python_can_name_the_payer_with_bill_to(serve, meter):
     assert result["organization_id"] == "globex"
 
 
+async def test_a_result_too_large_for_one_payload_is_read_in_parts(runner, meter, stand_in):
+    stand_in.script("word " * 200_000)
+    handle = await runner.client.start_workflow(
+        "stepmeter.invoke", HELLO, id=uuid.uuid4().hex, task_queue=meter.settings.task_queue
+    )
+
+    parts = [await handle.query("answer_part", number) for number in range((await handle.result())["parts"])]
+
+    assert json.loads("".join(parts))["text"] == "word " * 200_000
+
+
 def raw(data, encoding=b"json/plain"):
     return RawValue(Payload(metadata={"encoding": encoding}, data=data))
 
