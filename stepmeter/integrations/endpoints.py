@@ -30,9 +30,12 @@ _NATIVE = re.compile(
 )
 """Paths that tell a model call by themselves, whoever sends it."""
 _CLOUD_HOST = re.compile(
-    r"(?:generativelanguage|aiplatform)[\w.-]*\.googleapis\.com$|(?:^|\.)bedrock[\w.-]*\.(?:amazonaws\.com|api\.aws)$"
+    r"(?:generativelanguage|aiplatform)[\w.-]*\.googleapis\.com$"
+    r"|(?:^|\.)bedrock(?:-runtime|-agent-runtime|-mantle)?(?:-fips)?\.[\w.-]+\.(?:amazonaws\.com|api\.aws)$"
 )
-_MODEL_SDK = re.compile(r"google-genai-sdk|litellm|/bedrock/aws4_request|api/bedrock")
+_MODEL_SDK = re.compile("google-genai-sdk|litellm|/bedrock/aws4_request")
+_AGENT_SESSIONS = re.compile("/(?:sessions(?:/[^/]+/events)?|invocations)/?$")
+"""At OpenAI and Anthropic these run a model. At Google and Amazon they only keep a conversation."""
 _PLATFORMS_ACCOUNT = re.compile(r"/projects/[^/]+/locations/|/model/arn:[\w-]+:\w+:[\w-]*:\d+:")
 # Everything else that a provider offers, such as files, token counts and moderation, runs no paid model.
 PAID_PATH = re.compile(
@@ -148,23 +151,23 @@ def _key_header(config: Provider, route: Route) -> str:
 
 
 def _gap(settings: Settings, request: "httpx2.Request", routes: list[Route]) -> Unmeterable | None:
-    path = request.url.path
-    # Elsewhere, and from another library, "/messages" or ":predict" may be anyone's.
-    if not (routes or _NATIVE.search(path) or _is_for_a_model_host(request)) or _STORAGE.search(path):
+    path, clouds = request.url.path, [APIS[settings.providers[route.provider].api].cloud for route in routes]
+    # OpenAI's and Anthropic's SDKs send this header. Without it, "/messages" elsewhere may be anyone's.
+    if "x-stainless-lang" in request.headers or None in clouds:
+        asks_model = not _STORAGE.search(path)
+    else:
+        asks_model = (bool(routes) or _is_for_a_cloud(request)) and not _AGENT_SESSIONS.search(path)
+    if not asks_model:
         return None
-    is_on_cloud = any(APIS[settings.providers[route.provider].api].cloud for route in routes)
     # A path that could be priced is under the wrong `base_url`, or that of a provider with another `api`.
-    is_unknown = not routes or (PRICED_PATH.search(path) and not is_on_cloud)
+    is_unknown = not routes or (PRICED_PATH.search(path) and not any(clouds))
     return "unknown_provider" if is_unknown else "unpriced_endpoint"
 
 
-def _is_for_a_model_host(request: "httpx2.Request") -> bool:
-    headers = request.headers
-    sender = f"{headers.get('user-agent')} {headers.get('authorization')}"
-    # OpenAI's and Anthropic's SDKs send the first header.
-    return bool(
-        "x-stainless-lang" in headers or _MODEL_SDK.search(sender) or _CLOUD_HOST.search(request.url.host)
-    )
+def _is_for_a_cloud(request: "httpx2.Request") -> bool:
+    url, sender = request.url, f"{request.headers.get('user-agent')} {request.headers.get('authorization')}"
+    is_botocores = "botocore/" in sender.lower() and url.path.startswith("/model/")
+    return is_botocores or any((_NATIVE.search(url.path), _CLOUD_HOST.search(url.host), _MODEL_SDK.search(sender)))
 
 
 def key_in(request: "httpx2.Request") -> str | None:

@@ -80,8 +80,10 @@ class GeminiAssembly(Assembly):
                 self.has_opaque_content |= bool(part.keys() - {"text", "thought"})
             index = as_count(candidate.get("index")) or 0
             self._candidates[index] = updated(self._candidates.get(index, {}), candidate)
-        # Each event has running totals.
         self._body = updated(self._body, event)
+        if "promptTokenCount" in (counts := as_object(event.get("usageMetadata"))):
+            # Each event has running totals, so a count that this one lacks is no longer part of them.
+            self._body["usageMetadata"] = counts
         reasons = [each.get("finishReason") for each in self._candidates.values()]
         is_blocked = bool(as_object(self._body.get("promptFeedback")).get("blockReason"))
         self.finished = all(reasons) if reasons else is_blocked

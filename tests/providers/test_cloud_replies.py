@@ -57,7 +57,8 @@ def by_modality(**counts):
 
 
 def test_geminis_stream_as_one_array_has_the_counts_of_its_last_element():
-    first = {"candidates": [{"content": SAID["content"]}], "usageMetadata": {"promptTokenCount": 9}}
+    first = {"candidates": [{"content": SAID["content"]}]}
+    first["usageMetadata"] = {"promptTokenCount": 9, "cachedContentTokenCount": 4}
     counts = {"promptTokenCount": 9, "toolUsePromptTokenCount": 5, "candidatesTokenCount": 2}
     last = {"candidates": [SAID], "usageMetadata": counts | {"thoughtsTokenCount": 7}}
 
