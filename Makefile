@@ -5,7 +5,7 @@ BIN := .venv/bin
 PIP_INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo dev test test-model test-lowest example-typescript lint bench chaos
+.PHONY: demo dev test test-model test-frameworks test-lowest example-typescript lint bench chaos
 .NOTPARALLEL:
 
 demo: .venv/installed-dev
@@ -24,6 +24,10 @@ test-model: .venv/installed-test-model
 example-typescript: .venv/installed-test
 	cd examples/typescript && npm install && npm run build
 	$(BIN)/pytest --quiet --capture=no tests/typescript
+
+# Their libraries warn of each other's deprecations and leave connections open, so warnings are no errors here.
+test-frameworks: .venv-frameworks/installed
+	.venv-frameworks/bin/pytest -W ignore tests/frameworks
 
 # The agent frameworks are not installed there, so their tests may be skipped even in CI.
 test-lowest: .venv-lowest/installed
@@ -45,6 +49,12 @@ $(addprefix .venv/installed-,dev test test-model): .venv/installed-%: pyproject.
 	@echo "Installing Stepmeter and its '$*' extra into .venv"
 	@$(PIP_INSTALL) --editable '.[$*]'
 	@touch $@ .venv/installed-dev
+
+.venv-frameworks/installed: pyproject.toml tests/frameworks/requirements.txt tests/frameworks/constraints.txt | $(BIN)/pip
+	$(BIN)/python -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c tests/frameworks/constraints.txt \
+		-r tests/frameworks/requirements.txt --editable '.[dev]'
+	@touch $@
 
 # Every `name>=version` in pyproject.toml becomes `name==version`.
 .venv-lowest/installed: pyproject.toml | $(BIN)/pip

@@ -167,7 +167,9 @@ def _gap(settings: Settings, request: "httpx2.Request", routes: list[Route]) -> 
 def _is_for_a_cloud(request: "httpx2.Request") -> bool:
     url, sender = request.url, f"{request.headers.get('user-agent')} {request.headers.get('authorization')}"
     is_botocores = "botocore/" in sender.lower() and url.path.startswith("/model/")
-    return is_botocores or any((_NATIVE.search(url.path), _CLOUD_HOST.search(url.host), _MODEL_SDK.search(sender)))
+    return is_botocores or any(
+        (_NATIVE.search(url.path), _CLOUD_HOST.search(url.host), _MODEL_SDK.search(sender))
+    )
 
 
 def key_in(request: "httpx2.Request") -> str | None:
