@@ -54,6 +54,10 @@ async def assign(
         return None
     # Credits that were granted may have been spent, so a purchase stays where it is.
     owner = former if grant_id else next((each for each in (named, linked) if each in locked), None)
+    if former and not (owner or named):
+        # Its customer was deleted and Checkout made another, unless the operator took it away and marked it.
+        row = await billing.get_object(connection, object_id)
+        owner = former if row and not row["is_stale"] else None
     if owner and customer and owner != former and linked is None:
         await billing.link_customer(connection, owner, customer)
     for each in filter(None, {former, owner}):

@@ -149,12 +149,15 @@ async def test_a_deleted_customer_is_replaced_each_time(meter, stripe, is_cleare
 
 
 async def test_a_subscriber_whose_customer_was_deleted_can_subscribe_again(meter, customer, stripe):
-    stripe.delete_customer(customer.id)
+    late = stripe.delete_customer(customer.id)
     with pytest.raises(InvalidRequest, match=r"no longer exists\. Send it to Checkout"):
         await meter.billing.portal("acme", return_url=BACK)
 
     await customer.receive(*stripe.complete_checkout(await buy(meter, "acme", plan="growth")))
-    assert (await customer.standing())[0] == "growth"
+    await customer.receive(*late)
+    assert ((await customer.standing())[0], await customer.reasons()) == ("growth", [])
+    earned = customer.books.sql("SELECT plan FROM stepmeter.revenue ORDER BY amount")
+    assert earned == [{"plan": "starter"}, {"plan": "growth"}]
 
 
 async def test_the_wrong_key_replaces_no_customer_who_has_paid(meter, acme, stripe):
