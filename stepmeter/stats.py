@@ -1,6 +1,6 @@
 """What the reports return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Literal
@@ -74,7 +74,7 @@ class UsageStats:
 
 @dataclass(frozen=True, kw_only=True)
 class Incident:
-    """Like refusals or provider failures of one hour. The message and the run are the latest one's."""
+    """A refusal or failure, and its repeats within one hour. The message and the run are the first one's."""
 
     organization_id: str
     cause: str
@@ -89,11 +89,13 @@ class Incident:
     count: int
     first_at: datetime
     last_at: datetime
+    is_merged: bool = False
+    """Whether it also counts those of other runs or users, or with other messages, as there were so many."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """What a workflow run has charged one organization."""
+    """What a workflow run has charged one organization. That is nothing if its first step failed."""
 
     namespace: str
     workflow_id: str
@@ -106,6 +108,8 @@ class Run:
     last_step_at: datetime
     user_ids: tuple[str, ...] = ()
     """The users that its steps were billed to."""
+    has_incidents: bool = False
+    """Whether one of its steps was refused, or an attempt at one failed."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,8 +149,13 @@ class OrganizationMargin(Margin):
     remaining: int | None
     """Credits left; None when unlimited."""
     is_losing: bool
+    """It cost at least $1 more than it paid. What it has paid for the rest of its month counts too."""
     is_nearly_exhausted: bool
     """What it has left is a fifth of its allowance or less."""
+    may_be_losing: bool = False
+    """It cost at least $1 more than it is known to have paid, but some of its revenue is unknown."""
+    paid_ahead: dict[str, Decimal] = field(default_factory=dict)
+    """What its payments in the span have paid for the time after it, by currency. It is not in `revenue`."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -12,7 +12,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.core.text import quoted
-from stepmeter.db import billing, organizations, rollovers
+from stepmeter.db import billing, organizations, revoked_links, rollovers
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import Organization, QuotaType, from_row
 from stepmeter.settings import Settings
@@ -112,9 +112,14 @@ class Organizations:
         return await self._with_kept_events(linked, former)
 
     async def delete(self, id: checks.Id) -> None:
-        """Deletes an organization with its usage, keys, grants, Stripe events and history."""
+        """Deletes an organization with its usage, keys, grants, Stripe events and history.
+
+        Its customer links end too, so they do not open an organization that is later given the same id.
+        """
         async with self._store.organization(id, lock=True, is_long=True) as (connection, row):
             await organizations.remove(connection, row["id"])
+            # By the clock that dates the links, not the database's.
+            await revoked_links.revoke(connection, row["id"], datetime.now(UTC))
 
     async def forget_user(self, id: checks.Id, user_id: checks.Id) -> None:
         """Clears a user from an organization's usage. The rows and their credits stay."""

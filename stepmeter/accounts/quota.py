@@ -10,7 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.grants import grant_of, models_of, price_of, warn_of_differences
 from stepmeter.accounts.limits import with_limits
-from stepmeter.accounts.organizations import plan_allowance, with_plan
+from stepmeter.accounts.plan_moves import moved
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.checks import UNLIMITED
@@ -123,21 +123,9 @@ class Quota:
     async def _move(
         self, kind: QuotaType, plan: str | None, limit: int | None, reason: str | None
     ) -> QuotaStatus:
-        """An allowance of another kind starts a new period, and one of the same kind keeps it."""
-        settings = self._store.settings
         async with self._store.organization(self._id, lock=True) as (connection, row):
             old, now = Allowance.of(row), await organizations.now(connection)
-            new = Allowance(kind, "custom", 0, anchor=now, opens_at=now)
-            if plan is not None:
-                new = plan_allowance(settings, plan, now)
-            if new.quota_type != kind:
-                raise InvalidRequest(f"{quoted(new.plan)} is not a {kind} plan.")
-            if old.quota_type == kind:
-                new = (
-                    old if kind == "free" else with_plan(settings, replace(old, custom_limit=False), new.plan)
-                )
-            if limit is not None:
-                new = replace(new, credit_limit=limit, custom_limit=True)
+            new = moved(self._store.settings, old, kind, plan, limit, now)
             if new != old:
                 await self._set_allowance(connection, new, _cause(f"Set to {kind}", reason))
         return await self.status()

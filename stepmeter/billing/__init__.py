@@ -11,7 +11,8 @@ An event passes through these modules in order. docs/architecture.md follows one
 """
 
 from stepmeter.billing.reconcile import ReconcileReport
-from stepmeter.billing.service import Billing, UnresolvedEvent
+from stepmeter.billing.service import Billing
+from stepmeter.billing.unresolved import UnresolvedEvent
 from stepmeter.billing.webhook import WebhookReply
 
 __all__ = ["Billing", "ReconcileReport", "UnresolvedEvent", "WebhookReply"]

@@ -1,8 +1,6 @@
 """The public methods of `Stepmeter.billing`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import datetime
 
 from temporalio.client import Client
 
@@ -11,24 +9,9 @@ from stepmeter.billing import dismissal, intake, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
 from stepmeter.billing.selling.checkout import Pages
 from stepmeter.billing.selling.choices import Choices
+from stepmeter.billing.unresolved import UnresolvedEvent, list_unresolved
 from stepmeter.billing.webhook import WebhookReply
-from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.db import billing
-from stepmeter.records import from_row
-
-
-@dataclass(frozen=True)
-class UnresolvedEvent:
-    """A Stripe event that is kept until its customer, price or pack is known."""
-
-    id: int
-    event_id: str
-    type: str
-    stripe_customer_id: str | None
-    reason: str
-    """What is missing, and what to do."""
-    received_at: datetime
 
 
 class Billing(Pages, Choices):
@@ -47,12 +30,7 @@ class Billing(Pages, Choices):
 
     async def unresolved(self, *, before: int | None = None, limit: int = 100) -> list[UnresolvedEvent]:
         """One page of events that wait for a mapping, newest first. For the next, pass the last id."""
-        before = None if before is None else checks.row_id("before", before)
-        rows = await self._store.run(billing.unresolved, before, checks.page_size(limit))
-        return [
-            from_row(UnresolvedEvent, row, stripe_customer_id=row["customer_id"], reason=row["problem"])
-            for row in rows
-        ]
+        return await list_unresolved(self._store, before, limit)
 
     async def dismiss(self, event_id: str, *, reason: str) -> None:
         """Takes an event that needs no mapping, such as another product's, off the unresolved list."""

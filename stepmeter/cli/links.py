@@ -39,13 +39,14 @@ async def operator(
     base_url: BaseUrl = _LOCAL,
     minutes: Minutes = 10,
     read_only: Annotated[bool, typer.Option("--read-only", help="Let its holder change nothing.")] = False,
+    name: Annotated[str | None, typer.Option(help="Who it is for. The history shows it.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Print a link that signs its holder in as the operator."""
     from stepmeter.web import operator_link
 
     url = operator_link(
-        meter(), base_url=base_url, expires_in=timedelta(minutes=minutes), read_only=read_only
+        meter(), base_url=base_url, expires_in=timedelta(minutes=minutes), read_only=read_only, name=name
     )
     terminal.show_outcome(url, {"url": url}, as_json)
 

@@ -95,7 +95,11 @@ async def margins(
     ranked = [
         (
             *(each.organization_id, each.plan, *_margin(each)),
-            ", ".join(["losing money"] * each.is_losing + ["nearly out"] * each.is_nearly_exhausted),
+            ", ".join(
+                ["losing money"] * each.is_losing
+                + ["may lose money"] * each.may_be_losing
+                + ["nearly out"] * each.is_nearly_exhausted
+            ),
         )
         for each in found.organizations
     ]

@@ -58,8 +58,12 @@ async def sums(
     interval: Interval,
     groupings: Sequence[Sequence[str]],
     limit: int,
+    *,
+    by_cost: bool = False,
 ) -> list[list[RowMapping]]:
     """For each grouping, up to `limit` sums by its columns, most credits first.
+
+    `by_cost` ranks them by `platform_cost` instead, which is the cost on the platform's keys.
 
     The columns are the labels of a usage row, `bucket` (the first day of the interval) and `workflow` (the
     source id, where the source is a workflow).
@@ -67,19 +71,21 @@ async def sums(
     names = list(dict.fromkeys(name for grouping in groupings for name in grouping))
     columns = ", ".join(names)
     sets = ", ".join(f"({', '.join(grouping)})" for grouping in groupings)
+    totals = f"{_SUMS}, sum(platform_cost) AS platform_cost"
+    order = f"{'coalesce(platform_cost, 0) DESC, ' if by_cost else ''}credits DESC, calls DESC, {columns}"
     statement = f"""
         WITH usage AS (
             SELECT *, CAST(date_trunc(:interval, ran_at AT TIME ZONE 'UTC') AS date) AS bucket,
-                CASE WHEN source = 'workflow' THEN source_id END AS workflow
+                CASE WHEN source = 'workflow' THEN source_id END AS workflow,
+                CASE WHEN provider_type = 'SYSTEM' THEN cost ELSE 0 END AS platform_cost
             FROM ({_COMMITTED} UNION ALL {_PENDING}) both_kinds
         ), finest AS (
-            SELECT {columns}, {_SUMS} FROM usage GROUP BY {columns}
+            SELECT {columns}, {totals} FROM usage GROUP BY {columns}
         ), grouped AS (
-            SELECT grouping({columns}) AS left_out, {columns}, {_SUMS}
+            SELECT grouping({columns}) AS left_out, {columns}, {totals}
             FROM finest GROUP BY GROUPING SETS ({sets})
         ), ranked AS (
-            SELECT *, row_number() OVER (
-                PARTITION BY left_out ORDER BY credits DESC, calls DESC, {columns}) AS place
+            SELECT *, row_number() OVER (PARTITION BY left_out ORDER BY {order}) AS place
             FROM grouped WHERE calls > 0
         )
         SELECT * FROM ranked WHERE place <= :limit ORDER BY left_out, place"""
@@ -105,6 +111,29 @@ async def period_id(connection: AsyncConnection, balance: RowMapping) -> int | N
         WHERE organization_id = :id AND quota_type = :quota_type AND starts_at = :starts_at"""
     found: int | None = await connection.scalar(text(statement), dict(balance))
     return found
+
+
+async def periods(
+    connection: AsyncConnection, organization_id: str, limit: int, id: int | None = None
+) -> Sequence[RowMapping]:
+    """An organization's periods in which a step has run, newest first, or the one with an id.
+
+    `ends_at` is when it really ended, since a change of plan cuts a period short and a trial runs over.
+    """
+    statement = """
+        SELECT * FROM (
+            SELECT id, starts_at, coalesce(least(CASE WHEN quota_type <> 'trial' THEN ends_at END,
+                lead(starts_at) OVER (ORDER BY starts_at, id)), ends_at) AS ends_at
+            FROM stepmeter.periods WHERE organization_id = :organization_id) periods
+        WHERE coalesce(id = CAST(:id AS bigint), true) ORDER BY starts_at DESC, id DESC LIMIT :limit"""
+    asked = {"organization_id": organization_id, "id": id, "limit": limit}
+    return (await connection.execute(text(statement), asked)).mappings().all()
+
+
+async def ids_like(connection: AsyncConnection, typed: str) -> Sequence[str]:
+    """Up to two organizations' ids that differ from a text in nothing but capitals."""
+    statement = "SELECT id FROM stepmeter.organizations WHERE lower(id) = lower(:typed) LIMIT 2"
+    return (await connection.scalars(text(statement), {"typed": typed})).all()
 
 
 async def last_row_id(connection: AsyncConnection, selection: Selection) -> int:

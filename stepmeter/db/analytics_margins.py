@@ -14,6 +14,8 @@ from stepmeter.db.roll_up import RECENT_DAYS
 
 MAX_NAMES = 100
 SHORTLISTED = 200
+LEAST_LOSS_USD = 1
+"""A smaller loss is not worth the operator's attention."""
 _SHORTLIST_LASTS = timedelta(minutes=5)
 
 _COUNTS = "calls, unpriced_calls, estimated_calls, credits, cost_usd"
@@ -31,7 +33,7 @@ _UNFOLDED = f"""
     WHERE committed_at IS NULL AND provider_type = 'SYSTEM' AND ran_at >= :start AND ran_at < :end"""
 # What was paid for a moment, such as a pack, has no `rate` for each second.
 _PAID = """
-    SELECT organization_id, kind, currency, amount, ends_at, greatest(starts_at, :start) AS since,
+    SELECT organization_id, kind, currency, amount, starts_at, ends_at, greatest(starts_at, :start) AS since,
         amount / nullif(extract(epoch FROM ends_at - starts_at), 0) AS rate,
         coalesce(r.plan, (SELECT plan FROM stepmeter.plan_at(organization_id, starts_at))) AS plan
     FROM stepmeter.revenue r
@@ -40,18 +42,21 @@ _DELETED_REVENUE = """stepmeter.deleted_revenue, timezone('UTC', CAST(day AS tim
     WHERE day >= :first_day AND day < :end_day"""
 # Every organization is ranked in one pass over `signs`, which is much faster than a join for each.
 _FOUND, _UNKNOWN, _FOREIGN, _LOW = 1, 2, 4, 8
-_RANK = "is_losing DESC, NOT is_losing AND is_nearly_exhausted DESC, usd IS NULL, has_no_margin, usd, id"
+_RANK = """is_short DESC, NOT is_short AND is_nearly_exhausted DESC, usd IS NULL,
+    NOT is_short AND has_no_margin, usd, id"""
 _AMONG = "(CAST(:ids AS text[]) IS NULL OR {} = ANY (CAST(:ids AS text[])))"
 _RANKING = f"""
     WITH candidates AS NOT MATERIALIZED (SELECT * FROM stepmeter.organizations WHERE {_AMONG.format("id")}
     ), paid AS NOT MATERIALIZED ({_PAID} AND {_AMONG.format("organization_id")}
+    ), unfolded AS MATERIALIZED ({_UNFOLDED}
     ), usage AS MATERIALIZED (
         SELECT organization_id AS id, plan, {_COUNTS} FROM stepmeter.organization_usage
         WHERE day BETWEEN :first_slot AND :last_slot AND {_AMONG.format("organization_id")}
-        UNION ALL SELECT organization_id, plan, {_COUNTS} FROM ({_UNFOLDED}) unfolded
+        UNION ALL SELECT organization_id, plan, {_COUNTS} FROM unfolded
     ), earned AS MATERIALIZED (
         SELECT organization_id AS id, currency, round(sum(
-            coalesce(rate * extract(epoch FROM least(ends_at, :end) - since), amount)), 2) AS amount
+            coalesce(rate * extract(epoch FROM least(ends_at, :end) - since), amount)), 2) AS amount,
+            round(sum(rate * extract(epoch FROM ends_at - :end)) FILTER (WHERE ends_at > :end)) AS ahead
         FROM paid WHERE amount <> 0 GROUP BY 1, 2
     ), unknown AS MATERIALIZED (
         -- An invoice whose amount was not kept, or a paid plan that Stripe has not billed.
@@ -75,7 +80,7 @@ _RANKING = f"""
     ), signs (id, usd, mark) AS (
         SELECT id, -cost_usd, 0 FROM usage
         UNION ALL SELECT id, NULL, {_FOUND} FROM candidates
-            WHERE :search IN ('', stripe_customer_id)
+            WHERE lower(:search) IN ('', lower(stripe_customer_id))
                 OR strpos(lower(id), lower(:search)) > 0 OR strpos(lower(name), lower(:search)) > 0
         UNION ALL SELECT id, NULL, {_UNKNOWN} FROM unknown
         UNION ALL SELECT id, amount / 100, 0 FROM earned WHERE currency = 'usd'
@@ -83,15 +88,40 @@ _RANKING = f"""
         UNION ALL SELECT id, NULL, {_LOW} FROM spent JOIN stepmeter.organizations o USING (id)
             WHERE starts_at = (stepmeter.period_at(o, :now)).starts_at
                 AND 5 * (stepmeter.balance(o, CAST(:rules AS jsonb), :now)).remaining <= allowance
-    ), standing AS (
-        SELECT id, sum(usd) AS usd, bit_or(mark) & {_UNKNOWN} > 0 AS has_unknown_revenue,
-            bit_or(mark) & {_UNKNOWN | _FOREIGN} > 0 AS has_no_margin,
-            bit_or(mark) & {_UNKNOWN | _FOREIGN} = 0 AND (sum(usd) < 0) IS TRUE AS is_losing,
-            bit_or(mark) & {_LOW} > 0 AS is_nearly_exhausted
+    ), summed AS MATERIALIZED (
+        SELECT id, sum(usd) AS usd, bit_or(mark) AS marks,
+            NOT :self_hosted AND bit_or(mark) & {_FOREIGN} = 0
+                AND (sum(usd) <= -{LEAST_LOSS_USD}) IS TRUE AS is_behind
         FROM signs GROUP BY id HAVING bit_or(mark) & {_FOUND} > 0
+    ), running AS MATERIALIZED (
+        -- The paid month in which the span ends: what it has earned in the span, and what is still to come.
+        SELECT id, min(greatest(first, :start)) AS since,
+            sum(rate * extract(epoch FROM :end - greatest(first, :start))) / 100 AS earned,
+            sum(rate * extract(epoch FROM least(next, ends_at) - :end)) / 100 AS to_come
+        FROM summed JOIN paid ON organization_id = id, age(:end, starts_at) age,
+            CAST(12 * extract(year FROM age) + extract(month FROM age) AS integer) months,
+            LATERAL (SELECT starts_at + make_interval(months => months) AS first,
+                starts_at + make_interval(months => months + 1) AS next) month
+        WHERE is_behind AND currency = 'usd' AND ends_at > :end GROUP BY id
+    ), covered AS MATERIALIZED (
+        -- What is still to come of that month's payment makes up for that month's cost, and for no other.
+        SELECT id, greatest(least(to_come, coalesce(folded.cost, 0) + coalesce(live.cost, 0) - earned), 0)
+            AS usd
+        FROM running LEFT JOIN (
+            SELECT id, sum(cost_usd) AS cost FROM running JOIN unfolded ON organization_id = id
+            WHERE day >= CAST(since AS date) GROUP BY id) live USING (id),
+        LATERAL (
+            SELECT sum(cost_usd) AS cost FROM stepmeter.organization_usage
+            WHERE organization_id = running.id AND day = ANY (ARRAY(
+                SELECT :end_day - back FROM generate_series(1, :end_day - CAST(since AS date)) back))) folded
+    ), standing AS (
+        SELECT id, summed.usd, marks & {_UNKNOWN} > 0 AS has_unknown_revenue,
+            marks & {_UNKNOWN | _FOREIGN} > 0 AS has_no_margin, marks & {_LOW} > 0 AS is_nearly_exhausted,
+            is_behind AND summed.usd + coalesce(covered.usd, 0) <= -{LEAST_LOSS_USD} AS is_short
+        FROM summed LEFT JOIN covered USING (id)
     ), page AS MATERIALIZED (
         SELECT * FROM standing
-        WHERE CASE CAST(:only AS text) WHEN 'losing' THEN is_losing
+        WHERE CASE CAST(:only AS text) WHEN 'losing' THEN is_short
             WHEN 'nearly_exhausted' THEN is_nearly_exhausted ELSE true END
         ORDER BY {_RANK} OFFSET :offset LIMIT :limit
     )
@@ -102,7 +132,8 @@ _RANKING = f"""
         page JOIN (SELECT id, name, stripe_customer_id FROM candidates) names USING (id)
         LEFT JOIN (SELECT id, {_SUMS} FROM usage JOIN page USING (id) GROUP BY id) sums USING (id)
         LEFT JOIN (
-            SELECT id, array_agg(currency) AS currencies, array_agg(amount) AS amounts
+            SELECT id, array_agg(currency) AS currencies, array_agg(amount) AS amounts,
+                array_agg(ahead) AS amounts_ahead
             FROM earned JOIN page USING (id) GROUP BY id) revenue USING (id)
     ) ON true ORDER BY {_RANK}"""
 
@@ -196,6 +227,12 @@ class Span:
             WHERE day >= :first_day AND day < :end_day AND (plan NOT IN ('free', 'trial') OR :self_hosted)
                 AND (billed_before >= :first_day OR billed_after < :end_day) IS NOT TRUE""")
         return [Gap(*row.values()) for row in rows]
+
+    async def standing(self, rules: str, organization_id: str) -> RowMapping:
+        """One organization's row of the ranking. Its revenue is exact for a span that is not whole days."""
+        page = {"search": "", "only": None, "offset": 0, "limit": 1}
+        [row] = await self._rows(_RANKING, rules=rules, ids=[organization_id], **page)
+        return row
 
     async def ranking(
         self, rules: str, search: str, only: str | None, offset: int, limit: int

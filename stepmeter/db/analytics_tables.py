@@ -18,7 +18,7 @@ from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
 from stepmeter.db.tables import Timestamp, allowance_changes, owner, required, serial_id, table
 
-# Refusals and provider failures. One row stands for `count` of them, and names the latest one's run.
+# Refusals and provider failures. One row stands for `count` of them, and names the first one's run.
 incidents = table(
     "incidents",
     serial_id(),
@@ -33,6 +33,7 @@ incidents = table(
     required("count", BigInteger),
     required("first_at", Timestamp),
     required("last_at", Timestamp),
+    Column("is_merged", Boolean, nullable=False, server_default="false"),  # Its `count` covers unlike ones.
     Index("incidents_by_organization", "organization_id", "id"),
     Index("incidents_by_age", "first_at"),
     Index("incidents_by_workflow", "workflow_id", postgresql_using="hash"),

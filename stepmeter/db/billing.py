@@ -150,9 +150,14 @@ async def change_event(connection: AsyncConnection, event_id: str, **columns: An
     await connection.execute(update(events).filter_by(event_id=event_id).values(columns))
 
 
-async def unresolved(connection: AsyncConnection, before: int | None, limit: int) -> Sequence[RowMapping]:
+async def unresolved(
+    connection: AsyncConnection, before: int | None, limit: int, event_id: str | None = None
+) -> Sequence[RowMapping]:
     """Events that wait for a mapping, newest first."""
-    statement = select(events, objects.c.customer_id).join(objects).where(events.c.problem.is_not(None))
+    whose = objects.c["customer_id", "organization_id", "awaited_organization"]
+    statement = select(events, *whose).join(objects).where(events.c.problem.is_not(None))
+    if event_id is not None:
+        statement = statement.where(events.c.event_id == event_id)
     if before is not None:
         statement = statement.where(events.c.id < before)
     return (await connection.execute(statement.order_by(events.c.id.desc()).limit(limit))).mappings().all()

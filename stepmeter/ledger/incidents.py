@@ -28,7 +28,8 @@ _logger = logging.getLogger(__name__)
 _FLUSH_SECONDS = 1
 _MAX_FAILED_FLUSHES = 60
 _MAX_WAITING = 10_000
-# An organization's rows in a minute. After the first, runs are no longer kept apart; after the second, users.
+# An organization's rows in a minute. After the first number, runs and messages are no longer kept apart,
+# and after the second, users are not.
 _ROWS_BY_RUN, _ROWS_BY_USER = 20, 60
 _LIMITS = {"organization": "organization_limit", "cap": "cap", "plan": "model_not_allowed"}
 
@@ -82,18 +83,23 @@ class Incidents:
         keys = self._keys[incident.organization_id]
         common = (minute // 60, incident.organization_id, incident.cause)
         for most, *apart in (
-            (_ROWS_BY_RUN, incident.user_id, incident.run_id),
+            (_ROWS_BY_RUN, incident.user_id, incident.run_id, incident.message),
             (_ROWS_BY_USER, incident.user_id),
         ):
             if (key := digest(*common, *apart)) in keys or len(keys) < most:
                 keys.add(key)
                 return key, incident
         # Its own message may name a user, whom `forget_user` would not find here.
-        return digest(*common), replace(incident, user_id=None, message="Too many users to list one by one.")
+        message = "Too many users to list one by one."
+        return digest(*common), replace(incident, user_id=None, message=message, is_merged=True)
 
     def _count(self, key: str, incident: Occurrence, count: int) -> None:
         if key in self._waiting or len(self._waiting) < _MAX_WAITING:
-            self._waiting[key] = incident, self._waiting.get(key, (incident, 0))[1] + count
+            first, so_far = self._waiting.get(key, (incident, 0))
+            self._waiting[key] = (
+                first if first == incident else replace(first, is_merged=True),
+                so_far + count,
+            )
 
     def _run(self) -> None:
         asyncio.run(self._write_until_idle())

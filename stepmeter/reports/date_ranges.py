@@ -14,6 +14,7 @@ DEFAULT_DAYS = 30
 MAX_DAYS = 36_500
 
 _DAY = timedelta(days=1)
+_MONTH = re.compile(r"[1-9][0-9]{3}-(0[1-9]|1[0-2])")
 
 
 def resolve(
@@ -49,9 +50,20 @@ def if_given(
     return resolve(now, days, period_start, period_end)
 
 
+def open_ended(period_start: date | None, period_end: date | None) -> tuple[datetime | None, datetime | None]:
+    """The bounds that are given, for a list that needs neither. An end that is a date is included."""
+    start = None if period_start is None else _moment("period_start", period_start)
+    end = None if period_end is None else _moment("period_end", period_end)
+    if end is not None and not isinstance(period_end, datetime):
+        end += _DAY
+    if start and end and start >= end:
+        raise InvalidRequest("`period_start` must come before `period_end`.")
+    return start, end
+
+
 def month(now: datetime, value: str) -> date:
     """The first day of a UTC month that has begun."""
-    if not (isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{3}-(0[1-9]|1[0-2])", value)):
+    if not (isinstance(value, str) and _MONTH.fullmatch(value)):
         given = quoted(value) if isinstance(value, str) else type(value).__name__
         raise InvalidRequest(f'`month` must be a year and a month, such as "2027-01", not {given}.')
     first_day, today = date.fromisoformat(f"{value}-01"), now.astimezone(UTC).date()
@@ -61,12 +73,27 @@ def month(now: datetime, value: str) -> date:
 
 
 def named(now: datetime, span: str) -> tuple[datetime, datetime]:
-    """One of the dashboard's spans up to today: "12m", or a number of days such as "7d"."""
-    if span != "12m":
+    """One of the dashboard's spans, up to today at most: "7d", "30d", "90d", "12m" or a month, "2027-01"."""
+    if span in ("7d", "30d", "90d"):
         return resolve(now, int(span.removesuffix("d")), None, None)
+    if span == "12m":
+        return resolve(now, None, recent_months(now)[-1], None)
+    if not _MONTH.fullmatch(span):
+        raise InvalidRequest(
+            f"{quoted(span)} is not a span of time. Use 7d, 30d, 90d, 12m, or a month such as 2027-01."
+        )
+    first_day = month(now, span)
+    last_day = (first_day + 31 * _DAY).replace(day=1) - _DAY
+    if first_day.year < 1970:
+        raise InvalidRequest(f"The month {span} is too long ago.")
+    return resolve(now, None, first_day, min(last_day, now.astimezone(UTC).date()))
+
+
+def recent_months(now: datetime) -> list[date]:
+    """The first days of the present UTC month and of the eleven before it, newest first."""
     today = now.astimezone(UTC)
-    year, month = divmod(today.year * 12 + today.month - 12, 12)
-    return resolve(now, None, date(year, month + 1, 1), None)
+    months = (divmod(today.year * 12 + today.month - 1 - back, 12) for back in range(12))
+    return [date(year, month + 1, 1) for year, month in months]
 
 
 def interval(value: Interval) -> Interval:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
@@ -18,6 +18,7 @@ from stepmeter.db import organizations
 from stepmeter.db.analytics_margins import Gap, Span
 from stepmeter.records import QuotaStatus
 from stepmeter.reports import date_ranges, listings
+from stepmeter.reports.overview import Overview
 from stepmeter.stats import Concern, Interval, Margin, MarginBucket, MarginGroup, Margins, OrganizationMargin
 
 
@@ -31,7 +32,7 @@ class _Sums:
     revenue: defaultdict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
     has_unknown_revenue: bool = False
 
-    def add_usage(self, row: RowMapping) -> None:
+    def add_usage(self, row: Mapping[Any, Any]) -> None:
         self.calls += int(row["calls"] or 0)
         self.unpriced_calls += int(row["unpriced_calls"] or 0)
         self.estimated_calls += int(row["estimated_calls"] or 0)
@@ -92,6 +93,14 @@ class MarginReports:
             gaps += await span.gaps_of_deleted()
         ranked = [_ranked(row, statuses[row["id"]]) for row in rows]
         return _added_up(start, end, interval, usage, changes, gaps, ranked)
+
+
+async def margin_of(store: Store, usage: Overview) -> OrganizationMargin:
+    """One organization's margin, for the very calls and time that an overview covers."""
+    async with store.organization(usage.organization.id) as (connection, organization):
+        span = await Span.of(connection, usage.start, usage.end, usage.now, store.settings.self_hosted)
+        row = await span.standing(store.rules, organization["id"])
+    return _ranked({**row, **vars(usage.platform), "cost_usd": usage.platform.cost}, usage.status)
 
 
 def _added_up(
@@ -172,12 +181,21 @@ def _groups(sums: dict[str | None, _Sums]) -> list[MarginGroup]:
     )
 
 
-def _ranked(row: RowMapping, status: QuotaStatus) -> OrganizationMargin:
-    sums = _Sums(has_unknown_revenue=row["has_unknown_revenue"])
+def _ranked(row: Mapping[Any, Any], status: QuotaStatus) -> OrganizationMargin:
+    sums, paid_ahead = _Sums(has_unknown_revenue=row["has_unknown_revenue"]), {}
     sums.add_usage(row)
-    for currency, amount in zip(row["currencies"] or (), row["amounts"] or (), strict=True):
+    revenue = (row[name] or () for name in ("currencies", "amounts", "amounts_ahead"))
+    for currency, amount, ahead in zip(*revenue, strict=True):
         sums.revenue[currency] = from_minor_units(amount, currency)
-    facts = {name: row[name] for name in ("name", "stripe_customer_id", "is_losing", "is_nearly_exhausted")}
+        if ahead:
+            paid_ahead[currency] = from_minor_units(ahead, currency)
     return OrganizationMargin(
-        organization_id=row["id"], plan=status.plan, remaining=status.remaining, **facts, **sums.figures()
+        organization_id=row["id"],
+        plan=status.plan,
+        remaining=status.remaining,
+        is_losing=row["is_short"] and not row["has_unknown_revenue"],
+        may_be_losing=row["is_short"] and row["has_unknown_revenue"],
+        paid_ahead=paid_ahead,
+        **{name: row[name] for name in ("name", "stripe_customer_id", "is_nearly_exhausted")},
+        **sums.figures(),
     )

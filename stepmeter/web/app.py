@@ -2,7 +2,7 @@
 
 import logging
 
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
 from starlette.middleware import Middleware
 from starlette.middleware.gzip import GZipMiddleware
 from starlette.routing import Route
@@ -17,7 +17,10 @@ from stepmeter.web import (
     health,
     operator_pages,
     organization_pages,
+    run_pages,
     sign_in,
+    statement_page,
+    stripe_events_page,
 )
 from stepmeter.web.context import Temporal
 from stepmeter.web.failures import handle_failures
@@ -26,6 +29,7 @@ from stepmeter.web.guesses import Guesses
 from stepmeter.web.headers import SafeHeaders
 from stepmeter.web.links import redact_access_log
 from stepmeter.web.paths import KeepEncodedSlashes
+from stepmeter.web.submission import read_notice
 from stepmeter.web.webhook import webhook_router
 
 _MAX_BODY_BYTES = 64 * 1024
@@ -62,8 +66,13 @@ def create_app(meter: Stepmeter, client: Client | None = None) -> FastAPI:
         ],
     )
     app.state.meter, app.state.temporal, app.state.guesses = meter, temporal, Guesses()
-    for area in (api, sign_in, operator_pages, organization_pages, customer_pages, customer_billing):
+    for area in (api, sign_in):
         app.include_router(area.router, max_body_size=_MAX_BODY_BYTES)
+    for area in (
+        *(operator_pages, organization_pages, run_pages, statement_page, stripe_events_page),
+        *(customer_pages, customer_billing),
+    ):
+        app.include_router(area.router, max_body_size=_MAX_BODY_BYTES, dependencies=[Depends(read_notice)])
     app.include_router(health.router)
     app.include_router(webhook)
     app.mount("/static", GZipMiddleware(StaticFiles(packages=[*_ASSETS]), compresslevel=4))

@@ -1,52 +1,56 @@
 """The page that a customer's link opens."""
 
-from fastapi import APIRouter, Request, Response
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Request, Response
 
 from stepmeter.db.analytics import RUN_LABELS
+from stepmeter.meter import Stepmeter
 from stepmeter.reports.export import COST_COLUMNS
-from stepmeter.reports.overview import Span
-from stepmeter.web import customer_billing
 from stepmeter.web.context import Meter
 from stepmeter.web.links import Pass
-from stepmeter.web.organization_pages import download, shared_values
-from stepmeter.web.paths import with_query
+from stepmeter.web.paths import Address, Filters
 from stepmeter.web.rendering import render
+from stepmeter.web.usage_view import UsageFilters, download, shared_values
 
 router = APIRouter(prefix="/customer", include_in_schema=False)
+
+Chosen = Annotated[UsageFilters, Depends()]
 
 
 @router.get("")
 async def customers_page(
-    request: Request,
-    meter: Meter,
-    sig: str,
-    span: Span = "30d",
-    before: int | None = None,
-    grants_before: int | None = None,
-    done: str = "",
+    request: Request, meter: Meter, sig: str, filters: Chosen, done: str = ""
 ) -> Response:
-    def link(below: str = "", **query: object) -> str:
-        return with_query(f"/customer{below}", sig=sig, **query)
-
     customer: Pass = request.state.customer
-    shown = meter.settings.customer_page
     return render(
         request,
-        "organization.html",
-        **await shared_values(meter, customer.subject, span, before, grants_before, link),
+        "customer.html",
+        **await shared_values(meter, customer.subject, filters),
+        link=Address("/customer", {"sig": sig, **vars(filters)}),
         customer=customer,
-        shows_costs=shown.show_costs,
-        shows_reasons=shown.show_reasons,
-        proof=None,
-        sig=sig,
-        shop=await customer_billing.shop(meter, customer.subject) if customer.may_change else None,
-        notice=customer_billing.DONE.get(done),
-        problem=None,
+        shop=await _shop(meter, customer.subject) if customer.may_change else None,
+        is_back_from_checkout=done == "paid",
     )
 
 
 @router.get("/usage.csv")
-async def customers_export(request: Request, meter: Meter, span: Span = "30d") -> Response:
+async def customers_export(
+    request: Request, meter: Meter, filters: Annotated[Filters, Depends()]
+) -> Response:
     # The operator's workflows are no part of the customer's page either.
     left_out = RUN_LABELS if meter.settings.customer_page.show_costs else RUN_LABELS + COST_COLUMNS
-    return await download(meter, request.state.customer.subject, span, left_out)
+    return await download(meter, request.state.customer.subject, filters, left_out)
+
+
+async def _shop(meter: Stepmeter, organization_id: str) -> dict[str, Any] | None:
+    """What the page offers. It does not ask Stripe, so the page opens while Stripe is down."""
+    settings = meter.settings
+    if settings.self_hosted or settings.secrets.stripe_api_key is None:
+        return None
+    return {
+        "plans": {name: plan for name, plan in settings.plans.items() if plan.stripe_prices},
+        "packs": {name: pack for name, pack in settings.packs.items() if pack.stripe_price},
+        "top_up": await meter.billing.top_up(organization_id),
+        "overage": await meter.billing.overage(organization_id),
+    }

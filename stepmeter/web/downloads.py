@@ -6,6 +6,9 @@ from typing import Any
 
 from starlette.responses import StreamingResponse
 
+BYTE_ORDER_MARK = "\ufeff"
+"""Without it, Excel reads a file that was opened by a click as something other than UTF-8."""
+
 CSV_ROUTE: dict[str, Any] = {
     "response_class": StreamingResponse,
     "responses": {200: {"content": {"text/csv": {}}}},

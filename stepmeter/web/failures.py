@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from http import HTTPStatus
 from typing import Any
 
 from fastapi import FastAPI, Request
@@ -23,8 +22,8 @@ from stepmeter.core.errors import (
     QuotaExceeded,
     StepmeterError,
 )
+from stepmeter.web.error_page import error_page, is_for_customer
 from stepmeter.web.paths import own_path
-from stepmeter.web.rendering import render
 
 _logger = logging.getLogger(__name__)
 
@@ -39,8 +38,13 @@ _KINDS = {
     422: "InvalidRequest",
     429: "TooManyGuesses",
 }
+_IN_PLAIN_WORDS = {
+    "Not Found": "Nothing is at this address.",
+    "Method Not Allowed": "This address does not take that kind of request.",
+}
 _FIELD_NAME = re.compile(r"[a-z_]{1,24}")
 _MAX_PROBLEMS = 5
+_WRONG_ADDRESS = "A part of this address is missing or wrong. It may have been cut off or mistyped."
 
 
 @dataclass(frozen=True)
@@ -74,15 +78,14 @@ def failure(
 ) -> Response:
     if is_for_programs(request):
         return JSONResponse(vars(Failure(kind or _KINDS.get(status, "Error"), message)), status, headers)
-    values = {"title": HTTPStatus(status).phrase, "is_for_customer": _is_for_customer(request)}
-    response = render(request, "failure.html", status, message=message, **values)
+    response = error_page(request, status, message)
     response.headers.update(headers or {})
     return response
 
 
 def failure_of(request: HTTPConnection, error: StepmeterError | HTTPException) -> Response:
     if isinstance(error, HTTPException):
-        message = "Nothing is at this address." if error.detail == "Not Found" else error.detail
+        message = _IN_PLAIN_WORDS.get(error.detail, error.detail)
         return failure(request, error.status_code, message, headers=error.headers)
     if isinstance(error, QuotaExceeded):
         facts = (error.organization_id, error.budget, error.used, error.limit, error.renews_at)
@@ -90,10 +93,10 @@ def failure_of(request: HTTPConnection, error: StepmeterError | HTTPException) -
     status, message = _status_of(error), str(error)
     if status == 503:
         _logger.warning("A request failed: %s", message)
-    if _is_for_customer(request):
+    if is_for_customer(request):
         # The messages are written for the operator, and can name hosts and settings.
-        is_missing = isinstance(error, OrganizationNotFound)
-        message = "There is no usage to show yet." if is_missing else "Please try again in a moment."
+        messages = {404: "There is no usage to show yet.", 422: _WRONG_ADDRESS}
+        message = messages.get(status, "The service cannot be reached. Please try again in a moment.")
     return failure(request, status, message, type(error).__name__)
 
 
@@ -105,11 +108,13 @@ def handle_failures(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def invalid_request(request: Request, error: RequestValidationError) -> Response:
-        return failure(request, 422, " ".join(map(_problem, error.errors()[:_MAX_PROBLEMS])))
+        problems = " ".join(map(_problem, error.errors()[:_MAX_PROBLEMS]))
+        return failure(request, 422, problems if is_for_programs(request) else _WRONG_ADDRESS)
 
-
-def _is_for_customer(request: HTTPConnection) -> bool:
-    return own_path(request.scope).startswith("/customer")
+    @app.exception_handler(Exception)
+    async def unexpected(request: Request, error: Exception) -> Response:
+        """Starlette raises the error again afterwards, so the server logs it."""
+        return failure(request, 500, "An unexpected error stopped this request. The server's log has it.")
 
 
 def _status_of(error: StepmeterError) -> int:

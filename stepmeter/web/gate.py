@@ -14,7 +14,8 @@ from stepmeter.meter import Stepmeter
 from stepmeter.web import links
 from stepmeter.web.failures import failure, failure_of, is_for_programs
 from stepmeter.web.guesses import Guesses
-from stepmeter.web.paths import own_path, prefix, with_query
+from stepmeter.web.paths import own_address, own_path, prefix, with_query
+from stepmeter.web.rendering import render
 
 SESSION_COOKIE = "stepmeter_session"
 
@@ -80,6 +81,7 @@ class Gate:
             session := await valid_pass(request, "session", request.cookies.get(SESSION_COOKIE, ""))
         ):
             request.state.writer = session.subject if session.may_change else None
+            request.state.operator = session.name
             return None
         if is_page and not is_for_programs(request):
             return _to_sign_in(request)
@@ -89,13 +91,15 @@ class Gate:
     async def _admit_customer(self, request: HTTPConnection) -> Response | None:
         link = await valid_pass(request, "customer", request.query_params.get(links.PARAMETER, ""))
         if link is None or await links.is_revoked(self._meter, link):
-            return failure(request, 403, "This link has expired or is incomplete. Ask for a new one.")
+            return failure(request, 403, "This link has expired, was revoked or is incomplete.")
         request.state.customer = link
         return None
 
 
 def _to_sign_in(request: HTTPConnection) -> Response:
-    query = {name: value for name, value in request.query_params.items() if name != links.PARAMETER}
-    wanted = with_query(own_path(request.scope), **query) if request.scope.get("method") == "GET" else "/"
+    wanted = own_address(request)
+    if request.scope.get("method") == "POST":
+        problem = "Your sign-in had ended, so nothing was changed. Sign in, and send the form again."
+        return render(request, "sign_in.html", 403, next=wanted, problem=problem)
     page = with_query("/sign-in", next=None if wanted == "/" else wanted)
     return RedirectResponse(prefix(request.scope) + page, 303)

@@ -11,7 +11,7 @@ from typing import Literal
 from itsdangerous import BadData, URLSafeSerializer
 
 from stepmeter.core import checks
-from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.errors import ConfigurationError, InvalidRequest
 from stepmeter.core.text import shorten
 from stepmeter.db import organizations, revoked_links
 from stepmeter.meter import Stepmeter
@@ -23,6 +23,7 @@ Purpose = Literal["customer", "sign-in", "session", "form"]
 # OpenTelemetry's conventions redact a query parameter of this name in spans.
 PARAMETER = "sig"
 
+_MAX_NAME_BYTES = 150
 _IN_URL = re.compile(rf"(?<=[?&]{PARAMETER}=)[^&\s]+")
 
 
@@ -33,6 +34,8 @@ class Pass:
     issued_at: float = 0
     may_change: bool = False
     """Release 0.1 signed only the first two fields, so its passes just read."""
+    name: str | None = None
+    """The operator's name, for the history."""
 
     @property
     def has_expired(self) -> bool:
@@ -62,10 +65,18 @@ def operator_link(
     expires_in: timedelta = timedelta(minutes=10),
     organization_id: checks.Id | None = None,
     read_only: bool = False,
+    name: str | None = None,
 ) -> str:
-    """A link that signs its holder in to the dashboard, at an organization's page if one is named."""
+    """A link that signs its holder in to the dashboard, at an organization's page if one is named.
+
+    The history shows `name` beside each change that the holder makes.
+    """
+    if name is not None:
+        name = " ".join(checks.identifier("The operator's name", name).split())
+        if len(name.encode()) > _MAX_NAME_BYTES:
+            raise InvalidRequest(f"The operator's name must have at most {_MAX_NAME_BYTES} bytes.")
     page = "/" if organization_id is None else organization_page(checks.organization_id(organization_id))
-    signed = sign(meter.settings, "sign-in", page, expires_in, not read_only)
+    signed = sign(meter.settings, "sign-in", page, expires_in, not read_only, name)
     return f"{base_url.rstrip('/')}/sign-in?{PARAMETER}={signed}"
 
 
@@ -84,11 +95,19 @@ async def is_revoked(meter: Stepmeter, link: Pass) -> bool:
     return revoked_at is not None and link.issued_at <= revoked_at.timestamp()
 
 
-def sign(settings: Settings, purpose: Purpose, subject: str, expires_in: timedelta, may_change: bool) -> str:
+def sign(
+    settings: Settings,
+    purpose: Purpose,
+    subject: str,
+    expires_in: timedelta,
+    may_change: bool,
+    name: str | None = None,
+) -> str:
     now = time.time()
     expires_at = int(now + checks.duration("expires_in", expires_in).total_seconds())
     fields = [subject, expires_at, round(now, 6), bool(may_change)]
-    return _serializer(settings, f"{purpose} 2", _keys(settings)[:1] or [""]).dumps(fields)
+    salt, fields = (f"{purpose} 3", [*fields, name]) if name else (f"{purpose} 2", fields)
+    return _serializer(settings, salt, _keys(settings)[:1] or [""]).dumps(fields)
 
 
 def verify(settings: Settings, purpose: Purpose, signed: str, *, guessable: bool = True) -> Pass | None:
@@ -97,8 +116,8 @@ def verify(settings: Settings, purpose: Purpose, signed: str, *, guessable: bool
     A process without an encryption key signs with the token alone, which makes its signatures `guessable`.
     """
     keys = [*_keys(settings), ""] if guessable else _keys(settings)
-    # The longer passes have a salt of their own, so that release 0.1 refuses what it cannot unpack.
-    for salt in (f"{purpose} 2", purpose) if keys else ():
+    # Each longer kind of pass has its own salt, so that an earlier release refuses what it cannot unpack.
+    for salt in (f"{purpose} 2", f"{purpose} 3", purpose) if keys else ():
         try:
             subject, expires_at, *rest = _serializer(settings, salt, keys).loads(signed)
         except BadData:

@@ -1,40 +1,50 @@
-"""The operator's pages over all organizations, and the OpenAPI page."""
+"""The operator's first page, over all organizations, and the OpenAPI page."""
 
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass
+from typing import Annotated, Any, get_args
 
-from fastapi import APIRouter, Query, Request, Response
-from starlette.responses import RedirectResponse
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 
 from stepmeter.core.units import CreditFormat
 from stepmeter.db.organizations import now as now_in_database
 from stepmeter.reports import date_ranges, listings
 from stepmeter.stats import Concern, Margins
-from stepmeter.web import forms
 from stepmeter.web.context import Meter
-from stepmeter.web.paths import prefix
-from stepmeter.web.rendering import SPANS, bucket_label, chart_unit, page_of, render
+from stepmeter.web.paths import Address, Filters
+from stepmeter.web.rendering import PAGE_ROWS, bucket_label, chart_unit, render
 
-PAGE_ROWS = 50
+_CONCERNS: dict[str, Concern | None] = {"": None, **{each: each for each in get_args(Concern)}}
 
 router = APIRouter(include_in_schema=False)
+
+
+@dataclass
+class RankingFilters(Filters):
+    search: str = ""
+    only: str = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.search, self.only = self.search.strip(), self.only.strip().lower()
+        if self.only not in _CONCERNS:
+            raise HTTPException(422, "This address has a filter that this page does not know.")
 
 
 @router.get("/")
 async def organizations(
     request: Request,
     meter: Meter,
-    span: Literal["7d", "30d", "90d", "12m"] = "30d",
-    search: str = "",
-    only: Concern | None = None,
+    filters: Annotated[RankingFilters, Depends()],
     offset: Annotated[int, Query(ge=0)] = 0,
 ) -> Response:
     now = await meter._store.run(now_in_database)
-    start, _ = date_ranges.named(now, span)
+    start, end = date_ranges.named(now, filters.chosen_span)
     found = await meter.usage.margins(
-        period_start=start.date(),
-        interval="month" if span == "12m" else "day",
-        search=search,
-        only=only,
+        period_start=start,
+        period_end=end,
+        interval="month" if filters.span == "12m" else "day",
+        search=filters.search,
+        only=_CONCERNS[filters.only],
         offset=offset,
         limit=PAGE_ROWS + 1,
     )
@@ -42,6 +52,8 @@ async def organizations(
     return render(
         request,
         "organizations.html",
+        link=Address("/", vars(filters)),
+        span=filters.chosen_span,
         found=found,
         rows=rows,
         statuses=await meter._store.run(
@@ -49,39 +61,9 @@ async def organizations(
         ),
         chart=_chart(found, meter.settings.credit_format),
         now=now,
-        spans=SPANS,
-        query={"span": None if span == "30d" else span, "search": search, "only": only},
         is_first=not offset,
         next_offset=len(found.organizations) > PAGE_ROWS and offset + PAGE_ROWS,
     )
-
-
-@router.get("/runs")
-async def runs(
-    request: Request, meter: Meter, organization_id: str | None = None, search: str = ""
-) -> Response:
-    found = await meter.usage.runs(search, organization_id=organization_id)
-    # A run that was refused at its first step has charged nothing, so only its incident knows it.
-    incidents = (
-        await meter.usage.incidents(organization_id, workflow_id=search.strip()) if search.strip() else []
-    )
-    return render(
-        request, "runs.html", runs=found, incidents=incidents, organization_id=organization_id, search=search
-    )
-
-
-@router.get("/stripe-events")
-async def stripe_events(request: Request, meter: Meter, before: int | None = None) -> Response:
-    events = await meter.billing.unresolved(before=before, limit=PAGE_ROWS + 1)
-    return render(
-        request, "stripe_events.html", events=page_of(events, PAGE_ROWS, before), proof=forms.proof(request)
-    )
-
-
-@router.post("/stripe-events")
-async def dismiss(request: Request, meter: Meter, form: forms.OperatorsForm) -> Response:
-    await meter.billing.dismiss(form["event_id"], reason=form.reason)
-    return RedirectResponse(f"{prefix(request.scope)}/stripe-events", 303)
 
 
 @router.get("/docs")

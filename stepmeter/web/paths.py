@@ -1,7 +1,9 @@
-"""Puts organization ids, which can hold any text, into URLs and takes them out again."""
+"""Builds the pages' addresses. Organization ids can hold any text, and go in and out of URLs unchanged."""
 
 import re
-from typing import Annotated
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 from urllib.parse import quote, unquote, urlencode
 
 from fastapi import Depends, Path, Query
@@ -22,6 +24,11 @@ def is_https(request: HTTPConnection) -> bool:
     return "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
 
 
+def cookie_options(request: HTTPConnection) -> dict[str, Any]:
+    path = prefix(request.scope) or "/"
+    return {"path": path, "secure": is_https(request), "httponly": True, "samesite": "lax"}
+
+
 def own_path(scope: Scope) -> str:
     """The request's path below the prefix."""
     path: str = scope["path"]
@@ -29,12 +36,51 @@ def own_path(scope: Scope) -> str:
     return path[len(root) :] if f"{path}/".startswith(f"{root}/") else path
 
 
-def organization_page(organization_id: str, below: str = "", **query: object) -> str:
+def own_address(request: HTTPConnection) -> str:
+    """The request's path below the prefix, with its query but without a link's signature."""
+    query = {name: value for name, value in request.query_params.items() if name != "sig"}
+    return with_query(quote(own_path(request.scope), safe="/%"), **query)
+
+
+@dataclass(frozen=True)
+class Address:
+    """A page with its reader's filters. The page builds its links from this, so that a click keeps them."""
+
+    path: str
+    query: Mapping[str, object] = field(default_factory=dict)
+
+    def __call__(self, below: str = "", **changes: object) -> str:
+        """The address with some values changed. None takes a value out."""
+        return with_query(self.path + below, **{**self.query, **changes})
+
+    def kept(self, *replaced: str) -> dict[str, object]:
+        """What a search form must send along, beside the values that it replaces."""
+        return {name: value for name, value in self.query.items() if value and name not in replaced}
+
+
+@dataclass
+class Filters:
+    """What a page's address chooses. A page adds its own fields, and takes the class as a dependency."""
+
+    span: str = ""
+
+    def __post_init__(self) -> None:
+        self.span = self.span.strip().lower()
+
+    @property
+    def chosen_span(self) -> str:
+        return self.span or "30d"
+
+
+def organization_address(organization_id: str, **query: object) -> Address:
     """Browsers and proxies rewrite dots and slashes in a path, so an unusual id travels in the query."""
-    segment = organization_id
-    if not _PLAIN.fullmatch(organization_id):
-        segment, query = "-", {"id": organization_id, **query}
-    return with_query(f"/organizations/{segment}{below}", **query)
+    if _PLAIN.fullmatch(organization_id):
+        return Address(f"/organizations/{organization_id}", query)
+    return Address("/organizations/-", {"id": organization_id, **query})
+
+
+def organization_page(organization_id: str, below: str = "", **query: object) -> str:
+    return organization_address(organization_id, **query)(below)
 
 
 def with_query(path: str, /, **query: object) -> str:

@@ -1,7 +1,8 @@
 """Fills the page templates, which escape every value, and formats numbers and dates for them."""
 
-from collections.abc import Sequence
-from datetime import UTC, date, datetime
+import secrets
+from collections.abc import Iterable, Sequence
+from datetime import UTC, date, datetime, timedelta
 from functools import cache
 from urllib.parse import quote
 
@@ -12,21 +13,42 @@ from starlette.responses import HTMLResponse
 from stepmeter.core.money import money
 from stepmeter.core.text import count
 from stepmeter.core.units import CreditFormat
+from stepmeter.reports import date_ranges
 from stepmeter.reports.balances import needs_listing, source_name
-from stepmeter.stats import Incident, Interval, Run
-from stepmeter.web.paths import organization_page, prefix, with_query
+from stepmeter.stats import BookEntry, Incident, Interval, Run
+from stepmeter.web import links
+from stepmeter.web.forms import Fields
+from stepmeter.web.paths import cookie_options, organization_page, prefix, with_query
 
-SPANS = {"7d": "7 days", "30d": "30 days", "90d": "90 days", "12m": "12 months"}
+NOTICE_COOKIE = "stepmeter_notice"
+PAGE_ROWS = 50
+
+_PROOF_LASTS = timedelta(hours=12)
 
 
 def render(request: HTTPConnection, template: str, status: int = 200, /, **values: object) -> HTMLResponse:
-    settings = request.app.state.meter.settings
+    """Every page also gets what its forms need, and the outcome of the form that was just sent."""
+    settings, state = request.app.state.meter.settings, request.state
+    sent: Fields = getattr(state, "sent", None) or Fields()
+    notice, writer = getattr(state, "notice", None), getattr(state, "writer", None)
     page = (
         _templates(settings.credit_format)
         .get_template(template)
-        .render(root=prefix(request.scope), settings=settings, **values)
+        .render(
+            root=prefix(request.scope),
+            settings=settings,
+            # A reader who may change nothing gets no proof, and so no operator's forms.
+            proof=writer and links.sign(settings, "form", writer, _PROOF_LASTS, True),
+            once=secrets.token_urlsafe(12),
+            sent=sent,
+            notice=notice,
+            **values,
+        )
     )
-    return HTMLResponse(page, status)
+    response = HTMLResponse(page, 422 if sent.problems else status)
+    if notice:
+        response.delete_cookie(NOTICE_COOKIE, **cookie_options(request))
+    return response
 
 
 def page_of(rows: Sequence[object], size: int, place: object) -> dict[str, object]:
@@ -36,6 +58,11 @@ def page_of(rows: Sequence[object], size: int, place: object) -> dict[str, objec
 
 def bucket_label(start: date, interval: Interval) -> str:
     return f"{start:%b %Y}" if interval == "month" else f"{start.day} {start:%b}"
+
+
+def month_names(first_days: Iterable[date]) -> dict[str, str]:
+    """Such as `{"2027-01": "January 2027"}`, newest first."""
+    return {f"{day:%Y-%m}": f"{day:%B %Y}" for day in sorted(first_days, reverse=True)}
 
 
 def chart_unit(unit: CreditFormat) -> dict[str, object]:
@@ -52,11 +79,20 @@ def _day(value: date) -> str:
     return f"{value.day} {value:%b %Y}"
 
 
+def _last_day(end: datetime) -> str:
+    """The last day of a span, given the first moment after it."""
+    return _day(end - timedelta.resolution)
+
+
 def _minute(value: datetime) -> str:
     return f"{_day(value)}, {value.astimezone(UTC):%H:%M}"
 
 
-def _in_temporal_ui(run: Run | Incident, ui_url: str) -> str:
+def _run_page(of: Run | Incident | BookEntry) -> str:
+    return with_query("/run", workflow_id=of.workflow_id, run_id=of.run_id)
+
+
+def _in_temporal_ui(run: Run, ui_url: str) -> str:
     names = (run.namespace, run.workflow_id, run.run_id)
     namespace, workflow, run_id = (quote(each or "", safe="") for each in names)
     return f"{ui_url.rstrip('/')}/namespaces/{namespace}/workflows/{workflow}/{run_id}/history"
@@ -78,7 +114,11 @@ def _templates(shown: CreditFormat) -> Environment:
         in_credits=shown.amount,
         source_name=source_name,
         needs_listing=needs_listing,
+        last_day=_last_day,
+        months=lambda now: month_names(date_ranges.recent_months(now)),
         in_temporal_ui=_in_temporal_ui,
     )
-    templates.globals.update(organization_page=organization_page, with_query=with_query, unit=shown)
+    templates.globals.update(
+        organization_page=organization_page, run_page=_run_page, with_query=with_query, unit=shown
+    )
     return templates

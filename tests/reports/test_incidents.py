@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
+from unittest.mock import ANY
 
 import pytest
 from temporalio.client import WorkflowFailureError
@@ -40,6 +41,7 @@ async def test_a_flood_from_many_threads_is_counted_whole_in_a_few_rows(log, boo
 
     rows = kept(books)
     assert (sum(row["count"] for row in rows), len(rows)) == (3000, 61)
+    assert books.sql("SELECT FROM stepmeter.incidents WHERE is_merged <> (count > 1)") == []
 
 
 async def test_odd_text_and_an_unknown_organization_cost_no_other_incident(log, books):
@@ -82,13 +84,17 @@ async def test_a_refused_and_a_failed_run_are_listed_found_and_forgotten(meter, 
     }
     assert "1 of 1" in refused.message and (run.run_id, run.credits) == (refused.run_id, 1)
     assert await meter.usage.runs("refused") == await meter.usage.runs(run.run_id) == [run]
-    assert await meter.usage.runs("failed") == await meter.usage.runs(organization_id="other") == []
+    [failed] = await meter.usage.runs("failed")
+    assert (failed.steps, failed.credits, failed.has_incidents) == (0, 0, True)
+    assert await meter.usage.runs(organization_id="other") == []
     await meter.organizations.forget_user("acme", "ann")
     assert [each.user_id for each in await meter.usage.incidents("acme")] == ["bob"]
 
     books.set_clock(datetime.now(UTC) + timedelta(days=29))
     await meter.sweep(runner.client)
-    assert await meter.usage.runs(run.workflow_id) == [replace(run, user_ids=())]
+    assert await meter.usage.runs(run.workflow_id) == [
+        replace(run, user_ids=(), has_incidents=False, last_step_at=ANY)
+    ]
     books.set_clock(datetime.now(UTC) + timedelta(days=31))
     await meter.sweep(runner.client)
     assert await meter.usage.runs() == await meter.usage.incidents() == []

@@ -95,7 +95,7 @@ async def test_no_top_up_is_agreed_at_an_unseen_price_or_from_another_site(meter
 
     assert (await send(price="$5.00")).headers["location"].startswith("/customer/top-up?")
     assert (await send({"Sec-Fetch-Site": "cross-site"})).status_code == 403
-    assert "Monthly cap must be" in (await send(monthly_cap="0")).text
+    assert "Enter 1 or more." in (await send(monthly_cap="0")).text
     not_on_sale = await send(pack="gift")
     assert (not_on_sale.status_code, "stripe_price" in not_on_sale.text) == (422, False)
     assert await meter.billing.top_up("acme") is None

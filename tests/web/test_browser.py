@@ -127,10 +127,18 @@ async def test_hostile_names_stay_text_and_every_page_fits_a_phone(page, meter, 
     await shows(organization, *names)
     await page.goto("/stripe-events")
     await shows(script, image, "evt_1", "10 Mar 2027, 12:00")
+    await follow(page, "Failures")
+    await shows(image, names[-1])
+    await follow(page, "Statement")
+    await shows(*names)
     await follow(page, "Runs")
-    await shows(script, organization)
-    assert await texts(page, "td[data-name=Usage], td[data-name=Steps]") == ["Pending", "1", "Committed", "2"]
-    assert await page.get_by_role("link", name="a/b c").get_attribute("href") == (
+    await shows(script, image, organization)
+    assert await texts(page, "#runs .badge, td[data-name=Steps]") == [
+        *("Running", "1", "Failed", "0", "Completed", "2")
+    ]
+    await follow(page, "a/b c")
+    await shows(names[-1])
+    assert await page.get_by_role("link", name="Open in Temporal").get_attribute("href") == (
         f"http://temporal.invalid/namespaces/default/workflows/a%2Fb%20c/{waiting.result_run_id}/history"
     )
 
@@ -201,12 +209,15 @@ async def test_support_finds_why_a_user_was_refused_and_puts_it_right_on_a_phone
     await send("Set a budget", user_id="ann", credits="1,000", reason="Ticket 1")
     await runner.run(Ask, job)
     await send("Grant credits", credits="lots", expires_at="2099-01-23 05:42 UTC", reason="Ticket 2")
-    await expect(page.get_by_role("alert")).to_contain_text("not a whole number")
+    await expect(page.locator("#problem-credits")).to_contain_text("not a whole number")
     await page.locator("details[open] [name=credits]").fill("500")
     await page.get_by_role("button", name="Grant", exact=True).click()
     await expect(page.locator("#grants")).to_contain_text("23 Jan 2099, 05:42")
     await send("Revoke", reason="Ticket 3")
     await send("Change plan", plan="business", limit="unlimited", reason="Ticket 4")
+    await fits_a_phone(page)
+    await page.get_by_role("button", name="Confirm").click()
+    await expect(page.get_by_role("status")).to_contain_text("The plan is now Business")
     await send("Rename", name="Acme, Inc.")
     assert await texts(page, "h1, #identity, #remaining") == [
         *("Acme, Inc. Business", "acme · Stripe customer cus_acme", "Unlimited")
@@ -215,10 +226,31 @@ async def test_support_finds_why_a_user_was_refused_and_puts_it_right_on_a_phone
     await page.get_by_label("Workflow id").fill(ticket)
     await page.get_by_role("button", name="Search").click()
     await expect(page.locator("#incidents")).to_contain_text("User budget")
-    assert await texts(page, "td[data-name=Credits]") == ["1"]
+    assert await texts(page, "td[data-name=Charged]") == ["1"]
     await follow(page, "Stripe events")
     await send("Dismiss", reason="Ticket 5")
 
     await expect(page.locator("main")).to_contain_text("Nothing is unresolved")
     reasons = [change.cause.partition(": ")[2] for change in await meter.quota("acme").history(limit=5)]
     assert reasons == [f"Ticket {n}" for n in (5, 4, 3, 2, 1)]
+
+
+async def test_a_double_click_counts_once_and_back_shows_no_old_notice(page, meter):
+    await meter.organizations.create("acme")
+    await page.goto(operator_link(meter, organization_id="acme"))
+    await page.get_by_text("Revoke links").click()
+    await page.locator("details[open] [name=reason]").fill("Posted in a forum")
+    # Playwright's own double click is so quick that Chromium sends the form only once.
+    await page.evaluate("""() => {
+        const form = document.querySelector("details[open] form");
+        const body = new URLSearchParams(new FormData(form));
+        fetch(form.action, {method: "POST", body, redirect: "manual"});
+        form.querySelector("button").click();
+    }""")
+    await expect(page.get_by_role("status")).to_contain_text("no longer work")
+
+    await follow(page, "Runs")
+    await page.go_back()
+
+    await expect(page.locator("#changes tbody tr")).to_have_count(2)
+    await expect(page.get_by_role("status")).to_have_count(0)

@@ -106,7 +106,7 @@ async def test_odd_text_in_any_field_is_refused_or_kept_as_text(visitor):
     queries = ("search", "offset", "user", "before", "grants_before", "incidents_before", "budgets_after")
 
     for odd in ("a\0<b>", "9" * 30, "0001-01-01T00:00+14:00"):
-        for change in changes.DONE:
+        for change in changes.CHANGES:
             for name in ("reason", None):
                 form = GRANT | own | {"change": change} | dict.fromkeys([name] if name else fields, odd)
                 assert (await visitor.post(PAGE, data=form)).status_code in (303, 422), form

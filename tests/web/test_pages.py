@@ -8,13 +8,8 @@ from stepmeter.reports.overview import overview
 from stepmeter.web import customer_link
 from tests.jobs import Ask, Job
 from tests.reports.history import call, track
-from tests.web.serving import BEARER, HTML
-
-
-async def words(visitor, path="/organizations/acme", status=200):
-    response = await visitor.get(path, headers=BEARER | HTML)
-    assert response.status_code == status
-    return " ".join(re.sub(r"<[^>]*>", " ", response.text).split())
+from tests.web.pages import words
+from tests.web.serving import BEARER
 
 
 async def test_the_chart_and_the_breakdowns_add_up_when_they_are_cut_short(meter):
@@ -56,7 +51,7 @@ async def test_the_balance_names_a_spent_trial_and_an_unlimited_plan(meter, visi
     assert "Credits left Unlimited" in await words(visitor)
     assert "0 of unlimited" in await words(visitor, "/")
     assert "No organization has the id" in await words(visitor, "/organizations/nobody", 404)
-    assert "`span`" in await words(visitor, "/organizations/acme?span=ever", 422)
+    assert "not a span of time" in await words(visitor, "/organizations/acme?span=ever", 422)
 
 
 @pytest.mark.stepmeter(self_hosted=True)
@@ -67,7 +62,7 @@ async def test_a_self_hosted_installation_shows_usage_and_no_allowance(meter, vi
     page, runs = await words(visitor), await words(visitor, "/runs?organization_id=acme")
 
     assert "sets no limit" in page and "Calls 2" in page and "Allowance" not in page
-    assert "acme Committed 2" in runs and "others-run" not in runs
+    assert "acme Completed 2" in runs and "others-run" not in runs
     assert "self-hosted" in await words(visitor, "/")
 
 

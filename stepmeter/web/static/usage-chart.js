@@ -3,9 +3,11 @@ const { labels, views } = JSON.parse(canvas.dataset.chart);
 const buttons = document.querySelectorAll("[data-view]");
 const MAX_LABEL = 28;
 
-function shortened(name) {
+// Two long names can differ in any part, so a shortened one also gets its place in the list below the chart.
+function shortened(name, place) {
   const letters = [...name];
-  return letters.length > MAX_LABEL ? `${letters.slice(0, MAX_LABEL - 1).join("")}…` : name;
+  if (letters.length <= MAX_LABEL) return name;
+  return `${letters.slice(0, MAX_LABEL - 8).join("")}…${letters.slice(-7).join("")} (${place + 1})`;
 }
 
 function draw() {
@@ -22,9 +24,9 @@ function draw() {
     type: "bar",
     data: {
       labels,
-      datasets: series.map((each) => ({
+      datasets: series.map((each, place) => ({
         type: each.type,
-        label: shortened(each.label),
+        label: shortened(each.label, place),
         data: each.data.map((value) => value && value / divisor),
         backgroundColor: color(each.color),
         borderColor: color(each.color),

@@ -1,0 +1,69 @@
+"""Lists the Stripe events that wait for a mapping, with what an operator needs to resolve each."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+from sqlalchemy import RowMapping
+
+from stepmeter.accounts.store import Store
+from stepmeter.billing import packs
+from stepmeter.billing.facts import read_rows
+from stepmeter.core import checks
+from stepmeter.core.money import from_minor_units
+from stepmeter.db import billing
+from stepmeter.records import from_row
+from stepmeter.settings import Settings
+
+
+@dataclass(frozen=True)
+class UnresolvedEvent:
+    """A Stripe event that is kept until its customer, price or pack is known."""
+
+    id: int
+    event_id: str
+    type: str
+    stripe_customer_id: str | None
+    reason: str
+    """What is missing, and what to do."""
+    received_at: datetime
+    organization_id: str | None = None
+    """The organization that it belongs to, if that is known."""
+    missing_organization_id: str | None = None
+    """The organization that it names, if no such organization exists."""
+    pack: str | None = None
+    """The pack that it paid for. Dismissing the event forfeits that pack."""
+    credits: int | None = None
+    """The pack's credits, if the settings have the pack."""
+    amount: Decimal | None = None
+    """What was paid for the pack, before tax. None if it was paid together with a subscription."""
+    currency: str | None = None
+
+
+async def list_unresolved(store: Store, before: int | None, limit: int) -> list[UnresolvedEvent]:
+    before = None if before is None else checks.row_id("before", before)
+    rows = await store.run(billing.unresolved, before, checks.page_size(limit))
+    return [_event(store.settings, row) for row in rows]
+
+
+async def find_unresolved(store: Store, event_id: str) -> UnresolvedEvent | None:
+    rows = await store.run(billing.unresolved, None, 1, checks.identifier("The event id", event_id))
+    return _event(store.settings, rows[0]) if rows else None
+
+
+def _event(settings: Settings, row: RowMapping) -> UnresolvedEvent:
+    purchase: dict[str, object] = {}
+    for _, checkout in packs.purchases(read_rows([row])):
+        pack = settings.packs.get(checkout.pack or "")
+        purchase = {"pack": checkout.pack, "credits": pack and pack.credits}
+        if checkout.currency and checkout.net is not None and not checkout.is_subscription:
+            purchase["amount"] = from_minor_units(checkout.net, checkout.currency)
+            purchase["currency"] = checkout.currency
+    return from_row(
+        UnresolvedEvent,
+        row,
+        stripe_customer_id=row["customer_id"],
+        reason=row["problem"],
+        missing_organization_id=row["awaited_organization"],
+        **purchase,
+    )

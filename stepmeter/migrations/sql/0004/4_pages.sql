@@ -1,0 +1,9 @@
+-- The forms that the pages have taken in the last days, so that each counts once however often it is sent.
+CREATE TABLE stepmeter.sent_forms (
+    key uuid PRIMARY KEY,
+    sent_at timestamptz NOT NULL,
+    notice text,
+    tone text
+);
+
+ALTER TABLE stepmeter.incidents ADD COLUMN is_merged boolean NOT NULL DEFAULT false;
