@@ -5,7 +5,6 @@ import atexit
 import hashlib
 import os
 import re
-import time
 from collections.abc import Callable
 from concurrent.futures import wait
 from functools import cache, partial
@@ -26,8 +25,9 @@ from stepmeter.integrations.gaps import Gaps
 from stepmeter.integrations.replies import WholeReply
 from stepmeter.integrations.scope import Scope
 from stepmeter.ledger.attempt import Attempt, Caller, Failed
+from stepmeter.ledger.keys import direct_origin
 from stepmeter.ledger.ledger import Ledger
-from stepmeter.ledger.step import Charge, Origin, Request
+from stepmeter.ledger.step import Charge, Request
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
 from stepmeter.workflows.blocks import assume
@@ -85,8 +85,7 @@ class SdkMeter:
         return Request(
             step_key=key,
             payer=payer,
-            # One run for a minute's calls, so that they fold into few usage rows.
-            origin=(scope and scope.origin) or Origin(run_id=f"direct-{time.time() // 60:.0f}"),
+            origin=(scope and scope.origin) or direct_origin(),
             model=(asked.provider, asked.model),
             model_type=asked.model_type,
             content=asked,

@@ -14,7 +14,7 @@ from stepmeter import Stepmeter, Tool, embed_step, invoke, llm_step, metered
 class Verdict(BaseModel):
     category: str
 
-@metered(credits=2)
+@metered(credits=2, quantity=lambda subject: len(subject))
 async def paint(subject: str) -> bytes: return b""
 
 async def use(client: Client) -> None:
