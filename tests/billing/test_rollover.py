@@ -5,6 +5,7 @@ from itertools import permutations
 import pytest
 
 from tests.billing.account import START, Account, changed, day, paid, subscribed
+from tests.billing.story import Story
 
 pytestmark = pytest.mark.stepmeter(
     plans={
@@ -100,3 +101,34 @@ async def test_nothing_rolls_from_a_restarted_cycle(meter, books):
         yield day(1, 20, 1), [restarted, paid(day(1, 20), billing_reason="subscription_update", **customer)]
 
     assert await in_every_order(meter, books, story) == [[]] * 2
+
+
+async def test_a_period_rolls_once_when_stripe_leads_back_to_it_and_on_again(acme):
+    story = Story("acme")
+    story.subscribe("starter")
+    await acme.receive(*story.events)
+    await acme.spend(3)
+    renewal = story.renew(FEBRUARY)["id"]
+    story.event(
+        FEBRUARY, "invoice_payment.paid", id="ip", invoice=renewal, payment={"payment_intent": story.payment}
+    )
+    acme.books.set_clock(day(2, 11))
+    await acme.receive(*story.events)
+
+    story.refund(FEBRUARY, 2500, of=2500)
+    await acme.receive(*story.events)
+    back = await acme.quota.status()
+    story.reverse(day(2, 11), "refund.failed", "failed", 2500)
+    await acme.receive(*story.events)
+
+    assert (back.period_start, back.remaining) == (START, 7)
+    assert ((await acme.quota.status()).remaining, await acme.meter.audit()) == (17, [])
+
+
+async def test_a_year_that_is_paid_in_advance_rolls_each_month(acme):
+    story = Story("acme")
+    story.subscribe("starter", until=day(1, 10, year=2028))
+    await acme.receive(*story.events)
+    await acme.spend(3)
+    acme.books.set_clock(day(4, 10))
+    assert await rolled(acme) == [7, 10, 10]
