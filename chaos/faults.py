@@ -13,7 +13,7 @@ from stepmeter.dev.postgres import LocalPostgres
 from stepmeter.dev.temporal import LocalTemporal
 
 _STEPS_BETWEEN = {"worker": 45, "PostgreSQL": 200, "Temporal": 400}
-_SECONDS_TO_AIM = 2
+_SECONDS_TO_AIM = 15
 
 
 @dataclass
