@@ -12,6 +12,7 @@ from stepmeter.accounts.models import Models
 from stepmeter.accounts.organizations import Organizations
 from stepmeter.accounts.store import Store
 from stepmeter.billing import Billing, intake
+from stepmeter.billing.selling.controls import settle_overage
 from stepmeter.core.background import Background
 from stepmeter.core.checks import Id, Quantity
 from stepmeter.core.encryption import Keyring
@@ -60,7 +61,9 @@ class Stepmeter:
         if self.settings.meter_sdk_calls:
             clients.patch(self._sdk)
         self._holds = Holds(self._store, lambda: self._sdk._ledger)
-        self.organizations = Organizations(self._store, partial(intake.apply_waiting, self._store))
+        self.organizations = Organizations(
+            self._store, partial(intake.apply_waiting, self._store), partial(settle_overage, self._store)
+        )
         self.usage = UsageLog(self._store)
         self.billing = Billing(self._store)
         self.models = Models(self._store)

@@ -112,7 +112,7 @@ class QuotaStatus:
 @dataclass(frozen=True)
 class OverageStatus:
     price: Decimal | None
-    """Of a credit. None if the plan has no overage."""
+    """Of a credit. None if the plan has no overage, or none in the currency of the subscription."""
     currency: str | None
     plan_limit: int
     own_limit: int | None
@@ -132,7 +132,9 @@ class TopUpOffer:
     amount: Decimal
     currency: str
     card: str | None
-    """Such as "visa 4242". None if none is saved."""
+    """Such as "visa 4242". None if no method is saved that can pay for it."""
+    plus_tax: bool = field(default=False, kw_only=True)
+    """Whether tax may be added to `amount`."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,18 @@ class Payment:
     """Of the invoice or PaymentIntent."""
     problem: str | None
     created_at: datetime
+
+
+@dataclass(frozen=True)
+class CollectionStatus:
+    """Whether overage invoices and top-ups may take money."""
+
+    is_paused: bool
+    paused_at: datetime | None
+    reason: str | None
+    """What the operator gave as the reason for the pause."""
+    open_payments: int
+    """How many payments of all organizations are `pending` or `unpaid`."""
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
 """Organizations: the customers who are charged."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Literal
 
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.accounts.payments import still_to_collect
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
@@ -46,9 +48,17 @@ def _name(name: str | None) -> str | None:
 
 
 class Organizations:
-    def __init__(self, store: Store, apply_kept: Callable[[list[str], str], Awaitable[bool]]) -> None:
-        """`apply_kept` takes Stripe customers and an organization, and says whether events were waiting."""
-        self._store, self._apply_kept = store, apply_kept
+    def __init__(
+        self,
+        store: Store,
+        apply_kept: Callable[[list[str], str], Awaitable[bool]],
+        settle_overage: Callable[[str, bool], Awaitable[Collection[str]]],
+    ) -> None:
+        """`apply_kept` takes Stripe customers and an organization, and says whether events were waiting.
+
+        `settle_overage` is `billing.selling.controls.settle_overage`.
+        """
+        self._store, self._apply_kept, self._settle_overage = store, apply_kept, settle_overage
 
     async def create(
         self,
@@ -111,15 +121,27 @@ class Organizations:
             linked = from_row(Organization, await organizations.get(connection, id))
         return await self._with_kept_events(linked, former)
 
-    async def delete(self, id: checks.Id) -> None:
+    async def delete(self, id: checks.Id, *, overage: Literal["collect", "forgive"] | None = None) -> None:
         """Deletes an organization with its usage, keys, grants, Stripe events and history.
 
         Its customer links end too, so they do not open an organization that is later given the same id.
+
+        If it still owes for overage, this is an `InvalidRequest`, unless `overage` says what to do:
+        "collect" invoices it first, and "forgive" gives it up and voids the open invoices.
         """
-        async with self._store.organization(id, lock=True, is_long=True) as (connection, row):
-            await organizations.remove(connection, row["id"])
+        id = checks.organization_id(id)
+        if overage not in ("collect", "forgive", None):
+            raise InvalidRequest('`overage` must be "collect" or "forgive".')
+        left_to_stripe = await self._settle_overage(id, overage == "collect") if overage else ()
+        async with self._store.organization(id, lock=True, is_long=True) as (connection, _):
+            if overage != "forgive" and (owed := await still_to_collect(connection, id, left_to_stripe)):
+                raise InvalidRequest(
+                    f"The organization {quoted(id)} still owes {owed} for overage, so it was not deleted. "
+                    'Delete it with `overage` set to "collect" or to "forgive".'
+                )
+            await organizations.remove(connection, id)
             # By the clock that dates the links, not the database's.
-            await revoked_links.revoke(connection, row["id"], datetime.now(UTC))
+            await revoked_links.revoke(connection, id, datetime.now(UTC))
 
     async def forget_user(self, id: checks.Id, user_id: checks.Id) -> None:
         """Clears a user from an organization's usage. The rows and their credits stay."""

@@ -1,7 +1,8 @@
 """Records the payments that have come due, and hands each to its workflow. Nothing here calls Stripe."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from datetime import timedelta
 from decimal import Decimal
 from itertools import groupby
@@ -9,13 +10,14 @@ from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import RowMapping
+from sqlalchemy.ext.asyncio import AsyncConnection
 from temporalio.client import Client
 from temporalio.common import WorkflowIDConflictPolicy
 
 from stepmeter.accounts.store import Store
 from stepmeter.core import wire
 from stepmeter.core.isolation import failing_alone
-from stepmeter.core.money import from_minor_units
+from stepmeter.core.money import from_minor_units, money, smallest_charge_step
 from stepmeter.core.text import count, quoted, shorten
 from stepmeter.db import payments
 from stepmeter.settings import Settings
@@ -37,19 +39,53 @@ async def record_due(store: Store) -> None:
     for id in sorted({*owing, *short}):
         with failing_alone(f"record the payments of {quoted(id)}"):
             async with store.organization(id, lock=True, patience_seconds=1) as (connection, _):
-                for owed, amount in _invoices(await payments.to_invoice(connection, id)):
-                    await payments.add_invoice(connection, owed, amount, _description(owed))
+                await record_invoices(connection, id)
                 await payments.add_top_up(connection, id, store.rules)
 
 
+async def record_invoices(
+    connection: AsyncConnection, organization_id: str, *, is_final: bool = False
+) -> None:
+    """Records the overage invoices that a locked organization is due."""
+    for owed, amount in _invoices(await payments.to_invoice(connection, organization_id, is_final=is_final)):
+        await payments.add_invoice(connection, owed, amount, _description(owed))
+
+
+async def still_to_collect(
+    connection: AsyncConnection, organization_id: str, left_to_stripe: Collection[str]
+) -> str | None:
+    """Says how much overage deleting an organization would lose, such as "$1.50", or returns None.
+
+    `left_to_stripe` are the keys of invoices that Stripe goes on collecting by itself.
+    """
+    uninvoiced = _invoices(await payments.to_invoice(connection, organization_id, is_final=True))
+    totals: Counter[str] = Counter()
+    for owed, amount in uninvoiced:
+        totals[owed[0]["currency"]] += amount
+    for payment in await payments.open_invoices(connection, organization_id):
+        if payment["key"] not in left_to_stripe:
+            totals[payment["currency"]] += payment["amount"]
+    return " and ".join(money(from_minor_units(total, each), each) for each, total in totals.items()) or None
+
+
 def _invoices(rows: Sequence[RowMapping]) -> Iterator[tuple[list[RowMapping], int]]:
-    """Each payer's overage with its amount, rounded down, if Stripe would charge so much."""
-    for (_, _, currency), group in groupby(rows, itemgetter("organization_id", "customer_id", "currency")):
-        owed = list(group)
-        total = sum((row["owed"] * row["price"] for row in owed), Decimal(0))
-        amount = int(total / from_minor_units(1, currency))
-        if amount >= _MINIMUMS.get(currency, 50):
-            yield owed, amount
+    """Yields the rows and the amount of each invoice, which is one for each payer and subscription.
+
+    A sum that is too small for Stripe to charge joins the payer's next subscription's, or else waits.
+    """
+    for (_, _, currency), of_payer in groupby(rows, itemgetter("organization_id", "customer_id", "currency")):
+        by_subscription = defaultdict(list)
+        for row in of_payer:
+            by_subscription[row["subscription_id"]].append(row)
+        owed: list[RowMapping] = []
+        for of_subscription in by_subscription.values():
+            owed += of_subscription
+            total = sum((row["owed"] * row["price"] for row in owed), Decimal(0))
+            step = smallest_charge_step(currency)
+            amount = int(total / from_minor_units(step, currency)) * step
+            if amount >= _MINIMUMS.get(currency, 50):
+                yield owed, amount
+                owed = []
 
 
 def _description(owed: Sequence[RowMapping]) -> str:
@@ -87,7 +123,15 @@ def workflow_id(settings: Settings, key: str) -> str:
 
 def named_in(event: Any) -> str | None:
     """The payment that a webhook's payload is about. Only its workflow reads the state, from Stripe."""
-    for name in ("data", "object", "metadata", MARK):
-        event = event.get(name) if isinstance(event, dict) else None
-    is_key = isinstance(event, str) and re.fullmatch("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", event)
-    return str(event) if is_key else None
+    return key_in(_field(_field(event, "data"), "object"))
+
+
+def key_in(payload: Any) -> str | None:
+    """Returns the key of the payment that an object in Stripe was made for, if it was made for one."""
+    key = _field(_field(payload, "metadata"), MARK)
+    is_key = isinstance(key, str) and re.fullmatch("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", key)
+    return str(key) if is_key else None
+
+
+def _field(payload: Any, name: str) -> Any:
+    return payload.get(name) if isinstance(payload, dict) else None

@@ -22,6 +22,7 @@ from stepmeter.billing.facts import (
     read_rows,
 )
 from stepmeter.billing.history import History
+from stepmeter.billing.selling import recovery
 from stepmeter.billing.timeline import in_order
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import quoted
@@ -39,11 +40,15 @@ class ReconcileReport:
     """How many events wait for a mapping now, whenever they came."""
     unreadable_objects: int
     """How many objects Stripe returned in an unknown shape. The log names each."""
+    rebuilt_payments: int = 0
+    """How many overage invoices and top-ups were found in Stripe and not in the database."""
+    double_payments: int = 0
+    """How many were made twice, and neither refunded nor voided yet. The log and the audit name each."""
 
 
 async def reconcile(store: Store, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:
     async with connect(store.settings) as stripe:
-        work = _Pass(store, stripe)
+        work, rebuilt = _Pass(store, stripe), 0
         if is_other_mode(store.settings, key_mode(store.settings)):
             _logger.warning(
                 "Nothing was reconciled: STRIPE_API_KEY is not of the mode in `stripe.live_mode`."
@@ -51,9 +56,11 @@ async def reconcile(store: Store, on_progress: Callable[[int], None] | None = No
         else:
             await work.subscriptions(on_progress or (lambda count: None))
             await work.payments()
+            rebuilt = await recovery.rebuild_all(store, stripe)
     work.changed |= (await intake.retry(store)).changed
     unresolved = await store.run(billing.count_unresolved)
-    return ReconcileReport(work.compared, len(work.changed), unresolved, work.unreadable)
+    doubles = await recovery.object_to_doubles(store)
+    return ReconcileReport(work.compared, len(work.changed), unresolved, work.unreadable, rebuilt, doubles)
 
 
 class _Pass:

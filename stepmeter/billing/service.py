@@ -9,12 +9,13 @@ from stepmeter.billing import dismissal, intake, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
 from stepmeter.billing.selling.checkout import Pages
 from stepmeter.billing.selling.choices import Choices
+from stepmeter.billing.selling.controls import CollectionControls
 from stepmeter.billing.unresolved import UnresolvedEvent, list_unresolved
 from stepmeter.billing.webhook import WebhookReply
 from stepmeter.core.errors import InvalidRequest
 
 
-class Billing(Pages, Choices):
+class Billing(Pages, Choices, CollectionControls):
     def __init__(self, store: Store) -> None:
         self._store = store
 

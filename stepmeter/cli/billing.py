@@ -22,6 +22,7 @@ from stepmeter.core.money import money
 from stepmeter.core.text import count
 from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import start_logging
+from stepmeter.records import CollectionStatus
 
 app = Group("Sell through Stripe, and see and repair what it has said.")
 
@@ -173,9 +174,10 @@ async def payments(organization: OrganizationId, as_json: AsJson = False) -> Non
     if as_json:
         return terminal.show_json(found)
     terminal.show_table(
-        ["Date", "Kind", ">Credits", ">Amount", "State", "In Stripe", "Problem"],
+        [">Id", "Date", "Kind", ">Credits", ">Amount", "State", "In Stripe", "Problem"],
         [
             (
+                str(p.id),
                 p.created_at,
                 p.kind,
                 figure(p.credits),
@@ -188,3 +190,43 @@ async def payments(organization: OrganizationId, as_json: AsJson = False) -> Non
         ],
         empty="The organization has had no overage invoice or top-up.",
     )
+
+
+@app.command()
+async def cancel_payment(
+    organization: OrganizationId,
+    payment_id: Annotated[int, typer.Argument(metavar="PAYMENT", help="Its id in `billing payments`.")],
+    reason: Annotated[str | None, typer.Option(help="Why it is cancelled.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Call off a payment that has taken no money. Overage is forgiven, and top-ups stop."""
+    payment = await meter().billing.cancel_payment(organization, payment_id, reason=reason)
+    terminal.show_outcome(f"Payment {payment.id} is {payment.state}. {payment.problem}", payment, as_json)
+
+
+@app.command()
+async def collection(as_json: AsJson = False) -> None:
+    """Show whether collection is paused, and how many payments are open."""
+    _show_collection(await meter().billing.collection(), as_json)
+
+
+@app.command()
+async def pause(
+    reason: Annotated[str | None, typer.Option(help="Why, for other operators.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Stop all overage invoices and top-ups from taking money."""
+    _show_collection(await meter().billing.pause_collection(reason=reason), as_json)
+
+
+@app.command()
+async def resume(as_json: AsJson = False) -> None:
+    """Let the payments that waited for a pause go at the next sweep."""
+    _show_collection(await meter().billing.resume_collection(), as_json)
+
+
+def _show_collection(status: CollectionStatus, as_json: bool) -> None:
+    if as_json:
+        return terminal.show_json(status)
+    pause = {"Paused": status.paused_at or False} | ({"Reason": status.reason} if status.reason else {})
+    terminal.show_facts({**pause, "Open payments": status.open_payments})

@@ -1,6 +1,6 @@
 """`stepmeter organizations`."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -71,12 +71,19 @@ async def set_stripe_customer(
 
 
 @app.command()
-async def delete(organization: OrganizationId, yes: Yes = False, as_json: AsJson = False) -> None:
+async def delete(
+    organization: OrganizationId,
+    overage: Annotated[
+        Literal["collect", "forgive"] | None, typer.Option(help="What to do if it still owes for overage.")
+    ] = None,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
     """Delete an organization with its usage, keys, grants and history."""
     await _existing(organization)
     confirm(f"Delete {quoted(organization)} and all its data?", yes)
     with terminal.progress("Deleting"):
-        await meter().organizations.delete(organization)
+        await meter().organizations.delete(organization, overage=overage)
     terminal.show_outcome(f"Deleted {quoted(organization)}.", {"deleted": organization}, as_json)
 
 

@@ -22,6 +22,11 @@ def to_minor_units(amount: Decimal, currency: str) -> Decimal:
     return amount.scaleb(places_of(currency))
 
 
+def smallest_charge_step(currency: str) -> int:
+    """Returns the number of minor units of which Stripe wants every charge in a currency to be a multiple."""
+    return 100 if currency in ("isk", "ugx") else 10 if _PLACES.get(currency) == 3 else 1
+
+
 def money(amount: Decimal | None, currency: str = "usd", places: int | None = None) -> str:
     """By default, with as many places as show that a small amount is not nothing."""
     if amount is None:

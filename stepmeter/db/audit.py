@@ -6,8 +6,8 @@ from datetime import timedelta
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.core.money import from_minor_units
-from stepmeter.db import book_audit, limit_audit, months, roll_up
+from stepmeter.core.money import from_minor_units, smallest_charge_step
+from stepmeter.db import book_audit, limit_audit, months, rebuilt_payments, roll_up
 
 # Every query gives the organization and a sentence on what is wrong.
 _CHECKS = (
@@ -66,19 +66,19 @@ _CHECKS = (
     SELECT organization_id, format('the period from %s counts %s extra and overage credits, but only %s used',
         (starts_at AT TIME ZONE 'UTC')::date, extra + overage, used + pending)
     FROM stepmeter.periods WHERE overage > 0 AND extra + overage > used + pending""",
-    # An invoice is rounded down, by less than one of Stripe's units.
+    # An invoice is rounded down, by less than the smallest step of its currency.
     """
     SELECT organization_id, format('%s credits of overage worth %s %s count as invoiced, but its invoices are'
         ' for %s credits and %s', sum(counted), sum(worth), upper(currency), sum(billed), sum(amount * unit))
     FROM (
         SELECT organization_id, currency, invoiced, invoiced * price, 0, 0 FROM stepmeter.overages
-        UNION ALL SELECT organization_id, currency, 0, 0, credits, amount
+        UNION ALL SELECT organization_id, currency, 0, 0, credits - lost_credits, amount - lost_amount
         FROM stepmeter.payments WHERE kind = 'overage'
     ) both_sides (organization_id, currency, counted, worth, billed, amount),
-    LATERAL (SELECT (CAST(:units AS jsonb) ->> currency)::numeric AS unit) u
+    jsonb_to_record(CAST(:units AS jsonb) -> currency) u (unit numeric, step numeric)
     GROUP BY organization_id, currency
     HAVING sum(counted) <> sum(billed)
-        OR sum(worth) - sum(amount * unit) NOT BETWEEN 0 AND sum(sign(amount)::integer * unit)""",
+        OR sum(worth) - sum(amount * unit) NOT BETWEEN 0 AND sum(sign(amount) * unit * step)""",
     """
     SELECT p.organization_id, format('the top-up %s is %s, but its pack was %sgranted', p.stripe_id, p.state,
         CASE WHEN g.id IS NULL THEN 'not ' END)
@@ -90,7 +90,9 @@ _CHECKS = (
     SELECT organization_id, format('payment %s has not reached Stripe since %s UTC: see its workflow, %s',
         id, date_trunc('second', created_at AT TIME ZONE 'UTC'), key)
     FROM stepmeter.payments
-    WHERE check_at IS NOT NULL AND stripe_id IS NULL AND created_at < stepmeter.now() - interval '1 day'""",
+    WHERE check_at IS NOT NULL AND stripe_id IS NULL AND created_at < stepmeter.now() - interval '1 day'
+        AND NOT EXISTS (SELECT FROM stepmeter.collection_pause)""",
+    rebuilt_payments.DOUBLES,
     """
     SELECT o.id, CASE WHEN owes_overage THEN 'its overage is stopped, but it has no unpaid invoice'
         ELSE 'it has an unpaid invoice, but its overage is not stopped' END
@@ -106,7 +108,9 @@ _CHECKS = (
 async def discrepancies(connection: AsyncConnection, sweep_grace: timedelta) -> list[tuple[str, str]]:
     """A wrong counter disagrees with the entries too, so those are reported only where nothing else is."""
     currencies = await connection.scalars(text("SELECT DISTINCT currency FROM stepmeter.overages"))
-    units = json.dumps({currency: str(from_minor_units(1, currency)) for currency in currencies})
+    units = json.dumps(
+        {c: {"unit": str(from_minor_units(1, c)), "step": smallest_charge_step(c)} for c in currencies}
+    )
     found: list[tuple[str, str]] = []
     for checks in (_CHECKS + limit_audit.CHECKS, book_audit.CHECKS, [months.AUDIT]):
         named = {organization_id for organization_id, _ in found}

@@ -56,6 +56,13 @@ async def get_object(connection: AsyncConnection, object_id: str) -> RowMapping 
     return (await connection.execute(select(objects).filter_by(id=object_id))).mappings().first()
 
 
+async def is_payment_of(connection: AsyncConnection, organization_id: str, payment_id: str) -> bool:
+    """Says whether a PaymentIntent is known to have paid for an organization's pack or invoice."""
+    names_it = (objects.c.id == payment_id) | (literal(payment_id) == any_(objects.c.related))
+    found = exists().where(objects.c.organization_id == organization_id, names_it)
+    return bool(await connection.scalar(select(found)))
+
+
 async def save_object(connection: AsyncConnection, object_id: str, **columns: Any) -> None:
     """Sets columns of a locked object, and adds it if it is new."""
     statement = update(objects).filter_by(id=object_id).values(columns)

@@ -1,6 +1,6 @@
 """The tables of what Stepmeter itself charges for. An `amount` is in Stripe's units, such as cents."""
 
-from sqlalchemy import BigInteger, Boolean, Column, Index, Numeric, Text, UniqueConstraint, Uuid, text
+from sqlalchemy import BigInteger, Boolean, Column, Index, Numeric, Text, Uuid, text
 
 from stepmeter.db.tables import (
     Timestamp,
@@ -28,6 +28,7 @@ overages = table(
     Column("price", Numeric, primary_key=True),  # Of a credit, in whole units.
     required("credits", BigInteger),
     required("invoiced", BigInteger),
+    Column("subscription_id", Text),  # The subscription that ran it up, if there was one.
     Index("overages_to_invoice", "organization_id", postgresql_where=text("invoiced < credits")),
 )
 
@@ -39,13 +40,14 @@ top_ups = table(
     *(required(name, BigInteger) for name in ("credits", "amount", "threshold", "monthly_cap")),
     required("agreed_at", Timestamp),
     Column("stopped_reason", Text),
+    required("plus_tax", Boolean),  # Whether it was told that tax may be added.
 )
 
 # Each intent to take money, written before Stripe hears of it.
 payments = table(
     "payments",
     serial_id(),
-    Column("key", Uuid(as_uuid=False), nullable=False, unique=True),  # Its name in Stripe and Temporal.
+    Column("key", Uuid(as_uuid=False), nullable=False, unique=True),  # See `stepmeter.payment_key`.
     owner(),
     *(required(name, Text) for name in ("kind", "state", "customer_id", "currency", "description")),
     required("amount", BigInteger),
@@ -53,12 +55,24 @@ payments = table(
     Column("starts_at", Timestamp),
     Column("ends_at", Timestamp),
     Column("cycle", Timestamp),  # The latest close of a period when this overage was invoiced.
-    Column("stripe_id", Text, unique=True),  # The only object that may move its money. Set once.
+    Column("stripe_id", Text, unique=True),  # The only object that may move its money.
     Column("problem", Text),
     Column("check_at", Timestamp),  # When its workflow is next started, until it has ended.
     required("alert_due", Boolean),
     required("created_at", Timestamp),
-    UniqueConstraint("organization_id", "customer_id", "currency", "cycle", name="one_invoice_per_cycle"),
+    Column("subscription_id", Text),  # The subscription whose tax and payment method its invoice takes.
+    Column("delay", Text),  # Why the latest attempt could not ask Stripe.
+    Column("void_reason", Text),  # Set when it is called off, before its object in Stripe is.
+    required("is_rebuilt", Boolean),  # It was found in Stripe after a backup was restored.
+    required("lost_credits", BigInteger),  # The part of a rebuilt invoice whose usage the books do not have.
+    required("lost_amount", Numeric),
+    Column("double_of", Text),  # The Stripe id of another payment that was made for the same reason.
+    Index(
+        "one_invoice_per_cycle",
+        *("organization_id", "customer_id", "currency", "cycle", text("coalesce(subscription_id, '')")),
+        unique=True,
+    ),
+    Index("payments_that_are_doubles", "id", postgresql_where=text("double_of IS NOT NULL")),
     Index(
         "one_open_top_up",
         "organization_id",
@@ -67,4 +81,12 @@ payments = table(
     ),
     Index("payments_to_check", "check_at", postgresql_where=text("check_at IS NOT NULL")),
     Index("payments_to_alert", "id", postgresql_where=text("alert_due")),
+)
+
+# This table has one row while the operator has paused all collection, and none otherwise.
+collection_pause = table(
+    "collection_pause",
+    Column("is_paused", Boolean, primary_key=True),
+    required("paused_at", Timestamp),
+    Column("reason", Text),
 )

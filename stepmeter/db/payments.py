@@ -1,22 +1,31 @@
-"""Statements on overage, top-ups and their payments. Those that change the books need the lock."""
+"""Statements on overage, top-ups and their payments.
 
-from collections.abc import Sequence
+Whoever calls one that changes the books holds the organization's lock.
+"""
+
+from collections.abc import Collection, Sequence
 from datetime import timedelta
 from typing import Any
 
-from sqlalchemy import RowMapping, delete, exists, func, insert, select, text, update
+from sqlalchemy import RowMapping, delete, exists, func, select, text, tuple_, update
+from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.database import NOW
-from stepmeter.db.payment_tables import overages, payments, top_ups
-from stepmeter.db.tables import grants, organizations
+from stepmeter.db.payment_tables import collection_pause, overages, payments, top_ups
+from stepmeter.db.tables import organizations
 from stepmeter.db.upkeep import BATCH
 
 _IS_OPEN = payments.c.check_at.is_not(None)
 
 
-async def to_invoice(connection: AsyncConnection, organization_id: str | None = None) -> Sequence[RowMapping]:
-    """Closed periods' overage that is on no invoice, unless its payer has had one since the last close."""
+async def to_invoice(
+    connection: AsyncConnection, organization_id: str | None = None, *, is_final: bool = False
+) -> Sequence[RowMapping]:
+    """Returns closed periods' overage that is on no invoice, unless its payer has had one since the close.
+
+    With `is_final`, which is for an organization that is being deleted, the open period counts as closed now.
+    """
     statement = """
         WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)
         SELECT v.*, v.credits - v.invoiced AS owed, p.starts_at, least(p.ends_at, moment) AS ends_at, c.cycle
@@ -25,39 +34,62 @@ async def to_invoice(connection: AsyncConnection, organization_id: str | None = 
         JOIN stepmeter.organizations o ON o.id = v.organization_id,
         LATERAL stepmeter.period_at(o, moment) present,
         LATERAL (SELECT stepmeter.overage_ends_at(present.ends_at) <= moment AS has_lapsed) l,
-        LATERAL (SELECT CASE WHEN has_lapsed THEN present.ends_at ELSE present.starts_at END AS cycle) c
+        LATERAL (SELECT CASE WHEN :is_final THEN moment WHEN has_lapsed THEN present.ends_at
+            ELSE present.starts_at END AS cycle) c
         WHERE v.invoiced < v.credits AND (CAST(:id AS text) IS NULL OR o.id = :id)
-            AND (has_lapsed OR (p.quota_type, p.starts_at) <> (present.quota_type, present.starts_at))
+            AND (:is_final OR has_lapsed
+                OR (p.quota_type, p.starts_at) <> (present.quota_type, present.starts_at))
             AND NOT EXISTS (
                 SELECT FROM stepmeter.payments y
                 WHERE (y.organization_id, y.customer_id, y.currency, y.cycle)
                     = (o.id, v.customer_id, v.currency, c.cycle))
         ORDER BY o.id, v.customer_id, v.currency, p.starts_at, v.price"""
-    return (await connection.execute(text(statement), {"id": organization_id})).mappings().all()
+    found = await connection.execute(text(statement), {"id": organization_id, "is_final": is_final})
+    return found.mappings().all()
 
 
 async def add_invoice(
     connection: AsyncConnection, owed: Sequence[RowMapping], amount: int, description: str
 ) -> None:
-    """Records the intent to invoice one payer's rows of `to_invoice`."""
-    payer = {name: owed[0][name] for name in ("organization_id", "customer_id", "currency")}
+    """Records the intent to invoice some of one payer's rows of `to_invoice`."""
+    first = owed[0]
+    payer = {name: first[name] for name in ("organization_id", "customer_id", "currency")}
+    # An invoice is known by the first credit that it bills, however much later it is made.
+    since = f"{first['starts_at'].timestamp()} {first['invoiced']}"
+    reason = f"overage {first['customer_id']} {first['currency']} {since}"
     intent = insert(payments).values(
+        key=func.stepmeter.payment_key(first["organization_id"], reason),
         kind="overage",
         amount=amount,
         credits=sum(row["owed"] for row in owed),
         description=description,
-        starts_at=owed[0]["starts_at"],
-        ends_at=max(owed[0]["starts_at"], *(row["ends_at"] for row in owed)),
-        cycle=owed[0]["cycle"],
+        starts_at=first["starts_at"],
+        ends_at=max(first["starts_at"], *(row["ends_at"] for row in owed)),
+        cycle=first["cycle"],
+        subscription_id=owed[-1]["subscription_id"],
         check_at=NOW,
         created_at=NOW,
         **payer,
     )
     await connection.execute(intent)
-    closed = overages.c.period_id.in_([row["period_id"] for row in owed])
+    billed = [(row["period_id"], row["price"]) for row in owed]
+    is_billed = tuple_(overages.c.period_id, overages.c.price).in_(billed)
     await connection.execute(
-        update(overages).filter_by(**payer).where(closed).values(invoiced=overages.c.credits)
+        update(overages).filter_by(**payer).where(is_billed).values(invoiced=overages.c.credits)
     )
+
+
+async def open_invoices(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
+    """Returns an organization's overage payments that are neither paid nor void."""
+    statement = select(payments).filter_by(organization_id=organization_id, kind="overage").where(_IS_OPEN)
+    return (await connection.execute(statement.order_by(payments.c.id))).mappings().all()
+
+
+async def subscription_currency(connection: AsyncConnection, subscription_id: str | None) -> str | None:
+    currency: str | None = await connection.scalar(
+        select(func.stepmeter.subscription_currency(subscription_id))
+    )
+    return currency
 
 
 async def short_of_credits(connection: AsyncConnection, rules: str) -> Sequence[str]:
@@ -105,16 +137,26 @@ async def page(
     return (await connection.execute(statement.limit(limit))).mappings().all()
 
 
+async def open_keys(connection: AsyncConnection, organization_id: str) -> Collection[str]:
+    statement = select(payments.c.key).filter_by(organization_id=organization_id).where(_IS_OPEN)
+    return (await connection.scalars(statement)).all()
+
+
 async def bind(connection: AsyncConnection, key: str, stripe_id: str) -> None:
     """Names the object that may move an open payment's money, unless one has been named."""
     statement = update(payments).filter_by(key=key, stripe_id=None).where(_IS_OPEN)
-    await connection.execute(statement.values(stripe_id=stripe_id))
+    await connection.execute(statement.values(stripe_id=stripe_id, delay=None))
 
 
-async def note(connection: AsyncConnection, key: str, problem: str | None) -> None:
-    """Keeps the first reason why an open payment is being given up."""
-    statement = update(payments).filter_by(key=key, problem=None).where(_IS_OPEN)
-    await connection.execute(statement.values(problem=problem))
+async def unbind(connection: AsyncConnection, key: str, stripe_id: str) -> None:
+    """Takes a draft away from an open payment, so that another is made."""
+    statement = update(payments).filter_by(key=key, stripe_id=stripe_id).where(_IS_OPEN)
+    await connection.execute(statement.values(stripe_id=None))
+
+
+async def note(connection: AsyncConnection, key: str, /, **columns: str | None) -> None:
+    """Sets an open payment's `problem`, `void_reason` or `delay`, which needs no lock."""
+    await connection.execute(update(payments).filter_by(key=key).where(_IS_OPEN).values(columns))
 
 
 async def change(connection: AsyncConnection, payment: RowMapping, **columns: Any) -> None:
@@ -135,20 +177,34 @@ async def mark_alerted(connection: AsyncConnection, alert_id: str) -> None:
     await connection.execute(update(payments).filter_by(key=alert_id).values(alert_due=False))
 
 
-async def agreement(connection: AsyncConnection, organization_id: str) -> RowMapping | None:
-    """An organization's automatic top-up, and whether a pack that it bought has been taken back."""
-    pack = (grants.c.organization_id == organization_id) & (
-        grants.c.idempotency_key == "stripe:" + payments.c.stripe_id
-    )
-    taken_back = exists().where(
-        payments.c.organization_id == organization_id,
-        payments.c.created_at >= top_ups.c.agreed_at,
-        pack,
-        grants.c.revoked > 0,
-    )
-    bought = func.stepmeter.top_ups_in_month(top_ups.c.organization_id, NOW)
-    statement = select(top_ups, bought.label("bought_this_month"), taken_back.label("was_taken_back"))
-    found = await connection.execute(statement.where(top_ups.c.organization_id == organization_id))
+async def agreement(
+    connection: AsyncConnection, organization_id: str, rules: str = "{}"
+) -> RowMapping | None:
+    """Returns an organization's automatic top-up, with what the books say about buying another now.
+
+    `was_taken_back` says that, since the agreement, a top-up's money has gone back or its pack was revoked.
+    """
+    statement = """
+        SELECT t.*, stepmeter.top_ups_in_month(o.id, moment) AS bought_this_month,
+            date_trunc('month', moment, 'UTC') AS month_starts_at,
+            stepmeter.top_up_is_needed(o, t, CAST(:rules AS jsonb), moment) AS is_needed,
+            stepmeter.has_left_its_plan(o, t.agreed_at) AS has_left_its_plan,
+            o.stripe_customer_id AS present_customer_id,
+            EXISTS (
+                SELECT FROM stepmeter.payments p
+                WHERE p.organization_id = o.id AND p.kind = 'top_up' AND (
+                    p.created_at >= t.agreed_at AND EXISTS (
+                        SELECT FROM stepmeter.grants g WHERE g.organization_id = o.id
+                            AND g.idempotency_key = 'stripe:' || p.stripe_id AND g.revoked > 0)
+                    OR EXISTS (
+                        SELECT FROM stepmeter.stripe_events e
+                        WHERE e.subject_id = p.stripe_id AND e.received_at >= t.agreed_at
+                            AND e.facts #>> '{fact,kind}' = 'refund'))
+            ) AS was_taken_back
+        FROM stepmeter.top_ups t JOIN stepmeter.organizations o ON o.id = t.organization_id,
+            stepmeter.now() moment
+        WHERE o.id = :id"""
+    found = await connection.execute(text(statement), {"id": organization_id, "rules": rules})
     return found.mappings().first()
 
 
@@ -166,3 +222,28 @@ async def suspend_agreement(connection: AsyncConnection, organization_id: str, r
     statement = update(top_ups).filter_by(organization_id=organization_id)
     await connection.execute(statement.values(stopped_reason=reason))
     await connection.execute(update(organizations).filter_by(id=organization_id).values(tops_up=False))
+
+
+async def pause(connection: AsyncConnection) -> RowMapping | None:
+    """Returns when and why the operator paused all collection, or None while it runs."""
+    return (await connection.execute(select(collection_pause))).mappings().first()
+
+
+async def set_pause(connection: AsyncConnection, is_paused: bool, reason: str | None = None) -> None:
+    """Pauses or resumes all collection, and has the next sweep look at every open payment."""
+    if is_paused:
+        row = insert(collection_pause).values(is_paused=True, paused_at=NOW, reason=reason)
+        await connection.execute(row.on_conflict_do_nothing())
+    else:
+        await connection.execute(delete(collection_pause))
+    idle = select(payments.c.id).where(_IS_OPEN).with_for_update(skip_locked=True)
+    await connection.execute(update(payments).where(payments.c.id.in_(idle)).values(check_at=NOW))
+
+
+async def count_open(connection: AsyncConnection) -> int:
+    return (await connection.execute(select(func.count()).where(_IS_OPEN))).scalar_one()
+
+
+async def by_id(connection: AsyncConnection, organization_id: str, payment_id: int) -> RowMapping | None:
+    statement = select(payments).filter_by(organization_id=organization_id, id=payment_id).with_for_update()
+    return (await connection.execute(statement)).mappings().first()

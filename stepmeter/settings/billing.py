@@ -40,11 +40,28 @@ def _currency(code: str) -> str:
     return code
 
 
+_Currency = Annotated[str, BeforeValidator(folded), AfterValidator(_currency)]
+_CreditPrice = Annotated[Decimal, Field(gt=0, le=10**6, decimal_places=12), BeforeValidator(not_bool)]
+
+
 class Overage(Section):
-    price: Annotated[Decimal, Field(gt=0, le=10**6, decimal_places=12), BeforeValidator(not_bool)]
+    price: _CreditPrice
     """Of one credit, in whole units of the currency: 0.01 is a cent."""
-    currency: Annotated[str, BeforeValidator(folded), AfterValidator(_currency)] = "usd"
+    currency: _Currency = "usd"
     limit: Credits
+    currency_options: dict[_Currency, _CreditPrice] = {}
+    """The price of one credit for subscribers who are billed in other currencies."""
+
+    @property
+    def prices(self) -> dict[str, Decimal]:
+        """The price of one credit in each currency that has one."""
+        return {self.currency: self.price, **self.currency_options}
+
+    @model_validator(mode="after")
+    def _each_currency_has_one_price(self) -> Self:
+        if self.currency in self.currency_options:
+            raise ValueError(f"has two prices in {self.currency}. Remove it from currency_options")
+        return self
 
 
 class Plan(Section):

@@ -6,6 +6,7 @@ import pytest
 from stepmeter import Settings, Stepmeter
 from stepmeter.testing.stripe import StandInStripe, subscription_event
 from stepmeter.web import create_app
+from tests.books import spend
 
 
 @pytest.fixture
@@ -82,7 +83,19 @@ async def test_selling_from_the_command_line(cli, configure, stripe, meter):
     )
     await cli.text("sweep")
     assert "top_up 1,000 $10.00 pending" in await cli.text("billing", "payments", "acme")
+    assert "Reason Restoring\nOpen payments 1" in await cli.text("billing", "pause", "--reason", "Restoring")
+    [payment] = await cli.json("billing", "payments", "acme")
+    assert payment["problem"] == "Collection is paused."
+    assert "is void" in await cli.text("billing", "cancel-payment", "acme", payment["id"])
+    assert (await cli.json("billing", "collection"))["open_payments"] == 0
+    assert not (await cli.json("billing", "resume"))["is_paused"]
     assert await cli.text(*top_up, "--off") == "Automatic top-ups are off."
+
+    async with Stepmeter(Settings.load()) as configured:
+        await spend(configured, 5060)
+    assert "still owes $0.60" in await cli.error("organizations", "delete", "acme", "--yes")
+    await cli.text("organizations", "delete", "acme", "--yes", "--overage", "collect")
+    assert [each["amount"] for each in stripe.charges] == [60]
 
 
 async def test_an_event_of_another_product_is_dismissed(cli, stripe):

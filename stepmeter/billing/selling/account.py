@@ -3,11 +3,12 @@
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Literal
+from urllib.parse import quote
 
 from stepmeter.billing import payloads
 from stepmeter.billing.api import Json, StripeApi, connect
 from stepmeter.billing.selling import catalog
-from stepmeter.core.errors import StepmeterError
+from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
 
@@ -33,6 +34,7 @@ async def findings(settings: Settings) -> list[AccountFinding]:
     try:
         async with connect(settings, retries=False) as stripe:
             found += [each async for each in _prices(settings, stripe)]
+            found += [each async for each in _reading(settings, stripe)]
             checks = {"webhook": _webhook(stripe, sells), "portal": _portal(settings, stripe)}
             for what, check in checks.items():
                 try:
@@ -59,17 +61,37 @@ async def _prices(settings: Settings, stripe: StripeApi) -> AsyncIterator[Accoun
         if price and plan and name != plan.stripe_prices[0]:
             price |= {"active": True}  # An archived price rightly stays listed for its subscribers.
         problem = catalog.flaw(name, price, recurring=plan is not None)
-        if price and not problem and plan and plan.overage and price["currency"] != plan.overage.currency:
-            currencies = f"{price['currency']}, but the overage is in {plan.overage.currency}"
-            yield AccountFinding(
-                "warning", f"{setting}: {quoted(name)} is in {currencies}. Use one currency."
-            )
-        elif problem:
+        if price and not problem and plan and plan.overage:
+            for currency in sorted(await _currencies(stripe, price) - plan.overage.prices.keys()):
+                yield AccountFinding(
+                    "warning",
+                    f"{setting}: {quoted(name)} is sold in {currency}, in which overage has no price, so "
+                    f"those subscribers get no overage. Set {setting}.overage.currency_options.{currency}.",
+                )
+        if problem:
             yield AccountFinding("problem", f"{setting}: {problem}")
         else:
             sound += 1
     if sound:
         yield AccountFinding("ok", f"Stripe has {count(sound, 'price')} as the settings say.")
+
+
+async def _currencies(stripe: StripeApi, price: Json) -> set[str]:
+    """Returns the currencies in which a price is sold. Stripe lists the further ones only when asked."""
+    whole = await stripe.read(f"prices/{quote(price['id'], safe='')}", expand=["currency_options"])
+    return {price["currency"], *(whole.get("currency_options") or ())}
+
+
+async def _reading(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
+    """A payment waits while the key may not read what it looks at before it takes money."""
+    routes = ["invoices", "invoice_payments", "products"] * any(p.overage for p in settings.plans.values())
+    if any(pack.stripe_price for pack in settings.packs.values()):
+        routes += ["payment_intents", "charges", "refunds", "disputes"]
+    for route in routes:
+        try:
+            await stripe.newest(route, limit=1)
+        except ConfigurationError as error:
+            yield AccountFinding("problem", f"Overage or top-ups cannot be collected. {error}")
 
 
 async def _webhook(stripe: StripeApi, sells: bool) -> AsyncIterator[AccountFinding]:

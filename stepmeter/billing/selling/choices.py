@@ -1,16 +1,19 @@
-"""The methods by which an organization sets its overage and top-ups, and sees what it has paid."""
+"""The methods by which an organization sets its overage and top-ups."""
 
+from contextlib import suppress
 from typing import Any
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing.api import connect
-from stepmeter.billing.selling import catalog
+from stepmeter.billing import replies
+from stepmeter.billing.api import StripeRefused, connect
+from stepmeter.billing.selling import catalog, tax
+from stepmeter.billing.selling.payment_methods import can_pay, name_of
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import from_minor_units, money
 from stepmeter.core.text import count, quoted
 from stepmeter.db import organizations, payments
-from stepmeter.records import OverageStatus, Payment, RecordT, TopUp, TopUpOffer, from_row
+from stepmeter.records import OverageStatus, RecordT, TopUp, TopUpOffer, from_row
 from stepmeter.settings import Settings
 from stepmeter.settings.billing import Overage
 
@@ -21,10 +24,13 @@ class Choices:
     async def overage(self, organization_id: checks.Id) -> OverageStatus:
         async with self._store.organization(organization_id) as (connection, row):
             [balance] = await organizations.balances(connection, [row["id"]], self._store.rules)
+            billed_in = await payments.subscription_currency(connection, row["stripe_subscription_id"])
         offer = _overage_of(self._store.settings, row["plan"])
+        currency = billed_in or (offer.currency if offer else "")
+        price = offer.prices.get(currency) if offer else None
         return OverageStatus(
-            price=offer.price if offer else None,
-            currency=offer.currency if offer else None,
+            price=price,
+            currency=currency if price else None,
             plan_limit=offer.limit if offer else 0,
             own_limit=row["overage_limit"],
             used=balance["overage_used"],
@@ -49,6 +55,8 @@ class Choices:
     async def top_up(self, organization_id: checks.Id) -> TopUp | None:
         async with self._store.organization(organization_id) as (connection, row):
             agreed = await payments.agreement(connection, row["id"])
+        if agreed and agreed["has_left_its_plan"] and not agreed["stopped_reason"]:
+            return _shown(TopUp, {**agreed, "stopped_reason": "The organization's plan has ended."})
         return _shown(TopUp, agreed) if agreed else None
 
     async def top_up_offer(self, organization_id: checks.Id, pack: str) -> TopUpOffer:
@@ -58,7 +66,7 @@ class Choices:
     async def set_top_up(
         self, organization_id: checks.Id, *, pack: str, threshold: int, monthly_cap: int
     ) -> TopUp:
-        """Records that an organization agrees to buy a pack on its newest saved card, at today's price.
+        """Records that an organization agrees to buy a pack on its newest usable card, at today's price.
 
         It does so whenever fewer than `threshold` credits are left, at most `monthly_cap` times a month.
         """
@@ -69,9 +77,11 @@ class Choices:
         offer = _shown(TopUpOffer, terms)
         if offer.card is None:
             raise InvalidRequest(
-                f"{quoted(id)} has no saved card. Send it to Checkout with `save_card` first."
+                f"{quoted(id)} has no saved card that can pay {offer.currency.upper()} off session. "
+                "Send it to Checkout with `save_card` first."
             )
         price, shown = money(offer.amount, offer.currency), self._store.settings.credit_format
+        price += " plus any tax" if offer.plus_tax else ""
         cause = (
             f"Automatic top-ups agreed: {shown.amount(offer.credits)} for {price} on {offer.card} "
             f"when fewer than {shown.figure(threshold)} are left, "
@@ -89,10 +99,12 @@ class Choices:
             customer = row["stripe_customer_id"]
         async with connect(self._store.settings) as stripe:
             terms = await catalog.offer(self._store.settings, stripe, pack) | {"card": None}
-            saved = await stripe.newest("payment_methods", customer=customer) if customer else []
-        for newest in saved[:1]:
-            name = f"{card['brand']} {card['last4']}" if (card := newest.get("card")) else newest["type"]
-            terms |= {"customer_id": customer, "payment_method_id": newest["id"], "card": name}
+            saved = []
+            with suppress(StripeRefused):  # A customer that was deleted has no saved card.
+                saved = await stripe.newest("payment_methods", customer=customer) if customer else []
+        terms["plus_tax"], now = tax.applies(self._store.settings), await replies.clock(self._store)
+        if method := next((each for each in saved if can_pay(each, str(terms["currency"]), now)), None):
+            terms |= {"customer_id": customer, "payment_method_id": method["id"], "card": name_of(method)}
         return terms
 
     async def stop_top_up(self, organization_id: checks.Id) -> None:
@@ -100,15 +112,6 @@ class Choices:
             if await payments.agreement(connection, row["id"]):
                 await payments.set_agreement(connection, row["id"])
                 await organizations.record_change(connection, row["id"], "Automatic top-ups switched off")
-
-    async def payments(
-        self, organization_id: checks.Id, *, before: int | None = None, limit: int = 100
-    ) -> list[Payment]:
-        """One page of overage invoices and top-ups, newest first. For the next, pass the last id."""
-        before = None if before is None else checks.row_id("before", before)
-        async with self._store.organization(organization_id) as (connection, row):
-            rows = await payments.page(connection, row["id"], before, checks.page_size(limit))
-        return [_shown(Payment, each) for each in rows]
 
 
 def _overage_of(settings: Settings, plan: str) -> Overage | None:

@@ -1,103 +1,141 @@
-"""Bills overage on an invoice of its own, which works even after the subscription has ended."""
+"""Collects overage on an invoice of its own, which exists also when the subscription no longer does."""
+
+from contextlib import suppress
 
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
 from stepmeter.billing.api import Json, StripeApi, StripeRefused
-from stepmeter.billing.selling.outcome import PaymentOutcome, marks
-from stepmeter.db import organizations
+from stepmeter.billing.selling import recovery, spares
+from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, PaymentOutcome, marks
+from stepmeter.billing.selling.payer import OveragePayer
+from stepmeter.db import organizations, payments
 
 _FIRST_ATTEMPT_SECONDS = 86_400
 """The longest that an invoice may wait for Stripe's first attempt before it counts as unpaid."""
+_PASSED_OVER = "stepmeter_passed_over"
+"""The key in an invoice's metadata that lists the payment methods which are no remedy for a decline."""
+_MOST_PASSED_OVER = 12  # So many ids fit in one value of the metadata.
+_PAUSED = "stepmeter_paused"
+"""The key in an invoice's metadata that says that Stepmeter, not the operator, stopped Stripe's attempts."""
 
 
 async def create(store: Store, stripe: StripeApi, payment: RowMapping) -> str | PaymentOutcome:
-    """Creates an empty draft and returns its id, or returns why the payment cannot go on."""
+    """Makes a draft that holds the overage, and returns its id, or returns why there can be none.
+
+    Every attempt makes a draft of its own, and the id is returned only once Stripe has answered the request
+    for its item. So a draft that a lost request may still reach is never stored, and never finalized.
+    """
     customer = await stripe.get("customers", payment["customer_id"])
+    organization = await store.run(organizations.get, payment["organization_id"])
+    if organization is None:
+        return PaymentOutcome("void", "The organization was deleted.")
     if customer.get("deleted"):
-        organization = await store.run(organizations.get, payment["organization_id"])
-        is_replaced = organization and organization["stripe_customer_id"] != customer["id"]
         problem = f"The Stripe customer {customer['id']} was deleted."
-        return (
-            PaymentOutcome("void", problem)
-            if is_replaced
-            else PaymentOutcome("unpaid", f"{problem} Set another.")
-        )
-    draft = {
-        "customer": customer["id"],
-        "currency": payment["currency"],
-        "auto_advance": False,
-        "pending_invoice_items_behavior": "exclude",
-        "metadata": marks(payment),
-        **await _way_to_pay(stripe, customer),
+        if organization["stripe_customer_id"] != customer["id"]:
+            return PaymentOutcome("void", problem)
+        return PaymentOutcome("unpaid", f"{problem} Set another.")
+    payer = await OveragePayer.look_up(store, stripe, payment, customer)
+    item_terms = await payer.item_terms(stripe)
+    metadata = marks(payment) | {
+        ORGANIZATION_CREATED: str(organization["created_at"].timestamp()),
+        _PASSED_OVER: " ".join(filter(None, (payer.method(), payer.customers_default))),
     }
+    wanted = {"customer": customer["id"], "currency": payment["currency"], "metadata": metadata}
+    wanted |= {"auto_advance": False, "pending_invoice_items_behavior": "exclude", **payer.invoice_terms()}
+    draft = None
     try:
-        return str((await stripe.post("invoices", draft, once=payment["key"]))["id"])
+        draft = await stripe.post("invoices", wanted)
+        await _add_item(stripe, payment, draft["id"], item_terms, payer.is_taxed_automatically)
     except StripeRefused as refusal:
+        if draft:
+            await spares.delete_draft(stripe, draft["id"])
         return PaymentOutcome("unpaid", refusal.message)
+    return str(draft["id"])
 
 
-async def _way_to_pay(stripe: StripeApi, customer: Json) -> Json:
-    """Copies the latest subscription's tax and payment settings, which an invoice does not inherit."""
-    latest: Json = next(iter(await stripe.newest("subscriptions", customer=customer["id"], status="all")), {})
-    way = {
-        "automatic_tax": {"enabled": True} if (latest.get("automatic_tax") or {}).get("enabled") else None,
-        "default_tax_rates": [rate["id"] for rate in latest.get("default_tax_rates") or ()] or None,
-    }
-    if latest.get("collection_method") == "send_invoice":
-        return way | {
-            "collection_method": "send_invoice",
-            "days_until_due": latest.get("days_until_due") or 30,
-        }
-    saved = [each["id"] for each in await stripe.newest("payment_methods", customer=customer["id"])]
-    defaults = (
-        each.get("default_payment_method") for each in (latest, customer.get("invoice_settings") or {})
-    )
-    return way | {"default_payment_method": next((id for id in (*defaults, *saved) if id in saved), None)}
+async def _add_item(stripe: StripeApi, payment: RowMapping, id: str, terms: Json, is_taxed: bool) -> None:
+    item = {name: payment[name] for name in ("amount", "currency", "description")} | terms
+    item |= {"customer": payment["customer_id"], "invoice": id}
+    item["period"] = {side: int(payment[f"{side}s_at"].timestamp()) for side in ("start", "end")}
+    try:
+        await stripe.post("invoiceitems", item)
+    except StripeRefused:
+        if not is_taxed or item.get("tax_behavior"):
+            raise
+        # Neither the plan's price nor the account says whether prices include tax, so it is added.
+        await stripe.post("invoiceitems", item | {"tax_behavior": "exclusive"})
 
 
-async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> PaymentOutcome:
-    """Finalizes the payment's invoice if it is still a draft, and returns how it stands."""
+async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> PaymentOutcome | None:
+    """Finalizes the draft or follows the invoice, and returns how the payment stands.
+
+    It returns None if the payment has given up this draft, for another or for an invoice found in Stripe.
+    """
     id, problem = payment["stripe_id"], None
     invoice = await stripe.find("invoices", id)
+    if invoice and payment["void_reason"]:
+        invoice = await _call_off(stripe, id)
     if invoice is None:
         # Another account's key would not find it either.
         await stripe.get("customers", payment["customer_id"])
-        return PaymentOutcome("void", "The draft was deleted in Stripe.")
+        if not await recovery.look_first(store, stripe, payment):
+            return None
+        return PaymentOutcome("void", payment["void_reason"] or "The draft was deleted in Stripe.")
     if invoice["status"] == "draft":
-        try:
-            problem = await _finalize(stripe, payment, invoice)
-        except StripeRefused as refusal:
-            problem = refusal.message
+        if CREDITS not in invoice["metadata"]:
+            # Release 0.2 stored a draft before it sent the item, so a lost request may still reach this one.
+            await store.run(payments.unbind, payment["key"], id)
+            return None
+        if not await recovery.look_first(store, stripe, payment):
+            return None
+        if await store.run(payments.pause):
+            return PaymentOutcome(payment["state"], payment["problem"])
+        problem = await _finalize(stripe, payment, invoice)
         invoice = await stripe.get("invoices", id)
-    match invoice["status"]:
-        case "paid":
-            await replies.record(store, "invoice", invoice)
-            return PaymentOutcome("paid")
-        case "void":
-            return PaymentOutcome("void", "The invoice was voided in Stripe.")
-        case "open" if not _is_late(invoice, await replies.clock(store)):
-            return PaymentOutcome("pending")
-    return PaymentOutcome(
-        "unpaid", problem or f"The invoice {id} is unpaid. Have it paid, or void it in Stripe."
-    )
+    if invoice["status"] == "open":
+        return await _follow(store, stripe, payment, invoice)
+    return await _outcome(store, payment, invoice, problem)
+
+
+async def _call_off(stripe: StripeApi, id: str) -> Json | None:
+    """Deletes a draft or voids an invoice, unless it is too late, and returns what is left of it."""
+    if await spares.delete_draft(stripe, id) is None:
+        return None
+    with suppress(StripeRefused):  # It is void, paid or being paid.
+        await stripe.post(f"invoices/{id}/void", {})
+    return await stripe.get("invoices", id)
 
 
 async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json) -> str | None:
-    """Puts the overage on a draft and finalizes it. Returns the reason if the draft holds anything else."""
-    id, key = draft["id"], payment["key"]
-    if not draft["lines"]["data"]:
-        item = {name: payment[name] for name in ("amount", "currency", "description")}
-        item["period"] = {side: int(payment[f"{side}s_at"].timestamp()) for side in ("start", "end")}
-        await stripe.post(
-            "invoiceitems", item | {"customer": payment["customer_id"], "invoice": id}, once=key
-        )
-        draft = await stripe.get("invoices", id)
+    """Returns what stood in the way, if anything did."""
     if [line["amount"] for line in draft["lines"]["data"]] != [payment["amount"]]:
-        return f"The draft {id} does not hold just the overage. Finalize or delete it in Stripe."
-    await stripe.post(f"invoices/{id}/finalize", {"auto_advance": True}, once=key)
+        return f"The draft {draft['id']} does not hold just the overage. Finalize or delete it in Stripe."
+    try:
+        await stripe.post(f"invoices/{draft['id']}/finalize", {"auto_advance": True}, once=payment["key"])
+    except StripeRefused as refusal:
+        return refusal.message
     return None
+
+
+async def _follow(store: Store, stripe: StripeApi, payment: RowMapping, invoice: Json) -> PaymentOutcome:
+    """Looks after an open invoice, which Stripe collects by itself."""
+    id, is_paused = invoice["id"], await store.run(payments.pause) is not None
+    if is_paused != (_PAUSED in invoice["metadata"]):
+        change = {"auto_advance": not is_paused, "metadata": {_PAUSED: "true" if is_paused else ""}}
+        with suppress(StripeRefused):  # It has just been paid or voided.
+            await stripe.post(f"invoices/{id}", change)
+    if not _is_late(invoice, await replies.clock(store)) or await _is_being_debited(stripe, id):
+        return PaymentOutcome("pending")
+    if is_paused and not invoice["attempted"]:
+        return PaymentOutcome(payment["state"], payment["problem"])
+    may_charge = not (is_paused or invoice.get("due_date") or payment["double_of"] or payment["void_reason"])
+    if may_charge and await _try_new_method(store, stripe, payment, invoice):
+        invoice = await stripe.get("invoices", id)
+        if invoice["status"] == "open" and await _is_being_debited(stripe, id):
+            return PaymentOutcome("pending")
+    return await _outcome(store, payment, invoice)
 
 
 def _is_late(invoice: Json, now: float) -> bool:
@@ -106,3 +144,42 @@ def _is_late(invoice: Json, now: float) -> bool:
     return bool(
         invoice["attempted"] or now > invoice["status_transitions"]["finalized_at"] + _FIRST_ATTEMPT_SECONDS
     )
+
+
+async def _is_being_debited(stripe: StripeApi, id: str) -> bool:
+    """While a bank debit is under way, its invoice looks like a declined one. Only the payment differs."""
+    for each in await stripe.newest("invoice_payments", invoice=id):
+        intent_id = each["payment"].get("payment_intent")
+        if intent_id and (await stripe.get("payment_intents", intent_id))["status"] == "processing":
+            return True
+    return False
+
+
+async def _try_new_method(store: Store, stripe: StripeApi, payment: RowMapping, invoice: Json) -> bool:
+    """Moves a declined invoice to a method that the customer has since added or chosen, and tries it."""
+    customer = await stripe.get("customers", payment["customer_id"])
+    if customer.get("deleted"):
+        return False
+    payer = await OveragePayer.look_up(store, stripe, payment, customer)
+    passed_over = invoice["metadata"].get(_PASSED_OVER, "").split()
+    method = payer.method([*passed_over, invoice.get("default_payment_method") or ""], invoice["created"])
+    if method is None:
+        return False
+    route, listed = f"invoices/{invoice['id']}", " ".join([*passed_over, method][-_MOST_PASSED_OVER:])
+    with suppress(StripeRefused):  # A decline shows on the invoice.
+        await stripe.post(f"{route}/pay", {"payment_method": method}, once=payment["key"])
+    with suppress(StripeRefused):  # It has been paid.
+        await stripe.post(route, {"default_payment_method": method, "metadata": {_PASSED_OVER: listed}})
+    return True
+
+
+async def _outcome(
+    store: Store, payment: RowMapping, invoice: Json, problem: str | None = None
+) -> PaymentOutcome:
+    if invoice["status"] == "paid":
+        await replies.record(store, "invoice", invoice)
+        return PaymentOutcome("paid")
+    if invoice["status"] == "void":
+        return PaymentOutcome("void", payment["void_reason"] or "The invoice was voided in Stripe.")
+    remedy = "Have it paid, or void it in Stripe."
+    return PaymentOutcome("unpaid", problem or f"The invoice {invoice['id']} is unpaid. {remedy}")

@@ -1,4 +1,4 @@
-"""What a call to Stripe showed of a payment."""
+"""What a call to Stripe showed of a payment, and the metadata by which its object is recognized."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,11 @@ from sqlalchemy import RowMapping
 
 from stepmeter.accounts.payments import MARK
 from stepmeter.records import PaymentState
+
+CREDITS = "stepmeter_credits"
+"""The key in the metadata that says how many credits are paid for. Release 0.2 did not write it."""
+ORGANIZATION_CREATED = "stepmeter_organization_created"
+"""The key in an invoice's metadata that tells its organization from a deleted one with the same id."""
 
 
 @dataclass(frozen=True)
@@ -16,4 +21,5 @@ class PaymentOutcome:
 
 def marks(payment: RowMapping) -> dict[str, str]:
     """Returns the metadata by which webhooks and reconciliation recognize a payment's object in Stripe."""
-    return {"stepmeter": payment["kind"], "organization_id": payment["organization_id"], MARK: payment["key"]}
+    named = {"stepmeter": payment["kind"], "organization_id": payment["organization_id"]}
+    return named | {MARK: payment["key"], CREDITS: str(payment["credits"])}

@@ -1,107 +1,101 @@
-"""Buys an automatic top-up, as a PaymentIntent on the card that the organization agreed to."""
-
-from contextlib import suppress
+"""Buys an automatic top-up, as a PaymentIntent on the payment method that the organization agreed to."""
 
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import replies
+from stepmeter.billing import packs
 from stepmeter.billing.api import Json, StripeApi, StripeRefused
-from stepmeter.billing.selling import catalog
+from stepmeter.billing.selling import catalog, consent, recovery, spares, tax
 from stepmeter.billing.selling.outcome import PaymentOutcome, marks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import shorten
-from stepmeter.db import billing, organizations, payments
-
-_CHANGED = PaymentOutcome("failed", "The pack's price or credits are no longer those that were agreed to.")
-_UNDECIDED = ("requires_payment_method", "requires_confirmation", "requires_action")
-
-
-def is_agreed(agreement: RowMapping | None, payment: RowMapping) -> bool:
-    """Says whether the agreement from which a purchase came is still in force."""
-    return agreement is not None and agreement["agreed_at"] <= payment["created_at"]
-
-
-async def _consent(store: Store, payment: RowMapping) -> RowMapping | PaymentOutcome:
-    """Returns the agreement under which a purchase may go on, or else the outcome that ends it."""
-    async with store.database.transaction() as connection:
-        agreed = await payments.agreement(connection, payment["organization_id"])
-        organization = await organizations.get(connection, payment["organization_id"])
-    if not (organization and agreed and is_agreed(agreed, payment)):
-        return PaymentOutcome("void", "Automatic top-ups were changed or switched off first.")
-    if organization["stripe_customer_id"] != payment["customer_id"]:
-        return PaymentOutcome("failed", "The organization's Stripe customer has changed.")
-    if agreed["was_taken_back"]:  # Or else each refund would buy the pack again.
-        return PaymentOutcome("failed", "An earlier top-up was refunded, disputed or revoked.")
-    pack = store.settings.packs.get(agreed["pack"])
-    return agreed if pack and pack.credits == agreed["credits"] else _CHANGED
+from stepmeter.db import payments
 
 
 async def create(store: Store, stripe: StripeApi, payment: RowMapping) -> str | PaymentOutcome:
     """Creates an unconfirmed PaymentIntent and returns its id, or returns why the purchase ends."""
-    agreed = await _consent(store, payment)
+    settings, agreed = store.settings, await consent.by_the_books(store, payment)
     if isinstance(agreed, PaymentOutcome):
         return agreed
     try:
-        offer = await catalog.offer(store.settings, stripe, agreed["pack"])
-        if any(value != agreed[name] for name, value in offer.items()):
-            return _CHANGED
-        intent = {name: payment[name] for name in ("amount", "currency", "description")}
-        intent |= {"customer": payment["customer_id"], "metadata": marks(payment) | {"pack": offer["pack"]}}
+        name, price_name = catalog.pack_on_sale(settings, agreed["pack"])
+        price = await catalog.sellable(stripe, price_name, recurring=False)
+        if (price.get("unit_amount"), price["currency"]) != (agreed["amount"], agreed["currency"]):
+            return consent.CHANGED
+        intent = {column: payment[column] for column in ("amount", "currency", "description")}
+        intent["customer"] = payment["customer_id"]
+        intent["metadata"] = packs.sold_as(name, settings.packs[name]) | marks(payment)
         # Or else Stripe wants a page to return to.
         intent["automatic_payment_methods"] = {"enabled": True, "allow_redirects": "never"}
-        return str((await stripe.post("payment_intents", intent, once=payment["key"]))["id"])
+        intent = await tax.with_tax(settings, stripe, payment, price, intent)
+        # A restored database makes the same key again, and must not be handed an intent that has ended.
+        once = f"{payment['key']} {payment['created_at'].timestamp()}"
+        return str((await stripe.post("payment_intents", intent, once=once))["id"])
     except InvalidRequest as error:
         return PaymentOutcome("failed", error.message)
 
 
-async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> PaymentOutcome:
-    """Charges the card at most once, and returns how the purchase stands."""
-    id, problem = payment["stripe_id"], payment["problem"]
-    intent = await stripe.get("payment_intents", id)
-    agreed = await _consent(store, payment)
-    is_untried = intent["status"] in _UNDECIDED and not (problem or _decline(intent))
-    if is_untried and not isinstance(agreed, PaymentOutcome):
-        card = {"payment_method": agreed["payment_method_id"], "off_session": True}
-        try:
-            await stripe.post(f"payment_intents/{id}/confirm", card, once=payment["key"])
-        except StripeRefused as refusal:
-            problem = refusal.message
+async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> PaymentOutcome | None:
+    """Charges the payment method at most once, and returns how the purchase stands.
+
+    It returns None if what it found in Stripe has changed the payment, which must then be read again.
+    """
+    id, key = payment["stripe_id"], payment["key"]
+    intent, ending = await stripe.get("payment_intents", id), _noted_ending(payment)
+    if spares.is_unfinished(intent) and not (ending or _decline(intent)):
+        if not await recovery.look_first(store, stripe, payment):
+            return None
+        ending = await _charge(store, stripe, payment)
+        if ending and ending.state == "pending":
+            return ending
         intent = await stripe.get("payment_intents", id)
-    problem = _decline(intent) or problem
-    if intent["status"] in _UNDECIDED:
-        # Only a cancelled intent is sure to take no money. Cancelling clears the reason, so keep that.
-        await store.run(payments.note, payment["key"], problem)
-        with suppress(StripeRefused):
-            await stripe.post(f"payment_intents/{id}/cancel", {})
-        intent = await stripe.get("payment_intents", id)
+    ending = _decline(intent) or ending or PaymentOutcome("failed", "The payment was cancelled in Stripe.")
+    if spares.is_unfinished(intent):
+        # Only a cancelled intent is sure to take no money. Cancelling clears the reason, so keep that first.
+        await store.run(
+            payments.note, key, **{"void_reason" if ending.state == "void" else "problem": ending.problem}
+        )
+        intent = await spares.cancel_intent(stripe, id)
     if intent["status"] == "succeeded":
-        return await _grant(store, intent)
-    if intent["status"] != "canceled":
-        return PaymentOutcome("pending", problem if intent["status"] in _UNDECIDED else None)
-    if isinstance(agreed, PaymentOutcome) and not problem:
+        return await recovery.grant(store, intent)
+    if intent["status"] == "canceled":
+        return ending
+    is_declined = spares.is_unfinished(intent) and ending.state == "failed"
+    return PaymentOutcome("pending", ending.problem if is_declined else None)
+
+
+async def _charge(store: Store, stripe: StripeApi, payment: RowMapping) -> PaymentOutcome | None:
+    """Confirms the intent if its reason still holds. Otherwise it returns why no money was asked for."""
+    agreed = await consent.by_the_books(store, payment)
+    if isinstance(agreed, PaymentOutcome):
         return agreed
-    return PaymentOutcome("failed", problem or "The payment was cancelled in Stripe.")
+    if objection := await consent.objection_in_stripe(store, stripe, agreed):
+        return PaymentOutcome("failed", objection)
+    # Stripe may have been slow to answer, so the books have the last word.
+    if isinstance(ending := await consent.by_the_books(store, payment), PaymentOutcome):
+        return ending
+    if await store.run(payments.pause):
+        return PaymentOutcome("pending")
+    method = {"payment_method": agreed["payment_method_id"], "off_session": True}
+    try:
+        await stripe.post(f"payment_intents/{payment['stripe_id']}/confirm", method, once=payment["key"])
+    except StripeRefused as refusal:
+        return PaymentOutcome("failed", refusal.message)
+    return None
 
 
-def _decline(intent: Json) -> str | None:
+def _noted_ending(payment: RowMapping) -> PaymentOutcome | None:
+    """Returns how the operator or an earlier attempt has decided that the purchase ends."""
+    if payment["void_reason"]:
+        return PaymentOutcome("void", payment["void_reason"])
+    return PaymentOutcome("failed", payment["problem"]) if payment["problem"] else None
+
+
+def _decline(intent: Json) -> PaymentOutcome | None:
     error = intent.get("last_payment_error") or {}
-    if intent["status"] == "requires_action" or "authentication_required" in map(
-        error.get, ("code", "decline_code")
-    ):
-        return "The bank wants the cardholder to authenticate. Buy the pack through Checkout."
+    codes = (error.get("code"), error.get("decline_code"))
+    if intent["status"] == "requires_action" or "authentication_required" in codes:
+        remedy = "Buy the pack through Checkout."
+        return PaymentOutcome("failed", f"The bank wants the cardholder to authenticate. {remedy}")
     reason = error.get("message") or error.get("code")
-    return shorten(f"The payment was declined: {reason}", 500) if error else None
-
-
-async def _grant(store: Store, intent: Json) -> PaymentOutcome:
-    await replies.record(store, "payment_intent", intent)
-    stored = await store.run(billing.get_object, intent["id"])
-    if stored and stored["grant_id"]:
-        return PaymentOutcome("paid")
-    if any(row["dismissal"] for row in await store.run(billing.events_of_objects, [intent["id"]])):
-        return PaymentOutcome("paid", "Its pack was left for the operator to grant.")
-    # It stays open, so that nothing more is bought for a balance that has not grown.
-    return PaymentOutcome(
-        "pending", "It is paid, but its pack is not granted. See `stepmeter billing unresolved`."
-    )
+    return PaymentOutcome("failed", shorten(f"The payment was declined: {reason}", 500)) if error else None

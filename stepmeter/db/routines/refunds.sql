@@ -91,6 +91,7 @@ DECLARE
     has_ended boolean;
     cancelled bigint := 0;
     billed bigint := 0;
+    forgiven bigint := 0;
 BEGIN
     SELECT * INTO period FROM stepmeter.periods p WHERE p.organization_id = organization.id AND p.id = charge.period_id;
     has_ended := (period.quota_type, period.starts_at) <> (present.quota_type, present.starts_at);
@@ -100,10 +101,14 @@ BEGIN
     IF charge.source = 'overage' THEN
         SELECT least(coalesce(sum(v.invoiced), 0), owed - cancelled) INTO billed FROM stepmeter.overages v
         WHERE v.organization_id = organization.id AND v.period_id = period.id;
+        -- Nobody paid for the overage on a void invoice, so there is nothing to give back for it.
+        SELECT least(coalesce(sum(y.credits), 0), billed) INTO forgiven FROM stepmeter.payments y
+        WHERE y.organization_id = organization.id AND y.kind = 'overage' AND y.state = 'void'
+            AND y.starts_at <= period.starts_at AND period.starts_at < y.ends_at;
     END IF;
     RETURN QUERY
     SELECT * FROM (
-        VALUES ('overage', cancelled, false), ('overage', billed, true),
+        VALUES ('overage', cancelled, false), ('overage', billed - forgiven, true),
             ('allowance', owed - cancelled - billed, has_ended)
     ) part (source, credits, is_replaced)
     WHERE part.credits > 0 AND (may_replace OR NOT part.is_replaced);

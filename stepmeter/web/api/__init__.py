@@ -16,3 +16,4 @@ router = APIRouter(
 )
 for _area in (organizations, quota, spending, usage, books, billing, grants, keys, models):
     router.include_router(_area.router)
+router.include_router(billing.collection_router)

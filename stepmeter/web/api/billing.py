@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from fastapi import APIRouter
 from pydantic import StrictBool, StrictInt
 
-from stepmeter.records import OverageStatus, Payment, TopUp, TopUpOffer
+from stepmeter.records import CollectionStatus, OverageStatus, Payment, TopUp, TopUpOffer
 from stepmeter.web.api.body import Amount, Body
 from stepmeter.web.api.paging import Page, Paging
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import OrganizationId
 
 router = APIRouter(prefix="/organizations/{organization}/billing", tags=["Billing"])
+collection_router = APIRouter(prefix="/billing/collection", tags=["Billing"])
 
 
 class Order(Body):
@@ -41,6 +42,11 @@ class TopUpTerms(Body):
     """The pack is bought when fewer credits are left."""
     monthly_cap: StrictInt
     """The most purchases in a calendar month."""
+
+
+class OperatorNote(Body):
+    reason: str | None = None
+    """Why, for other operators. Customers do not see it."""
 
 
 @dataclass(frozen=True)
@@ -101,3 +107,29 @@ async def list_payments(meter: Meter, id: OrganizationId, paging: Paging) -> Pag
     """Overage invoices and top-ups, newest first."""
     payments = await meter.billing.payments(id, before=paging.place(int), limit=paging.wanted)
     return paging.page(payments, lambda payment: payment.id)
+
+
+@router.post("/payments/{payment_id}/cancel")
+async def cancel_payment(
+    meter: Meter, id: OrganizationId, payment_id: int, body: OperatorNote | None = None
+) -> Payment:
+    """Calls off a payment that has taken no money. Overage is forgiven, and top-ups stop."""
+    return await meter.billing.cancel_payment(id, payment_id, reason=body.reason if body else None)
+
+
+@collection_router.get("")
+async def get_collection(meter: Meter) -> CollectionStatus:
+    """Whether collection is paused, and how many payments are open."""
+    return await meter.billing.collection()
+
+
+@collection_router.post("/pause")
+async def pause_collection(meter: Meter, body: OperatorNote | None = None) -> CollectionStatus:
+    """Stops every organization's overage invoices and top-ups from taking money."""
+    return await meter.billing.pause_collection(reason=body.reason if body else None)
+
+
+@collection_router.post("/resume")
+async def resume_collection(meter: Meter) -> CollectionStatus:
+    """Lets the waiting payments go at the next sweep."""
+    return await meter.billing.resume_collection()

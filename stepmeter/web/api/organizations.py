@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, HTTPException, Request
 from pydantic import Field, StrictInt
@@ -91,9 +91,11 @@ async def update_organization(meter: Meter, id: OrganizationId, body: Organizati
 
 
 @router.delete("/{organization}", status_code=204)
-async def delete_organization(meter: Meter, id: OrganizationId) -> None:
-    """Deletes its usage, keys, grants and history too."""
-    await meter.organizations.delete(id)
+async def delete_organization(
+    meter: Meter, id: OrganizationId, overage: Literal["collect", "forgive"] | None = None
+) -> None:
+    """Deletes its usage, keys, grants and history too. If it owes for overage, say what to do with that."""
+    await meter.organizations.delete(id, overage=overage)
 
 
 @router.post("/{organization}/forget-user", status_code=204)

@@ -35,3 +35,23 @@ async def customer(acme, stripe):
     customer = Customer(acme.meter, acme.books, stripe)
     await customer.hear(customer.subscription, paid(day(1, 10)))
     return customer
+
+
+@pytest.fixture
+async def owing(customer):
+    """It had $1.50 of overage in the period that has just closed."""
+    await customer.spend(1150)
+    await customer.renew(2)
+    return customer
+
+
+@pytest.fixture
+async def short(customer):
+    """It has agreed to top-ups, and has just fallen under the threshold."""
+    await customer.agree()
+    await customer.spend(901)
+    return customer
+
+
+def our_invoices(stripe):
+    return [each for each in stripe.objects("invoice") if "metadata" in each]

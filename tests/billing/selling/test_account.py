@@ -40,7 +40,8 @@ async def test_each_fault_of_the_account_is_named_and_nothing_is_written(examine
         (yearly, {"lookup_key": None}, 'problem: plans.starter: Stripe has no price "starter-yearly"'),
         (starter, {"active": False}, "archived"),
         (starter, {"recurring": None}, "needs a recurring price"),
-        (starter, {"currency": "eur"}, "is in eur, but the overage is in usd"),
+        (starter, {"currency": "eur"}, "is sold in eur, in which overage has no price"),
+        (starter, {"currency_options": {"usd": {}, "gbp": {}}}, "overage.currency_options.gbp"),
         (boost, {"recurring": {"interval": "month"}}, "problem: packs.boost"),
         (endpoint, {"status": "disabled"}, "no enabled webhook"),
         (endpoint, {"enabled_events": ["invoice.paid"]}, "invoice.payment_failed"),
@@ -66,3 +67,6 @@ async def test_a_missing_restricted_or_refused_key_is_a_finding(examine, stripe)
     stripe.before = lambda call: 403 if "webhook" in call.path else None
     [restricted] = await examine()
     assert restricted.startswith("warning: The webhook was not checked")
+    stripe.before = lambda call: 403 if "disputes" in call.path else None
+    [blind] = await examine()
+    assert blind.startswith("problem: Overage or top-ups cannot be collected") and "disputes" in blind

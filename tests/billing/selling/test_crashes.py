@@ -17,7 +17,7 @@ from tests.billing.selling.customer import Customer
 from tests.runner import until
 
 # For each way that a payment goes: its calls that concern the customer, what is charged, and its end.
-COURSES = {"overage": (9, [150], "paid"), "top_up": (4, [1000], "paid"), "decline": (6, [], "failed")}
+COURSES = {"overage": (10, [150], "paid"), "top_up": (9, [1000], "paid"), "decline": (11, [], "failed")}
 WORKER = """
 import asyncio, json, sys
 from temporalio.client import Client
@@ -143,6 +143,7 @@ async def test_each_write_takes_effect_and_then_fails(meter, books, stripe, cour
         if "expired" in fault:
             stripe.expire_keys()
 
-    assert errors == [False] * (2 if course == "top_up" else 3)
+    # Besides the payment's own writes, a spare intent may have had to be cancelled.
+    assert errors == [False] * len(failed) and len(failed) >= (2 if course == "top_up" else 3)
     await judge(course, customer)
     assert sum(event["type"].endswith("failed") for event in stripe.events) == (course == "decline")

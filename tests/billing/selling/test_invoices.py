@@ -9,33 +9,21 @@ from stepmeter import ConfigurationError
 from stepmeter.accounts import payments
 from stepmeter.billing.selling import collection
 from tests.billing.account import day, paid, subscribed
-from tests.billing.selling.conftest import PLANS
+from tests.billing.selling.conftest import our_invoices
 from tests.billing.selling.customer import Customer
-
-
-@pytest.fixture
-async def owing(customer):
-    """It had $1.50 of overage in the period that has just closed."""
-    await customer.spend(1150)
-    await customer.renew(2)
-    return customer
-
-
-def ours(stripe):
-    return [each for each in stripe.objects("invoice") if "metadata" in each]
 
 
 async def draft(customer):
     await payments.record_due(customer.meter._store)
     await collection.prepare(customer.meter._store, *customer.open_keys())
-    return ours(customer.stripe)[-1]
+    return our_invoices(customer.stripe)[-1]
 
 
 async def test_a_closed_period_is_invoiced_once_by_any_number_of_workers(owing, meter, stripe):
     await asyncio.gather(*(owing.collect() for _ in range(4)))
     await owing.collect()
 
-    [payment], [invoice] = await meter.billing.payments("acme"), ours(stripe)
+    [payment], [invoice] = await meter.billing.payments("acme"), our_invoices(stripe)
     assert (payment.state, payment.credits, payment.amount) == ("paid", 150, Decimal("1.50"))
     assert stripe.charges == [
         {"source": payment.stripe_id, "amount": 150, "customer": "cus_acme", "currency": "usd"}
@@ -54,18 +42,6 @@ async def test_an_amount_under_the_minimum_carries_forward(customer):
         assert customer.charged() == charged
 
 
-@pytest.mark.stepmeter(
-    plans={"starter": PLANS["starter"] | {"overage": {"price": 1.5, "currency": "JPY", "limit": 99}}}
-)
-async def test_a_currency_without_cents_is_not_multiplied(customer, meter):
-    await customer.spend(1041)
-    await customer.renew(2)
-    await customer.collect()
-
-    assert (customer.charged(), (await meter.billing.payments("acme"))[0].amount) == ([61], 61)
-    assert await meter.audit() == []
-
-
 @pytest.mark.parametrize("ending", ["paid", "void"])
 async def test_an_unpaid_invoice_stops_overage_until_it_is_settled(owing, meter, stripe, ending):
     owing.card["outcome"] = "card_declined"
@@ -79,7 +55,7 @@ async def test_an_unpaid_invoice_stops_overage_until_it_is_settled(owing, meter,
         0,
     )
 
-    ours(stripe)[0]["status"] = "open" if ending == "paid" else "void"
+    our_invoices(stripe)[0]["status"] = "open" if ending == "paid" else "void"
     owing.card["outcome"] = "succeed"
     stripe.collect()
     await owing.collect()
@@ -94,7 +70,7 @@ async def test_an_invoice_is_paid_and_taxed_as_the_subscription_is(owing, stripe
     stripe.objects("subscription")[0].update(terms, default_payment_method=owing.card["id"])
     await owing.collect()
 
-    [invoice] = ours(stripe)
+    [invoice] = our_invoices(stripe)
     assert (invoice["automatic_tax"], invoice["default_tax_rates"]) == ({"enabled": "true"}, {"0": "txr_1"})
     assert owing.charged() == [150]
 
@@ -152,10 +128,10 @@ async def test_a_deleted_customer_stops_overage_until_it_is_replaced(owing, mete
 async def test_a_deleted_organization_is_charged_no_further(owing, meter, stripe):
     await draft(owing)
     [key] = owing.open_keys()
-    await meter.organizations.delete("acme")
+    await meter.organizations.delete("acme", overage="forgive")
 
     assert "deleted" in (await collection.confirm(meter._store, key))["state"]
-    assert ([each["status"] for each in ours(stripe)], stripe.charges) == (["draft"], [])
+    assert (our_invoices(stripe), stripe.charges) == ([], [])
 
 
 async def test_the_audit_finds_each_way_in_which_overage_and_top_ups_can_be_wrong(owing, meter, books):

@@ -79,6 +79,14 @@ async def test_invoiced_overage_comes_back_as_a_grant(spent, meter):
     assert spent.charged() == [300]
 
 
+async def test_overage_that_was_forgiven_does_not_also_come_back_as_a_grant(spent, meter):
+    await spent.renew(2)
+    await payments.record_due(meter._store)
+    await meter.billing.cancel_payment("acme", (await meter.billing.payments("acme"))[0].id)
+
+    assert await refund(meter, "late") == Refund(0, overage_cancelled=0, granted=0, not_refunded=300)
+
+
 @pytest.mark.parametrize(("money_back", "left"), [(250, 750), (1000, 0)])
 async def test_a_pack_takes_credits_back_only_while_they_are_paid_for(customer, meter, money_back, left):
     await customer.receive(checkout_event("completed", client_reference_id="acme", pack="boost"))

@@ -15,14 +15,6 @@ from tests.billing.account import day
 from tests.billing.selling.conftest import PACKS, PLANS
 
 
-@pytest.fixture
-async def short(customer):
-    """It has agreed, and has just fallen under the threshold."""
-    await customer.agree()
-    await customer.spend(901)
-    return customer
-
-
 async def stopped(customer):
     return (await customer.meter.billing.top_up("acme")).stopped_reason
 

@@ -1,0 +1,224 @@
+"""Finds the payments that Stripe has and the database lacks, as it does after a backup is restored.
+
+Stripe is the only record that a restore does not take back. So every payment looks there before it moves
+money, and `reconcile` looks for all organizations. What is found is added to the books.
+"""
+
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import aclosing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+
+from sqlalchemy import RowMapping
+
+from stepmeter.accounts.payments import key_in
+from stepmeter.accounts.store import Store
+from stepmeter.billing import replies
+from stepmeter.billing.api import Json, StripeApi, StripeRefused
+from stepmeter.billing.selling import spares
+from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, PaymentOutcome
+from stepmeter.billing.selling.tax import TAX_ADDED
+from stepmeter.core.isolation import failing_alone
+from stepmeter.core.text import quoted
+from stepmeter.db import billing, organizations, payments, rebuilt_payments
+from stepmeter.db.rebuilt_payments import FoundPayment
+from stepmeter.records import PaymentState
+
+_logger = logging.getLogger(__name__)
+
+_ROUTES = {"overage": "invoices", "top_up": "payment_intents"}
+_RECONCILED_TIME = timedelta(days=90)
+_LONGEST_DEBIT = timedelta(days=20)
+_Rebuilt = Literal["added", "skipped", "waits"]
+
+
+async def look_first(store: Store, stripe: StripeApi, payment: RowMapping) -> bool:
+    """Adds the payer's lost payments to the books, and says whether this one is still to be made as it is.
+
+    If the payment has its object already, the spare ones are discarded, so that only that one can move money.
+    """
+    id, kind = payment["organization_id"], payment["kind"]
+    since = payment["starts_at"] or payment["created_at"].astimezone(UTC).replace(day=1) - _LONGEST_DEBIT
+    listed = await _list_of_customer(stripe, kind, since, payment["customer_id"])
+    unknown = await _unknown(store, [each for each in listed if each["metadata"]["organization_id"] == id])
+    in_use = set(await store.run(payments.open_keys, id)) - {payment["key"]}
+    for payload in unknown:
+        now: Json | None = payload
+        if spares.is_unfinished(payload) and payment["stripe_id"] and key_in(payload) not in in_use:
+            discard = spares.delete_draft if kind == "overage" else spares.cancel_intent
+            now = await discard(stripe, payload["id"])
+        if now and await _rebuild(store, stripe, now) == "waits":
+            await store.run(
+                payments.note, payment["key"], void_reason="An earlier top-up is still under way."
+            )
+    after = await store.run(payments.get, payment["key"])
+    return after is not None and all(
+        after[name] == payment[name] for name in ("id", "stripe_id", "void_reason")
+    )
+
+
+async def rebuild_all(store: Store, stripe: StripeApi) -> int:
+    """Adds every organization's lost payments of the last 90 days to the books, and returns how many."""
+    settings, rebuilt = store.settings, 0
+    is_sold = {
+        "overage": any(plan.overage for plan in settings.plans.values()),
+        "top_up": any(pack.stripe_price for pack in settings.packs.values()),
+    }
+    since = await store.run(organizations.now) - _RECONCILED_TIME
+    for kind in filter(is_sold.get, _ROUTES):
+        for payload in await _unknown(store, await _list(stripe, kind, since)):
+            with failing_alone(f"rebuild the payment {quoted(payload['id'])}"):
+                rebuilt += await _rebuild(store, stripe, payload) == "added"
+    return rebuilt
+
+
+async def object_to_doubles(store: Store) -> int:
+    """Logs each payment that was made twice and has not been put right, and returns how many there are."""
+    doubles = await store.run(rebuilt_payments.doubles)
+    for organization_id, problem in doubles:
+        _logger.warning("%s was charged twice: %s.", quoted(organization_id), problem)
+    return len(doubles)
+
+
+async def _list_of_customer(stripe: StripeApi, kind: str, since: datetime, customer_id: str) -> list[Json]:
+    try:
+        return await _list(stripe, kind, since, customer=customer_id)
+    except StripeRefused:
+        customer = await stripe.find("customers", customer_id)
+        if customer and not customer.get("deleted"):
+            raise
+        return []  # A customer that Stripe does not have cannot be charged again.
+
+
+async def _list(stripe: StripeApi, kind: str, since: datetime, **filters: str) -> list[Json]:
+    """Returns Stepmeter's objects of one kind, oldest first, going back at least to `since`.
+
+    It lists and does not search, because Stripe's search can be an hour behind.
+    """
+    found: list[Json] = []
+    async with aclosing(stripe.pages(_ROUTES[kind], **filters)) as pages:
+        async for page, _ in pages:
+            found += [each for each in page if _is_ours(each, kind)]
+            if page and page[-1]["created"] < since.timestamp():
+                break
+    return found[::-1]
+
+
+def _is_ours(payload: Json, kind: str) -> bool:
+    metadata = payload.get("metadata") or {}
+    return bool(key_in(payload) and metadata.get("stepmeter") == kind and metadata.get("organization_id"))
+
+
+async def _unknown(store: Store, objects: Sequence[Json]) -> Iterable[Json]:
+    known: set[str] = set()
+    for start in range(0, len(objects), billing.BATCH):
+        ids = [each["id"] for each in objects[start : start + billing.BATCH]]
+        known |= await store.run(rebuilt_payments.known_among, ids)
+    return [each for each in objects if each["id"] not in known]
+
+
+async def _rebuild(store: Store, stripe: StripeApi, payload: Json) -> _Rebuilt:
+    """Adds one object's payment to the books. An open top-up "waits" while the books have another."""
+    if spares.is_unfinished(payload) or payload["status"] == "canceled":
+        return "skipped"
+    organization = await store.run(organizations.get, payload["metadata"]["organization_id"])
+    if organization is None:
+        return "skipped"
+    if payload["object"] == "invoice":
+        return await _rebuild_invoice(store, stripe, payload, organization["created_at"])
+    return await _rebuild_top_up(store, payload)
+
+
+async def _rebuild_invoice(
+    store: Store, stripe: StripeApi, invoice: Json, organization_since: datetime
+) -> _Rebuilt:
+    found = _read_invoice(invoice)
+    if found is None or _is_of_a_deleted_organization(invoice, found, organization_since):
+        return "skipped"
+    discarded = [
+        other["stripe_id"]
+        for other in await store.run(rebuilt_payments.overlapping, found)
+        if other["check_at"]
+        and other["stripe_id"]
+        and not await spares.delete_draft(stripe, other["stripe_id"])
+    ]
+    if found.state == "paid":
+        await replies.record(store, "invoice", invoice)
+    async with store.organization(found.organization_id, lock=True) as (connection, _):
+        if await rebuilt_payments.known_among(connection, [found.stripe_id]):
+            return "skipped"
+        await rebuilt_payments.add_invoice(connection, found, discarded)
+    return "added"
+
+
+def _read_invoice(invoice: Json) -> FoundPayment | None:
+    """Returns None for an invoice that bills no overage, as one does whose item was removed."""
+    for line in invoice["lines"]["data"]:
+        description = line.get("description") or ""
+        # Release 0.2 gave the credits only in the description: "Overage: 1,200 credits at 0.01 USD".
+        counts = re.findall(r"(\d[\d,]*) credits? at ", description) or [
+            invoice["metadata"].get(CREDITS, "0")
+        ]
+        credits = sum(int(each.replace(",", "")) for each in counts)
+        if credits and line["amount"] > 0:
+            found = _read(invoice, line["amount"], credits, description)
+            start, end = (datetime.fromtimestamp(line["period"][side], UTC) for side in ("start", "end"))
+            state: PaymentState = invoice["status"] if invoice["status"] in ("paid", "void") else "pending"
+            return replace(found, state=state, starts_at=start, ends_at=end)
+    return None
+
+
+def _is_of_a_deleted_organization(invoice: Json, found: FoundPayment, organization_since: datetime) -> bool:
+    if created := invoice["metadata"].get(ORGANIZATION_CREATED):
+        return bool(created != str(organization_since.timestamp()))
+    return found.ends_at is not None and found.ends_at < organization_since.replace(microsecond=0)
+
+
+async def _rebuild_top_up(store: Store, intent: Json) -> _Rebuilt:
+    metadata = intent["metadata"]
+    pack = store.settings.packs.get(metadata.get("pack", ""))
+    credits = int(metadata.get(CREDITS) or (pack.credits if pack else 1))
+    amount = intent["amount"] - int(metadata.get(TAX_ADDED, 0))
+    found = _read(intent, amount, credits, intent.get("description") or "Automatic top-up")
+    names = [f"payment {found.stripe_id}", f"organization {found.organization_id}"]
+    if await store.run(billing.has_tombstone, names, found.created_at):
+        return "skipped"
+    if intent["status"] == "succeeded":
+        outcome = await grant(store, intent)
+        found = replace(found, state=outcome.state, problem=outcome.problem)
+    async with store.organization(found.organization_id, lock=True) as (connection, _):
+        if await rebuilt_payments.known_among(connection, [found.stripe_id]):
+            return "skipped"
+        return "added" if await rebuilt_payments.add_top_up(connection, found) else "waits"
+
+
+def _read(payload: Json, amount: int, credits: int, description: str) -> FoundPayment:
+    return FoundPayment(
+        kind=payload["metadata"]["stepmeter"],
+        key=str(key_in(payload)),
+        organization_id=payload["metadata"]["organization_id"],
+        customer_id=payload.get("customer") or payload["customer_account"],
+        stripe_id=payload["id"],
+        state="pending",
+        currency=payload["currency"],
+        amount=amount,
+        credits=credits,
+        description=description,
+        created_at=datetime.fromtimestamp(payload["created"], UTC),
+    )
+
+
+async def grant(store: Store, intent: Json) -> PaymentOutcome:
+    """Grants the pack of a top-up that has succeeded, once, and returns how its payment stands."""
+    await replies.record(store, "payment_intent", intent)
+    stored = await store.run(billing.get_object, intent["id"])
+    if stored and stored["grant_id"]:
+        return PaymentOutcome("paid")
+    if any(row["dismissal"] for row in await store.run(billing.events_of_objects, [intent["id"]])):
+        return PaymentOutcome("paid", "Its pack was left for the operator to grant.")
+    # It stays open, so that nothing more is bought for a balance that has not grown.
+    remedy = "See `stepmeter billing unresolved`."
+    return PaymentOutcome("pending", f"It is paid, but its pack is not granted. {remedy}")
