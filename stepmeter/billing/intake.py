@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import allowances, effects, mapping
+from stepmeter.billing.api import key_mode
 from stepmeter.billing.effects import Effect
 from stepmeter.billing.facts import StripeEvent
 from stepmeter.core.isolation import failing_alone
@@ -15,6 +16,9 @@ _MAX_ROUNDS = 20
 
 async def record(store: Store, object_id: str, events: Sequence[StripeEvent]) -> Effect:
     """Stores and applies events about one subscription, payment or invoice. A repeat changes nothing."""
+    # A reply from Stripe's API is of the mode of the key that asked, which going live needs to know later.
+    mode = {"live_mode": key_mode(store.settings)}
+    events = [each if each.asked_at is None else each.model_copy(update=mode) for each in events]
     effect = await _apply_with_related(store, object_id, events)
     # This follows the commit, so that an organization created meanwhile sees these events or is seen here.
     # It also reaches the customer's other objects, if these events have said who the customer is.

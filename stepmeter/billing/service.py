@@ -10,6 +10,7 @@ from stepmeter.billing.reconcile import ReconcileReport, reconcile
 from stepmeter.billing.selling.checkout import Pages
 from stepmeter.billing.selling.choices import Choices
 from stepmeter.billing.selling.controls import CollectionControls
+from stepmeter.billing.selling.going_live import GoLiveReport, go_live
 from stepmeter.billing.unresolved import UnresolvedEvent, list_unresolved
 from stepmeter.billing.webhook import WebhookReply
 from stepmeter.core.errors import InvalidRequest
@@ -36,6 +37,15 @@ class Billing(Pages, Choices, CollectionControls):
     async def dismiss(self, event_id: str, *, reason: str) -> None:
         """Takes an event that needs no mapping, such as another product's, off the unresolved list."""
         await dismissal.dismiss(self._store, event_id, reason)
+
+    async def go_live(self, *, dry_run: bool = False) -> GoLiveReport:
+        """Removes the customers, subscriptions and purchases that Stripe's test mode left. Needs a live key.
+
+        With `dry_run`, it only reports them.
+        """
+        if not isinstance(dry_run, bool):
+            raise InvalidRequest("`dry_run` must be True or False.")
+        return await go_live(self._store, dry_run)
 
     async def retry(self) -> int:
         """Applies the kept events whose mapping now exists, and returns how many. A schedule does it too."""

@@ -1,5 +1,6 @@
 """`stepmeter billing`."""
 
+import json
 import logging
 from functools import partial
 from typing import Annotated
@@ -10,6 +11,8 @@ from stepmeter.cli.commands import (
     AsJson,
     Group,
     OrganizationId,
+    Yes,
+    confirm,
     every_page,
     figure,
     in_credits,
@@ -71,6 +74,25 @@ async def reconcile(as_json: AsJson = False) -> None:
     terminal.show_counts(vars(report), as_json)
 
 
+@app.command("go-live")
+async def go_live(
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would be removed.")] = False,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Remove the customers, subscriptions and purchases that Stripe's test mode left. Needs a live key."""
+    with terminal.progress("Asking Stripe"):
+        left = await meter().billing.go_live(dry_run=dry_run or not yes)
+    if not (left.test_customers or left.test_objects):
+        return terminal.show_outcome("Test mode has left nothing behind.", left, as_json)
+    what = f"{count(left.test_customers, 'test customer')} and {count(left.test_objects, 'test object')}"
+    what += f" of {', '.join(left.organization_ids) or 'no organization'}"
+    if not (dry_run or yes):
+        confirm(f"Remove {what}, with the plans and packs that they bought?", yes)
+        left = await meter().billing.go_live()
+    terminal.show_outcome(f"{'Would remove' if dry_run else 'Removed'} {what}.", left, as_json)
+
+
 @app.command()
 async def checkout(
     organization: OrganizationId,
@@ -83,9 +105,14 @@ async def checkout(
     seats: Annotated[int | None, number("For a plan whose credits are per seat.")] = None,
     save_card: Annotated[bool, typer.Option("--save-card", help="Keep the card for top-ups.")] = False,
     cancel_url: Annotated[str | None, typer.Option(help="Where the customer goes instead of paying.")] = None,
+    options: Annotated[str, typer.Option(help="Further parameters of the session, as JSON.")] = "{}",
     as_json: AsJson = False,
 ) -> None:
     """Print the URL of a Stripe page that sells a plan or a pack, or saves a card."""
+    try:
+        parameters = json.loads(options)
+    except (ValueError, RecursionError):
+        raise InvalidRequest('--options must be a JSON object, such as {"locale": "de"}.') from None
     url = await meter().billing.checkout(
         organization,
         plan=plan,
@@ -95,6 +122,7 @@ async def checkout(
         save_card=save_card,
         success_url=success_url,
         cancel_url=cancel_url,
+        options=parameters,
     )
     terminal.show_outcome(url, {"url": url}, as_json)
 

@@ -265,7 +265,7 @@ class Examination:
         return Finding("ok", "STEPMETER_ENCRYPTION_KEYS opens every saved key.")
 
     async def _check_stripe(self) -> AsyncIterator[Finding]:
-        from stepmeter.billing.selling import account
+        from stepmeter.billing.selling import account, checklist
 
         settings, secrets = self._settings, self._settings.secrets
         prices = [price for plan in settings.plans.values() for price in plan.stripe_prices]
@@ -287,7 +287,8 @@ class Examination:
             yield finding
         # What is not a Stripe key may be another secret, and is sent nowhere.
         if not any(mistake.startswith("STRIPE_API_KEY") for mistake in mistakes):
-            for found in await account.findings(settings):
+            progress = await checklist.findings(self._meter._store) if self._can_read_ledger else []
+            for found in (*await account.findings(settings), *progress):
                 yield Finding("failed" if found.level == "problem" else found.level, found.message)
 
 

@@ -98,6 +98,9 @@ class StripeCheckout(StripePayments):
             raise Refusal(
                 400, "Managed Payments needs products with an eligible tax code, and saves no cards."
             )
+        is_unclear = any(price.get("tax_behavior") == "unspecified" for price in prices)
+        if _is_on(given, "automatic_tax") and is_unclear and not self.default_tax_behavior:
+            raise Refusal(400, "With automatic tax, a price needs a tax_behavior.")
         self._check_tax(given)
         return self._with_page(self.add("checkout.session", status="open", **given))
 

@@ -105,3 +105,26 @@ async def test_an_event_of_another_product_is_dismissed(cli, stripe):
 
     await cli.text("billing", "dismiss", event["event_id"], "--reason", "Another product")
     assert await cli.json("billing", "unresolved") == []
+
+
+async def test_checkout_takes_options_and_going_live_asks_first(cli, stripe, meter, monkeypatch):
+    await meter.organizations.create("acme")
+    order = (
+        "billing",
+        "checkout",
+        "acme",
+        "--save-card",
+        "--success-url",
+        "https://app.example",
+        "--options",
+    )
+    assert "must be a JSON object" in await cli.error(*order, "locale=de")
+    await cli.text(*order, '{"locale": "de"}')
+    assert stripe.objects("checkout.session")[0]["locale"] == "de"
+
+    stripe.go_live()
+    monkeypatch.setenv("STRIPE_API_KEY", stripe.api_key)
+    assert "Add --yes" in await cli.error("billing", "go-live")
+    assert (await cli.json("billing", "go-live", "--dry-run"))["organization_ids"] == ["acme"]
+    assert (await cli.text("billing", "go-live", "--yes")).startswith("Removed 1 test customer")
+    assert await cli.text("billing", "go-live") == "Test mode has left nothing behind."

@@ -7,12 +7,12 @@ from urllib.parse import quote
 
 from stepmeter.billing import payloads
 from stepmeter.billing.api import Json, StripeApi, connect
-from stepmeter.billing.selling import catalog
+from stepmeter.billing.selling import catalog, tax_checks
 from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
 
-_PAYMENT_EVENTS = ("invoice.payment_failed", "payment_intent.payment_failed")
+_PAYMENT_EVENTS = ("payment_intent.payment_failed",)
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ async def findings(settings: Settings) -> list[AccountFinding]:
             found += [each async for each in _prices(settings, stripe)]
             found += [each async for each in _reading(settings, stripe)]
             checks = {"webhook": _webhook(stripe, sells), "portal": _portal(settings, stripe)}
+            checks["tax setup"] = _tax(settings, stripe)
             for what, check in checks.items():
                 try:
                     found += [each async for each in check]
@@ -92,6 +93,14 @@ async def _reading(settings: Settings, stripe: StripeApi) -> AsyncIterator[Accou
             await stripe.newest(route, limit=1)
         except ConfigurationError as error:
             yield AccountFinding("problem", f"Overage or top-ups cannot be collected. {error}")
+
+
+async def _tax(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
+    async for problem in tax_checks.problems(settings, stripe):
+        yield AccountFinding("problem", problem)
+    if await tax_checks.taxes_only_elsewhere(settings, stripe):
+        message = "Subscriptions are taxed in Stripe, but what Checkout and top-ups sell is not."
+        yield AccountFinding("warning", f"{message} Set stripe.automatic_tax or stripe.tax_rates.")
 
 
 async def _webhook(stripe: StripeApi, sells: bool) -> AsyncIterator[AccountFinding]:

@@ -1,6 +1,7 @@
 """Routes that sell through Stripe."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from fastapi import APIRouter
 from pydantic import StrictBool, StrictInt
@@ -25,6 +26,8 @@ class Order(Body):
     """With a pack or alone, keeps the card for automatic top-ups."""
     success_url: str
     cancel_url: str | None = None
+    options: dict[str, Any] | None = None
+    """Further parameters of Stripe's Checkout session, such as `locale`."""
 
 
 class PortalVisit(Body):

@@ -4,6 +4,7 @@ import pytest
 
 from stepmeter import Settings
 from stepmeter.billing.selling.account import findings
+from tests.billing.account import subscribed
 from tests.billing.selling.conftest import PACKS, PLANS
 
 
@@ -20,8 +21,9 @@ def examine(stripe):
     stripe.add("billing_portal.configuration", is_default=True, features=features)
     key, sold = {"STRIPE_API_KEY": stripe.api_key}, {"plans": PLANS, "packs": PACKS}
 
-    async def run(env=key, **overrides):
-        found = await findings(Settings.load(env=env, stripe={"base_url": stripe.url}, **sold | overrides))
+    async def run(env=key, tax=(), **overrides):
+        account = {"base_url": stripe.url, **dict(tax)}
+        found = await findings(Settings.load(env=env, stripe=account, **sold | overrides))
         return [f"{each.level}: {each.message}" for each in found if each.level != "ok"]
 
     return run
@@ -70,3 +72,20 @@ async def test_a_missing_restricted_or_refused_key_is_a_finding(examine, stripe)
     stripe.before = lambda call: 403 if "disputes" in call.path else None
     [blind] = await examine()
     assert blind.startswith("problem: Overage or top-ups cannot be collected") and "disputes" in blind
+
+
+async def test_tax_settings_that_stripe_would_refuse_or_that_are_missing_are_named(examine, stripe):
+    automatic = {"automatic_tax": True}
+    assert await examine(tax=automatic) == []
+    [rate] = await examine(tax={"tax_rates": ["txr_of_test_mode"]})
+    stripe.objects("price")[0]["tax_behavior"] = "unspecified"
+    stripe.add("tax.settings", status="pending")
+    pending, price = await examine(tax=automatic)
+    stripe.happen(subscribed())
+    stripe.objects("subscription")[0]["automatic_tax"] = {"enabled": True}
+    [untaxed] = await examine()
+
+    assert "no active tax rate" in rate
+    assert "Stripe Tax is not set up" in pending
+    assert '"price_starter" does not say whether it includes tax' in price
+    assert untaxed.startswith("warning: Subscriptions are taxed")
