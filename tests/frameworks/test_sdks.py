@@ -1,6 +1,8 @@
 """google-genai and aiobotocore, unchanged."""
 
 import json
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -191,3 +193,19 @@ async def test_a_client_that_was_made_under_the_patch_works_after_it(stepmeter_s
     async with client.aio:
         assert [await ask() for ask in gemini_calls(client)] == ["This is a stand-in answer."] * 4
     client.close()
+
+
+LATE_IMPORT = """
+import sys
+from stepmeter import Settings, Stepmeter
+
+meter = Stepmeter(Settings.load(env={}, meter_sdk_calls=True))
+assert not {"aiobotocore", "google.genai", "litellm"} & sys.modules.keys()
+from aiobotocore.httpsession import AIOHTTPSession
+from google.genai._api_client import BaseApiClient
+assert AIOHTTPSession.send.stepmeter_original and BaseApiClient._use_aiohttp.stepmeter_original
+"""
+
+
+def test_a_library_is_patched_when_the_application_imports_it_and_not_before():
+    subprocess.run([sys.executable, "-c", LATE_IMPORT], check=True)
