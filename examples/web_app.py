@@ -26,24 +26,36 @@ PAGE = """<!doctype html>
 <meta name="viewport" content="width=device-width">
 <title>Support</title>
 <p id="balance">You have {remaining} credits left.</p>
-<form method="post" action="/upgrade"><button>Upgrade</button></form>
-<form id="ask">
+{upgrade}
+<form id="ask"><fieldset id="controls">
   <p><input name="question" aria-label="Question" required>
   <p><button formaction="/chat">Ask</button> <button formaction="/tickets">Open a ticket</button>
-</form>
+</fieldset></form>
 <output id="reply"></output>
 <script>
 ask.onsubmit = async (event) => {
   event.preventDefault();
+  // Every question is charged. So that a double click asks once, the form is off until the answer is
+  // in, and is then emptied.
+  const question = ask.question.value;
+  controls.disabled = true;
   reply.value = "";
-  const body = JSON.stringify({question: ask.question.value});
+  try {
+    if (await send(event.submitter.formAction, question)) ask.reset();
+    const page = new DOMParser().parseFromString(await (await fetch("/")).text(), "text/html");
+    balance.replaceWith(page.getElementById("balance") ?? balance);
+  } catch {
+    reply.value += " The connection broke off.";
+  }
+  controls.disabled = false;
+};
+async function send(url, question) {
   const headers = {"content-type": "application/json"};
-  const response = await fetch(event.submitter.formAction, {method: "POST", headers, body});
+  const response = await fetch(url, {method: "POST", headers, body: JSON.stringify({question})});
   if (response.headers.get("content-type") === "application/x-ndjson") await stream(response);
   else reply.value = await response.json().then((said) => said.answer ?? said.message ?? "Please ask again.");
-  const page = new DOMParser().parseFromString(await (await fetch("/")).text(), "text/html");
-  balance.replaceWith(page.getElementById("balance"));
-};
+  return response.ok;
+}
 async function stream(response) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   for (let chunk, unread = ""; !(chunk = await reader.read()).done; ) {
@@ -55,6 +67,13 @@ async function stream(response) {
   }
 }
 </script>"""
+UPGRADE = '<form method="post" action="/upgrade"><button>Upgrade</button></form>'
+NO_UPGRADE = "<p>There is no upgrade button until Stripe is set up. The top of web_app.py says how.</p>"
+UNAVAILABLE = "This is not available at the moment. The server's log says why."
+ERROR_PAGE = f"""<!doctype html>
+<meta name="viewport" content="width=device-width">
+<title>Support</title>
+<p>{UNAVAILABLE} <a href="/">Go back</a></p>"""
 
 
 @asynccontextmanager
@@ -85,13 +104,18 @@ async def failed(request: Request, error: Exception) -> Response:
         return JSONResponse({"message": refusal.message, "upgrade": "/upgrade"}, 402)
     # The other messages are for the operator, and can name settings.
     logging.error("%s failed: %s", request.url.path, StepmeterError.find(error) or error)
-    return JSONResponse({"message": "This is not available at the moment. The server's log says why."}, 503)
+    if "text/html" in request.headers.get("accept", ""):  # A link or a form, and not the page's script.
+        return HTMLResponse(ERROR_PAGE, 503)
+    return JSONResponse({"message": UNAVAILABLE}, 503)
 
 
 @app.get("/")
 async def home(organization: Organization) -> Response:
-    remaining = (await app.state.meter.quota(organization).status()).remaining
-    return HTMLResponse(PAGE.replace("{remaining}", "unlimited" if remaining is None else f"{remaining:,}"))
+    meter = app.state.meter
+    remaining = (await meter.quota(organization).status()).remaining
+    sells = meter.settings.secrets.stripe_api_key and meter.settings.plans["starter"].stripe_prices
+    page = PAGE.replace("{remaining}", "unlimited" if remaining is None else f"{remaining:,}")
+    return HTMLResponse(page.replace("{upgrade}", UPGRADE if sells else NO_UPGRADE))
 
 
 @app.post("/tickets")
@@ -122,8 +146,10 @@ async def chat(organization: Organization, question: Question) -> Response:
 
 @app.post("/upgrade")
 async def upgrade(organization: Organization, request: Request) -> Response:
+    # Without a `cancel_url`, Stripe's page has no way back.
+    home = str(request.base_url)
     url = await app.state.meter.billing.checkout(
-        organization, plan="starter", success_url=str(request.base_url)
+        organization, plan="starter", success_url=home, cancel_url=home
     )
     return RedirectResponse(url, 303)
 

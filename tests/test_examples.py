@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from playwright.async_api import expect
 
 from examples import web_app
 from stepmeter import ToolCall
@@ -12,7 +13,8 @@ from stepmeter.testing.stripe_api import StandInStripe
 from tests.books import spend
 from tests.runner import until
 from tests.test_docs import python  # noqa: F401 - a fixture
-from tests.web.serving import serving
+from tests.web.browser import page as page
+from tests.web.serving import HTML, serving
 
 LOOK_UP = Answer(tool_calls=[ToolCall("call_1", "find_order", {"order_id": "1042"})])
 
@@ -73,6 +75,8 @@ async def test_the_web_app_refuses_with_402_and_serves_again_after_the_upgrade(
                 signed = {"stripe-signature": sign(body, stepmeter_env["STRIPE_WEBHOOK_SECRET"])}
                 assert (await browser.post("/webhooks/stripe", content=body, headers=signed)).is_success
 
+            assert stripe.objects("checkout.session")[0]["cancel_url"] == f"{browser.base_url}/"
+
             async def is_upgraded():
                 return "You have 1,000 credits" in (await browser.get("/")).text
 
@@ -83,6 +87,32 @@ async def test_the_web_app_refuses_with_402_and_serves_again_after_the_upgrade(
             for path in ("/tickets", "/chat"):
                 failure = await browser.post(path, **question)
                 assert (failure.status_code, "operator" in failure.json()["message"]) == (503, False)
+
+
+@pytest.fixture
+async def visitor(meter, stepmeter_env, stepmeter_temporal, tmp_path, monkeypatch):
+    """A client of the example app, started without Stripe as its doc says."""
+    settings = f'task_queue = "{meter.settings.task_queue}"\nsweep_interval_seconds = 0'
+    (tmp_path / "stepmeter.toml").write_text(settings)
+    monkeypatch.chdir(tmp_path)
+    for name, value in (stepmeter_env | {"TEMPORAL_ADDRESS": stepmeter_temporal.address}).items():
+        monkeypatch.setenv(name, value)
+    async with serving(web_app.app) as client:
+        yield client
+
+
+async def test_the_web_app_charges_a_double_click_once_and_has_no_dead_end(page, visitor, stand_in):
+    stand_in.responder = lambda request: "On Monday."
+    await page.route("**/favicon.ico", lambda route: route.fulfill(status=204))
+    await page.goto("/")
+    await page.get_by_label("Question").fill("Where is order 1042?")
+
+    await page.get_by_role("button", name="Ask").dblclick()
+
+    await expect(page.locator("#balance")).to_have_text("You have 99 credits left.")
+    assert (await page.locator("#reply").text_content(), len(stand_in.requests)) == ("On Monday.", 1)
+    await expect(page.locator("body")).to_contain_text("no upgrade button until Stripe is set up")
+    assert '<a href="/">Go back</a>' in (await visitor.post("/upgrade", headers=HTML)).text
 
 
 DJANGO = """
