@@ -1,6 +1,8 @@
 """Reads what a metered activity was started with as the ledger's `Request`."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +17,11 @@ from stepmeter.activities.conversations import Conversations
 from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
 from stepmeter.core.checks import ACTIVITY_PROVIDER, split_model
-from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.core.metered import Metering
 from stepmeter.core.requests import ChatRequest, EmbedRequest, Usage
 from stepmeter.core.text import digest, label, quoted, shorten
+from stepmeter.ledger.incidents import Incidents
 from stepmeter.ledger.step import Content, OwnCall, Request
 from stepmeter.providers.apis import step_api
 from stepmeter.providers.target import Target
@@ -62,6 +65,7 @@ class Requests:
     settings: Settings
     client: Client
     conversations: Conversations
+    incidents: Incidents
 
     async def of_call(self, argument: RawValue) -> tuple[wire.Step, Request]:
         """For `llm_step` and `embed_step`."""
@@ -71,13 +75,13 @@ class Requests:
             step["request"] = await self.conversations.request(step, len(argument.payload.data))
         model_type, adapter = _STEP_KINDS[name]
         has_storage = self.client.data_converter.external_storage is not None
-        content = ProviderCall(
-            step, _parsed(adapter, step, self.settings), self.settings, has_storage, received_at
-        )
         model_id, *fallbacks = step["models"]
-        # Now, so that a mistake in a fallback shows before the day it is needed.
-        for fallback in filter(None, fallbacks):
-            content.check(*split_model(fallback))
+        with self._noting_mistakes(step):
+            parsed = _parsed(adapter, step, self.settings)
+            content = ProviderCall(step, parsed, self.settings, has_storage, received_at)
+            # Now, so that a mistake in a fallback shows before the day it is needed.
+            for fallback in filter(None, fallbacks):
+                content.check(*split_model(fallback))
         model = None if model_id is None else split_model(model_id)
         return step, _request(step, model, model_type, content)
 
@@ -89,8 +93,20 @@ class Requests:
         name = label(activity.info().activity_type)
         model = split_model(metering.model) if metering.model else (ACTIVITY_PROVIDER, name)
         content = OwnCall(metering.credits, metering.cost)
-        request = _request(step or _unannounced(input), model, metering.model_type, content)
-        return step, replace(request, quantity=await metering.quantity_for(input.args))
+        known = step or _unannounced(input)
+        with self._noting_mistakes(known):
+            quantity = await metering.quantity_for(input.args)
+        return step, replace(_request(known, model, metering.model_type, content), quantity=quantity)
+
+    @contextmanager
+    def _noting_mistakes(self, step: wire.Step) -> Iterator[None]:
+        """The guard tells the operator of a step's errors, but it never sees a step that fails here."""
+        try:
+            yield
+        except StepmeterError as error:
+            run = origin()
+            self.incidents.note(error, step["payer"], run.namespace, run.workflow_id, run.run_id)
+            raise
 
 
 def _request(

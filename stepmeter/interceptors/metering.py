@@ -19,7 +19,8 @@ class Metering(worker.Interceptor):
         """A replayer has no `context`."""
         self.context, self._local_slots = context, local_slots
         if context:
-            self._requests = Requests(context.store.settings, context.client, Conversations(context.client))
+            client, incidents = context.client, context.ledger.guard.incidents
+            self._requests = Requests(context.store.settings, client, Conversations(client), incidents)
         self._has_storage = converter.external_storage is not None
 
     def intercept_activity(
@@ -38,5 +39,9 @@ class Metering(worker.Interceptor):
     def workflow_interceptor_class(
         self, input: worker.WorkflowInterceptorClassInput
     ) -> type[worker.WorkflowInboundInterceptor]:
-        of_worker = {"has_external_storage": self._has_storage, "local_slots": self._local_slots}
+        of_worker = {
+            "has_external_storage": self._has_storage,
+            "local_slots": self._local_slots,
+            "incidents": self.context and self.context.ledger.guard.incidents,
+        }
         return type("Run", (RunInterceptor,), of_worker)

@@ -17,6 +17,7 @@ from stepmeter.core import patches, wire
 from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.outbound import Outbound
+from stepmeter.ledger.incidents import Incidents
 from stepmeter.workflows.blocks import assume
 from stepmeter.workflows.payer import borrow_payer
 from stepmeter.workflows.run import Run
@@ -29,10 +30,13 @@ _ONCE = RetryPolicy(maximum_attempts=1)
 class RunInterceptor(worker.WorkflowInboundInterceptor):
     has_external_storage: ClassVar[bool]
     local_slots: ClassVar[LocalSlots]
+    incidents: ClassVar[Incidents | None]
+    """A replayer has none."""
 
     def __init__(self, next: worker.WorkflowInboundInterceptor) -> None:
         super().__init__(next)
-        self._run = Run(has_external_storage=self.has_external_storage)
+        note = self.incidents.note if self.incidents else lambda *_: None
+        self._run = Run(has_external_storage=self.has_external_storage, note_mistake=note)
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
         super().init(Outbound(outbound, self._run))

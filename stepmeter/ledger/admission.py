@@ -18,9 +18,8 @@ from stepmeter.core.errors import ProviderError, QuotaExceeded, StepmeterError
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db import steps
 from stepmeter.db.decisions import Admitted, Decision, GivenUp, Kept, OtherModel, Question, Refused, Unserved
-from stepmeter.db.incidents import Occurrence
 from stepmeter.ledger import quotes, refusals
-from stepmeter.ledger.incidents import Incidents, cause_of
+from stepmeter.ledger.incidents import Incidents
 from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.line import Line
 from stepmeter.ledger.metrics import Metrics
@@ -137,16 +136,8 @@ class Guard:
             raise
 
     def _noted(self, request: Request, error: StepmeterError) -> StepmeterError:
-        run = {name: getattr(request.origin, name) for name in ("namespace", "workflow_id", "run_id")}
-        self.incidents.record(
-            Occurrence(
-                organization_id=request.organization_id,
-                cause=cause_of(error),
-                message=error.message,
-                user_id=request.payer["user_id"],
-                **(run if request.origin.workflow_id else dict.fromkeys(run)),
-            )
-        )
+        origin = request.origin
+        self.incidents.note(error, request.payer, origin.namespace, origin.workflow_id, origin.run_id)
         return error
 
     def _need(self, quote: Quote) -> Need:

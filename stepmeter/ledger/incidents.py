@@ -18,6 +18,7 @@ from stepmeter.core.errors import (
     StepmeterError,
 )
 from stepmeter.core.text import digest, label, shorten, well_formed
+from stepmeter.core.wire import Payer
 from stepmeter.db import incidents
 from stepmeter.db.database import Database
 from stepmeter.db.incidents import Occurrence
@@ -53,6 +54,20 @@ class Incidents:
         self._keys: defaultdict[str, set[str]] = defaultdict(set)
         self._writer: threading.Thread | None = None
         self._hurry = threading.Event()
+
+    def note(
+        self, error: StepmeterError, payer: Payer, namespace: str | None, workflow_id: str | None, run_id: str
+    ) -> None:
+        """Records a step's error. A call outside workflows has a made-up run, which is left out."""
+        incident = Occurrence(
+            organization_id=payer["organization_id"],
+            cause=cause_of(error),
+            message=error.message,
+            user_id=payer["user_id"],
+        )
+        if workflow_id:
+            incident = replace(incident, namespace=namespace, workflow_id=workflow_id, run_id=run_id)
+        self.record(incident)
 
     def record(self, incident: Occurrence) -> None:
         """Returns at once, on any thread, and never raises. The message must hold no secret."""

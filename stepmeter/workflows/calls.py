@@ -11,6 +11,7 @@ from stepmeter.core.patches import as_coroutine_function
 from stepmeter.core.wire import RequestJson
 from stepmeter.workflows import requests
 from stepmeter.workflows.blocks import Block, open_blocks
+from stepmeter.workflows.mistakes import noting_mistakes
 from stepmeter.workflows.options import ChatOptions, Execution, Prompt, Tools
 from stepmeter.workflows.payer import current_payer
 
@@ -38,7 +39,8 @@ def step_function(function: FunctionT) -> FunctionT:
         try:
             function(*args, **kwargs).close()
         except TypeError as error:
-            raise InvalidRequest(f"{error}. Every argument after the first goes by name.") from None
+            with noting_mistakes():
+                raise InvalidRequest(f"{error}. Every argument after the first goes by name.") from None
         return paid(*args, **kwargs)
 
     return cast(FunctionT, update_wrapper(as_coroutine_function(call), function))

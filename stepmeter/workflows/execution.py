@@ -14,6 +14,7 @@ from stepmeter.core.text import shorten
 from stepmeter.core.wire import Outcome, RequestJson, Step
 from stepmeter.workflows import requests, waits
 from stepmeter.workflows.launch import is_unread_edit, launch
+from stepmeter.workflows.mistakes import noting_mistakes
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run
@@ -25,7 +26,9 @@ async def execute_step(
     activity: str, request: RequestJson, execution: Execution, key: str | None = None
 ) -> Outcome:
     """With a `key`, it is one step with any other that has that key."""
-    run, payer, models = Run.current(), required_payer(), requests.models_of(execution)
+    run, payer = Run.current(), required_payer()
+    with noting_mistakes():
+        models = requests.models_of(execution)
     text, run.has_steps = wire.dumps(request), True
     step: Step = {
         "id": "",
@@ -45,7 +48,8 @@ async def execute_step(
     is_turn = activity == wire.LLM and not execution.local
     edit, base = (run.conversations.edit(text) if is_turn else None) or (None, None)
     if not (edit and _fits_only_as(edit, text, run)):
-        requests.check_size(text, has_external_storage=run.has_external_storage)
+        with noting_mistakes():
+            requests.check_size(text, has_external_storage=run.has_external_storage)
     name = wire.dumps([activity, payer["organization_id"], models]) + (requests.id_text(request) or text)
     step["id"] = run.step_id(name.encode())
     if edit:

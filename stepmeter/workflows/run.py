@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from collections import Counter
+from collections.abc import Callable
 from decimal import Decimal
 
 from temporalio import workflow
@@ -13,7 +14,7 @@ from stepmeter.core.errors import ConfigurationError, InvalidRequest
 from stepmeter.core.requests import Usage
 from stepmeter.core.results import Receipt, RunUsage, receipt_fields
 from stepmeter.core.text import count, escape_markdown, shorten
-from stepmeter.core.wire import Outcome
+from stepmeter.core.wire import Outcome, Payer
 from stepmeter.workflows.conversations import Conversations
 from stepmeter.workflows.streams import Streams
 from stepmeter.workflows.task import WorkflowTask
@@ -23,9 +24,13 @@ _QUERY_STEPS = 1000
 _DETAILS_STEPS = 20
 _ORGANIZATION = SearchAttributeKey.for_keyword(wire.SEARCH_ATTRIBUTE)
 
+NoteMistake = Callable[[InvalidRequest, Payer, str, str, str], None]
+"""Keeps a step's error for the operator, with its payer, namespace, workflow id and run id."""
+
 
 class Run:
-    def __init__(self, *, has_external_storage: bool) -> None:
+    def __init__(self, *, has_external_storage: bool, note_mistake: NoteMistake) -> None:
+        self.note_mistake = note_mistake
         self.has_external_storage = has_external_storage
         self.streams = Streams()
         self.task = WorkflowTask()

@@ -11,6 +11,7 @@ from stepmeter.core.results import EmbedResult, LlmResult
 from stepmeter.workflows import requests
 from stepmeter.workflows.calls import PromptOptions, chat_step, step_function
 from stepmeter.workflows.execution import execute_step
+from stepmeter.workflows.mistakes import noting_mistakes
 from stepmeter.workflows.options import Execution, Prompt, StepOptions, Tools
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -85,7 +86,8 @@ async def llm_step(
         InvalidOutput: The answer was charged, but does not fit `output`.
     """
     given = {**options, "stream": stream, "task_queue": task_queue}
-    request, execution = chat_step(prompt_or_messages, output, tools, given)
+    with noting_mistakes():
+        request, execution = chat_step(prompt_or_messages, output, tools, given)
     return requests.llm_result(await execute_step(wire.LLM, request, execution), output)
 
 
@@ -98,8 +100,9 @@ async def embed_step(
     **options: Unpack[StepOptions],
 ) -> EmbedResult:
     """Embeds texts in one call, and charges whoever `bill_to` names. The options are `llm_step`'s."""
-    request = requests.embed_request(texts, dimensions)
-    execution = Execution.of({**options, "task_queue": task_queue})
-    if execution.stream:
-        raise InvalidRequest("An embedding has no text to stream. Leave `stream` out.")
+    with noting_mistakes():
+        request = requests.embed_request(texts, dimensions)
+        execution = Execution.of({**options, "task_queue": task_queue})
+        if execution.stream:
+            raise InvalidRequest("An embedding has no text to stream. Leave `stream` out.")
     return requests.embed_result(await execute_step(wire.EMBED, request, execution))

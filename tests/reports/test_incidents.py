@@ -100,12 +100,22 @@ async def test_a_refused_and_a_failed_run_are_listed_found_and_forgotten(meter, 
     assert await meter.usage.runs() == await meter.usage.incidents() == []
 
 
-async def test_a_step_that_is_refused_before_the_quota_is_asked_is_listed(meter, runner):
+@pytest.mark.parametrize(
+    ("options", "problem"),
+    [
+        ({"model": "gone:model"}, 'Unknown provider "gone"'),
+        ({"model": "gpt-6-luna"}, 'not of the form "provider:model"'),
+        ({"fallbacks": ["gone:model"]}, 'Unknown provider "gone"'),
+        ({"temprature": 1}, "temprature"),
+    ],
+)
+async def test_a_step_that_is_refused_before_the_quota_is_asked_is_listed(meter, runner, options, problem):
     await meter.organizations.create("acme")
 
     with pytest.raises(WorkflowFailureError):
-        await runner.run(Ask, Job(options={"model": "gone:model"}))
+        await runner.run(Ask, Job(options=options))
     await until(meter.usage.incidents)
 
-    [found] = await meter.usage.incidents("acme")
-    assert 'Unknown provider "gone"' in found.message
+    [found], [run] = await meter.usage.incidents("acme"), await meter.usage.runs()
+    assert problem in found.message
+    assert (found.count, run.run_id, run.credits) == (1, found.run_id, 0)
