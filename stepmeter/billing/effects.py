@@ -81,9 +81,11 @@ async def apply(
     history = History(settings, events, last.prices if last else ())
     await billing.replace_revenue(connection, object_id, owner, list(revenue.earnings(history, related)))
     if owner:
-        obstacles = mapping.missing_from_settings(history, is_granted=grant_id is not None or is_waived)
+        obstacles = mapping.missing_from_settings(
+            settings, history, is_granted=grant_id is not None or is_waived
+        )
     else:
-        obstacles = mapping.without_organization(events)
+        obstacles = mapping.without_organization(settings, events)
     await _save_what_is_awaited(connection, object_id, whose, grant_id, obstacles)
     effect.problems = {id: problem for id, problem in obstacles.problems.items() if id not in dismissed}
     effect.resolved = await _save_problems(connection, rows, effect.problems)

@@ -1,5 +1,6 @@
 """Reads which organization some events name, and explains why events cannot be applied yet."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -7,7 +8,7 @@ from stepmeter.billing.facts import Checkout, Invoice, Pointer, StripeEvent, is_
 from stepmeter.billing.history import History
 from stepmeter.billing.packs import purchases
 from stepmeter.billing.timeline import in_order
-from stepmeter.core.text import quoted
+from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
 
 
@@ -47,18 +48,22 @@ def named_organization(events: Sequence[StripeEvent]) -> str | None:
     return next(filter(None, names), None)
 
 
-def without_organization(events: Sequence[StripeEvent]) -> Obstacles:
+def without_organization(settings: Settings, events: Sequence[StripeEvent]) -> Obstacles:
     """Explains events that belong to no organization yet."""
     (customer, _), named = customer_of(events), named_organization(events)
+    link = f"`stepmeter organizations set-stripe-customer ORGANIZATION {shlex.quote(customer or '')}`"
     if named:
-        problem = f"No organization has the id {quoted(named)}. Create it"
-        problem += f", or give another the Stripe customer {quoted(customer)}." if customer else "."
+        problem = f"No organization has the id {quoted(named)}. Create it with "
+        problem += f"`stepmeter organizations create {shlex.quote(named)}`"
+        problem += f", or give its Stripe customer to another with {link}." if customer else "."
     elif customer:
-        problem = f"No organization has the Stripe customer {quoted(customer)}. Give it to the one that pays."
+        problem = f"No organization has the Stripe customer {quoted(customer)}. "
+        problem += f"Give it to the one that pays, with {link}."
     else:
+        remedies = "".join(_grant_by_hand(settings, checkout) for _, checkout in purchases(events)[:1])
         problem = (
-            "It names no organization and no customer. Grant the credits by hand, and pass "
-            "`client_reference_id` when you create a Checkout session."
+            f"It names no organization and no customer. {remedies}"
+            "Pass `client_reference_id` when you create a Checkout session."
         )
     waiting = [event for event, _ in purchases(events)] + [
         event
@@ -68,7 +73,7 @@ def without_organization(events: Sequence[StripeEvent]) -> Obstacles:
     return Obstacles({event.id: problem for event in waiting})
 
 
-def missing_from_settings(history: History, is_granted: bool) -> Obstacles:
+def missing_from_settings(settings: Settings, history: History, is_granted: bool) -> Obstacles:
     """Explains events whose price or pack is not in the settings."""
     obstacles = Obstacles()
     for event, subscription in history.with_unknown_price():
@@ -82,11 +87,17 @@ def missing_from_settings(history: History, is_granted: bool) -> Obstacles:
     for event, checkout in [] if is_granted else purchases(history.events):
         pack = quoted(checkout.pack or "")
         if checkout.is_subscription:
-            problem = (
-                f"The pack {pack} came with a subscription. Grant it by hand; sell packs in payment mode."
-            )
+            problem = f"The pack {pack} came with a subscription. {_grant_by_hand(settings, checkout)}"
+            problem += "Sell packs in payment mode."
         else:
             problem = f"No pack is named {pack}. Add it to [packs] in stepmeter.toml and restart the workers."
             obstacles.awaited_settings.add(f"pack:{checkout.pack}")
         obstacles.problems[event.id] = problem
     return obstacles
+
+
+def _grant_by_hand(settings: Settings, checkout: Checkout) -> str:
+    pack = settings.packs.get(checkout.pack or "")
+    what = f"the pack's {count(pack.credits, 'credit')}" if pack else "the pack, which the settings lack,"
+    command = f"stepmeter grants add ORGANIZATION {pack.credits if pack else 'CREDITS'}"
+    return f"Grant {what} by hand with `{command}`, and then dismiss this event. "

@@ -53,7 +53,8 @@ async def find_unresolved(store: Store, event_id: str) -> UnresolvedEvent | None
 
 def _event(settings: Settings, row: RowMapping) -> UnresolvedEvent:
     purchase: dict[str, object] = {}
-    for _, checkout in packs.purchases(read_rows([row])):
+    is_purchase = "checkout.session" in row["type"] or "payment_intent" in row["type"]
+    for _, checkout in packs.purchases(read_rows([row] if is_purchase else [])):
         pack = settings.packs.get(checkout.pack or "")
         purchase = {"pack": checkout.pack, "credits": pack and pack.credits}
         if checkout.currency and checkout.net is not None and not checkout.is_subscription:

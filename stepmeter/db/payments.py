@@ -137,6 +137,14 @@ async def page(
     return (await connection.execute(statement.limit(limit))).mappings().all()
 
 
+async def open_page(connection: AsyncConnection, before: int | None, limit: int) -> Sequence[RowMapping]:
+    """All organizations' open payments, newest first."""
+    statement = select(payments).where(_IS_OPEN).order_by(payments.c.id.desc())
+    if before is not None:
+        statement = statement.where(payments.c.id < before)
+    return (await connection.execute(statement.limit(limit))).mappings().all()
+
+
 async def open_keys(connection: AsyncConnection, organization_id: str) -> Collection[str]:
     statement = select(payments.c.key).filter_by(organization_id=organization_id).where(_IS_OPEN)
     return (await connection.scalars(statement)).all()

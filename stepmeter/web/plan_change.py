@@ -50,7 +50,8 @@ def _consequences(settings: Settings, old: Allowance, new: Allowance) -> Iterato
     """They name no figure that usage changes, or a busy organization's review would never stay the same."""
     yield f"It moves from {_terms(settings, old)} to {_terms(settings, new)}."
     if old.custom_limit and not new.custom_limit:
-        yield "The allowance that was set by hand is dropped. To keep it, enter it under Allowance."
+        remedy = "" if new.quota_type == "free" else " To keep it, enter it under Allowance."
+        yield f"The allowance that was set by hand is dropped.{remedy}"
     if old.quota_type == new.quota_type:
         yield "The period goes on, and what it has used so far counts against the new allowance."
     else:

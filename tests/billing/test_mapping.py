@@ -19,7 +19,10 @@ async def test_an_unknown_customer_is_listed_and_applied_when_an_organization_ge
         "invoice.paid",
         "cus_new",
     )
-    assert older.reason == 'No organization has the Stripe customer "cus_new". Give it to the one that pays.'
+    assert older.reason == (
+        'No organization has the Stripe customer "cus_new". Give it to the one that pays, with '
+        "`stepmeter organizations set-stripe-customer ORGANIZATION cus_new`."
+    )
     assert await meter.billing.unresolved(before=newer.id, limit=1) == [older]
     assert await meter.billing.retry() == 0
     assert (await acme.standing())[0] == "free"

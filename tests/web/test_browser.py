@@ -210,6 +210,7 @@ async def test_support_finds_why_a_user_was_refused_and_puts_it_right_on_a_phone
     await runner.run(Ask, job)
     await send("Grant credits", credits="lots", expires_at="2099-01-23 05:42 UTC", reason="Ticket 2")
     await expect(page.locator("#problem-credits")).to_contain_text("not a whole number")
+    await expect(page.locator("#problem-credits")).to_be_in_viewport()
     await page.locator("details[open] [name=credits]").fill("500")
     await page.get_by_role("button", name="Grant", exact=True).click()
     await expect(page.locator("#grants")).to_contain_text("23 Jan 2099, 05:42")
@@ -231,8 +232,8 @@ async def test_support_finds_why_a_user_was_refused_and_puts_it_right_on_a_phone
     await send("Dismiss", reason="Ticket 5")
 
     await expect(page.locator("main")).to_contain_text("Nothing is unresolved")
-    reasons = [change.cause.partition(": ")[2] for change in await meter.quota("acme").history(limit=5)]
-    assert reasons == [f"Ticket {n}" for n in (5, 4, 3, 2, 1)]
+    reasons = [change.cause.partition(": ")[2] for change in await meter.quota("acme").history(limit=6)]
+    assert reasons == ["Ticket 5", "Acme, Inc.", "Ticket 4", "Ticket 3", "Ticket 2", "Ticket 1"]
 
 
 async def test_a_double_click_counts_once_and_back_shows_no_old_notice(page, meter):

@@ -67,6 +67,14 @@ class CollectionControls:
             return _shown(await _existing(connection, id, payment_id), is_paused=False)
 
 
+async def open_payments(store: Store, before: int | None, limit: int) -> list[tuple[str, Payment]]:
+    """One page of all organizations' open payments, newest first, each with its organization's id."""
+    before = None if before is None else checks.row_id("before", before)
+    rows = await store.run(payments.open_page, before, limit)
+    is_paused = await store.run(payments.pause) is not None
+    return [(row["organization_id"], _shown(row, is_paused)) for row in rows]
+
+
 async def _existing(connection: AsyncConnection, organization_id: str, payment_id: int) -> RowMapping:
     if payment := await payments.by_id(connection, organization_id, payment_id):
         return payment
