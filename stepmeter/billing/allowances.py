@@ -40,6 +40,7 @@ class Derivation(Frozen):
 
 
 async def last_entitlement(connection: AsyncConnection, organization_id: str) -> Entitlement | None:
+    """Returns what an organization's events gave when they were last read."""
     applied, derivation = await _stored(connection, organization_id)
     return derivation.derived if derivation else applied
 
@@ -116,20 +117,20 @@ async def _events(connection: AsyncConnection, settings: Settings, organization_
 async def _follow(
     connection: AsyncConnection, settings: Settings, organization_id: str, event: StripeEvent | None
 ) -> bool:
+    """Works out the entitlement, stores it, and moves the allowance as far as it differs from the last.
+
+    `applied` is the entitlement that was last written to the allowance, and `new` is what the events give
+    now. `current` is the allowance as it stands, with any changes that the operator made by hand.
+    """
     applied, derivation = await _stored(connection, organization_id)
     moment = await organizations.now(connection)
     now = int(moment.timestamp())
     events = await _events(connection, settings, organization_id)
     new = entitlement(settings, events, derivation.derived if derivation else applied, now)
-    if new and derivation and applied and derivation.grandfathered == applied:
-        # Release 0.1 kept no quantities. Learning one is no change, unless the limit depends on it.
-        due, was_due = (replace(_allowance(settings, each), seats=1) for each in (new, derivation.derived))
-        if due == was_due and (
-            derivation.grandfathered_until is None or now < derivation.grandfathered_until
-        ):
-            await organizations.change(connection, organization_id, seats=new.seats)
-            await _save(connection, organization_id, derivation.model_copy(update={"derived": new}))
-            return False
+    if new and derivation and _is_still_grandfathered(settings, derivation, applied, new, now):
+        await organizations.change(connection, organization_id, seats=new.seats)
+        await _save(connection, organization_id, derivation.model_copy(update={"derived": new}))
+        return False
     if derivation != (latest := Derivation(derived=new) if new else None):
         await _save(connection, organization_id, latest)
     if new != applied:
@@ -148,8 +149,10 @@ async def _follow(
         cause = f"Stripe subscription {current.stripe_subscription_id} no longer maps to this organization"
     else:
         return False
-    is_same = replace(allowance, opens_at=current.opens_at) == current
-    if is_same and _window(allowance, now) == _window(current, now):
+    if replace(allowance, opens_at=current.opens_at) == current and _window(allowance, now) == _window(
+        current, now
+    ):
+        # Nothing that the organization can see has changed, so its history gets no entry.
         if allowance != current:
             await organizations.change(connection, organization_id, opens_at=allowance.opens_at)
         return False
@@ -160,9 +163,21 @@ async def _follow(
     return True
 
 
+def _is_still_grandfathered(
+    settings: Settings, derivation: Derivation, applied: Entitlement | None, new: Entitlement, now: int
+) -> bool:
+    """Says whether what release 0.1 applied stays in force: its period lasts, and nothing has changed."""
+    if applied is None or derivation.grandfathered != applied:
+        return False
+    # Release 0.1 kept no quantities. Learning one is no change, unless the limit depends on it.
+    due, was_due = (replace(_allowance(settings, each), seats=1) for each in (new, derivation.derived))
+    return due == was_due and (derivation.grandfathered_until is None or now < derivation.grandfathered_until)
+
+
 async def _stored(
     connection: AsyncConnection, organization_id: str
 ) -> tuple[Entitlement | None, Derivation | None]:
+    """Returns the entitlement that was last applied, and the last derivation. Either may be None."""
     applied, derivation = await billing.entitlements_of(connection, organization_id)
     return Entitlement(**applied) if applied else None, Derivation(**derivation) if derivation else None
 

@@ -111,6 +111,10 @@ class _Candidate:
         return (1, is_bought, *sizes, min(each.created for _, each in self._snapshots)), given.subscription_id
 
     def entitlement(self) -> Entitlement | None:
+        """Returns the free plan if the subscription has ended, else its trial or its paid time.
+
+        It returns None for a subscription that was never on more than the free plan's price.
+        """
         history, paid_time, terms = self._history, self._paid_time, self._latest.terms
         source: dict[str, Any] = {"subscription_id": self._latest.id, "status": terms.status}
         item = history.plan_item(terms)

@@ -160,4 +160,5 @@ def _outstanding(history: History, cycle: Cycle) -> list[tuple[StripeEvent, Unpa
 
 def _invoices(history: History, cycle: Cycle) -> list[tuple[StripeEvent, UnpaidInvoice]]:
     """Returns the news of a cycle's invoice from before it was paid."""
-    return history.unpaid_invoices.get(cycle.item.start, [])
+    starts = range(cycle.item.start - SLACK, cycle.item.start + SLACK + 1)
+    return [each for start in starts for each in history.unpaid_invoices.get(start, ())]

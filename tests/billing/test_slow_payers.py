@@ -82,7 +82,7 @@ def an_invoice_that_nobody_collects_is_not_trusted(s):
 def a_year_whose_first_debit_is_voided_does_not_go_on_refilling(s):
     s.subscribe("growth", until=NEXT_YEAR, pays=False)
     s.spend(day(1, 11), 4000)
-    unpaid(s, "voided", START, day(1, 16), "subscription_create")
+    unpaid(s, "voided", START + timedelta(seconds=1), day(1, 16), "subscription_create")
     s.expect(day(3, 11), "growth", 1000, START)
 
 
