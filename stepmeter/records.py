@@ -135,6 +135,8 @@ class TopUpOffer:
     """Such as "visa 4242". None if no method is saved that can pay for it."""
     plus_tax: bool = field(default=False, kw_only=True)
     """Whether tax may be added to `amount`."""
+    offer_id: str = field(default="", kw_only=True, compare=False)
+    """Changes with any of the above, and with the card. Pass it to `set_top_up` to agree to just this."""
 
 
 @dataclass(frozen=True)

@@ -80,12 +80,20 @@ def _invoices(rows: Sequence[RowMapping]) -> Iterator[tuple[list[RowMapping], in
         owed: list[RowMapping] = []
         for of_subscription in by_subscription.values():
             owed += of_subscription
-            total = sum((row["owed"] * row["price"] for row in owed), Decimal(0))
-            step = smallest_charge_step(currency)
-            amount = int(total / from_minor_units(step, currency)) * step
-            if amount >= _MINIMUMS.get(currency, 50):
+            if (amount := invoice_amount(owed, currency)) >= minimum_charge(currency):
                 yield owed, amount
                 owed = []
+
+
+def invoice_amount(owed: Sequence[RowMapping], currency: str) -> int:
+    """What some rows of `to_invoice` come to in Stripe's units, rounded down to what Stripe can charge."""
+    total = sum((row["owed"] * row["price"] for row in owed), Decimal(0))
+    step = smallest_charge_step(currency)
+    return int(total / from_minor_units(step, currency)) * step
+
+
+def minimum_charge(currency: str) -> int:
+    return _MINIMUMS.get(currency, 50)
 
 
 def _description(owed: Sequence[RowMapping]) -> str:

@@ -75,6 +75,8 @@ class SubscriptionState(_Fact):
     has_test_clock: bool = False
     currency: str | None = None
     """The currency in which it is billed, and so the currency of its overage."""
+    cancel_at: int | None = None
+    """When it is set to end, if it is."""
 
 
 class BoughtLine(Frozen):
@@ -140,6 +142,10 @@ class UnpaidInvoice(_Fact):
     """Until when its payment is expected. That is a sent invoice's due date, or the longest that a bank debit
     takes. It is 0 once the payment has failed, or the invoice is void or uncollectible.
     """
+    amount_due: int | None = None
+    currency: str | None = None
+    is_written_off: bool = False
+    """Whether the invoice is void or uncollectible, so that the customer is no longer asked to pay it."""
 
 
 class Checkout(_Fact):

@@ -124,9 +124,11 @@ def read_subscription(
             metadata = previous.get("metadata")
             merged = {**(subscription.metadata or {}), **(metadata if isinstance(metadata, dict) else {})}
             earlier = _terms(_shaped(shapes.SubscriptionShape, {**payload, **previous, "metadata": merged}))
+    terms = _terms(subscription)
+    period_end = min((item.end for item in terms.items), default=None)
     return SubscriptionState(
         **_identity(subscription, subscription.id),
-        terms=_terms(subscription),
+        terms=terms,
         earlier_terms=earlier,
         created=subscription.created or subscription.billing_cycle_anchor,
         ended_at=subscription.ended_at,
@@ -134,6 +136,7 @@ def read_subscription(
         trial_end=subscription.trial_end,
         has_test_clock=bool(subscription.test_clock),
         currency=subscription.currency,
+        cancel_at=subscription.cancel_at or (period_end if subscription.cancel_at_period_end else None),
     )
 
 
@@ -207,7 +210,14 @@ def _unpaid(invoice: shapes.InvoiceShape, identity: dict[str, Any], has_failed: 
         due_at = (invoice.finalized_at or start) + _LONGEST_DEBIT_SECONDS
     else:
         return None
-    return UnpaidInvoice(**identity, opens_at=start, due_at=due_at)
+    return UnpaidInvoice(
+        **identity,
+        opens_at=start,
+        due_at=due_at,
+        amount_due=invoice.total if invoice.amount_due is None else invoice.amount_due,
+        currency=invoice.currency,
+        is_written_off=invoice.status != "open",
+    )
 
 
 def _entry(line: shapes.LineShape, created: int, in_cycle: bool) -> InvoiceLine:

@@ -113,7 +113,7 @@ class _Pass:
             return
         subscription = payloads.read_subscription(await self._stripe.completed("subscription", payload))
         news = []
-        if subscription.terms != last:
+        if subscription.terms != last or subscription.cancel_at != snapshots[-1][1].cancel_at:
             news.append(replies.as_event(subscription, earlier, asked_at, as_of))
         if subscription.terms.status in LIVE:
             invoices = await self._missed_invoices(subscription, [*earlier, *news])

@@ -82,6 +82,8 @@ class SubscriptionShape(Billed, CycleShape):
     billing_cycle_anchor: Time
     items: PageShape[ItemShape]
     ended_at: Time | None = None
+    cancel_at: Time | None = None
+    cancel_at_period_end: bool | None = None
     trial_start: Time | None = None
     trial_end: Time | None = None
     collection_method: str | None = None
@@ -139,6 +141,7 @@ class InvoiceShape(Billed):
     due_date: Time | None = None
     auto_advance: bool | None = None
     finalized_at: Time | None = _at("status_transitions", "finalized_at")
+    amount_due: Amount | None = None
     total: Amount | None = None
     total_excluding_tax: Amount | None = None
     pre_payment_credit_notes_amount: Amount | None = None

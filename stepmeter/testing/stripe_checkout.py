@@ -36,6 +36,11 @@ class StripeCheckout(StripePayments):
     def _sell_pack(self, session: Json) -> list[Json]:
         net = self._charge_session(session)
         session["payment_intent"] = f"pi_{session['id']}"
+        charge = {name: session[name] for name in ("customer", "payment_intent")}
+        charge["receipt_url"] = f"https://stripe.invalid/receipt/{session['payment_intent']}"
+        self.add(
+            "charge", id=f"ch_{session['id']}", amount=session["amount_total"], amount_refunded=0, **charge
+        )
         if not _is_on(session, "invoice_creation"):
             return []
         sold = {"customer": session["customer"], "price": session["line_items"]["0"]["price"], "amount": net}

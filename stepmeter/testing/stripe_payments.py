@@ -114,6 +114,7 @@ class StripePayments(StripeObjects):
     def _finalize_invoice(self, given: Json, id: str) -> Json:
         invoice = self._in_state(id, "invoice", "draft")
         invoice |= {"status": "open", "status_transitions": {"finalized_at": self._time()}}
+        invoice["hosted_invoice_url"] = f"https://stripe.invalid/invoice/{id}"
         reply = deepcopy(self._update_invoice(given, id))
         if invoice.get("auto_advance") and not invoice["due_date"]:
             self._attempt_invoice(invoice)
@@ -205,6 +206,7 @@ class StripePayments(StripeObjects):
         elif outcome == "succeed":
             intent |= {"status": "succeeded", "amount_received": self._book(intent, intent["amount"])}
             intent["last_payment_error"] = None
+            self._charge_of(intent["id"])["receipt_url"] = f"https://stripe.invalid/receipt/{intent['id']}"
             self._event("payment_intent.succeeded", intent)
         else:
             error = {"type": "card_error", "code": outcome, "message": "Your card was declined."}

@@ -9,11 +9,13 @@ from starlette.routing import Route
 from starlette.staticfiles import StaticFiles
 from temporalio.client import Client
 
+from stepmeter.billing.selling.price_list import PriceList
 from stepmeter.meter import Stepmeter
 from stepmeter.web import (
     api,
     customer_billing,
     customer_pages,
+    customer_return,
     health,
     operator_pages,
     organization_pages,
@@ -66,11 +68,12 @@ def create_app(meter: Stepmeter, client: Client | None = None) -> FastAPI:
         ],
     )
     app.state.meter, app.state.temporal, app.state.guesses = meter, temporal, Guesses()
+    app.state.prices = PriceList(meter.settings)
     for area in (api, sign_in):
         app.include_router(area.router, max_body_size=_MAX_BODY_BYTES)
     for area in (
         *(operator_pages, organization_pages, run_pages, statement_page, stripe_events_page),
-        *(customer_pages, customer_billing),
+        *(customer_pages, customer_billing, customer_return),
     ):
         app.include_router(area.router, max_body_size=_MAX_BODY_BYTES, dependencies=[Depends(read_notice)])
     app.include_router(health.router)

@@ -3,6 +3,8 @@
 import hashlib
 import hmac
 from collections.abc import Collection
+from dataclasses import replace
+from datetime import timedelta
 
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
@@ -19,6 +21,10 @@ from stepmeter.web.rendering import render
 
 SESSION_COOKIE = "stepmeter_session"
 
+RETURN_PATH = "/customer/return"
+
+_LONGEST_CHECKOUT = timedelta(hours=25)
+"""A Checkout page lasts a day. For that long, an expired billing link still opens `RETURN_PATH`."""
 _SIGN_IN_PATHS = ("/sign-in", "/sign-out")
 
 
@@ -33,13 +39,17 @@ async def is_token(request: HTTPConnection, given: str) -> bool:
 
 
 async def valid_pass(request: HTTPConnection, purpose: links.Purpose, signed: str) -> links.Pass | None:
+    found = await _genuine_pass(request, purpose, signed)
+    return None if found is None or found.has_expired else found
+
+
+async def _genuine_pass(request: HTTPConnection, purpose: links.Purpose, signed: str) -> links.Pass | None:
     """A signature can be a guess at the token too, unless an encryption key went into it."""
     guesses: Guesses = request.app.state.guesses
     settings = request.app.state.meter.settings
-    found = links.verify(settings, purpose, signed, guessable=False) or await guesses.judge(
+    return links.verify(settings, purpose, signed, guessable=False) or await guesses.judge(
         request, purpose, signed, lambda: links.verify(settings, purpose, signed)
     )
-    return None if found is None or found.has_expired else found
 
 
 class Gate:
@@ -89,8 +99,14 @@ class Gate:
         return failure(request, 401, message, headers={"WWW-Authenticate": "Bearer"})
 
     async def _admit_customer(self, request: HTTPConnection) -> Response | None:
-        link = await valid_pass(request, "customer", request.query_params.get(links.PARAMETER, ""))
-        if link is None or await links.is_revoked(self._meter, link):
+        link = await _genuine_pass(request, "customer", request.query_params.get(links.PARAMETER, ""))
+        is_returning = link and link.may_change and own_path(request.scope) == RETURN_PATH
+        grace = _LONGEST_CHECKOUT if is_returning else timedelta(0)
+        if (
+            link is None
+            or replace(link, expires_at=link.expires_at + grace).has_expired
+            or await links.is_revoked(self._meter, link)
+        ):
             return failure(request, 403, "This link has expired, was revoked or is incomplete.")
         request.state.customer = link
         return None

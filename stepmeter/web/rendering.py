@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 from functools import cache
 from urllib.parse import quote
 
@@ -10,13 +11,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.requests import HTTPConnection
 from starlette.responses import HTMLResponse
 
-from stepmeter.core.money import money
+from stepmeter.core.money import money, places_of
 from stepmeter.core.text import count
 from stepmeter.core.units import CreditFormat
 from stepmeter.reports import date_ranges
 from stepmeter.reports.balances import needs_listing, source_name
 from stepmeter.stats import BookEntry, Incident, Interval, Run
 from stepmeter.web import links
+from stepmeter.web.customer_wording import change_in_words, grant_origin, stop_in_words
 from stepmeter.web.forms import Fields
 from stepmeter.web.paths import cookie_options, organization_page, prefix, with_query
 
@@ -74,6 +76,11 @@ def _number(value: int | None) -> str:
     return "Unknown" if value is None else f"{value:,}"
 
 
+def _exact_money(amount: Decimal, currency: str) -> str:
+    """Such as "$0.01" or "$0.00125", for a price that is to be multiplied."""
+    return money(amount, currency, max(places_of(currency), -int(amount.normalize().as_tuple().exponent)))
+
+
 def _day(value: date) -> str:
     value = value.astimezone(UTC) if isinstance(value, datetime) else value
     return f"{value.day} {value:%b %Y}"
@@ -114,6 +121,10 @@ def _templates(shown: CreditFormat) -> Environment:
         in_credits=shown.amount,
         source_name=source_name,
         needs_listing=needs_listing,
+        exact_money=_exact_money,
+        change_in_words=change_in_words,
+        stop_in_words=stop_in_words,
+        grant_origin=grant_origin,
         last_day=_last_day,
         months=lambda now: month_names(date_ranges.recent_months(now)),
         in_temporal_ui=_in_temporal_ui,

@@ -65,9 +65,21 @@ async def submit(
                 await store.run(sent_forms.finish, key, _IN_DOUBT, "warning")
             raise
         await store.run(sent_forms.finish, key, notice.text, notice.tone)
+    return _redirect(request, page, key if is_first else f"{key}-again")
+
+
+async def redirect_with_notice(request: Request, page: str, notice: Notice) -> Response:
+    """Shows a notice once, for news that did not come from a form."""
+    store: Store = request.app.state.meter._store
+    key = digest(secrets.token_hex())
+    await store.run(sent_forms.claim, key)
+    await store.run(sent_forms.finish, key, notice.text, notice.tone)
+    return _redirect(request, page, key)
+
+
+def _redirect(request: Request, page: str, notice_cookie: str) -> Response:
     response = RedirectResponse(prefix(request.scope) + page, 303)
-    value = key if is_first else f"{key}-again"
-    response.set_cookie(NOTICE_COOKIE, value, _COOKIE_SECONDS, **cookie_options(request))
+    response.set_cookie(NOTICE_COOKIE, notice_cookie, _COOKIE_SECONDS, **cookie_options(request))
     return response
 
 

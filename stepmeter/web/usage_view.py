@@ -6,6 +6,7 @@ from typing import Any
 
 from fastapi import Response
 
+from stepmeter.billing.outlook import outlook_of
 from stepmeter.core.units import CreditFormat
 from stepmeter.meter import Stepmeter
 from stepmeter.reports import export
@@ -21,6 +22,8 @@ ROWS = 10
 class UsageFilters(Filters):
     before: int | None = None
     grants_before: int | None = None
+    budgets_after: str | None = None
+    teams_after: str | None = None
 
 
 async def shared_values(
@@ -38,6 +41,18 @@ async def shared_values(
         "chart": _chart(usage, meter.settings.credit_format),
         "history": page_of(history, ROWS, filters.before),
         "grants": page_of(grants, ROWS, filters.grants_before),
+        "limits": await quota.status(),
+        "outlook": await outlook_of(meter._store, id),
+    }
+
+
+async def budget_values(meter: Stepmeter, id: str, filters: UsageFilters) -> dict[str, Any]:
+    quota = meter.quota(id)
+    of_users = await quota.user_budgets(after=filters.budgets_after, limit=ROWS + 1)
+    of_teams = await quota.team_budgets(after=filters.teams_after, limit=ROWS + 1)
+    return {
+        "budgets": page_of(of_users, ROWS, filters.budgets_after),
+        "team_budgets": page_of(of_teams, ROWS, filters.teams_after),
     }
 
 

@@ -56,8 +56,12 @@ async def test_a_customer_tops_up_buys_and_upgrades_on_a_phone(
 
     async def pay(name):
         await click(name)
-        await Account(meter, books).receive(*stripe.complete_checkout(unquote(page.url.partition("?")[2])))
+        events = stripe.complete_checkout(unquote(page.url.partition("?")[2]))
         await page.goto(stripe.objects("checkout.session")[-1]["success_url"])
+        if name != "Save a card":
+            await expect(page.locator("h1")).to_have_text("Confirming your payment")
+            await Account(meter, books).receive(*events)
+            await expect(page.get_by_role("status")).to_contain_text("Thank you.")
 
     now = datetime.now(UTC)
     await page.set_viewport_size({"width": 360, "height": 740})
@@ -73,6 +77,9 @@ async def test_a_customer_tops_up_buys_and_upgrades_on_a_phone(
     assert (agreed.threshold, agreed.monthly_cap) == (50, 3)
     await click("Switch off")
     assert await meter.billing.top_up("acme") is None
+    await page.go_back()
+    await expect(page.locator("#top-up .badge")).to_have_text("Off")
+    assert await texts(page, "[role=status]") == []
 
     await pay("Buy Boost")
     await pay("Upgrade to Starter")
@@ -85,15 +92,15 @@ async def test_a_customer_tops_up_buys_and_upgrades_on_a_phone(
     assert "billing_portal" in page.url
 
 
-async def test_no_top_up_is_agreed_at_an_unseen_price_or_from_another_site(meter, visitor, stripe, link):
+async def test_no_top_up_is_agreed_to_an_unseen_offer_or_from_another_site(meter, visitor, stripe, link):
     stripe.add_card("cus_acme")
     await meter.organizations.set_stripe_customer("acme", "cus_acme")
-    form = {"change": "top_up", "pack": "boost", "threshold": "50", "monthly_cap": "3", "price": "$10.00"}
+    form = {"change": "top_up", "pack": "boost", "threshold": "50", "monthly_cap": "3"}
 
     async def send(headers=None, **changes):
         return await visitor.post(link.replace("?", "/billing?"), data=form | changes, headers=headers)
 
-    assert (await send(price="$5.00")).headers["location"].startswith("/customer/top-up?")
+    assert "has changed since you looked" in (await send()).text
     assert (await send({"Sec-Fetch-Site": "cross-site"})).status_code == 403
     assert "Enter 1 or more." in (await send(monthly_cap="0")).text
     not_on_sale = await send(pack="gift")

@@ -11,11 +11,13 @@ from stepmeter.billing.selling.payment_methods import can_pay, name_of
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import from_minor_units, money
-from stepmeter.core.text import count, quoted
+from stepmeter.core.text import count, digest, quoted
 from stepmeter.db import organizations, payments
 from stepmeter.records import OverageStatus, RecordT, TopUp, TopUpOffer, from_row
 from stepmeter.settings import Settings
 from stepmeter.settings.billing import Overage
+
+_AGREED_TO = ("pack", "credits", "amount", "currency", "plus_tax", "payment_method_id")
 
 
 class Choices:
@@ -64,17 +66,26 @@ class Choices:
         return _shown(TopUpOffer, await self._terms(organization_id, pack))
 
     async def set_top_up(
-        self, organization_id: checks.Id, *, pack: str, threshold: int, monthly_cap: int
+        self,
+        organization_id: checks.Id,
+        *,
+        pack: str,
+        threshold: int,
+        monthly_cap: int,
+        offer_id: str | None = None,
     ) -> TopUp:
         """Records that an organization agrees to buy a pack on its newest usable card, at today's price.
 
         It does so whenever fewer than `threshold` credits are left, at most `monthly_cap` times a month.
+        Given the `offer_id` of the offer that was shown, it refuses if the price or the card has changed.
         """
         id = checks.organization_id(organization_id)
         checks.whole_number("threshold", threshold, 1)
         checks.whole_number("monthly_cap", monthly_cap, 1, 1000)
         terms = await self._terms(id, pack)
         offer = _shown(TopUpOffer, terms)
+        if offer_id not in (None, offer.offer_id):
+            raise InvalidRequest("The price or the card has changed since that offer. Show the new offer.")
         if offer.card is None:
             raise InvalidRequest(
                 f"{quoted(id)} has no saved card that can pay {offer.currency.upper()} off session. "
@@ -119,4 +130,5 @@ def _overage_of(settings: Settings, plan: str) -> Overage | None:
 
 
 def _shown(kind: type[RecordT], row: Any) -> RecordT:
-    return from_row(kind, row, amount=from_minor_units(row["amount"], row["currency"]))
+    offer_id = digest(*(row.get(name) for name in _AGREED_TO))
+    return from_row(kind, row, amount=from_minor_units(row["amount"], row["currency"]), offer_id=offer_id)
