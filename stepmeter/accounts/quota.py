@@ -1,13 +1,14 @@
 """One organization's allowance, extra credits and budgets."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from decimal import Decimal
 
 from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.accounts.entry_query import EntryQuery, EntryReader
 from stepmeter.accounts.grants import grant_of, models_of, price_of, warn_of_differences
 from stepmeter.accounts.limits import with_limits
 from stepmeter.accounts.plan_moves import moved
@@ -29,6 +30,7 @@ from stepmeter.records import (
     from_row,
 )
 from stepmeter.settings import Settings
+from stepmeter.stats import BookEntry
 
 _SELF_HOSTED = QuotaStatus(
     quota_type="paid",
@@ -77,8 +79,8 @@ def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
 class Quota:
     """Every change takes a `reason`, which `history` shows beside it."""
 
-    def __init__(self, store: Store, organization_id: checks.Id) -> None:
-        self._store = store
+    def __init__(self, store: Store, organization_id: checks.Id, entries: EntryReader) -> None:
+        self._store, self._entries = store, entries
         self._id = checks.organization_id(organization_id)
 
     async def status(self, *, user_id: checks.Id | None = None) -> QuotaStatus:
@@ -154,6 +156,35 @@ class Quota:
         async with self._store.organization(self._id) as (connection, _):
             rows = await organizations.changes(connection, self._id, before, checks.page_size(limit))
         return [from_row(AllowanceChange, row, limit=row["credit_limit"]) for row in rows]
+
+    async def entries(
+        self,
+        *,
+        days: int | None = None,
+        period_start: date | datetime | None = None,
+        period_end: date | datetime | None = None,
+        workflow_id: str | None = None,
+        before: str | None = None,
+        limit: int = 100,
+    ) -> list[BookEntry]:
+        """One page of entries, newest first. For the next, pass the last one's `cursor` as `before`.
+
+        Steps that are not committed yet are included. `workflow_id` keeps one workflow with its children.
+        Without `days` or a date, the list goes back to the beginning of the books.
+        """
+        query = EntryQuery(self._id, days, period_start, period_end, workflow_id)
+        return await self._entries.page(query, before, limit)
+
+    def export_entries_csv(
+        self,
+        *,
+        days: int | None = None,
+        period_start: date | datetime | None = None,
+        period_end: date | datetime | None = None,
+        workflow_id: str | None = None,
+    ) -> AsyncIterator[str]:
+        """All those entries as CSV, oldest first, in chunks of whole lines. The first is the header."""
+        return self._entries.as_csv(EntryQuery(self._id, days, period_start, period_end, workflow_id))
 
     async def grant(
         self,

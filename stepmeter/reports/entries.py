@@ -3,11 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from sqlalchemy import RowMapping
 
-from stepmeter.accounts.quota import Quota
+from stepmeter.accounts.entry_query import EntryQuery
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
@@ -30,38 +30,19 @@ _COLUMNS = (
 )
 
 
-class QuotaWithEntries(Quota):
-    """One organization's allowance, extra credits and budgets, and the entries that explain them."""
+class EntryLists:
+    """Reads entries for `Quota.entries` and `Quota.export_entries_csv`."""
 
-    async def entries(
-        self,
-        *,
-        days: int | None = None,
-        period_start: date | datetime | None = None,
-        period_end: date | datetime | None = None,
-        workflow_id: str | None = None,
-        before: str | None = None,
-        limit: int = 100,
-    ) -> list[BookEntry]:
-        """One page of entries, newest first. For the next, pass the last one's `cursor` as `before`.
+    def __init__(self, store: Store) -> None:
+        self._store = store
 
-        Steps that are not committed yet are included. `workflow_id` keeps one workflow with its children.
-        Without `days` or a date, the list goes back to the beginning of the books.
-        """
+    async def page(self, query: EntryQuery, before: str | None, limit: int) -> list[BookEntry]:
         place, limit = _place(before), checks.page_size(limit)
-        chosen = await self._chosen(days, period_start, period_end, workflow_id)
+        chosen = await self._chosen(query)
         return [_entry(row) for row in await self._store.run(entries.page, chosen, place, limit)]
 
-    async def export_entries_csv(
-        self,
-        *,
-        days: int | None = None,
-        period_start: date | datetime | None = None,
-        period_end: date | datetime | None = None,
-        workflow_id: str | None = None,
-    ) -> AsyncIterator[str]:
-        """All those entries as CSV, oldest first, in chunks of whole lines. The first is the header."""
-        chosen = await self._chosen(days, period_start, period_end, workflow_id)
+    async def as_csv(self, query: EntryQuery) -> AsyncIterator[str]:
+        chosen = await self._chosen(query)
         async with self._store.database.transaction(snapshot=True) as connection:
             last_id = await entries.last_id(connection, chosen)
             pending = await entries.pending_rows(connection, chosen)
@@ -72,16 +53,14 @@ class QuotaWithEntries(Quota):
         ):
             yield csv_lines.lines(_cells(_entry(row)) for row in rows)
 
-    async def _chosen(
-        self, days: int | None, start: date | None, end: date | None, workflow_id: str | None
-    ) -> EntryFilter:
-        """Checks the arguments, and books the expiries that have come."""
-        workflow = None if workflow_id is None else _workflow(workflow_id)
-        async with self._store.organization(self._id) as (connection, _):
+    async def _chosen(self, query: EntryQuery) -> EntryFilter:
+        """Checks the query, and books the expiries that have come."""
+        workflow = None if query.workflow_id is None else _workflow(query.workflow_id)
+        async with self._store.organization(query.organization_id) as (connection, _):
             now = await organizations.now(connection)
-        span = date_ranges.if_given(now, days, start, end)
-        await books.catch_up(self._store.database, now, self._id)
-        return EntryFilter(self._id, workflow, *span)
+        span = date_ranges.if_given(now, query.days, query.period_start, query.period_end)
+        await books.catch_up(self._store.database, now, query.organization_id)
+        return EntryFilter(query.organization_id, workflow, *span)
 
 
 class Explanations:
