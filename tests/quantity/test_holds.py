@@ -224,3 +224,11 @@ async def test_refills_pay_first_and_a_teams_budget_holds(acme, meter):
 
     assert (await meter.quota("acme").status()).remaining == 94
     assert (await hold(acme, "b", status=402, quantity=3, team="sales"))["budget"] == "team"
+
+
+async def test_a_key_that_is_a_number_names_its_refund_too(acme, left):
+    await charge(acme, await hold(acme, 81, quantity=4))
+
+    reply = await acme.post("/refunds", json={"idempotency_key": 81})
+
+    assert (reply.json().get("credits"), await left()) == (8, (100, 0))

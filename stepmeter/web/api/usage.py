@@ -6,6 +6,7 @@ from datetime import date
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Query, Response
+from pydantic import StrictInt
 
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
@@ -73,7 +74,7 @@ class NewRefund(Body):
     """Every run with this id is refunded, with its children if it is the outermost workflow."""
     run_id: str | None = None
     """Narrows the refund to one run of the workflow."""
-    idempotency_key: str | None = None
+    idempotency_key: str | StrictInt | None = None
     """Names a charge that was made outside workflows, in place of `workflow_id`."""
     reason: str | None = None
     """Kept in the refund's entries."""
