@@ -206,3 +206,14 @@ async def test_a_bad_quantity_in_a_block_is_refused_and_the_asked_one_stands(met
             spending.quantity = float("nan")
 
     assert spending.credits == 6
+
+
+async def test_blocking_code_runs_a_block_on_a_loop_of_its_own(meter, left):
+    async def export():
+        async with meter.spend("acme", "app:export", quantity=3, idempotency_key="export-81") as spending:
+            await asyncio.to_thread(report_usage, quantity=2)
+        return spending.is_duplicate
+
+    duplicates = [await asyncio.to_thread(asyncio.run, export()) for _ in range(2)]
+
+    assert (duplicates, await left()) == ([False, True], (90, 0))
