@@ -18,6 +18,7 @@ from stepmeter.db.keyed_holds import keyed_holds
 from stepmeter.db.limit_tables import cap_windows, turns
 from stepmeter.db.rejections import rejected_entries
 from stepmeter.db.tables import allowance_changes, user_budgets
+from stepmeter.db.waiters import waiters
 from stepmeter.records import QuotaType
 
 
@@ -198,7 +199,7 @@ async def forget_user(connection: AsyncConnection, organization_id: str, user_id
     A trigger on the usage rows clears them from the books' entries.
     """
     user = {"organization_id": organization_id, "user_id": user_id}
-    for table in (tables.journal, tables.usage_rows, tables.holds, keyed_holds, rejected_entries):
+    for table in (tables.journal, tables.usage_rows, tables.holds, keyed_holds, rejected_entries, waiters):
         await connection.execute(update(table).filter_by(**user).values(user_id=None))
     for table in (tables.user_spending, user_budgets, incidents, cap_windows, turns):
         await connection.execute(delete(table).filter_by(**user))

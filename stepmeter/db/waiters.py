@@ -55,8 +55,9 @@ async def park(
         "INSERT INTO stepmeter.waiters"
         " SELECT %s::uuid, %s::text, %s::text, %s::jsonb, %s::text, %b::bytea, %s::text, %s::text,"
         " now(), now() + make_interval(secs => %s)"
-        " ON CONFLICT (step_key) DO UPDATE SET need = excluded.need, run_id = excluded.run_id,"
-        " activity_id = excluded.activity_id, expires_at = excluded.expires_at, woken_at = NULL",
+        " ON CONFLICT (step_key) DO UPDATE SET user_id = excluded.user_id, need = excluded.need,"
+        " run_id = excluded.run_id, activity_id = excluded.activity_id, expires_at = excluded.expires_at,"
+        " woken_at = NULL",
         *(waiter.step_key, payer["organization_id"], payer["user_id"], json.dumps(labelled), namespace),
         *(waiter.workflow_id.encode(), waiter.run_id, waiter.activity_id, float(seconds)),
     )

@@ -47,6 +47,21 @@ async def test_the_cap_holds_until_the_next_month_even_if_it_agrees_again(short,
     assert short.charged() == [1000] * 3
 
 
+@pytest.mark.stepmeter(
+    plans={
+        "starter": PLANS["starter"] | {"refills": [{"credits": 500, "every": "day", "models": ["*:small"]}]}
+    }
+)
+async def test_credits_that_pay_only_for_some_models_do_not_count_towards_the_threshold(customer):
+    await customer.quota.grant(500, models=["*:small"])
+    await customer.quota.grant(500, models=["*:small"], first=True)
+    await customer.agree()
+    for credits, charged in ((900, []), (1, [1000])):
+        await customer.spend(credits)
+        await customer.collect()
+        assert customer.charged() == charged
+
+
 async def test_credits_that_expire_call_for_a_top_up_without_any_step(customer):
     await customer.quota.grant(500, expires_at=day(1, 15) + timedelta(days=1))
     await customer.agree()
