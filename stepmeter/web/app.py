@@ -19,6 +19,7 @@ from stepmeter.web import (
     health,
     operator_pages,
     organization_pages,
+    payment_pages,
     run_pages,
     sign_in,
     statement_page,
@@ -26,7 +27,7 @@ from stepmeter.web import (
 )
 from stepmeter.web.context import Temporal
 from stepmeter.web.failures import handle_failures
-from stepmeter.web.gate import Gate
+from stepmeter.web.gate import MAX_BODY_BYTES, Gate
 from stepmeter.web.guesses import Guesses
 from stepmeter.web.headers import SafeHeaders
 from stepmeter.web.links import redact_access_log
@@ -34,7 +35,6 @@ from stepmeter.web.paths import KeepEncodedSlashes
 from stepmeter.web.submission import read_notice
 from stepmeter.web.webhook import webhook_router
 
-_MAX_BODY_BYTES = 64 * 1024
 _ASSETS = {
     ("stepmeter.web", "static"): ("dashboard.css", "icon.svg", "usage-chart.js", "openapi.js"),
     ("chartkick", "django/static/chartkick"): ("Chart.bundle.js",),
@@ -70,12 +70,12 @@ def create_app(meter: Stepmeter, client: Client | None = None) -> FastAPI:
     app.state.meter, app.state.temporal, app.state.guesses = meter, temporal, Guesses()
     app.state.prices = PriceList(meter.settings)
     for area in (api, sign_in):
-        app.include_router(area.router, max_body_size=_MAX_BODY_BYTES)
+        app.include_router(area.router, max_body_size=MAX_BODY_BYTES)
     for area in (
-        *(operator_pages, organization_pages, run_pages, statement_page, stripe_events_page),
+        *(operator_pages, organization_pages, run_pages, statement_page, payment_pages, stripe_events_page),
         *(customer_pages, customer_billing, customer_return),
     ):
-        app.include_router(area.router, max_body_size=_MAX_BODY_BYTES, dependencies=[Depends(read_notice)])
+        app.include_router(area.router, max_body_size=MAX_BODY_BYTES, dependencies=[Depends(read_notice)])
     app.include_router(health.router)
     app.include_router(webhook)
     app.mount("/static", GZipMiddleware(StaticFiles(packages=[*_ASSETS]), compresslevel=4))

@@ -20,6 +20,7 @@ from stepmeter.web.paths import own_address, own_path, prefix, with_query
 from stepmeter.web.rendering import render
 
 SESSION_COOKIE = "stepmeter_session"
+MAX_BODY_BYTES = 64 * 1024
 
 RETURN_PATH = "/customer/return"
 
@@ -65,7 +66,7 @@ class Gate:
         if scope["type"] != "lifespan":
             request = HTTPConnection(scope)
             try:
-                refusal = await self._refusal(request)
+                refusal = await self._refusal(request) or _too_long(request)
             except (HTTPException, StepmeterError) as error:
                 refusal = failure_of(request, error)
         await (refusal or self._app)(scope, receive, send)
@@ -119,3 +120,11 @@ def _to_sign_in(request: HTTPConnection) -> Response:
         return render(request, "sign_in.html", 403, next=wanted, problem=problem)
     page = with_query("/sign-in", next=None if wanted == "/" else wanted)
     return RedirectResponse(prefix(request.scope) + page, 303)
+
+
+def _too_long(request: HTTPConnection) -> Response | None:
+    """The routes refuse a long body too, but in plain text, which leaves a person with no way on."""
+    length = request.headers.get("content-length", "")
+    if length.isdecimal() and int(length) > MAX_BODY_BYTES and not is_for_programs(request):
+        return failure(request, 413, "This form holds more text than can be kept. Shorten what you entered.")
+    return None

@@ -60,6 +60,7 @@ async def organizations(
             listings.statuses, meter._store, [row.organization_id for row in rows]
         ),
         chart=_chart(found, meter.settings.credit_format),
+        collection=await meter.billing.collection(),
         now=now,
         is_first=not offset,
         next_offset=len(found.organizations) > PAGE_ROWS and offset + PAGE_ROWS,

@@ -22,6 +22,7 @@ router = APIRouter(include_in_schema=False)
 class OrganizationFilters(UsageFilters):
     user: str = ""
     incidents_before: int | None = None
+    payments_before: int | None = None
     budgets_after: str | None = None
     teams_after: str | None = None
 
@@ -37,12 +38,14 @@ async def operators_page(request: Request, meter: Meter, id: OrganizationId, fil
     )
     budgets = await quota.user_budgets(after=filters.budgets_after, limit=ROWS + 1)
     team_budgets = await quota.team_budgets(after=filters.teams_after, limit=ROWS + 1)
+    payments = await meter.billing.payments(id, before=filters.payments_before, limit=ROWS + 1)
     return render(
         request,
         "organization.html",
         **values,
         link=organization_address(id, **vars(filters)),
         margin=await margin_of(meter._store, values["usage"]),
+        payments=page_of(payments, ROWS, filters.payments_before),
         preview=customer_link(meter, id),
         incidents=page_of(incidents, ROWS, filters.incidents_before),
         budgets=page_of(budgets, ROWS, filters.budgets_after),

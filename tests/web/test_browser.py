@@ -45,7 +45,7 @@ async def test_an_operator_signs_in_to_an_empty_dashboard_and_tries_the_api(page
 
 @pytest.mark.stepmeter(customer_page={"show_costs": True, "show_reasons": True})
 async def test_a_customer_sees_where_the_credits_went(page, meter, books):
-    books.set_clock("2027-03-01T12:00:00Z")
+    books.set_clock("2027-02-01T12:00:00Z")
     await meter.organizations.create("acme", plan="starter")
     books.set_clock("2027-03-10T12:00:00Z")
     await meter.quota("acme").grant(250, reason="Welcome")
@@ -129,6 +129,8 @@ async def test_hostile_names_stay_text_and_every_page_fits_a_phone(page, meter, 
     await shows(script, image, "evt_1", "10 Mar 2027, 12:00")
     await follow(page, "Failures")
     await shows(image, names[-1])
+    await follow(page, "Payments")
+    await shows("No payment is open")
     await follow(page, "Statement")
     await shows(*names)
     await follow(page, "Runs")

@@ -167,6 +167,9 @@ async def test_every_error_page_says_what_happened_and_has_a_way_on(meter, visit
     assert link_of(await open_page(visitor, f"{link}&span=ever", 422), "Back to your usage") == link
     assert "Go back to the app that sent you here" in await words(visitor, link[:-3], 403)
 
+    too_long = await send(visitor, acme, {"change": "links"}, reason="x" * 70_000)
+    assert (too_long.status_code, link_of(too_long, "Open the page again")) == (413, PAGE)
+
     monkeypatch.setattr(changes, "revoke_links", None)
     broken = await send(visitor, acme, {"change": "links"}, reason="Why")
     assert (broken.status_code, "may not have been made" in text_of(broken)) == (500, True)
