@@ -5,6 +5,8 @@ from typing import Any
 
 import psycopg
 
+from chaos import backups
+
 
 @dataclass(frozen=True, slots=True)
 class Billed:
@@ -60,7 +62,13 @@ class Ledger:
         )
 
     def open_payments(self) -> int:
-        return len(self._sql("SELECT id FROM stepmeter.payments WHERE state <> 'paid'"))
+        return len(self._sql("SELECT id FROM stepmeter.payments WHERE state NOT IN ('paid', 'void')"))
+
+    def back_up(self) -> None:
+        self._sql(backups.BACK_UP)
+
+    def restore(self) -> None:
+        self._sql(backups.RESTORE)
 
     def hold_expiries(self) -> list[float]:
         return [row[0] for row in self._sql("SELECT date_part('epoch', expires_at) FROM stepmeter.holds")]

@@ -1,9 +1,9 @@
-"""Overage and top-ups against a Stripe that fails, loses its replies and forgets its keys."""
+"""Overage and top-ups against a Stripe that fails, loses or delays requests, and takes days to debit."""
 
 import asyncio
 import random
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -15,6 +15,7 @@ from chaos.ledger import Billed, Ledger
 from chaos.patience import insisting
 from stepmeter import Stepmeter
 from stepmeter.testing.stripe_api import StandInStripe, StripeCall
+from stepmeter.testing.stripe_events import Json
 
 _SECONDS_TO_SETTLE = 150
 
@@ -40,8 +41,10 @@ class Payments:
     granted: dict[str, int] = field(default_factory=dict)
     left_open: int = 0
     faults: Counter[str] = field(default_factory=Counter)
+    after_a_restore: list[str] = field(default_factory=list)
 
     def repeated(self) -> Iterator[str]:
+        yield from self.after_a_restore
         for payment, count in Counter(charge.payment for charge in self.charges).items():
             if count > 1:
                 yield f"Stripe took the money for payment {payment} {count} times."
@@ -61,7 +64,7 @@ class Payments:
             if (granted := self.granted.get(buyer, 0)) < self._bought(buyer):
                 yield f"{buyer} paid for {self._bought(buyer)} credits and was granted {granted}."
         if self.left_open:
-            yield f"{self.left_open} payments were left unpaid, although every card is good."
+            yield f"{self.left_open} payments were left unpaid, although every account is good."
 
     def _cents(self, organization: str) -> int:
         return sum(charge.cents for charge in self.charges if charge.organization == organization)
@@ -71,8 +74,18 @@ class Payments:
 
 
 class Shop:
-    def __init__(self, seed: int, stripe: StandInStripe, meter: Stepmeter, client: Client) -> None:
-        self._stripe, self._meter, self._client = stripe, meter, client
+    def __init__(
+        self,
+        seed: int,
+        stripe: StandInStripe,
+        meter: Stepmeter,
+        client: Client,
+        is_upgraded: Callable[[], bool],
+    ) -> None:
+        """Debits and late writes begin once `is_upgraded`, because the last release mishandles both."""
+        self.stripe, self._meter, self._client, self._is_upgraded = stripe, meter, client, is_upgraded
+        self._accounts: list[Json] = []
+        self._late_items: list[StripeCall] = []
         self._chance = random.Random(f"{seed}:payments")
         self._opened: dict[str, asyncio.Task[None]] = {}
         self._faults: Counter[str] = Counter()
@@ -82,6 +95,15 @@ class Shop:
         stripe.before, stripe.after = self._fail, self._lose
 
     def _fail(self, call: StripeCall) -> int | None:
+        if call.path.endswith("/finalize"):
+            while self._late_items:
+                self.stripe.expire_keys()
+                self.stripe.land(self._late_items.pop())
+        is_late = not self._faults["invoice items that arrived late"] or self._chance.random() < 0.2
+        if call.path == "/v1/invoiceitems" and is_late and self._is_upgraded():
+            self._faults["invoice items that arrived late"] += 1
+            self._late_items.append(call)
+            raise ConnectionError
         if call.method == "POST" and self._chance.random() < 0.05:
             self._faults["writes failed with a 500"] += 1
             return 500
@@ -95,13 +117,15 @@ class Shop:
             self._faults["replies lost"] += 1
             if self._faults["replies lost"] % 2:
                 self._faults["times that all keys expired"] += 1
-                self._stripe.expire_keys()
+                self.stripe.expire_keys()
             raise ConnectionError
 
     async def open(self, organization: str) -> None:
-        """Returns once an organization that pays as it goes has its card and terms."""
+        """Returns once an organization that pays as it goes has its bank account and terms."""
         if organization not in self._opened:
-            self._stripe.add_card(f"cus_{organization}")
+            self._accounts.append(
+                self.stripe.add_bank_account(f"cus_{organization}", "us_bank_account", outcome="succeed")
+            )
             self._opened[organization] = asyncio.create_task(insisting(lambda: self._open(organization)))
         await self._opened[organization]
 
@@ -120,10 +144,22 @@ class Shop:
         while True:
             await self._close_period()
             for _ in range(8):
-                while self.deliveries < 2 * len(self._stripe.events):
-                    await deliver(self._meter, self._client, self._stripe.events[self.deliveries // 2])
-                    self.deliveries += 1
+                await self._pass_a_day()
                 await asyncio.sleep(1)
+
+    async def _pass_a_day(self) -> None:
+        """The debits that are under way succeed, and Stripe sends its news."""
+        intents = self.stripe.objects("payment_intent")
+        self._faults.update("slow bank debits" for each in intents if each["status"] == "processing")
+        with self.stripe._lock:
+            for account in self._accounts:
+                account["outcome"] = "succeed"
+            self.stripe.collect()
+            for account in self._accounts if self._is_upgraded() else ():
+                account["outcome"] = "processing"
+        while self.deliveries < 2 * len(self.stripe.events):
+            await deliver(self._meter, self._client, self.stripe.events[self.deliveries // 2])
+            self.deliveries += 1
 
     async def _close_period(self) -> None:
         if opening := self._opened.get("overage"):
@@ -138,6 +174,7 @@ class Shop:
                 # A top-up that ends can make the next one due, so the sweep after it must find nothing.
                 was_open = True
                 while True:
+                    await self._pass_a_day()
                     await self._meter.sweep(self._client)
                     if not (is_open := ledger.open_payments() > 0) and not was_open:
                         return
@@ -146,7 +183,7 @@ class Shop:
 
     def payments(self, ledger: Ledger, billed: list[Billed]) -> Payments:
         kinds = {"invoice": "overage invoice", "payment_intent": "top-up"}
-        sources = {each["id"]: each for kind in kinds for each in self._stripe.objects(kind)}
+        sources = {each["id"]: each for kind in kinds for each in self.stripe.objects(kind)}
         charges = [
             Charge(
                 charge["customer"].removeprefix("cus_"),
@@ -154,7 +191,7 @@ class Shop:
                 sources[charge["source"]]["metadata"]["stepmeter_payment"],
                 charge["amount"],
             )
-            for charge in self._stripe.charges
+            for charge in self.stripe.charges
         ]
         overage = sum(max(credits - plan.ALLOWANCE, 0) for credits in ledger.credits_by_period("overage"))
         buyers = self._opened.keys() - {"overage"}

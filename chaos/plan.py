@@ -170,7 +170,9 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, is_rigg
             step.name = step.name.removesuffix(LOSE_RESULT) + LOSE_RESULT
         budget = WORKFLOW_BUDGET if job.organization == strict and chance.random() < 0.3 else None
         ending = _ending(chance, job) if chance.random() < 0.25 and not 0 < upgraded <= 6 else None
-        yield Start(name, job, chance.choice(["ann", "bob", "cyd"]), budget, ending, stage)
+        user = chance.choice(["ann", "bob", "cyd"])
+        # The operator never refunds cyd, so that even a short run is left with overage to invoice.
+        yield Start(name, job, "cyd" if upgraded == 1 else user, budget, ending, stage)
 
 
 def _job(chance: random.Random, organization: str, name: str, weights: dict[str, int]) -> Job:

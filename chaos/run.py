@@ -19,6 +19,7 @@ from chaos.plan import Stage
 from chaos.processes import Recipe, run_script
 from chaos.provider import Provider
 from chaos.refunds import Refunds
+from chaos.restore import restore_a_backup
 from chaos.traffic import TASK_QUEUE, Traffic
 from chaos.upgrade import Upgrade
 from chaos.workers import Workers
@@ -101,8 +102,8 @@ async def run(options: Options, folder: Path) -> Evidence:
         async with Stepmeter(Settings.load(env=new.env, **new.settings)) as meter:
             client = await Client.connect(temporal.address, plugins=[StepmeterPlugin(meter)])
             faults = Faults(options.seed, workers, postgres, temporal, provider)
-            shop = Shop(options.seed, stripe, meter, client)
             upgrade = Upgrade(old if options.previous else None, new, workers, faults.log)
+            shop = Shop(options.seed, stripe, meter, client, lambda: upgrade.stage == Stage.UPGRADED)
             traffic = Traffic(meter, client, provider, shop)
             evidence = await _Run(
                 options, meter, client, provider, traffic, faults, upgrade, shop, workers, ledger
@@ -169,6 +170,9 @@ class _Run:
         evidence.payments = self.shop.payments(self.ledger, evidence.billed)
         evidence.refunds = Refunds(self.ledger.refunded(), traffic.operator.confirmed)
         await self._examine_holds(evidence, calm_since)
+        evidence.payments.after_a_restore = await restore_a_backup(
+            self.shop, self.meter, self.client, self.ledger
+        )
         return evidence
 
     async def _finish(self) -> None:

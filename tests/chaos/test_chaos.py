@@ -40,6 +40,7 @@ def test_the_promise_holds_under_every_fault_and_through_the_upgrade(tmp_path):
     assert figures["runs"]["waits for credits"] > 0
     assert figures["runs"]["waits for a turn"] > 0
     assert set(figures["Stripe"]) >= {"top-ups paid", "overage invoices paid", "times that all keys expired"}
+    assert set(figures["Stripe"]) >= {"slow bank debits", "invoice items that arrived late"}
     assert any(way.startswith("by the operator") for way in figures["workflows refunded"])
     assert set(figures["faults"]) == {
         "worker SIGKILL",
