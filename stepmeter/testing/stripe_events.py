@@ -56,7 +56,7 @@ def subscription_event(
         "id": subscription or (earlier["id"] if earlier else _subscription_of(customer)),
         "object": "subscription",
         "customer": customer,
-        "currency": currency or (earlier or {}).get("currency", "usd"),
+        "currency": currency or (earlier or {}).get("currency"),
         "status": status,
         "billing_cycle_anchor": end if is_trial else unix_seconds(anchor or start),
         "created": earlier["created"] if earlier else unix_seconds(anchor or start),

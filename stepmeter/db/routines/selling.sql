@@ -6,9 +6,12 @@ LANGUAGE sql STABLE AS $$ SELECT period_ends_at + interval '2 hours' $$;
 CREATE OR REPLACE FUNCTION stepmeter.subscription_currency(subscription_id text) RETURNS text
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN (
-        SELECT e.facts #>> '{fact,currency}' FROM stepmeter.stripe_events e
-        WHERE e.subject_id = subscription_id AND e.facts #>> '{fact,currency}' IS NOT NULL LIMIT 1);
+    RETURN coalesce(
+        (SELECT e.facts #>> '{fact,currency}' FROM stepmeter.stripe_events e
+            WHERE e.subject_id = subscription_id AND e.facts #>> '{fact,currency}' IS NOT NULL
+                AND e.facts #>> '{fact,kind}' = 'subscription' LIMIT 1),
+        (SELECT e.facts #>> '{fact,currency}' FROM stepmeter.stripe_events e
+            WHERE e.subject_id = subscription_id AND e.facts #>> '{fact,currency}' IS NOT NULL LIMIT 1));
 END $$;
 
 -- The price, currency, limit and payer of an organization's overage, or NULL while it may have none.

@@ -16,8 +16,8 @@ from tests.billing.selling.conftest import PACKS, PLANS
 from tests.billing.selling.customer import Customer
 from tests.runner import until
 
-# For each way that a payment goes: its calls that concern the customer, what is charged, and its end.
-COURSES = {"overage": (10, [150], "paid"), "top_up": (9, [1000], "paid"), "decline": (11, [], "failed")}
+# For each way that a payment goes: its writes to Stripe, what is charged, and its end.
+COURSES = {"overage": (3, [150], "paid"), "top_up": (2, [1000], "paid"), "decline": (3, [], "failed")}
 WORKER = """
 import asyncio, json, sys
 from temporalio.client import Client
@@ -56,10 +56,13 @@ async def judge(course, customer):
     assert (customer.charged(), await customer.states(), granted) == expected, customer.id
 
 
-async def test_a_worker_killed_before_and_after_every_call(
+async def test_a_worker_killed_before_and_after_every_write(
     meter, books, stripe, metered_client, stepmeter_env, stepmeter_temporal
 ):
-    """One kill does for all the points, because each payment is held at another of them."""
+    """One kill does for all the points, because each payment is held at another of them.
+
+    A read changes nothing, so dying at one is like dying after the write before it, or before the next.
+    """
     books.set_clock(day(1, 15))
     cases = {
         f"cus_{course}-{n}-{side}": (
@@ -73,7 +76,7 @@ async def test_a_worker_killed_before_and_after_every_call(
     seen, held, released, landed = Counter(), set(), threading.Event(), []
 
     def hold(side, call):
-        if customer := customer_of(stripe, call):
+        if call.method == "POST" and (customer := customer_of(stripe, call)):
             seen[customer] += side == "before"
             if customer in held or customer.endswith(f"-{seen[customer]}-{side}"):
                 held.add(customer)
@@ -113,12 +116,12 @@ async def test_a_worker_killed_before_and_after_every_call(
 
 
 @pytest.mark.parametrize("course", COURSES)
-async def test_every_call_is_among_those_points(meter, books, stripe, course):
+async def test_every_write_is_among_those_points(meter, books, stripe, course):
     customer, calls = await with_a_payment_due(meter, books, stripe, course, "acme"), []
     stripe.before = calls.append
     await customer.collect()
 
-    assert sum(customer_of(stripe, call) is not None for call in calls) == COURSES[course][0]
+    assert sum(call.method != "GET" for call in calls) == COURSES[course][0]
 
 
 @pytest.mark.parametrize("course", COURSES)
