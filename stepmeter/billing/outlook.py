@@ -23,7 +23,7 @@ class Outlook:
 async def outlook_of(store: Store, organization_id: str) -> Outlook:
     async with store.organization(organization_id) as (connection, organization):
         subscription_id = organization["stripe_subscription_id"]
-        if subscription_id is None or organization["quota_type"] == "free":
+        if subscription_id is None or organization["quota_type"] == "free" or store.settings.self_hosted:
             return Outlook()
         events = read_rows(await billing.events_of_objects(connection, [subscription_id]))
         given, _ = await billing.entitlements_of(connection, organization_id)

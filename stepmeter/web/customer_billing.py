@@ -20,7 +20,7 @@ from stepmeter.meter import Stepmeter
 from stepmeter.records import QuotaStatus, TopUpOffer
 from stepmeter.web import readers
 from stepmeter.web.context import Meter
-from stepmeter.web.customer_pages import Chosen, customers_page
+from stepmeter.web.customer_pages import Chosen, customers_page, is_topping_up
 from stepmeter.web.customer_return import packs_bought
 from stepmeter.web.forms import Fields, Form, ShowAgain
 from stepmeter.web.gate import RETURN_PATH
@@ -176,7 +176,7 @@ async def _agree_to_top_ups(meter: Stepmeter, id: str, form: Fields) -> Notice:
 
 async def _stop_top_ups(meter: Stepmeter, id: str, form: Fields) -> Notice:
     await meter.billing.stop_top_up(id)
-    if any(each.kind == "top_up" and each.state == "pending" for each in await meter.billing.payments(id)):
+    if await is_topping_up(meter, id):
         return Notice(
             "Automatic top-ups are off. One had begun, and is still paid if it has reached your bank."
         )

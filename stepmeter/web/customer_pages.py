@@ -40,6 +40,7 @@ class Shop:
     plans: dict[str, ListPrice | None]
     packs: dict[str, ListPrice | None]
     top_up: TopUp | None
+    is_topping_up: bool
     overage: OverageStatus
 
 
@@ -78,6 +79,10 @@ async def customers_export(
     return await download(meter, request.state.customer.subject, filters, left_out)
 
 
+async def is_topping_up(meter: Stepmeter, id: str) -> bool:
+    return any(each.kind == "top_up" and each.state == "pending" for each in await meter.billing.payments(id))
+
+
 async def _shop(meter: Stepmeter, price_list: PriceList, id: str, own_plan: str, outlook: Outlook) -> Shop:
     settings = meter.settings
     plans = {name: plan.stripe_prices[0] for name, plan in settings.plans.items() if plan.stripe_prices}
@@ -89,5 +94,6 @@ async def _shop(meter: Stepmeter, price_list: PriceList, id: str, own_plan: str,
         {name: prices[price] for name, price in plans.items()},
         {name: prices[price] for name, price in packs.items()},
         await meter.billing.top_up(id),
+        await is_topping_up(meter, id),
         await meter.billing.overage(id),
     )

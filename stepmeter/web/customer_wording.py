@@ -15,13 +15,13 @@ _CHANGES = {
     r"Extra credits granted: the pack (.+), bought by automatic": r"An automatic top-up bought the pack \1",
     r"Extra credits granted: the pack (.+), bought in Stripe": r"You bought the pack \1",
     r"Extra credits granted: a refund(:|$)": "Credits were refunded to you",
-    r"Extra credits revoked: Stripe payment \S+ was refunded": "Credits were taken back after a refund",
+    r"Extra credits revoked: Stripe \w+ \S+ was refunded": "Credits were taken back after a refund",
     r"Extra credits revoked: Stripe payment": "Credits were taken back after a dispute",
     r"Extra credits restored: a .* on Stripe payment": "Credits were restored, as their payment stands",
     r"Automatic top-ups agreed: .*": r"\g<0>",
     r"Automatic top-ups stopped": "Automatic top-ups stopped",
     r"The plan's credits changed": "The plan's credits changed",
-    r"(A|The) Stripe |Stripe ": None,
+    r"[^:]*Stripe ": None,
 }
 
 # Each pattern is looked for in the reason for which top-ups stopped.
@@ -34,7 +34,7 @@ _STOPS = {
     "declined": "The last payment was declined. Check with your bank, or save another card.",
     "has expired|(?i:payment.?method)": "The card has expired or is no longer saved. Save another card.",
     "refunded|disputed": "An earlier payment was refunded, disputed or taken back.",
-    "plan has ended": "Your plan has ended.",
+    "plan has ended": "Your plan has ended. Unless you switch them off, they resume with a new paid plan.",
     "customer has changed": "Your billing account has changed.",
 }
 

@@ -12,18 +12,20 @@ from stepmeter.accounts.payments import invoice_amount, minimum_charge
 from stepmeter.accounts.store import Store
 from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.facts import (
-    NEVER_LIVE,
     Invoice,
     StripeEvent,
-    SubscriptionState,
     UnpaidInvoice,
+    by_object,
     of_kind,
     read_rows,
 )
+from stepmeter.billing.history import History
 from stepmeter.billing.selling.receipts import PaidItem, StripeDocument, paid_items
+from stepmeter.billing.timeline import in_order
 from stepmeter.billing.windows import as_time
 from stepmeter.core.money import from_minor_units
 from stepmeter.db import billing, organizations, payments
+from stepmeter.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,10 @@ async def dues_of(store: Store, organization_id: str) -> Dues:
         now = await organizations.now(connection)
     events = [event for event in events if not is_other_mode(store.settings, event.live_mode)]
     settled = {invoice.id for _, invoice in of_kind(Invoice, events)}
-    invoices = [*_plan_invoices(events, settled, now), *_overage_invoices(collecting, settled)]
+    invoices = [
+        *_plan_invoices(store.settings, events, settled, now),
+        *_overage_invoices(collecting, settled),
+    ]
     return Dues(list(_overage(uninvoiced, closed)), invoices, paid_items(store.settings, events))
 
 
@@ -112,12 +117,12 @@ def _overage_invoices(collecting: Sequence[RowMapping], settled: set[str]) -> It
             )
 
 
-def _plan_invoices(events: Sequence[StripeEvent], settled: set[str], now: datetime) -> Iterator[OpenInvoice]:
-    """Leaves out a subscription that never began, such as one whose first payment failed in Checkout."""
-    begun = {
-        state.id for _, state in of_kind(SubscriptionState, events) if state.terms.status not in NEVER_LIVE
-    }
-    bills = [bill for _, bill in of_kind(UnpaidInvoice, events) if bill.object_id in begun]
+def _plan_invoices(
+    settings: Settings, events: Sequence[StripeEvent], settled: set[str], now: datetime
+) -> Iterator[OpenInvoice]:
+    """Leaves out other products' subscriptions, and one whose first payment failed in Checkout."""
+    of_plans = [own for own in by_object(events).values() if in_order(own) and History(settings, own).mapped]
+    bills = [bill for own in of_plans for _, bill in of_kind(UnpaidInvoice, own)]
     closed = settled | {bill.id for bill in bills if bill.is_written_off}
     # Events come in any order, and a failure is the last word until the invoice is closed.
     for bill in {each.id: each for each in sorted(bills, key=lambda each: -each.due_at)}.values():

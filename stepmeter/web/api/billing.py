@@ -45,6 +45,8 @@ class TopUpTerms(Body):
     """The pack is bought when fewer credits are left."""
     monthly_cap: StrictInt
     """The most purchases in a calendar month."""
+    offer_id: str | None = None
+    """Of the offer that was shown. The request is refused if the price or the card has changed since."""
 
 
 class OperatorNote(Body):

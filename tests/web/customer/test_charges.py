@@ -95,6 +95,18 @@ async def test_stopped_top_ups_name_their_real_cause(visitor, customer, link, st
     assert cause in await part(visitor, link, "top-up")
 
 
+async def test_a_top_up_that_the_bank_is_still_paying_is_not_hidden(visitor, customer, link):
+    customer.card["outcome"] = "processing"
+    await customer.agree()
+    await customer.spend(950)
+    await customer.collect()
+
+    page = await open_page(visitor, link)
+
+    assert "One is being paid now" in text_of(page)
+    assert "still paid" in notice_of(await send(visitor, page, {"change": "stop_top_up"}))
+
+
 async def test_overage_is_said_to_be_billed_only_while_it_is(visitor, customer, link):
     async def card():
         text = await part(visitor, link, "overage")

@@ -154,6 +154,22 @@ async def test_a_subscription_that_is_set_to_end_does_not_say_that_it_renews(
     assert (await part(visitor, link, "renewal")).startswith("Renews 10 Feb 2027")
 
 
+async def test_a_year_that_is_set_to_end_renews_its_credits_until_then(visitor, newcomer, link):
+    end = day(1, 10, year=2028)
+    yearly = subscribed("price_year", lookup_key="starter-yearly", period_end=end)
+    yearly["data"]["object"]["cancel_at"] = int(end.timestamp())
+    await newcomer.hear(yearly, paid(day(1, 10), "price_year", period_end=end))
+
+    assert (await part(visitor, link, "renewal")).startswith("Renews 10 Feb 2027")
+    assert "ends on 10 Jan 2028" in await part(visitor, link, "ending")
+
+
+async def test_payments_are_paged(visitor, customer, link):
+    await customer.hear(*(paid(day(month, 10, year=2026)) for month in range(1, 12)))
+    earlier = link_of(await open_page(visitor, link), "Earlier payments")
+    assert re.findall(r"10 (\w+) 2026", await part(visitor, earlier, "payments")) == ["Feb", "Jan"]
+
+
 async def test_a_trial_in_stripe_says_when_it_starts_to_cost(visitor, newcomer, link):
     await newcomer.hear(subscribed(status="trialing", period_end=day(1, 24)))
     assert await part(visitor, link, "renewal") == "Trial ends 24 Jan 2027 then the plan is billed"
