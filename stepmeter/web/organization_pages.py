@@ -13,7 +13,7 @@ from stepmeter.web.links import customer_link
 from stepmeter.web.paths import Filters, OrganizationId, organization_address
 from stepmeter.web.rendering import page_of, render
 from stepmeter.web.submission import submit
-from stepmeter.web.usage_view import ROWS, UsageFilters, download, shared_values
+from stepmeter.web.usage_view import ROWS, UsageFilters, budget_values, download, shared_values
 
 router = APIRouter(include_in_schema=False)
 
@@ -23,8 +23,6 @@ class OrganizationFilters(UsageFilters):
     user: str = ""
     incidents_before: int | None = None
     payments_before: int | None = None
-    budgets_after: str | None = None
-    teams_after: str | None = None
 
 
 Chosen = Annotated[OrganizationFilters, Depends()]
@@ -32,24 +30,21 @@ Chosen = Annotated[OrganizationFilters, Depends()]
 
 @router.get("/organizations/{organization}")
 async def operators_page(request: Request, meter: Meter, id: OrganizationId, filters: Chosen) -> Response:
-    values, quota = await shared_values(meter, id, filters, by_cost=True), meter.quota(id)
+    values = await shared_values(meter, id, filters, by_cost=True)
     incidents = await meter.usage.incidents(
         id, search=filters.user, before=filters.incidents_before, limit=ROWS + 1
     )
-    budgets = await quota.user_budgets(after=filters.budgets_after, limit=ROWS + 1)
-    team_budgets = await quota.team_budgets(after=filters.teams_after, limit=ROWS + 1)
     payments = await meter.billing.payments(id, before=filters.payments_before, limit=ROWS + 1)
     return render(
         request,
         "organization.html",
         **values,
+        **await budget_values(meter, id, filters),
         link=organization_address(id, **vars(filters)),
         margin=await margin_of(meter._store, values["usage"]),
         payments=page_of(payments, ROWS, filters.payments_before),
         preview=customer_link(meter, id),
         incidents=page_of(incidents, ROWS, filters.incidents_before),
-        budgets=page_of(budgets, ROWS, filters.budgets_after),
-        team_budgets=page_of(team_budgets, ROWS, filters.teams_after),
     )
 
 

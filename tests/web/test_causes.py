@@ -8,6 +8,7 @@ from stepmeter.ledger.incidents import Incidents
 from stepmeter.testing import Failure
 from stepmeter.web import create_app
 from tests.jobs import Ask, Job
+from tests.ledger.runs import Run
 from tests.reports.history import call, paid, track
 from tests.runner import until
 from tests.web.pages import link_of, notice_of, open_page, problems_of, send, text_of, words
@@ -96,6 +97,32 @@ async def test_a_failed_run_is_listed_as_failed_explained_and_refunded(meter, ru
     assert "Refunded 1 Still charged 0" in text_of(refunded)
     assert notice_of(again).startswith("Nothing was refunded.")
     assert (await meter.quota("acme").status()).used == 1
+
+
+async def test_a_runs_page_covers_its_children_and_refunds_them_with_it(meter, visitor):
+    ticket = Run(meter, "eu/ticket 7")
+    await ticket.complete(credits=3)
+    await Run(meter, "lookup", root=ticket).complete(credits=20)
+
+    page = await open_page(visitor, link_of(await open_page(visitor, "/runs"), "eu/ticket 7"))
+
+    assert "Charged 23 for 2 calls, children included" in text_of(page)
+    assert "It is a child of eu/ticket 7" in await words(visitor, link_of(page, "lookup"))
+    refunded = await send(visitor, page, {"organization_id": "acme"}, reason="Why")
+    assert notice_of(refunded) == "You refunded 23 credits."
+
+
+async def test_merged_refusals_say_so_and_keep_the_first_ones_message(meter, visitor):
+    await meter.organizations.create("acme")
+    log = Incidents(meter.settings)
+    for n in range(60):
+        log.record(Occurrence(organization_id="acme", cause="cap", message=f"Number {n}.", run_id=str(n)))
+    await log.flush()
+
+    merged = [each for each in await meter.usage.incidents() if each.count > 1]
+
+    assert merged and all(each.is_merged and each.message == f"Number {each.run_id}." for each in merged)
+    assert "so these were merged" in await words(visitor, "/failures")
 
 
 async def test_failures_are_found_across_organizations_and_by_time(meter, visitor, books):
