@@ -145,6 +145,8 @@ async def test_a_pack_that_changes_just_before_it_is_paid_is_not_bought(short, m
 async def test_a_paid_top_up_without_a_pack_stays_open_until_it_is_dismissed(short, meter, stripe, configure):
     [key] = short.open_keys()
     intent = (await collection.prepare(meter._store, key))["stripe_id"]
+    # Release 0.2 did not note on an intent what its pack held.
+    del stripe.objects("payment_intent")[-1]["metadata"]["stepmeter_credits"]
     async with api.connect(meter.settings) as account:
         card = {"payment_method": (await meter._store.run(payments.agreement, "acme"))["payment_method_id"]}
         await account.post(f"payment_intents/{intent}/confirm", card | {"off_session": True})

@@ -7,14 +7,9 @@ from stepmeter.billing.selling import price_list
 from stepmeter.testing.stripe import StandInStripe
 from stepmeter.web import customer_link
 from tests.billing.account import day, paid
+from tests.billing.selling.conftest import PLANS
 from tests.billing.selling.customer import Customer
 
-OVERAGE = {"price": 0.01, "limit": 2000}
-PLANS = {
-    "starter": {"stripe_prices": ["price_starter", "starter-yearly"], "overage": OVERAGE},
-    "growth": {"stripe_prices": ["price_growth"], "overage": OVERAGE | {"price": 0.005}},
-    "business": {"stripe_prices": ["price_business"], "per_seat": True},
-}
 PACKS = {"boost": {"credits": 100, "stripe_price": "price_boost"}, "gift": {"credits": 5}}
 
 

@@ -10,7 +10,7 @@ from stepmeter import UsageRequest
 from stepmeter.testing.stripe import refund_event
 from stepmeter.web import customer_link
 from tests.billing.account import changed, day, paid, subscribed
-from tests.web.customer.conftest import PLANS
+from tests.billing.selling.conftest import PLANS
 from tests.web.customer.reading import STRIPES_IDS, part
 from tests.web.pages import link_of, open_page, text_of, words
 
@@ -22,7 +22,7 @@ async def test_overage_is_owed_at_the_prices_that_admitted_it_whatever_the_plan_
     assert "$0.30 so far, which is too little to charge" in await part(visitor, link, "owed")
     await customer.spend(307)
     assert await part(visitor, link, "owed") == (
-        "$3.37 so far, invoiced on 10 Feb 2027 Overage: 337 credits at $0.01 a credit."
+        "What you owe $3.37 so far, invoiced on 10 Feb 2027 Overage: 337 credits at $0.01 a credit."
     )
 
     await customer.quota.upgrade_to_paid(plan="growth")
