@@ -122,13 +122,15 @@ async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json) -> str 
 async def _follow(store: Store, stripe: StripeApi, payment: RowMapping, invoice: Json) -> PaymentOutcome:
     """Looks after an open invoice, which Stripe collects by itself."""
     id, is_paused = invoice["id"], await store.run(payments.pause) is not None
-    if is_paused != (_PAUSED in invoice["metadata"]):
+    must_resume = not is_paused and _PAUSED in invoice["metadata"]
+    # An invoice whose attempts were already off is not marked, so that resuming does not switch them on.
+    if must_resume or (is_paused and invoice["auto_advance"]):
         change = {"auto_advance": not is_paused, "metadata": {_PAUSED: "true" if is_paused else ""}}
         with suppress(StripeRefused):  # It has just been paid or voided.
             await stripe.post(f"invoices/{id}", change)
     if not _is_late(invoice, await replies.clock(store)) or await _is_being_debited(stripe, id):
         return PaymentOutcome("pending")
-    if is_paused and not invoice["attempted"]:
+    if (is_paused or must_resume) and not invoice["attempted"]:  # The delay is ours, not the customer's.
         return PaymentOutcome(payment["state"], payment["problem"])
     may_charge = not (is_paused or invoice.get("due_date") or payment["double_of"] or payment["void_reason"])
     if may_charge and await _try_new_method(store, stripe, payment, invoice):

@@ -53,6 +53,36 @@ async def test_a_pause_also_stops_stripes_own_retries(owing, meter, stripe):
         assert owing.charged() == charged
 
 
+async def test_resuming_leaves_off_the_retries_that_the_operator_had_stopped(owing, meter, stripe):
+    owing.card["outcome"] = "card_declined"
+    await owing.collect()
+    our_invoices(stripe)[0]["auto_advance"] = False
+    owing.card["outcome"] = "succeed"
+
+    for switch in (meter.billing.pause_collection, meter.billing.resume_collection):
+        await switch()
+        await owing.collect()
+        stripe.collect()
+
+    assert (owing.charged(), await owing.states()) == ([], ["unpaid"])
+
+
+async def test_an_invoice_that_a_pause_kept_from_its_first_attempt_is_not_unpaid(owing, meter, stripe):
+    await prepare(owing)
+    finalized = {"status": "open", "auto_advance": True, "status_transitions": {"finalized_at": stripe.now}}
+    our_invoices(stripe)[0].update(finalized)
+    await meter.billing.pause_collection()
+    await owing.collect()
+    owing.wait_until(day(2, 15))
+
+    await meter.billing.resume_collection()
+    await owing.collect()
+
+    assert (await owing.states(), (await meter.billing.overage("acme")).is_stopped) == (["pending"], False)
+    stripe.collect()
+    assert owing.charged() == [150]
+
+
 @pytest.mark.parametrize("stage", ["recorded", "draft", "declined"])
 async def test_a_cancelled_invoice_is_never_paid(owing, meter, stripe, stage):
     owing.card["outcome"] = "card_declined"
