@@ -33,6 +33,8 @@ class Entitlement(Frozen):
     """The start of the earlier period whose usage the first window keeps."""
     renews_at: int | None = None
     """When the next renewal falls, or fell if it is still unpaid. It is None once that renewal has failed."""
+    cancel_at: int | None = None
+    """When the subscription is set to end, if it is. The guard reads it, so as to promise no renewal."""
     seats: int = 1
     subscription_id: str
     status: str
@@ -92,10 +94,12 @@ class _Candidate:
         self._paid_time = paid_time_at(history, spans.without(paid, credited_back), credited_back, self._now)
         is_over = self._paid_time is None or self._paid_time.end <= self._now
         self._is_credited = is_over and any(each.start <= self._now < each.end for each in credited_back)
+        """Whether the present moment was bought once, but its money has gone back to the customer."""
         self._trial = self._last_trial()
         self.reviews = [span.trusted_until for span in paid] + [
             self._paid_time.next_begins_at if self._paid_time else None
         ]
+        """The moments at which the result may change without a new event, such as an invoice's due date."""
 
     def rank(self, given: Entitlement) -> tuple[tuple[float, ...], str]:
         """Orders subscriptions: live before ended, then bought before unpaid, then the larger plan."""
@@ -130,6 +134,7 @@ class _Candidate:
             return Entitlement(quota_type="free", plan="free", anchor=start, opens_at=start, **source)
         plan = history.plans[item.price]
         source |= {"price": item.price, "price_plan": plan, "price_credits": history.plan_credits[plan]}
+        source["cancel_at"] = self._latest.cancel_at
         if self._trial and (paid_time is None or not self._outlasts_trial(paid_time, *self._trial)):
             start, end = self._trial
             source |= {"anchor": start, "opens_at": start, "paid_through": end, "seats": item.quantity}

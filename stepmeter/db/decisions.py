@@ -79,6 +79,8 @@ class Refused:
     cap: str | None = None
     """The cap's name. It is None if the budget is "cap" and the limit is `concurrent_calls`."""
     waits_its_turn: bool = False
+    plan_ends_at: datetime | None = None
+    """When the organization's subscription is set to end, if it is."""
 
 
 @dataclass(frozen=True)
@@ -120,8 +122,8 @@ def decision_of(reply: dict[str, Any]) -> Decision:
             return GivenUp()
         case "refused":
             facts = {each.name: reply[each.name] for each in fields(Refused) if each.name in reply}
-            if reply["renews_at"]:
-                facts["renews_at"] = datetime.fromisoformat(reply["renews_at"]).astimezone(UTC)
+            for name in filter(reply.get, ("renews_at", "plan_ends_at")):
+                facts[name] = datetime.fromisoformat(reply[name]).astimezone(UTC)
             return Refused(**facts, is_overdue=reply["overdue"])
     return Unserved(reply["outcome"])
 

@@ -91,6 +91,12 @@ def _limit_met(settings: Settings, payer: Payer, need: Need, refused: Refused) -
     message += _shortfall(refused, shown)
     if refused.renews_at is None:
         return message
+    if (
+        refused.budget == "organization"
+        and refused.plan_ends_at
+        and refused.plan_ends_at <= refused.renews_at
+    ):
+        return f"{message}; its plan ends on {refused.plan_ends_at:%Y-%m-%d}"
     return f"{message}; {renew} {_ONCE_PAID if refused.is_overdue else f'on {refused.renews_at:%Y-%m-%d}'}"
 
 

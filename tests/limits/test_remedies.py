@@ -5,6 +5,7 @@ import pytest
 from stepmeter import Settings
 from stepmeter.db.decisions import Refused
 from stepmeter.ledger.remedies import remedy
+from tests.billing.account import PLANS, START, Account, changed, day, paid, subscribed
 from tests.books import spend
 from tests.limits.calls import free_plan
 
@@ -85,3 +86,21 @@ async def test_a_refill_is_named_as_the_next_room_and_amounts_are_in_the_unit(ac
         'Organization "acme" has too few credits left for "openai:small", and the step needs $0.02; '
         "more come on 2027-01-11. Upgrade the plan."
     )
+
+
+@pytest.mark.stepmeter(plans=PLANS)
+async def test_no_renewal_is_promised_to_a_subscription_that_is_set_to_end(acme, meter, books):
+    account = Account(meter, books)
+    await account.receive(latest := subscribed(organization_id="acme"), paid(START))
+    await spend(meter, 1000)
+    changes = [
+        ({"cancel_at_period_end": True}, "its plan ends on 2027-02-10"),
+        ({"cancel_at": int(day(1, 25).timestamp())}, "its plan ends on 2027-01-25"),
+        ({"cancel_at": int(day(3, 10).timestamp())}, "they renew on 2027-02-10"),
+        ({"cancel_at": None}, "they renew on 2027-02-10"),
+    ]
+    for hour, (change, sentence) in enumerate(changes, start=1):
+        latest = changed(latest, day(1, 10, hour))
+        latest["data"]["object"] |= {"cancel_at_period_end": False} | change
+        await account.receive(latest)
+        assert f"1,000 of 1,000 credits; {sentence}. " in str(await acme.refusal())

@@ -68,6 +68,10 @@ BEGIN
         'renews_at', CASE WHEN bounds.quota_type <> 'trial' AND refused ->> 'budget' <> 'workflow'
             THEN bounds.ends_at END,
         'plan', organization.plan,
+        'plan_ends_at', (
+            SELECT to_timestamp((s.standing #>> '{derived,cancel_at}')::bigint) FROM stepmeter.stripe_standings s
+            WHERE s.organization_id = organization.id
+                AND s.standing #>> '{derived,subscription_id}' = organization.stripe_subscription_id),
         'seats', CASE WHEN organization.stripe_subscription_id IS NOT NULL AND NOT organization.custom_limit
             THEN organization.seats END,
         'overage_limit', stepmeter.overage_terms(organization, bounds.ends_at, rules, moment) -> 'limit'
