@@ -105,7 +105,7 @@ async def test_a_stream_that_the_caller_stops_after_its_first_token_is_charged(r
     await getattr(handle, end)()
 
     [entry] = await until(books.journal)
-    assert (entry["credits"], entry["cost_usd"], entry["answer"]) == (1, None, None)
+    assert (entry["credits"], entry["cost_is_estimated"], entry["answer"]) == (1, True, None)
     assert shown(await read(runner, handle))[0][1] == "failed"
 
 
