@@ -9,7 +9,7 @@ from typing import Literal
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.accounts.payments import still_to_collect
+from stepmeter.accounts.payments import check_no_top_up_is_under_way, still_to_collect
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
@@ -121,19 +121,34 @@ class Organizations:
             linked = from_row(Organization, await organizations.get(connection, id))
         return await self._with_kept_events(linked, former)
 
-    async def delete(self, id: checks.Id, *, overage: Literal["collect", "forgive"] | None = None) -> None:
+    async def delete(
+        self,
+        id: checks.Id,
+        *,
+        overage: Literal["collect", "forgive"] | None = None,
+        abandon_top_up: bool = False,
+    ) -> None:
         """Deletes an organization with its usage, keys, grants, Stripe events and history.
 
         Its customer links end too, so they do not open an organization that is later given the same id.
 
         If it still owes for overage, this is an `InvalidRequest`, unless `overage` says what to do:
         "collect" invoices it first, and "forgive" gives it up and voids the open invoices.
+
+        A top-up that is under way is an `InvalidRequest` too, unless `abandon_top_up` is set. Its money
+        may then still arrive, and is yours to refund in Stripe.
         """
         id = checks.organization_id(id)
         if overage not in ("collect", "forgive", None):
             raise InvalidRequest('`overage` must be "collect" or "forgive".')
+        if not isinstance(abandon_top_up, bool):
+            raise InvalidRequest("`abandon_top_up` must be True or False.")
+        if overage and not abandon_top_up:  # Settling the overage cannot be undone, so this is asked first.
+            await self._store.run(check_no_top_up_is_under_way, id)
         left_to_stripe = await self._settle_overage(id, overage == "collect") if overage else ()
         async with self._store.organization(id, lock=True, is_long=True) as (connection, _):
+            if not abandon_top_up:
+                await check_no_top_up_is_under_way(connection, id)
             if overage != "forgive" and (owed := await still_to_collect(connection, id, left_to_stripe)):
                 raise InvalidRequest(
                     f"The organization {quoted(id)} still owes {owed} for overage, so it was not deleted. "

@@ -16,6 +16,7 @@ from temporalio.common import WorkflowIDConflictPolicy
 
 from stepmeter.accounts.store import Store
 from stepmeter.core import wire
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.money import from_minor_units, money, smallest_charge_step
 from stepmeter.core.text import count, quoted, shorten
@@ -66,6 +67,18 @@ async def still_to_collect(
         if payment["key"] not in left_to_stripe:
             totals[payment["currency"]] += payment["amount"]
     return " and ".join(money(from_minor_units(total, each), each) for each, total in totals.items()) or None
+
+
+async def check_no_top_up_is_under_way(connection: AsyncConnection, organization_id: str) -> None:
+    """Refuses a deletion after which a top-up's money could arrive, with nobody to give its pack to."""
+    if top_up := await payments.top_up_in_stripe(connection, organization_id):
+        amount = money(from_minor_units(top_up["amount"], top_up["currency"]), top_up["currency"])
+        raise InvalidRequest(
+            f"The organization {quoted(organization_id)} has a top-up of {amount} under way "
+            f"({top_up['stripe_id']}), so it was not deleted. Wait until the payment {top_up['id']} has ended, "
+            "or cancel it if its debit has not begun. To delete now, set `abandon_top_up`, "
+            "and refund the money in Stripe if it arrives."
+        )
 
 
 def _invoices(rows: Sequence[RowMapping]) -> Iterator[tuple[list[RowMapping], int]]:

@@ -76,6 +76,9 @@ async def delete(
     overage: Annotated[
         Literal["collect", "forgive"] | None, typer.Option(help="What to do if it still owes for overage.")
     ] = None,
+    abandon_top_up: Annotated[
+        bool, typer.Option("--abandon-top-up", help="Delete it even if a top-up is under way.")
+    ] = False,
     yes: Yes = False,
     as_json: AsJson = False,
 ) -> None:
@@ -83,7 +86,7 @@ async def delete(
     await _existing(organization)
     confirm(f"Delete {quoted(organization)} and all its data?", yes)
     with terminal.progress("Deleting"):
-        await meter().organizations.delete(organization, overage=overage)
+        await meter().organizations.delete(organization, overage=overage, abandon_top_up=abandon_top_up)
     terminal.show_outcome(f"Deleted {quoted(organization)}.", {"deleted": organization}, as_json)
 
 

@@ -85,6 +85,13 @@ async def open_invoices(connection: AsyncConnection, organization_id: str) -> Se
     return (await connection.execute(statement.order_by(payments.c.id))).mappings().all()
 
 
+async def top_up_in_stripe(connection: AsyncConnection, organization_id: str) -> RowMapping | None:
+    """Returns an organization's open top-up if Stripe has it, which means that its money may be moving."""
+    statement = select(payments).filter_by(organization_id=organization_id, kind="top_up")
+    found = await connection.execute(statement.where(_IS_OPEN, payments.c.stripe_id.is_not(None)))
+    return found.mappings().first()
+
+
 async def subscription_currency(connection: AsyncConnection, subscription_id: str | None) -> str | None:
     currency: str | None = await connection.scalar(
         select(func.stepmeter.subscription_currency(subscription_id))

@@ -92,10 +92,13 @@ async def update_organization(meter: Meter, id: OrganizationId, body: Organizati
 
 @router.delete("/{organization}", status_code=204)
 async def delete_organization(
-    meter: Meter, id: OrganizationId, overage: Literal["collect", "forgive"] | None = None
+    meter: Meter,
+    id: OrganizationId,
+    overage: Literal["collect", "forgive"] | None = None,
+    abandon_top_up: bool = False,
 ) -> None:
     """Deletes its usage, keys, grants and history too. If it owes for overage, say what to do with that."""
-    await meter.organizations.delete(id, overage=overage)
+    await meter.organizations.delete(id, overage=overage, abandon_top_up=abandon_top_up)
 
 
 @router.post("/{organization}/forget-user", status_code=204)

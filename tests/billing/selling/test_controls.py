@@ -168,3 +168,35 @@ async def test_a_sum_too_small_to_charge_does_not_hold_up_deleting(customer, met
     await meter.organizations.delete("acme")
 
     assert await meter.organizations.get("acme") is None
+
+
+@pytest.mark.parametrize("overage", [None, "collect", "forgive"])
+async def test_a_top_up_whose_debit_is_under_way_holds_up_deleting(owing, meter, stripe, overage):
+    await owing.agree(threshold=1001)
+    await prepare(owing)
+    owing.card["outcome"] = "processing"
+    [top_up] = owing.books.sql("SELECT key::text, stripe_id FROM stepmeter.payments WHERE kind = 'top_up'")
+    await collection.confirm(meter._store, top_up["key"])
+    before = await meter.billing.payments("acme")
+
+    with pytest.raises(InvalidRequest, match=rf"top-up of \$10.00 under way \({top_up['stripe_id']}\)"):
+        await meter.organizations.delete("acme", overage=overage)
+
+    assert await meter.billing.payments("acme") == before
+    assert [each["status"] for each in our_invoices(stripe)] == ["draft"]
+
+
+@pytest.mark.parametrize("is_abandoned", [False, True])
+async def test_deleting_goes_through_once_a_top_up_has_ended_or_is_abandoned(
+    short, meter, stripe, is_abandoned
+):
+    short.card["outcome"] = "processing"
+    await short.collect()
+    if not is_abandoned:
+        short.card["outcome"] = "succeed"
+        stripe.collect()
+        await short.collect()
+
+    await meter.organizations.delete("acme", abandon_top_up=is_abandoned)
+
+    assert await meter.organizations.get("acme") is None
