@@ -14,7 +14,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from stepmeter.accounts.store import Store
 from stepmeter.billing.api import StripeApi, connect
 from stepmeter.billing.selling import consent, invoices, purchases, recovery, spares
-from stepmeter.billing.selling.outcome import PaymentOutcome
+from stepmeter.billing.selling.outcome import CANCELLED, PaymentOutcome
 from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.db import organizations, payments
 from stepmeter.settings import Settings
@@ -98,6 +98,20 @@ async def record(
     if state == "failed" and consent.is_agreed(await payments.agreement(connection, id), payment):
         await payments.suspend_agreement(connection, id, str(outcome.problem))
         await organizations.record_change(connection, id, "Automatic top-ups stopped: a purchase failed")
+    if state == "void":
+        await stop_top_ups_if_cancelled(connection, payment)
+
+
+async def stop_top_ups_if_cancelled(connection: AsyncConnection, payment: RowMapping) -> None:
+    """Stops a locked organization's top-ups if the operator cancelled this one, or the next would follow."""
+    if payment["kind"] != "top_up" or not (payment["void_reason"] or "").startswith(CANCELLED):
+        return
+    id = payment["organization_id"]
+    agreed = await payments.agreement(connection, id)
+    if agreed and consent.is_agreed(agreed, payment) and not agreed["stopped_reason"]:
+        await payments.suspend_agreement(connection, id, "The operator cancelled a purchase.")
+        cause = "Automatic top-ups stopped: a purchase was cancelled"
+        await organizations.record_change(connection, id, cause)
 
 
 def _report(payment: RowMapping | None) -> Report:

@@ -8,13 +8,13 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.payments import record_invoices
 from stepmeter.accounts.store import Store
-from stepmeter.billing.selling import collection, consent
-from stepmeter.billing.selling.outcome import PaymentOutcome
+from stepmeter.billing.selling import collection
+from stepmeter.billing.selling.outcome import CANCELLED, PaymentOutcome
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.core.money import from_minor_units
 from stepmeter.core.text import quoted, shorten
-from stepmeter.db import organizations, payments
+from stepmeter.db import payments
 from stepmeter.records import CollectionStatus, Payment, from_row
 
 
@@ -56,7 +56,7 @@ class CollectionControls:
         If Stripe cannot be reached, the payment stays open but takes no further step, except to be voided.
         """
         id, store = checks.organization_id(organization_id), self._store
-        why = ": ".join(filter(None, ("Cancelled by the operator", _reason(reason))))
+        why = ": ".join(filter(None, (CANCELLED, _reason(reason))))
         key = await _call_off(store, id, checks.row_id("payment_id", payment_id), why)
         report = None
         with suppress(StepmeterError):  # The payment's workflow tells Stripe once it can be reached.
@@ -64,7 +64,10 @@ class CollectionControls:
         if report:
             await _check_it_was_in_time(store, key, report)
         async with store.organization(id, lock=True) as (connection, _):
-            return _shown(await _existing(connection, id, payment_id), is_paused=False)
+            payment = await _existing(connection, id, payment_id)
+            if payment["check_at"]:  # Stripe was not reached. Otherwise the voiding has stopped top-ups.
+                await collection.stop_top_ups_if_cancelled(connection, payment)
+        return _shown(payment, is_paused=False)
 
 
 async def open_payments(store: Store, before: int | None, limit: int) -> list[tuple[str, Payment]]:
@@ -94,13 +97,6 @@ async def _call_off(store: Store, organization_id: str, payment_id: int, why: st
         await payments.note(connection, payment["key"], void_reason=why)
         if payment["stripe_id"] is None:
             await collection.record(connection, store.settings, payment, PaymentOutcome("void", why))
-        agreed = await payments.agreement(connection, organization_id)
-        if payment["kind"] == "top_up" and consent.is_agreed(agreed, payment):
-            await payments.suspend_agreement(
-                connection, organization_id, "The operator cancelled a purchase."
-            )
-            cause = "Automatic top-ups stopped: a purchase was cancelled"
-            await organizations.record_change(connection, organization_id, cause)
     return str(payment["key"])
 
 

@@ -125,6 +125,34 @@ async def test_money_that_has_moved_or_is_moving_cannot_be_cancelled(owing, mete
     assert await problems(owing) == [None]
 
 
+@pytest.mark.parametrize("ending", ["processing", "succeed"])
+async def test_a_cancellation_that_comes_too_late_leaves_top_ups_on(short, meter, stripe, ending):
+    short.card["outcome"] = "processing"
+    await short.collect()
+    short.card["outcome"] = ending
+    stripe.collect()
+
+    with pytest.raises(InvalidRequest, match="too late"):
+        await cancel_latest(meter)
+
+    short.card["outcome"] = "succeed"
+    stripe.collect()
+    await short.collect()
+    await short.spend(1000)
+    await short.collect()
+    assert (await short.states(), short.charged()) == (["paid", "paid"], [1000, 1000])
+
+
+@pytest.mark.parametrize("is_prepared", [False, True])
+async def test_a_top_up_that_is_cancelled_in_time_is_not_followed_by_another(short, meter, is_prepared):
+    await (prepare(short) if is_prepared else payments.record_due(meter._store))
+
+    await cancel_latest(meter)
+
+    await short.collect()
+    assert (await short.states(), short.charged()) == (["void"], [])
+
+
 async def test_deleting_says_what_is_owed_and_can_collect_it(owing, meter):
     await payments.record_due(meter._store)
     await owing.spend(1070)
