@@ -28,6 +28,7 @@ _WRITES: dict[str, tuple[str, Callable[..., Json]]] = {
     "invoices/(.+)/finalize": ("InvoiceFinalizeInvoice", StripeAccount._finalize_invoice),
     "invoices/(.+)/pay": ("InvoicePay", StripeAccount._pay_invoice),
     "invoices/(.+)/void": ("InvoiceVoidInvoice", StripeAccount._void_invoice),
+    "invoices/(.+)/mark_uncollectible": ("InvoiceMarkUncollectible", StripeAccount._mark_uncollectible),
     "invoices/([^/]+)": ("InvoiceUpdate", StripeAccount._update_invoice),
     "tax/calculations": ("tax.CalculationCreate", StripeAccount._calculate_tax),
     "payment_intents": ("PaymentIntentCreate", StripeAccount._create_intent),

@@ -136,6 +136,13 @@ class StripePayments(StripeObjects):
         self._event("invoice.voided", invoice)
         return invoice
 
+    def _mark_uncollectible(self, given: Json, id: str) -> Json:
+        """A subscription's `pause_collection` does this only to its own invoices. Any other must ask."""
+        invoice = self._without_debit(self._in_state(id, "invoice", "open"))
+        invoice |= {"status": "uncollectible", "auto_advance": False}
+        self._event("invoice.marked_uncollectible", invoice)
+        return invoice
+
     def _delete(self, kinds: str, id: str) -> Json:
         """Stripe does not say what becomes of a deleted draft's items, so they stay, which is the worse."""
         if kinds == "invoiceitems":

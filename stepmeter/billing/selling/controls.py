@@ -135,6 +135,8 @@ async def settle_overage(store: Store, organization_id: str, collects: bool) -> 
             raise InvalidRequest(f"{kept}, because collection is paused. Resume it, or forgive the overage.")
         if report["state"] == "unpaid":
             raise InvalidRequest(f"{kept}, because its overage is unpaid. {report['problem']}")
+        if report["state"] == "pending" and report["problem"]:  # Stripe would never collect a draft.
+            raise InvalidRequest(f"{kept}, because its overage cannot be collected yet. {report['problem']}")
         if report["state"] == "pending" and report["stripe_id"]:
             left_to_stripe.append(key)
     return left_to_stripe

@@ -19,6 +19,9 @@ _PASSED_OVER = "stepmeter_passed_over"
 _MOST_PASSED_OVER = 12  # So many ids fit in one value of the metadata.
 _PAUSED = "stepmeter_paused"
 """The key in an invoice's metadata that says that Stepmeter, not the operator, stopped Stripe's attempts."""
+_WRITTEN_OFF = "stepmeter_written_off"
+"""The key in an invoice's metadata that says that it is to be marked uncollectible, and never charged."""
+_SUBSCRIPTION_IS_PAUSED = "The subscription's collection is paused in Stripe"
 
 
 async def create(store: Store, stripe: StripeApi, payment: RowMapping) -> str | PaymentOutcome:
@@ -92,7 +95,13 @@ async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> Payme
             return None
         if await store.run(payments.pause):
             return PaymentOutcome(payment["state"], payment["problem"])
-        problem = await _finalize(stripe, payment, invoice)
+        problem = await _advance_draft(store, stripe, payment, invoice)
+        if isinstance(problem, PaymentOutcome):
+            return problem
+        invoice = await stripe.get("invoices", id)
+    if invoice["status"] == "open" and _WRITTEN_OFF in invoice["metadata"]:
+        with suppress(StripeRefused):  # It has been marked, paid or voided, or it is being paid.
+            await stripe.post(f"invoices/{id}/mark_uncollectible", {})
         invoice = await stripe.get("invoices", id)
     if invoice["status"] == "open":
         return await _follow(store, stripe, payment, invoice)
@@ -108,12 +117,37 @@ async def _call_off(stripe: StripeApi, id: str) -> Json | None:
     return await stripe.get("invoices", id)
 
 
-async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json) -> str | None:
+async def _advance_draft(
+    store: Store, stripe: StripeApi, payment: RowMapping, draft: Json
+) -> PaymentOutcome | str | None:
+    """Does with a draft what Stripe would do with a new invoice of the subscription.
+
+    It returns the outcome if the draft is kept or deleted, and otherwise what stood in the way of finalizing.
+    """
+    customer = await stripe.get("customers", payment["customer_id"])
+    behavior = None
+    if _WRITTEN_OFF in draft["metadata"]:
+        behavior = "mark_uncollectible"
+    elif not customer.get("deleted"):
+        behavior = (await OveragePayer.look_up(store, stripe, payment, customer)).pause_behavior
+    if behavior is None:
+        return await _finalize(stripe, payment, draft, collects=True)
+    if behavior == "mark_uncollectible":
+        # The mark comes first, so that an attempt which finds the invoice open after a crash does not charge it.
+        await stripe.post(f"invoices/{draft['id']}", {"metadata": {_WRITTEN_OFF: "true"}})
+        return await _finalize(stripe, payment, draft, collects=False)
+    if behavior == "void":
+        is_deleted = await _call_off(stripe, draft["id"]) is None
+        return PaymentOutcome("void", f"{_SUBSCRIPTION_IS_PAUSED}, so it was voided.") if is_deleted else None
+    return PaymentOutcome("pending", f"{_SUBSCRIPTION_IS_PAUSED}, so the invoice is kept as a draft.")
+
+
+async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json, *, collects: bool) -> str | None:
     """Returns what stood in the way, if anything did."""
     if [line["amount"] for line in draft["lines"]["data"]] != [payment["amount"]]:
         return f"The draft {draft['id']} does not hold just the overage. Finalize or delete it in Stripe."
     try:
-        await stripe.post(f"invoices/{draft['id']}/finalize", {"auto_advance": True}, once=payment["key"])
+        await stripe.post(f"invoices/{draft['id']}/finalize", {"auto_advance": collects}, once=payment["key"])
     except StripeRefused as refusal:
         return refusal.message
     return None
@@ -183,5 +217,7 @@ async def _outcome(
         return PaymentOutcome("paid")
     if invoice["status"] == "void":
         return PaymentOutcome("void", payment["void_reason"] or "The invoice was voided in Stripe.")
+    if invoice["status"] == "uncollectible" and _WRITTEN_OFF in invoice["metadata"]:
+        return PaymentOutcome("void", f"{_SUBSCRIPTION_IS_PAUSED}, so the invoice was marked uncollectible.")
     remedy = "Have it paid, or void it in Stripe."
     return PaymentOutcome("unpaid", problem or f"The invoice {invoice['id']} is unpaid. {remedy}")

@@ -50,6 +50,14 @@ class OveragePayer:
         """The method that Stripe charges for an invoice that names none."""
         return (self.customer.get("invoice_settings") or {}).get("default_payment_method")
 
+    @property
+    def pause_behavior(self) -> str | None:
+        """What Stripe does with the subscription's new invoices, or None unless their collection is paused."""
+        pause = self.subscription.get("pause_collection")
+        if not pause or (pause.get("resumes_at") and pause["resumes_at"] <= self.now):
+            return None
+        return str(pause["behavior"])
+
     def method(self, passed_over: Collection[str] = (), added_since: int = 0) -> str | None:
         """Chooses the subscription's payment method, or else the customer's default, or else the newest.
 

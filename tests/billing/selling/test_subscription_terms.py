@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from stepmeter import ConfigurationError
+from stepmeter import ConfigurationError, InvalidRequest
 from tests.billing.account import day, paid, subscribed
 from tests.billing.selling.conftest import OVERAGE, PLANS, our_invoices
 from tests.billing.selling.customer import Customer
@@ -143,3 +143,35 @@ async def test_an_invoice_whose_debit_is_under_way_does_not_stop_overage(owing, 
     stripe.collect()
     await owing.collect()
     assert (await owing.states(), len(our_invoices(stripe))) == ([state], 1)
+
+
+@pytest.mark.parametrize(
+    ("behavior", "statuses", "state", "charged_later"),
+    [
+        ("keep_as_draft", ["draft"], "pending", [150]),
+        ("mark_uncollectible", ["uncollectible"], "void", []),
+        ("void", [], "void", []),
+    ],
+)
+async def test_overage_follows_the_pause_of_its_subscription(
+    owing, stripe, behavior, statuses, state, charged_later
+):
+    pause = {"behavior": behavior, "resumes_at": int(day(2, 20).timestamp())}
+    stripe.objects("subscription")[0]["pause_collection"] = pause
+    await owing.collect()
+    stripe.collect()
+    assert ([each["status"] for each in our_invoices(stripe)], await owing.states()) == (statuses, [state])
+    assert (owing.charged(), (await owing.meter.billing.overage("acme")).is_stopped) == ([], False)
+
+    owing.wait_until(day(2, 20))
+    await owing.collect()
+    assert (owing.charged(), await owing.meter.audit()) == (charged_later, [])
+
+
+async def test_deleting_does_not_leave_a_paused_subscriptions_draft_to_stripe(owing, meter, stripe):
+    stripe.objects("subscription")[0]["pause_collection"] = {"behavior": "keep_as_draft"}
+
+    with pytest.raises(InvalidRequest, match=r"not deleted.* paused in Stripe"):
+        await meter.organizations.delete("acme", overage="collect")
+
+    assert (owing.charged(), await owing.states()) == ([], ["pending"])
