@@ -28,7 +28,8 @@ overages = table(
     Column("price", Numeric, primary_key=True),  # Of a credit, in whole units.
     required("credits", BigInteger),
     required("invoiced", BigInteger),
-    Column("subscription_id", Text),  # The subscription that ran it up, if there was one.
+    # The subscription that ran it up. It is empty for a plan that was set by hand, and in rows from 0.2.
+    Column("subscription_id", Text, primary_key=True),
     Index("overages_to_invoice", "organization_id", postgresql_where=text("invoiced < credits")),
 )
 

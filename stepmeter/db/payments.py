@@ -43,7 +43,7 @@ async def to_invoice(
                 SELECT FROM stepmeter.payments y
                 WHERE (y.organization_id, y.customer_id, y.currency, y.cycle)
                     = (o.id, v.customer_id, v.currency, c.cycle))
-        ORDER BY o.id, v.customer_id, v.currency, p.starts_at, v.price"""
+        ORDER BY o.id, v.customer_id, v.currency, p.starts_at, v.price, v.subscription_id"""
     found = await connection.execute(text(statement), {"id": organization_id, "is_final": is_final})
     return found.mappings().all()
 
@@ -66,14 +66,14 @@ async def add_invoice(
         starts_at=first["starts_at"],
         ends_at=max(first["starts_at"], *(row["ends_at"] for row in owed)),
         cycle=first["cycle"],
-        subscription_id=owed[-1]["subscription_id"],
+        subscription_id=owed[-1]["subscription_id"] or None,
         check_at=NOW,
         created_at=NOW,
         **payer,
     )
     await connection.execute(intent)
-    billed = [(row["period_id"], row["price"]) for row in owed]
-    is_billed = tuple_(overages.c.period_id, overages.c.price).in_(billed)
+    billed = [(row["period_id"], row["price"], row["subscription_id"]) for row in owed]
+    is_billed = tuple_(overages.c.period_id, overages.c.price, overages.c.subscription_id).in_(billed)
     await connection.execute(
         update(overages).filter_by(**payer).where(is_billed).values(invoiced=overages.c.credits)
     )

@@ -1,7 +1,7 @@
 """Statements that put back the payments which Stripe has and a restored database has lost."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import replace, asdict, dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Literal
@@ -48,6 +48,7 @@ class FoundPayment:
     starts_at: datetime | None = None
     ends_at: datetime | None = None
     problem: str | None = None
+    subscription_id: str | None = None
 
 
 async def known_among(connection: AsyncConnection, stripe_ids: Sequence[str]) -> set[str]:
@@ -78,7 +79,8 @@ async def add_invoice(connection: AsyncConnection, found: FoundPayment, discarde
     others = []
     for other in await overlapping(connection, found):
         if other["check_at"] and (other["stripe_id"] is None or other["stripe_id"] in discarded):
-            await _mark_invoiced(connection, found, other["starts_at"], other["ends_at"], -other["credits"])
+            payer = replace(found, subscription_id=other["subscription_id"])
+            await _mark_invoiced(connection, payer, other["starts_at"], other["ends_at"], -other["credits"])
             await connection.execute(delete(payments).filter_by(id=other["id"]))
         elif other["stripe_id"] and other["state"] != "void":
             others.append(other)
@@ -103,18 +105,19 @@ async def _mark_invoiced(
     """Marks up to `wanted` credits as invoiced, in the periods that begin from `start` to `end`.
 
     It takes the oldest first. A negative number unmarks the newest. Returns the credits and their worth.
+    Where subscriptions share a period and a price, it begins with the payer's own.
     """
     is_within = (periods.c.starts_at >= start) & (
         periods.c.starts_at < max(end, start + timedelta(seconds=1))
     )
     statement = select(overages).filter_by(**_payer(payer)).join(periods).where(is_within)
-    rows = (
-        (await connection.execute(statement.order_by(periods.c.starts_at, overages.c.price))).mappings().all()
-    )
+    is_own = overages.c.subscription_id == (payer.subscription_id or "")
+    order = (periods.c.starts_at, overages.c.price, is_own.desc() if wanted > 0 else is_own)
+    rows = (await connection.execute(statement.order_by(*order))).mappings().all()
     marked, worth = 0, Decimal(0)
     for row in rows if wanted > 0 else reversed(rows):
         share = max(min(wanted - marked, row["credits"] - row["invoiced"]), -row["invoiced"])
-        this_row = update(overages).filter_by(period_id=row["period_id"], price=row["price"], **_payer(payer))
+        this_row = update(overages).filter_by(**{each.name: row[each.name] for each in overages.primary_key})
         await connection.execute(this_row.values(invoiced=row["invoiced"] + share))
         marked, worth = marked + share, worth + share * row["price"]
     return marked, worth

@@ -8,7 +8,13 @@ from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
 from stepmeter.billing.api import Json, StripeApi, StripeRefused
 from stepmeter.billing.selling import recovery, spares
-from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, PaymentOutcome, marks
+from stepmeter.billing.selling.outcome import (
+    CREDITS,
+    ORGANIZATION_CREATED,
+    SUBSCRIPTION,
+    PaymentOutcome,
+    marks,
+)
 from stepmeter.billing.selling.payer import OveragePayer
 from stepmeter.db import organizations, payments
 
@@ -43,6 +49,7 @@ async def create(store: Store, stripe: StripeApi, payment: RowMapping) -> str | 
     item_terms = await payer.item_terms(stripe)
     metadata = marks(payment) | {
         ORGANIZATION_CREATED: str(organization["created_at"].timestamp()),
+        SUBSCRIPTION: payment["subscription_id"],
         _PASSED_OVER: " ".join(filter(None, (payer.method(), payer.customers_default))),
     }
     wanted = {"customer": customer["id"], "currency": payment["currency"], "metadata": metadata}

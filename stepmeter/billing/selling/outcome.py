@@ -11,6 +11,8 @@ CREDITS = "stepmeter_credits"
 """The key in the metadata that says how many credits are paid for. Release 0.2 did not write it."""
 ORGANIZATION_CREATED = "stepmeter_organization_created"
 """The key in an invoice's metadata that tells its organization from a deleted one with the same id."""
+SUBSCRIPTION = "stepmeter_subscription"
+"""The key in an invoice's metadata that names the subscription which ran the overage up."""
 CANCELLED = "Cancelled by the operator"
 """How the `void_reason` of a payment begins if `cancel_payment` called it off."""
 

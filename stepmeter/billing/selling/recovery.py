@@ -19,7 +19,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
 from stepmeter.billing.api import Json, StripeApi, StripeRefused
 from stepmeter.billing.selling import spares
-from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, PaymentOutcome
+from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, SUBSCRIPTION, PaymentOutcome
 from stepmeter.billing.selling.tax import TAX_ADDED
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import quoted
@@ -207,6 +207,7 @@ def _read(payload: Json, amount: int, credits: int, description: str) -> FoundPa
         amount=amount,
         credits=credits,
         description=description,
+        subscription_id=payload["metadata"].get(SUBSCRIPTION),
         created_at=datetime.fromtimestamp(payload["created"], UTC),
     )
 

@@ -27,12 +27,12 @@ BEGIN
     FOR debt IN
         SELECT * FROM stepmeter.overages v
         WHERE v.organization_id = period.organization_id AND v.period_id = period.id AND v.invoiced < v.credits
-        ORDER BY v.price DESC
+        ORDER BY v.price DESC, v.subscription_id
     LOOP
         share := least(debt.credits - debt.invoiced, wanted - cancelled);
         UPDATE stepmeter.overages v SET credits = v.credits - share
-        WHERE (v.organization_id, v.period_id, v.customer_id, v.currency, v.price)
-            = (debt.organization_id, debt.period_id, debt.customer_id, debt.currency, debt.price);
+        WHERE (v.organization_id, v.period_id, v.customer_id, v.currency, v.price, v.subscription_id)
+            = (debt.organization_id, debt.period_id, debt.customer_id, debt.currency, debt.price, debt.subscription_id);
         cancelled := cancelled + share;
     END LOOP;
     RETURN cancelled;

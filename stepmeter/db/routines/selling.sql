@@ -64,9 +64,8 @@ BEGIN
     INSERT INTO stepmeter.overages AS v (organization_id, period_id, customer_id, currency, price, credits, subscription_id)
     VALUES (
         period.organization_id, period.id, payer, terms ->> 'currency', (terms ->> 'price')::numeric, counted,
-        terms ->> 'subscription')
-    ON CONFLICT ON CONSTRAINT overages_pkey DO UPDATE
-    SET credits = v.credits + counted, subscription_id = coalesce(excluded.subscription_id, v.subscription_id);
+        coalesce(terms ->> 'subscription', ''))
+    ON CONFLICT ON CONSTRAINT overages_pkey DO UPDATE SET credits = v.credits + counted;
     RETURN counted;
 END $$;
 

@@ -5,6 +5,8 @@ from decimal import Decimal
 import pytest
 
 from stepmeter import ConfigurationError, InvalidRequest
+from stepmeter.accounts import payments
+from stepmeter.billing.selling import collection
 from tests.billing.account import day, paid, subscribed
 from tests.billing.selling.conftest import OVERAGE, PLANS, our_invoices
 from tests.billing.selling.customer import Customer
@@ -66,7 +68,7 @@ async def test_a_newer_subscription_lends_neither_its_tax_nor_its_card(owing, st
     ]
     await owing.hear(other)
     if not is_named:
-        books.sql("UPDATE stepmeter.overages SET subscription_id = NULL")
+        books.sql("UPDATE stepmeter.overages SET subscription_id = ''")
     await owing.collect()
 
     assert owing.charged() == [180]
@@ -85,6 +87,43 @@ async def test_two_subscriptions_overage_is_not_mixed_on_one_invoice(customer, s
     await customer.collect()
 
     assert (sorted(customer.charged()), await customer.meter.audit()) == ([120, 200], [])
+
+
+@pytest.fixture
+async def succeeded(customer, stripe):
+    """In one period, a subscription with 20% tax ran up $1.00, and its successor without tax $2.00."""
+    stripe.add("tax_rate", id="txr_20", percentage=20)
+    await customer.spend(1100)
+    successor = subscribed(subscription="sub_2", at=day(1, 16))
+    customer.wait_until(day(1, 16))
+    await customer.hear(successor, paid(day(1, 10), subscription="sub_2", at=day(1, 16)))
+    await customer.change(day(1, 17), "deleted")
+    stripe.objects("subscription")[0]["default_tax_rates"] = [{"id": "txr_20"}]
+    await customer.spend(200)
+    assert len(customer.books.sql("SELECT DISTINCT period_id FROM stepmeter.overages")) == 1
+    customer.subscription = successor
+    await customer.change(day(1, 25), "deleted")
+    return customer
+
+
+async def test_subscriptions_that_share_a_period_each_tax_their_own_overage(succeeded):
+    await succeeded.collect()
+
+    assert (sorted(succeeded.charged()), await succeeded.meter.audit()) == ([120, 200], [])
+
+
+@pytest.mark.parametrize("collected", [0, 1])
+async def test_a_restore_tells_apart_the_subscriptions_of_one_period(succeeded, meter, books, collected):
+    await payments.record_due(meter._store)
+    key = sorted(succeeded.open_keys())[collected]
+    await collection.prepare(meter._store, key)
+    await collection.confirm(meter._store, key)
+    books.sql("DELETE FROM stepmeter.payments; UPDATE stepmeter.overages SET invoiced = 0")
+
+    await succeeded.collect()
+    await succeeded.collect()
+
+    assert (sorted(succeeded.charged()), await meter.audit()) == ([120, 200], [])
 
 
 @pytest.mark.parametrize(

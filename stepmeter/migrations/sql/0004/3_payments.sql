@@ -1,4 +1,8 @@
-ALTER TABLE stepmeter.overages ADD COLUMN subscription_id text;
+-- Workers of 0.2 add rows only through `count_overage`, and invoice all the rows of a period together.
+ALTER TABLE stepmeter.overages
+    ADD COLUMN subscription_id text NOT NULL DEFAULT '',
+    DROP CONSTRAINT overages_pkey,
+    ADD CONSTRAINT overages_pkey PRIMARY KEY (organization_id, period_id, customer_id, currency, price, subscription_id);
 
 ALTER TABLE stepmeter.top_ups ADD COLUMN plus_tax boolean NOT NULL DEFAULT false;
 
