@@ -75,8 +75,8 @@ async def check_no_top_up_is_under_way(connection: AsyncConnection, organization
         amount = money(from_minor_units(top_up["amount"], top_up["currency"]), top_up["currency"])
         raise InvalidRequest(
             f"The organization {quoted(organization_id)} has a top-up of {amount} under way "
-            f"({top_up['stripe_id']}), so it was not deleted. Wait until the payment {top_up['id']} has ended, "
-            "or cancel it if its debit has not begun. To delete now, set `abandon_top_up`, "
+            f"({top_up['stripe_id']}), so it was not deleted. Wait until the payment {top_up['id']} "
+            "has ended, or cancel it if its debit has not begun. To delete now, set `abandon_top_up`, "
             "and refund the money in Stripe if it arrives."
         )
 

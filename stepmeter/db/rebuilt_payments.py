@@ -1,7 +1,7 @@
 """Statements that put back the payments which Stripe has and a restored database has lost."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace, asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Literal

@@ -1,6 +1,6 @@
 """The operator's hand on collection: seeing payments, pausing them all, and cancelling or settling some."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from sqlalchemy import RowMapping
@@ -8,7 +8,9 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.payments import record_invoices
 from stepmeter.accounts.store import Store
+from stepmeter.billing.api import connect
 from stepmeter.billing.selling import collection
+from stepmeter.billing.selling.invoices import is_too_late_to_void
 from stepmeter.billing.selling.outcome import CANCELLED, PaymentOutcome
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest, StepmeterError
@@ -103,10 +105,24 @@ async def _call_off(store: Store, organization_id: str, payment_id: int, why: st
 async def _check_it_was_in_time(store: Store, key: str, report: collection.Report) -> None:
     if report["state"] in ("paid", "pending", "unpaid"):
         await store.run(payments.note, key, void_reason=None)
-        raise InvalidRequest(
-            f"It is too late to cancel {report['stripe_id']}: it is paid, or its debit is under way. "
-            "Refund it in Stripe."
-        )
+        raise _too_late(report["stripe_id"])
+
+
+async def _check_all_can_be_voided(store: Store, invoices: Sequence[RowMapping]) -> None:
+    """Asks Stripe about every invoice before any is voided, so that a refusal forgives none of them."""
+    for payment in invoices:
+        if payment["stripe_id"]:
+            async with connect(store.settings, retries=False) as stripe:
+                is_too_late = await is_too_late_to_void(stripe, payment["stripe_id"])
+            if is_too_late:
+                await collection.confirm(store, payment["key"])  # A paid one is no obstacle the next time.
+                raise _too_late(payment["stripe_id"])
+
+
+def _too_late(stripe_id: str | None) -> InvalidRequest:
+    return InvalidRequest(
+        f"It is too late to cancel {stripe_id}: it is paid, or its debit is under way. Refund it in Stripe."
+    )
 
 
 async def settle_overage(store: Store, organization_id: str, collects: bool) -> Collection[str]:
@@ -118,6 +134,8 @@ async def settle_overage(store: Store, organization_id: str, collects: bool) -> 
         if collects:
             await record_invoices(connection, organization_id, is_final=True)
         invoices = await payments.open_invoices(connection, organization_id)
+    if not collects:
+        await _check_all_can_be_voided(store, invoices)
     left_to_stripe = []
     for payment in invoices:
         key = payment["key"]

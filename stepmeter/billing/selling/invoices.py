@@ -102,10 +102,10 @@ async def confirm(store: Store, stripe: StripeApi, payment: RowMapping) -> Payme
             return None
         if await store.run(payments.pause):
             return PaymentOutcome(payment["state"], payment["problem"])
-        problem = await _advance_draft(store, stripe, payment, invoice)
-        if isinstance(problem, PaymentOutcome):
-            return problem
-        invoice = await stripe.get("invoices", id)
+        result = await _advance_draft(store, stripe, payment, invoice)
+        if isinstance(result, PaymentOutcome):
+            return result
+        problem, invoice = result, await stripe.get("invoices", id)
     if invoice["status"] == "open" and _WRITTEN_OFF in invoice["metadata"]:
         with suppress(StripeRefused):  # It has been marked, paid or voided, or it is being paid.
             await stripe.post(f"invoices/{id}/mark_uncollectible", {})
@@ -140,7 +140,7 @@ async def _advance_draft(
     if behavior is None:
         return await _finalize(stripe, payment, draft, collects=True)
     if behavior == "mark_uncollectible":
-        # The mark comes first, so that an attempt which finds the invoice open after a crash does not charge it.
+        # The mark comes first, so that an invoice which a crash leaves open is not charged.
         await stripe.post(f"invoices/{draft['id']}", {"metadata": {_WRITTEN_OFF: "true"}})
         return await _finalize(stripe, payment, draft, collects=False)
     if behavior == "void":
@@ -187,6 +187,13 @@ def _is_late(invoice: Json, now: float) -> bool:
     return bool(
         invoice["attempted"] or now > invoice["status_transitions"]["finalized_at"] + _FIRST_ATTEMPT_SECONDS
     )
+
+
+async def is_too_late_to_void(stripe: StripeApi, id: str) -> bool:
+    invoice = await stripe.find("invoices", id)
+    if invoice and invoice["status"] == "open":
+        return await _is_being_debited(stripe, id)
+    return invoice is not None and invoice["status"] == "paid"
 
 
 async def _is_being_debited(stripe: StripeApi, id: str) -> bool:

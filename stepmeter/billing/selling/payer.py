@@ -52,7 +52,7 @@ class OveragePayer:
 
     @property
     def pause_behavior(self) -> str | None:
-        """What Stripe does with the subscription's new invoices, or None unless their collection is paused."""
+        """What Stripe does with the subscription's new invoices, if their collection is paused."""
         pause = self.subscription.get("pause_collection")
         if not pause or (pause.get("resumes_at") and pause["resumes_at"] <= self.now):
             return None

@@ -228,3 +228,20 @@ async def test_deleting_goes_through_once_a_top_up_has_ended_or_is_abandoned(
     await meter.organizations.delete("acme", abandon_top_up=is_abandoned)
 
     assert await meter.organizations.get("acme") is None
+
+
+async def test_forgiving_that_comes_too_late_for_one_invoice_voids_no_other(owing, meter, stripe):
+    await prepare(owing)
+    [earlier] = owing.open_keys()
+    await owing.spend(1070)
+    await owing.renew(3)
+    await prepare(owing)
+    [later] = set(owing.open_keys()) - {earlier}
+    owing.card["outcome"] = "processing"
+    await collection.confirm(meter._store, later)
+
+    with pytest.raises(InvalidRequest, match="too late"):
+        await meter.organizations.delete("acme", overage="forgive")
+
+    assert await owing.states() == ["pending", "pending"]
+    assert [each["status"] for each in our_invoices(stripe)] == ["draft", "open"]
