@@ -36,6 +36,14 @@ class Books:
             f"RETURN clock_timestamp() + make_interval(secs => {row['shift']})"
         )
 
+    def start_over(self, moment):
+        """Forgets every organization and closed month, so that the clock can go back to this moment."""
+        self.sql("DELETE FROM stepmeter.organizations")
+        self.sql("DELETE FROM stepmeter.month_totals")
+        first = moment.date().replace(day=1)
+        self.sql("UPDATE stepmeter.books SET started_at = %s, open_month = %s", moment, first)
+        self.set_clock(moment)
+
     def dump(self):
         """Every row of every table as text, with byte strings also as they are."""
         tables = self.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'stepmeter'")

@@ -42,7 +42,7 @@ class CallActivities:
                     reply = await self._gateway.chat(target, call.request, publisher.add, reader)
                 except asyncio.CancelledError:
                     raise StreamStopped(attempt.stopped(reader)) from None
-            if reply.measurement.usage.total_tokens is None:
+            if reply.measurement.usage.total_tokens is None and self._gateway.refuses_to_count(target):
                 # As for an SDK's stream, a host that counts no tokens that way must not lower the price.
                 reply = replace(reply, measurement=attempt.stopped(reader).so_far or reply.measurement)
         else:

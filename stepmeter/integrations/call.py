@@ -129,7 +129,7 @@ class Call:
         measurement = self.reader.outcome(lambda: self.asked.most_tokens(self.asked.provider))
         if isinstance(measurement, ProviderError):
             return Failed(measurement)
-        if self.asked.lacks_usage and measurement.usage.total_tokens is None:
+        if self.asked.lacks_usage and not self.adds_usage and measurement.usage.total_tokens is None:
             # A caller must not get a lower price by streaming from a host that counts no tokens that way.
             measurement = self.attempt.stopped(self.reader).so_far or measurement
         kept = WholeReply(200, self.headers, b"".join(self._handed_on)).to_keep() if self._free_key else None

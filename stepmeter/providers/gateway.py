@@ -38,6 +38,10 @@ class Gateway:
         self._refuse_usage_option: set[tuple[str, str]] = set()
         """The providers and models that stream only when they are not asked to count tokens."""
 
+    def refuses_to_count(self, target: Target) -> bool:
+        """Whether this model's streams are sent without the option that makes them count tokens."""
+        return (target.provider, target.model) in self._refuse_usage_option
+
     async def ready(self) -> None:
         await asyncio.to_thread(self.warm_up)
 
@@ -131,7 +135,7 @@ class Gateway:
         sent = step.request_body(target, request, relay is not None)
         plain = {name: value for name, value in sent.items() if name != "stream_options"}
         model, started = (target.provider, target.model), time.monotonic()
-        sent = plain if model in self._refuse_usage_option else sent
+        sent = plain if self.refuses_to_count(target) else sent
         fault = await self._read(target, step.path, sent, reader, relay)
         if fault and "stream_options" in sent and may_refuse_usage_option(fault.status or 0, str(fault.said)):
             hurried = replace(target, timeout_seconds=target.timeout_seconds - (time.monotonic() - started))

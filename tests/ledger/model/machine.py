@@ -65,8 +65,7 @@ class LedgerMachine(RuleBasedStateMachine):
         self.now = _LAST_OF_JANUARY
         self.accounts, self.steps, self.in_flight, self.unrecorded, self.grants = {}, [], [], [], []
         self.numbers = iter(range(1, 10**6))
-        rig.books.sql("DELETE FROM stepmeter.organizations")
-        rig.books.set_clock(self.now)
+        rig.books.start_over(self.now)
 
     def account(self, organization):
         """An operator's action needs the organization to exist; a step does not."""

@@ -84,9 +84,8 @@ class PlanMachine(RuleBasedStateMachine):
     )
     def start(self, plans, enforcement, is_subscribed, batch):
         """Hypothesis leaves many rules out of each example, so this gives them something to act on."""
-        self.rig.books.sql("DELETE FROM stepmeter.organizations")
+        self.rig.books.start_over(_LAST_OF_JANUARY)
         self.rig.books.sql("DELETE FROM stepmeter.stripe_subjects")
-        self.rig.books.set_clock(_LAST_OF_JANUARY)
         settings = Settings.load(env=self.rig.env, plans=plans, enforcement=enforcement, hold_seconds=10**8)
         self.meter = Stepmeter(settings)
         self.quota, self.stripe = self.meter.quota("acme"), Account(self.meter, self.rig.books)
