@@ -65,20 +65,24 @@ def _of_payment(payment: RowMapping, balance: RowMapping) -> Alert:
 
 
 async def _send(client: Client, settings: Settings, alert: Alert) -> None:
-    """The workflows' ids are the alert's, so a second start does nothing."""
-    if settings.alerts.webhook_url:
+    """The workflows' ids are the alert's, so a second start does nothing.
+
+    A webhook's names the deployment too, since two deployments can derive the same key for a payment.
+    """
+    own_queue, alerts = settings.task_queue, settings.alerts
+    if alerts.webhook_url:
         facts = {k: v.isoformat() if isinstance(v, datetime) else v for k, v in asdict(alert).items()}
-        await _start(client, wire.ALERT, wire.pack(facts), f"webhook-{alert.id}", settings.task_queue)
-    if settings.alerts.workflow and settings.alerts.task_queue:
-        await _start(client, settings.alerts.workflow, alert, alert.id, settings.alerts.task_queue)
+        await _start(client, wire.ALERT, wire.pack(facts), f"{own_queue}-alert-webhook-{alert.id}", own_queue)
+    if alerts.workflow and alerts.task_queue:
+        await _start(client, alerts.workflow, alert, f"stepmeter-alert-{alert.id}", alerts.task_queue)
 
 
-async def _start(client: Client, workflow: str, argument: object, name: str, task_queue: str) -> None:
+async def _start(client: Client, workflow: str, argument: object, id: str, task_queue: str) -> None:
     with suppress(WorkflowAlreadyStartedError):
         await client.start_workflow(
             workflow,
             argument,
-            id=f"stepmeter-alert-{name}",
+            id=id,
             task_queue=task_queue,
             id_reuse_policy=WorkflowIDReusePolicy.REJECT_DUPLICATE,
             rpc_timeout=timedelta(seconds=10),

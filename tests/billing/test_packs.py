@@ -87,7 +87,7 @@ async def test_a_purchase_does_not_move_with_its_customer(acme, meter):
 async def test_a_purchase_that_cannot_be_granted_is_listed(acme):
     await acme.receive(bought(client_reference_id=None), bought(session="cs_2", subscription="sub_acme"))
     with_subscription, anonymous = await acme.reasons()
-    assert "sell packs in payment mode" in with_subscription
+    assert "Sell packs in payment mode" in with_subscription
     assert "names no organization and no customer" in anonymous
     assert await extra(acme) == 0
 
