@@ -7,6 +7,7 @@ import asyncio
 import itertools
 import re
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -15,7 +16,7 @@ import psycopg
 from psycopg import pq
 from psycopg.adapt import Transformer
 
-from stepmeter.core.background import Background
+from stepmeter.core import side_loop
 from stepmeter.db.slots import Slots
 
 Connection = psycopg.AsyncConnection[Any]
@@ -32,10 +33,11 @@ class RoundTrips:
         self._connect = connect
         self._slots = Slots(size)
         self._idle: list[Connection] = []
-        self._endings = Background()
+        self._endings: set[Future[None]] = set()
 
     async def close(self) -> None:
-        await self._endings.drain(2 * _CANCEL_SECONDS)
+        if endings := [asyncio.wrap_future(each) for each in list(self._endings)]:
+            await asyncio.wait(endings, timeout=2 * _CANCEL_SECONDS)
         while connection := self._take():
             await connection.close()
 
@@ -61,7 +63,9 @@ class RoundTrips:
             result = await _exchange(connection.pgconn, statement, parameters)
         except BaseException as error:
             if isinstance(error, asyncio.CancelledError):
-                self._endings.start(_abandon(connection))
+                # On the side loop, because this one may have cancelled its tasks in order to close.
+                self._endings.add(ending := side_loop.start(_abandon(connection)))
+                ending.add_done_callback(self._endings.discard)
             else:
                 await connection.close()
             raise
@@ -81,7 +85,8 @@ class RoundTrips:
 async def _abandon(connection: Connection) -> None:
     """Cancels its statement first, or one that waits for a lock would keep its server process."""
     try:
-        await connection.cancel_safe(timeout=_CANCEL_SECONDS)
+        with suppress(psycopg.Error):
+            await connection.cancel_safe(timeout=_CANCEL_SECONDS)
     finally:
         await connection.close()
 
