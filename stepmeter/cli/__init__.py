@@ -15,9 +15,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     import typer
     from temporalio.service import RPCError
 
+    from stepmeter import terminal
     from stepmeter.cli.app import app
     from stepmeter.core.errors import StepmeterError
-    from stepmeter.dev import terminal
 
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli import (
     billing,
     books,
@@ -22,7 +23,6 @@ from stepmeter.cli import (
     upkeep,
     usage,
 )
-from stepmeter.dev import terminal
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}

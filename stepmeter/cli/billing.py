@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import (
     AsJson,
     Group,
@@ -23,7 +24,6 @@ from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
 from stepmeter.core.text import count
-from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import start_logging
 from stepmeter.records import CollectionStatus
 

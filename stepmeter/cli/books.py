@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli import usage
 from stepmeter.cli.commands import AsJson, OrganizationId, figure, in_credits, meter
 from stepmeter.cli.files import AsCsv, Output, wants_csv, write_csv
 from stepmeter.cli.usage import DaysOrAll, End, Limit, OnlyOrganization, Start
 from stepmeter.core.money import money
 from stepmeter.core.text import count
-from stepmeter.dev import terminal
 from stepmeter.stats import BookEntry, ProviderTotals
 
 Month = Annotated[str, typer.Argument(help="A UTC month, such as 2027-01.")]

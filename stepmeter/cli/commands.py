@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.core import reading
 from stepmeter.core.checks import MAX_CREDITS, MAX_PAGE
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.dev import terminal
 
 if TYPE_CHECKING:
     from stepmeter.meter import Stepmeter

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, blocking
-from stepmeter.dev import terminal
 
 _STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red", "skipped": "dim"}
 

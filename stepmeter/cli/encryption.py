@@ -1,9 +1,9 @@
 """`stepmeter encryption`."""
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, meter
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.core.text import count
-from stepmeter.dev import terminal
 
 app = Group("Make and rotate the key that encrypts customers' API keys.")
 

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.dev import terminal
 
 Output = Annotated[Path | None, typer.Option(help="A CSV file to write, instead of standard output.")]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]

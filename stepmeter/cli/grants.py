@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import (
     AsJson,
     Group,
@@ -18,7 +19,6 @@ from stepmeter.cli.commands import (
     figure,
     meter,
 )
-from stepmeter.dev import terminal
 from stepmeter.records import Grant
 
 app = Group("Give and take back extra credits.")

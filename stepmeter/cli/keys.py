@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter, number
 from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.core.text import quoted
-from stepmeter.dev import terminal
 from stepmeter.records import Credential
 from stepmeter.settings.files import decoded
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, Reason, meter, number
-from stepmeter.dev import terminal
 
 app = Group("Make and revoke signed, expiring links to the dashboard.")
 

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import number
 from stepmeter.core.errors import ConfigurationError
-from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import run_until_signalled, start_logging
 from stepmeter.settings import Settings
 
@@ -31,8 +31,8 @@ def demo(
     """Run a workflow, a refusal, an upgrade, an agent and a top-up on temporary servers."""
     _require_unix()
     from stepmeter.demo.providers import live_providers, stand_in_providers
-    from stepmeter.demo.stand_in import around_the_proxy
     from stepmeter.dev.stack import local_stack
+    from stepmeter.workbench.stand_in import around_the_proxy
 
     start_logging(logging.WARNING)
     os.environ.update(around_the_proxy())
@@ -60,8 +60,8 @@ def dev(
 ) -> None:
     """Run PostgreSQL, Temporal, the worker and the dashboard for your own workflows."""
     _require_unix()
-    from stepmeter.demo.stand_in import stand_in_variables
     from stepmeter.dev.stack import local_stack
+    from stepmeter.workbench.stand_in import stand_in_variables
 
     start_logging(logging.WARNING)
     data_dir = data_dir.expanduser()
@@ -73,7 +73,7 @@ def dev(
             stack = resources.enter_context(
                 local_stack(data_dir, provider, meanwhile=_load_libraries, **ports)
             )
-        from stepmeter.demo.workbench import stay_up
+        from stepmeter.workbench.bench import stay_up
 
         run_until_signalled(stay_up(stack, settings, port, data_dir), f"Stopping. {data_dir} keeps the data.")
 
@@ -85,7 +85,7 @@ def _require_unix() -> None:
 
 def _load_libraries() -> None:
     """They take seconds to load, so the servers start meanwhile."""
-    import stepmeter.demo.workbench  # noqa: F401
+    import stepmeter.workbench.bench  # noqa: F401
     from stepmeter.providers.gateway import Gateway
 
     Gateway().warm_up()

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, figure, meter
-from stepmeter.dev import terminal
 from stepmeter.records import ModelInfo
 
 app = Group("List the models, and choose an organization's defaults.")

@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, Yes, confirm, every_page, meter
 from stepmeter.core.text import quoted
-from stepmeter.dev import terminal
 from stepmeter.records import Organization
 
 app = Group("Create, list and delete the customers who are charged.")

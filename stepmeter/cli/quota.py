@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import (
     AsJson,
     Group,
@@ -19,7 +20,6 @@ from stepmeter.core import reading
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
-from stepmeter.dev import terminal
 from stepmeter.records import QuotaStatus
 from stepmeter.reports.balances import needs_listing, source_name
 

@@ -2,9 +2,9 @@
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, blocking, meter
 from stepmeter.client.connection import connect
-from stepmeter.dev import terminal
 
 
 @blocking

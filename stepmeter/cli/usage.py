@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 import typer
 
+from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, day, figure, in_credits, meter, number
 from stepmeter.cli.files import Output, write_csv
 from stepmeter.core.money import money
 from stepmeter.core.text import count
-from stepmeter.dev import terminal
 from stepmeter.stats import Margin, ProviderTotals, Run, UsageGroup, UsageStats, UsageTotals
 
 app = Group("See where credits went, what they earned, and what was refused.")

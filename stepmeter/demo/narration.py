@@ -6,7 +6,7 @@ from rich.console import RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
-from stepmeter.dev import terminal
+from stepmeter import terminal
 from stepmeter.records import QuotaStatus
 
 _BAR_CELLS = 20

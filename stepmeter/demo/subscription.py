@@ -9,10 +9,10 @@ import httpx2
 
 from stepmeter.billing.webhook import workflow_id
 from stepmeter.core.errors import StepmeterError
-from stepmeter.demo.workbench import Workbench
 from stepmeter.records import Payment
 from stepmeter.testing.stripe import invoice_paid_event, sign, subscription_event
 from stepmeter.testing.stripe_api import StandInStripe
+from stepmeter.workbench.bench import Workbench
 
 PACK = "boost"
 _PACK_CENTS = 3000

@@ -13,7 +13,7 @@ from openai import AsyncOpenAI
 from temporalio.client import WorkflowFailureError
 from temporalio.worker import Worker
 
-from stepmeter import QuotaExceeded, RunUsage, Settings, StepmeterError, invoke
+from stepmeter import QuotaExceeded, RunUsage, Settings, StepmeterError, invoke, terminal
 from stepmeter.core.money import money
 from stepmeter.core.text import count
 from stepmeter.demo import narration
@@ -22,11 +22,10 @@ from stepmeter.demo.history import DEAR_FEATURE, add_sample_history
 from stepmeter.demo.providers import Providers
 from stepmeter.demo.subscription import PACK, Subscription, shop
 from stepmeter.demo.support import SupportTicket, Ticket
-from stepmeter.demo.workbench import Workbench, workbench
-from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import for_ever
 from stepmeter.dev.stack import Stack
 from stepmeter.testing.stripe_api import StandInStripe
+from stepmeter.workbench.bench import Workbench, workbench
 
 _ORGANIZATION = "acme"
 _TOPPING_UP = "globex"

@@ -9,8 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+from stepmeter import terminal
 from stepmeter.core.errors import ConfigurationError
-from stepmeter.dev import installer, terminal
+from stepmeter.dev import installer
 
 
 def install(package: str, version: str, program: str, *, otherwise: str, build: str = "*") -> Path:

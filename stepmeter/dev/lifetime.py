@@ -8,8 +8,8 @@ import sys
 from collections.abc import Coroutine
 from typing import Any
 
+from stepmeter import terminal
 from stepmeter.core.errors import StepmeterError
-from stepmeter.dev import terminal
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

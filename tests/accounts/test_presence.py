@@ -16,10 +16,10 @@ from temporalio.worker import Worker
 from stepmeter import ConfigurationError, Settings, Stepmeter, StepmeterPlugin, invoke
 from stepmeter.accounts import lease, presence
 from stepmeter.accounts.presence import confirm, present
-from stepmeter.demo.workbench import workbench
 from stepmeter.dev.stack import Stack
 from stepmeter.testing.stripe import sign, subscription_event
 from stepmeter.web import stripe_webhook_app
+from stepmeter.workbench.bench import workbench
 from tests.jobs import Ask
 from tests.runner import until
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from temporalio.client import Client
 
 from stepmeter import Settings, Stepmeter, invoke
-from stepmeter.demo.stand_in import answer
+from stepmeter.workbench.stand_in import answer
 
 
 class Verdict(BaseModel):

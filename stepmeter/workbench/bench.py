@@ -10,10 +10,10 @@ from pathlib import Path
 
 from temporalio.client import Client
 
+from stepmeter import terminal
 from stepmeter.accounts import lease
 from stepmeter.client.connection import data_converter
 from stepmeter.core.errors import ConfigurationError
-from stepmeter.dev import terminal
 from stepmeter.dev.lifetime import for_ever
 from stepmeter.dev.ports import HOST, choose_port
 from stepmeter.dev.stack import Stack

@@ -1,0 +1,1 @@
+"""What `stepmeter dev` runs on the local servers. The demo starts the same things."""
