@@ -17,6 +17,7 @@ from benchmarks import contenders, environments, variants
 from benchmarks.comparison import Comparison, compare
 from benchmarks.errors import BenchmarkError
 from benchmarks.measures import (
+    actions,
     direct_call,
     first_page,
     hot_organization,
@@ -56,6 +57,7 @@ MEASURES = {
         first_page,
         long_workflow,
         memory,
+        actions,
     )
 }
 _CONTENDERS = {contender.name: contender for contender in contenders.ALL}
@@ -122,7 +124,7 @@ async def _run(options: argparse.Namespace) -> int:
                     for comparison in _comparisons(options, Path(folder)):
                         findings.append(await compare(comparison, options.sizes))
                 continue
-            tuned = name not in ("latency", "one-off")
+            tuned = name not in ("latency", "one-off", "actions")
             async with fresh_rig(options.sizes, tuned=tuned, counting=name == "round-trips") as rig:
                 if name == "profile":
                     profiles.append(await profile(rig, _CONTENDERS[options.contender or "soft"]))

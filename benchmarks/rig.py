@@ -61,7 +61,7 @@ class Rig:
     ) -> None:
         self.client, self.books, self.postgres, self.sizes, self.relay = client, books, postgres, sizes, relay
         self.workers: dict[Contender, Program] = {}
-        self._stack, self._temporal = stack, temporal
+        self._stack, self.temporal = stack, temporal
         self._id = uuid.uuid4().hex[:8]
         self._provider_port = choose_port()
         self._provider: Program | None = None
@@ -175,7 +175,7 @@ class Rig:
             # The sweep's statements belong to no step.
             settings["sweep_interval_seconds"] = 0
         env |= {
-            "TEMPORAL_ADDRESS": self._temporal.address,
+            "TEMPORAL_ADDRESS": self.temporal.address,
             "BENCH_TASK_QUEUE": self._queue(contender),
             "BENCH_SETTINGS": json.dumps(settings),
             "BENCH_SOURCE": str(contender.source),
@@ -202,7 +202,7 @@ class Rig:
         postgres = server_with_argument(f"--port={self.postgres.port}")
         return {
             "Worker": cpu_seconds(self.workers[contender].process),
-            "Temporal": cpu_seconds(server_with_argument(f"--port={self._temporal.port}")),
+            "Temporal": cpu_seconds(server_with_argument(f"--port={self.temporal.port}")),
             "PostgreSQL": cpu_seconds(postgres) if contender.enforcement else 0,
             "Proxy": cpu_seconds(self._proxy.process) if self._proxy and contender == LITELLM else 0,
         }

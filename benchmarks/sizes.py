@@ -27,6 +27,8 @@ class Sizes:
     memory_steps: int = 2_000
     cached_workflows: int = 200
     open_runs: int = 10_000
+    idle_seconds: int = 135
+    """Long enough to see the lease renewed twice."""
 
 
 FULL = Sizes()

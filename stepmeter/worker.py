@@ -17,6 +17,8 @@ from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 from stepmeter.accounts.presence import confirm, present
 from stepmeter.activities import own_work
 from stepmeter.activities.context import WorkerContext
+from stepmeter.activities.rounds import make_rounds
+from stepmeter.activities.schedules import keep_schedules
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.core.metered import check_reached
@@ -32,7 +34,6 @@ from stepmeter.meter import Stepmeter
 _logger = logging.getLogger(__name__)
 
 DRAIN_TIMEOUT = timedelta(seconds=100)
-_SCHEDULE_RETRY_SECONDS = 30
 
 
 class StepmeterPlugin(SimplePlugin):
@@ -104,7 +105,8 @@ class StepmeterPlugin(SimplePlugin):
                 edits = plan_edits.follow(store.database, store.rules)
                 await asyncio.wait([await stack.enter_async_context(_running(edits))], timeout=1)
                 if is_own:
-                    await stack.enter_async_context(_running(_keep_schedules(context)))
+                    await stack.enter_async_context(_running(keep_schedules(store, worker.client)))
+                    await stack.enter_async_context(_running(make_rounds(store, worker.client)))
                 if is_own or not self._meter.settings.embedded_worker:
                     await stack.enter_async_context(_running(wake_waiters(store, worker.client)))
                     await stack.enter_async_context(_running(context.ledger.guard.line.make_rounds()))
@@ -216,17 +218,12 @@ async def _has_search_attribute(client: Client) -> bool:
     try:
         await client.count_workflows(f'{wire.SEARCH_ATTRIBUTE}=""', rpc_timeout=timedelta(seconds=10))
     except RPCError as error:
-        remedy = f"temporal operator search-attribute create --name {wire.SEARCH_ATTRIBUTE} --type Keyword"
-        hint = f"Run `{remedy}` and restart." if error.status == RPCStatusCode.INVALID_ARGUMENT else error
+        name = wire.SEARCH_ATTRIBUTE
+        remedy = (
+            f"Run `temporal operator search-attribute create --name {name} --type Keyword`, or on Temporal "
+            f"Cloud `tcld namespace search-attributes add --search-attribute {name}=Keyword`, and restart."
+        )
+        hint = remedy if error.status == RPCStatusCode.INVALID_ARGUMENT else error
         _logger.warning("Runs will not be searchable by organization. %s", hint)
         return False
     return True
-
-
-async def _keep_schedules(context: WorkerContext) -> None:
-    while True:
-        try:
-            return await own_work.keep_schedules(context.client, context.store.settings)
-        except RPCError as error:
-            _logger.warning("Stepmeter's schedules could not be set up; trying again: %s", error)
-            await asyncio.sleep(_SCHEDULE_RETRY_SECONDS)

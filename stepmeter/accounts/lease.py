@@ -8,7 +8,9 @@ Whoever finds that beat shares the database, so no id has to survive a restore o
 import asyncio
 import re
 import uuid
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import Any, NamedTuple
 
 from temporalio.api.common.v1 import WorkflowType
@@ -26,18 +28,27 @@ from stepmeter.db.database import Database
 from stepmeter.db.processes import Process
 
 DURATION = timedelta(seconds=90)
-_RENEWED_AFTER = timedelta(seconds=20)
+"""Release 0.2 takes a lease of this age, so it cannot be longer."""
+RENEWED_AFTER = timedelta(seconds=65)
+"""Each renewal is an action that Temporal Cloud charges for, so the holder renews as late as is safe."""
+INHERITED_AFTER = timedelta(seconds=75)
+"""The holder's fellows wait longer, or each of them would pay for the same renewal."""
 _TIMEOUT = timedelta(seconds=10)
 _HOLDER = re.compile(r"Held by (.*) \(([0-9a-f]{32})/(\d{1,18})\)", re.DOTALL)
 
 
-class _Lease(NamedTuple):
-    version: bytes
-    is_fresh: bool
+HasBeaten = Callable[[str, int], Awaitable[bool]]
+"""Says whether the process with this id made its beat of this number in our database."""
+
+
+class Lease(NamedTuple):
     refusal: str | None
+    fresh_seconds: float
+    """For how much longer this process need not renew it."""
+    version: bytes = b""
 
 
-async def hold(client: Client, database: Database, process: Process, beats: int) -> str | None:
+async def hold(client: Client, has_beaten: HasBeaten, process: Process, beats: int) -> Lease:
     """Takes or renews the lease for a process that has written this beat, or says why it may not."""
     service, name = client.workflow_service, _name(client, process.task_queue)
     ours = {**name, "identity": client.identity, "schedule": _schedule(process, beats)}
@@ -47,14 +58,14 @@ async def hold(client: Client, database: Database, process: Process, beats: int)
             await service.create_schedule(
                 api.CreateScheduleRequest(**ours, request_id=uuid.uuid4().hex), timeout=_TIMEOUT
             )
-            return None
+            return Lease(None, RENEWED_AFTER.total_seconds())
         except RPCError as clash:
             if clash.status != RPCStatusCode.ALREADY_EXISTS:
                 raise
         try:
-            lease = await _read(client, database, process.task_queue, process.id)
-            if lease.refusal or lease.is_fresh:
-                return lease.refusal
+            lease = await _read(client, has_beaten, process.task_queue, process.id)
+            if lease.refusal or lease.fresh_seconds > 0:
+                return lease
             change = api.UpdateScheduleRequest(
                 **ours, conflict_token=lease.version, request_id=uuid.uuid4().hex
             )
@@ -71,7 +82,7 @@ async def hold(client: Client, database: Database, process: Process, beats: int)
 async def refusal(client: Client, database: Database, task_queue: str) -> str | None:
     """Why a process with this database would be refused. It changes nothing."""
     try:
-        return (await _read(client, database, task_queue, None)).refusal
+        return (await _read(client, partial(processes.has_beaten, database), task_queue, None)).refusal
     except RPCError as error:
         if error.status != RPCStatusCode.NOT_FOUND:
             raise
@@ -87,19 +98,19 @@ async def release(client: Client, task_queue: str) -> None:
             raise
 
 
-async def _read(client: Client, database: Database, task_queue: str, process_id: str | None) -> _Lease:
+async def _read(client: Client, has_beaten: HasBeaten, task_queue: str, process_id: str | None) -> Lease:
     request = api.DescribeScheduleRequest(**_name(client, task_queue))
     found = await client.workflow_service.describe_schedule(request, timeout=_TIMEOUT)
     written = found.info.update_time if found.info.HasField("update_time") else found.info.create_time
     age = datetime.now(UTC) - written.ToDatetime(UTC)
     holder = _HOLDER.search(found.schedule.state.notes) if age < DURATION else None
-    if (
-        holder
-        and holder[2] != process_id
-        and not await processes.has_beaten(database, holder[2], int(holder[3]))
-    ):
-        return _Lease(found.conflict_token, False, _taken(client, task_queue, holder[1]))
-    return _Lease(found.conflict_token, bool(holder) and age < _RENEWED_AFTER, None)
+    if holder is None:
+        return Lease(None, 0, found.conflict_token)
+    is_ours = holder[2] == process_id
+    if not (is_ours or await has_beaten(holder[2], int(holder[3]))):
+        return Lease(_taken(client, task_queue, holder[1]), 0)
+    fresh = (RENEWED_AFTER if is_ours else INHERITED_AFTER) - age
+    return Lease(None, fresh.total_seconds(), found.conflict_token)
 
 
 def _name(client: Client, task_queue: str) -> dict[str, Any]:

@@ -17,15 +17,15 @@ from stepmeter.accounts.models import unmatched_rules
 from stepmeter.accounts.store import Store
 from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.text import digest, label, quoted
-from stepmeter.db import processes
+from stepmeter.db import processes, rest
 from stepmeter.db.processes import Process
 from stepmeter.db.schema import latest_revision
 from stepmeter.settings import Settings
 
 _logger = logging.getLogger(__name__)
 
-BEAT_SECONDS = 10.0
-_LIVE_SECONDS = 25
+BEAT_SECONDS = 20.0
+_LIVE_SECONDS = 45
 _PATIENCE_SECONDS = 3
 """With the database. Less than a webhook has in all, as that must get through an outage."""
 _TERMS = {
@@ -115,24 +115,42 @@ class _Presence:
             terms_of(settings),
             revision=latest_revision(),
         )
-        self._beats = 0
-        self._asked_at = self._held_at = -math.inf
+        self._live_seconds = _LIVE_SECONDS + settings.database_sleep_seconds
+        self._beats = self._written_beats = 0
+        self._asked_at = self._held_at = self._renew_at = -math.inf
+        self._fellows_beat: tuple[str, int] | None = None
         self._warning: str | None = None
 
     async def confirm(self, client: Client, *, afresh: bool = False) -> None:
         # A resident asks in the background.
-        trust_seconds = BEAT_SECONDS * (3 if self.residents else 0.5)
+        trust_seconds = BEAT_SECONDS * (2 if self.residents else 0.25)
         if afresh or self.refusal or time.monotonic() - self._asked_at > trust_seconds:
-            await self._ask(client)
+            if await self._beat():
+                await self._hold(client)
+            self._asked_at = time.monotonic()
         if self.refusal:
             raise ConfigurationError(self.refusal)
 
     async def keep(self, client: Client, ending: asyncio.Timeout | None) -> None:
+        rest.mark_as_background()
+        await asyncio.gather(self._keep_beating(), self._keep_lease(client, ending))
+
+    async def _keep_beating(self) -> None:
+        while True:
+            await self._database.rest.pause(BEAT_SECONDS)
+            await self._beat()
+
+    async def _keep_lease(self, client: Client, ending: asyncio.Timeout | None) -> None:
+        """It needs no new beat, so the lease is kept while the database is down or asleep."""
         refused_at = math.inf
         while True:
-            await asyncio.sleep(BEAT_SECONDS)
-            # Temporal is asked at every third beat, which is in time to renew the lease.
-            await self._ask(client if time.monotonic() - self._held_at > 2.5 * BEAT_SECONDS else None)
+            fresh_seconds = self._renew_at - time.monotonic()
+            await asyncio.sleep(
+                min(fresh_seconds, 1.5 * BEAT_SECONDS) if fresh_seconds > 0 else BEAT_SECONDS / 4
+            )
+            if self._written_beats:
+                await self._hold(client)
+            self._asked_at = time.monotonic()
             refused_at = min(refused_at, time.monotonic()) if self.refusal else math.inf
             # Not sooner: after a restore, the lease may be that of a fellow which has died.
             if time.monotonic() - refused_at > lease.DURATION.total_seconds():
@@ -146,27 +164,39 @@ class _Presence:
         self._asked_at = self._held_at = -math.inf
         with _unless_down():
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                await processes.beat(self._database, self._process, self._beats, 0)
+                others = await processes.beat(self._database, self._process, self._beats, 0)
                 place = (self._process.namespace, self._process.task_queue)
-                others = await processes.recent(self._database)
                 if is_held and not any(p.is_live and (p.namespace, p.task_queue) == place for p in others):
                     await lease.release(client, self._process.task_queue)
 
-    async def _ask(self, client: Client | None) -> None:
-        """Beats, and given a client holds the lease."""
+    async def _beat(self) -> bool:
+        """Tells the database that this process is there, and returns whether it could."""
         beats = self._beats = self._beats + 1
         with _unless_down():
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                await processes.beat(self._database, self._process, beats, self.residents and _LIVE_SECONDS)
-                others = await processes.recent(self._database) if self.residents else []
-            warning = disagreement(self._process.terms, others)
+                live_seconds = self._live_seconds if self.residents else 0
+                others = await processes.beat(self._database, self._process, beats, live_seconds)
+            self._written_beats = max(self._written_beats, beats)
+            warning = disagreement(self._process.terms, others) if self.residents else None
             if warning and warning != self._warning:
                 _logger.warning("%s", warning)
             self._warning = warning
-            if client:
-                self.refusal = await lease.hold(client, self._database, self._process, beats)
-                self._held_at = -math.inf if self.refusal else time.monotonic()
-        self._asked_at = time.monotonic()
+            return True
+        return False
+
+    async def _hold(self, client: Client) -> None:
+        with _unless_down():
+            found = await lease.hold(client, self._has_beaten, self._process, self._written_beats)
+            self.refusal, self._renew_at = found.refusal, time.monotonic() + found.fresh_seconds
+            self._held_at = -math.inf if self.refusal else time.monotonic()
+
+    async def _has_beaten(self, process_id: str, beats: int) -> bool:
+        """Remembers the last beat that it found, so that a lease which is only renewed wakes no database."""
+        if (process_id, beats) != self._fellows_beat:
+            if not await processes.has_beaten(self._database, process_id, beats):
+                return False
+            self._fellows_beat = (process_id, beats)
+        return True
 
 
 @contextmanager

@@ -48,7 +48,7 @@ class Billing(Pages, Choices, CollectionControls):
         return await go_live(self._store, dry_run)
 
     async def retry(self) -> int:
-        """Applies the kept events whose mapping now exists, and returns how many. A schedule does it too."""
+        """Applies the kept events whose mapping now exists, and returns how many. Workers do it too."""
         return (await intake.retry(self._store)).resolved
 
     async def reconcile(self, *, on_progress: Callable[[int], None] | None = None) -> ReconcileReport:

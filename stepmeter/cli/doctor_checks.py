@@ -13,7 +13,7 @@ from temporalio.api.enums.v1 import TaskQueueType
 from temporalio.api.taskqueue.v1 import TaskQueue
 from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
 from temporalio.client import Client
-from temporalio.service import RPCError, RPCStatusCode
+from temporalio.service import RPCError
 
 from stepmeter.client.connection import check_namespace, connect
 from stepmeter.core.errors import ConfigurationError, ProviderError, StepmeterError
@@ -179,18 +179,28 @@ class Examination:
 
     async def _check_sweep(self) -> AsyncIterator[Finding]:
         seconds = self._settings.sweep_interval_seconds
-        if seconds:
-            await self._require_schedule()
-            yield Finding("ok", f"It is scheduled every {seconds:g} seconds.")
-        else:
+        if not seconds:
             yield Finding(
-                "warning", "It has no schedule. Set sweep_interval_seconds, or run `stepmeter sweep`."
+                "warning", "Workers do not run it. Set sweep_interval_seconds, or run `stepmeter sweep`."
             )
         if not self._can_read_ledger:
             return
-        from stepmeter.db import organizations, upkeep
+        from stepmeter.db import organizations, rounds, upkeep
 
-        async with self._meter._store.database.transaction() as connection:
+        database = self._meter._store.database
+        if seconds:
+            age = await rounds.seconds_since_sweep(database, self._settings.task_queue)
+            if age is None or age > rounds.sweep_is_overdue_after(self._settings):
+                last = (
+                    "No worker has swept yet"
+                    if age is None
+                    else f"The last sweep ended {age:,.0f} seconds ago"
+                )
+                raise ConfigurationError(
+                    f"{last}. Run `stepmeter worker`, or read the log of the one that runs."
+                )
+            yield Finding("ok", f"Workers run it every {seconds:g} seconds.")
+        async with database.transaction() as connection:
             now, (_, oldest) = await organizations.now(connection), await upkeep.backlog(connection)
         due = timedelta(seconds=self._settings.commit_after_seconds + max(3 * seconds, 300))
         if oldest and now - oldest > due:
@@ -198,21 +208,6 @@ class Examination:
                 f"A step has been uncommitted since {oldest.astimezone(UTC):%Y-%m-%d %H:%M} UTC. "
                 "Run `stepmeter sweep`, which shows any error, and check that a worker is running."
             )
-
-    async def _require_schedule(self) -> None:
-        from stepmeter.activities.own_work import sweep_schedule_id
-
-        name = sweep_schedule_id(self._settings)
-        try:
-            found = await (await self._client()).get_schedule_handle(name).describe(rpc_timeout=_TIMEOUT)
-        except RPCError as error:
-            if error.status != RPCStatusCode.NOT_FOUND:
-                raise
-            raise ConfigurationError(
-                f"The schedule {quoted(name)} does not exist. Run `stepmeter worker`, which creates it."
-            ) from None
-        if found.schedule.state.paused:
-            raise ConfigurationError(f"The schedule {quoted(name)} is paused. Unpause it in the Temporal UI.")
 
     async def _check_keys(self) -> AsyncIterator[Finding]:
         keys, providers = self._settings.secrets.platform_keys, self._settings.providers

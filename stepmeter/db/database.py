@@ -17,6 +17,7 @@ from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, Stepm
 from stepmeter.core.text import shorten
 from stepmeter.db import transaction_settings
 from stepmeter.db.batches import Batches
+from stepmeter.db.rest import Rest
 from stepmeter.db.round_trips import Connection, RoundTrips
 from stepmeter.db.rules import rules
 from stepmeter.db.slots import Slots
@@ -53,6 +54,7 @@ class Database:
 
     def __init__(self, settings: Settings) -> None:
         self._timeout_seconds, size = settings.database_timeout_seconds, settings.database_pool_size
+        self.rest = Rest(settings)
         self._parameters = {
             "application_name": "stepmeter",
             "connect_timeout": max(2, round(self._timeout_seconds)),
@@ -87,7 +89,7 @@ class Database:
         If the caller is cancelled or the time runs out, the statement may or may not have taken effect.
         While a row that it needs is locked, it keeps no connection, and tries again a few times a second.
         """
-        with _translated(f"no reply in {self._timeout_seconds:g} seconds"):
+        with self.rest.working(), _translated(f"no reply in {self._timeout_seconds:g} seconds"):
             async with asyncio.timeout(self._timeout_seconds):
                 while True:
                     with suppress(psycopg.errors.LockNotAvailable):
@@ -98,7 +100,7 @@ class Database:
         self, routine: Routine, owner: str, argument: object, blob: bytes = b"", *, can_wait: bool
     ) -> Any:
         """As `call`, in one statement with the routine's other callers. See `Batches`."""
-        with _translated(f"no reply in {self._timeout_seconds:g} seconds"):
+        with self.rest.working(), _translated(f"no reply in {self._timeout_seconds:g} seconds"):
             async with asyncio.timeout(self._timeout_seconds):
                 return await self._batches[routine].call(owner, argument, blob, can_wait=can_wait)
 
@@ -114,7 +116,7 @@ class Database:
         async with self._slot(self._slots, "every pooled connection is busy"):
             engine = self._engine()
             try:
-                with _translated():
+                with self.rest.working(), _translated():
                     async with asyncio.timeout(seconds), engine.connect() as connection:
                         level = "REPEATABLE READ" if snapshot else "READ COMMITTED"
                         await connection.execution_options(isolation_level=level)

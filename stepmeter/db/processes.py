@@ -1,6 +1,7 @@
 """The processes that use this database. Their times are the server's own, not the ledger's clock."""
 
 import json
+import uuid
 from dataclasses import asdict, dataclass
 
 from sqlalchemy import BigInteger, Column, Text, Uuid
@@ -23,6 +24,10 @@ table(
 )
 
 _HERE = "(SELECT oid::bigint FROM pg_database WHERE datname = current_database())"
+_RECENT = f"""
+    SELECT jsonb_agg(seen ORDER BY identity) FROM (
+        SELECT id, identity, namespace, task_queue, terms, revision, live_until > now() AS is_live
+        FROM stepmeter.processes WHERE database_oid = {_HERE}) seen"""
 
 
 @dataclass(frozen=True)
@@ -39,26 +44,28 @@ class Process:
     """The latest revision of the schema that its release knows. Release 0.2 does not say."""
 
 
-async def beat(database: Database, process: Process, beats: int, live_seconds: float) -> None:
-    """Notes that a process is there, and forgets a batch of those that have long gone."""
-    await database.call(
+async def beat(database: Database, process: Process, beats: int, live_seconds: float) -> list[Process]:
+    """Notes that a process is there, and forgets a batch of those that have long gone. Returns the others."""
+    rows = await database.call(
         f"""
         WITH forgotten AS (
             DELETE FROM stepmeter.processes WHERE id IN (
                 SELECT id FROM stepmeter.processes WHERE live_until < now() - interval '10 minutes'
-                    AND id <> %s::uuid LIMIT 100 FOR UPDATE SKIP LOCKED))
-        INSERT INTO stepmeter.processes AS kept
-        SELECT id, %s::bigint, {_HERE}, identity, namespace, task_queue, terms,
-            now() + %s::float8 * interval '1 second', revision
-        FROM jsonb_populate_record(NULL::stepmeter.processes, %s::jsonb)
-        ON CONFLICT (id) DO UPDATE SET beats = greatest(kept.beats, excluded.beats),
-            database_oid = excluded.database_oid, live_until = excluded.live_until
-        RETURNING 1""",
+                    AND id <> %s::uuid LIMIT 100 FOR UPDATE SKIP LOCKED)
+        ), noted AS (
+            INSERT INTO stepmeter.processes AS kept
+            SELECT id, %s::bigint, {_HERE}, identity, namespace, task_queue, terms,
+                now() + %s::float8 * interval '1 second', revision
+            FROM jsonb_populate_record(NULL::stepmeter.processes, %s::jsonb)
+            ON CONFLICT (id) DO UPDATE SET beats = greatest(kept.beats, excluded.beats),
+                database_oid = excluded.database_oid, live_until = excluded.live_until)
+        {_RECENT}""",
         process.id,
         beats,
         live_seconds,
         json.dumps(asdict(process)),
     )
+    return [Process(**row) for row in rows or () if uuid.UUID(row["id"]) != uuid.UUID(process.id)]
 
 
 async def has_beaten(database: Database, process_id: str, beats: int) -> bool:
@@ -74,9 +81,4 @@ async def has_beaten(database: Database, process_id: str, beats: int) -> bool:
 
 async def recent(database: Database) -> list[Process]:
     """Those that live, and those that lately did."""
-    rows = await database.call(
-        f"""SELECT jsonb_agg(seen ORDER BY identity) FROM (
-            SELECT id, identity, namespace, task_queue, terms, revision, live_until > now() AS is_live
-            FROM stepmeter.processes WHERE database_oid = {_HERE}) seen"""
-    )
-    return [Process(**row) for row in rows or ()]
+    return [Process(**row) for row in await database.call(_RECENT) or ()]

@@ -73,9 +73,11 @@ async def look(
     return Look(frozenset(reply["called"]), [Waiter.of(row) for row in reply["activities"]], reply["seconds"])
 
 
-async def lines(database: Database, namespace: str, pause_seconds: float) -> list[str]:
-    """The organizations that have a line. There are none if someone has asked within the pause."""
-    found: list[str] = await database.call(
-        "SELECT stepmeter.lines_to_look_at(%s::text, %s::float8)", namespace, pause_seconds
+async def lines(database: Database, namespace: str, pause_seconds: float) -> list[str] | None:
+    """The organizations that have a line, or None if none has. It is empty within the pause after a look."""
+    found: list[str] | None = await database.call(
+        "SELECT stepmeter.lines_to_look_at(space, %s::float8) FROM CAST(%s AS text) space"
+        " WHERE EXISTS (SELECT FROM stepmeter.turns WHERE namespace = space)",
+        *(pause_seconds, namespace),
     )
     return found

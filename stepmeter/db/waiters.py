@@ -63,11 +63,16 @@ async def park(
     )
 
 
-async def wake(database: Database, namespace: str, rules: str, pause: float, most: int) -> list[Waiter]:
-    """The steps to wake now. None if someone has looked in the last `pause` seconds."""
-    statement = "SELECT stepmeter.wake(%s::text, %s::jsonb, %s::float8, %s::integer)"
-    rows = await database.call(statement, namespace, rules, pause, most)
-    return [Waiter.of(row) for row in rows]
+async def wake(
+    database: Database, namespace: str, rules: str, pause: float, most: int
+) -> list[Waiter] | None:
+    """The steps to wake now, or None if no step waits. It is empty within `pause` seconds of another look."""
+    rows = await database.call(
+        "SELECT stepmeter.wake(space, %s::jsonb, %s::float8, %s::integer) FROM CAST(%s AS text) space"
+        " WHERE EXISTS (SELECT FROM stepmeter.waiters WHERE namespace = space)",
+        *(rules, pause, most, namespace),
+    )
+    return None if rows is None else [Waiter.of(row) for row in rows]
 
 
 async def forget(database: Database, waiter: Waiter) -> None:

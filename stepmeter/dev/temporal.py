@@ -56,7 +56,7 @@ class LocalTemporal(LocalServer):
         self._ui = ui
         self._dynamic_config = dict(dynamic_config or {})
         self._folder = DataFolder(data_dir, "Temporal")
-        self._http_port = 0
+        self._http_port = self.metrics_port = 0
 
     @property
     def address(self) -> str:
@@ -91,6 +91,8 @@ class LocalTemporal(LocalServer):
         # Never a preferred port, so that the probes cannot be answered by a server that won the race for one.
         self._http_port = choose_port(avoid=[self.port, self.ui_port])
         options.append(f"--http-port={self._http_port}")
+        self.metrics_port = choose_port(avoid=[self.port, self.ui_port, self._http_port])
+        options.append(f"--metrics-port={self.metrics_port}")
         if not self._folder.temporary:
             options.append(f"--db-filename={self._folder.path / 'temporal.db'}")
         for name, value in self._dynamic_config.items():

@@ -22,10 +22,10 @@ from stepmeter.accounts.store import Store
 from stepmeter.core import side_loop
 from stepmeter.core.background import Background
 from stepmeter.core.text import label
-from stepmeter.db import turns
+from stepmeter.db import rest, turns
 from stepmeter.db.turns import Turn
 from stepmeter.db.waiters import Waiter
-from stepmeter.ledger.waiting import LOOK_SECONDS, log_failure, wake
+from stepmeter.ledger.waiting import IDLE_LOOK_SECONDS, LOOK_SECONDS, log_failure, wake
 
 _POLL_SECONDS = 0.1
 """How soon a call that waits in this process learns of a place that another process has freed."""
@@ -93,14 +93,17 @@ class Line:
     async def make_rounds(self) -> None:
         """Runs until it is cancelled. If no plan has a line, it ends once any earlier lines are empty."""
         has_lines = any(plan.takes_turns for plan in self._store.settings.plans.values())
+        rest.mark_as_background()
         while True:
             try:
-                pause = LOOK_SECONDS if has_lines else 0
+                looked_at, pause = time.monotonic(), LOOK_SECONDS if has_lines else 0
                 lines = await turns.lines(self._store.database, self._namespace or "", pause)
                 if not (lines or has_lines):
                     return
-                for organization_id in lines:
+                for organization_id in lines or ():
                     self.nudge(organization_id)
+                if lines is None:
+                    await self._store.database.rest.pause_until_work(looked_at, IDLE_LOOK_SECONDS)
             except Exception as error:
                 log_failure(error)
             await asyncio.sleep(LOOK_SECONDS)

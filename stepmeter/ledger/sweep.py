@@ -2,11 +2,14 @@
 
 import asyncio
 import json
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import date, datetime, timedelta
+from functools import partial
+from typing import NamedTuple
 
 import psycopg
-from sqlalchemy import Column, RowMapping
+from sqlalchemy import Column, Date, RowMapping
 from temporalio.client import Client, WorkflowExecutionStatus
 from temporalio.service import RPCError, RPCStatusCode
 
@@ -18,6 +21,7 @@ from stepmeter.db import (
     analytics_tables,
     books,
     caps,
+    chores,
     months,
     organizations,
     rejections,
@@ -58,48 +62,93 @@ _KEEP_BUDGETS = timedelta(days=400)
 """After a workflow's last step under a budget: longer than a yearly one sleeps."""
 
 
+class _Job(NamedTuple):
+    what: str
+    condition: str
+    """The job is skipped unless this is true. See `db/chores.py`."""
+    work: Callable[[datetime], Awaitable[int | None]]
+    """It is given the time, and returns how much it did, if it counts that."""
+
+
 async def sweep(store: Store, client: Client) -> SweepReport:
-    """Each job is one line here. One that fails is logged, and the next pass tries it again."""
-    settings, now = store.settings, await store.run(organizations.now)
-    overdue = now - timedelta(seconds=settings.commit_after_seconds)
-    forgotten = now - timedelta(days=settings.journal_retention_days)
+    """Does each job that has work. One that fails is logged, and the next pass tries it again."""
+    jobs, done, outlook = _jobs(store, client), Counter[str](), None
+    for place, job in enumerate(jobs):
+        outlook = outlook or await _look(store, jobs)
+        if outlook.holds[place]:
+            with failing_alone(job.what):
+                done[job.what] = await job.work(outlook.now) or 0
+            # This job may have made work for a later one.
+            outlook = outlook if all(outlook.holds) else None
 
-    await _job("charge rejected entries", rejections.retry(store.database))
-    committed = await _job("commit runs", _commit(store, client, overdue))
-    await _job("refund failed workflows", refund_failures(store, client))
-    await _job("erase old answers", _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS))
-    await _prune(store, keyed_holds.c.asked_at, forgotten)
-    pruned = await _prune(store, tables.journal.c.recorded_at, forgotten)
-    pruned += await _prune(store, tables.charged_steps.c.recorded_hour, forgotten)
-    await _job("compact the journal", _repeat(store, upkeep.compact, now - _KEEP_WHOLE))
-    await _prune(store, tables.given_up_steps.c.started_before, forgotten)
-    await _prune(store, analytics_tables.incidents.c.first_at, forgotten)
-    await _prune(store, analytics_tables.runs.c.last_step_at, forgotten)
-    await _prune(store, tables.workflow_spending.c.last_day, (now - _KEEP_BUDGETS).date())
-    await _prune(store, cap_steps.c.closes_at, now - _KEEP_WINDOWS)
-    await _job("prune caps' windows", _repeat(store, caps.prune_windows, now - _KEEP_WINDOWS))
-    expired = await _prune(store, tables.holds.c.expires_at, now)
-    await _job("bring the books up to date", books.catch_up(store.database, now, wait=False))
-    await _job("close past months", months.close(store.database, now))
-    await _job("roll up usage", roll_up.fold(store.database))
-    await _job("rank organizations", shortlist(store.database, store.rules, settings.self_hosted))
-    await _job("record the payments that are due", record_due(store))
-    alerted = await _job("send alerts", alerts.dispatch(store, client))
-
-    pending, oldest = await store.run(upkeep.backlog)
+    async with store.database.transaction() as connection:
+        now, (pending, oldest) = await organizations.now(connection), await upkeep.backlog(connection)
     Metrics.of(client).backlog(pending, max(now - (oldest or now), timedelta(0)))
-    return SweepReport(committed, pruned, expired, alerted, pending)
+    pruned = done["prune journal"] + done["prune charged_steps"]
+    return SweepReport(done["commit runs"], pruned, done["prune holds"], done["send alerts"], pending)
 
 
-async def _job(what: str, work: Awaitable[int | None]) -> int:
-    """Returns how much the job did, if it counts that."""
-    with failing_alone(what):
-        return await work or 0
-    return 0
+def _jobs(store: Store, client: Client) -> list[_Job]:
+    settings, database = store.settings, store.database
+    commit_after = timedelta(seconds=settings.commit_after_seconds)
+    retention = timedelta(days=settings.journal_retention_days)
+    return [
+        _Job("charge rejected entries", chores.REJECTED_ENTRIES, lambda _: rejections.retry(database)),
+        _Job("commit runs", chores.PENDING_ENTRIES, lambda now: _commit(store, client, now - commit_after)),
+        _Job("refund failed workflows", chores.REFUNDABLE_RUNS, lambda _: refund_failures(store, client)),
+        _Job(
+            "erase old answers",
+            chores.LEFTOVER_ANSWERS,
+            lambda now: _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS),
+        ),
+        _pruning(store, keyed_holds.c.asked_at, retention),
+        _pruning(store, tables.journal.c.recorded_at, retention),
+        _pruning(store, tables.charged_steps.c.recorded_hour, retention),
+        _Job(
+            "compact the journal",
+            chores.older(tables.journal.c.recorded_at, _KEEP_WHOLE),
+            lambda now: _repeat(store, upkeep.compact, now - _KEEP_WHOLE),
+        ),
+        _pruning(store, tables.given_up_steps.c.started_before, retention),
+        _pruning(store, analytics_tables.incidents.c.first_at, retention),
+        _pruning(store, analytics_tables.runs.c.last_step_at, retention),
+        _pruning(store, tables.workflow_spending.c.last_day, _KEEP_BUDGETS),
+        _pruning(store, cap_steps.c.closes_at, _KEEP_WINDOWS),
+        _Job(
+            "prune caps' windows",
+            chores.old_windows(_KEEP_WINDOWS),
+            lambda now: _repeat(store, caps.prune_windows, now - _KEEP_WINDOWS),
+        ),
+        _pruning(store, tables.holds.c.expires_at, timedelta(0)),
+        _Job(
+            "bring the books up to date", chores.BOOKS_BEHIND, partial(books.catch_up, database, wait=False)
+        ),
+        _Job("close past months", chores.PAST_MONTHS, partial(months.close, database)),
+        _Job("roll up usage", chores.ROLL_UP_BEHIND, lambda _: roll_up.fold(database)),
+        _Job(
+            "rank organizations",
+            chores.MANY_ORGANIZATIONS,
+            lambda _: shortlist(database, store.rules, settings.self_hosted),
+        ),
+        _Job("record the payments that are due", chores.SOMETHING_SOLD, lambda _: record_due(store)),
+        _Job("send alerts", chores.PAYMENTS_OR_ALERTS, lambda _: alerts.dispatch(store, client)),
+    ]
 
 
-async def _prune(store: Store, age: Column[date], before: date) -> int:
-    return await _job(f"prune {age.table.name}", _repeat(store, upkeep.prune, age, before))
+def _pruning(store: Store, age: Column[date], kept: timedelta) -> _Job:
+    def prune(now: datetime) -> Awaitable[int]:
+        return _repeat(
+            store, upkeep.prune, age, (now - kept).date() if isinstance(age.type, Date) else now - kept
+        )
+
+    return _Job(f"prune {age.table.name}", chores.older(age, kept), prune)
+
+
+async def _look(store: Store, jobs: Sequence[_Job]) -> chores.Outlook:
+    with failing_alone("see which of the sweep's jobs have work"):
+        return await chores.look(store.database, [job.condition for job in jobs])
+    # One locked or broken table must not stop the jobs that do not need it.
+    return chores.Outlook(await store.run(organizations.now), [True] * len(jobs))
 
 
 async def _commit(store: Store, client: Client, overdue: datetime) -> int:

@@ -7,6 +7,7 @@ A step that could not be woken is chosen again after a minute, so it never stand
 
 import asyncio
 import logging
+import time
 from datetime import timedelta
 
 from temporalio.client import Client
@@ -17,22 +18,29 @@ from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import StepmeterError
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import label
-from stepmeter.db import waiters
+from stepmeter.db import rest, waiters
 from stepmeter.db.waiters import Waiter
 
 _logger = logging.getLogger(__name__)
 
 LOOK_SECONDS = 1.5
+IDLE_LOOK_SECONDS = 15
+"""Between looks while nothing waits. The worker that lists a step looks sooner, so this is for its death."""
 _AT_ONCE = 50
 
 
 async def wake_waiters(store: Store, client: Client) -> None:
     """Runs until it is cancelled."""
+    rest.mark_as_background()
     is_more = False
     while True:
         await asyncio.sleep(0 if is_more else LOOK_SECONDS)
+        looked_at, pause = time.monotonic(), 0 if is_more else LOOK_SECONDS
         try:
-            is_more = await _wake_some(store, client, 0 if is_more else LOOK_SECONDS)
+            chosen = await waiters.wake(store.database, label(client.namespace), store.rules, pause, _AT_ONCE)
+            is_more = await _wake_all(store, client, chosen or [])
+            if chosen is None:
+                await store.database.rest.pause_until_work(looked_at, IDLE_LOOK_SECONDS)
         except Exception as error:
             log_failure(error)
             is_more = False
@@ -58,7 +66,7 @@ async def wake(client: Client, waiter: Waiter) -> bool:
     return True
 
 
-async def _wake_some(store: Store, client: Client, pause_seconds: float) -> bool:
+async def _wake_all(store: Store, client: Client, chosen: list[Waiter]) -> bool:
     """True if there may be room for more."""
 
     async def is_gone(waiter: Waiter) -> bool:
@@ -69,7 +77,6 @@ async def _wake_some(store: Store, client: Client, pause_seconds: float) -> bool
                 return True
         return False
 
-    chosen = await waiters.wake(store.database, label(client.namespace), store.rules, pause_seconds, _AT_ONCE)
     # A worker that is shutting down finishes these, or they would wait a minute more.
     waking = asyncio.gather(*map(is_gone, chosen))
     try:

@@ -86,6 +86,7 @@ class Schema(Section):
     wait_poll_seconds: Seconds = 600
     database_pool_size: Annotated[int, Field(ge=1, le=1000), BeforeValidator(not_bool)] = 10
     database_timeout_seconds: Seconds = 10
+    database_sleep_seconds: Annotated[float, Field(ge=0, le=86_400), BeforeValidator(not_bool)] = 0
     plans: dict[Name, Plan] = Field(default={}, validate_default=True)
     providers: dict[Name, Provider] = Field(default={}, validate_default=True)
     models: dict[ModelId, Model] = {}

@@ -5,7 +5,6 @@ import json
 import os
 import sys
 import time
-from datetime import timedelta
 
 import psycopg
 from temporalio.client import Client
@@ -129,8 +128,6 @@ async def test_a_worker_that_starts_with_the_price_applies_what_waited(acme, con
     async with Stepmeter(settings) as restarted, own_worker(client, restarted):
         await until(is_applied)
     assert (await acme.standing())[0] == "growth"
-    schedule = await client.get_schedule_handle(f"{settings.task_queue}-billing-retry").describe()
-    assert schedule.schedule.spec.intervals[0].every == timedelta(days=1)
 
 
 async def test_lag_is_measured_once_for_each_event_that_applies(acme, meter, stepmeter_temporal):

@@ -8,7 +8,6 @@ from temporalio.client import Client
 
 from stepmeter import Stepmeter
 from stepmeter.accounts.presence import present
-from stepmeter.activities import own_work
 from stepmeter.testing.stripe_api import StandInStripe
 from stepmeter.worker import own_worker
 from tests.runner import until
@@ -26,8 +25,8 @@ async def examine(cli, *only):
 
 
 @pytest.mark.stepmeter(sweep_interval_seconds=60, plans={"growth": {"stripe_prices": ["price_1"]}})
-async def test_a_sound_installation_passes_until_its_sweep_is_paused(
-    cli, configure, runner, meter, monkeypatch
+async def test_a_sound_installation_passes_until_its_sweep_is_overdue(
+    cli, configure, runner, books, monkeypatch
 ):
     configure('[plans.growth]\nstripe_prices = ["price_1"]')
     monkeypatch.setenv("STEPMETER_API_TOKEN", "t" * 32)
@@ -37,15 +36,15 @@ async def test_a_sound_installation_passes_until_its_sweep_is_paused(
         return (await examine(cli, "worker", "sweep"))[0] == 0
 
     await until(is_up)
-    schedule = runner.client.get_schedule_handle(own_work.sweep_schedule_id(meter.settings))
-    try:
-        lines = [line.split()[:2] for line in (await cli.text("doctor")).splitlines()]
-        assert {status for status, _ in lines} == {"ok"}
-        assert len({check for _, check in lines}) == 8
-        await schedule.pause()
-        assert "is paused" in (await examine(cli, "sweep"))[1]["sweep"]
-    finally:
-        await schedule.delete()
+    lines = [line.split()[:2] for line in (await cli.text("doctor")).splitlines()]
+    assert {status for status, _ in lines} == {"ok"}
+    assert len({check for _, check in lines}) == 8
+
+    async def is_overdue():
+        books.sql("UPDATE stepmeter.rounds SET finished_at = now() - interval '1 hour'")
+        return "failed: The last sweep ended 3,6" in (await examine(cli, "sweep"))[1]["sweep"]
+
+    await until(is_overdue)
 
 
 async def test_with_nothing_set_up_each_cause_is_named_once(bare_cli):

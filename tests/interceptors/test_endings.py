@@ -91,14 +91,13 @@ async def test_the_sweep_commits_a_run_that_timed_out(runner, meter, stand_in, b
 
 
 @pytest.mark.stepmeter(sweep_interval_seconds=1)
-async def test_the_sweep_runs_on_a_schedule(runner, meter, books):
+async def test_workers_run_the_sweep_by_themselves(runner, books):
     handle = await runner.start(AskThenWait, Job(steps=2))
     await until(lambda: books.counters() == (0, 2))
 
     await handle.terminate()
 
     await until(lambda: books.counters() == (2, 0))
-    await runner.client.get_schedule_handle(f"{meter.settings.task_queue}-sweep").delete()
 
 
 async def test_the_sweep_commits_a_long_runs_older_steps_and_prunes_old_entries(runner, meter, books):

@@ -19,7 +19,6 @@ from stepmeter import (
     StepmeterPlugin,
     invoke,
 )
-from stepmeter.activities.own_work import keep_schedules
 from stepmeter.testing import Answer
 from tests.jobs import GPT, Ask, Job
 from tests.runner import until
@@ -143,19 +142,3 @@ async def test_a_graceful_shutdown_lets_a_call_finish(metered_client, stand_in, 
     await asyncio.gather(stopping, running)
 
     assert len(books.journal()) == 1
-
-
-@pytest.mark.stepmeter(sweep_interval_seconds=60)
-async def test_the_sweeps_schedule_follows_the_setting(runner, meter):
-    handle = runner.client.get_schedule_handle(f"{meter.settings.task_queue}-sweep")
-
-    async def seconds():
-        [outcome] = await asyncio.gather(handle.describe(), return_exceptions=True)
-        return None if isinstance(outcome, Exception) else outcome.schedule.spec.intervals[0].every.seconds
-
-    assert await until(seconds) == Settings().sweep_interval_seconds
-    for interval in (300, 0):
-        await keep_schedules(
-            runner.client, meter.settings.model_copy(update={"sweep_interval_seconds": interval})
-        )
-        assert await seconds() == (interval or None)

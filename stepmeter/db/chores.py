@@ -1,0 +1,85 @@
+"""Conditions that say whether a job of the sweep may have work, and the one statement that tries them all.
+
+A condition is SQL in which `moment` is the ledger's time. It may be true when its job then finds nothing to
+do, but it must never be false while there is work. Each reads an index or a small table.
+"""
+
+from collections.abc import Sequence
+from datetime import UTC, date, datetime, timedelta
+from typing import NamedTuple
+
+from sqlalchemy import Column
+
+from stepmeter.db.analytics_margins import SHORTLISTED
+from stepmeter.db.billing_tables import IS_UNREAD
+from stepmeter.db.database import Database
+from stepmeter.db.roll_up import RECENT_DAYS
+
+
+def _any(*rows: str) -> str:
+    return " OR ".join(f"EXISTS (SELECT FROM stepmeter.{each})" for each in rows)
+
+
+def _earliest(column: str, rows: str, kept: timedelta = timedelta(0)) -> str:
+    return f"(SELECT min({column}) FROM stepmeter.{rows}) <= moment - interval '{kept.total_seconds()} s'"
+
+
+def older(age: Column[date], kept: timedelta) -> str:
+    """A table has a row whose `age` is further back than `kept`."""
+    return _earliest(age.name, age.table.name, kept)
+
+
+def old_windows(kept: timedelta) -> str:
+    return _earliest("closes_at", "cap_windows WHERE quota_type IS NULL", kept)
+
+
+_TODAY = "(moment AT TIME ZONE 'UTC')::date"
+
+REJECTED_ENTRIES = _any("rejected_entries")
+# With `min`, PostgreSQL reads the partial index. With EXISTS, it may expect a quick find in the table.
+PENDING_ENTRIES = "(SELECT min(run_id) FROM stepmeter.journal WHERE committed_at IS NULL) IS NOT NULL"
+LEFTOVER_ANSWERS = """
+    (SELECT min(run_id) FROM stepmeter.journal WHERE committed_at IS NOT NULL AND answer IS NOT NULL)
+    IS NOT NULL"""
+REFUNDABLE_RUNS = _any("refundable_runs WHERE NOT is_settled")
+BOOKS_BEHIND = " OR ".join(
+    (
+        _any("organizations WHERE NOT books_are_open"),
+        _earliest("expires_at", "grants WHERE NOT expiry_is_booked"),
+    )
+)
+PAST_MONTHS = _any(f"books WHERE open_month + interval '1 month' <= {_TODAY}")
+ROLL_UP_BEHIND = _any(
+    f"""roll_up WHERE last_row_id < (SELECT max(id) FROM stepmeter.usage_rows)
+        OR recent_since <> {_TODAY} - {RECENT_DAYS} + 1"""
+)
+MANY_ORGANIZATIONS = _any(f"organizations OFFSET {SHORTLISTED}")
+SOMETHING_SOLD = _any("overages WHERE invoiced < credits", "top_ups")
+PAYMENTS_OR_ALERTS = " OR ".join(
+    (
+        _earliest("check_at", "payments"),
+        _any("alerts WHERE dispatched_at IS NULL", "cap_alerts WHERE dispatched_at IS NULL"),
+        _any("payments WHERE alert_due"),
+    )
+)
+STRIPE_WORK = " OR ".join(
+    (
+        _earliest("review_at", "stripe_standings"),
+        _any("stripe_subjects WHERE is_waiting", f"stripe_subjects WHERE {IS_UNREAD}"),
+    )
+)
+
+
+class Outlook(NamedTuple):
+    now: datetime
+    holds: list[bool]
+    """For each condition, whether it is true."""
+
+
+async def look(database: Database, conditions: Sequence[str]) -> Outlook:
+    listed = ", ".join(f"({each}) IS TRUE" for each in conditions)
+    now, holds = await database.call(
+        "WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)"
+        f" SELECT jsonb_build_array(moment, ARRAY[{listed}]) FROM clock"
+    )
+    return Outlook(datetime.fromisoformat(now).astimezone(UTC), holds)
