@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from stepmeter.integrations.call import Call
+from stepmeter.providers.lenient import is_read_exactly
 
 if TYPE_CHECKING:
     import httpx2
@@ -15,9 +16,9 @@ _OF_THE_PLATFORM = (
 
 
 def is_fixed(request: "httpx2.Request", call: Call) -> bool:
-    """Whether the body must be sent as it is, because Amazon's signature covers it."""
+    """Whether the body must be sent as it is: Amazon's signature covers it, or we cannot rewrite it."""
     is_signed = request.headers.get("authorization", "").startswith("AWS4-")
-    return is_signed and call.attempt.admission.saved_key is None
+    return (is_signed and call.attempt.admission.saved_key is None) or not is_read_exactly(call.asked.content)
 
 
 def signed(library: ModuleType, request: "httpx2.Request", call: Call) -> Any:

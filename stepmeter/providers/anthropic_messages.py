@@ -8,13 +8,14 @@ from stepmeter.core.requests import ChatAnswer, ChatRequest
 from stepmeter.providers import prompts
 from stepmeter.providers.endings import finish_reason, names_failure
 from stepmeter.providers.failures import Fault, is_error
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, update
 from stepmeter.providers.models import thinking_for
 from stepmeter.providers.schemas import anthropic_schema, with_object_root
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Target
 from stepmeter.providers.tokens import running_totals, usage_of
-from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
+from stepmeter.providers.tool_arguments import joined_arguments
+from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
 
 _CHOICES = {"auto": "auto", "none": "none", "required": "any"}
 
@@ -136,6 +137,7 @@ class MessageAssembly(Assembly):
         # A proxy may give several blocks one index, so an index names the place of its latest.
         self._places: dict[int | None, int] = {}
         self._pieces: defaultdict[tuple[int, str], list[str]] = defaultdict(list)
+        self._citations: defaultdict[int, list[object]] = defaultdict(list)
 
     def add(self, event: Json) -> str:
         kind, index = event.get("type"), as_count(event.get("index"))
@@ -152,7 +154,8 @@ class MessageAssembly(Assembly):
         elif kind == "message_delta":
             later = usage_of(event)
             counts = running_totals(as_object(self._body.get("usage")), later)
-            self._body = updated(self._body, as_object(event.get("delta"))) | {"usage": counts}
+            update(self._body, as_object(event.get("delta")))
+            self._body["usage"] = counts
             self.finished = self.finished or bool(self._body.get("stop_reason"))
             self.has_final_counts |= self.finished and bool(later)
         elif kind == "message_stop":
@@ -164,7 +167,7 @@ class MessageAssembly(Assembly):
     def _start(self, index: int | None, block: Json) -> None:
         earlier = self._blocks[self._places[index]] if index in self._places else {}
         if block.get("id") and all(block.get(name) == earlier.get(name) for name in ("id", "name")):
-            earlier.update(updated(earlier, block))
+            update(earlier, block)
         else:
             self._places[index] = len(self._blocks)
             self._blocks.append(block)
@@ -175,7 +178,7 @@ class MessageAssembly(Assembly):
         block = self._blocks[place := self._places[index]]
         for name, value in delta.items():
             if name == "citation":
-                block["citations"] = [*as_objects(block.get("citations")), value]
+                self._citations[place].append(value)
             elif name != "type" and isinstance(value, str):
                 self._pieces[place, name].append(value if name == "signature" else self.counted(value))
         self.has_opaque_content |= bool(delta.get("signature"))
@@ -183,6 +186,8 @@ class MessageAssembly(Assembly):
 
     def body(self) -> Json:
         blocks = [dict(block) for block in self._blocks]
+        for place, citations in self._citations.items():
+            blocks[place]["citations"] = as_objects(blocks[place].get("citations")) + as_objects(citations)
         for (place, name), pieces in self._pieces.items():
             block, joined = blocks[place], "".join(pieces)
             if name != "partial_json":

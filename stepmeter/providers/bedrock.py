@@ -13,7 +13,16 @@ from stepmeter.core.text import label
 from stepmeter.providers.anthropic_messages import MessageAssembly
 from stepmeter.providers.endings import names_failure
 from stepmeter.providers.failures import Fault, is_error
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
+from stepmeter.providers.lenient import (
+    Json,
+    as_count,
+    as_object,
+    as_objects,
+    as_text,
+    parsed,
+    update,
+    updated,
+)
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Measurement
 from stepmeter.providers.tokens import extracted, measure_chat, measure_embeddings, measure_message
@@ -55,7 +64,7 @@ class ConverseAssembly(Assembly):
         _count_answer(self, event.get("contentBlockDelta"))
         self.has_opaque_content |= bool(as_object(event.get("contentBlockStart")).get("start"))
         for name in event.keys() & {"messageStop", "metadata"}:
-            self._body = updated(self._body, as_object(event[name]))
+            update(self._body, as_object(event[name]))
         self.finished = bool(self._body.get("stopReason"))
         # The counts come after `messageStop`.
         self.has_final_counts = self.ended = self.finished and "usage" in self._body
@@ -126,7 +135,7 @@ class InvokeAssembly(Assembly):
         else:
             _count_answer(self, chunk)
             for part in (chunk, chunk.get("messageStop"), chunk.get("metadata")):  # The last two are Nova's.
-                self._body = updated(self._body, as_object(part))
+                update(self._body, as_object(part))
         if _METRICS in chunk:
             self._body[_METRICS] = chunk[_METRICS]
             self.finished = self.has_final_counts = self.ended = True

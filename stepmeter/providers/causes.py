@@ -124,7 +124,7 @@ _QUOTED_REQUEST = re.compile(
 
 def kind_of(status: int | None, codes: str, message: str) -> ProviderErrorKind:
     """`status` is None for an error that came under HTTP 200 and names none."""
-    codes, message = codes.lower(), message[:2000].lower()
+    codes, message = codes[:2000].lower(), message[:2000].lower()
     if status is None:
         implied = [each for each, names, _ in _IMPLIED_STATUSES if re.search(names, codes)]
         implied += [each for each, _, words in _IMPLIED_STATUSES if re.search(words, message)]

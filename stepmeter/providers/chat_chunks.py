@@ -7,26 +7,34 @@ from dataclasses import dataclass, field
 from stepmeter.providers.chat_completions import ENDING_FIELDS, visible_text
 from stepmeter.providers.endings import named_reason
 from stepmeter.providers.failures import Fault, is_error
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, updated
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, update
 from stepmeter.providers.streams import DONE, Assembly
 from stepmeter.providers.tokens import usage_of
-from stepmeter.providers.turns import joined_arguments, read_arguments
+from stepmeter.providers.tool_arguments import StreamedArguments
 
 _TEXT_FIELDS = ("refusal", "reasoning", "reasoning_content")
 _OPAQUE_FIELDS = ("extra_content", "thought_signature", "thinking_blocks", "audio", "images", "function_call")
+_MAX_NAME_CHARS = 1024
 
 
 @dataclass
 class _Call:
     id: str = ""
     name: str = ""
-    pieces: list[str] = field(default_factory=list)
+    arguments: StreamedArguments = field(default_factory=StreamedArguments)
     opaque: Json = field(default_factory=dict)
 
-    @property
-    def so_far(self) -> object:
-        """None until the arguments are whole."""
-        return read_arguments(joined_arguments(self.pieces))
+
+@dataclass
+class _Detail:
+    """One of the `reasoning_details`, and the pieces that later chunks have added to its texts."""
+
+    fields: Json
+    pieces: dict[str, list[str]] = field(default_factory=dict)
+
+    def whole(self) -> Json:
+        texts = {name: as_text(self.fields.get(name)) + "".join(each) for name, each in self.pieces.items()}
+        return self.fields | texts
 
 
 class ChatAssembly(Assembly):
@@ -34,9 +42,10 @@ class ChatAssembly(Assembly):
         self._body: Json = {}
         self._opaque: Json = {}
         self._pieces: defaultdict[str, list[str]] = defaultdict(list)
-        self._details: list[Json] = []
+        self._details: list[_Detail] = []
         self._calls: list[_Call] = []
         self._open_calls: dict[int | None, _Call] = {}
+        self._calls_by_id: dict[str, _Call] = {}
         self._ending: Json = {}
         self._finished_choices: set[int | None] = set()
         self._has_last_counts = False
@@ -47,13 +56,13 @@ class ChatAssembly(Assembly):
             self.ended, self.finished = True, bool(self._finished_choices) or self._has_last_counts
         choices = as_objects(event.get("choices"))[: self.choices] or [{}]
         self._body |= {name: event[name] for name in ("id", "model", "service_tier") if event.get(name)}
-        counts, earlier = usage_of(event), self._body.get("usage", {})
+        counts, had_counts = usage_of(event), "usage" in self._body
         if counts:
-            self._body["usage"] = updated(earlier, counts)
+            update(self._body, {"usage": counts})
             self._has_last_counts = True
         if failure := event if is_error(event) else next((c for c in choices if c.get("error")), None):
             raise Fault(failure)
-        text = "".join(self._add_choice(choice, bool(counts) and not earlier) for choice in choices)
+        text = "".join(self._add_choice(choice, bool(counts) and not had_counts) for choice in choices)
         self.has_final_counts |= self.finished and (bool(counts) or self.ended)
         return text
 
@@ -95,15 +104,15 @@ class ChatAssembly(Assembly):
         if (
             last is None
             or "data" in detail
-            or any(last.get(key) != detail.get(key) for key in ("type", "index"))
+            or any(last.fields.get(key) != detail.get(key) for key in ("type", "index"))
         ):
-            self._details.append(detail)
+            self._details.append(_Detail(detail))
             return
         for name, value in detail.items():
-            if value:
-                last[name] = (
-                    as_text(last.get(name)) + as_text(value) if name in ("text", "summary") else value
-                )
+            if value and name in ("text", "summary"):
+                last.pieces.setdefault(name, []).append(as_text(value))
+            elif value:
+                last.fields[name] = value
 
     def _add_to_call(self, piece: Json) -> None:
         index, function = as_count(piece.get("index")), as_object(piece.get("function"))
@@ -117,15 +126,15 @@ class ChatAssembly(Assembly):
         if call is None:
             self._calls.append(call := _Call())
         self._open_calls[index] = call
-        call.id = call.id or call_id
-        call.name = name if name.startswith(call.name) else call.name + name
-        call.pieces.append(arguments)
+        if call_id and not call.id:
+            call.id, self._calls_by_id[call_id] = call_id, call
+        call.name = name if name.startswith(call.name) else (call.name + name)[:_MAX_NAME_CHARS]
+        call.arguments.add(arguments)
         call.opaque |= _opaque(piece)
 
     def _continued(self, index: int | None, call_id: str, name: str, arguments: str) -> _Call | None:
         """The call that a piece belongs to. Hosts repeat, change and leave out both index and id."""
-        call = self._open_calls.get(index)
-        twin = next((each for each in reversed(self._calls) if call_id and each.id == call_id), None)
+        call, twin = self._open_calls.get(index), self._calls_by_id.get(call_id)
         if not name:
             if call and call_id in ("", call.id):
                 return call
@@ -133,26 +142,30 @@ class ChatAssembly(Assembly):
         if call is None or (twin and call.id != call_id):
             # A call that is sent again, whole, may come under another index.
             again = parsed(arguments)
-            return twin if twin and twin.name == name and again and twin.so_far in ({}, again) else None
+            return (
+                twin
+                if twin and twin.name == name and again and twin.arguments.so_far() in ({}, again)
+                else None
+            )
         if not call.name or (twin and call.name == name):
             return call
         if call.name != name:
-            is_rest_of_name = call.id and call_id in ("", call.id) and not any(call.pieces)
+            is_rest_of_name = call.id and call_id in ("", call.id) and not call.arguments.has_begun
             return call if is_rest_of_name else None
         if call.id and not call_id:
-            return call if call.so_far in (None, {}, parsed(arguments)) else None
+            return call if call.arguments.so_far() in (None, {}, parsed(arguments)) else None
         # Gemini gives parallel calls one index, and others give each piece of a call a new id.
-        return call if call.so_far is None and (arguments or any(call.pieces)) else None
+        return call if call.arguments.so_far() is None and (arguments or call.arguments.has_begun) else None
 
     def body(self) -> Json:
         message: Json = {name: "".join(pieces) for name, pieces in self._pieces.items()}
         calls = [
-            {"id": call.id, "function": {"name": call.name, "arguments": joined_arguments(call.pieces)}}
-            | call.opaque
+            {"id": call.id, "function": {"name": call.name, "arguments": call.arguments.text()}} | call.opaque
             for call in self._calls
             if call.id or call.name
         ]
-        message |= {**self._opaque, "reasoning_details": self._details, "tool_calls": calls}
+        details = [each.whole() for each in self._details]
+        message |= {**self._opaque, "reasoning_details": details, "tool_calls": calls}
         return {**self._body, "choices": [{"message": message, **self._ending}]}
 
 

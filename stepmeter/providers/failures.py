@@ -164,7 +164,7 @@ def _wait(fault: Fault) -> timedelta | None:
     )
     if any("PerDay" in quota for quota in quotas) or re.search(r"\blimit: 0(?![\d.]\d)\b", message):
         return _DAY
-    stated = [each["retryDelay"] for each in details if "retryDelay" in each]
+    stated = [as_text(each["retryDelay"])[:100] for each in details if as_text(each.get("retryDelay"))]
     stated += [found[1] for found in _WAIT_IN_WORDS.finditer(message.lower())]
     readings: tuple[Callable[[], float], ...] = (
         lambda: float(headers["retry-after-ms"]) / 1000,

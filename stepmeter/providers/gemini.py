@@ -7,7 +7,7 @@ from stepmeter.core.requests import Usage
 from stepmeter.core.text import label
 from stepmeter.providers.endings import names_failure
 from stepmeter.providers.failures import Fault, is_error
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, updated
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, update
 from stepmeter.providers.streams import Assembly, EventParser
 from stepmeter.providers.target import Measurement
 from stepmeter.providers.tokens import extracted
@@ -70,6 +70,7 @@ class GeminiAssembly(Assembly):
     def __init__(self) -> None:
         self._body: Json = {}
         self._candidates: dict[int, Json] = {}
+        self._unfinished: set[int] = set()
 
     def add(self, event: Json) -> str:
         if is_error(event):
@@ -79,14 +80,15 @@ class GeminiAssembly(Assembly):
                 self.counted(part.get("text"))
                 self.has_opaque_content |= bool(part.keys() - {"text", "thought"})
             index = as_count(candidate.get("index")) or 0
-            self._candidates[index] = updated(self._candidates.get(index, {}), candidate)
-        self._body = updated(self._body, event)
+            self._unfinished.add(index)
+            if update(self._candidates.setdefault(index, {}), candidate).get("finishReason"):
+                self._unfinished.remove(index)
+        update(self._body, event)
         if "promptTokenCount" in (counts := as_object(event.get("usageMetadata"))):
             # Each event has running totals, so a count that this one lacks is no longer part of them.
             self._body["usageMetadata"] = counts
-        reasons = [each.get("finishReason") for each in self._candidates.values()]
         is_blocked = bool(as_object(self._body.get("promptFeedback")).get("blockReason"))
-        self.finished = all(reasons) if reasons else is_blocked
+        self.finished = not self._unfinished if self._candidates else is_blocked
         self.has_final_counts = self.finished and "usageMetadata" in self._body
         return ""
 

@@ -1,5 +1,6 @@
 """OpenAI's Responses API."""
 
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -13,11 +14,15 @@ from stepmeter.providers.schemas import openai_format
 from stepmeter.providers.streams import Assembly
 from stepmeter.providers.target import Target
 from stepmeter.providers.tokens import measure_response
-from stepmeter.providers.turns import chat_answer, joined_arguments, native_parts, read_tool_calls
+from stepmeter.providers.tool_arguments import joined_arguments
+from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
 
 _MIN_OUTPUT_TOKENS = 16
 _CONTENT_FIELDS = ("encrypted_content", "summary", "content", "arguments", "input", "action", "result")
 _LAST_EVENTS = [f"response.{name}" for name in ("completed", "done", "incomplete", "failed", "cancelled")]
+
+_Name = tuple[str, str, str]
+"""An output item's type, the field that identifies it, and that field's value."""
 
 
 def request_body(target: Target, request: ChatRequest, stream: bool) -> Json:
@@ -130,7 +135,6 @@ def _worth_keeping(items: list[Json]) -> list[Json] | None:
 class _Streamed:
     """An output item, as its own events tell it."""
 
-    index: int | None
     item: Json
     pieces: list[str] = field(default_factory=list)
     is_done: bool = False
@@ -154,6 +158,8 @@ class ResponseAssembly(Assembly):
     def __init__(self) -> None:
         self._body: Json = {}
         self._streamed: list[_Streamed] = []
+        self._places_by_name: dict[_Name, int] = {}
+        self._places_by_index: defaultdict[tuple[str, int | None], list[int]] = defaultdict(list)
         self._in_commentary = False
 
     def add(self, event: Json) -> str:
@@ -187,32 +193,53 @@ class ResponseAssembly(Assembly):
         """Some hosts change an item's id with every event, and others give all items one index."""
         index = as_count(event.get("output_index"))
         item = as_object(event.get("item")) or {"type": "function_call", "id": event.get("item_id")}
-        kin = [each for each in self._streamed if each.item.get("type") == item.get("type")]
-        found = [each for each in kin if _is_same(each.item, item)]
-        found = found or [each for each in kin if each.index == index and not (is_new or each.is_done)]
-        if not found:
-            self._streamed.append(_Streamed(index, item))
-        return (found or self._streamed)[-1]
+        named = [self._places_by_name[name] for name in _names(item) if name in self._places_by_name]
+        unfinished = self._places_by_index[_type(item), index]
+        while unfinished and self._streamed[unfinished[-1]].is_done:
+            unfinished.pop()
+        if not named and (is_new or not unfinished):
+            unfinished.append(len(self._streamed))
+            self._streamed.append(_Streamed(item))
+        place = max(named) if named else unfinished[-1]
+        for name in _names(item)[:1]:
+            self._places_by_name[name] = place
+        return self._streamed[place]
 
     def body(self) -> Json:
         # The last event lists the items again, but may leave some out or give them other ids.
         listed = as_objects(self._body.get("output"))
-        items, unmatched, at = list(listed), list(listed), 0
-        for streamed in self._streamed:
-            kin = [each for each in unmatched if each.get("type") == streamed.item.get("type")]
-            twins = [each for each in kin if _is_same(each, streamed.item)] or [
-                each for each in kin if not any(_is_same(each, other.item) for other in self._streamed)
-            ]
-            if twins:
-                unmatched = [each for each in unmatched if each is not twins[0]]
-                at = next(place for place, each in enumerate(items) if each is twins[0])
-                items[at] = streamed.merged_with(twins[0])
+        left_out: list[list[Json]] = [[] for _ in range(len(listed) + 1)]
+        """The items that belong before each listed one, and after the last."""
+        at = 0
+        for streamed, twin in zip(self._streamed, self._twins(listed), strict=True):
+            if twin is not None:
+                listed[twin], at = streamed.merged_with(listed[twin]), twin + 1
             elif streamed.is_done or streamed.item.get("name"):
-                items.insert(at, streamed.merged_with({}))
-            at += 1
+                left_out[at].append(streamed.merged_with({}))
+            else:
+                at = min(at + 1, len(listed))
+        items = [item for place, before in enumerate(left_out) for item in before + listed[place : place + 1]]
         return {**self._body, "output": items}
 
+    def _twins(self, listed: list[Json]) -> list[int | None]:
+        """Where each streamed item is listed: under its name, or as the next of its type with a new name."""
+        known = {name for each in self._streamed for name in _names(each.item)}
+        places: defaultdict[_Name | str, deque[int]] = defaultdict(deque)
+        for place, item in enumerate(listed):
+            names = _names(item)
+            places[names[0] if names and names[0] in known else _type(item)].append(place)
+        twins: list[int | None] = []
+        for each in self._streamed:
+            named = [places[name] for name in _names(each.item) if places[name]]
+            found = min(named, key=lambda queue: queue[0], default=places[_type(each.item)])
+            twins.append(found.popleft() if found else None)
+        return twins
 
-def _is_same(one: Json, other: Json) -> bool:
-    name = "id" if one.get("id") else "call_id"
-    return bool(one.get(name)) and one[name] == other.get(name) and one.get("type") == other.get("type")
+
+def _type(item: Json) -> str:
+    return as_text(item.get("type"))
+
+
+def _names(item: Json) -> list[_Name]:
+    """An item goes by the first of these. Another item that has this name among its own is the same."""
+    return [(_type(item), name, str(item[name])) for name in ("id", "call_id") if item.get(name)]

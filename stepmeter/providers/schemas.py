@@ -2,7 +2,9 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import wraps
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from stepmeter.core.messages import Tool
@@ -22,11 +24,25 @@ _LOOKAROUND = re.compile(r"\(\?<?[=!]")
 _REFERENCE = re.compile(r'"\$ref": "#(?:/\$defs/)?([^"]*)"')
 _THINKING = re.compile(r"</(\w+:)?(think|thinking|thought|reasoning)>|\[/THINK\]|◁/think▷")
 _OBJECT_START = re.compile(r'\{\s*"')
-_FENCED = re.compile(r"^[ \t]*```\w*\s*$(.*?)^[ \t]*```\s*$", re.DOTALL | re.MULTILINE)
+_FENCE = re.compile(r"^[ \t]*+```(\w*+)[^\S\n]*+$", re.MULTILINE)
+_MAX_OBJECT_LEVELS = 10
 
 
 class _Inexpressible(Exception):
     pass
+
+
+def _or_none(fit: Callable[[Json], Json | None]) -> Callable[[Json], Json | None]:
+    """Gives None for what is inexpressible, has a keyword of the wrong type, or chains too many `$ref`s."""
+
+    @wraps(fit)
+    def fitted(schema: Json) -> Json | None:
+        try:
+            return fit(schema)
+        except (_Inexpressible, AssertionError, AttributeError, RecursionError, TypeError, ValueError):
+            return None
+
+    return fitted
 
 
 def with_object_root(schema: Json) -> Json:
@@ -57,10 +73,10 @@ def tool_schema(tool: Tool, api: Api) -> Json | None:
     return anthropic_schema(schema) if api == "messages" else openai_schema(schema)
 
 
+@_or_none
 def openai_schema(given: Json) -> Json | None:
     """None if OpenAI cannot enforce it."""
-    if (schema := _strict_schema(given)) is None:
-        return None
+    schema = _strict(given)
     nodes = list(_nodes(schema))
     properties = [name for node in nodes for name in node.get("properties", ())]
     enums = [node["enum"] for node in nodes if "enum" in node]
@@ -71,17 +87,19 @@ def openai_schema(given: Json) -> Json | None:
         and len(values) <= 1000
         and sum(len(str(text)) for text in texts) <= 120_000
         and all(len(enum) <= 250 or sum(len(str(value)) for value in enum) <= 15_000 for enum in enums)
-        and _depth(schema, schema.get("$defs", {}), {}) <= 10
+        and _depth(schema, schema.get("$defs", {}), {}) <= _MAX_OBJECT_LEVELS
     )
     return schema if fits else None
 
 
+@_or_none
 def anthropic_schema(schema: Json) -> Json | None:
     """None if Anthropic cannot enforce it."""
     from anthropic import transform_schema
 
     # The SDK would close an open object such as dict[str, int], so that `{}` became its only value.
-    if _strict_schema(schema) is None or _is_recursive(schema):
+    _strict(schema)
+    if _is_recursive(schema):
         return None
     nodes = list(_nodes(schema))
     optional = sum(len(node.get("properties", {}).keys() - set(node.get("required", ()))) for node in nodes)
@@ -133,9 +151,20 @@ def json_in(text: str, output: OutputSchema) -> str:
     if text.lstrip().startswith("```"):
         rests.insert(0, text)
     last = rests[-1]
-    candidates = [each for rest in rests for each in (rest, *reversed(_FENCED.findall(rest)))]
+    candidates = [each for rest in rests for each in (rest, *reversed(_code_blocks(rest)))]
     candidates += [last[last.find(opening) : last.rfind(closing) + 1], _last_object(last)]
     return next((each.strip() for each in candidates if parsed(each) is not None), text)
+
+
+def _code_blocks(text: str) -> list[str]:
+    blocks, start = [], None
+    for fence in _FENCE.finditer(text):
+        if start is None:
+            start = fence.end()
+        elif not fence[1]:  # A closing fence names no language.
+            blocks.append(text[start : fence.start()])
+            start = None
+    return blocks
 
 
 def _last_object(text: str) -> str:
@@ -150,24 +179,18 @@ def _last_object(text: str) -> str:
     return last
 
 
-def _strict_schema(schema: Json) -> Json | None:
-    """The schema with every object closed and every property required. None if that would lose answers."""
-    try:
-        return _strict(schema)
-    except _Inexpressible:
-        return None
-
-
 def _is_recursive(schema: Json) -> bool:
     definitions = {**as_object(schema.get("$defs")), "": schema}
-    waiting = {name: set(_REFERENCE.findall(json.dumps(body))) for name, body in definitions.items()}
-    while leaves := [name for name, references in waiting.items() if references.isdisjoint(waiting)]:
-        for name in leaves:
-            del waiting[name]
-    return bool(waiting)
+    references = {name: _REFERENCE.findall(json.dumps(body)) for name, body in definitions.items()}
+    try:
+        TopologicalSorter(references).prepare()
+    except CycleError:
+        return True
+    return False
 
 
 def _strict(schema: Any) -> Json:
+    """The schema with every object closed and every property required. It raises if that loses answers."""
     if not isinstance(schema, dict) or not _INEXPRESSIBLE.isdisjoint(schema):
         raise _Inexpressible
     if schema.keys().isdisjoint({"type", "anyOf", "oneOf", "$ref"}):

@@ -11,7 +11,7 @@ from typing import Any
 
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import label
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, updated
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, update
 from stepmeter.providers.target import Measurement
 
 _INPUT = "prompt_tokens input_tokens promptTokens inputTokens promptTokenCount"
@@ -41,6 +41,7 @@ _COST = "cost cost.total_cost cost.usd cost_usd total_cost estimated_cost pydant
 _COST_BESIDE_USAGE = "cost provider_metadata.gateway.cost providerMetadata.gateway.cost"
 _TICKS_PER_USD = 10**10
 _MAX_COST_USD = 10_000
+_MAX_COST_PLACES = 40
 # Anthropic leaves these iterations out of its totals.
 _UNCOUNTED_ITERATIONS = ("compaction", "advisor_message")
 # For these reasons Anthropic bills a model that declines, even before it has written anything.
@@ -53,7 +54,7 @@ def usage_of(body: Json) -> Json:
     """The usage object of a reply or event, with what some hosts put beside it."""
     counts: Json = {}
     for usage in _values([*as_objects(body.get("choices")), body], "usageMetadata x_groq.usage usage"):
-        counts = updated(counts, as_object(usage))
+        update(counts, as_object(usage))
     for name, places in (("cached_tokens", "timings.cache_n"), ("cost", _COST_BESIDE_USAGE)):
         for value in filter(None, _values([body], places)):
             counts.setdefault(name, value)
@@ -70,7 +71,7 @@ def extracted(price_list: str, counts: Json) -> Measurement:
     given = {name: each for name, each in sound.items() if each is not None}
     try:
         _, usage = provider.extract_usage({"usage": given, "usageMetadata": given})
-    except (TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         return Measurement()
     found = {name: as_count(count) or 0 for name, count in vars(usage).items()}
     if "input_tokens" not in found:
@@ -152,17 +153,22 @@ def _billed_declines(iterations: list[Json], handovers: list[Json], answered_by:
 
 
 def running_totals(earlier: Json, later: Json) -> Json:
-    """Brings the counts of a Messages stream up to date. Proxies send zeros for what they do not know."""
+    """Brings the counts of a Messages stream up to date, in place. Proxies send zeros for the unknown."""
     iterations = as_objects(later.get("iterations"))
     if iterations and iterations[0].get("type") in _UNCOUNTED_ITERATIONS:
         # The stream began with the counts of that iteration, which is now listed apart from the totals.
         first = next((each for each in iterations if each.get("type") not in _UNCOUNTED_ITERATIONS), {})
-        earlier = {name: value for name, value in earlier.items() if isinstance(value, str)} | first
+        earlier = {name: value for name, value in earlier.items() if isinstance(value, str)}
+        update(earlier, first)
     if last := [each for each in iterations if each.get("type") == "fallback_message"]:
         # Likewise with the counts of a model that went on to decline.
-        earlier = {name: value for name, value in earlier.items() if isinstance(value, str)} | last[-1]
+        earlier = {name: value for name, value in earlier.items() if isinstance(value, str)}
+        update(earlier, last[-1])
     is_all_cached = later.get("input_tokens") == 0 and later.get("cache_read_input_tokens")
-    return updated(earlier, later) | ({"input_tokens": 0} if is_all_cached else {})
+    update(earlier, later)
+    if is_all_cached:
+        earlier["input_tokens"] = 0
+    return earlier
 
 
 def measure_embeddings(body: Json) -> Measurement:
@@ -246,7 +252,10 @@ def _anthropic_usage(counts: Json) -> Usage:
 def as_usd(value: Any) -> Decimal | None:
     try:
         usd = Decimal(str(value))
-        return usd if 0 <= usd <= _MAX_COST_USD else None
+        if not 0 <= usd <= _MAX_COST_USD:
+            return None
+        # Written out, "1e-9999999" would have more decimal places than PostgreSQL can store.
+        return usd if int(usd.as_tuple().exponent) >= -_MAX_COST_PLACES else round(usd, 20)
     except InvalidOperation:
         return None
 

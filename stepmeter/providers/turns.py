@@ -1,52 +1,26 @@
 """Builds the assistant's turn from a reply, and keeps the provider's own form of it for the way back."""
 
 import copy
-import json
 from collections.abc import Iterable
 from typing import Any
 
 from stepmeter.core.messages import Message, ToolCall
 from stepmeter.core.requests import ChatAnswer, FinishReason
 from stepmeter.core.text import digest, well_formed
-from stepmeter.providers.lenient import Json, as_objects, as_text, decode_first, portable
+from stepmeter.providers.lenient import Json, as_objects, as_text, portable
 from stepmeter.providers.target import Target
-
-
-def joined_arguments(pieces: list[str]) -> str:
-    """Most hosts stream arguments in pieces. Some start over, and send all that there is so far."""
-    joined, restarted = "".join(pieces), ""
-    if read_arguments(joined) is not None:
-        return joined
-    for piece in filter(None, pieces):
-        restarted = piece if restarted == "{}" or piece.startswith(restarted) else restarted + piece
-    return restarted
-
-
-def read_arguments(text: str) -> Json | None:
-    """Allows for an object that is repeated or added to, has empty values around it, or is encoded twice."""
-    whole: Json | None = None
-    while text := text.lstrip():
-        try:
-            value, end = decode_first(text)
-            value = json.loads(value, strict=False) if value and isinstance(value, str) else value
-        except (ValueError, RecursionError):
-            return None
-        whole, text = whole or {}, text[end:]
-        if value not in (None, "", {}):
-            # Two different objects may be two calls, and a guess would lose one.
-            if not (isinstance(value, dict) and whole.items() <= value.items()):
-                return None
-            whole = value
-    return whole
+from stepmeter.providers.tool_arguments import read_arguments
 
 
 def read_tool_calls(raw: Iterable[tuple[Any, Any, Any]], seed: object, *, cut_off: bool) -> list[ToolCall]:
     """Reads (id, name, arguments) triples. An empty or repeated id is replaced by one derived from `seed`."""
     calls: dict[str, ToolCall] = {}
+    short_seed = ""
     for given_id, name, arguments in raw:
         call_id = well_formed(as_text(given_id))
         if not call_id or call_id in calls:
-            call_id = f"call_{digest(seed, len(calls), as_text(name))[:24]}"
+            short_seed = short_seed or digest(seed)  # Once, because the seed holds the whole request.
+            call_id = f"call_{digest(short_seed, len(calls), as_text(name))[:24]}"
         if not isinstance(arguments, dict):
             # Some hosts send nothing for a tool without parameters.
             arguments = read_arguments(as_text(arguments).strip() or ("" if cut_off else "{}"))

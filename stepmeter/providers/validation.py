@@ -3,6 +3,7 @@
 import json
 import re
 from base64 import b64decode
+from collections import Counter
 
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
@@ -127,7 +128,7 @@ def _check_sampling(config: Provider, request: ChatRequest, model: str) -> None:
 
 
 def _check_tool_results(messages: list[Message]) -> None:
-    waiting: list[str] = []
+    waiting: Counter[str] = Counter()
     for message in messages:
         if message.role == "tool":
             if message.tool_call_id is None or message.tool_call_id not in waiting:
@@ -135,14 +136,16 @@ def _check_tool_results(messages: list[Message]) -> None:
                     f"The tool result for {quoted(str(message.tool_call_id))} answers no open tool call. "
                     "Append the step's `message`, then one `Message.tool_result` for each of its calls."
                 )
-            waiting.remove(message.tool_call_id)
+            waiting[message.tool_call_id] -= 1
+            if not waiting[message.tool_call_id]:
+                del waiting[message.tool_call_id]
         elif waiting:
             break
         else:
-            waiting = [call.id for call in message.tool_calls]
+            waiting = Counter(call.id for call in message.tool_calls)
     if waiting:
         raise InvalidRequest(
-            f"The tool call {quoted(waiting[0])} has no result. "
+            f"The tool call {quoted(next(iter(waiting)))} has no result. "
             "Put a `Message.tool_result` for it straight after the message that holds the call."
         )
 

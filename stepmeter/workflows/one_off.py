@@ -15,6 +15,7 @@ from temporalio.common import RawValue
 
 from stepmeter.core import checks, wire
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.nesting import nests_deeper
 from stepmeter.workflows import requests
 from stepmeter.workflows.blocks import assume
 from stepmeter.workflows.contract import InvokeInput
@@ -59,7 +60,8 @@ class Invoke:
         given = _object_in(call)
         if given.keys() >= _PYTHONS_FIELDS:
             return await self._for_python(given)
-        _check_depth(given)
+        if nests_deeper(given, _MOST_LEVELS):
+            raise InvalidRequest(f"The input is nested more than {_MOST_LEVELS} levels deep.")
         asked = InvokeInput.read(given)
         assume(asked.payer())
         result = asked.result(await execute_step(wire.LLM, *asked.step()))
@@ -71,7 +73,7 @@ class Invoke:
     async def _for_python(self, given: dict[str, Any]) -> RawValue:
         try:
             checks.organization_id(given["payer"]["organization_id"])
-            requests.id_text(given["request"])
+            requests.id_text(requests.as_json(given["request"]))
             assume(adopted(given["payer"]))
             execution = execution_format().validate_python(given["execution"])
         except (AttributeError, KeyError, TypeError, ValueError):
@@ -99,13 +101,3 @@ def _object_in(call: RawValue) -> dict[str, Any]:
     if not isinstance(given, dict):
         raise InvalidRequest(_ONE_OBJECT)
     return given
-
-
-def _check_depth(given: dict[str, Any]) -> None:
-    """An input that only just fits Python's stack when it is read would not fit when it is sent on."""
-    level: list[Any] = [given]
-    for _ in range(_MOST_LEVELS):
-        inside = (each.values() if isinstance(each, dict) else each for each in level)
-        level = [value for values in inside for value in values if isinstance(value, dict | list)]
-    if level:
-        raise InvalidRequest(f"The input is nested more than {_MOST_LEVELS} levels deep.")
