@@ -106,7 +106,7 @@ async def test_the_quickstart_meters_a_step(python, stand_in):
 
 
 async def test_the_testing_page_is_a_passing_suite(python):
-    assert "1 passed" in (await python("-m", "pytest", "-q", files_of="docs/testing.md"))[-1]
+    assert "2 passed" in (await python("-m", "pytest", "-q", files_of="docs/testing.md"))[-1]
 
 
 async def test_the_tool_loop_example(python, stand_in, books):

@@ -156,7 +156,7 @@ def _gap(settings: Settings, request: "httpx2.Request", routes: list[Route]) -> 
     if "x-stainless-lang" in request.headers or None in clouds:
         asks_model = not _STORAGE.search(path)
     else:
-        asks_model = (bool(routes) or _is_for_a_cloud(request)) and not _AGENT_SESSIONS.search(path)
+        asks_model = (bool(routes) or is_for_a_cloud(request)) and not _AGENT_SESSIONS.search(path)
     if not asks_model:
         return None
     # A path that could be priced is under the wrong `base_url`, or that of a provider with another `api`.
@@ -164,7 +164,7 @@ def _gap(settings: Settings, request: "httpx2.Request", routes: list[Route]) -> 
     return "unknown_provider" if is_unknown else "unpriced_endpoint"
 
 
-def _is_for_a_cloud(request: "httpx2.Request") -> bool:
+def is_for_a_cloud(request: "httpx2.Request") -> bool:
     url, sender = request.url, f"{request.headers.get('user-agent')} {request.headers.get('authorization')}"
     is_botocores = "botocore/" in sender.lower() and url.path.startswith("/model/")
     return is_botocores or any(

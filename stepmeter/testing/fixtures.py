@@ -23,6 +23,7 @@ from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
 from stepmeter.testing.provider import StandInProvider
+from stepmeter.testing.redirect import redirected, with_providers_at
 from stepmeter.worker import StepmeterPlugin
 
 _TEMPLATE = "stepmeter_template"
@@ -70,6 +71,13 @@ def stand_in() -> Iterator[StandInProvider]:
 
 
 @pytest.fixture
+def stand_in_sdks(stand_in: StandInProvider) -> Iterator[StandInProvider]:
+    """The stand-in, with every model SDK in this process sent to it, and the developer's keys replaced."""
+    with redirected(stand_in):
+        yield stand_in
+
+
+@pytest.fixture
 def stepmeter_env(stepmeter_postgres: LocalPostgres, stand_in: StandInProvider) -> Iterator[dict[str, str]]:
     """The environment variables of one test, with a migrated database of its own."""
     name = f"test_{uuid.uuid4().hex}"
@@ -93,7 +101,9 @@ def stepmeter_settings(request: pytest.FixtureRequest, stepmeter_env: dict[str, 
 
 
 @pytest_asyncio.fixture
-async def meter(stepmeter_settings: Settings) -> AsyncIterator[Stepmeter]:
+async def meter(request: pytest.FixtureRequest, stepmeter_settings: Settings) -> AsyncIterator[Stepmeter]:
+    if "stand_in_sdks" in request.fixturenames:
+        stepmeter_settings = with_providers_at(request.getfixturevalue("stand_in_sdks"), stepmeter_settings)
     async with Stepmeter(stepmeter_settings) as meter:
         yield meter
 

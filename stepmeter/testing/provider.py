@@ -23,10 +23,12 @@ __all__ = ["Answer", "Failure", "ProviderRequest", "RawReply", "StandInProvider"
 
 _logger = logging.getLogger(__name__)
 
-_OPENAI = "(/v1|/openai|/openai/v1|/openai/deployments/[^/]+)"  # All but the first are Azure's.
+# OpenAI's own prefix, OpenRouter's, Gemini's, and three of Azure's.
+_OPENAI = "(/v1|/api/v1|/v1beta/openai|/openai|/openai/v1|/openai/deployments/[^/]+)"
 _APIS: dict[str, StandInApi] = {
     f"{_OPENAI}/responses": "responses",
-    "/v1/messages": "messages",
+    "(/anthropic)?/v1/messages": "messages",
+    ".*/publishers/anthropic/models/[^/]+:(rawPredict|streamRawPredict)": "messages",
     f"{_OPENAI}/chat/completions": "chat_completions",
     f"{_OPENAI}/embeddings": "embeddings",
     f"{_OPENAI}/responses/compact": "compact",
@@ -38,7 +40,7 @@ _APIS: dict[str, StandInApi] = {
     "/model/.+/converse(-stream)?": "converse",
     "/model/.+/invoke(-with-response-stream)?": "invoke",
 }
-_KEY_HEADERS = ("authorization", "x-api-key", "api-key", "x-goog-api-key")
+KEY_HEADERS = ("authorization", "x-api-key", "api-key", "x-goog-api-key")
 _HEADERS = {"content-type": "application/json", "set-cookie": "stand_in_session=1; Path=/; HttpOnly"}
 _MODELS = {"object": "list", "data": [{"id": "stand-in", "object": "model", "created": 0, "owned_by": "you"}]}
 
@@ -104,7 +106,7 @@ class StandInProvider:
         self._rejected_keys.add(key)
 
     async def _handle(self, exchange: Exchange) -> None:
-        keys = (exchange.headers.get(name, "").removeprefix("Bearer ") for name in _KEY_HEADERS)
+        keys = (exchange.headers.get(name, "").removeprefix("Bearer ") for name in KEY_HEADERS)
         key = next(filter(None, keys), None)
         if exchange.method == "GET" and exchange.path in ("/v1/models", "/v1beta/models"):
             if rejection := self._rejection(key):
