@@ -33,6 +33,18 @@ class Organization:
 
 
 @dataclass(frozen=True)
+class Leftover:
+    """Something that Stepmeter has not removed, and that may still hold personal data or move money."""
+
+    kind: str
+    """A fixed name for programs, such as "grant_reason" or "stripe_subscription"."""
+    message: str
+    """What is left, and what to do about it."""
+    ids: tuple[str, ...] = ()
+    """The objects in Stripe, or the rows whose reason contains the user's id."""
+
+
+@dataclass(frozen=True)
 class Balance:
     """What is left in one source of credits."""
 

@@ -1,6 +1,6 @@
 """Organizations: the customers who are charged."""
 
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -9,6 +9,7 @@ from typing import Literal
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.accounts import leftovers
 from stepmeter.accounts.payments import check_no_top_up_is_under_way, still_to_collect
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
@@ -16,7 +17,7 @@ from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.db import billing, organizations, revoked_links, rollovers
 from stepmeter.db.organizations import Allowance
-from stepmeter.records import Organization, QuotaType, from_row
+from stepmeter.records import Leftover, Organization, QuotaType, from_row
 from stepmeter.settings import Settings
 
 
@@ -127,8 +128,10 @@ class Organizations:
         *,
         overage: Literal["collect", "forgive"] | None = None,
         abandon_top_up: bool = False,
-    ) -> None:
+    ) -> Sequence[Leftover]:
         """Deletes an organization with its usage, keys, grants, Stripe events and history.
+
+        Returns what is left elsewhere, such as a subscription that still runs in Stripe.
 
         Its customer links end too, so they do not open an organization that is later given the same id.
 
@@ -154,17 +157,23 @@ class Organizations:
                     f"The organization {quoted(id)} still owes {owed} for overage, so it was not deleted. "
                     'Delete it with `overage` set to "collect" or to "forgive".'
                 )
+            left = await leftovers.of_organization(connection, id)
             await organizations.remove(connection, id)
             # By the clock that dates the links, not the database's.
             await revoked_links.revoke(connection, id, datetime.now(UTC))
+        return left
 
-    async def forget_user(self, id: checks.Id, user_id: checks.Id) -> None:
-        """Clears a user from an organization's usage. The rows and their credits stay."""
+    async def forget_user(self, id: checks.Id, user_id: checks.Id) -> Sequence[Leftover]:
+        """Clears a user from an organization's usage. The rows and their credits stay.
+
+        Returns what may still name the user, such as the text that was typed as a grant's reason.
+        """
         user = checks.user_id(user_id)
         if user is None:
             raise InvalidRequest("`user_id` is empty.")
         async with self._store.organization(id, lock=True, is_long=True) as (connection, row):
             await organizations.forget_user(connection, row["id"], user)
+            return await leftovers.of_user(connection, row["id"], user)
 
     async def _with_kept_events(self, organization: Organization, former: str | None = None) -> Organization:
         customers = [each for each in (organization.stripe_customer_id, former) if each]

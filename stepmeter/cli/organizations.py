@@ -1,5 +1,6 @@
 """`stepmeter organizations`."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 import typer
@@ -7,7 +8,7 @@ import typer
 from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, Yes, confirm, every_page, meter
 from stepmeter.core.text import quoted
-from stepmeter.records import Organization
+from stepmeter.records import Leftover, Organization
 
 app = Group("Create, list and delete the customers who are charged.")
 
@@ -86,8 +87,10 @@ async def delete(
     await _existing(organization)
     confirm(f"Delete {quoted(organization)} and all its data?", yes)
     with terminal.progress("Deleting"):
-        await meter().organizations.delete(organization, overage=overage, abandon_top_up=abandon_top_up)
-    terminal.show_outcome(f"Deleted {quoted(organization)}.", {"deleted": organization}, as_json)
+        left = await meter().organizations.delete(
+            organization, overage=overage, abandon_top_up=abandon_top_up
+        )
+    _show_what_is_left(f"Deleted {quoted(organization)}.", {"deleted": organization}, left, as_json)
 
 
 @app.command()
@@ -101,8 +104,14 @@ async def forget_user(
     await _existing(organization)
     confirm(f"Clear {quoted(user)} from the usage of {quoted(organization)}?", yes)
     with terminal.progress("Clearing"):
-        await meter().organizations.forget_user(organization, user)
-    terminal.show_outcome(f"Forgot {quoted(user)}.", {"forgotten": user}, as_json)
+        left = await meter().organizations.forget_user(organization, user)
+    _show_what_is_left(f"Forgot {quoted(user)}.", {"forgotten": user}, left, as_json)
+
+
+def _show_what_is_left(done: str, record: dict[str, str], left: Sequence[Leftover], as_json: bool) -> None:
+    terminal.show_outcome(f"{done} This is left:", {**record, "left": left}, as_json)
+    for each in () if as_json else left:
+        terminal.say("- ", each.message)
 
 
 async def _existing(organization_id: str) -> Organization:

@@ -100,10 +100,12 @@ END $$;
 CREATE OR REPLACE TRIGGER price_new_pack AFTER INSERT OR UPDATE OF grant_id ON stepmeter.stripe_subjects
     FOR EACH ROW WHEN (NEW.grant_id IS NOT NULL) EXECUTE FUNCTION stepmeter.price_new_pack();
 
--- An entry never changes, but for forgetting its user. A mistake is put right by another entry.
+-- An entry never changes, except that its user can be forgotten, and a person's name can be taken out of its reason.
+-- A mistake is put right by another entry.
 CREATE OR REPLACE FUNCTION stepmeter.keep_entry() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    OLD.user_id := NULL;
+    OLD.user_id := CASE WHEN NEW.user_id IS NOT NULL THEN OLD.user_id END;
+    OLD.reason := NEW.reason;
     IF NEW IS DISTINCT FROM OLD THEN
         RAISE restrict_violation USING MESSAGE = 'The entries of the books cannot be changed.';
     END IF;

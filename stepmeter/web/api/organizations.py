@@ -1,16 +1,19 @@
 """Routes for organizations and their customers' links."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, HTTPException, Request
+from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.encoders import jsonable_encoder
+from fastapi.responses import JSONResponse
 from pydantic import Field, StrictInt
 
 from stepmeter.accounts.store import not_found
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
-from stepmeter.records import Organization
+from stepmeter.records import Leftover, Organization
 from stepmeter.settings.fields import HttpUrl
 from stepmeter.web.api.body import Body, Change
 from stepmeter.web.api.paging import Page, Paging
@@ -53,6 +56,22 @@ class Link:
     expires_at: datetime
 
 
+@dataclass(frozen=True)
+class Removal:
+    left: Sequence[Leftover]
+
+
+_REPORTED: dict[int | str, dict[str, Any]] = {200: {"model": Removal, "description": "With `report=true`"}}
+
+
+def _removed(left: Sequence[Leftover], report: bool) -> Response:
+    """Released clients expect a 204, which has no body. So the details are sent only when asked for."""
+    headers = {"Stepmeter-Left": ", ".join(each.kind for each in left)}
+    if report:
+        return JSONResponse(jsonable_encoder(Removal(left)), headers=headers)
+    return Response(status_code=204, headers=headers)
+
+
 @router.get("")
 async def list_organizations(meter: Meter, paging: Paging) -> Page[Organization]:
     """In the order of their ids."""
@@ -90,21 +109,23 @@ async def update_organization(meter: Meter, id: OrganizationId, body: Organizati
     return await get_organization(meter, id)
 
 
-@router.delete("/{organization}", status_code=204)
+@router.delete("/{organization}", status_code=204, responses=_REPORTED)
 async def delete_organization(
     meter: Meter,
     id: OrganizationId,
     overage: Literal["collect", "forgive"] | None = None,
     abandon_top_up: bool = False,
-) -> None:
+    report: bool = False,
+) -> Response:
     """Deletes its usage, keys, grants and history too. If it owes for overage, say what to do with that."""
-    await meter.organizations.delete(id, overage=overage, abandon_top_up=abandon_top_up)
+    left = await meter.organizations.delete(id, overage=overage, abandon_top_up=abandon_top_up)
+    return _removed(left, report)
 
 
-@router.post("/{organization}/forget-user", status_code=204)
-async def forget_user(meter: Meter, id: OrganizationId, body: User) -> None:
+@router.post("/{organization}/forget-user", status_code=204, responses=_REPORTED)
+async def forget_user(meter: Meter, id: OrganizationId, body: User, report: bool = False) -> Response:
     """Clears a user from the organization's usage. The credits stay."""
-    await meter.organizations.forget_user(id, body.user_id)
+    return _removed(await meter.organizations.forget_user(id, body.user_id), report)
 
 
 @router.post("/{organization}/links", status_code=201)
