@@ -23,6 +23,15 @@ def actions(temporal: LocalTemporal) -> Counter[str]:
     return counts
 
 
+def without_scheduler(counts: Counter[str]) -> Counter[str]:
+    """Leaves out the bookkeeping of the server's own workflow behind each schedule, which the metric shows.
+
+    Use it only while nothing else runs, since other workflows make markers too. Starts and activities stay.
+    """
+    own = ("BatchMarkers", "ModifyWorkflowProperties", "UpsertWorkflowSearchAttributes")
+    return Counter({kind: n for kind, n in counts.items() if kind.removeprefix("command_") not in own})
+
+
 def transactions(connection: psycopg.Connection[Any], database: str) -> int:
     """A database's transactions so far. PostgreSQL reports each up to ten seconds late."""
     query = "SELECT xact_commit + xact_rollback FROM pg_stat_database WHERE datname = %s"

@@ -88,7 +88,7 @@ class OrganizationNotFound(StepmeterError):
 
 
 class DatabaseUnavailable(StepmeterError):
-    """PostgreSQL could not be reached in time."""
+    """PostgreSQL could not be reached in time, or refuses all such work for now. The message says which."""
 
 
 class CredentialError(StepmeterError):

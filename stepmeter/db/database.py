@@ -1,10 +1,9 @@
-"""The connection pools, and the translation of their failures into Stepmeter's errors."""
+"""The connection pools, and the statements and transactions that run on them."""
 
 import asyncio
-import re
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, nullcontext, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext, suppress
 from typing import Any, Literal, TypeVar, get_args
 from weakref import WeakValueDictionary
 
@@ -13,10 +12,10 @@ from sqlalchemy import exc, func
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 
 from stepmeter.core.background import Background
-from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
-from stepmeter.core.text import shorten
+from stepmeter.core.errors import ConfigurationError
 from stepmeter.db import transaction_settings
 from stepmeter.db.batches import Batches
+from stepmeter.db.failures import LOCKED_OUT, translated
 from stepmeter.db.rest import Rest
 from stepmeter.db.round_trips import Connection, RoundTrips
 from stepmeter.db.rules import rules
@@ -30,19 +29,6 @@ T = TypeVar("T")
 NOW = func.stepmeter.now()
 """The ledger's clock, for use in statements."""
 
-_REFUSED_LOGIN = re.compile(r'authentication failed|no password supplied|(database|role) ".*" does not exist')
-_SCHEMA_MISSING = (
-    psycopg.errors.InvalidSchemaName,
-    psycopg.errors.UndefinedTable,
-    psycopg.errors.UndefinedFunction,
-)
-_LOCKED_OUT = (psycopg.errors.LockNotAvailable, psycopg.errors.DeadlockDetected)
-_UNAVAILABLE = (
-    psycopg.OperationalError,
-    psycopg.InterfaceError,
-    psycopg.errors.IdleInTransactionSessionTimeout,
-    psycopg.errors.TransactionTimeout,
-)
 _FIRST_WAIT_SECONDS = 0.1
 _LATER_WAIT_SECONDS = 0.3
 _LONG_SECONDS = 3600
@@ -89,7 +75,7 @@ class Database:
         If the caller is cancelled or the time runs out, the statement may or may not have taken effect.
         While a row that it needs is locked, it keeps no connection, and tries again a few times a second.
         """
-        with self.rest.working(), _translated(f"no reply in {self._timeout_seconds:g} seconds"):
+        with self.rest.working(), translated(f"no reply in {self._timeout_seconds:g} seconds"):
             async with asyncio.timeout(self._timeout_seconds):
                 while True:
                     with suppress(psycopg.errors.LockNotAvailable):
@@ -100,7 +86,7 @@ class Database:
         self, routine: Routine, owner: str, argument: object, blob: bytes = b"", *, can_wait: bool
     ) -> Any:
         """As `call`, in one statement with the routine's other callers. See `Batches`."""
-        with self.rest.working(), _translated(f"no reply in {self._timeout_seconds:g} seconds"):
+        with self.rest.working(), translated(f"no reply in {self._timeout_seconds:g} seconds"):
             async with asyncio.timeout(self._timeout_seconds):
                 return await self._batches[routine].call(owner, argument, blob, can_wait=can_wait)
 
@@ -116,7 +102,7 @@ class Database:
         async with self._slot(self._slots, "every pooled connection is busy"):
             engine = self._engine()
             try:
-                with self.rest.working(), _translated():
+                with self.rest.working(), translated():
                     async with asyncio.timeout(seconds), engine.connect() as connection:
                         level = "REPEATABLE READ" if snapshot else "READ COMMITTED"
                         await connection.execution_options(isolation_level=level)
@@ -157,7 +143,7 @@ class Database:
                         opened = await opening(connection)
                         break
                     except exc.DBAPIError as error:
-                        if not isinstance(error.orig, _LOCKED_OUT) or time.monotonic() - started >= patience:
+                        if not isinstance(error.orig, LOCKED_OUT) or time.monotonic() - started >= patience:
                             raise
                     await connection.rollback()
                     await stack.aclose()
@@ -167,7 +153,7 @@ class Database:
 
     @asynccontextmanager
     async def _slot(self, slots: Slots, on_timeout: str) -> AsyncIterator[None]:
-        with _translated(on_timeout):
+        with translated(on_timeout):
             async with asyncio.timeout(self._timeout_seconds):
                 await slots.acquire()
         try:
@@ -203,48 +189,3 @@ class Database:
     async def _value(self, statement: str, parameters: tuple[Any, ...]) -> Any:
         async with asyncio.timeout(self._timeout_seconds):
             return await self._round_trips.value(statement, parameters)
-
-
-@contextmanager
-def _translated(on_timeout: str = "no reply in time") -> Iterator[None]:
-    try:
-        yield
-    except TimeoutError:
-        raise _unavailable(on_timeout) from None
-    except (exc.DBAPIError, psycopg.Error) as error:
-        if translation := _translation(error.orig if isinstance(error, exc.DBAPIError) else error):
-            raise translation from None
-        raise
-
-
-def _translation(error: BaseException | None) -> StepmeterError | None:
-    reason = shorten(str(error).partition("\n")[0], 300)
-    if isinstance(error, _LOCKED_OUT):
-        return DatabaseUnavailable(
-            "Another transaction in PostgreSQL has held a lock for too long, so nothing was changed. Try "
-            "again, or find that transaction in pg_stat_activity and end it.",
-            retryable=True,
-        )
-    # A value too large for an index is one entry's fault, although psycopg files it among the outages.
-    if isinstance(error, _UNAVAILABLE) and not isinstance(error, psycopg.errors.ProgramLimitExceeded):
-        if not _REFUSED_LOGIN.search(reason):
-            return _unavailable(reason)
-        message = f"PostgreSQL refused the login ({reason}). Check STEPMETER_DATABASE_URL."
-        return ConfigurationError(message, retryable=True)
-    if isinstance(error, _SCHEMA_MISSING):
-        message = "The database has no Stepmeter schema, or an outdated one. Run `stepmeter migrate`."
-        return ConfigurationError(message, retryable=True)
-    if isinstance(error, psycopg.errors.InsufficientPrivilege):
-        message = f"PostgreSQL refused ({reason}). Grant that to the user in STEPMETER_DATABASE_URL."
-        return ConfigurationError(message, retryable=True)
-    if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
-        return _unavailable("the server is read-only")
-    return None
-
-
-def _unavailable(reason: str) -> DatabaseUnavailable:
-    return DatabaseUnavailable(
-        f"PostgreSQL is unavailable ({reason}). Check that it is running and that STEPMETER_DATABASE_URL "
-        "points at it.",
-        retryable=True,
-    )
