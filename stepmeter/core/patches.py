@@ -80,7 +80,14 @@ THREAD_STARTS = [
     Name("threading:Thread", "__init__"),
     Name("concurrent.futures:ThreadPoolExecutor", "submit"),
 ]
+ANYIO_THREAD_START = Name("anyio.to_thread", "run_sync")
 """These are wrapped once a generator has entered a block: see `workflows/starts.py`."""
+STREAMING_RESPONSES = [
+    Name("starlette.responses:StreamingResponse", "__init__"),
+    Name("sse_starlette.sse:EventSourceResponse", "__init__"),
+    Name("django.http.response:StreamingHttpResponse", "__init__"),
+]
+"""Those that the application has imported are wrapped as a block begins: see `workflows/covering.py`."""
 
 FIXTURE_RUNNERS = (
     "pytest",

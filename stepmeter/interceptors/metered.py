@@ -18,7 +18,7 @@ from temporalio.exceptions import FailureError
 from temporalio.worker import StartActivityInput, StartLocalActivityInput
 
 from stepmeter.core import metered, wire
-from stepmeter.core.errors import StepmeterError
+from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.core.text import quoted
 from stepmeter.core.wire import Outcome, Step
 from stepmeter.interceptors.handle import Handle
@@ -39,7 +39,12 @@ def start_own(
     """Starts any activity of the user's."""
     run.own_activities += 1
     is_step, local = _is_step(input.activity), isinstance(input, StartLocalActivityInput)
-    payer = required_payer() if is_step else current_payer()
+    unpaid = f"unpaid-{run.own_activities}"
+    try:
+        payer = required_payer() if is_step or has_marker(unpaid) else current_payer()
+    except InvalidRequest:
+        mark(unpaid)  # So that a replay refuses it too, even on a worker that does not know it as a step.
+        raise
     if payer is None:
         return start(input)
     own = _OwnActivity(run, run.own_activities, {"id": "", "payer": payer}, is_step, local)

@@ -12,9 +12,10 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from contextvars import Context, ContextVar
+from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass
 from types import FrameType
+from typing import Any
 
 from temporalio import workflow
 
@@ -126,6 +127,20 @@ def hand_over(context: Context) -> None:
     with suppress(RuntimeError):  # The context is no copy, but is in use.
         context.run(variable().set, (*outside, *inside))
         context.run(_was_started_in.set, {each: each in inside for each in (*outside, *inside)})
+
+
+@contextmanager
+def handed_over() -> Iterator[None]:
+    """The same for the present context, until the block ends."""
+    hand_over(noted := copy_context())
+    ours: list[ContextVar[Any]] = [variable(), _was_started_in]
+    tokens = [each.set(noted[each]) for each in ours if each in noted]
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # The garbage collector has ended it, in someone else's context.
+            for token in tokens:
+                token.var.reset(token)
 
 
 def assume(payer: Payer | None) -> None:

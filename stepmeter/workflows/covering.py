@@ -3,11 +3,14 @@
 import ast
 import inspect
 import linecache
+import sys
 import traceback
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
 from functools import cache, wraps
 from types import FrameType
 from typing import Any, TypeVar, cast
+
+from temporalio import workflow
 
 from stepmeter.core import patches
 from stepmeter.core.errors import InvalidRequest
@@ -23,8 +26,14 @@ class Covering:
     def _new_block(self, generator: FrameType | None = None) -> Block:
         raise NotImplementedError
 
+    def _begin(self, generator: FrameType | None = None) -> Block:
+        for name in () if workflow.in_workflow() else patches.STREAMING_RESPONSES:
+            if name.owner.partition(":")[0] in sys.modules:
+                _cover_content_of(name)
+        return self._new_block(generator)
+
     def __enter__(self) -> None:
-        self._latest = self._new_block(_owning_generator(inspect.currentframe()))
+        self._latest = self._begin(_owning_generator(inspect.currentframe()))
         if self._latest.generator:
             watch_starts()
         self._latest.__enter__()
@@ -42,21 +51,19 @@ class Covering:
 
     def __call__(self, function: FunctionT) -> FunctionT:
         def called(*args: Any, **kwargs: Any) -> Any:
-            with (block := self._new_block()):
+            with (block := self._begin()):
                 result = function(*args, **kwargs)
             # Another decorator may have hidden a coroutine or generator function behind a plain one.
             if inspect.iscoroutine(result):
                 return _coroutine_in(block, result)
-            if inspect.isasyncgen(result):
-                return _async_generator_in(lambda: block, lambda: result)()
-            return _generator_in(block, result) if inspect.isgenerator(result) else result
+            return _covered(result, block)
 
         async def awaited(*args: Any, **kwargs: Any) -> Any:
-            with self._new_block():
+            with self._begin():
                 return await function(*args, **kwargs)
 
         def iterated(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-            return (yield from _generator_in(self._new_block(), function(*args, **kwargs)))
+            return (yield from called(*args, **kwargs))
 
         wrapper: Callable[..., Any] = awaited if inspect.iscoroutinefunction(function) else called
         if inspect.isgeneratorfunction(function):
@@ -64,6 +71,42 @@ class Covering:
         elif inspect.isasyncgenfunction(function):
             wrapper = _async_generator_in(self._new_block, function)
         return cast(FunctionT, wraps(function)(wrapper))
+
+
+class fresh_answers(Covering):
+    """Has an activity's retry ask the model again, and pay again, where it would get the same answer.
+
+    It covers the SDK calls in the block, or in a workflow, those of the activities that the block starts.
+    """
+
+    def _new_block(self, generator: FrameType | None = None) -> Block:
+        return Block(is_fresh=True, maker=self, generator=generator)
+
+
+def wants_fresh() -> bool:
+    return any(block.is_fresh for block in open_blocks())
+
+
+@cache
+def _cover_content_of(response: patches.Name) -> None:
+    """A web framework reads a response's generator after the blocks around the `return` have ended."""
+    initialize = response.find()
+
+    @wraps(initialize)
+    def initialized(*args: Any, **kwargs: Any) -> None:
+        if open_blocks():
+            args = tuple(_covered(each, Block()) for each in args)
+            kwargs = {name: _covered(each, Block()) for name, each in kwargs.items()}
+        initialize(*args, **kwargs)
+
+    response.replace(initialized)
+
+
+def _covered(value: Any, block: Block) -> Any:
+    """Has a generator run inside a block. Any other value is returned as it is."""
+    if inspect.isasyncgen(value):
+        return _async_generator_in(lambda: block, lambda: value)()
+    return _generator_in(block, value) if inspect.isgenerator(value) else value
 
 
 async def _coroutine_in(block: Block, coroutine: Coroutine[Any, Any, Any]) -> Any:

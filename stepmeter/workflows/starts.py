@@ -16,7 +16,7 @@ from weakref import WeakSet
 from temporalio import workflow
 
 from stepmeter.core import patches
-from stepmeter.workflows.blocks import hand_over
+from stepmeter.workflows.blocks import hand_over, handed_over
 
 _watched_loops: WeakSet[asyncio.AbstractEventLoop] = WeakSet()
 
@@ -40,6 +40,7 @@ def _create_task(create_task: Callable[..., Any], *args: Any, **options: Any) ->
 def _watch_threads() -> None:
     for name in patches.THREAD_STARTS:
         name.replace(_handing_over(name.find()))
+    patches.wrap_in_place(patches.ANYIO_THREAD_START, lambda run_sync: partial(_run_on_anyio, run_sync))
 
 
 def _handing_over(start: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,3 +55,9 @@ def _handing_over(start: Callable[..., Any]) -> Callable[..., Any]:
         return start(*args, **kwargs)
 
     return started
+
+
+async def _run_on_anyio(run_sync: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """AnyIO copies the context out of our sight, so the task's own holds the note while it waits."""
+    with handed_over():
+        return await run_sync(*args, **options)

@@ -13,7 +13,7 @@ from temporalio.client import WorkflowHistory
 from temporalio.worker import Replayer, Worker
 
 from chaos.releases import RELEASES
-from stepmeter import StepmeterPlugin, bill_to
+from stepmeter import InvalidRequest, StepmeterPlugin, bill_to
 from tests.releases import each_release, unpacked
 from tests.replay import studio
 from tests.replay.studio import ACTIVITIES, JOBS, Studio, histories, importing, replay
@@ -75,6 +75,29 @@ async def test_a_named_activity_that_a_sender_pays_for_leaves_no_marker(serve, m
     for is_imported in (True, False):
         with importing(is_imported):
             replayer = Replayer(workflows=[Desk], plugins=[StepmeterPlugin(meter)])
+            await replayer.replay_workflow(await run.fetch_history())
+
+
+@workflow.defn(sandboxed=False)
+class Unpaid:
+    @workflow.run
+    async def run(self) -> str:
+        try:
+            await workflow.execute_activity("draw", **studio.ONCE)
+        except InvalidRequest:
+            await workflow.execute_activity("rest", **studio.ONCE)
+            return "refused"
+        return "drawn"
+
+
+async def test_the_refusal_of_an_activity_with_no_payer_replays_without_the_import(serve, meter):
+    runner = await serve(Unpaid, activities=ACTIVITIES)
+    run = await runner.start(Unpaid, task_timeout=timedelta(minutes=1))
+    assert await run.result() == "refused"
+
+    for is_imported in (True, False):
+        with importing(is_imported):
+            replayer = Replayer(workflows=[Unpaid], plugins=[StepmeterPlugin(meter)])
             await replayer.replay_workflow(await run.fetch_history())
 
 

@@ -6,14 +6,14 @@ import functools
 import inspect
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 
-import anyio.to_thread
 import httpx2
 import pytest
 from fastapi import Depends, FastAPI
 from fastapi.responses import StreamingResponse
+from sse_starlette import EventSourceResponse
 
 from stepmeter import InvalidRequest, bill_to, fresh_answers
-from stepmeter.integrations.fresh import wants_fresh
+from stepmeter.workflows.covering import wants_fresh
 from stepmeter.workflows.payer import direct_payer
 
 
@@ -132,11 +132,13 @@ async def test_a_task_that_an_abandoned_generator_started_keeps_its_payer():
     assert await task == "acme"
 
 
-async def test_a_thread_of_anyio_that_either_of_two_generators_could_have_started_is_refused():
+async def test_a_thread_that_either_of_two_generators_could_have_started_is_refused():
     async def tasks(organization):
         with bill_to(organization):
             while True:
-                yield await anyio.to_thread.run_sync(who)
+                # The `lambda` hides that the thread is given a context.
+                work = functools.partial(lambda context: context.run(who), contextvars.copy_context())
+                yield await asyncio.get_running_loop().run_in_executor(None, work)
 
     acme, globex = tasks("acme"), tasks("globex")
     assert await anext(acme) == "acme"
@@ -262,6 +264,27 @@ async def test_every_item_of_a_fastapi_stream_has_its_payer(make):
     assert await get(lambda: StreamingResponse(make("acme"))) == "acme" * 3
 
 
+@pytest.mark.parametrize("make", [thrice, thrice_async])
+async def test_a_stream_that_is_returned_from_inside_a_block_has_its_payer(make):
+    def endpoint():
+        with bill_to("acme"):
+            return StreamingResponse(make())
+
+    @bill_to("globex")
+    async def decorated_endpoint():
+        return StreamingResponse(content=make())
+
+    assert (await get(endpoint), await get(decorated_endpoint)) == ("acme" * 3, "globex" * 3)
+    assert await get(lambda: StreamingResponse(make())) == "nobody" * 3
+
+
+async def test_server_sent_events_that_are_made_inside_a_block_have_its_payer():
+    with bill_to("acme"):
+        events = EventSourceResponse(thrice_async())
+
+    assert [(each, who()) async for each in events.body_iterator] == [("acme", "nobody")] * 3
+
+
 async def test_an_async_dependency_covers_the_endpoint_and_its_stream():
     async def dependency():
         with bill_to("acme"):
@@ -304,7 +327,11 @@ async def test_every_item_of_a_django_stream_has_its_payer(make, monkeypatch):
     under_asgi = [part async for part in StreamingHttpResponse(make("acme"))]
     under_wsgi = await asyncio.to_thread(list, StreamingHttpResponse(make("acme")))
 
+    with bill_to("globex"):
+        made_inside = StreamingHttpResponse(thrice())
+
     assert (under_asgi, under_wsgi, who()) == ([b"acme"] * 3, [b"acme"] * 3, "nobody")
+    assert list(made_inside) == [b"globex"] * 3
 
 
 def test_fresh_answers_covers_a_generator_and_not_its_consumer():

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import Context, copy_context
 
 import pytest
+from anyio.to_thread import run_sync
+from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from stepmeter import bill_to
@@ -36,7 +38,8 @@ def in_a_thread():
     return seen[0]
 
 
-STARTS = [who_in_a_task, in_a_group, in_a_given_context, functools.partial(asyncio.to_thread, who)]
+ON_THREADS = [functools.partial(run, who) for run in (asyncio.to_thread, run_sync, run_in_threadpool)]
+STARTS = [who_in_a_task, in_a_group, in_a_given_context, *ON_THREADS]
 
 
 async def starting(organization, start):
