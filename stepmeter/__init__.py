@@ -20,10 +20,10 @@ from stepmeter.core.messages import Document, Image, Message, Tool, ToolCall
 from stepmeter.core.metered import metered
 from stepmeter.core.requests import Usage
 from stepmeter.core.results import EmbedResult, LlmResult, Receipt, RunUsage, StreamEvent
-from stepmeter.integrations.fresh import fresh_answers
 from stepmeter.integrations.reported import report_usage
 from stepmeter.records import Alert, QuotaStatus, UsageRequest
 from stepmeter.settings import Settings
+from stepmeter.workflows.covering import fresh_answers
 from stepmeter.workflows.payer import bill_to
 from stepmeter.workflows.run import run_usage
 from stepmeter.workflows.steps import embed_step, llm_step

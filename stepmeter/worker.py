@@ -24,9 +24,8 @@ from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, Stepm
 from stepmeter.core.metered import check_reached
 from stepmeter.db import plan_edits, schema
 from stepmeter.interceptors.attribution import AttributionInterceptor
-from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.metering import Metering
-from stepmeter.interceptors.sdk_calls import SdkCallsInterceptor
+from stepmeter.interceptors.run import LocalSlots
 from stepmeter.ledger import alerts
 from stepmeter.ledger.waiting import wake_waiters
 from stepmeter.meter import Stepmeter
@@ -71,24 +70,22 @@ class StepmeterPlugin(SimplePlugin):
             check_reached(each)
         client, meter = config["client"], self._meter
         meter._sdk.connect(lambda: client)
-        context = WorkerContext(meter._store, meter._ledger(client), meter._gateway, client)
+        context = WorkerContext(meter._store, meter._ledger(client), meter._gateway, meter._sdk, client)
         activities = [*(config.get("activities") or ()), *own_work.step_activities(context)]
         if config["task_queue"] == self._meter.settings.task_queue:
             activities += own_work.own_activities(context)
             config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
         config["activities"] = activities
         # Innermost, so that the user's interceptors wrap whole steps and cannot come between call and charge.
-        config["interceptors"] = [
-            *(config.get("interceptors") or ()),
-            Metering(client.data_converter, LocalSlots.of(config), context),
-            SdkCallsInterceptor(meter._sdk, client),
-        ]
+        has_storage = client.data_converter.external_storage is not None
+        metering = Metering(has_storage, LocalSlots.of(config), context)
+        config["interceptors"] = [*(config.get("interceptors") or ()), metering]
         return config
 
     def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
         config = super().configure_replayer(config)
         config["workflows"] = [*(config.get("workflows") or ()), *own_work.WORKFLOWS]
-        metering = Metering(config["data_converter"], LocalSlots(1))
+        metering = Metering(config["data_converter"].external_storage is not None, LocalSlots(1))
         config["interceptors"] = [*(config.get("interceptors") or ()), metering]
         return config
 

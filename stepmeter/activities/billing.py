@@ -8,7 +8,7 @@ from typing import Any
 from temporalio import activity
 from temporalio.common import RawValue
 
-from stepmeter.activities.context import WorkerContext, heartbeating
+from stepmeter.activities.context import WorkerContext
 from stepmeter.billing import intake, replies
 from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.effects import Effect
@@ -45,8 +45,7 @@ class BillingActivities:
         # Again, because the key that tells the mode may be on the workers only.
         if is_other_mode(self._store.settings, event.live_mode):
             return wire.pack(_OTHER_MODE)
-        with heartbeating():
-            effect = await intake.record(self._store, fact.object_id, [event])
+        effect = await intake.record(self._store, fact.object_id, [event])
         self._measure_lag(event, effect)
         is_open = (isinstance(fact, Invoice) and fact.is_truncated) or (
             isinstance(fact, SubscriptionState) and effect.is_in_doubt
@@ -61,8 +60,7 @@ class BillingActivities:
         if is_other_mode(self._store.settings, event.live_mode):
             return wire.pack(_OTHER_MODE)
         try:
-            with heartbeating():
-                effect = await replies.ask(self._store, event)
+            effect = await replies.ask(self._store, event)
         except StepmeterError as error:
             if not error.non_retryable:
                 raise
@@ -78,25 +76,21 @@ class BillingActivities:
 
     @activity.defn(name=RETRY)
     async def retry(self) -> RawValue:
-        with heartbeating():
-            return wire.pack({"applied_events": (await intake.retry(self._store)).resolved})
+        return wire.pack({"applied_events": (await intake.retry(self._store)).resolved})
 
     @activity.defn(name=RECONCILE)
     async def reconcile(self) -> RawValue:
-        with heartbeating():
-            return wire.pack(asdict(await reconcile(self._store)))
+        return wire.pack(asdict(await reconcile(self._store)))
 
     @activity.defn(name=PREPARE_PAYMENT)
     async def prepare_payment(self, key: RawValue) -> RawValue:
-        with heartbeating():
-            return wire.pack(await collection.prepare(self._store, wire.unpack(key)))
+        return wire.pack(await collection.prepare(self._store, wire.unpack(key)))
 
     @activity.defn(name=CONFIRM_PAYMENT)
     async def confirm_payment(self, key: RawValue) -> RawValue:
-        with heartbeating():
-            report = await collection.confirm(self._store, wire.unpack(key))
-            if report.get("problem"):
-                await alerts.dispatch(self._store, self._context.client)
+        report = await collection.confirm(self._store, wire.unpack(key))
+        if report.get("problem"):
+            await alerts.dispatch(self._store, self._context.client)
         return wire.pack(report)
 
     def _measure_lag(self, event: StripeEvent, effect: Effect) -> None:

@@ -1,52 +1,72 @@
-"""The activities that call a provider. Each runs inside an attempt that the ledger has admitted."""
+"""The call that a step makes once it is admitted: to a provider, or to a `@metered` activity's own code."""
 
-import asyncio
+import base64
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 from temporalio import activity
-from temporalio.client import Client
 from temporalio.common import RawValue
+from temporalio.worker import ActivityInboundInterceptor, ExecuteActivityInput
 
-from stepmeter.activities.context import current_attempt, margin_seconds, seconds_allowed
+from stepmeter.activities import requests
+from stepmeter.activities.caller import ActivityCaller, StepCaller
+from stepmeter.activities.context import (
+    WorkerContext,
+    margin_seconds,
+    seconds_allowed,
+)
+from stepmeter.activities.conversations import Conversations
 from stepmeter.activities.publisher import Publisher
-from stepmeter.activities.requests import ProviderCall
+from stepmeter.activities.steps import run_step
 from stepmeter.core import wire
-from stepmeter.core.requests import ChatRequest, EmbedRequest
-from stepmeter.ledger.attempt import Attempt, Stopped
+from stepmeter.core.metered import Metering
+from stepmeter.core.requests import EmbedRequest
+from stepmeter.integrations.context import charged_already
+from stepmeter.integrations.reported import Reported, call_reporting, reporting_to
+from stepmeter.integrations.spending import measurement_of
+from stepmeter.ledger.attempt import Attempt
 from stepmeter.ledger.step import Answer
-from stepmeter.providers.gateway import Gateway
 from stepmeter.providers.reader import ReplyReader
 from stepmeter.providers.target import Target
 
 
-class StreamStopped(asyncio.CancelledError):
-    """A streamed step was cancelled. It carries what the stream had consumed by then."""
-
-    def __init__(self, ending: Stopped) -> None:
-        self.ending = ending
-
-
 class CallActivities:
-    def __init__(self, gateway: Gateway, client: Client) -> None:
-        self._gateway, self._client = gateway, client
+    def __init__(self, context: WorkerContext) -> None:
+        self._context, self._conversations = context, Conversations(context.client)
 
     @activity.defn(name=wire.LLM)
-    async def llm(self, step: RawValue) -> Answer:
-        attempt, call, target = _admitted()
-        assert isinstance(call.request, ChatRequest)
+    async def llm(self, step: RawValue) -> RawValue:
+        return await self._run(step)
+
+    @activity.defn(name=wire.EMBED)
+    async def embed(self, step: RawValue) -> RawValue:
+        return await self._run(step)
+
+    async def _run(self, argument: RawValue) -> RawValue:
+        step, request = await requests.of_call(self._context, self._conversations, argument)
+        caller = StepCaller(self._context.client, step, retry_delivers=True)
+        return await run_step(self._context, step, request, caller, self._call)
+
+    async def _call(self, attempt: Attempt) -> Answer:
+        admission, gateway = attempt.admission, self._context.gateway
+        call, provider, model = admission.request.content, admission.quote.provider, admission.quote.model
+        assert isinstance(call, requests.ProviderCall)
+        # The call ends a little before Temporal gives up on it, or its answer could be charged and lost.
+        allowed = seconds_allowed(call.step)
+        seconds = max(allowed - margin_seconds(allowed) - (time.monotonic() - call.received_at), 0.001)
+        config = call.settings.provider(provider)
+        target = Target(provider, config, model, admission.provider_type, admission.key, seconds)
+        if isinstance(call.request, EmbedRequest):
+            embedded = await gateway.embed(target, call.request)
+            return attempt.answered({"vectors": embedded.answer.vectors}, embedded.measurement)
         if "stream" in call.step:
-            reader = attempt.reader = ReplyReader(target.config.api, target)
-            async with Publisher(self._client, call.step["stream"]) as publisher:
-                try:
-                    reply = await self._gateway.chat(target, call.request, publisher.add, reader)
-                except asyncio.CancelledError:
-                    raise StreamStopped(attempt.stopped(reader)) from None
-            if reply.measurement.usage.total_tokens is None and self._gateway.refuses_to_count(target):
-                # As for an SDK's stream, a host that counts no tokens that way must not lower the price.
-                reply = replace(reply, measurement=attempt.stopped(reader).so_far or reply.measurement)
+            attempt.reader = ReplyReader(config.api, target)
+            async with Publisher(self._context.client, call.step["stream"]) as publisher:
+                reply = await gateway.chat(target, call.request, publisher.add, attempt.reader)
         else:
-            reply = await self._gateway.chat(target, call.request)
+            reply = await gateway.chat(target, call.request)
         message = reply.answer.message
         content: wire.AnswerJson = {
             "text": message.content,
@@ -55,26 +75,23 @@ class CallActivities:
             "finish_reason": reply.answer.finish_reason,
             "refusal": reply.answer.refusal,
         }
-        return Answer(content, attempt.admission.elapsed_ms(), reply.measurement)
-
-    @activity.defn(name=wire.EMBED)
-    async def embed(self, step: RawValue) -> Answer:
-        attempt, call, target = _admitted()
-        assert isinstance(call.request, EmbedRequest)
-        reply = await self._gateway.embed(target, call.request)
-        return Answer({"vectors": reply.answer.vectors}, attempt.admission.elapsed_ms(), reply.measurement)
+        return attempt.answered(content, reply.measurement, is_uncounted=gateway.refuses_to_count(target))
 
 
-def _admitted() -> tuple[Attempt, ProviderCall, Target]:
-    attempt = current_attempt.get()
-    admission = attempt.admission
-    call, provider, model = admission.request.content, admission.quote.provider, admission.quote.model
-    assert isinstance(call, ProviderCall)
-    config, seconds = call.settings.provider(provider), _seconds_left(call)
-    return attempt, call, Target(provider, config, model, admission.provider_type, admission.key, seconds)
+async def run_metered(
+    context: WorkerContext, metering: Metering, input: ExecuteActivityInput, next: ActivityInboundInterceptor
+) -> RawValue:
+    """A user's own activity does its own heartbeating, and its details must not be overwritten."""
 
+    async def call(attempt: Attempt) -> Answer:
+        with charged_already(), reporting_to(Reported()) as reported:
+            if input.executor is None or isinstance(input.executor, ThreadPoolExecutor):
+                result = await next.execute_activity(input)
+            else:
+                in_process = replace(input, fn=partial(call_reporting, input.fn))
+                result, reported = await next.execute_activity(in_process)
+        payload = activity.payload_converter().to_payloads([result])[0].SerializeToString()
+        return attempt.answered({"payload": base64.b64encode(payload).decode()}, measurement_of(reported))
 
-def _seconds_left(call: ProviderCall) -> float:
-    """The call ends a little before Temporal gives up on it, or its answer could be charged and lost."""
-    allowed = seconds_allowed(call.step)
-    return max(allowed - margin_seconds(allowed) - (time.monotonic() - call.received_at), 0.001)
+    step, request = await requests.of_own(context, input, metering)
+    return await run_step(context, step, request, ActivityCaller(context.client, retry_delivers=True), call)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 
 from temporalio import activity
@@ -13,22 +12,20 @@ from stepmeter.accounts.store import Store
 from stepmeter.core import wire
 from stepmeter.core.background import every
 from stepmeter.core.text import digest, label
-from stepmeter.ledger.attempt import Attempt
+from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.step import Origin
 from stepmeter.providers.gateway import Gateway
 
-current_attempt: ContextVar[Attempt] = ContextVar("stepmeter_attempt")
-"""The interceptor sets it for the activity of an `llm_step` or `embed_step`."""
-
 
 @dataclass
 class WorkerContext:
-    """What one worker's activities and interceptors are built from. Each is given only its part."""
+    """What one worker's activities and interceptors are built from."""
 
     store: Store
     ledger: Ledger
     gateway: Gateway
+    sdk: SdkMeter
     client: Client
     is_searchable: bool = False
     """Whether the namespace is known to have the search attribute. Setting a missing one stalls a run."""

@@ -20,7 +20,7 @@ WORKFLOWS: list[type] = [
 
 def step_activities(context: WorkerContext) -> list[Callable[..., Any]]:
     """For every worker with the plugin."""
-    calls, books = CallActivities(context.gateway, context.client), LedgerActivities(context)
+    calls, books = CallActivities(context), LedgerActivities(context)
     return [
         *(calls.llm, calls.embed, books.commit, books.record),
         *(books.read_answer, books.kept_answer, books.wait_for_credits, books.wait_for_turn),

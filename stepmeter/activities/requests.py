@@ -8,11 +8,10 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 from temporalio import activity
-from temporalio.client import Client
 from temporalio.common import RawValue
 from temporalio.worker import ExecuteActivityInput
 
-from stepmeter.activities.context import key_of, origin
+from stepmeter.activities.context import WorkerContext, key_of, origin
 from stepmeter.activities.conversations import Conversations
 from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
@@ -21,7 +20,6 @@ from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.core.metered import Metering
 from stepmeter.core.requests import ChatRequest, EmbedRequest, Usage
 from stepmeter.core.text import digest, label, quoted, shorten
-from stepmeter.ledger.incidents import Incidents
 from stepmeter.ledger.step import Content, OwnCall, Request
 from stepmeter.providers.apis import step_api
 from stepmeter.providers.target import Target
@@ -60,53 +58,48 @@ class ProviderCall:
         return api.guess(step.request_body(target, self.request, False))
 
 
-@dataclass(frozen=True)
-class Requests:
-    settings: Settings
-    client: Client
-    conversations: Conversations
-    incidents: Incidents
+async def of_call(
+    context: WorkerContext, conversations: Conversations, argument: RawValue
+) -> tuple[wire.Step, Request]:
+    """For `llm_step` and `embed_step`."""
+    name, settings, received_at = activity.info().activity_type, context.store.settings, time.monotonic()
+    step: wire.Step = wire.unpack(argument)
+    if name == wire.LLM:
+        step["request"] = await conversations.request(step, len(argument.payload.data))
+    model_type, adapter = _STEP_KINDS[name]
+    has_storage = context.client.data_converter.external_storage is not None
+    model_id, *fallbacks = step["models"]
+    with _noting_mistakes(context, step):
+        content = ProviderCall(step, _parsed(adapter, step, settings), settings, has_storage, received_at)
+        # Now, so that a mistake in a fallback shows before the day it is needed.
+        for fallback in filter(None, fallbacks):
+            content.check(*split_model(fallback))
+    return step, _request(step, None if model_id is None else split_model(model_id), model_type, content)
 
-    async def of_call(self, argument: RawValue) -> tuple[wire.Step, Request]:
-        """For `llm_step` and `embed_step`."""
-        name, received_at = activity.info().activity_type, time.monotonic()
-        step: wire.Step = wire.unpack(argument)
-        if name == wire.LLM:
-            step["request"] = await self.conversations.request(step, len(argument.payload.data))
-        model_type, adapter = _STEP_KINDS[name]
-        has_storage = self.client.data_converter.external_storage is not None
-        model_id, *fallbacks = step["models"]
-        with self._noting_mistakes(step):
-            parsed = _parsed(adapter, step, self.settings)
-            content = ProviderCall(step, parsed, self.settings, has_storage, received_at)
-            # Now, so that a mistake in a fallback shows before the day it is needed.
-            for fallback in filter(None, fallbacks):
-                content.check(*split_model(fallback))
-        model = None if model_id is None else split_model(model_id)
-        return step, _request(step, model, model_type, content)
 
-    async def of_own(
-        self, input: ExecuteActivityInput, metering: Metering
-    ) -> tuple[wire.Step | None, Request]:
-        """For `@metered`. There is no step if the caller does not know that the activity is metered."""
-        step: wire.Step | None = await read_header(input, wire.STEP_HEADER, self.client)
-        name = label(activity.info().activity_type)
-        model = split_model(metering.model) if metering.model else (ACTIVITY_PROVIDER, name)
-        content = OwnCall(metering.credits, metering.cost)
-        known = step or _unannounced(input)
-        with self._noting_mistakes(known):
-            quantity = await metering.quantity_for(input.args)
-        return step, replace(_request(known, model, metering.model_type, content), quantity=quantity)
+async def of_own(
+    context: WorkerContext, input: ExecuteActivityInput, metering: Metering
+) -> tuple[wire.Step | None, Request]:
+    """For `@metered`. There is no step if the caller does not know that the activity is metered."""
+    step: wire.Step | None = await read_header(input, wire.STEP_HEADER, context.client)
+    name = label(activity.info().activity_type)
+    model = split_model(metering.model) if metering.model else (ACTIVITY_PROVIDER, name)
+    content = OwnCall(metering.credits, metering.cost)
+    known = step or _unannounced(input)
+    with _noting_mistakes(context, known):
+        quantity = await metering.quantity_for(input.args)
+    return step, replace(_request(known, model, metering.model_type, content), quantity=quantity)
 
-    @contextmanager
-    def _noting_mistakes(self, step: wire.Step) -> Iterator[None]:
-        """The guard tells the operator of a step's errors, but it never sees a step that fails here."""
-        try:
-            yield
-        except StepmeterError as error:
-            run = origin()
-            self.incidents.note(error, step["payer"], run.namespace, run.workflow_id, run.run_id)
-            raise
+
+@contextmanager
+def _noting_mistakes(context: WorkerContext, step: wire.Step) -> Iterator[None]:
+    """The guard tells the operator of a step's errors, but it never sees a step that fails here."""
+    try:
+        yield
+    except StepmeterError as error:
+        run = origin()
+        context.ledger.guard.incidents.note(error, step["payer"], run.namespace, run.workflow_id, run.run_id)
+        raise
 
 
 def _request(

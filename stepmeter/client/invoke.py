@@ -34,7 +34,6 @@ class InvokeOptions(PromptOptions, total=False):
     source: str | None
     source_id: checks.Id | None
     idempotency_key: checks.Id | None
-    task_queue: str | None
     execution_timeout: timedelta | None
 
 

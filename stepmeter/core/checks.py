@@ -12,6 +12,7 @@ from uuid import UUID
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted
+from stepmeter.core.wire import Payer
 
 _logger = logging.getLogger("stepmeter")
 
@@ -59,6 +60,21 @@ def user_id(value: Id | None) -> str | None:
 
 def team(value: Id | None) -> str | None:
     return optional_id("team", value)
+
+
+def payer(
+    organization: Id, user: Id | None, team_id: Id | None, source: str | None, source_id: Id | None
+) -> Payer:
+    """One that has no budget and belongs to no workflow."""
+    labelled = Payer(
+        organization_id=organization_id(organization),
+        user_id=user_id(user),
+        source=optional_label("source", source),
+        source_id=optional_id("source_id", source_id),
+        budgets={},
+        root_scope=None,
+    )
+    return {**labelled, "team": name} if (name := team(team_id)) else labelled
 
 
 def optional_id(what: str, value: Id | None) -> str | None:

@@ -4,22 +4,25 @@ They use urllib3 and aiohttp, so a request is put in httpx2's terms on the way i
 theirs on the way out. Their own session still does the sending. The async form mirrors the blocking one.
 """
 
-import asyncio
 import copy
 import io
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from importlib import import_module
+from pkgutil import resolve_name
+from types import SimpleNamespace
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from stepmeter.integrations.transports import MeteredTransport
+from stepmeter.core.background import Background
+from stepmeter.integrations.transports import MeteredTransport, joined
 
 TransportFor = Callable[[str], MeteredTransport | None]
 """Takes a request's path. The transport that it returns has no inner one yet."""
 
-_closing: set[asyncio.Task[None]] = set()
+_closing = Background()
+_BOTOCORE_ERROR = "botocore.exceptions:BotoCoreError"
 
 
 def metered_send(original: Callable[..., Any], transport_for: TransportFor) -> Callable[..., Any]:
@@ -27,11 +30,11 @@ def metered_send(original: Callable[..., Any], transport_for: TransportFor) -> C
         if not (transport := _transport(request, transport_for)):
             return original(session, request)
         sender = _Sender(partial(original, session), request)
-        breaks = (_error("botocore.exceptions", "BotoCoreError"), _error("urllib3.exceptions", "HTTPError"))
+        breaks = (resolve_name(_BOTOCORE_ERROR), resolve_name("urllib3.exceptions:HTTPError"))
         response = transport.over(sender, breaks).handle_request(sender.asked)
         if response is sender.response:  # It is not metered.
             return sender.their_response
-        raw = _Events(response) if _is_stream(response) else _file(response.read())
+        raw = _blocking_body(response)
         answer = import_module("botocore.awsrequest").AWSResponse
         return answer(request.url, response.status_code, _headers(response), raw)
 
@@ -43,11 +46,7 @@ def metered_async_send(original: Callable[..., Any], transport_for: TransportFor
         if not (transport := _transport(request, transport_for)):
             return await original(session, request)
         sender = _Sender(partial(original, session), request)
-        breaks = (
-            _error("botocore.exceptions", "BotoCoreError"),
-            _error("aiohttp", "ClientError"),
-            TimeoutError,
-        )
+        breaks = (resolve_name(_BOTOCORE_ERROR), resolve_name("aiohttp:ClientError"), TimeoutError)
         response = await transport.over(sender, breaks).handle_async_request(sender.asked)
         if response is sender.response:
             return sender.their_response
@@ -62,11 +61,6 @@ def _transport(request: Any, transport_for: TransportFor) -> MeteredTransport | 
     return transport_for(unquote(urlsplit(request.url).path)) if request.method == "POST" else None
 
 
-def _error(module: str, name: str) -> type[Exception]:
-    error: type[Exception] = getattr(import_module(module), name)
-    return error
-
-
 def _is_stream(response: Any) -> bool:
     return "eventstream" in response.headers.get("content-type", "")
 
@@ -76,8 +70,11 @@ def _headers(response: Any) -> dict[str, str]:
     return dict(response.headers) | length
 
 
-def _file(content: bytes) -> Any:
-    return import_module("urllib3").HTTPResponse(io.BytesIO(content), preload_content=False)
+def _blocking_body(response: Any) -> Any:
+    """urllib3's response, or for a stream the two methods of one that botocore's `EventStream` uses."""
+    if _is_stream(response):
+        return SimpleNamespace(stream=response.iter_raw, close=response.close)
+    return import_module("urllib3").HTTPResponse(io.BytesIO(response.read()), preload_content=False)
 
 
 class _Sender:
@@ -108,7 +105,7 @@ class _Sender:
         return request
 
     def _ours(self, theirs: Any) -> Any:
-        stream = _as_stream(self._httpx2.SyncByteStream, self._httpx2.AsyncByteStream)
+        stream = joined(_TheirBody, self._httpx2.SyncByteStream, self._httpx2.AsyncByteStream)
         self.their_response = theirs
         self.response = self._httpx2.Response(
             theirs.status_code,
@@ -145,24 +142,6 @@ class _TheirBody:
         self.close()
 
 
-@cache
-def _as_stream(*kinds: type) -> type:
-    return type(_TheirBody.__name__, (_TheirBody, *kinds), {})
-
-
-@dataclass
-class _Events:
-    """What botocore's `EventStream` uses of urllib3's response."""
-
-    response: Any
-
-    def stream(self) -> Any:
-        return self.response.iter_raw()
-
-    def close(self) -> None:
-        self.response.close()
-
-
 class _AsyncBody:
     """What aiobotocore uses of aiohttp's response, and of its `content`."""
 
@@ -185,8 +164,7 @@ class _AsyncBody:
 
     def close(self) -> None:
         if not self._response.is_closed:
-            _closing.add(task := asyncio.create_task(self._response.aclose()))
-            task.add_done_callback(_closing.discard)
+            _closing.start(self._response.aclose())
 
     async def __aenter__(self) -> "_AsyncBody":
         return self

@@ -129,11 +129,10 @@ class Call:
         measurement = self.reader.outcome(lambda: self.asked.most_tokens(self.asked.provider))
         if isinstance(measurement, ProviderError):
             return Failed(measurement)
-        if self.asked.lacks_usage and not self.adds_usage and measurement.usage.total_tokens is None:
-            # A caller must not get a lower price by streaming from a host that counts no tokens that way.
-            measurement = self.attempt.stopped(self.reader).so_far or measurement
         kept = WholeReply(200, self.headers, b"".join(self._handed_on)).to_keep() if self._free_key else None
-        return Answer(kept, self.attempt.admission.elapsed_ms(), measurement)
+        return self.attempt.answered(
+            kept, measurement, is_uncounted=self.asked.lacks_usage and not self.adds_usage
+        )
 
     async def end(self, ending: Ending) -> None:
         await self.attempt.end(self._noted(ending))
@@ -153,7 +152,7 @@ class Call:
     def stop(self) -> None:
         """The caller has gone."""
         if not self.attempt.has_ended:
-            self.end_soon(self.attempt.stopped(self.reader))
+            self.end_soon(self.attempt.stopped())
 
     def abandon(self) -> None:
         """Stops a stream that nobody is reading. The rest would be free, so it can no longer be read."""

@@ -32,16 +32,10 @@ _replaced: WeakKeyDictionary[type, str] = WeakKeyDictionary()
 
 def metered_client(name: Literal["Client", "AsyncClient"], meter: SdkMeter, options: dict[str, Any]) -> Any:
     httpx2 = import_module("httpx2")
-    kind = getattr(httpx2, name)
     picker = _picker_of(httpx2, name).find()
-    original = getattr(picker, "stepmeter_original", picker)
+    picker = _metered_picker(getattr(picker, "stepmeter_original", picker), httpx2, meter)
     meter.use()
-
-    def transport_for_url(client: Any, url: Any) -> Any:
-        inner, transport = original(client, url), _transport_of(meter, url.path, httpx2)
-        return transport.over(inner) if transport else inner
-
-    metered = type(f"Metered{name}", (kind,), {TRANSPORT_FOR_URL.name: transport_for_url})
+    metered = type(f"Metered{name}", (getattr(httpx2, name),), {TRANSPORT_FOR_URL.name: picker})
     as_the_sdks = httpx2.Limits(max_connections=1000, max_keepalive_connections=100)
     return metered(**{"limits": as_the_sdks, **options})
 
@@ -83,9 +77,9 @@ def _picker_of(library: ModuleType, client: str) -> Name:
     return replace(TRANSPORT_FOR_URL, owner=f"{library.__name__}:{client}")
 
 
-def _metered_picker(original: Method, library: ModuleType) -> Method:
+def _metered_picker(original: Method, library: ModuleType, meter: SdkMeter | None = None) -> Method:
     def transport_for_url(client: Any, url: Any) -> Any:
-        inner, transport = original(client, url), _transport_here(url.path, library)
+        inner, transport = original(client, url), _transport(url.path, library, meter)
         return transport.over(inner) if transport else inner
 
     return transport_for_url
@@ -104,23 +98,21 @@ def _without_aiohttp(original: Method) -> Method:
     return use_aiohttp
 
 
-def _transport_here(path: str, library: ModuleType | None = None) -> MeteredTransport | None:
-    meter = current_place().meter or next(reversed(_patched_for), None)
-    if meter is None or not meter.settings.meter_sdk_calls:
-        return None
-    return _transport_of(meter, path, library or import_module("httpx2"))
-
-
-def _transport_of(meter: SdkMeter, path: str, library: ModuleType) -> MeteredTransport | None:
+def _transport(
+    path: str, library: ModuleType | None = None, own_meter: SdkMeter | None = None
+) -> MeteredTransport | None:
+    """`own_meter` is that of a client from `meter.http_client()`, which needs no `meter_sdk_calls`."""
     place = current_place()
-    if place.is_charged or not PAID_PATH.search(path):
+    meter = own_meter or place.meter or next(reversed(_patched_for), None)
+    is_on = own_meter or (meter and meter.settings.meter_sdk_calls)
+    if not (meter and is_on) or place.is_charged or not PAID_PATH.search(path):
         return None
-    return MeteredTransport(None, meter, place.scope, library)
+    return MeteredTransport(None, meter, place.scope, library or import_module("httpx2"))
 
 
 _CLOUD_PATCHES: dict[Name, Callable[[Method], Method]] = {
-    patches.BOTOCORE_SEND: partial(aws.metered_send, transport_for=_transport_here),
-    patches.AIOBOTOCORE_SEND: partial(aws.metered_async_send, transport_for=_transport_here),
+    patches.BOTOCORE_SEND: partial(aws.metered_send, transport_for=_transport),
+    patches.AIOBOTOCORE_SEND: partial(aws.metered_async_send, transport_for=_transport),
     patches.GENAI_USE_AIOHTTP: _without_aiohttp,
 }
 _WATCHER = ImportWatcher(

@@ -8,7 +8,6 @@ import re
 from collections.abc import Callable
 from concurrent.futures import wait
 from functools import cache, partial
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 from temporalio.client import Client
@@ -20,7 +19,6 @@ from stepmeter.db import steps
 from stepmeter.integrations.bodies import repeatable_content
 from stepmeter.integrations.call import Call
 from stepmeter.integrations.endpoints import ModelCall, recognise
-from stepmeter.integrations.fresh import wants_fresh
 from stepmeter.integrations.gaps import Gaps
 from stepmeter.integrations.replies import WholeReply
 from stepmeter.integrations.scope import Scope
@@ -28,9 +26,11 @@ from stepmeter.ledger.attempt import Attempt, Caller, Failed
 from stepmeter.ledger.keys import direct_origin
 from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.step import Charge, Request
+from stepmeter.providers.gateway import load_prices
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
 from stepmeter.workflows.blocks import assume
+from stepmeter.workflows.covering import wants_fresh
 from stepmeter.workflows.payer import direct_payer
 
 if TYPE_CHECKING:
@@ -51,7 +51,6 @@ class SdkMeter:
         self._opened: Ledger | None = None
         self._gaps = Gaps(settings.refuse_unmetered_calls)
         self._calls: set[Call] = set()
-        self._has_prices = False
 
     def use(self) -> None:
         if not self.is_used:
@@ -97,7 +96,8 @@ class SdkMeter:
         """Begins the call, or returns the reply that an earlier attempt paid for. `own_key` is the SDK's."""
         free_key = partial(scope.free_key, step.step_key) if scope and scope.has_key(step.step_key) else None
         try:
-            await self._load_prices()
+            if not load_prices.cache_info().currsize:  # Loading them would hold up the event loop.
+                await asyncio.to_thread(load_prices)
             attempt = await self._ledger.begin(step, scope.caller if scope else Caller())
             if isinstance(attempt, Attempt):
                 await _refuse_unusable_key(attempt)
@@ -132,13 +132,6 @@ class SdkMeter:
     def _ledger(self) -> Ledger:
         self._opened = self._opened or self._open_ledger(self._client())
         return self._opened
-
-    async def _load_prices(self) -> None:
-        if not self._has_prices:  # Loading them would hold up the event loop.
-            await asyncio.to_thread(
-                lambda: import_module("stepmeter.providers.prices").listed_models("openai")
-            )
-            self._has_prices = True
 
     def _report(self, reason: str, url: "httpx2.URL", scope: Scope | None) -> None:
         self._ledger.guard.metrics.unmetered(reason)

@@ -110,25 +110,20 @@ class MeteredTransport:
             yield signed(self.library, request, call)
 
     def _whole(self, reply: WholeReply, response: "httpx2.Response | None" = None) -> Any:
-        return self.library.Response(
-            reply.status,
-            headers=_encoded(reply.headers),
-            stream=self.library.ByteStream(reply.body),
-            extensions=response.extensions if response else None,
-        )
+        return self._response(reply.status, reply.headers, self.library.ByteStream(reply.body), response)
 
     def _streamed(self, relay: type, kind: type, call: Call, response: "httpx2.Response") -> Any:
         if call.is_second_try:
             self.meter.refuse_usage_option.add((call.asked.provider, call.asked.model))
-        stream = _joined(relay, kind)(call, response, self.breaks)
+        stream = joined(relay, kind)(call, response, self.breaks)
         weakref.finalize(stream, call.stop).atexit = False
         call.open_stream()
-        return self.library.Response(
-            response.status_code,
-            headers=_encoded(call.headers),
-            stream=stream,
-            extensions=response.extensions,
-        )
+        return self._response(response.status_code, call.headers, stream, response)
+
+    def _response(self, status: int, headers: Mapping[str, str], stream: Any, original: Any) -> Any:
+        encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+        extensions = original.extensions if original else None
+        return self.library.Response(status, headers=encoded, stream=stream, extensions=extensions)
 
 
 @dataclass(eq=False)
@@ -219,9 +214,6 @@ def _stop_if_begun(beginning: Future[Call | WholeReply]) -> None:
 
 
 @cache
-def _joined(relay: type, kind: type) -> type:
-    return type(relay.__name__, (relay, kind), {})
-
-
-def _encoded(headers: Mapping[str, str]) -> list[tuple[bytes, bytes]]:
-    return [(name.encode(), value.encode()) for name, value in headers.items()]
+def joined(ours: type, *theirs: type) -> type:
+    """Our stream as a subclass of the HTTP library's, which is not loaded when ours is defined."""
+    return type(ours.__name__, (ours, *theirs), {})

@@ -1,18 +1,15 @@
-"""Carries a payer through a client, and into the activities and Nexus handlers that it reaches."""
+"""Sends a client's payer along with everything that it asks for."""
 
 import inspect
-import json
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from temporalio import client, worker
+from temporalio import client
 from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 
-from stepmeter.activities.headers import read_header
 from stepmeter.core import patches, wire
-from stepmeter.workflows.blocks import Block
 from stepmeter.workflows.calls import paid_where_called
 from stepmeter.workflows.payer import current_payer, with_payer, with_payer_as_text
 
@@ -100,20 +97,3 @@ def _with_header(schedule: client.Schedule, header: Payload) -> client.Schedule:
     if isinstance(action, client.ScheduleActionStartWorkflow):
         action.headers = {**(action.headers or {}), wire.PAYER_HEADER: header}
     return replace(schedule, action=action)
-
-
-@dataclass
-class ActivityPayer(worker.ActivityInboundInterceptor):
-    next: worker.ActivityInboundInterceptor
-    client: client.Client
-
-    async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
-        # Even with no payer there is a block, or a `bill_to` around the worker would cover every activity.
-        with Block(await read_header(input, wire.PAYER_HEADER, self.client), is_root=True):
-            return await self.next.execute_activity(input)
-
-
-class NexusPayer(worker.NexusOperationInboundInterceptor):
-    async def execute_nexus_operation_start(self, input: worker.ExecuteNexusOperationStartInput) -> Any:
-        with Block(json.loads(input.ctx.headers.get(wire.PAYER_HEADER, "null")), is_root=True):
-            return await super().execute_nexus_operation_start(input)

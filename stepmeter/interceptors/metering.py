@@ -1,47 +1,69 @@
-"""The plugin's interceptors on a worker, in their order."""
+"""The plugin's interceptor on a worker, and what it does around every activity."""
 
-from temporalio import worker
-from temporalio.converter import DataConverter
+import json
+from dataclasses import dataclass
+from typing import Any
 
-from stepmeter.activities.context import WorkerContext
-from stepmeter.activities.conversations import Conversations
-from stepmeter.activities.requests import Requests
-from stepmeter.interceptors.attribution import ActivityPayer, NexusPayer
-from stepmeter.interceptors.local_slots import LocalSlots, TakesSlot
-from stepmeter.interceptors.run import RunInterceptor
-from stepmeter.interceptors.steps import StepInterceptor
+from temporalio import activity, worker
+
+from stepmeter.activities.calls import run_metered
+from stepmeter.activities.context import WorkerContext, heartbeating
+from stepmeter.activities.headers import read_header
+from stepmeter.core import wire
+from stepmeter.core.metered import metering_of
+from stepmeter.integrations.context import charged_already
+from stepmeter.interceptors.run import LocalSlots, RunInterceptor
+from stepmeter.interceptors.sdk_calls import run_with_sdk_calls
+from stepmeter.workflows.blocks import Block
 
 
+@dataclass(eq=False)
 class Metering(worker.Interceptor):
-    def __init__(
-        self, converter: DataConverter, local_slots: LocalSlots, context: WorkerContext | None = None
-    ) -> None:
-        """A replayer has no `context`."""
-        self.context, self._local_slots = context, local_slots
-        if context:
-            client, incidents = context.client, context.ledger.guard.incidents
-            self._requests = Requests(context.store.settings, client, Conversations(client), incidents)
-        self._has_storage = converter.external_storage is not None
+    has_external_storage: bool
+    local_slots: LocalSlots
+    context: WorkerContext | None = None
+    """A replayer has none."""
 
     def intercept_activity(
         self, next: worker.ActivityInboundInterceptor
     ) -> worker.ActivityInboundInterceptor:
-        context = self.context
-        assert context is not None
-        steps = StepInterceptor(next, context.ledger, self._requests, context.is_searchable)
-        return TakesSlot(ActivityPayer(steps, context.client), self._local_slots)
+        assert self.context is not None
+        return _Activity(next, self.context, self.local_slots)
 
     def intercept_nexus_operation(
         self, next: worker.NexusOperationInboundInterceptor
     ) -> worker.NexusOperationInboundInterceptor:
-        return NexusPayer(next)
+        return _NexusOperation(next)
 
     def workflow_interceptor_class(
         self, input: worker.WorkflowInterceptorClassInput
     ) -> type[worker.WorkflowInboundInterceptor]:
-        of_worker = {
-            "has_external_storage": self._has_storage,
-            "local_slots": self._local_slots,
-            "incidents": self.context and self.context.ledger.guard.incidents,
-        }
-        return type("Run", (RunInterceptor,), of_worker)
+        return type("Run", (RunInterceptor,), vars(self))
+
+
+@dataclass
+class _Activity(worker.ActivityInboundInterceptor):
+    next: worker.ActivityInboundInterceptor
+    context: WorkerContext
+    local_slots: LocalSlots
+
+    async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
+        info, metering = activity.info(), metering_of(input.fn)
+        self.local_slots.free -= info.is_local
+        try:
+            # Even with no payer there is a block, or a `bill_to` around the worker would cover the activity.
+            with Block(await read_header(input, wire.PAYER_HEADER, self.context.client), is_root=True):
+                if metering:
+                    return await run_metered(self.context, metering, input, self.next)
+                if not info.activity_type.startswith("stepmeter."):
+                    return await run_with_sdk_calls(self.context, input, self.next)
+                with charged_already(), heartbeating():
+                    return await self.next.execute_activity(input)
+        finally:
+            self.local_slots.free += info.is_local
+
+
+class _NexusOperation(worker.NexusOperationInboundInterceptor):
+    async def execute_nexus_operation_start(self, input: worker.ExecuteNexusOperationStartInput) -> Any:
+        with Block(json.loads(input.ctx.headers.get(wire.PAYER_HEADER, "null")), is_root=True):
+            return await super().execute_nexus_operation_start(input)

@@ -1,19 +1,22 @@
 """Sends a workflow's payer along with everything that it asks for."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from temporalio import worker, workflow
 
 from stepmeter.interceptors.metered import InputT, start_own
+from stepmeter.interceptors.sdk_calls import SdkCalls
 from stepmeter.workflows.payer import own_payer, with_payer, with_payer_as_text
 from stepmeter.workflows.run import Run
 
 
+@dataclass
 class Outbound(worker.WorkflowOutboundInterceptor):
-    def __init__(self, next: worker.WorkflowOutboundInterceptor, run: Run) -> None:
-        super().__init__(next)
-        self._run = run
+    next: worker.WorkflowOutboundInterceptor
+    _run: Run
+    _sdk_calls: SdkCalls
 
     def continue_as_new(self, input: worker.ContinueAsNewInput) -> NoReturn:
         if payer := own_payer():
@@ -61,4 +64,5 @@ class Outbound(worker.WorkflowOutboundInterceptor):
         if input.activity.startswith("stepmeter."):
             return start(input)
         input.headers = with_payer(input.headers)
+        self._sdk_calls.add_header(input)
         return start_own(input, start, self._run)

@@ -3,8 +3,9 @@
 import asyncio
 from collections.abc import Awaitable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from temporalio import worker, workflow
 from temporalio.api.common.v1 import Payload
@@ -13,11 +14,11 @@ from temporalio.common import RawValue, RetryPolicy
 from temporalio.converter import PayloadConverter
 from temporalio.exceptions import FailureError
 
+from stepmeter.activities.context import WorkerContext
 from stepmeter.core import patches, wire
 from stepmeter.core.errors import InvalidRequest, StepmeterError
-from stepmeter.interceptors.local_slots import LocalSlots
 from stepmeter.interceptors.outbound import Outbound
-from stepmeter.ledger.incidents import Incidents
+from stepmeter.interceptors.sdk_calls import SdkCalls
 from stepmeter.workflows.blocks import assume
 from stepmeter.workflows.payer import borrow_payer
 from stepmeter.workflows.run import Run
@@ -25,21 +26,35 @@ from stepmeter.workflows.versions import has_marker, mark
 
 _COMMIT_TIMEOUT = timedelta(seconds=2)
 _ONCE = RetryPolicy(maximum_attempts=1)
+_DEFAULT_SLOTS = 100
+
+
+@dataclass
+class LocalSlots:
+    """Counts a worker's free slots for local activities, so that a commit never has to wait for one."""
+
+    free: int
+
+    @classmethod
+    def of(cls, config: worker.WorkerConfig) -> Self:
+        if (tuner := config.get("tuner")) is None:
+            return cls(config.get("max_concurrent_local_activities") or _DEFAULT_SLOTS)
+        # Only the first slot is sure where their number varies.
+        return cls(getattr(getattr(tuner, patches.LOCAL_SLOTS.name)(), "num_slots", 1))
 
 
 class RunInterceptor(worker.WorkflowInboundInterceptor):
+    # Each worker has a subclass with the fields of its `Metering`.
     has_external_storage: ClassVar[bool]
     local_slots: ClassVar[LocalSlots]
-    incidents: ClassVar[Incidents | None]
-    """A replayer has none."""
-
-    def __init__(self, next: worker.WorkflowInboundInterceptor) -> None:
-        super().__init__(next)
-        note = self.incidents.note if self.incidents else lambda *_: None
-        self._run = Run(has_external_storage=self.has_external_storage, note_mistake=note)
+    context: ClassVar[WorkerContext | None]
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
-        super().init(Outbound(outbound, self._run))
+        context = self.context
+        note = context.ledger.guard.incidents.note if context else lambda *_: None
+        self._run = Run(has_external_storage=self.has_external_storage, note_mistake=note)
+        self._sdk_calls = SdkCalls(context.sdk if context and context.sdk.is_used else None)
+        super().init(Outbound(outbound, self._run, self._sdk_calls))
 
     def _enter(self, headers: Mapping[str, Payload] | None = None) -> None:
         """Prepares the task of the run or of a handler. Any of them can be the first to start."""
@@ -55,7 +70,9 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         try:
             result = await self._ungrouped(super().execute_workflow(input))
         except BaseException as error:
-            if ends_run(error):
+            # A bug only fails the task. The run goes on once it is fixed, and a commit would break replay.
+            is_failure = isinstance(error, Exception) and workflow.is_failure_exception(error)
+            if is_failure or isinstance(error, workflow.ContinueAsNewError | asyncio.CancelledError):
                 await self._finish()
             raise
         await self._finish()
@@ -74,6 +91,7 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
             raise failure from failure.__cause__
 
     async def _finish(self) -> None:
+        self._sdk_calls.commit()
         await self._run.streams.release_readers()
         # A workflow task that runs long is handed in early, and signals would come in behind the result.
         allowed = workflow.info().task_timeout / 3
@@ -130,12 +148,6 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         if self._run.has_steps and not is_poll:
             mark("bugs-wait")
         return result
-
-
-def ends_run(error: BaseException) -> bool:
-    """A bug only fails the task. The run goes on once it is fixed, and a commit would then break replay."""
-    is_failure = isinstance(error, Exception) and workflow.is_failure_exception(error)
-    return is_failure or isinstance(error, workflow.ContinueAsNewError | asyncio.CancelledError)
 
 
 def _errors_in(error: Exception) -> list[Exception]:

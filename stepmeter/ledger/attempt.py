@@ -21,6 +21,7 @@ from typing import ClassVar, Literal
 from stepmeter.core import side_loop
 from stepmeter.core.errors import ProviderError, StepmeterError
 from stepmeter.core.isolation import failing_alone
+from stepmeter.core.wire import AnswerJson
 from stepmeter.ledger import quotes, refusals
 from stepmeter.ledger.admission import Guard
 from stepmeter.ledger.step import Admission, Answer, Charge
@@ -109,9 +110,20 @@ class Attempt:
             quote = quotes.behind_alias(self._guard.store.settings, self.admission.quote, model)
             self.admission = replace(self.admission, quote=quote)
 
-    def stopped(self, reader: ReplyReader) -> Stopped:
-        """The ending of a stream that is stopped at what its reader has seen."""
-        return Stopped(reader.so_far(quotes.most_tokens(self.admission.quote)))
+    def answered(
+        self, content: AnswerJson | None, measurement: Measurement, *, is_uncounted: bool = False
+    ) -> Answer:
+        """`is_uncounted` says that the host could not be asked to count a stream's tokens.
+
+        They are then estimated, or a caller would get a lower price by streaming from that host.
+        """
+        if is_uncounted and measurement.usage.total_tokens is None:
+            measurement = self.stopped().so_far or measurement
+        return Answer(content, self.admission.elapsed_ms(), measurement)
+
+    def stopped(self) -> Stopped:
+        """The ending of a call that is stopped at what its reader, if it has one, has seen."""
+        return Stopped(self.reader.so_far(quotes.most_tokens(self.admission.quote)) if self.reader else None)
 
     async def end(self, ending: Ending) -> Charge | Released:
         """Ends the attempt, and waits for the result. The ending stands even if the waiter is cancelled."""

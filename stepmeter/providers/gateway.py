@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,11 @@ MAX_REPLY_BYTES = 256 * 2**20
 """For steps only. An SDK hands its caller a reply of any size, so that reply must be read and charged."""
 
 _RESTRICTED_KEY = re.compile("missing scopes?|insufficient.permissions|permission_error", re.IGNORECASE)
+
+
+@cache
+def load_prices() -> None:
+    import_module("stepmeter.providers.prices").listed_models("openai")
 
 
 class Gateway:
@@ -47,7 +53,7 @@ class Gateway:
 
     def warm_up(self) -> None:
         """Loads the SDKs, the certificates and the prices, which would hold up an event loop for seconds."""
-        import_module("stepmeter.providers.prices").listed_models("openai")
+        load_prices()
         import_module("stepmeter.providers.pool").ssl_context()
 
     async def aclose(self) -> None:

@@ -10,10 +10,11 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.patches import as_coroutine_function
 from stepmeter.core.wire import RequestJson
 from stepmeter.workflows import requests
-from stepmeter.workflows.blocks import Block, open_blocks
-from stepmeter.workflows.mistakes import noting_mistakes
+from stepmeter.workflows.blocks import Block
+from stepmeter.workflows.covering import wants_fresh
 from stepmeter.workflows.options import ChatOptions, Execution, Prompt, Tools
 from stepmeter.workflows.payer import current_payer
+from stepmeter.workflows.run import noting_mistakes
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Coroutine[Any, Any, Any]])
 
@@ -22,7 +23,7 @@ def paid_where_called(function: FunctionT) -> FunctionT:
     """A coroutine's body runs where it is awaited, which may be after its `bill_to` has ended."""
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        payer, is_fresh = current_payer(), any(block.is_fresh for block in open_blocks())
+        payer, is_fresh = current_payer(), wants_fresh()
         if not (payer or is_fresh):
             return function(*args, **kwargs)
         # Made only once it runs: one that waited inside a cancelled task would warn that it never ran.

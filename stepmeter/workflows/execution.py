@@ -14,10 +14,9 @@ from stepmeter.core.text import shorten
 from stepmeter.core.wire import Outcome, RequestJson, Step
 from stepmeter.workflows import requests, waits
 from stepmeter.workflows.launch import is_unread_edit, launch
-from stepmeter.workflows.mistakes import noting_mistakes
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer
-from stepmeter.workflows.run import Run
+from stepmeter.workflows.run import Run, noting_mistakes
 from stepmeter.workflows.settlement import settle
 from stepmeter.workflows.versions import patched
 

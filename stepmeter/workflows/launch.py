@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, cast
+from typing import cast
 
 from temporalio import workflow
 from temporalio.common import Priority, RawValue
@@ -22,8 +22,7 @@ _STORED_FROM_BYTES = 256 * 1024
 
 async def launch(run: Run, activity: str, step: Step, execution: Execution) -> Outcome:
     try:
-        result = await (_local if execution.local else _regular)(run, activity, step, execution)
-        return cast(Outcome, wire.unpack(result))
+        return cast(Outcome, wire.unpack(await _result(run, activity, step, execution)))
     except FailureError as error:
         cause, model = cause_of(error), step["models"][0]
         typed = StepmeterError.find(cause)
@@ -50,7 +49,19 @@ def is_unread_edit(step: Step, error: FailureError) -> bool:
     return "edit" in step and getattr(cause_of(error), "type", None) in (wire.UNKNOWN_BASE, "KeyError")
 
 
-async def _regular(run: Run, activity: str, step: Step, execution: Execution) -> RawValue:
+async def _result(run: Run, activity: str, step: Step, execution: Execution) -> RawValue:
+    purpose = step["summary"] or ("Embed" if activity == wire.EMBED else "Generate")
+    summary = shorten(escape_markdown(f"{purpose} · {step['models'][0] or 'default model'}"), 300)
+    options = {**execution.activity_options(), "summary": summary}
+    if execution.local:
+        await run.task.make_room(0)
+        room, used = run.task.promise_room(), 0
+        try:
+            result = await execute(activity, wire.pack({**step, "room": room}), local=True, **options)
+            used = _in_history(run, result)
+            return result
+        finally:
+            run.task.use_room(room, used)
     argument = wire.pack(step)
     await run.task.make_room(_in_history(run, argument))
     return await execute(
@@ -60,31 +71,13 @@ async def _regular(run: Run, activity: str, step: Step, execution: Execution) ->
         # A cancellation travels in a heartbeat's reply, and a stream should hear of it soon.
         heartbeat_timeout=execution.heartbeat_timeout or timedelta(seconds=10 if execution.stream else 20),
         priority=fair_priority(execution.priority, step["payer"]),
-        **_options(activity, step, execution),
+        **options,
     )
-
-
-async def _local(run: Run, activity: str, step: Step, execution: Execution) -> RawValue:
-    await run.task.make_room(0)
-    room, used = run.task.promise_room(), 0
-    try:
-        argument = wire.pack({**step, "room": room})
-        result = await execute(activity, argument, local=True, **_options(activity, step, execution))
-        used = _in_history(run, result)
-        return result
-    finally:
-        run.task.use_room(room, used)
 
 
 def _in_history(run: Run, value: RawValue) -> int:
     size = len(value.payload.data)
     return min(size, _STORED_FROM_BYTES) if run.has_external_storage else size
-
-
-def _options(activity: str, step: Step, execution: Execution) -> dict[str, Any]:
-    purpose = step["summary"] or ("Embed" if activity == wire.EMBED else "Generate")
-    summary = shorten(escape_markdown(f"{purpose} · {step['models'][0] or 'default model'}"), 300)
-    return {**execution.activity_options(), "summary": summary}
 
 
 def fair_priority(given: Priority | None, payer: Payer) -> Priority:

@@ -35,6 +35,7 @@ class StepOptions(TypedDict, total=False):
     summary: str | None
     local: bool
     wait_for_credits: timedelta | None
+    task_queue: str | None
     start_to_close_timeout: timedelta | None
     schedule_to_close_timeout: timedelta | None
     schedule_to_start_timeout: timedelta | None

@@ -73,18 +73,9 @@ def payer_within(
     team: Id | None = None,
 ) -> Payer:
     first_run = workflow.info().first_execution_run_id if workflow.in_workflow() else ""
-    payer: Payer = {
-        "organization_id": checks.organization_id(organization_id),
-        "user_id": checks.user_id(user_id),
-        "source": checks.optional_label("source", source),
-        "source_id": checks.optional_id("source_id", source_id),
-        "budgets": {},
-        "root_scope": first_run or None,
-    }
-    if team_name := checks.team(team):
-        payer["team"] = team_name
+    payer = checks.payer(organization_id, user_id, team, source, source_id)
     if workflow.in_workflow():
-        payer["root"] = root_run()
+        payer["root_scope"], payer["root"] = first_run, root_run()
     if not isinstance(refund_on_failure, bool):
         raise InvalidRequest("`refund_on_failure` must be True or False.")
     if refund_on_failure:
@@ -92,9 +83,8 @@ def payer_within(
     if budget is not None:
         # Named by its arguments, so that the same block in a loop or a later run finds the same count.
         labels = (None if each is None else str(each) for each in (user_id, source, source_id))
-        block = digest(checks.whole_number("budget", budget), *labels, *([team_name] if team_name else ()))[
-            :12
-        ]
+        teams = [payer["team"]] if "team" in payer else []
+        block = digest(checks.whole_number("budget", budget), *labels, *teams)[:12]
         payer["budgets"][f"{first_run}/{block}"] = budget
     return nested(payer)
 

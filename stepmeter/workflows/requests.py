@@ -4,7 +4,7 @@ import base64
 import json
 import re
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -86,10 +86,6 @@ def _tool(given: Tool | Mapping[str, Any]) -> Tool | Mapping[str, Any]:
     return {
         ("parameters" if key == "input_schema" else key): value for key, value in fields if value is not None
     }
-
-
-def embed_request(texts: Sequence[str], dimensions: int | None) -> RequestJson:
-    return as_json({"texts": [texts] if isinstance(texts, str) else texts, "dimensions": dimensions})
 
 
 def as_json(request: Mapping[str, object]) -> RequestJson:

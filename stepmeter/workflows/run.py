@@ -3,7 +3,8 @@
 import asyncio
 import hashlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 
 from temporalio import workflow
@@ -16,6 +17,7 @@ from stepmeter.core.results import Receipt, RunUsage, receipt_fields
 from stepmeter.core.text import count, escape_markdown, shorten
 from stepmeter.core.wire import Outcome, Payer
 from stepmeter.workflows.conversations import Conversations
+from stepmeter.workflows.payer import current_payer
 from stepmeter.workflows.streams import Streams
 from stepmeter.workflows.task import WorkflowTask
 
@@ -125,3 +127,18 @@ class Run:
 def run_usage() -> RunUsage:
     """This run's answered steps and their totals. From outside, it is the query `run_usage`."""
     return Run.current().usage()
+
+
+@contextmanager
+def noting_mistakes() -> Iterator[None]:
+    """Tells the operator of a step whose own arguments stop it, and which the guard therefore never sees.
+
+    Like logging, this adds nothing to the workflow's history, and does nothing during a replay.
+    """
+    try:
+        yield
+    except InvalidRequest as error:
+        if workflow.in_workflow() and not workflow.unsafe.is_replaying() and (payer := current_payer()):
+            info = workflow.info()
+            Run.current().note_mistake(error, payer, info.namespace, info.workflow_id, info.run_id)
+        raise

@@ -11,10 +11,14 @@ from stepmeter.core.results import EmbedResult, LlmResult
 from stepmeter.workflows import requests
 from stepmeter.workflows.calls import PromptOptions, chat_step, step_function
 from stepmeter.workflows.execution import execute_step
-from stepmeter.workflows.mistakes import noting_mistakes
 from stepmeter.workflows.options import Execution, Prompt, StepOptions, Tools
+from stepmeter.workflows.run import noting_mistakes
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
+
+
+class LlmOptions(PromptOptions, total=False):
+    stream: bool
 
 
 @overload
@@ -23,18 +27,14 @@ async def llm_step(
     *,
     output: None = None,
     tools: Tools = (),
-    stream: bool = False,
-    task_queue: str | None = None,
-    **options: Unpack[PromptOptions],
+    **options: Unpack[LlmOptions],
 ) -> LlmResult[None]: ...
 @overload
 async def llm_step(
     prompt_or_messages: Prompt | None = None,
     *,
     output: type[ModelT],
-    stream: bool = False,
-    task_queue: str | None = None,
-    **options: Unpack[PromptOptions],
+    **options: Unpack[LlmOptions],
 ) -> LlmResult[ModelT]: ...
 @overload
 async def llm_step(
@@ -42,9 +42,7 @@ async def llm_step(
     *,
     output: type[ModelT],
     tools: Tools,
-    stream: bool = False,
-    task_queue: str | None = None,
-    **options: Unpack[PromptOptions],
+    **options: Unpack[LlmOptions],
 ) -> LlmResult[ModelT | None]: ...
 @step_function
 async def llm_step(
@@ -52,9 +50,7 @@ async def llm_step(
     *,
     output: type[BaseModel] | None = None,
     tools: Tools = (),
-    stream: bool = False,
-    task_queue: str | None = None,
-    **options: Unpack[PromptOptions],
+    **options: Unpack[LlmOptions],
 ) -> LlmResult[Any]:
     """Asks a model, and charges whoever the `bill_to` around this call names.
 
@@ -85,9 +81,8 @@ async def llm_step(
         QuotaExceeded, InvalidRequest, CredentialError, ProviderError: No answer, and no charge.
         InvalidOutput: The answer was charged, but does not fit `output`.
     """
-    given = {**options, "stream": stream, "task_queue": task_queue}
     with noting_mistakes():
-        request, execution = chat_step(prompt_or_messages, output, tools, given)
+        request, execution = chat_step(prompt_or_messages, output, tools, dict(options))
     return requests.llm_result(await execute_step(wire.LLM, request, execution), output)
 
 
@@ -96,13 +91,13 @@ async def embed_step(
     texts: Sequence[str],
     *,
     dimensions: int | None = None,
-    task_queue: str | None = None,
     **options: Unpack[StepOptions],
 ) -> EmbedResult:
     """Embeds texts in one call, and charges whoever `bill_to` names. The options are `llm_step`'s."""
     with noting_mistakes():
-        request = requests.embed_request(texts, dimensions)
-        execution = Execution.of({**options, "task_queue": task_queue})
+        listed = [texts] if isinstance(texts, str) else texts
+        request = requests.as_json({"texts": listed, "dimensions": dimensions})
+        execution = Execution.of(options)
         if execution.stream:
             raise InvalidRequest("An embedding has no text to stream. Leave `stream` out.")
     return requests.embed_result(await execute_step(wire.EMBED, request, execution))

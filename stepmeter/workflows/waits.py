@@ -8,7 +8,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from temporalio import workflow
-from temporalio.common import RawValue, RetryPolicy
+from temporalio.common import RetryPolicy
 from temporalio.exceptions import ActivityError
 
 from stepmeter.core import wire
@@ -29,7 +29,7 @@ async def credits_arrive(
     if left < _MOMENT:
         return False
     try:
-        await _wait(wire.WAIT, _probe(step, refusal), step, execution, "Wait for credits", left)
+        await _wait(wire.WAIT, "Wait for credits", step, refusal, execution, left)
     except ActivityError:
         # Temporal gives up once the next look would come too late. The step takes a last one at the deadline.
         await workflow.sleep(max(deadline - workflow.now(), _MOMENT))
@@ -38,7 +38,7 @@ async def credits_arrive(
 
 async def turn_comes(step: Step, refusal: QuotaExceeded, asked_at: float, execution: Execution) -> None:
     """A step keeps its place by `asked_at`, so a retry or a fallback does not go to the end of the line."""
-    await _wait(wire.WAIT_FOR_TURN, _probe(step, refusal, asked_at), step, execution, "Wait for a turn", None)
+    await _wait(wire.WAIT_FOR_TURN, "Wait for a turn", step, refusal, execution, None, asked_at=asked_at)
 
 
 def with_retries_left(execution: Execution, refusal: QuotaExceeded, taken: timedelta) -> Execution:
@@ -58,22 +58,24 @@ def with_retries_left(execution: Execution, refusal: QuotaExceeded, taken: timed
     )
 
 
-def _probe(step: Step, refusal: QuotaExceeded, asked_at: float | None = None) -> RawValue:
+async def _wait(
+    activity: str,
+    summary: str,
+    step: Step,
+    refusal: QuotaExceeded,
+    execution: Execution,
+    most: timedelta | None,
+    **more: float,
+) -> None:
     facts = refusal.details[0]
     if refusal.budget == "plan":
         # Which model an upgrade will allow is not known, so this waits for no credits.
         any_model = {"fallbacks": step["models"][1:], "least_credits": 0, "hold_credits": 0}
         facts = {**facts, "step": facts["step"] | any_model}
     probe = {"id": step["id"], "key": step.get("key"), "payer": step["payer"], "refusal": facts}
-    return wire.pack(probe if asked_at is None else {**probe, "asked_at": asked_at})
-
-
-async def _wait(
-    activity: str, probe: RawValue, step: Step, execution: Execution, summary: str, most: timedelta | None
-) -> None:
     await execute(
         activity,
-        probe,
+        wire.pack(probe | more),
         task_queue=execution.task_queue,
         schedule_to_close_timeout=most,
         start_to_close_timeout=timedelta(seconds=30),

@@ -10,7 +10,7 @@ from temporalio.client import Client
 from temporalio.runtime import MetricBuffer, Runtime, TelemetryConfig
 
 from stepmeter import QuotaExceeded, StepmeterPlugin, Usage
-from stepmeter.interceptors import tracing
+from stepmeter.activities import tracing
 from stepmeter.testing import Answer, Failure
 from tests.books import spend
 from tests.jobs import Ask, AskThenWait, Job
