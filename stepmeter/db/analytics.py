@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
+from typing import Any
 
 from sqlalchemy import RowMapping, text
-from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncResult
 
 from stepmeter.stats import Interval
 
@@ -143,22 +144,23 @@ async def last_row_id(connection: AsyncConnection, selection: Selection) -> int:
     return int((await connection.execute(text(statement), vars(selection))).scalar_one())
 
 
-async def pending_rows(connection: AsyncConnection, selection: Selection) -> Sequence[RowMapping]:
+async def pending_rows(connection: AsyncConnection, selection: Selection) -> AsyncResult[*tuple[Any, ...]]:
     """Uncommitted entries, folded into rows by label, run and day, oldest first."""
     statement = f"""
-        SELECT min(ran_at) AS ran_at, {_LABELS}, {_RUN}, {_SUMS} FROM ({_PENDING}) entries
+        SELECT 0 AS id, min(ran_at) AS ran_at, {_LABELS}, {_RUN}, {_SUMS} FROM ({_PENDING}) entries
         GROUP BY {_LABELS}, {_RUN}, CAST(ran_at AT TIME ZONE 'UTC' AS date) ORDER BY 1"""
-    return (await connection.execute(text(statement), vars(selection))).mappings().all()
+    return await connection.stream(text(statement), vars(selection))
 
 
 async def committed_rows(
     connection: AsyncConnection, selection: Selection, last_id: int, after: RowMapping | None, limit: int
-) -> Sequence[RowMapping]:
-    """The next page of usage rows, oldest first."""
+) -> AsyncResult[*tuple[Any, ...]]:
+    """The next page of usage rows, oldest first. It goes past `limit` to the end of its last moment."""
     statement = f"""
-        SELECT * FROM ({_COMMITTED}) usage
-        WHERE id + 0 <= :last_id AND (ran_at > :start OR id + 0 > :after_id)
-        ORDER BY ran_at, id LIMIT :limit"""
-    place = {"start": after["ran_at"], "after_id": after["id"]} if after else {"after_id": 0}
-    parameters = {**vars(selection), **place, "last_id": last_id, "limit": limit}
-    return (await connection.execute(text(statement), parameters)).mappings().all()
+        SELECT * FROM (
+            SELECT * FROM ({_COMMITTED}) usage WHERE id + 0 <= :last_id
+            ORDER BY ran_at FETCH FIRST (:limit) ROWS WITH TIES) page
+        ORDER BY ran_at, id"""
+    start = after["ran_at"] + timedelta.resolution if after else selection.start
+    parameters = {**vars(selection), "start": start, "last_id": last_id, "limit": limit}
+    return await connection.stream(text(statement), parameters)

@@ -24,7 +24,7 @@ from sqlalchemy import (
     tuple_,
     union_all,
 )
-from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncResult
 
 from stepmeter.db.book_tables import entries
 from stepmeter.db.refunds import Choice
@@ -103,10 +103,14 @@ def _with_tiebreak(statement: Select[*tuple[Any, ...]]) -> Subquery:
     return select(rows, tiebreak.label("tiebreak")).subquery()
 
 
-async def _rows(connection: AsyncConnection, statement: Executable) -> Sequence[RowMapping]:
+async def _plan_afresh(connection: AsyncConnection) -> None:
     # The best index depends on the values, and compiling these statements takes longer than running them.
     settings = "set_config('plan_cache_mode', 'force_custom_plan', true), set_config('jit', 'off', true)"
     await connection.execute(text(f"SELECT {settings}"))
+
+
+async def _rows(connection: AsyncConnection, statement: Executable) -> Sequence[RowMapping]:
+    await _plan_afresh(connection)
     return (await connection.execute(statement)).mappings().all()
 
 
@@ -142,21 +146,21 @@ async def last_id(connection: AsyncConnection, chosen: EntryFilter) -> int:
     return int(row["id"] or 0)
 
 
-async def pending_rows(connection: AsyncConnection, chosen: EntryFilter) -> Sequence[RowMapping]:
+async def pending_rows(connection: AsyncConnection, chosen: EntryFilter) -> AsyncResult[*tuple[Any, ...]]:
     """All the pending steps, oldest first."""
     rows = _pending(chosen)
-    return await _rows(connection, select(rows).order_by(rows.c.recorded_at, rows.c.tiebreak))
+    await _plan_afresh(connection)
+    return await connection.stream(select(rows).order_by(rows.c.recorded_at, rows.c.tiebreak))
 
 
 async def committed_rows(
     connection: AsyncConnection, chosen: EntryFilter, last_id: int, after: RowMapping | None, limit: int
-) -> Sequence[RowMapping]:
-    """The next page of entries, oldest first."""
+) -> AsyncResult[*tuple[Any, ...]]:
+    """The next page of entries, oldest first. It goes past `limit` to the end of its last moment."""
     rows = _committed(chosen)
-    moment, id = rows.c.recorded_at, rows.c.id + 0
-    statement = select(rows).where(id <= last_id).order_by(moment, rows.c.id).limit(limit)
+    rest = select(rows).where(rows.c.id + 0 <= last_id)
     if after is not None:
-        statement = statement.where(
-            moment >= after["recorded_at"], (moment > after["recorded_at"]) | (id > after["id"])
-        )
-    return await _rows(connection, statement)
+        rest = rest.where(rows.c.recorded_at > after["recorded_at"])
+    page = rest.order_by(rows.c.recorded_at).fetch(limit, with_ties=True).subquery()
+    await _plan_afresh(connection)
+    return await connection.stream(select(page).order_by(page.c.recorded_at, page.c.id))

@@ -16,7 +16,8 @@ from stepmeter.db import books, entries, organizations
 from stepmeter.db.entries import EntryFilter, Place
 from stepmeter.db.refunds import Choice, of_workflow
 from stepmeter.records import from_row
-from stepmeter.reports import csv_lines, date_ranges, export
+from stepmeter.reports import date_ranges
+from stepmeter.reports.csv_source import CsvSource
 from stepmeter.reports.listings import stored_workflow_id
 from stepmeter.stats import BookEntry, Explanation
 
@@ -43,15 +44,9 @@ class EntryLists:
 
     async def as_csv(self, query: EntryQuery) -> AsyncIterator[str]:
         chosen = await self._chosen(query)
-        async with self._store.database.transaction(snapshot=True) as connection:
-            last_id = await entries.last_id(connection, chosen)
-            pending = await entries.pending_rows(connection, chosen)
-        yield csv_lines.header(_COLUMNS)
-        async for rows, _ in export.pages(
-            lambda after, limit: self._store.run(entries.committed_rows, chosen, last_id, after, limit),
-            pending,
-        ):
-            yield csv_lines.lines(_cells(_entry(row)) for row in rows)
+        source = CsvSource(entries.last_id, entries.pending_rows, entries.committed_rows)
+        async for chunk in source.chunks(self._store, chosen, _COLUMNS, _cells):
+            yield chunk
 
     async def _chosen(self, query: EntryQuery) -> EntryFilter:
         """Checks the query, and books the expiries that have come."""
@@ -131,5 +126,6 @@ def _place(cursor: str | None) -> Place | None:
     return Place(_EPOCH + timedelta(microseconds=microseconds), tiebreak, id)
 
 
-def _cells(entry: BookEntry) -> Iterable[object]:
+def _cells(row: RowMapping) -> Iterable[object]:
+    entry = _entry(row)
     return (getattr(entry, name) for name in _COLUMNS)

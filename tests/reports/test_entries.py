@@ -8,7 +8,7 @@ from temporalio import workflow
 from stepmeter import InvalidRequest, OrganizationNotFound, bill_to, llm_step
 from stepmeter.db import entries
 from stepmeter.db.refunds import of_workflow
-from stepmeter.reports import export
+from stepmeter.reports import csv_source
 from tests.books import spend
 from tests.ledger.runs import Run
 from tests.reports.months import THREE_CREDITS, day, read_csv, rows_read
@@ -62,7 +62,7 @@ async def test_pages_neither_skip_nor_repeat_steps_that_are_committed_meanwhile(
 
 
 async def test_the_csv_shows_one_moment_in_pages_and_keeps_text_as_text(meter, acme, monkeypatch):
-    monkeypatch.setattr(export, "PAGE_ROWS", 2)
+    monkeypatch.setattr(csv_source, "PAGE_ROWS", 2)
     for name in ("=1+1", "@a", 'b",\r\n=1'):
         await Run(meter, name, user=name).complete()
     await meter.usage.refund("acme", workflow_id="@a", reason="-sorry")

@@ -1,13 +1,17 @@
 """The CSV export."""
 
 import csv
+import gc
 import io
 
 import pytest
+from sqlalchemy import RowMapping
 
 from stepmeter import Usage
-from stepmeter.reports import export
+from stepmeter.reports import csv_lines, csv_source
 from tests.jobs import AskThenWait, Job
+from tests.ledger.runs import Run
+from tests.past import add_pending_steps, rows_read_by
 from tests.reports.history import call, track
 from tests.runner import until
 
@@ -80,7 +84,7 @@ async def test_hostile_names_stay_text(meter):
 
 @pytest.mark.stepmeter(database_pool_size=1)
 async def test_an_export_shows_one_moment_and_holds_no_connection(meter, runner, books, monkeypatch):
-    monkeypatch.setattr(export, "PAGE_ROWS", 2)
+    monkeypatch.setattr(csv_source, "PAGE_ROWS", 2)
     books.set_clock("2027-03-10T12:00:00Z")
     await track(meter, *[call("2027-03-10T00:00:00Z", user_id=str(n)) for n in range(5)])
     run = await runner.start(AskThenWait, Job(steps=3))
@@ -97,3 +101,38 @@ async def test_an_export_shows_one_moment_and_holds_no_connection(meter, runner,
     assert sorted(row["user_id"] for row in committed) == list("01234")
     assert (pending["status"], pending["calls"], pending["credits"]) == ("pending", "3", "3")
     assert [chunk.count("\n") for chunk in chunks] == [1, 2, 2, 1, 1]
+
+
+@pytest.mark.parametrize("kind", ["usage", "entries"])
+async def test_an_export_never_has_more_than_a_page_of_pending_steps_in_hand(meter, books, monkeypatch, kind):
+    monkeypatch.setattr(csv_source, "PAGE_ROWS", 50)
+    await meter.organizations.create("acme")
+    await Run(meter).call()
+    add_pending_steps(books, 499)
+    alive, write = [], csv_lines.lines
+
+    def rows_in_memory():
+        return sum(type(each) is RowMapping for each in gc.get_objects())
+
+    def counting(rows):
+        alive.append(rows_in_memory() - before)
+        return write(rows)
+
+    monkeypatch.setattr(csv_lines, "lines", counting)
+    gc.collect()
+    before = rows_in_memory()
+    stream = meter.usage.export_csv("acme") if kind == "usage" else meter.quota("acme").export_entries_csv()
+
+    assert len(parsed([chunk async for chunk in stream])) == 500
+    assert 0 < max(alive) < 150
+
+
+async def test_rows_of_one_moment_are_not_read_again_for_each_page(meter, books, monkeypatch):
+    monkeypatch.setattr(csv_source, "PAGE_ROWS", 5)
+    books.set_clock("2027-03-10T12:00:00Z")
+    await track(meter, *[call("2027-03-10T00:00:00Z", user_id=str(n)) for n in range(200)])
+
+    read = await rows_read_by(meter, books, exported(meter))
+
+    assert len({row["user_id"] for row in await exported(meter)}) == 200
+    assert read["usage_rows"] <= 5 * 200

@@ -1,0 +1,94 @@
+"""Gives an organization a long past, and counts the rows that something then reads."""
+
+from collections import Counter
+
+from tests.runner import until
+
+_EACH = "FROM generate_series(1, %(n)s) n"
+_THEN = "stepmeter.now() - interval '40 days' - n * interval '1 minute'"
+_OLD_PERIODS = "FROM stepmeter.periods p WHERE organization_id = %(id)s AND ends_at < '2020-01-01'"
+_ONE_PERIOD = f"{_EACH}, (SELECT id {_OLD_PERIODS} LIMIT 1) p"
+_NAME = "%(id)s || n"
+
+_PAST = (
+    f"""INSERT INTO stepmeter.periods (organization_id, quota_type, starts_at, ends_at)
+    SELECT %(id)s, 'free', since, since + interval '1 day'
+    {_EACH}, CAST(timestamptz '2019-01-01' - n * interval '1 day' AS timestamptz) since""",
+    # Half of the rolled credits and of the grants were spent, and the others expired.
+    f"""INSERT INTO stepmeter.rollovers SELECT organization_id, id, quota_type, starts_at, starts_at, ends_at,
+    CASE WHEN mod(id, 2) = 0 THEN ends_at END, 1, mod(id, 2), 0, false {_OLD_PERIODS}""",
+    f"""INSERT INTO stepmeter.grants (organization_id, credits, spent, first, expires_at, expiry_is_booked,
+    created_at) SELECT %(id)s, 1, mod(n, 2), mod(n, 3) = 0, CASE WHEN mod(n, 2) = 0 THEN {_THEN} END,
+    mod(n, 2) = 0, {_THEN} {_EACH}""",
+    "UPDATE stepmeter.organizations SET has_first_grants = true WHERE id = %(id)s",
+    f"""INSERT INTO stepmeter.refill_spending SELECT organization_id, id, 'day', ends_at, 1 {_OLD_PERIODS}""",
+    f"INSERT INTO stepmeter.user_spending SELECT organization_id, id, 'ann', 1 {_OLD_PERIODS}",
+    f"INSERT INTO stepmeter.team_spending SELECT organization_id, id, 'sales', 1 {_OLD_PERIODS}",
+    f"""INSERT INTO stepmeter.alerts (organization_id, period_id, threshold, used, credit_limit, created_at,
+    dispatched_at) SELECT organization_id, id, 80, 1, 1, ends_at, ends_at {_OLD_PERIODS}""",
+    f"INSERT INTO stepmeter.overages SELECT organization_id, id, 'cus', 'usd', 1, 1, 1 {_OLD_PERIODS}",
+    f"""INSERT INTO stepmeter.cap_windows (opens_at, closes_at, used, organization_id,
+    user_id, cap, quota_type)
+    SELECT starts_at, ends_at, 1, organization_id, '', 'a cap', quota_type {_OLD_PERIODS}""",
+    f"INSERT INTO stepmeter.workflow_spending SELECT %(id)s, n, 1, {_THEN} {_EACH}",
+    f"INSERT INTO stepmeter.user_budgets SELECT %(id)s, n, 1 {_EACH}",
+    f"INSERT INTO stepmeter.team_budgets SELECT %(id)s, n, 1 {_EACH}",
+    f"""INSERT INTO stepmeter.allowance_changes (organization_id, changed_at, cause, quota_type, plan,
+    credit_limit, period_start) SELECT %(id)s, {_THEN}, 'a grant', 'free', 'free', 1, {_THEN} {_EACH}""",
+    f"""INSERT INTO stepmeter.payments (organization_id, kind, state, customer_id, currency, amount, credits,
+    description, stripe_id, created_at)
+    SELECT %(id)s, 'top_up', 'paid', 'cus', 'usd', 100, 1, '', 'pi_' || {_NAME}, {_THEN} {_EACH}""",
+    f"""INSERT INTO stepmeter.usage_rows (created_at, organization_id, period_id, provider, model, model_type,
+    provider_type, credential_source, source, calls, unpriced_calls, credits)
+    SELECT {_THEN}, %(id)s, p.id, 'studio', 'paint', 'image', 'SYSTEM', 'SYSTEM', 'other', 1,
+    1, 1 {_ONE_PERIOD}""",
+    f"""INSERT INTO stepmeter.entries (recorded_at, organization_id, kind, source, credits,
+    calls, workflow_id,
+    run_id, idempotency_key)
+    SELECT {_THEN}, %(id)s, 'charge', 'allowance', -1, 1, CAST({_NAME} AS bytea), n, n {_EACH}""",
+    f"""INSERT INTO stepmeter.refundable_runs (organization_id, namespace, workflow_id, run_id, last_run_id,
+    is_forfeited, is_settled) SELECT %(id)s, 'default', CAST({_NAME} AS bytea), n, n, false, true {_EACH}""",
+    f"""INSERT INTO stepmeter.keyed_holds (step_key, asked_at, expires_at, credits, organization_id,
+    idempotency_key, provider, model, model_type, ticket)
+    SELECT gen_random_uuid(), stepmeter.now(), {_THEN}, 1, %(id)s, n, 'app', 'old', 'other',
+    '{{}}' {_EACH}""",
+    "ANALYZE",
+)
+
+_READ = """
+    SELECT relname, seq_tup_read + coalesce(
+        (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes i WHERE i.relid = t.relid), 0)::bigint AS rows
+    FROM pg_stat_user_tables t"""
+_SESSIONS = (
+    "SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'stepmeter'"
+)
+
+
+def add_past(books, organization, n):
+    """Adds `n` rows of each kind that no longer count. They do not add up, so the audit would object."""
+    for statement in _PAST:
+        books.connection.execute(statement, {"id": organization, "n": n})
+
+
+def add_pending_steps(books, n):
+    """Copies the journal's only step `n` times, each to a run of its own."""
+    books.sql(
+        """INSERT INTO stepmeter.journal SELECT copy.* FROM stepmeter.journal j, generate_series(1, %s) n,
+        jsonb_populate_record(j, jsonb_build_object('step_key', md5(n::text), 'run_id', n)) copy""",
+        n,
+    )
+
+
+async def rows_read_by(meter, books, work):
+    """How many rows of each table the meter reads for an awaitable, on all of its connections."""
+
+    async def so_far():
+        # A session reports what it has read when it ends.
+        await meter._store.close()
+        await until(lambda: not books.sql(_SESSIONS))
+        books.sql("SELECT pg_stat_force_next_flush()")
+        return Counter({row["relname"]: row["rows"] for row in books.sql(_READ)})
+
+    before = await so_far()
+    await work
+    return await so_far() - before
