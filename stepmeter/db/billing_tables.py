@@ -60,6 +60,11 @@ stripe_events = table(
     Column("dismissal", Text),  # The operator's reason for taking it off that list.
     required("received_at", Timestamp),
     Index("stripe_events_by_subject", "subject_id"),
+    Index(
+        "stripe_events_with_currency",
+        *("subject_id", text("((facts #>> '{fact,kind}'::text[]) = 'subscription'::text)")),
+        postgresql_where=text("facts #>> '{fact,currency}' IS NOT NULL"),
+    ),
     Index("stripe_events_unresolved", "id", postgresql_where=text("problem IS NOT NULL")),
 )
 

@@ -5,6 +5,7 @@ from sqlalchemy import BigInteger, Boolean, Column, Index, Numeric, Text, Uuid, 
 from stepmeter.db.tables import (
     Timestamp,
     _period,
+    allowance_changes,
     organizations,
     owner,
     periods,
@@ -18,6 +19,11 @@ organizations.append_column(Column("overage_limit", BigInteger))  # Its own, und
 organizations.append_column(required("owes_overage", Boolean))  # One of its payments is `unpaid`.
 organizations.append_column(required("tops_up", Boolean))  # Its row in `top_ups` is in force.
 periods.append_column(required("overage", BigInteger))  # Like `extra`, no part of the allowance.
+Index(
+    "allowance_changes_above_free",  # For `stepmeter.has_left_its_plan`.
+    *allowance_changes.c["organization_id", "changed_at"],
+    postgresql_where=text("quota_type <> 'free'"),
+)
 
 # A period's overage, by the terms on which its steps were admitted.
 overages = table(
@@ -80,6 +86,8 @@ payments = table(
         unique=True,
         postgresql_where=text("kind = 'top_up' AND state = 'pending'"),
     ),
+    Index("payments_in_order", "organization_id", "id"),
+    Index("top_ups_by_time", "organization_id", "created_at", postgresql_where=text("kind = 'top_up'")),
     Index("payments_to_check", "check_at", postgresql_where=text("check_at IS NOT NULL")),
     Index("payments_to_alert", "id", postgresql_where=text("alert_due")),
 )

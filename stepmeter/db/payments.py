@@ -178,7 +178,7 @@ async def change(connection: AsyncConnection, payment: RowMapping, **columns: An
     """Changes a payment, and with it whether its organization owes for overage."""
     await connection.execute(update(payments).filter_by(id=payment["id"]).values(columns))
     id = payment["organization_id"]
-    owes = exists().where(payments.c.organization_id == id, payments.c.state == "unpaid")
+    owes = exists().where(payments.c.organization_id == id, payments.c.state == "unpaid", _IS_OPEN)
     await connection.execute(update(organizations).filter_by(id=id).values(owes_overage=owes))
 
 

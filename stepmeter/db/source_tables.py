@@ -1,10 +1,12 @@
 """The tables and columns of rollover, of refills, and of grants that go first or pay only for some models."""
 
-from sqlalchemy import ARRAY, BigInteger, Boolean, Column, Index, Text
+from sqlalchemy import ARRAY, BigInteger, Boolean, Column, Index, Text, text
 from sqlalchemy.dialects.postgresql import JSONB
 
 from stepmeter.db.book_tables import grants as grants
 from stepmeter.db.tables import Timestamp, _period, holds, organizations, periods, required, table
+
+_EXPIRY = text("coalesce(expires_at, 'infinity'::timestamp with time zone)")
 
 # The credits that rolled over from each period. A period that has a row never rolls again.
 rollovers = table(
@@ -20,6 +22,12 @@ rollovers = table(
     required("spent", BigInteger),
     required("forfeited", BigInteger),  # Lost to the cap, or to a period that ended without rollover.
     required("is_unpaid", Boolean),  # Stripe skipped this month. It rolls if its invoice is paid after all.
+    Index(
+        "rollovers_to_spend",
+        "organization_id",
+        _EXPIRY,
+        postgresql_where=text("spent + forfeited < credits OR is_unpaid"),
+    ),
 )
 
 # What each refill has paid, for each day, week or month. A day that spans a renewal has two rows.
@@ -41,6 +49,12 @@ holds.append_column(Column("model", Text))  # As "provider:model". It says which
 
 grants.append_column(required("first", Boolean))
 grants.append_column(Column("models", ARRAY(Text)))
+Index("grants_in_order", grants.c.organization_id, grants.c.id)
+Index(
+    "grants_to_spend",
+    *(grants.c.organization_id, grants.c.first, _EXPIRY, grants.c.id),
+    postgresql_where=text("spent + revoked < credits"),
+)
 
 # The parts of a period's charges that were paid by refills, by rolled credits, and by a later allowance.
 periods.append_column(required("from_refills", BigInteger))

@@ -58,10 +58,9 @@ $$;
 CREATE OR REPLACE FUNCTION stepmeter.extra_remaining(organization_id text, moment timestamptz) RETURNS bigint
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    RETURN (
-        SELECT coalesce(sum(stepmeter.unspent(g)), 0) FROM stepmeter.grants g
-        WHERE g.organization_id = extra_remaining.organization_id AND g.models IS NULL
-            AND (g.expires_at IS NULL OR g.expires_at > moment));
+    -- No grant with `models` pays for the model ''.
+    RETURN stepmeter.credits_in(stepmeter.grant_sources(organization_id, true, '', NULL, moment)
+        || stepmeter.grant_sources(organization_id, false, '', NULL, moment));
 END $$;
 
 -- Writes the allowance as it now stands into its history.

@@ -44,17 +44,16 @@ BEGIN
         FROM stepmeter.journal WHERE organization_id = leaving.id AND provider_type = 'SYSTEM' AND committed_at IS NULL
     ), billed AS MATERIALIZED (
         -- The margins take a live subscription for billed, even before its next invoice has come.
-        SELECT starts_at::date AS first_day, CASE WHEN leaving.stripe_subscription_id IS NOT NULL THEN 'infinity'
+        SELECT DISTINCT starts_at::date AS first_day, CASE WHEN leaving.stripe_subscription_id IS NOT NULL THEN 'infinity'
             ELSE (ends_at - interval '1 microsecond')::date END AS last_day
         FROM stepmeter.revenue WHERE organization_id = leaving.id AND kind = 'plan'
+    ), nearest AS MATERIALIZED (
+        SELECT day, max(least(last_day, day)) FILTER (WHERE first_day <= day) AS billed_before,
+            min(greatest(first_day, day)) FILTER (WHERE last_day >= day) AS billed_after
+        FROM (SELECT DISTINCT ran_at::date AS day FROM usage) days LEFT JOIN billed ON true GROUP BY day
     ), labelled AS (
         SELECT u.*, day, p.plan, shared.feature, billed_before, billed_after
-        FROM usage u CROSS JOIN CAST(ran_at AS date) day CROSS JOIN stepmeter.plan_at(leaving.id, ran_at) p
-        CROSS JOIN LATERAL (
-            SELECT max(least(last_day, day)) FILTER (WHERE first_day <= day) AS billed_before,
-                min(greatest(first_day, day)) FILTER (WHERE last_day >= day) AS billed_after
-            FROM billed
-        ) nearest
+        FROM usage u JOIN nearest ON day = ran_at::date CROSS JOIN stepmeter.plan_at(leaving.id, ran_at) p
         LEFT JOIN (SELECT DISTINCT feature FROM stepmeter.daily_usage) shared
             ON shared.feature = coalesce(CASE WHEN source = 'workflow' THEN source_id END, source)
     )

@@ -166,7 +166,7 @@ END $$;
 CREATE OR REPLACE FUNCTION stepmeter.refund(
     payer text, charge_ids bigint[], reason text, may_replace boolean, rules jsonb,
     OUT refunded bigint, OUT cancelled bigint, OUT granted bigint, OUT kept bigint
-) LANGUAGE plpgsql AS $$
+) LANGUAGE plpgsql SET enable_seqscan = off SET enable_mergejoin = off SET enable_hashjoin = off SET jit = off AS $$
 DECLARE
     moment timestamptz := stepmeter.now();
     organization stepmeter.organizations;

@@ -57,10 +57,15 @@ END $$;
 
 -- The limit with which an earlier period ended, for usage that no guard saw. NULL if it is before all history.
 CREATE OR REPLACE FUNCTION stepmeter.past_limit(period stepmeter.periods) RETURNS bigint LANGUAGE sql STABLE AS $$
-    SELECT c.credit_limit FROM stepmeter.allowance_changes c
-    WHERE c.organization_id = period.organization_id AND c.quota_type = period.quota_type
-        AND c.period_start <= period.starts_at
-    ORDER BY c.changed_at < period.ends_at DESC, c.id DESC LIMIT 1
+    SELECT coalesce(
+        (SELECT c.credit_limit FROM stepmeter.allowance_changes c
+            WHERE c.organization_id = period.organization_id AND c.quota_type = period.quota_type
+                AND c.period_start <= period.starts_at AND c.changed_at < period.ends_at
+            ORDER BY c.changed_at DESC, c.id DESC LIMIT 1),
+        (SELECT c.credit_limit FROM stepmeter.allowance_changes c
+            WHERE c.organization_id = period.organization_id AND c.quota_type = period.quota_type
+                AND c.period_start <= period.starts_at
+            ORDER BY c.id DESC LIMIT 1))
 $$;
 
 -- Takes a share from another period's credits: those that rolled over from it, or its allowance for a late step.

@@ -81,6 +81,9 @@ DECLARE
     lot stepmeter.rollovers;
     kept bigint;
 BEGIN
+    IF room IS NULL THEN
+        RETURN lots;
+    END IF;
     FOR n IN REVERSE cardinality(lots) .. 1 LOOP
         lot := lots[n];
         CONTINUE WHEN lot.expires_at <= renewal;
@@ -94,13 +97,18 @@ BEGIN
 END $$;
 
 -- An organization's rolled credits, oldest first, after every renewal from the `last` period to the present one.
+-- Rows with nothing left are read only if the rollover is ending, which must also close them to refunds.
 CREATE OR REPLACE FUNCTION stepmeter.rollovers_at(
     organization stepmeter.organizations, last stepmeter.unrolled_period, present stepmeter.period_bounds, bought jsonb
 ) RETURNS stepmeter.rollovers[] LANGUAGE plpgsql STABLE AS $$
 DECLARE
     lots stepmeter.rollovers[] := ARRAY(
-        SELECT r FROM stepmeter.rollovers r
-        WHERE r.organization_id = organization.id AND (r.expires_at IS NULL OR r.expires_at > last.window_start)
+        SELECT ROW(r.*)::stepmeter.rollovers FROM (
+            SELECT * FROM stepmeter.rollovers r WHERE r.spent + r.forfeited < r.credits OR r.is_unpaid
+            UNION ALL
+            SELECT * FROM stepmeter.rollovers r WHERE NOT (r.spent + r.forfeited < r.credits OR r.is_unpaid)
+                AND (last.terms IS NULL OR organization.rollover IS NULL)) r
+        WHERE r.organization_id = organization.id AND coalesce(r.expires_at, 'infinity') > last.window_start
         ORDER BY r.ended_at, r.period_id);
     ended stepmeter.unrolled_period := stepmeter.with_bought_limit(last, bought);
     lot stepmeter.rollovers;

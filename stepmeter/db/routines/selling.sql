@@ -4,14 +4,12 @@ LANGUAGE sql STABLE AS $$ SELECT period_ends_at + interval '2 hours' $$;
 
 -- The currency in which a subscription is billed. Earlier releases stored it only with its invoices.
 CREATE OR REPLACE FUNCTION stepmeter.subscription_currency(subscription_id text) RETURNS text
-LANGUAGE plpgsql STABLE AS $$
+LANGUAGE plpgsql STABLE SET enable_sort = off AS $$
 BEGIN
-    RETURN coalesce(
-        (SELECT e.facts #>> '{fact,currency}' FROM stepmeter.stripe_events e
-            WHERE e.subject_id = subscription_id AND e.facts #>> '{fact,currency}' IS NOT NULL
-                AND e.facts #>> '{fact,kind}' = 'subscription' LIMIT 1),
-        (SELECT e.facts #>> '{fact,currency}' FROM stepmeter.stripe_events e
-            WHERE e.subject_id = subscription_id AND e.facts #>> '{fact,currency}' IS NOT NULL LIMIT 1));
+    RETURN (
+        SELECT e.facts #>> '{fact,currency}' FROM stepmeter.stripe_events e
+        WHERE e.subject_id = subscription_id AND e.facts #>> '{fact,currency}' IS NOT NULL
+        ORDER BY e.facts #>> '{fact,kind}' = 'subscription' DESC LIMIT 1);
 END $$;
 
 -- The price, currency, limit and payer of an organization's overage, or NULL while it may have none.
@@ -108,19 +106,23 @@ CREATE OR REPLACE FUNCTION stepmeter.top_up_is_needed(
     organization stepmeter.organizations, agreed stepmeter.top_ups, rules jsonb, moment timestamptz
 ) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    balance record := stepmeter.balance(organization, rules, moment);
+    period stepmeter.periods := stepmeter.period_row(organization.id, stepmeter.period_at(organization, moment));
+    ceiling bigint := stepmeter.limit_of(organization, rules);
 BEGIN
-    IF balance.remaining >= agreed.threshold OR balance.credit_limit = -1 OR (rules ->> 'self_hosted')::boolean THEN
+    -- Overage does not count, nor do the sources with `models`, none of which pays for the model ''.
+    IF ceiling = -1 OR (rules ->> 'self_hosted')::boolean OR agreed.threshold <= stepmeter.credits_in(
+        stepmeter.sources(organization, period, ceiling, NULL, '', agreed.threshold, rules, moment))
+    THEN
         RETURN false;
     END IF;
     IF stepmeter.has_left_its_plan(organization, agreed.agreed_at) OR stepmeter.awaits_renewal(organization, moment) THEN
         RETURN false;
     END IF;
     -- A downgrade can put a whole, unused allowance under the threshold. That alone is no reason to buy.
-    RETURN balance.used > 0 OR NOT EXISTS (
+    RETURN coalesce(period.used + period.pending - period.refunded, 0) > 0 OR NOT EXISTS (
         SELECT FROM stepmeter.allowance_changes c
         WHERE c.organization_id = organization.id AND c.changed_at >= agreed.agreed_at
-            AND (c.credit_limit > balance.credit_limit OR c.credit_limit = -1));
+            AND (c.credit_limit > ceiling OR c.credit_limit = -1));
 END $$;
 
 -- Whether a top-up is needed, with no purchase open and the cap not reached.

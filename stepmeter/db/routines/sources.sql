@@ -61,9 +61,10 @@ END $$;
 
 -- The grants that can pay for a model at a moment, the soonest to expire first, until they hold `wanted` credits.
 -- `is_first` chooses between the grants that are spent before everything else, and the others.
+-- The query is worded as the index `grants_to_spend` is, so it reads no spent or expired grant, and stops early.
 CREATE OR REPLACE FUNCTION stepmeter.grant_sources(
     payer text, is_first boolean, model text, wanted numeric, moment timestamptz
-) RETURNS stepmeter.source[] LANGUAGE plpgsql STABLE AS $$
+) RETURNS stepmeter.source[] LANGUAGE plpgsql STABLE SET enable_sort = off AS $$
 DECLARE
     listed stepmeter.source[] := '{}';
     lot stepmeter.source;
@@ -71,9 +72,9 @@ BEGIN
     lot.source := 'grant';
     FOR lot.grant_id, lot.credits, lot.expires_at, lot.models IN
         SELECT g.id, stepmeter.unspent(g), g.expires_at, g.models FROM stepmeter.grants g
-        WHERE g.organization_id = payer AND g.first = is_first AND stepmeter.unspent(g) > 0
-            AND (g.expires_at IS NULL OR g.expires_at > moment)
-        ORDER BY g.expires_at NULLS LAST, g.id
+        WHERE g.organization_id = payer AND g.first = is_first AND g.spent + g.revoked < g.credits
+            AND coalesce(g.expires_at, 'infinity') > moment
+        ORDER BY coalesce(g.expires_at, 'infinity'), g.id
     LOOP
         CONTINUE WHEN model IS NOT NULL AND NOT stepmeter.model_matches(lot.models, model);
         listed := listed || lot;

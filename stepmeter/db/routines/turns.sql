@@ -54,7 +54,9 @@ DECLARE
     most constant integer := 100;
     waiting record;
     refused jsonb;
-    held_back jsonb := '{}';
+    -- Kinds of step that have no room. Each has its place by its hash, so a look costs the same in a line of any length.
+    held_back text[] := '{}';
+    place integer;
     called integer := 0;
     opens_at timestamptz;
 BEGIN
@@ -68,7 +70,8 @@ BEGIN
             DELETE FROM stepmeter.turns t WHERE t.step_key = waiting.step_key;
             CONTINUE;
         END IF;
-        CONTINUE WHEN held_back ? waiting.kind;
+        place := hashtext(waiting.kind) & 1023;
+        CONTINUE WHEN held_back[place] = waiting.kind;
         refused := stepmeter.turn_refusal(payer, bounds, to_jsonb(waiting), true, terms, moment);
         IF refused IS NULL OR (NOT waiting.platform_only AND EXISTS (
             SELECT FROM stepmeter.provider_preferences p
@@ -82,7 +85,7 @@ BEGIN
         ELSE
             opens_at := least(opens_at, (refused ->> 'renews_at')::timestamptz);
             EXIT WHEN (refused ->> 'stops_all')::boolean;
-            held_back := held_back || jsonb_build_object(waiting.kind, true);
+            held_back[place] := waiting.kind;
         END IF;
     END LOOP;
     RETURN opens_at;

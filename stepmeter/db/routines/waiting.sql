@@ -33,13 +33,14 @@ DECLARE
     promised bigint := 0;
     by_user jsonb := '{}';
     promised_steps jsonb := '[]';
-    -- What is known to have no room: by model, so many credits, and some kinds of step.
+    -- What is known to have no room: by model, so many credits, and by their numbers, some kinds of step.
     too_many jsonb := '{}';
-    held_back jsonb := '{}';
+    held_back boolean[] := array_fill(false, ARRAY[cardinality(keys)]);
     chosen uuid[] := '{}';
 BEGIN
     FOR waiter IN
         SELECT w.step_key, w.user_id, w.need, (w.need ->> 'provider') || ':' || (w.need ->> 'model') AS model,
+            dense_rank() OVER (ORDER BY w.user_id, w.need::text) AS kind,
             coalesce(w.woken_at > moment - interval '1 minute', false) AS is_woken,
             enforcement <> 'off'
                 AND ((w.need ->> 'platform_only')::boolean OR p.provider_type IS DISTINCT FROM 'CUSTOM') AS is_limited
@@ -53,7 +54,7 @@ BEGIN
         step := waiter.need || jsonb_build_object('user_id', waiter.user_id, 'credits', needed);
         has_plan_limits := waiter.is_limited AND (terms ?| '{caps,allowed_models}' OR step ? 'team');
         IF NOT waiter.is_woken THEN
-            CONTINUE WHEN needed >= (too_many ->> waiter.model)::bigint OR held_back ? step::text;
+            CONTINUE WHEN needed >= (too_many ->> waiter.model)::bigint OR held_back[waiter.kind];
             IF needed > 0 THEN
                 refused := stepmeter.refusal(organization, bounds, step, '{}',
                     needed + coalesce((by_user ->> waiter.user_id)::bigint, 0), is_strict, rules, moment) ->> 'budget';
@@ -69,7 +70,7 @@ BEGIN
             IF has_plan_limits AND NOT stepmeter.passes_plan(organization.id, bounds,
                 step || jsonb_build_object('step_key', waiter.step_key), is_strict, promised_steps, terms, moment)
             THEN
-                held_back := held_back || jsonb_build_object(step::text, true);
+                held_back[waiter.kind] := true;
                 CONTINUE;
             END IF;
             chosen := chosen || waiter.step_key;

@@ -1,0 +1,19 @@
+-- With these indexes, a call reads only the rows that still count, however many its organization has left behind.
+CREATE INDEX grants_to_spend ON stepmeter.grants (organization_id, first, coalesce(expires_at, 'infinity'), id)
+    WHERE spent + revoked < credits;
+CREATE INDEX grants_in_order ON stepmeter.grants (organization_id, id);
+CREATE INDEX rollovers_to_spend ON stepmeter.rollovers (organization_id, coalesce(expires_at, 'infinity'))
+    WHERE spent + forfeited < credits OR is_unpaid;
+CREATE INDEX payments_in_order ON stepmeter.payments (organization_id, id);
+CREATE INDEX top_ups_by_time ON stepmeter.payments (organization_id, created_at) WHERE kind = 'top_up';
+CREATE INDEX allowance_changes_above_free ON stepmeter.allowance_changes (organization_id, changed_at)
+    WHERE quota_type <> 'free';
+CREATE INDEX stripe_events_with_currency
+    ON stepmeter.stripe_events (subject_id, (facts #>> '{fact,kind}' = 'subscription'))
+    WHERE facts #>> '{fact,currency}' IS NOT NULL;
+
+-- No index finds a period's usage rows, so deleting an organization would read all of them once for each period.
+-- They go with the organization instead. NOT VALID spares the migration a scan: the old key vouched for them.
+ALTER TABLE stepmeter.usage_rows
+    DROP CONSTRAINT usage_rows_organization_id_period_id_fkey,
+    ADD FOREIGN KEY (organization_id) REFERENCES stepmeter.organizations ON DELETE CASCADE NOT VALID;
