@@ -4,6 +4,9 @@ BIN := .venv/bin
 # `-c` does not reach the environment pip builds Stepmeter in: old pips read the first variable, new the second.
 PIP_INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The pip that comes with Python may be too old to know `--group`.
+NEW_PIP := 'pip>=25.1'
+ALL_EXTRAS := --editable '.[azure,bedrock,dev,vertex]'
 
 .PHONY: demo dev test test-model test-frameworks test-lowest example-typescript lint bench chaos
 .NOTPARALLEL:
@@ -45,9 +48,15 @@ bench: .venv/installed-test
 chaos: .venv/installed-test
 	$(BIN)/python -m chaos
 
-$(addprefix .venv/installed-,dev test test-model): .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/pip
-	@echo "Installing Stepmeter and its '$*' extra into .venv"
-	@$(PIP_INSTALL) --editable '.[$*]'
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Stepmeter and its 'dev' extra into .venv"
+	@$(PIP_INSTALL) --editable '.[dev]'
+	@touch $@
+
+$(addprefix .venv/installed-,test test-model): .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing Stepmeter, its extras and the '$*' group into .venv"
+	@$(PIP_INSTALL) $(NEW_PIP)
+	@$(PIP_INSTALL) $(ALL_EXTRAS) --group $*
 	@touch $@ .venv/installed-dev
 
 .venv-frameworks/installed: pyproject.toml tests/frameworks/requirements.txt tests/frameworks/constraints.txt | $(BIN)/pip
@@ -61,7 +70,8 @@ $(addprefix .venv/installed-,dev test test-model): .venv/installed-%: pyproject.
 	$(BIN)/python -m venv --clear $(@D)
 	sed -n '/^\[project\]/,$$p' $< | grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
 		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(@D)/lowest.txt
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c $(@D)/lowest.txt --editable '.[test-tools]'
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt $(NEW_PIP)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c $(@D)/lowest.txt $(ALL_EXTRAS) --group test-tools
 	@touch $@
 
 # pip is the last thing venv writes, so an interrupted attempt is made again.

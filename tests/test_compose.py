@@ -108,13 +108,13 @@ def test_the_image_is_not_root_and_copies_only_what_its_context_holds():
 
 
 def test_constraints_pin_every_requirement_within_its_range():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    file = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    project, tools = file["project"], file["dependency-groups"].values()
     pins = re.findall(r"^(\S+)==(\S+)", (ROOT / "constraints.txt").read_text(), re.MULTILINE)
     versions = {canonicalize_name(name): version for name, version in pins}
-    for group in (project["dependencies"], *project["optional-dependencies"].values()):
-        for requirement in map(Requirement, group):
-            if requirement.name != "stepmeter":
-                assert versions[canonicalize_name(requirement.name)] in requirement.specifier
+    for group in (project["dependencies"], *project["optional-dependencies"].values(), *tools):
+        for requirement in (Requirement(each) for each in group if isinstance(each, str)):
+            assert versions[canonicalize_name(requirement.name)] in requirement.specifier
 
 
 async def test_the_namespace_script_can_run_at_every_start(tmp_path):
