@@ -1,4 +1,7 @@
-"""Just enough HTTP/1.1 for the stand-in. A framework costs more per request and cannot drop a connection."""
+"""The stand-in's HTTP server. h11 reads the requests.
+
+Replies are written as plain bytes, because a test may ask for one that is cut off or breaks HTTP's rules.
+"""
 
 import asyncio
 import threading
@@ -7,6 +10,8 @@ from dataclasses import dataclass
 from http.client import responses
 from socket import IPPROTO_TCP, TCP_NODELAY, create_server
 from typing import Any, cast
+
+import h11
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,8 @@ class _Connection(asyncio.Protocol):
     def __init__(self, handler: Handler, connections: set["_Connection"]) -> None:
         self._handler = handler
         self._connections = connections
-        self._buffer = bytearray()
+        self._parser = h11.Connection(h11.SERVER)
+        self._body = bytearray()
         self._task: asyncio.Task[None] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -63,29 +69,30 @@ class _Connection(asyncio.Protocol):
             self._task.cancel()
 
     def data_received(self, data: bytes) -> None:
-        self._buffer += data
-        head_bytes = self._buffer.find(b"\r\n\r\n")
-        if head_bytes < 0:
-            return
-        request_line, *lines = self._buffer[:head_bytes].decode("latin-1").split("\r\n")
-        headers: dict[str, str] = {}
-        for line in lines:
-            name, _, value = line.partition(":")
-            name, value = name.lower(), value.strip()
-            headers[name] = f"{headers[name]}, {value}" if name in headers else value
-        length = headers.get("content-length", "0")
-        if request_line.count(" ") != 2 or not length.isdecimal():
+        self._parser.receive_data(data)
+        try:
+            while (event := self._parser.next_event()) is not h11.NEED_DATA:
+                if isinstance(event, h11.Request):
+                    self._request, self._body = event, bytearray()
+                    if self._parser.they_are_waiting_for_100_continue:
+                        self.transport.write(_head(100, {}))
+                elif isinstance(event, h11.Data):
+                    self._body += event.data
+                else:
+                    self._task = asyncio.create_task(self._handler(self._exchange()))
+                    # This parser never sees the reply, so a new one reads the connection's next request.
+                    self._parser = h11.Connection(h11.SERVER)
+        except h11.RemoteProtocolError:
             self.transport.close()
-            return
-        end = head_bytes + 4 + int(length)
-        if len(self._buffer) < end:
-            return
-        method, target, _ = request_line.split(" ")
-        body = bytes(self._buffer[head_bytes + 4 : end])
-        del self._buffer[:end]
-        path, _, query = target.partition("?")
-        exchange = Exchange(method, path, headers, body, self.transport, query)
-        self._task = asyncio.create_task(self._handler(exchange))
+
+    def _exchange(self) -> Exchange:
+        headers: dict[str, str] = {}
+        for raw_name, raw_value in self._request.headers:
+            name, value = raw_name.decode(), raw_value.decode("latin-1")
+            headers[name] = f"{headers[name]}, {value}" if name in headers else value
+        path, _, query = self._request.target.decode().partition("?")
+        method = self._request.method.decode()
+        return Exchange(method, path, headers, bytes(self._body), self.transport, query)
 
 
 class HttpServer:
