@@ -1,7 +1,6 @@
 """The registry: which models there are, what they cost and which are the defaults."""
 
 import asyncio
-import difflib
 import logging
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -12,6 +11,7 @@ from stepmeter.core import checks
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.model_names import distance, is_pattern
+from stepmeter.core.spelling import did_you_mean
 from stepmeter.core.text import quoted
 from stepmeter.db import credentials
 from stepmeter.records import ModelInfo
@@ -127,9 +127,7 @@ def unmatched_rules(settings: Settings) -> Iterator[str]:
         listed = [model.id for model in _listed(settings, provider)] if rules else []
         for where, rule in rules.items() if listed else ():
             if all(distance(rule, name) is None and distance(name, rule) is None for name in listed):
-                close = difflib.get_close_matches(rule.lower(), listed, n=1)
                 yield (
-                    f"{where} matches no model in the price list. "
-                    + (f'Did you mean "{close[0]}"? ' if close else "")
-                    + "If the name is right, give the model its input_usd_per_million under [models]."
+                    f"{where} matches no model in the price list.{did_you_mean(rule, listed)} "
+                    "If the name is right, give the model its input_usd_per_million under [models]."
                 )

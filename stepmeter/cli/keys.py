@@ -8,10 +8,10 @@ import typer
 
 from stepmeter import terminal
 from stepmeter.cli.commands import AsJson, Group, OrganizationId, meter, number
+from stepmeter.core.decoding import decoded
 from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.core.text import quoted
 from stepmeter.records import Credential
-from stepmeter.settings.files import decoded
 
 app = Group("Save customers' own API keys.")
 

@@ -1,6 +1,5 @@
 """Reads `STEPMETER_DATABASE_URL`, and names what is wrong with it without showing any of its values."""
 
-import difflib
 import re
 from typing import Any
 
@@ -9,6 +8,7 @@ from psycopg import pq
 from psycopg.conninfo import conninfo_to_dict
 
 from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.spelling import closest
 from stepmeter.settings import Settings
 
 _SCHEME = re.compile(r"^postgres(ql)?(\+\w+)?://", re.IGNORECASE)
@@ -65,6 +65,6 @@ def _fault(url: str) -> str:
 
 
 def _remedy(name: str, known: list[str]) -> str:
-    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.8)
+    meant = closest(name.lower(), known)
     remedies = (remedy for names, remedy in _FOREIGN.items() if re.fullmatch(names, name.lower()))
-    return next(remedies, f"Did you mean {close[0]}?" if close else "Remove it.")
+    return next(remedies, f"Did you mean {meant}?" if meant else "Remove it.")

@@ -1,7 +1,6 @@
 """The kinds of value that settings take."""
 
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
 from typing import Annotated, Any
@@ -36,16 +35,6 @@ def not_empty(items: Any) -> Any:
     return items
 
 
-def _unambiguous(value: Any) -> Any:
-    """Refuses every decimal point that could stand for thousands. TOML has made 5.0 of 5.000 by now."""
-    if isinstance(value, str):
-        with suppress(InvalidRequest):
-            return reading.amount(value)
-    if isinstance(value, str | float | Decimal):
-        raise ValueError('should be a whole number without a point, such as 5000 or "5,000"')
-    return not_bool(value)
-
-
 def folded(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -56,19 +45,31 @@ def not_bool(value: Any) -> Any:
     return value
 
 
-def _typed(read: Callable[[str], int], example: str) -> BeforeValidator:
-    def validate(value: Any) -> Any:
-        if isinstance(value, str):
-            with suppress(InvalidRequest):
-                return read(value)
-        # What is left that is a whole number, such as 10.0, is Pydantic's to convert.
-        if isinstance(value, str | float) and not re.fullmatch(
-            r"\s*[+-]?\d[\d_]*(\.0+|e\+\d+)?\s*", str(value)
-        ):
-            raise ValueError(f"should be a whole number, such as {example}")
-        return not_bool(value)
+def _whole(value: Any) -> Any:
+    """Reads text such as "5,000" as the commands do. Pydantic converts or refuses everything else."""
+    if isinstance(value, str | Decimal):
+        with suppress(InvalidRequest):
+            return reading.amount(str(value))
+        return str(value)
+    return not_bool(value)
 
-    return BeforeValidator(validate)
+
+def _no_point(value: Any) -> Any:
+    """Refuses every decimal point that could stand for thousands."""
+    if isinstance(_whole(value), str | float):
+        raise ValueError('should be a whole number without a point, such as 5000 or "5,000"')
+    return value
+
+
+def _or_unlimited(value: Any) -> Any:
+    return UNLIMITED if folded(value) == "unlimited" else value
+
+
+def _within_reason(amount: Decimal) -> Decimal:
+    """Arithmetic with 1e999999 or 1e-999999 would overflow at the first call that is priced."""
+    if amount and not Decimal("1e-30") <= amount <= MAX_CREDITS:
+        raise ValueError(f"should be between 1e-30 and {MAX_CREDITS:,}")
+    return amount
 
 
 def _name(value: str) -> str:
@@ -97,20 +98,20 @@ def _http_url(value: str) -> str:
 Name = Annotated[str, BeforeValidator(folded), AfterValidator(_name)]
 ModelId = Annotated[str, AfterValidator(_model_id)]
 HttpUrl = Annotated[str, AfterValidator(_http_url)]
-_AMOUNT = _typed(reading.amount, '5000 or "5,000"')
-Credits = Annotated[int, Field(ge=0, le=MAX_CREDITS), _AMOUNT]
-Positive = Annotated[int, Field(ge=1, le=MAX_CREDITS), _AMOUNT]
-Count = Annotated[int, Field(ge=1, le=MAX_CREDITS), BeforeValidator(_unambiguous)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Credits = Annotated[Whole, Field(ge=0, le=MAX_CREDITS)]
+Positive = Annotated[Whole, Field(ge=1, le=MAX_CREDITS)]
+Count = Annotated[Positive, BeforeValidator(_no_point)]
+Limit = Annotated[Whole, Field(ge=UNLIMITED, le=MAX_CREDITS), BeforeValidator(_or_unlimited)]
+Days = Annotated[Whole, Field(ge=1, le=36_500)]
+Interval = Annotated[float, Field(ge=0, le=10**8), BeforeValidator(not_bool)]
+Seconds = Annotated[Interval, Field(gt=0)]
+Usd = Annotated[Decimal, Field(ge=0), AfterValidator(_within_reason)]
 ModelPatterns = Annotated[
     list[Annotated[str, AfterValidator(_model_pattern)]],
     Field(max_length=MAX_PATTERNS),
     BeforeValidator(not_empty),
 ]
-Limit = Annotated[
-    int, Field(ge=UNLIMITED, le=MAX_CREDITS), _typed(reading.limit, '5000 or "5,000", or "unlimited"')
-]
-Seconds = Annotated[float, Field(gt=0, le=10**8), BeforeValidator(not_bool)]
-Usd = Annotated[Decimal, Field(ge=0)]
 
 
 class Section(BaseModel):

@@ -1,24 +1,34 @@
 """Reads `stepmeter.toml` and `.env` as people write them."""
 
-import codecs
-import difflib
 import io
 import os
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dotenv.main import resolve_variables
-from dotenv.parser import Binding, parse_stream
+from dotenv import dotenv_values
 
-from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.decoding import decoded
+from stepmeter.core.errors import ConfigurationError, InvalidRequest
+from stepmeter.core.spelling import closest
 from stepmeter.core.text import quoted
-from stepmeter.settings.variables import VARIABLES
+from stepmeter.settings.variables import MAX_VARIABLE_CHARS, VARIABLES
 
-_OUR_LINE = re.compile(r"\s*((export|set)\s+)?(STEPMETER|TEMPORAL|STRIPE_(API|WEBHOOK)|OPENAI|ANTHROPIC)_")
+MAX_FILE_BYTES = 5_000_000
+MAX_DOTENV_LINES = 10_000
+MAX_NESTING = 32
+MAX_DIGITS = 100
+
+_OUR_LINE = re.compile(
+    r"\s*(?:(?:export|set)\s+)?((?:STEPMETER|TEMPORAL|STRIPE_(?:API|WEBHOOK)|OPENAI|ANTHROPIC)_\w*)"
+)
+_DEFINITION = re.compile(r"^[ \t]*(?:export[ \t]+)?([\w.-]+)(?=[ \t]*=)", re.MULTILINE)
+_LONG_DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){200}""")
+_TOO_DEEP = f"is nested more than {MAX_NESTING} deep."
+_TOO_LONG = f"has a number of more than {MAX_DIGITS} digits."
 # What copying from a web page or a word processor leaves in a line.
 _PASTED = {
     "[\u2018\u2019\u201c-\u201e]": "Replace the line's curly quotes with straight ones.",
@@ -32,55 +42,67 @@ _MISTYPED = {
     r"=\s*[A-Za-z]": 'Put text in quotes, as in "strict" or "unlimited".',
     r"^\s*\[models\.[^\"']*:": 'Put the model in quotes, as in [models."openai:gpt-6-luna"].',
 }
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+
+
+class WrittenFloat(float):
+    """A number of the TOML file that remembers how it was written, since 10.000 may mean ten thousand."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
 
 
 def _read_text(path: Path) -> str:
+    """Every kind of line end becomes a newline."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+        if len(data) > MAX_FILE_BYTES:
+            raise ConfigurationError(f"{path}: is larger than {MAX_FILE_BYTES:,} bytes.")
+        return io.StringIO(decoded(data, str(path)), newline=None).read()
     except OSError as error:
         raise ConfigurationError(f"{path}: cannot be read ({error.strerror}).") from None
-    return decoded(data, str(path))
-
-
-def decoded(data: bytes, origin: str) -> str:
-    """UTF-8, or whatever a byte-order mark says, with every kind of line end as a newline."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigurationError(f"{origin}: line {line} is not UTF-8. Save it as UTF-8.") from None
-    if "\0" in text:
-        raise ConfigurationError(f"{origin}: is not UTF-8 text. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    except InvalidRequest as error:
+        raise ConfigurationError(error.message) from None
 
 
 def unread_files() -> Iterator[str]:
     """For when there is no `stepmeter.toml`: the files that may have been meant as one."""
     with suppress(OSError):
         for path in sorted(Path().iterdir()):
-            if re.fullmatch(r"\.?stepmeter\.(toml|tml|toml\.(txt|toml))", path.name.lower()):
+            name = path.name.lower()
+            if "stepmeter.t" in name and closest(name, ["stepmeter.toml"], likeness=0.84):
                 yield f"{path} is not read. Rename it to stepmeter.toml."
         if b"\n[tool.stepmeter" in b"\n" + Path("pyproject.toml").read_bytes():
             yield "[tool.stepmeter] in pyproject.toml is not read. Move its settings to stepmeter.toml."
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The file's values, and the same with each decimal number as the text that it was written in."""
+def read_toml(path: Path) -> dict[str, Any]:
     text = _read_text(path)
+    # The parser's time and memory grow with the square of the number of parts in a key.
+    if _LONG_DOTTED_KEY.search(text):
+        raise ConfigurationError(f"{path}: {_TOO_DEEP}")
     try:
-        return tomllib.loads(text), tomllib.loads(text, parse_float=str)
+        return tomllib.loads(text, parse_float=WrittenFloat)
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1]
         hint = _hint(line, _PASTED | _MISTYPED)
         raise ConfigurationError(f"{path}: is not valid TOML: {error}. {hint or ''}".strip()) from None
+    except RecursionError:
+        raise ConfigurationError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError:  # Python refuses to convert thousands of digits.
+        raise ConfigurationError(f"{path}: {_TOO_LONG}") from None
+
+
+def check_size(origin: str, value: object, depth: int = 0) -> None:
+    """Refuses settings that are too deep or too long for the code that walks and converts them."""
+    if depth > MAX_NESTING:
+        raise ConfigurationError(f"{origin}: {_TOO_DEEP}")
+    if isinstance(value, int) and abs(value) >= 10**MAX_DIGITS:
+        raise ConfigurationError(f"{origin}: {_TOO_LONG}")
+    if isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            check_size(origin, each, depth + 1)
 
 
 def _hint(line: str, remedies: dict[str, str]) -> str | None:
@@ -90,37 +112,48 @@ def _hint(line: str, remedies: dict[str, str]) -> str | None:
 def read_dotenv(path: Path) -> dict[str, str]:
     if not path.is_file():
         return {}
-    pairs: list[tuple[str, str | None]] = []
-    for binding in parse_stream(io.StringIO(_read_text(path))):
-        _check_line(path, binding)
-        if binding.key is not None:
-            _check_spelling(path, binding.key)
-            _check_references(path, binding.key, binding.value or "", {*os.environ, *dict(pairs)})
-            pairs.append((binding.key, binding.value))
-    return {name: value or "" for name, value in resolve_variables(pairs, override=False).items()}
+    text = _read_text(path)
+    if text.count("\n") > MAX_DOTENV_LINES:
+        raise ConfigurationError(f"{path}: has more than {MAX_DOTENV_LINES:,} lines.")
+    _check_references(path, text)
+    # In `${NAME}` the process's variable wins, but python-dotenv prefers the file's. A NUL, which the text
+    # cannot have, hides the file's from it.
+    hidden = _DEFINITION.sub(lambda found: found[0] + "\0" * (found[1] in os.environ), text)
+    parsed = dotenv_values(stream=io.StringIO(hidden))
+    values = {name.replace("\0", ""): (value or "").replace("\0", "") for name, value in parsed.items()}
+    _check_lines(path, text, values)
+    for name in values:
+        # A name that is refused must be very like ours, because the file has other tools' variables too.
+        if name not in VARIABLES and (meant := closest(name.upper(), VARIABLES, likeness=0.9)):
+            raise ConfigurationError(f'{path}: unknown variable {quoted(name)}. Did you mean "{meant}"?')
+    return values
 
 
-def _check_line(path: Path, binding: Binding) -> None:
-    text = binding.original.string
-    # The file is shared with the user's other tools, so only a line that is ours can be wrong.
-    if not _OUR_LINE.match(text):
-        return
-    # A binding begins with the empty lines above it.
-    line = binding.original.line + text.removesuffix(text.lstrip()).count("\n")
-    if binding.error or not re.fullmatch(r"\w+", binding.key or ""):
-        raise ConfigurationError(f"{path}: line {line} is not of the form NAME=value.")
-    if remedy := _hint((binding.value or "").strip(), _PASTED):
-        raise ConfigurationError(f"{path}: line {line} cannot be right. {remedy}")
+def _check_lines(path: Path, text: str, values: Mapping[str, str]) -> None:
+    """The file is shared with the user's other tools, so only a line that is ours can be wrong."""
+    inside_values = {line for value in values.values() for line in value.split("\n")[1:]}
+    for number, line in enumerate(text.split("\n"), start=1):
+        ours = _OUR_LINE.match(line)
+        if not ours or line.rstrip("\"'") in inside_values:
+            continue
+        if ours[1] not in values:
+            raise ConfigurationError(f"{path}: line {number} is not of the form NAME=value.")
+        if _hint(line, _PASTED) and (remedy := _hint(values[ours[1]].strip(), _PASTED)):
+            raise ConfigurationError(f"{path}: line {number} cannot be right. {remedy}")
 
 
-def _check_spelling(path: Path, name: str) -> None:
-    close = difflib.get_close_matches(name.upper(), VARIABLES, n=1, cutoff=0.9)
-    if close and name not in VARIABLES:
-        raise ConfigurationError(f'{path}: unknown variable {quoted(name)}. Did you mean "{close[0]}"?')
-
-
-def _check_references(path: Path, name: str, value: str, defined: set[str]) -> None:
+def _check_references(path: Path, text: str) -> None:
     """An unset `${NAME}` becomes nothing. Alone, that leaves a variable unset; in a secret, a hole."""
-    unset = [each for each in re.findall(r"\$\{(\w+)\}", value) if each not in defined]
-    if unset and value != f"${{{unset[0]}}}" and name not in os.environ and _OUR_LINE.match(name):
-        raise ConfigurationError(f"{path}: {name} refers to {unset[0]}, which is not set. Set that above it.")
+    lengths = {name: len(value) for name, value in os.environ.items()}
+    _, *parts = _DEFINITION.split(text)
+    for name, rest in zip(parts[::2], parts[1::2], strict=True):
+        value = re.split(r"\s#|\n", rest, maxsplit=1)[0].strip("= \t\"'")
+        unset = [each for each in re.findall(r"\$\{(\w+)\}", value) if each not in lengths]
+        if unset and value != f"${{{unset[0]}}}" and name not in os.environ and _OUR_LINE.match(name):
+            raise ConfigurationError(
+                f"{path}: {name} refers to {unset[0]}, which is not set. Set that above it."
+            )
+        # A few lines that each repeat the one above would fill the memory.
+        lengths[name] = len(value) + sum(lengths.get(each, 0) for each in re.findall(r"\$\{([\w.-]+)", rest))
+        if lengths[name] > MAX_VARIABLE_CHARS:
+            raise ConfigurationError(f"{path}: {quoted(name)} is over {MAX_VARIABLE_CHARS:,} characters.")

@@ -1,6 +1,5 @@
 """Lays the environment, the file and keyword arguments over each other, and names what is wrong."""
 
-import difflib
 import logging
 import os
 import re
@@ -12,8 +11,11 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.spelling import did_you_mean
 from stepmeter.core.text import quoted
-from stepmeter.settings.files import read_dotenv, read_toml, unread_files
+from stepmeter.settings.billing import DEFAULT_PLANS
+from stepmeter.settings.fields import Section
+from stepmeter.settings.files import WrittenFloat, check_size, read_dotenv, read_toml, unread_files
 from stepmeter.settings.schema import Schema
 from stepmeter.settings.secrets import expanded, read_secrets, weak_secrets
 from stepmeter.settings.slips import slips_in
@@ -85,11 +87,11 @@ def read_settings(
             raise ConfigurationError(
                 "The settings file must be a path, not a URL. A database URL goes in STEPMETER_DATABASE_URL."
             )
-        file = Path(os.path.expanduser(path))
-        layers[str(path)], as_written = read_toml(file)
-        warnings += (f"{path}: {slip}" for slip in _misread(as_written))
+        layers[str(path)] = read_toml(Path(os.path.expanduser(path)))
     layers["Settings.load()"] = overrides
-    warnings += _misread(overrides)
+    for origin, layer in layers.items():
+        check_size(origin, layer)
+        warnings += (f"{origin}: {slip}" for slip in _misread(layer))
 
     settings = _validate(layers, str(path or "Settings.load()"))
     keys = {name: each.api_key_env for name, each in settings.providers.items() if each.api_key_env}
@@ -98,7 +100,8 @@ def read_settings(
         name: expanded(name, value) for each in providers.values() for name, value in each.secrets.items()
     }
     settings = settings.model_copy(update={"secrets": read_secrets(env, keys), "providers": providers})
-    warnings += (*unread_variables(env, _dotted_names(), [*keys.values(), *others]), *weak_secrets(env))
+    warnings += unread_variables(env, [*_dotted_names(settings)], [*keys.values(), *others])
+    warnings += weak_secrets(env)
     return settings, [*warnings, *slips_in(settings)]
 
 
@@ -109,21 +112,23 @@ def _misread(table: Mapping[Any, Any], within: str = "") -> Iterator[str]:
         name = f"{within}{key}"
         if (first := seen.setdefault(str(key).strip().lower(), name)) != name:
             yield f"{quoted(first)} and {quoted(name)} are one name, so one may override the other. Keep one."
+        text = value.text if isinstance(value, WrittenFloat) else value
         if isinstance(value, Mapping):
             yield from _misread(value, f"{name}.")
-        elif isinstance(value, str) and _GROUPED.fullmatch(value.strip()) and not _MONEY.search(str(key)):
+        elif isinstance(text, str) and _GROUPED.fullmatch(text.strip()) and not _MONEY.search(str(key)):
             yield (
-                f"{quoted(name)} is read as {float(value):g}, because the point in {value.strip()} is a "
-                f"decimal point. For thousands, write {value.strip().replace('.', '_')}."
+                f"{quoted(name)} is read as {float(text):g}, because the point in {text.strip()} is a "
+                f"decimal point. For thousands, write {text.strip().replace('.', '_')}."
             )
 
 
-def _dotted_names() -> list[str]:
-    names = []
-    for name, field in Settings.model_fields.items():
-        keys = getattr(field.annotation, "model_fields", None)
-        names += [name] if keys is None else [f"{name}.{key}" for key in keys if name != "secrets"]
-    return names
+def _dotted_names(settings: Settings) -> Iterator[str]:
+    """The settings at the top of the file, those of its tables, and those of each plan."""
+    yield from (name for name, value in settings if not isinstance(value, Section))
+    plans = [(f"plans.{name}", plan) for name, plan in settings.plans.items() if name in DEFAULT_PLANS]
+    for name, table in (*settings, *plans):
+        if isinstance(table, Section) and name != "secrets":
+            yield from (f"{name}.{key}" for key, _ in table)
 
 
 def _validate(layers: Mapping[str, Mapping[str, Any]], default_origin: str) -> Settings:
@@ -150,12 +155,15 @@ def _describe(problem: ErrorDetails) -> str:
             return f"{name} is a secret. Remove it, and set {variable} in the environment or .env."
         if len(location) > 1 and location[-1] in Settings.model_fields:
             return f"unknown setting {name}. Move {location[-1]} above the file's first [table]."
-        close = difflib.get_close_matches(location[-1].lower(), _keys_beside(location), n=1)
-        return f"unknown setting {name}." + (f' Did you mean "{close[0]}"?' if close else "")
+        return f"unknown setting {name}.{did_you_mean(location[-1], _keys_beside(location))}"
     if problem["type"] == "missing":
         return f"{name} is required."
     if problem["type"] == "model_type":
         return f"{name} should be a table, such as {{ key = value }}."
+    if problem["type"] in ("int_parsing", "int_from_float"):
+        is_limit = location[0] == "plans" and location[2:] == ["credits"]
+        or_unlimited = ', or "unlimited"' if is_limit else ""
+        return f'{name} should be a whole number, such as 5000 or "5,000"{or_unlimited}.'
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ").removeprefix("String ")
     return f"{name} {reason}." if location else f"{reason}."
 

@@ -7,6 +7,7 @@ from pydantic import SecretStr
 
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.settings.fields import Section
+from stepmeter.settings.variables import MAX_VARIABLE_CHARS
 
 _LEAST_CHARS = 20
 _CHOSEN = ("STEPMETER_API_TOKEN", "STEPMETER_ALERT_SECRET")
@@ -18,12 +19,12 @@ _TEMPORAL_SECRET = re.compile(r"TEMPORAL_(API_KEY|.*_KEY_DATA|CODEC_AUTH|GRPC_ME
 # Narrow enough for a random secret with "$", "%" or braces in it to pass.
 _UNEXPANDED = {
     "a command that no shell has run": r"(^|[\"':,_ -])\$\(\s*[A-Za-z./<]"
-    r"|\$\(\w{3,}( [^)]*)?\)|`[a-z]{2,} [^`]+`"
+    r"|\$\(\w{3,}( [^)]{0,500})?\)|`[a-z]{2,} [^`]+`"
     r"|^[\"']?`.+`[\"']?$|^\(?(openssl rand|stepmeter encryption|python3? -c|uuidgen)\b",
-    "a variable that nothing has expanded": r"[$#]\{[A-Za-z_][\w.]*(\}|[:?+-].*\})|\$env:\w"
+    "a variable that nothing has expanded": r"[$#]\{[A-Za-z_][\w.]*(\}|[:?+-].{0,500}\})|\$env:\w"
     r"|(^|[\"':/@,_ -])\$([A-Z][A-Z0-9_]+|[a-z]+(_[a-z0-9]+)*)($|[\"':/@,? -])"
     r"|%[A-Za-z_]\w{2,}%(?![0-9A-Fa-f]{2})($|[\"':/@,])|^__[A-Z_]+__$",
-    "a template that nothing has filled in": r"\{\{\s*[\w.].*\}\}|<%=.*%>|<(no value|nil)>"
+    "a template that nothing has filled in": r"\{\{\s*[\w.].{0,500}\}\}|<%=.{0,500}%>|<(no value|nil)>"
     r"|(^|[:/_-])(<[A-Za-z][\w -]+>|\{[A-Za-z_]{3,}\}|\[YOUR[A-Z_-]+\])($|[@:/])|(^|[_-])(\.\.\.|…)$",
     "a reference to a secret store that nothing has resolved": r"^((op|sm|ssm|vault|doppler)://|ref\+\w+://"
     r"|vault:|encrypted:|ENC\[|arn:aws[\w-]*:|@Microsoft\.KeyVault\(|projects/[^/]+/secrets/|/run/secrets/)",
@@ -71,6 +72,8 @@ def read_secrets(env: Mapping[str, str], platform_keys: Mapping[str, str]) -> Se
 
 def expanded(name: str, value: str) -> str:
     """Anyone who has seen the file or the manual knows the text that stands in for a secret."""
+    if len(value) > MAX_VARIABLE_CHARS:
+        raise ConfigurationError(f"{name} is over {MAX_VARIABLE_CHARS:,} characters.")
     for kind, pattern in _UNEXPANDED.items():
         if re.search(pattern, value):
             raise ConfigurationError(

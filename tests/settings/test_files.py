@@ -1,6 +1,7 @@
 """Settings as people write them."""
 
 import os
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -27,7 +28,7 @@ def refusal(name, content):
     return str(error.value)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_every_mark_and_line_end_gives_the_same_settings(encoding, line_end):
     for name, text in (("stepmeter.toml", TOML), (".env", DOTENV)):
@@ -114,7 +115,7 @@ def test_given_an_environment_the_working_directory_is_not_read():
         ("tracking = true\nenforcement =\xa0'soft'", "line 2, column 14). Retype the line"),
         ("enforcement = \u201csoft\u201d", "curly quotes"),
         ("```toml\ntracking = true\n```", "Remove the Markdown fence"),
-        ("tracking = true\n# Café".encode("cp1252"), "line 2 is not UTF-8"),
+        (b"\x89PNG\r\n\x1a\n\0", "is not UTF-8"),
         ("tracking = true".encode("utf-16-le"), "is not UTF-8"),
     ],
 )
@@ -137,6 +138,65 @@ def test_a_mistake_in_the_settings_file_is_named_without_its_value(content, word
 )
 def test_a_mistake_in_dotenv_is_named_without_its_value(content, words):
     assert words in refusal(".env", content)
+
+
+def test_a_reference_to_a_variable_further_down_is_refused():
+    assert "refers to LATER" in refusal(".env", "OPENAI_API_KEY=hunter2-${LATER}\nLATER=1")
+
+
+PAST_A_LIMIT = {
+    **{
+        f"{form} nested {depth}": ("stepmeter.toml", text, "nested more than 32 deep")
+        for depth in (40, 1000, 100_000)
+        for form, text in {
+            "lists": "a = " + "[" * depth + "]" * depth,
+            "tables": "a = " + "{a=" * depth + "1" + "}" * depth,
+            "keys": "a" + ".a" * depth + " = 1",
+            "headings": "[a" + ' . "a"' * depth + "]",
+        }.items()
+    },
+    "digits": ("stepmeter.toml", "pricing.credits = " + "9" * 5000, "more than 100 digits"),
+    "hex digits": ("stepmeter.toml", "pricing.usd_per_credit = 0x" + "f" * 10**5, "more than 100 digits"),
+    "bytes": ("stepmeter.toml", "#" * 5_000_001, "larger than 5,000,000 bytes"),
+    "lines": (".env", "A=1\n" * 10_001, "more than 10,000 lines"),
+    "a long value": (".env", "A=" + "a" * 200_000, "over 131,072 characters"),
+    "doubling": (".env", "A=a\n" + "A=${A}${A}\n" * 60, "over 131,072 characters"),
+}
+
+
+@pytest.mark.parametrize("case", PAST_A_LIMIT)
+def test_a_file_past_a_limit_is_refused_with_the_limit(case):
+    name, content, words = PAST_A_LIMIT[case]
+    assert words in refusal(name, content)
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        "pricing.credits",
+        "hold_seconds",
+        "database_pool_size",
+        "plans.free.credits",
+        "plans.free.concurrent_calls",
+        "plans.growth.overage.price",
+        "models.'openai:o3'.input_usd_per_million",
+    ],
+)
+def test_a_number_beyond_reason_is_refused_by_name(key):
+    for number in ("1e999999", "'1e999999'", "'1e-999999'", "'1e99999999999'", f"'{'9' * 5000}'", "true"):
+        message = refusal("stepmeter.toml", f"{key} = {number}")
+        assert f'{key.split(".")[-1]}" ' in message and len(message) < 200
+
+
+def test_arguments_and_variables_have_the_same_limits():
+    loop = {}
+    loop["plans"] = loop
+    with pytest.raises(ConfigurationError, match="nested more than 32 deep"):
+        Settings.load(**loop)
+    with pytest.raises(ConfigurationError, match=r"pricing\.credits"):
+        Settings.load(pricing={"credits": Decimal("1e999999")})
+    with pytest.raises(ConfigurationError, match="OPENAI_API_KEY is over 131,072 characters"):
+        Settings.load(env={"OPENAI_API_KEY": "k" * 131_073})
 
 
 def test_other_tools_lines_in_dotenv_are_left_alone():

@@ -8,6 +8,7 @@ from typing import get_args, get_origin
 from pydantic import BaseModel
 
 from stepmeter import Settings
+from stepmeter.settings.variables import OTHER_NAMES
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "settings.md").read_text()
@@ -42,7 +43,7 @@ def test_every_setting_is_listed_with_its_default():
 
 def test_every_variable_that_the_code_names_is_listed():
     source = "".join(path.read_text() for path in (ROOT / "stepmeter").rglob("*.py"))
-    named = set(re.findall(r'"((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_[A-Z_]+)"', source))
+    named = set(re.findall(r'"((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_[A-Z_]+)"', source)) - {*OTHER_NAMES}
     first_cells = " ".join(re.findall(r"^\| (`[A-Z].*?) \|", tables("Variable"), re.MULTILINE))
     assert set(re.findall(r"`((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_\w+)`", first_cells)) == named
 
