@@ -17,7 +17,7 @@ from stepmeter.core import checks
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
-from stepmeter.db import grants, organizations, period_moves, rollovers, teams
+from stepmeter.db import grants, imports, organizations, period_moves, rollovers, teams
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import (
     AllowanceChange,
@@ -128,6 +128,7 @@ class Quota:
         async with self._store.organization(self._id, lock=True) as (connection, row):
             old, now = Allowance.of(row), await organizations.now(connection)
             new = moved(self._store.settings, old, kind, plan, limit, now)
+            await imports.forget_limit(connection, self._id)
             if new != old:
                 await self._set_allowance(connection, new, _cause(f"Set to {kind}", reason))
         return await self.status()

@@ -15,8 +15,10 @@ from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.bought_windows import bought_windows, withdrawn_window
 from stepmeter.billing.entitlement import Entitlement, entitlement
 from stepmeter.billing.facts import Frozen, Invoice, StripeEvent, by_object, read_rows
+from stepmeter.billing.imported import only_catches_up, with_imported_limit
 from stepmeter.billing.windows import as_time, window
-from stepmeter.db import billing, organizations, period_moves, rollovers
+from stepmeter.db import billing, imports, organizations, period_moves, rollovers
+from stepmeter.db.imports import LastImport
 from stepmeter.db.organizations import Allowance
 from stepmeter.db.rules import rules
 from stepmeter.settings import Settings
@@ -78,9 +80,16 @@ async def follow(
     `event` is what the allowance's history names as the cause.
     """
     await rollovers.before_change(connection, organization_id)
-    has_changed = await _follow(connection, settings, organization_id, event)
+    imported = await imports.last(connection, organization_id)
+    has_changed = await _follow(connection, settings, organization_id, imported, event)
     # An event that comes late may change nothing now, and still show that the limit had been lower.
     await _update_rollover(connection, settings, organization_id)
+    if (
+        imported
+        and has_changed
+        and only_catches_up(imported, await _events(connection, settings, organization_id))
+    ):
+        await imports.restart_rollover(connection, organization_id)
     return has_changed
 
 
@@ -115,7 +124,11 @@ async def _events(connection: AsyncConnection, settings: Settings, organization_
 
 
 async def _follow(
-    connection: AsyncConnection, settings: Settings, organization_id: str, event: StripeEvent | None
+    connection: AsyncConnection,
+    settings: Settings,
+    organization_id: str,
+    imported: LastImport | None,
+    event: StripeEvent | None,
 ) -> bool:
     """Works out the entitlement, stores it, and moves the allowance as far as it differs from the last.
 
@@ -142,8 +155,12 @@ async def _follow(
     if new is not None:
         allowance, cause = _with_manual_changes(settings, current, applied, new), _cause(applied, new, event)
         due = _allowance(settings, new)
+        if imported:
+            allowance = with_imported_limit(settings, allowance, due, imported, events, new)
         if (allowance.quota_type, allowance.anchor) == (due.quota_type, due.anchor):
-            allowance = await _in_its_period(connection, organization_id, current, allowance, due, now)
+            allowance = await _in_its_period(
+                connection, organization_id, current, allowance, due, imported, now
+            )
     elif applied and current.stripe_subscription_id is not None:
         allowance = Allowance("free", "free", settings.plans["free"].credits, anchor=moment, opens_at=moment)
         cause = f"Stripe subscription {current.stripe_subscription_id} no longer maps to this organization"
@@ -212,12 +229,17 @@ async def _in_its_period(
     current: Allowance,
     allowance: Allowance,
     due: Allowance,
+    imported: LastImport | None,
     now: int,
 ) -> Allowance:
     """Points the present window to the period that counts its usage, which a reset may have moved."""
     start = _window(due, now)[0]
     own, begins = _period(due, start), as_time(start)
-    if current.stripe_subscription_id is None and current.quota_type == due.quota_type == "paid":
+    if imported and (kept := imported.period_for(due.quota_type, max(own, begins))):
+        # The operator may have reset that period since.
+        resets = await period_moves.of(connection, organization_id, due.quota_type, [kept])
+        await period_moves.add(connection, organization_id, due.quota_type, own, resets.get(kept, kept))
+    elif current.stripe_subscription_id is None and current.quota_type == due.quota_type == "paid":
         # A paid period that was opened by hand keeps its usage, if it began within Stripe's present window.
         opened = await organizations.period_start(connection, organization_id)
         if opened >= begins:

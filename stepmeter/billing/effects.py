@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.billing import allowances, mapping, money_back, ownership, packs, revenue
+from stepmeter.billing import allowances, imported, mapping, money_back, ownership, packs, revenue
 from stepmeter.billing.facts import (
     EventsByObject,
     Invoice,
@@ -67,23 +67,26 @@ async def apply(
     dismissed = {row["event_id"] for row in rows if row["dismissal"] is not None}
     # The remedy for a purchase that is stuck is to grant it by hand, so it must not be granted later too.
     is_waived = any(event.id in dismissed for event, _ in packs.purchases(events))
+    imported_pack = await imported.pack_problems(connection, owner, events) if owner else None
     if events:
         cause = _main_cause(arrivals or events)
         for each in {whose.former_owner, owner}:
             if each and await allowances.follow(connection, settings, each, cause):
                 effect.changed.add(each)
-        if owner and grant_id is None and not is_waived:
+        if owner and grant_id is None and not is_waived and imported_pack is None:
             grant_id = await packs.grant(connection, settings, owner, events)
             effect.changed |= {owner} if grant_id else set()
-        if owner and grant_id and await packs.follow_money_back(connection, owner, grant_id, events, cause):
-            effect.changed.add(owner)
+        if owner and grant_id and imported_pack is None:
+            has_changed = await packs.follow_money_back(connection, owner, grant_id, events, cause)
+            effect.changed |= {owner} if has_changed else set()
     last = await allowances.last_entitlement(connection, owner) if owner else None
     history = History(settings, events, last.prices if last else ())
     await billing.replace_revenue(connection, object_id, owner, list(revenue.earnings(history, related)))
     if owner:
         obstacles = mapping.missing_from_settings(
-            settings, history, is_granted=grant_id is not None or is_waived
+            settings, history, is_granted=grant_id is not None or is_waived or imported_pack is not None
         )
+        obstacles.problems |= imported_pack or {}
     else:
         obstacles = mapping.without_organization(settings, events)
     await _save_what_is_awaited(connection, object_id, whose, grant_id, obstacles)

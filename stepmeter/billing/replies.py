@@ -42,13 +42,18 @@ async def clock(store: Store) -> float:
     return (await store.run(organizations.now)).timestamp()
 
 
-async def record(store: Store, kind: str, payload: Mapping[str, Any]) -> Effect | None:
-    """Applies a paid invoice or a top-up that Stripe has just returned, as its webhook would."""
+async def record(
+    store: Store, kind: str, payload: Mapping[str, Any], paid_at: int | None = None
+) -> Effect | None:
+    """Applies a paid invoice or a top-up that Stripe has just returned, as its webhook would.
+
+    Without `paid_at`, it counts as paid just now.
+    """
     fact = payloads.read_object(kind, payload)
     if not isinstance(fact, Invoice | Checkout):
         return None
     now = await clock(store)
-    return await intake.record(store, fact.object_id, [as_event(fact, [], now, int(now))])
+    return await intake.record(store, fact.object_id, [as_event(fact, [], now, paid_at or int(now))])
 
 
 async def ask(store: Store, event: StripeEvent) -> Effect | None:

@@ -21,6 +21,7 @@ _PERIODS = f"""{_BOOKED}
     FROM (SELECT * FROM stepmeter.periods WHERE {_IS_OPEN}) p LEFT JOIN (
         SELECT period_id,
             -sum(credits) FILTER (WHERE kind <> 'refund') AS charged,
+            -sum(credits) FILTER (WHERE kind = 'import') AS imported,
             -sum(credits) FILTER (WHERE source = 'grant' AND NOT is_replaced) AS extra,
             -sum(credits) FILTER (WHERE source = 'overage' AND NOT is_replaced) AS overage,
             -sum(credits) FILTER (WHERE source = 'refill' AND NOT is_replaced) AS from_refills,
@@ -32,7 +33,8 @@ _PERIODS = f"""{_BOOKED}
             sum(credits) FILTER (WHERE is_replaced AND source = 'grant') AS replaced_extra
         FROM booked GROUP BY period_id
     ) e ON e.period_id = p.id, LATERAL (VALUES
-        ('credits charged', p.used + p.pending, e.charged),
+        ('credits charged', p.used + p.pending + least(p.imported, 0), e.charged),
+        ('credits imported', p.imported, e.imported),
         ('extra credits', p.extra, e.extra),
         ('credits of overage', p.overage, e.overage),
         ('credits from refills', p.from_refills, e.from_refills),

@@ -44,6 +44,7 @@ books = table("books", Column("started_at", Timestamp, primary_key=True))
 #   revocation   unspent credits that were taken back, or restored after that
 #   expiry       unspent credits that lapsed, or that a late step has used after all
 #   opening      what a grant had left when the books began
+#   import       the change that an import made to what a period has used
 #   earlier_use  what a period had used when the books began
 entries = table(
     "entries",

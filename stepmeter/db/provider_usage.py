@@ -25,7 +25,7 @@ _BY_MODEL = f"""
         {", ".join(f"coalesce(sum({name}), 0) AS {name}" for name in _COUNTS)}
     FROM (
         SELECT false AS is_uncharged, committed.* FROM stepmeter.organizations o, LATERAL (
-            SELECT {_ROW} FROM stepmeter.usage_rows WHERE organization_id = o.id
+            SELECT {_ROW} FROM stepmeter.usage_rows WHERE organization_id = o.id AND NOT is_imported
                 AND provider_type = 'SYSTEM' AND created_at >= :start AND created_at < :end
             OFFSET 0) committed
         UNION ALL SELECT false, {_ONE_CALL} FROM stepmeter.journal

@@ -1,7 +1,7 @@
 """The statements in the life of a step. Each is one round trip, and each can be repeated without harm."""
 
 import json
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Literal
 
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -49,6 +49,18 @@ async def track_and_commit(connection: AsyncConnection, entries: list[Entry], ru
     commit = "SELECT stepmeter.commit_run(%s::text, NULL, 'all', %s::integer)"
     await connection.exec_driver_sql(commit, (entries[0]["run_id"], len(entries)))
     return [tracked_of(reply) for reply in replies.scalars()]
+
+
+async def backdated(connection: AsyncConnection, step_keys: list[str]) -> dict[str, datetime]:
+    """For each of these steps that ran before the present period, the start of the period that counts it."""
+    statement = """
+        SELECT j.step_key, p.starts_at FROM stepmeter.journal j
+        JOIN stepmeter.organizations o ON o.id = j.organization_id
+        JOIN stepmeter.periods p ON (p.organization_id, p.id) = (o.id, j.period_id)
+        WHERE j.step_key = ANY (%s::uuid[])
+            AND j.ran_at < (stepmeter.period_at(o, stepmeter.now())).starts_at"""
+    rows = await connection.exec_driver_sql(statement, (step_keys,))
+    return {row.step_key.hex: row.starts_at.astimezone(UTC) for row in rows}
 
 
 async def kept_answer(database: Database, step_key: str) -> bytes | None:

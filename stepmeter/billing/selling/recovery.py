@@ -16,8 +16,9 @@ from sqlalchemy import RowMapping
 
 from stepmeter.accounts.payments import key_in
 from stepmeter.accounts.store import Store
-from stepmeter.billing import replies
+from stepmeter.billing import imported, replies
 from stepmeter.billing.api import Json, StripeApi, StripeRefused
+from stepmeter.billing.facts import read_rows
 from stepmeter.billing.selling import spares
 from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, SUBSCRIPTION, PaymentOutcome
 from stepmeter.billing.selling.tax import TAX_ADDED
@@ -187,7 +188,7 @@ async def _rebuild_top_up(store: Store, intent: Json) -> _Rebuilt:
     if await store.run(billing.has_tombstone, names, found.created_at):
         return "skipped"
     if intent["status"] == "succeeded":
-        outcome = await grant(store, intent)
+        outcome = await grant(store, intent, intent["created"])
         found = replace(found, state=outcome.state, problem=outcome.problem)
     async with store.organization(found.organization_id, lock=True) as (connection, _):
         if await rebuilt_payments.known_among(connection, [found.stripe_id]):
@@ -212,13 +213,19 @@ def _read(payload: Json, amount: int, credits: int, description: str) -> FoundPa
     )
 
 
-async def grant(store: Store, intent: Json) -> PaymentOutcome:
+async def grant(store: Store, intent: Json, paid_at: int | None = None) -> PaymentOutcome:
     """Grants the pack of a top-up that has succeeded, once, and returns how its payment stands."""
-    await replies.record(store, "payment_intent", intent)
+    await replies.record(store, "payment_intent", intent, paid_at)
     stored = await store.run(billing.get_object, intent["id"])
     if stored and stored["grant_id"]:
         return PaymentOutcome("paid")
-    if any(row["dismissal"] for row in await store.run(billing.events_of_objects, [intent["id"]])):
+    rows, owner = (
+        await store.run(billing.events_of_objects, [intent["id"]]),
+        stored and stored["organization_id"],
+    )
+    if owner and await store.run(imported.pack_problems, owner, read_rows(rows)) is not None:
+        return PaymentOutcome("paid", "It was paid before an import, whose extra credits include its pack.")
+    if any(row["dismissal"] for row in rows):
         return PaymentOutcome("paid", "Its pack was left for the operator to grant.")
     # It stays open, so that nothing more is bought for a balance that has not grown.
     remedy = "See `stepmeter billing unresolved`."

@@ -37,7 +37,7 @@ BEGIN
     WITH usage AS (
         SELECT created_at AS ran_at, provider, model, source, source_id, calls, unpriced_calls, estimated_calls,
             credits, cost_usd, input_tokens, output_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens
-        FROM stepmeter.usage_rows WHERE organization_id = leaving.id AND provider_type = 'SYSTEM'
+        FROM stepmeter.usage_rows WHERE organization_id = leaving.id AND provider_type = 'SYSTEM' AND NOT is_imported
         UNION ALL
         SELECT ran_at, provider, model, source, source_id, 1, num_nulls(cost_usd), cost_is_estimated::integer,
             credits, cost_usd, input_tokens, output_tokens, cache_read_tokens, cache_write_tokens, reasoning_tokens

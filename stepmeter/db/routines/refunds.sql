@@ -39,10 +39,11 @@ BEGIN
 END $$;
 
 -- Whether a grant takes no credits back. A pack whose money went back in part still does, unless its owner has
--- spent more than the rest. Release 0.1 did not note that it was the operator who revoked a grant.
+-- spent more than the rest. So does a grant that a later import has lowered. Release 0.1 did not note that it was the
+-- operator who revoked a grant.
 CREATE OR REPLACE FUNCTION stepmeter.is_revoked(lot stepmeter.grants) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
     SELECT lot.revoked_at IS NOT NULL OR lot.revoked_by_operator > 0 OR lot.spent + lot.revoked > lot.credits
-        OR (lot.revoked > 0 AND coalesce(lot.idempotency_key, '') NOT LIKE 'stripe:%')
+        OR (lot.revoked > 0 AND coalesce(lot.idempotency_key, '') !~ '^(stripe|import):')
 $$;
 
 -- Returns `owed` credits of a charge to its source, and lists where they went. Credits that the source can no
@@ -119,6 +120,7 @@ END $$;
 CREATE OR REPLACE FUNCTION stepmeter.count_refund(charge stepmeter.entries, source text, refund bigint, is_replaced boolean)
 RETURNS text[] LANGUAGE plpgsql AS $$
 DECLARE
+    period stepmeter.periods;
     lowered text[];
 BEGIN
     UPDATE stepmeter.periods p SET
@@ -131,7 +133,11 @@ BEGIN
             THEN refund ELSE 0 END,
         replaced = p.replaced + CASE WHEN is_replaced THEN refund ELSE 0 END,
         replaced_extra = p.replaced_extra + CASE WHEN source = 'grant' AND is_replaced THEN refund ELSE 0 END
-    WHERE p.organization_id = charge.organization_id AND p.id = charge.period_id;
+    WHERE p.organization_id = charge.organization_id AND p.id = charge.period_id RETURNING * INTO period;
+    IF stepmeter.allowance_used(period) < 0 THEN
+        -- An import has lowered the period's use since this charge, so the allowance has those credits back already.
+        PERFORM stepmeter.book_import(period, -stepmeter.allowance_used(period), NULL, NULL, stepmeter.now());
+    END IF;
 
     UPDATE stepmeter.user_spending u SET refunded = u.refunded + refund
     WHERE u.organization_id = charge.organization_id AND u.period_id = charge.period_id AND u.user_id = charge.user_id;

@@ -19,7 +19,7 @@ LANGUAGE sql STABLE AS $$
         coalesce(CASE WHEN u.source = 'workflow' THEN u.source_id END, u.source),
         u.calls, u.unpriced_calls, u.credits, coalesce(u.cost_usd, 0)
     FROM stepmeter.usage_rows u, stepmeter.plan_at(u.organization_id, u.created_at) p
-    WHERE u.provider_type = 'SYSTEM'
+    WHERE u.provider_type = 'SYSTEM' AND NOT u.is_imported
 $$;
 
 -- Adds a range of usage rows to the roll-up; given `leaving`, takes that organization's out instead.

@@ -125,6 +125,9 @@ BEGIN
         END IF;
         IF ended.terms IS NOT NULL AND NOT EXISTS (
             SELECT FROM stepmeter.rollovers r WHERE r.organization_id = organization.id AND r.period_id = lot.period_id
+        ) AND NOT EXISTS (
+            -- What such a period left is in the import's figures, if it counts at all.
+            SELECT FROM stepmeter.imports i WHERE i.organization_id = organization.id AND i.used_set_at >= ended.ends_at
         ) THEN
             lots := lots || lot;
         END IF;

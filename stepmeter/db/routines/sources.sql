@@ -4,7 +4,7 @@
 CREATE OR REPLACE FUNCTION stepmeter.allowance_used(period stepmeter.periods) RETURNS bigint
 LANGUAGE sql IMMUTABLE AS $$
     SELECT coalesce(
-        period.used + period.pending - period.refunded + period.replaced
+        period.used + period.pending - period.refunded + period.replaced + least(period.imported, 0)
             - period.extra - period.overage - period.from_refills - period.from_rollover - period.borrowed
             + period.lent + period.rolled,
         0)
@@ -147,7 +147,7 @@ BEGIN
     starts_at := bounds.starts_at;
     ends_at := bounds.ends_at;
     window_start := bounds.window_start;
-    used := coalesce(period.used + period.pending - period.refunded, 0);
+    used := coalesce(period.used + period.pending - period.refunded + least(period.imported, 0), 0);
     pending := coalesce(period.pending, 0);
     refunded := coalesce(period.refunded, 0);
     allowance_used := stepmeter.allowance_used(period);

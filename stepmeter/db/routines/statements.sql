@@ -22,7 +22,7 @@ BEGIN
             FROM stepmeter.journal j, stepmeter.shares(j.split, j.credits) s WHERE j.committed_at IS NULL
         ) booked
         WHERE recorded_at >= since AND recorded_at < until AND (payer IS NULL OR organization_id = payer)
-            AND source IS NOT NULL AND kind <> 'earlier_use'
+            AND source IS NOT NULL AND kind NOT IN ('earlier_use', 'import')
         GROUP BY 1, 2, 3, 4, 5
     )
     SELECT b.organization_id, b.month, b.kind, b.source, coalesce(price.currency, ''), sum(b.credits),

@@ -14,6 +14,11 @@ BEGIN
     IF moment >= bounds.starts_at THEN
         RETURN bounds;
     END IF;
+    IF is_early AND EXISTS (SELECT FROM stepmeter.imports i WHERE i.organization_id = organization.id) THEN
+        -- An imported organization had periods before it was made here.
+        is_early := false;
+        counted_at := moment;
+    END IF;
     RETURN coalesce(
         (SELECT ROW(p.quota_type, p.starts_at, p.ends_at, p.starts_at)::stepmeter.period_bounds
             FROM stepmeter.periods p

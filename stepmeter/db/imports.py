@@ -1,0 +1,107 @@
+"""Statements that import and export organizations. `routines/imports.sql` has the rules of an import."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from sqlalchemy import BigInteger, Boolean, Column, RowMapping, Text, select, text, update
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.db.tables import Timestamp, owner, periods, required, table, usage_rows
+from stepmeter.records import QuotaType, from_row
+
+# `LastImport` explains the columns.
+imports = table(
+    "imports",
+    owner(primary_key=True),
+    required("imported_at", Timestamp),
+    Column("plan", Text),
+    Column("credit_limit", BigInteger),
+    Column("quota_type", Text),
+    *(Column(name, Timestamp) for name in ("period_start", "within_period", "used_set_at", "extra_set_at")),
+)
+
+# Such a row stands for the calls of another system, so the margins and the providers' report leave it out.
+usage_rows.append_column(required("is_imported", Boolean))
+# What imports have added to a period's use. It is negative if a file gave less than had been charged here.
+periods.append_column(required("imported", BigInteger))
+
+
+@dataclass(frozen=True)
+class LastImport:
+    """What the files have said of an organization. Stripe's later events must leave it standing."""
+
+    imported_at: datetime
+    plan: str | None
+    """The plan that `credit_limit` is for. None means the plan that Stripe had at the import."""
+    credit_limit: int | None
+    quota_type: QuotaType | None
+    period_start: datetime | None
+    """With `quota_type`, this names the period that holds the imported use."""
+    within_period: datetime | None
+    """A moment that is certainly inside that period, although a file may give only the day of its start."""
+    used_set_at: datetime | None
+    """When a file last gave `used`. No period that had ended by then rolls over."""
+    extra_set_at: datetime | None
+    """When a file last gave `extra_credits`. They include every pack that had been paid for by then."""
+
+    def period_for(self, quota_type: QuotaType, start: datetime) -> datetime | None:
+        """Returns the imported period, if it counts the use of a Stripe period that began at `start`.
+
+        Stripe's events can lead through earlier periods on their way to that one, so it counts those too.
+        """
+        is_covered = quota_type == self.quota_type and self.within_period and start <= self.within_period
+        return self.period_start if is_covered else None
+
+
+async def last(connection: AsyncConnection, organization_id: str) -> LastImport | None:
+    found = await connection.execute(select(imports).filter_by(organization_id=organization_id))
+    row = found.mappings().first()
+    return from_row(LastImport, row) if row else None
+
+
+async def forget_limit(connection: AsyncConnection, organization_id: str) -> None:
+    """Stops a file's limit from coming back with Stripe's next event, once the operator has replaced it."""
+    await connection.execute(
+        update(imports).filter_by(organization_id=organization_id).values(credit_limit=None)
+    )
+
+
+async def restart_rollover(connection: AsyncConnection, organization_id: str) -> None:
+    """Makes the imported period roll over from its present limit, whatever limits it has had before."""
+    statement = "SELECT stepmeter.restart_rollover(:id)"
+    await connection.execute(text(statement), {"id": organization_id})
+
+
+async def payers(connection: AsyncConnection, customer_ids: Sequence[str]) -> dict[str, str]:
+    """The organization that each of some Stripe customers pays for, if any."""
+    statement = """
+        SELECT stripe_customer_id, id FROM stepmeter.organizations WHERE stripe_customer_id = ANY (:ids)"""
+    rows = await connection.execute(text(statement), {"ids": customer_ids})
+    return {row.stripe_customer_id: row.id for row in rows}
+
+
+async def write(connection: AsyncConnection, rows_json: str, rules: str) -> Sequence[RowMapping]:
+    """Imports some rows, and returns what `stepmeter.import_organization` says of each, in their order."""
+    statement = """
+        SELECT outcome.* FROM jsonb_array_elements(CAST(:rows AS jsonb)) WITH ORDINALITY line (given, place),
+            stepmeter.import_organization(given, CAST(:rules AS jsonb)) outcome
+        ORDER BY place"""
+    return (await connection.execute(text(statement), {"rows": rows_json, "rules": rules})).mappings().all()
+
+
+async def to_export(connection: AsyncConnection, after: str, limit: int, rules: str) -> Sequence[RowMapping]:
+    """A page of organizations in the order of their ids, with all that makes up their balances."""
+    statement = """
+        WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)
+        SELECT o.id, o.name, o.plan, o.custom_limit, o.stripe_customer_id, b.credit_limit, b.window_start,
+            b.ends_at, b.allowance_used, b.extra_remaining, b.remaining, to_jsonb(b.sources) AS sources,
+            CASE WHEN o.per_seat AND o.stripe_subscription_id IS NOT NULL THEN o.seats END AS seats,
+            ARRAY(SELECT id FROM stepmeter.grants WHERE organization_id = o.id AND first) AS first_ids,
+            stepmeter.refills_used(stepmeter.period_row(o.id, stepmeter.period_at(o, moment)), moment)
+        FROM clock, stepmeter.organizations o, stepmeter.balance(o, CAST(:rules AS jsonb), moment) b
+        WHERE o.id = ANY (ARRAY(
+            SELECT id FROM stepmeter.organizations WHERE id > :after ORDER BY id LIMIT :limit))
+        ORDER BY o.id"""
+    given = {"after": after, "limit": limit, "rules": rules}
+    return (await connection.execute(text(statement), given)).mappings().all()

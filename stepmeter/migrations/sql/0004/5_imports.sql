@@ -1,0 +1,15 @@
+ALTER TABLE stepmeter.usage_rows ADD COLUMN is_imported boolean NOT NULL DEFAULT false;
+
+ALTER TABLE stepmeter.periods ADD COLUMN imported bigint NOT NULL DEFAULT 0;
+
+CREATE TABLE stepmeter.imports (
+    organization_id text PRIMARY KEY REFERENCES stepmeter.organizations ON DELETE CASCADE,
+    imported_at timestamptz NOT NULL,
+    plan text,
+    credit_limit bigint,
+    quota_type text,
+    period_start timestamptz,
+    within_period timestamptz,
+    used_set_at timestamptz,
+    extra_set_at timestamptz
+);
