@@ -45,6 +45,26 @@ class Leftover:
 
 
 @dataclass(frozen=True)
+class ImportedOrganization:
+    """The balance that a row of an import has led to, or would lead to in a dry run."""
+
+    line: int
+    id: str
+    is_new: bool
+    plan: str
+    limit: int
+    """The period's allowance; -1 is unlimited."""
+    used: int
+    """Of the allowance."""
+    extra_remaining: int
+    remaining: int | None
+    """None when unlimited."""
+    period_end: datetime
+    note: str | None
+    """What the operator should know, such as that Stripe has the organization on another plan."""
+
+
+@dataclass(frozen=True)
 class Balance:
     """What is left in one source of credits."""
 
@@ -309,6 +329,10 @@ class Charge:
     credits: int
     is_duplicate: bool
     """True if the idempotency key had been used. `credits` is then what that first call was charged."""
+    is_backdated: bool = False
+    """True if the usage is dated before the organization's present period."""
+    counted_in: datetime | None = None
+    """For backdated usage, the start of the period that counts it. That is usually not the present one."""
 
 
 HoldStatus = Literal["held", "expired", "charged", "released"]

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 
 # Some spreadsheets trim leading blanks, and some take the full-width signs for the plain ones.
-_FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
+FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
 
 def header(names: Iterable[str]) -> str:
@@ -28,7 +28,7 @@ def _cell(value: object) -> object:
         case bytes():
             return _cell(value.decode())
         case str():
-            return f"'{value}" if _FORMULA.match(value) else value
+            return f"'{value}" if FORMULA.match(value) else value
         case datetime():
             return value.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
         case Decimal() if "E" in str(value):
