@@ -15,15 +15,19 @@ from stepmeter.testing.stripe_api import StandInStripe
 from stepmeter.workbench.bench import Workbench
 
 PACK = "boost"
+DAILY_PLAN = "hobby"
+DAILY_CREDITS = 5
 _PACK_CENTS = 3000
-_PLAN_CENTS = {"starter": 2500, "growth": 9900}
+_PLAN_CENTS = {DAILY_PLAN: 500, "starter": 2500, "growth": 9900}
 
 
 def shop(stripe: StandInStripe) -> dict[str, Any]:
     """Puts the prices in Stripe, and returns the settings that sell them."""
     stripe.add_price(f"price_{PACK}", _PACK_CENTS)
+    plans: dict[str, dict[str, Any]] = {plan: {"stripe_prices": [f"price_{plan}"]} for plan in _PLAN_CENTS}
+    plans[DAILY_PLAN] |= {"credits": 20, "refills": [{"credits": DAILY_CREDITS, "every": "day"}]}
     return {
-        "plans": {plan: {"stripe_prices": [f"price_{plan}"]} for plan in _PLAN_CENTS},
+        "plans": plans,
         "packs": {PACK: {"credits": 1000, "stripe_price": f"price_{PACK}"}},
         "stripe": {"base_url": stripe.url, "reconcile_interval_seconds": 0},
     }

@@ -1,4 +1,4 @@
-"""The demo's story: a customer spends their last credits, is refused and upgrades. Another tops up."""
+"""The demo's story: a customer spends their last credits, is refused and upgrades. Others follow."""
 
 import asyncio
 import csv
@@ -16,7 +16,7 @@ from temporalio.worker import Worker
 from stepmeter import QuotaExceeded, RunUsage, Settings, StepmeterError, invoke, terminal
 from stepmeter.core.money import money
 from stepmeter.core.text import count
-from stepmeter.demo import narration
+from stepmeter.demo import books, narration
 from stepmeter.demo.agent import OrderAgent, OrderQuestion
 from stepmeter.demo.history import DEAR_FEATURE, add_sample_history
 from stepmeter.demo.providers import Providers
@@ -40,6 +40,7 @@ _TICKET = (
     "We were charged twice for invoice #20417, $480 each time. "
     "Our books close on Friday. Can you refund one before then?"
 )
+_TICKET_WORKFLOW = "ticket-4821"
 _QUESTION = "Where is order 7731?"
 
 
@@ -101,7 +102,10 @@ async def _story(bench: Workbench, stripe: StandInStripe, models: list[str]) -> 
         await _run_agent(bench, subscriptions[_TOPPING_UP])
     except WorkflowFailureError as failure:
         raise StepmeterError.find(failure) or failure from None
-    await _show_margins(bench)
+    await books.show_refill(bench, Subscription(bench, stripe, books.HOBBYIST))
+    await books.show_refund(bench, _ORGANIZATION, _TICKET_WORKFLOW)
+    await books.show_statement(bench)
+    await books.show_margins(bench)
     return run
 
 
@@ -130,7 +134,7 @@ async def _resolve_ticket(bench: Workbench, models: list[str]) -> str:
     handle = await bench.client.start_workflow(
         SupportTicket.run,
         Ticket(_ORGANIZATION, _USER, _TICKET, small_model=models[0], writing_model=models[-1]),
-        id="ticket-4821",
+        id=_TICKET_WORKFLOW,
         task_queue=_TASK_QUEUE,
         static_summary="Ticket 4821: charged twice",
     )
@@ -217,15 +221,3 @@ async def _run_agent(bench: Workbench, subscription: Subscription) -> None:
         price = money(payment.amount, payment.currency)
         narration.labelled("Top-up", f"{payment.credits:,} credits for {price}, {payment.state}")
     narration.balance("Now", after)
-
-
-async def _show_margins(bench: Workbench) -> None:
-    narration.heading("7. Which customers pay for themselves, over 30 days")
-    narration.table(
-        ["Organization", ">Credits", ">Provider cost", ">Revenue", ">Margin"],
-        [
-            (o.organization_id, o.credits, money(o.cost), money(o.revenue.get("usd")), money(o.margin))
-            for o in (await bench.meter.usage.margins()).organizations
-        ],
-    )
-    narration.paragraph("Calls on a customer's own key are no cost of ours, and are left out.")

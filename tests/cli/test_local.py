@@ -35,6 +35,12 @@ async def test_the_demo_tells_its_story_and_stays_up_on_a_terminal(spawn, monkey
         r"Tools: find_order, track_parcel Answer \(3 credits\)",
         r"Top-up: 1,000 credits for \$30.00, paid",
         "902 of 1,000 credits on starter, 1,098 left",
+        "Yesterday 7 5 18 Today 3 2 18",
+        "Refund: 5 credits given back for ticket-4821 The same again: 0 credits",
+        "996 of 5,000 credits on growth",
+        # Acme's 1,001 less its 5, Globex's 902, Initech's 310 and Hooli's 2.
+        "less refunds: allowance 2,210, refill 8",
+        r"Packs and grants 0 1,000 0 0 0 1,000 Paid for and not yet spent: \$30.00",
         r"initech 310 \$\S+ \$\S+ -\$",
     ]
     assert re.search(".*".join(story), " ".join(demo.output.split())), demo.output
