@@ -50,7 +50,8 @@ def _add(heading: str, *commands: Callable[..., None]) -> None:
 
 
 _add("Try it", local.demo, local.dev)
-_add("Run it", upkeep.migrate, servers.worker, servers.serve, upkeep.sweep, upkeep.audit, doctor.doctor)
+_add("Run it", upkeep.migrate, servers.worker, servers.serve, upkeep.sweep, upkeep.audit)
+_add("Run it", doctor.doctor, doctor.check)
 quota.app.command()(books.entries)
 for _command in (books.explain, books.statement, books.providers):
     usage.app.command()(_command)

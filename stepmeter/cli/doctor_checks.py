@@ -5,13 +5,10 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
-from temporalio.api.enums.v1 import TaskQueueType
-from temporalio.api.taskqueue.v1 import TaskQueue
-from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
 from temporalio.client import Client
 from temporalio.service import RPCError
 
@@ -25,8 +22,6 @@ if TYPE_CHECKING:
     from stepmeter.meter import Stepmeter
 
 _TIMEOUT = timedelta(seconds=10)
-# A poll lasts a minute, and Temporal remembers a worker for five.
-_POLLED_WITHIN = timedelta(seconds=90)
 _NEEDS = {
     "database": ("settings",),
     "schema": ("settings", "database"),
@@ -136,16 +131,9 @@ class Examination:
     async def _check_worker(self) -> AsyncIterator[Finding]:
         from stepmeter.accounts import lease, older_processes, presence
         from stepmeter.db.processes import Process, recent
+        from stepmeter.reports import health
 
         client, queue = await self._client(), self._settings.task_queue
-        request = DescribeTaskQueueRequest(
-            namespace=client.namespace,
-            task_queue=TaskQueue(name=queue),
-            task_queue_type=TaskQueueType.TASK_QUEUE_TYPE_WORKFLOW,
-        )
-        reply = await client.workflow_service.describe_task_queue(request, timeout=_TIMEOUT)
-        since = datetime.now(UTC) - _POLLED_WITHIN
-        workers = {each.identity for each in reply.pollers if each.last_access_time.ToDatetime(UTC) > since}
         processes: list[Process] = []
         # Without the database, Temporal's word still stands.
         with suppress(StepmeterError):
@@ -155,10 +143,7 @@ class Examination:
                 if refusal := await lease.refusal(client, database, queue):
                     yield Finding("failed", refusal)
                     return
-        # Temporal remembers those that have gone. The last release's are known to it alone.
-        workers -= {each.identity for each in processes} - {
-            each.identity for each in processes if each.is_live
-        }
+        workers = await health.live_workers(client, queue, processes)
         # Release 0.1 is known to Temporal alone.
         older = {each for each in workers - {each.identity for each in processes} if not _has_died_here(each)}
         older |= {each.identity for each in processes if each.is_live and each.revision is None}
@@ -184,30 +169,13 @@ class Examination:
                 "warning", "Workers do not run it. Set sweep_interval_seconds, or run `stepmeter sweep`."
             )
         if not self._can_read_ledger:
+            yield Finding("skipped", "The database cannot be read.")
             return
-        from stepmeter.db import organizations, rounds, upkeep
+        from stepmeter.reports import health
 
-        database = self._meter._store.database
-        if seconds:
-            age = await rounds.seconds_since_sweep(database, self._settings.task_queue)
-            if age is None or age > rounds.sweep_is_overdue_after(self._settings):
-                last = (
-                    "No worker has swept yet"
-                    if age is None
-                    else f"The last sweep ended {age:,.0f} seconds ago"
-                )
-                raise ConfigurationError(
-                    f"{last}. Run `stepmeter worker`, or read the log of the one that runs."
-                )
-            yield Finding("ok", f"Workers run it every {seconds:g} seconds.")
-        async with database.transaction() as connection:
-            now, (_, oldest) = await organizations.now(connection), await upkeep.backlog(connection)
-        due = timedelta(seconds=self._settings.commit_after_seconds + max(3 * seconds, 300))
-        if oldest and now - oldest > due:
-            raise ConfigurationError(
-                f"A step has been uncommitted since {oldest.astimezone(UTC):%Y-%m-%d %H:%M} UTC. "
-                "Run `stepmeter sweep`, which shows any error, and check that a worker is running."
-            )
+        verdict = await health.sweep(self._meter._store)
+        if seconds or verdict.state != "ok":
+            yield Finding("ok" if verdict.state == "ok" else "failed", verdict.detail)
 
     async def _check_keys(self) -> AsyncIterator[Finding]:
         keys, providers = self._settings.secrets.platform_keys, self._settings.providers

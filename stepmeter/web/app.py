@@ -77,6 +77,7 @@ def create_app(meter: Stepmeter, client: Client | None = None) -> FastAPI:
     ):
         app.include_router(area.router, max_body_size=MAX_BODY_BYTES, dependencies=[Depends(read_notice)])
     app.include_router(health.router)
+    app.include_router(health.metrics_router)
     app.include_router(webhook)
     app.mount("/static", GZipMiddleware(StaticFiles(packages=[*_ASSETS]), compresslevel=4))
     handle_failures(app)

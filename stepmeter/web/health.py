@@ -1,18 +1,23 @@
-"""Liveness and readiness. They are open to all, so the reasons go to the log and not into the reply."""
+"""Liveness, readiness, the checks and their metrics.
+
+All but the metrics are open to anyone, so the reasons go to the log and not into the reply.
+"""
 
 import asyncio
 import logging
 from collections.abc import Awaitable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import PlainTextResponse
 from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
 from temporalio.service import RPCError
 
 from stepmeter.core.errors import StepmeterError
 from stepmeter.db import schema
 from stepmeter.meter import Stepmeter
+from stepmeter.reports.health import State, as_metrics, examine
 from stepmeter.web.context import Meter, Temporal
 
 _logger = logging.getLogger(__name__)
@@ -20,8 +25,7 @@ _logger = logging.getLogger(__name__)
 _TIMEOUT_SECONDS = 5
 
 router = APIRouter(tags=["Health"])
-
-State = Literal["ok", "failed", "unknown"]
+metrics_router = APIRouter(tags=["Health"])
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,26 @@ async def check_readiness(request: Request, response: Response, meter: Meter) ->
     if {*storage, temporal} != {"ok"}:
         response.status_code = 503
     return Readiness(*storage, temporal)
+
+
+@router.get("/checks", responses={503: {"model": dict[str, State]}})
+async def check_work(
+    request: Request, response: Response, meter: Meter, only: Annotated[list[str] | None, Query()] = None
+) -> dict[str, State]:
+    """For a monitor: whether events, payments and the sweep are being dealt with. Not for a load balancer."""
+    verdicts = await examine(meter._store, request.app.state.temporal.client, only or ())
+    for name, verdict in verdicts.items():
+        if verdict.state != "ok":
+            _logger.warning("The check %s does not pass: %s", name, verdict.detail)
+            response.status_code = 503
+    return {name: verdict.state for name, verdict in verdicts.items()}
+
+
+@metrics_router.get("/metrics", response_class=PlainTextResponse)
+async def read_metrics(request: Request, meter: Meter) -> Response:
+    """The figures behind `/checks`, for Prometheus. They are served whether or not a worker runs."""
+    verdicts = await examine(meter._store, request.app.state.temporal.client)
+    return PlainTextResponse(as_metrics(verdicts), media_type="text/plain; version=0.0.4")
 
 
 async def _storage(meter: Stepmeter) -> tuple[State, State]:

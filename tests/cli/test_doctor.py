@@ -72,7 +72,7 @@ async def test_each_fault_comes_with_its_remedy(cli, books, stand_in, monkeypatc
     assert checks["database"].startswith("ok")
     assert "Run `stepmeter migrate`" in checks["schema"]
     assert "Run `stepmeter worker`" in checks["worker"]
-    assert "does not exist. Run `stepmeter worker`" in checks["sweep"]
+    assert checks["sweep"].startswith("skipped")
     for words in ("failed: OPENAI_API_KEY", "ok: ANTHROPIC_API_KEY", "failed: Key 1 of"):
         assert words in checks["keys"]
     assert "STRIPE_WEBHOOK_SECRET is not set" in checks["stripe"]

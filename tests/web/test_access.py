@@ -30,7 +30,7 @@ def api_routes(meter):
         (method, re.sub(r"{\w+}", "acme", path))
         for path in paths
         for method in paths[path]
-        if path not in ("/healthz", "/readyz")
+        if path not in ("/healthz", "/readyz", "/checks")
     ]
     assert len(routes) > 20
     return routes

@@ -1,0 +1,37 @@
+"""Follows the runbook's commands for a backup and its restore."""
+
+import os
+import re
+import subprocess
+import uuid
+from pathlib import Path
+
+from stepmeter import Settings, Stepmeter
+from tests.books import spend
+
+RUNBOOK = (Path(__file__).parents[2] / "docs" / "runbook.md").read_text()
+
+
+async def test_a_dump_restores_to_the_same_books_and_goes_on_counting(
+    meter, stepmeter_env, stepmeter_postgres, database_admin, tmp_path
+):
+    def run(program, url):
+        [command] = re.findall(rf"^ *({program} .*)", RUNBOOK, re.MULTILINE)
+        path = f"{stepmeter_postgres.bin_dir}{os.pathsep}{os.defpath}"
+        env = {"PATH": path, "STEPMETER_DATABASE_URL": url}
+        subprocess.run(command, shell=True, check=True, cwd=tmp_path, env=env)
+
+    await spend(meter, 30)
+    await meter.quota("acme").grant(50)
+    at_the_backup = await meter.quota("acme").status()
+    run("pg_dump", stepmeter_env["STEPMETER_DATABASE_URL"])
+    await spend(meter, 15)
+    database_admin.execute(f"CREATE DATABASE {(name := f'restored_{uuid.uuid4().hex}')}")
+
+    run("pg_restore", url := stepmeter_postgres.url_for(name))
+
+    async with Stepmeter(Settings.load(env=stepmeter_env | {"STEPMETER_DATABASE_URL": url})) as restored:
+        await restored.migrate()
+        assert await restored.quota("acme").status() == at_the_backup
+        await spend(restored, 80)  # The last 70 of the free plan's 100, and 10 of the grant.
+        assert ((await restored.quota("acme").status()).remaining, await restored.audit()) == (40, [])
