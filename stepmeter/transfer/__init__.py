@@ -1,0 +1,1 @@
+"""Moves organizations in from a CSV file, and out to one."""

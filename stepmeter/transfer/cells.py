@@ -1,0 +1,107 @@
+"""Reads a spreadsheet's cells: ids, and numbers and dates as different countries write them."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime
+
+from stepmeter.core import checks, reading
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted
+from stepmeter.reports.csv_lines import FORMULA
+
+_ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")  # What a spreadsheet makes of a long number.
+_ONE_MARK = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_WITH_DECIMAL_COMMA = re.compile(r"(\d+|[1-9]\d{0,2}(?:[.\s]\d{3})+),00?|([1-9]\d{0,2}(?:\.\d{3}){2,})")
+_WITH_DECIMAL_POINT = re.compile(r"[\d,]+\.00?|[1-9]\d{0,2}(?:,\d{3}){2,}")
+_YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b(.*)")
+_MONTH_NAME = re.compile(r"(\d\d?)-([A-Za-z]{3})-(\d{4}|\d\d)")
+
+
+def marked(text: str) -> str:
+    """Puts ' before a text that a spreadsheet would run, or that `text_of` would not read back as it is."""
+    return f"'{text}" if _needs_mark(text) else text
+
+
+def text_of(cell: str) -> str:
+    """The reverse of `marked`. Spaces around any other text are dropped."""
+    if cell.startswith("'") and _needs_mark(cell[1:]):
+        return cell[1:]
+    if _ROUNDED.fullmatch(cell.strip()):
+        raise InvalidRequest(
+            f"{quoted(cell)} is a long number that a spreadsheet has rounded. Format the column as text, "
+            "and fill it again."
+        )
+    return cell.strip()
+
+
+def _needs_mark(text: str) -> bool:
+    text = text.lstrip("'")
+    return bool(FORMULA.match(text) or _ROUNDED.fullmatch(text)) or text != text.strip()
+
+
+class Notation:
+    """How one file writes numbers and dates. Its clear cells settle those that could be read in two ways."""
+
+    def __init__(self, separator: str, numbers: Iterable[str], dates: Iterable[str]) -> None:
+        self._thousands = set[str]()
+        for number in map(str.strip, numbers):
+            if _WITH_DECIMAL_COMMA.fullmatch(number):
+                self._thousands.add(".")
+            elif _WITH_DECIMAL_POINT.fullmatch(number):
+                self._thousands.add(",")
+        # Spreadsheets separate cells with semicolons where the comma is the decimal mark.
+        if not self._thousands and separator != ";":
+            self._thousands.add(",")
+        found = [each for date in dates if (each := _YEAR_LAST.fullmatch(date.strip()))]
+        self._has_day_first = any(int(each[1]) > 12 for each in found)
+        self._has_month_first = any(int(each[3]) > 12 for each in found)
+
+    def number(self, cell: str, least: int = 0) -> int:
+        text = cell.strip()
+        if found := _ONE_MARK.fullmatch(text):
+            whole = text.replace(found[1], "")
+            if self._thousands != {found[1]}:
+                raise InvalidRequest(
+                    f"{quoted(text)} is ambiguous, since the {quoted(found[1])} may mark thousands or "
+                    f"decimals. Write the number without it, as {whole}."
+                )
+            text = whole
+        elif found := _WITH_DECIMAL_COMMA.fullmatch(text):
+            text = re.sub(r"\D", "", found[1] or found[2])
+        number = reading.limit(text) if least == checks.UNLIMITED else reading.amount(text)
+        if not least <= number <= checks.MAX_CREDITS:
+            raise InvalidRequest(f"{quoted(cell.strip())} must be from {least} to {checks.MAX_CREDITS:,}.")
+        return number
+
+    def moment(self, cell: str) -> datetime:
+        """A day stands for its start in UTC."""
+        text = cell.strip()
+        if found := _MONTH_NAME.fullmatch(text):
+            text = f"{found[1]} {found[2]} {_year(found[3])}"
+        elif found := _YEAR_LAST.fullmatch(text):
+            day, month = int(found[1]), int(found[3])
+            if not self._is_day_first(text, day, month, found[2]):
+                day, month = month, day
+            text = f"{_year(found[4])}-{month:02}-{day:02}{found[5]}"
+        try:
+            return checks.moment("It", reading.moment(text))
+        except InvalidRequest:
+            raise InvalidRequest(
+                f"{quoted(cell.strip())} is not a date. Write one like 2027-01-31 or 2027-01-31 09:00 UTC."
+            ) from None
+
+    def _is_day_first(self, text: str, first: int, second: int, mark: str) -> bool:
+        if max(first, second) > 12 or first == second:
+            return first >= second
+        if self._has_day_first != self._has_month_first:
+            return self._has_day_first
+        if mark == "." and not self._has_month_first:
+            return True
+        raise InvalidRequest(
+            f"{quoted(text)} is ambiguous, since the day or the month may come first. Write the year first, "
+            "as in 2027-01-31."
+        )
+
+
+def _year(digits: str) -> str:
+    return digits if len(digits) == 4 else f"20{digits}"

@@ -1,0 +1,68 @@
+"""Writes all organizations as a file that the import reads back to the same balances."""
+
+import json
+from collections.abc import AsyncIterator, Mapping, Sequence
+from datetime import UTC
+from typing import Any
+
+from sqlalchemy import RowMapping
+
+from stepmeter.accounts.store import Store
+from stepmeter.core.checks import UNLIMITED
+from stepmeter.db import imports
+from stepmeter.reports import csv_lines
+from stepmeter.settings import Settings
+from stepmeter.transfer.cells import marked
+from stepmeter.transfer.import_file import COLUMNS, RESULT_COLUMNS
+from stepmeter.transfer.rows import NO_PLAN
+
+PAGE_ROWS = 500
+_HEADER = (*COLUMNS, *RESULT_COLUMNS)
+
+
+class Exporter:
+    _store: Store
+
+    async def export_csv(self) -> AsyncIterator[str]:
+        """Every organization with its balance, as CSV in chunks of whole lines. The first is the header."""
+        store = self._store
+        page = await store.run(imports.to_export, "", PAGE_ROWS, store.rules)
+        yield csv_lines.header(_HEADER)
+        while page:
+            rows = [_cells(store.settings, organization) for organization in page]
+            yield csv_lines.lines([row[column] for column in _HEADER] for row in rows)
+            page = await store.run(imports.to_export, page[-1]["id"], PAGE_ROWS, store.rules)
+
+
+def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
+    limit = "unlimited" if row["credit_limit"] == UNLIMITED else row["credit_limit"]
+    # A plan that has left the settings could not be imported, so only its limit is carried.
+    has_plan = row["plan"] in settings.plans
+    grants = [
+        {"first": each["grant_id"] in row["first_ids"], **each}
+        for each in row["sources"]
+        if each["source"] == "grant"
+    ]
+    return {
+        "id": marked(row["id"]),
+        "plan": marked(row["plan"]) if has_plan else NO_PLAN,
+        "name": row["name"] and marked(row["name"]),
+        "credit_limit": limit if row["custom_limit"] or not has_plan else None,
+        "period_start": row["window_start"].astimezone(UTC).isoformat(),
+        "used": row["allowance_used"],
+        "extra_credits": row["extra_remaining"],
+        "stripe_customer_id": row["stripe_customer_id"] and marked(row["stripe_customer_id"]),
+        "period_end": row["ends_at"].astimezone(UTC).isoformat(),
+        "seats": row["seats"],
+        "grants": _lots([each for each in grants if each["expires_at"] or each["models"] or each["first"]]),
+        "rolled_over": _lots([each for each in row["sources"] if each["source"] == "rollover"]),
+        "refills_used": _lots(row["refills_used"]),
+        "allowance": limit,
+        "remaining": "unlimited" if row["remaining"] is None else row["remaining"],
+    }
+
+
+def _lots(sources: Sequence[Mapping[str, Any]]) -> str | None:
+    names = ("refill", "credits", "expires_at", "models", "first")
+    lots = [{name: source[name] for name in names if source.get(name)} for source in sources]
+    return json.dumps(lots, ensure_ascii=False) if lots else None

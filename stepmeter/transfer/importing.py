@@ -1,0 +1,117 @@
+"""Imports organizations from a file, a few at a time, so that their calls are not held up."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+
+from sqlalchemy import RowMapping
+from sqlalchemy.exc import IntegrityError
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from stepmeter.accounts.store import Store
+from stepmeter.billing import intake
+from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
+from stepmeter.core.text import quoted
+from stepmeter.db import imports, organizations
+from stepmeter.records import ImportedOrganization, from_row
+from stepmeter.transfer.import_file import File, read_rows, refuse_if_any
+from stepmeter.transfer.rows import NO_PLAN, ImportRow
+
+BATCH = 50
+"""The rows of one transaction. A call to one of their organizations waits for it to end."""
+
+
+class Importer:
+    _store: Store
+
+    async def import_csv(
+        self, file: File, *, dry_run: bool = False, on_progress: Callable[[int, int], None] | None = None
+    ) -> list[ImportedOrganization]:
+        """Creates or updates an organization for each row of a CSV file, and returns their balances.
+
+        `file` is a path, or the file's content as bytes. Its figures replace an organization's own, so the
+        same file can be imported again, also after a run that was cut off. `dry_run` changes nothing.
+        `on_progress` is called with the number of rows that are done, and the number of all rows.
+
+        Raises:
+            InvalidRequest: The message names each bad row by its line. Nothing was changed.
+        """
+        if not isinstance(dry_run, bool):
+            raise InvalidRequest("`dry_run` must be True or False.")
+        store = self._store
+        rows = await asyncio.to_thread(read_rows, store.settings, file, await store.run(organizations.now))
+        await store.run(_check_customers, rows)
+        done: list[ImportedOrganization] = []
+        for first in range(0, len(rows), BATCH):
+            try:
+                done += await _import_batch(store, rows[first : first + BATCH], dry_run)
+            except (DatabaseUnavailable, IntegrityError) as error:
+                raise _stopped(error, rows[first].line) from None
+            if on_progress:
+                on_progress(len(done), len(rows))
+        return done
+
+
+async def _check_customers(connection: AsyncConnection, rows: Sequence[ImportRow]) -> None:
+    linked = {row.stripe_customer_id: row for row in rows if row.stripe_customer_id}
+    refuse_if_any(
+        {
+            linked[customer].line: f"The Stripe customer {quoted(customer)} already pays for the "
+            f"organization {quoted(payer)}. Take it away from that one first."
+            for customer, payer in (await imports.payers(connection, list(linked))).items()
+            if payer != linked[customer].id
+        }
+    )
+
+
+async def _import_batch(store: Store, rows: Sequence[ImportRow], dry_run: bool) -> list[ImportedOrganization]:
+    ids = [row.id for row in rows]
+    as_json = f"[{','.join(row.model_dump_json(exclude_none=True) for row in rows)}]"
+
+    async def write(connection: AsyncConnection) -> tuple[Sequence[RowMapping], Sequence[RowMapping]]:
+        await organizations.lock_all(connection, ids)
+        # A dry run does all the same work and then undoes it, so that it shows the very same balances.
+        savepoint = await connection.begin_nested()
+        outcomes = await imports.write(connection, as_json, store.rules)
+        balances = await organizations.balances(connection, ids, store.rules)
+        await (savepoint.rollback() if dry_run else savepoint.commit())
+        return outcomes, balances
+
+    outcomes, balances = await store.run(write)
+    customers = [row.stripe_customer_id for row in rows] + [each["former_customer"] for each in outcomes]
+    if not dry_run and (await intake.retry(store, (list(filter(None, customers)), ids))).changed:
+        balances = await store.run(organizations.balances, ids, store.rules)
+    by_id = {balance["id"]: balance for balance in balances}
+    return [
+        _result(row, outcome, by_id[row.id])
+        for row, outcome in zip(rows, outcomes, strict=True)
+        if row.id in by_id
+    ]
+
+
+def _result(row: ImportRow, outcome: RowMapping, balance: RowMapping) -> ImportedOrganization:
+    notes, used, before = [], balance["allowance_used"], outcome["used_before"]
+    if row.plan not in (balance["plan"], NO_PLAN):
+        notes.append(f"Stripe has it on the plan {balance['plan']}, so the file's {row.plan} was not set.")
+    if row.used and row.used > used:
+        notes.append(f"Its {row.used:,} used credits belong to another period than the present one.")
+    elif outcome["is_present"] and used < before:
+        notes.append(f"Its used credits were lowered from {before:,}.")
+    return from_row(
+        ImportedOrganization,
+        balance,
+        line=row.line,
+        is_new=outcome["is_new"],
+        limit=balance["credit_limit"],
+        used=used,
+        period_end=balance["ends_at"],
+        note=" ".join(notes) or None,
+    )
+
+
+def _stopped(error: DatabaseUnavailable | IntegrityError, line: int) -> DatabaseUnavailable:
+    cause = "Someone has just given one of the file's Stripe customers to another organization."
+    return DatabaseUnavailable(
+        f"The import stopped at line {line}. The rows before it are done, and it is safe to import the whole "
+        f"file again. {error.message if isinstance(error, DatabaseUnavailable) else cause}",
+        retryable=True,
+    )

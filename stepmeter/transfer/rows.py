@@ -1,0 +1,201 @@
+"""One row of an import: what its cells mean, and what makes it a bad row."""
+
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from stepmeter.accounts.grants import models_of
+from stepmeter.accounts.organizations import plan_allowance
+from stepmeter.billing.windows import as_time, months_after
+from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import quoted
+from stepmeter.records import QuotaType
+from stepmeter.settings import Settings
+from stepmeter.transfer.cells import Notation, text_of
+
+T = TypeVar("T")
+
+NO_PLAN = "custom"
+"""The plan of an organization that has only a limit of its own."""
+MAX_LOTS = 1000
+
+_Moment = Annotated[AwareDatetime, AfterValidator(lambda moment: checks.moment("expires_at", moment))]
+
+
+class Lot(BaseModel):
+    """Credits with their expiry, as the column `rolled_over` lists them."""
+
+    model_config = ConfigDict(extra="forbid")
+    credits: int = Field(ge=1, le=checks.MAX_CREDITS)
+    expires_at: _Moment | None = None
+
+
+class GrantLot(Lot):
+    models: tuple[str, ...] | None = None
+    first: bool = False
+
+
+class RefillLot(Lot):
+    refill: str = Field(pattern=r"^(day|week|month)( [^\x00]+)?$", max_length=2000)
+    expires_at: _Moment
+
+
+_LOTS: dict[str, TypeAdapter[Any]] = {
+    "grants": TypeAdapter(list[GrantLot]),
+    "rolled_over": TypeAdapter(list[Lot]),
+    "refills_used": TypeAdapter(list[RefillLot]),
+}
+
+
+class ImportRow(BaseModel):
+    """A row that has been checked. A figure is None if the file has no column for it."""
+
+    line: int
+    id: str
+    plan: str
+    quota_type: QuotaType
+    name: str | None
+    stripe_customer_id: str | None
+    sets_limit: bool
+    """Whether the file has the column `credit_limit`, in which an empty cell means the plan's limit."""
+    credit_limit: int | None
+    limit_for_seats: int | None
+    period_start: datetime | None
+    period_end: datetime | None
+    anchor: datetime | None = None
+    last_day: datetime | None = None
+    """A day before the period's end. Stripe's period holds this moment too, whatever hour it renews at."""
+    used: int | None
+    extra_credits: int | None
+    """Those that are in none of `grants`."""
+    grants: list[GrantLot] | None
+    rolled_over: list[Lot] | None
+    refills_used: list[RefillLot] | None
+
+
+class RowReader:
+    """Reads the cells of one row, by their columns' names."""
+
+    def __init__(self, settings: Settings, notation: Notation, cells: Mapping[str, str]) -> None:
+        self._settings, self._notation, self._cells = settings, notation, cells
+
+    def read(self, line: int, now: datetime) -> ImportRow:
+        id = self._cell("id", lambda cell: checks.identifier("It", text_of(cell)))
+        if id is None:
+            raise InvalidRequest("`id` is empty.")
+        limit = self._cell("credit_limit", lambda cell: self._notation.number(cell, checks.UNLIMITED))
+        plan, kind = self._plan(limit, now)
+        name = self._cell("name", lambda cell: checks.identifier("It", " ".join(text_of(cell).split())))
+        row = ImportRow(
+            line=line,
+            id=id,
+            plan=plan,
+            quota_type=kind,
+            name=name,
+            stripe_customer_id=self._cell(
+                "stripe_customer_id", lambda cell: checks.stripe_customer(text_of(cell))
+            ),
+            sets_limit="credit_limit" in self._cells,
+            credit_limit=limit,
+            limit_for_seats=self._limit_for_seats(plan),
+            period_start=self._cell("period_start", self._notation.moment),
+            period_end=self._cell("period_end", self._notation.moment),
+            used=self._figure("used"),
+            extra_credits=self._figure("extra_credits"),
+            **{column: self._lots(column) for column in _LOTS},
+        )
+        _place_in_time(row, now)
+        self._split_extra_credits(row)
+        return row
+
+    def _cell(self, column: str, read: Callable[[str], T]) -> T | None:
+        """Returns None for a cell that is empty. An error names the column."""
+        cell = self._cells.get(column, "")
+        try:
+            return read(cell) if cell.strip() else None
+        except InvalidRequest as error:
+            raise InvalidRequest(f"`{column}`: {error.message}") from None
+
+    def _figure(self, column: str) -> int | None:
+        return (self._cell(column, self._notation.number) or 0) if column in self._cells else None
+
+    def _plan(self, limit: int | None, now: datetime) -> tuple[str, QuotaType]:
+        name = text_of(self._cells["plan"]).lower()
+        if name == NO_PLAN and name not in self._settings.plans:
+            if limit is None:
+                raise InvalidRequest(f"The plan {quoted(NO_PLAN)} needs a `credit_limit`.")
+            return name, "paid"
+        allowance = plan_allowance(self._settings, text_of(self._cells["plan"]), now)
+        return allowance.plan, allowance.quota_type
+
+    def _limit_for_seats(self, name: str) -> int | None:
+        seats, plan = self._cell("seats", self._notation.number), self._settings.plans.get(name)
+        if seats in (None, 1) or not (plan and plan.per_seat) or plan.credits == checks.UNLIMITED:
+            return None
+        return min(plan.credits * (seats or 0), checks.MAX_CREDITS)
+
+    def _lots(self, column: str) -> Any:
+        def read(cell: str) -> Any:
+            try:
+                lots = _LOTS[column].validate_json(cell)
+            except ValidationError as error:
+                problem = error.errors()[0]
+                where = "".join(f"{part}: " for part in problem["loc"][1:])
+                raise InvalidRequest(
+                    f"{quoted(cell)} is not a list as an export writes it ({where}{problem['msg']})."
+                ) from None
+            if len(lots) > MAX_LOTS:
+                raise InvalidRequest(f"It lists more than {MAX_LOTS:,} items.")
+            return lots
+
+        return (self._cell(column, read) or []) if column in self._cells else None
+
+    def _split_extra_credits(self, row: ImportRow) -> None:
+        """Takes the grants that have terms of their own out of `extra_credits`."""
+        if row.grants is None or row.extra_credits is None:
+            return
+        for grant in row.grants:
+            grant.models = models_of(self._settings, grant.models)
+        listed = sum(grant.credits for grant in row.grants if grant.models is None)
+        if listed > row.extra_credits:
+            raise InvalidRequest(
+                f"`extra_credits` is {row.extra_credits:,}, but it must include the {listed:,} that `grants` "
+                "lists for all models."
+            )
+        row.extra_credits -= listed
+
+
+def _place_in_time(row: ImportRow, now: datetime) -> None:
+    """Checks a row's period, and works out from which moment its months are counted."""
+    start, end = row.period_start, row.period_end
+    if start is None:
+        if end is not None:
+            raise InvalidRequest("`period_end` needs a `period_start`.")
+        return
+    if start > now:
+        raise InvalidRequest(
+            f"`period_start`: {start.astimezone(UTC):%Y-%m-%d %H:%M} UTC is in the future. Give the start of "
+            "the period that `used` belongs to."
+        )
+    if end is not None and end <= start:
+        raise InvalidRequest("`period_end` must be after `period_start`.")
+    row.anchor = start
+    if row.quota_type == "trial":
+        return
+    due = _add_months(start, 1)
+    if end is not None and end != due:
+        # A period from 28 February to 31 March belongs to months that are counted from the 31st.
+        if _add_months(end, -1) != start:
+            raise InvalidRequest(
+                f"`period_end` must be a month after `period_start`, which is {due:%Y-%m-%d %H:%M} UTC. "
+                "Credits renew monthly, also on a yearly subscription. You can leave the column out."
+            )
+        row.anchor = due = end
+    row.last_day = due - timedelta(days=1)
+
+
+def _add_months(moment: datetime, months: int) -> datetime:
+    return as_time(months_after(int(moment.timestamp()), months)).replace(microsecond=moment.microsecond)
