@@ -25,7 +25,8 @@ _logger = logging.getLogger(__name__)
 _TIMEOUT_SECONDS = 5
 
 router = APIRouter(tags=["Health"])
-metrics_router = APIRouter(tags=["Health"])
+# Like the pages, and unlike the API, the metrics are also open to an operator who has signed in.
+metrics_router = APIRouter(include_in_schema=False)
 
 
 @dataclass(frozen=True)
