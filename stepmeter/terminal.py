@@ -19,6 +19,9 @@ from rich.text import Text
 # Control codes, line separators, lone surrogates, and the marks that reorder the text around them.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _UNWRAPPED = 10_000
+# A row of CSV without its end. A line break between quotes belongs to a cell.
+_CSV_ROW = re.compile(r'(?:"[^"]*"|[^\r\n]|\r(?!\n))+')
+_LONGEST_ERROR_CHARS = 2000
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -30,6 +33,11 @@ def console(*, stderr: bool = False) -> Console:
 def inert(text: str) -> str:
     """Spells out the characters that a terminal would obey."""
     return _ACTIVE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def inert_csv(rows: str) -> str:
+    """The same for rows of CSV, whose own line ends stay."""
+    return _CSV_ROW.sub(lambda row: inert(row[0]), rows)
 
 
 def cell(value: object, style: str = "") -> Text:
@@ -58,7 +66,10 @@ def note(message: str) -> None:
 
 
 def error(*lines: str) -> None:
-    message = Text("\n").join(map(cell, lines))
+    """A line that repeats a huge argument loses its middle, so that the cause stays in sight."""
+    half = _LONGEST_ERROR_CHARS // 2
+    short = (line if len(line) <= 2 * half else f"{line[:half]}…{line[-half:]}" for line in lines)
+    message = Text("\n").join(map(cell, short))
     console(stderr=True).print(Text.assemble(("Error: ", "bold red"), message), soft_wrap=True)
 
 

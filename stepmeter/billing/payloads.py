@@ -287,7 +287,7 @@ def _top_up(intent: shapes.TransferShape) -> Checkout | None:
         is_paid=True,
         currency=intent.currency,
         total=intent.amount,
-        net=intent.amount - (int(tax) if tax.isdecimal() else 0),
+        net=intent.amount - (int(tax) if tax.isdecimal() and int(tax) <= intent.amount else 0),
         **_pack_as_sold(intent),
     )
 

@@ -18,6 +18,7 @@ from stepmeter.billing import payloads
 from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.facts import StripeEvent
 from stepmeter.core import wire
+from stepmeter.core.reading import json_fault
 from stepmeter.core.text import digest, escape_markdown
 from stepmeter.settings import Settings
 from stepmeter.workflows.billing import BILLING
@@ -57,8 +58,8 @@ async def handle(
         )
     try:
         event = payloads.read_event(payload := json.loads(body))
-    except (ValueError, RecursionError):
-        return WebhookReply(400, "The body is not JSON.")
+    except (ValueError, RecursionError) as error:
+        return WebhookReply(400, f"The body {json_fault(error)}.")
     except payloads.UnreadablePayload as error:
         _logger.warning("A signed Stripe webhook was refused. %s", error)
         return WebhookReply(400, str(error))

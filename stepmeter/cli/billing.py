@@ -23,6 +23,7 @@ from stepmeter.cli.commands import (
 from stepmeter.core import reading
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
+from stepmeter.core.reading import json_fault
 from stepmeter.core.text import count
 from stepmeter.dev.lifetime import start_logging
 from stepmeter.records import CollectionStatus
@@ -111,8 +112,10 @@ async def checkout(
     """Print the URL of a Stripe page that sells a plan or a pack, or saves a card."""
     try:
         parameters = json.loads(options)
-    except (ValueError, RecursionError):
-        raise InvalidRequest('--options must be a JSON object, such as {"locale": "de"}.') from None
+    except (ValueError, RecursionError) as error:
+        raise InvalidRequest(
+            f'--options {json_fault(error)}. It must be a JSON object, such as {{"locale": "de"}}.'
+        ) from None
     url = await meter().billing.checkout(
         organization,
         plan=plan,

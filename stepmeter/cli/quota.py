@@ -1,7 +1,8 @@
 """`stepmeter quota`."""
 
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -28,6 +29,7 @@ app = Group("See and change an organization's allowance.")
 Limit = Annotated[
     str | None, typer.Option("--credits", metavar="N", help='A limit of its own, or "unlimited".')
 ]
+BudgetCredits = Annotated[str, typer.Argument(metavar="CREDITS", help='For each period, or "none".')]
 
 
 @app.command()
@@ -95,7 +97,7 @@ async def history(organization: OrganizationId, as_json: AsJson = False) -> None
 @app.command()
 async def set_user_budget(
     organization: OrganizationId,
-    credits: Annotated[str, typer.Argument(metavar="CREDITS", help='For each period, or "none".')],
+    credits: BudgetCredits,
     user: Annotated[str | None, typer.Option(help="One user's id, instead of each user.")] = None,
     reason: Reason = None,
     as_json: AsJson = False,
@@ -103,29 +105,19 @@ async def set_user_budget(
     """Limit what a user may spend in a period."""
     budget = reading.amount_or("none", credits)
     await meter().quota(organization).set_user_budget(budget, user_id=user, reason=reason)
-    who = "each user" if user is None else quoted(user)
-    change = "is removed" if budget is None else f"is {in_credits(budget)} a period"
-    terminal.show_outcome(f"The budget for {who} {change}.", {"user_id": user, "credits": budget}, as_json)
+    _show_budget("user", "user_id", user, budget, as_json)
 
 
 @app.command()
 async def user_budgets(organization: OrganizationId, as_json: AsJson = False) -> None:
     """List the users' budgets, with what each has used in this period."""
-    budgets = await every_page(meter().quota(organization).user_budgets, "after", "user_id")
-    if as_json:
-        return terminal.show_json(budgets)
-    everyone = terminal.cell("(every other user)", "dim")
-    terminal.show_table(
-        ["User", ">Budget", ">Used"],
-        [(each.user_id or everyone, figure(each.credits), figure(each.used)) for each in budgets],
-        empty="The organization has no user budgets.",
-    )
+    await _list_budgets("user", "user_id", meter().quota(organization).user_budgets, as_json)
 
 
 @app.command()
 async def set_team_budget(
     organization: OrganizationId,
-    credits: Annotated[str, typer.Argument(metavar="CREDITS", help='For each period, or "none".')],
+    credits: BudgetCredits,
     team: Annotated[str | None, typer.Option(help="One team's name, instead of each team.")] = None,
     reason: Reason = None,
     as_json: AsJson = False,
@@ -133,22 +125,33 @@ async def set_team_budget(
     """Limit what a team may spend in a period."""
     budget = reading.amount_or("none", credits)
     await meter().quota(organization).set_team_budget(budget, team=team, reason=reason)
-    who = "each team" if team is None else quoted(team)
-    change = "is removed" if budget is None else f"is {in_credits(budget)} a period"
-    terminal.show_outcome(f"The budget for {who} {change}.", {"team": team, "credits": budget}, as_json)
+    _show_budget("team", "team", team, budget, as_json)
 
 
 @app.command()
 async def team_budgets(organization: OrganizationId, as_json: AsJson = False) -> None:
     """List the teams' budgets, with what each has used in this period."""
-    budgets = await every_page(meter().quota(organization).team_budgets, "after", "team")
+    await _list_budgets("team", "team", meter().quota(organization).team_budgets, as_json)
+
+
+def _show_budget(noun: str, key: str, holder: str | None, budget: int | None, as_json: bool) -> None:
+    who = f"each {noun}" if holder is None else quoted(holder)
+    change = "is removed" if budget is None else f"is {in_credits(budget)} a period"
+    terminal.show_outcome(f"The budget for {who} {change}.", {key: holder, "credits": budget}, as_json)
+
+
+async def _list_budgets(
+    noun: str, key: str, page: Callable[..., Awaitable[list[Any]]], as_json: bool
+) -> None:
+    """`key` is the field of a budget that names its user or team."""
+    budgets = await every_page(page, "after", key)
     if as_json:
         return terminal.show_json(budgets)
-    others = terminal.cell("(every other team)", "dim")
+    others = terminal.cell(f"(every other {noun})", "dim")
     terminal.show_table(
-        ["Team", ">Budget", ">Used"],
-        [(each.team or others, figure(each.credits), figure(each.used)) for each in budgets],
-        empty="The organization has no team budgets.",
+        [noun.capitalize(), ">Budget", ">Used"],
+        [(getattr(each, key) or others, figure(each.credits), figure(each.used)) for each in budgets],
+        empty=f"The organization has no {noun} budgets.",
     )
 
 

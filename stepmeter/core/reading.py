@@ -1,5 +1,6 @@
 """Reads amounts and dates as people type them and as Stepmeter prints them. It never guesses."""
 
+import json
 import re
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
@@ -68,6 +69,15 @@ def day_or_moment(text: str, *, needs_zone: bool = False) -> date | datetime:
     if needs_zone and not read.tzinfo:
         raise InvalidRequest(f"{quoted(text)} has no time zone. Add one, as in 2027-01-31T09:00Z.")
     return read if read.tzinfo else read.replace(tzinfo=UTC)
+
+
+def json_fault(error: ValueError | RecursionError) -> str:
+    """Why `json.loads` has failed, to follow a subject such as "The body". It never repeats the text."""
+    if isinstance(error, RecursionError):
+        return "is nested too deeply"
+    if isinstance(error, json.JSONDecodeError | UnicodeError):
+        return "is not JSON"
+    return "has a number with too many digits"
 
 
 def _plain(text: str) -> str:

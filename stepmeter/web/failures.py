@@ -22,6 +22,7 @@ from stepmeter.core.errors import (
     QuotaExceeded,
     StepmeterError,
 )
+from stepmeter.core.reading import json_fault
 from stepmeter.web.error_page import error_page, is_for_customer
 from stepmeter.web.paths import own_path
 
@@ -86,6 +87,8 @@ def failure(
 def failure_of(request: HTTPConnection, error: StepmeterError | HTTPException) -> Response:
     if isinstance(error, HTTPException):
         message = _IN_PLAIN_WORDS.get(error.detail, error.detail)
+        if error.status_code == 400 and isinstance(error.__cause__, ValueError | RecursionError):
+            message = f"The body {json_fault(error.__cause__)}."
         return failure(request, error.status_code, message, headers=error.headers)
     if isinstance(error, QuotaExceeded):
         facts = (error.organization_id, error.budget, error.used, error.limit, error.renews_at)

@@ -123,8 +123,12 @@ def _to_sign_in(request: HTTPConnection) -> Response:
 
 
 def _too_long(request: HTTPConnection) -> Response | None:
-    """The routes refuse a long body too, but in plain text, which leaves a person with no way on."""
+    """The routes refuse a long body too, but in plain text, which names no limit and no way on."""
     length = request.headers.get("content-length", "")
-    if length.isdecimal() and int(length) > MAX_BODY_BYTES and not is_for_programs(request):
+    if not length.isdecimal() or int(length) <= MAX_BODY_BYTES:
+        return None
+    if own_path(request.scope).startswith("/api/"):
+        return failure(request, 413, f"The body is over {MAX_BODY_BYTES:,} bytes.")
+    if not is_for_programs(request):
         return failure(request, 413, "This form holds more text than can be kept. Shorten what you entered.")
     return None

@@ -78,7 +78,8 @@ async def test_a_signed_body_that_is_no_event_is_400(meter):
 
     bodies = {
         b"": "not JSON",
-        b"[" * 100_000: "not JSON",
+        b"[" * 100_000: "nested too deeply",
+        b'{"created": %s}' % (b"9" * 5000): "a number with too many digits",
         b"[]": "not a JSON object",
         b"{}": "`id`",
         encoded(event | {"id": "evt\0"}): "`id`",

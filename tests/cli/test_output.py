@@ -1,5 +1,7 @@
 """What reaches the terminal: users' text, mistakes and faults."""
 
+import os
+import pty
 import re
 import subprocess
 import sys
@@ -9,11 +11,15 @@ from pathlib import Path
 import pytest
 import typer
 
+from stepmeter import UsageRequest
 from stepmeter.cli.app import app
 from stepmeter.core.money import money
 
 HOSTILE = "[red]a[/b]:smile:\x1b]0;title\x07\x9b2J\nb\u202e 🦀"
 AS_TEXT = r"[red]a[/b]:smile:\x1b]0;title\x07\x9b2J\nb\u202e 🦀"
+HOSTILE_USAGE = UsageRequest(
+    organization_id="acme", provider="openai", model="m", model_type="llm", user_id=HOSTILE, source=HOSTILE
+)
 
 
 async def test_a_name_stays_text_in_tables_facts_and_errors(cli):
@@ -23,6 +29,55 @@ async def test_a_name_stays_text_in_tables_facts_and_errors(cli):
     for error in (await cli.error("organizations", "create", HOSTILE), await cli.error(HOSTILE, status=2)):
         assert "[red]a[/b]:smile:" in error
         assert not re.search("[\x1b\x07\x9b\u202e]", error)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "usage export acme",
+        "usage export acme --output TERMINAL",
+        "quota entries acme --csv",
+        "quota entries acme",
+        "quota entries acme --json",
+        "quota user-budgets acme",
+    ],
+)
+async def test_a_terminal_gets_no_live_escape_code(cli, meter, acme, monkeypatch, command):
+    await meter.quota("acme").set_user_budget(5, user_id=HOSTILE)
+    await meter.usage.track_usage(HOSTILE_USAGE)
+    ours, theirs = pty.openpty()
+    with os.fdopen(ours, "rb", 0) as screen, os.fdopen(theirs, "w") as device, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", device)
+        patch.setenv("COLUMNS", "200")
+        outcome = await cli.run(*command.replace("TERMINAL", os.ttyname(theirs)).split())
+        print("The end.", file=device, flush=True)
+        shown = b""
+        while b"The end." not in shown:
+            shown += screen.read(65_536)
+    assert outcome.status == 0, outcome
+    assert not re.search("\x1b]|[\x07\x9b\u202e]", shown.decode())
+    assert ("\\u001b]0;title" if "--json" in command else AS_TEXT) in shown.decode()
+
+
+async def test_a_pipe_and_a_file_get_the_true_text_of_an_export(cli, meter, acme, tmp_path):
+    await meter.usage.track_usage(HOSTILE_USAGE)
+    assert HOSTILE in (await cli.run("usage", "export", "acme")).out
+    await cli.run("usage", "export", "acme", "--output", "usage.csv")
+    assert HOSTILE.encode() in (tmp_path / "usage.csv").read_bytes()
+
+
+async def test_an_outsized_argument_gets_a_short_error_with_its_cause(cli, acme):
+    checkout = ("billing", "checkout", "acme", "--success-url", "https://example.com", "--options")
+    mistakes = {
+        (*checkout, "[" * 100_000): (1, "--options is nested too deeply"),
+        (*checkout, "9" * 5000): (1, "--options has a number with too many digits"),
+        ("grants", "add", "acme", "9" * 5000): (2, "not a whole number"),
+        ("grants", "add", "acme", "1e999999"): (2, "not a whole number"),
+        ("usage", "export", "acme", "--output", "a" * 100_000): (1, "File name too long"),
+    }
+    for arguments, (status, words) in mistakes.items():
+        error = await cli.error(*arguments, status=status)
+        assert words in error and len(error) < 2100
 
 
 async def test_each_mistake_gets_one_line(cli, acme):
