@@ -1,11 +1,12 @@
 """Serves an app with uvicorn, because how a real server decodes paths and logs them is under test."""
 
 import asyncio
-import socket
 from contextlib import asynccontextmanager, nullcontext
 
 import httpx2
 import uvicorn
+
+from stepmeter.web.server import listen
 
 TOKEN = "operator-token-0123456789abcdef"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
@@ -15,7 +16,7 @@ HTML = {"Accept": "text/html"}
 @asynccontextmanager
 async def serving(app, **options):
     """Yields a client for the app, with no credentials."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    with listen("127.0.0.1", 0) as listener:
         server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none", **options))
         server.capture_signals = nullcontext
         running = asyncio.create_task(server.serve([listener]))
