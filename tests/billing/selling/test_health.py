@@ -163,3 +163,15 @@ async def test_every_alert_rule_names_served_metrics_and_is_in_the_runbook(http)
         for checks in re.findall(r'check=~?"(.*?)"', rule["expr"]):
             assert all(f'check_ok{{check="{name}"}}' in served for name in checks.split("|")), rule
         assert rule["for"] and rule["annotations"]["remedy"] and f"`{rule['alert']}`" in runbook
+
+
+async def test_with_both_servers_away_the_command_names_them_and_judges_nothing_else(
+    bare_cli, closed_port, monkeypatch
+):
+    monkeypatch.setenv("STEPMETER_DATABASE_URL", f"postgresql://user:s3cret@127.0.0.1:{closed_port}/ledger")
+
+    outcome = await bare_cli.run("check", "--json")
+
+    states = [each["status"] for each in json.loads(outcome.out)]
+    assert (outcome.status, states) == (1, ["failed", "failed", *["unknown"] * 6])
+    assert "s3cret" not in outcome.out + outcome.err
