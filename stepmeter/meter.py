@@ -65,7 +65,7 @@ class Stepmeter:
         self.organizations = Organizations(
             self._store, partial(intake.apply_waiting, self._store), partial(settle_overage, self._store)
         )
-        self.usage = UsageLog(self._store)
+        self.usage = UsageLog(self._store, lambda: self._sdk._ledger)
         self.billing = Billing(self._store)
         self.models = Models(self._store)
 

@@ -91,6 +91,8 @@ class Incident:
     last_at: datetime
     is_merged: bool = False
     """Whether it also counts those of other runs or users, or with other messages, as there were so many."""
+    is_observed: bool = False
+    """Whether the calls went ahead under `enforcement = "observe"`. Enforcement would have refused them."""
 
 
 @dataclass(frozen=True, kw_only=True)

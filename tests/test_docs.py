@@ -48,7 +48,9 @@ def stepmeter_env(stepmeter_env):
 
 
 @each([page for page in PAGES if snippets(page)])
-async def test_the_samples_run(page, meter, runner, serve, stand_in, monkeypatch):
+async def test_the_samples_run(page, meter, runner, serve, stand_in, stepmeter_env, monkeypatch):
+    for name, value in stepmeter_env.items():
+        monkeypatch.setenv(name, value)
     await meter.organizations.create("acme")
     verdict = '{"category": "billing", "urgent": false}'
     stand_in.responder = lambda request: verdict if "urgent" in str(request.body) else "Hello"

@@ -23,6 +23,11 @@ async def skipped_rules(store: Store, identities: Sequence[str]) -> str | None:
         return None
     plans = store.settings.plans.items()
     rules = [f"plans.{name}.{key}" for name, plan in plans for key in _PLAN_RULES if getattr(plan, key)]
+    rules += [
+        f'plans.{name}.enforcement = "observe"' for name, plan in plans if plan.enforcement == "observe"
+    ]
+    if store.settings.allows_outages:
+        rules.append('enforcement = "observe"' if store.settings.is_observing else "when_database_is_down")
     rules += [name for name, query in _STORED_RULES.items() if await store.database.call(query)]
     if not rules:
         return None

@@ -30,7 +30,7 @@ _PATIENCE_SECONDS = 3
 """With the database. Less than a webhook has in all, as that must get through an outage."""
 _TERMS = {
     *("models", "pricing", "plans", "packs", "default_models", "meter_sdk_calls"),
-    *("enforcement", "tracking", "self_hosted", "create_organizations"),
+    *("enforcement", "when_database_is_down", "tracking", "self_hosted", "create_organizations"),
 }
 _known: WeakKeyDictionary[Store, dict[tuple[str, str], "_Presence"]] = WeakKeyDictionary()
 
@@ -106,7 +106,7 @@ class _Presence:
     def __init__(self, store: Store, client: Client) -> None:
         self.residents = 0
         self.refusal: str | None = None
-        self._database, settings = store.database, store.settings
+        self._database, self._outage, settings = store.database, store.outage, store.settings
         self._process = Process(
             uuid.uuid4().hex,
             label(client.identity),
@@ -175,7 +175,8 @@ class _Presence:
         with _unless_down():
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 live_seconds = self._live_seconds if self.residents else 0
-                others = await processes.beat(self._database, self._process, beats, live_seconds)
+                beating = processes.beat(self._database, self._process, beats, live_seconds)
+                others = await self._outage.promptly(beating)
             self._written_beats = max(self._written_beats, beats)
             warning = disagreement(self._process.terms, others) if self.residents else None
             if warning and warning != self._warning:

@@ -14,6 +14,7 @@ from stepmeter.core.errors import OrganizationNotFound
 from stepmeter.core.text import quoted
 from stepmeter.db import organizations
 from stepmeter.db.database import Database
+from stepmeter.db.outage import Outage
 from stepmeter.db.rules import rules
 from stepmeter.settings import Settings
 
@@ -26,6 +27,7 @@ class Store:
         self.settings = settings
         self.rules = rules(settings)
         self._databases: dict[int, Database] = {}
+        self._outages: dict[int, Outage] = {}
 
     @property
     def database(self) -> Database:
@@ -36,8 +38,17 @@ class Store:
         process = os.getpid()
         return self._databases.get(process) or self._databases.setdefault(process, Database(self.settings))
 
+    @property
+    def outage(self) -> Outage:
+        """What this process knows about whether the database is down."""
+        process, is_allowed = os.getpid(), self.settings.allows_outages
+        return self._outages.get(process) or self._outages.setdefault(
+            process, Outage(self.database, is_allowed=is_allowed)
+        )
+
     async def close(self) -> None:
         if os.getpid() in self._databases:
+            self.outage.close()
             await self.database.close()
 
     async def run(

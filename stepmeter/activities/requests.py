@@ -115,6 +115,7 @@ def _request(
         platform_key=step.get("platform_key", False),
         summary=step.get("summary"),
         may_skip=len(step.get("models", ())) > 1 or step.get("follows_failure", False),
+        fallbacks=tuple(filter(None, step.get("models", [])[1:])),
         # The room was kept for the first attempt. A retry gave it back, and stands in line again.
         was_called=step.get("was_called", False) and activity.info().attempt == 1,
         attempt=activity.info().attempt,

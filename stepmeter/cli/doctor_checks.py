@@ -99,6 +99,12 @@ class Examination:
         yield Finding("ok", f"{mode}, and tracking is {'on' if settings.tracking else 'off'}.")
         for warning in (*warnings, *unmatched_rules(settings)):
             yield Finding("warning", warning)
+        if ways := _ways_to_take_money_while_off(settings):
+            yield Finding(
+                "warning",
+                f'enforcement = "off" refuses nobody, but it still takes money: {" and ".join(ways)}. '
+                'To try Stepmeter without that, set enforcement = "observe".',
+            )
         if settings.alerts.webhook_url:
             from stepmeter.ledger.alerts import signing_key
 
@@ -253,6 +259,17 @@ class Examination:
             progress = await checklist.findings(self._meter._store) if self._can_read_ledger else []
             for found in (*await account.findings(settings), *progress):
                 yield Finding("failed" if found.level == "problem" else found.level, found.message)
+
+
+def _ways_to_take_money_while_off(settings: Settings) -> list[str]:
+    plans = [plan for plan in settings.plans.values() if settings.enforcement_of(plan) == "off"]
+    if settings.self_hosted or not plans:
+        return []
+    ways = {
+        "it invoices overage": settings.tracking and any(plan.overage for plan in plans),
+        "it charges cards for automatic top-ups": any(pack.stripe_price for pack in settings.packs.values()),
+    }
+    return [way for way, applies in ways.items() if applies]
 
 
 def _has_died_here(identity: str) -> bool:

@@ -108,19 +108,21 @@ async def margins(
 
 @app.command()
 async def incidents(
-    organization: OrganizationId,
+    organization: Annotated[str | None, typer.Argument(help="An organization's id. Without it, all.")] = None,
     user: OnlyUser = None,
     limit: Limit = 50,
     as_json: AsJson = False,
 ) -> None:
-    """List refusals and provider failures, newest first."""
+    """List refusals and provider failures, newest first. A call that is marked "observed" went ahead."""
     found = await meter().usage.incidents(organization, user_id=user, limit=limit)
     if as_json:
         return terminal.show_json(found)
-    rows = [(i.last_at, i.count, i.cause, i.user_id, i.workflow_id, i.message) for i in found]
-    terminal.show_table(
-        ["Last", ">Times", "Cause", "User", "Workflow", "Message"], rows, empty="There are none."
-    )
+    head, rows = ["Organization", "Last", ">Times", "Cause", "User", "Workflow", "Message"], []
+    for i in found:
+        cause = f"{i.cause} (observed)" if i.is_observed else i.cause
+        rows.append((i.organization_id, i.last_at, i.count, cause, i.user_id, i.workflow_id, i.message))
+    first = 0 if organization is None else 1
+    terminal.show_table(head[first:], [row[first:] for row in rows], empty="There are none.")
 
 
 @app.command()

@@ -161,6 +161,12 @@ class Ticket(TypedDict, total=False):
     budgets: dict[str, int]
     overage: dict[str, Any]
     root_scope: str | None
+    observed: bool
+    """It is there if the step was admitted under the enforcement "observe"."""
+    rules: dict[str, Any]
+    """For what could not reach the database at its time: who was observed then. See `rules_in_outage`."""
+    unguarded: dict[str, Any]
+    """For a call that went ahead in an outage: what the guard would have been asked."""
 
 
 class ReceiptJson(TypedDict):

@@ -34,6 +34,7 @@ incidents = table(
     required("first_at", Timestamp),
     required("last_at", Timestamp),
     Column("is_merged", Boolean, nullable=False, server_default="false"),  # Its `count` covers unlike ones.
+    Column("is_observed", Boolean, nullable=False, server_default="false"),  # The call went ahead.
     Index("incidents_by_organization", "organization_id", "id"),
     Index("incidents_by_age", "first_at"),
     Index("incidents_by_workflow", "workflow_id", postgresql_using="hash"),

@@ -27,6 +27,12 @@ class Question(Need):
     may_skip: bool
     refundable: RunName | None
     """The run that loses its refund on failure if this step is refused."""
+    has_key: bool
+    """Whether there is any key to call with, even if `platform_models` forbids the model."""
+    would_wait: bool
+    skips_to: list[str]
+    is_counted: bool
+    """These three say whether an observed step is counted as one that would have been refused."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class Admitted:
     ticket: Ticket
     holds: bool
     saved_key: SavedKey | None
+    would_be: "Refused | Unserved | None" = None
+    """What enforcement would have decided about an observed step. Only one of its attempts is told."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +114,8 @@ class Tracked:
     earlier_answer: bytes | None
     frees_a_turn: bool = False
     """Whether calls wait for the place that this one has left."""
+    would_be: Refused | Unserved | None = None
+    """As in `Admitted`, for an observed call that went ahead in an outage."""
 
 
 def decision_of(reply: dict[str, Any]) -> Decision:
@@ -113,19 +123,27 @@ def decision_of(reply: dict[str, Any]) -> Decision:
         case "admitted":
             key = reply.get("credential")
             saved = key and SavedKey(key["id"], b64decode(key["sealed_key"]), key["source"], key["spares"])
-            return Admitted(reply["ticket"], reply.get("holds", False), saved)
+            return Admitted(reply["ticket"], reply.get("holds", False), saved, _would_be(reply))
         case "kept":
             return Kept(b64decode(reply["answer"]))
         case "other_model":
             return OtherModel(reply["model"])
         case "given_up":
             return GivenUp()
-        case "refused":
-            facts = {each.name: reply[each.name] for each in fields(Refused) if each.name in reply}
-            for name in filter(reply.get, ("renews_at", "plan_ends_at")):
-                facts[name] = datetime.fromisoformat(reply[name]).astimezone(UTC)
-            return Refused(**facts, is_overdue=reply["overdue"])
-    return Unserved(reply["outcome"])
+    return _turned_away(reply)
+
+
+def _turned_away(reply: dict[str, Any]) -> Refused | Unserved:
+    if reply["outcome"] != "refused":
+        return Unserved(reply["outcome"])
+    facts = {each.name: reply[each.name] for each in fields(Refused) if each.name in reply}
+    for name in filter(reply.get, ("renews_at", "plan_ends_at")):
+        facts[name] = datetime.fromisoformat(reply[name]).astimezone(UTC)
+    return Refused(**facts, is_overdue=reply["overdue"])
+
+
+def _would_be(reply: dict[str, Any]) -> Refused | Unserved | None:
+    return _turned_away(reply["would_be"]) if "would_be" in reply else None
 
 
 def tracked_of(reply: dict[str, Any]) -> Tracked:
@@ -136,4 +154,5 @@ def tracked_of(reply: dict[str, Any]) -> Tracked:
         reply.get("alerted", False),
         earlier,
         reply.get("frees_a_turn", False),
+        _would_be(reply),
     )

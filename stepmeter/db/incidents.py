@@ -26,6 +26,7 @@ class Occurrence:
     run_id: str | None = None
     is_merged: bool = False
     """Whether it stands for unlike occurrences too."""
+    is_observed: bool = False
 
 
 async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Occurrence, int]]) -> set[str]:
@@ -35,12 +36,12 @@ async def add(connection: AsyncConnection, counted: Mapping[str, tuple[Occurrenc
     """
     statement = """
         INSERT INTO stepmeter.incidents AS i (merge_key, organization_id, cause, message, user_id, namespace,
-            workflow_id, run_id, is_merged, count, first_at, last_at)
+            workflow_id, run_id, is_merged, is_observed, count, first_at, last_at)
         SELECT key, o.id, cause, message, user_id, namespace, decode(workflow_id, 'hex'), run_id,
-            is_merged, count, moment, moment
+            is_merged, is_observed, count, moment, moment
         FROM jsonb_to_recordset(CAST(:rows AS jsonb)) AS r (key uuid, organization_id text, cause text,
             message text, user_id text, namespace text, workflow_id text, run_id text, is_merged boolean,
-            count bigint)
+            is_observed boolean, count bigint)
         JOIN stepmeter.organizations o ON o.id = r.organization_id, stepmeter.now() moment
         ORDER BY key FOR KEY SHARE OF o SKIP LOCKED
         ON CONFLICT (merge_key) DO UPDATE SET count = i.count + excluded.count, last_at = excluded.last_at,

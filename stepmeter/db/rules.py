@@ -10,13 +10,6 @@ from stepmeter.settings.plan_rules import CALENDAR_WINDOWS, Cap
 
 def rules(settings: Settings) -> str:
     """The settings that the routines need, as the JSON they take."""
-
-    def enforcement(of_plan: str | None) -> str:
-        if settings.self_hosted or settings.enforcement == "off":
-            return "off"
-        # Without tracking, nothing would ever settle a hold.
-        return (of_plan or settings.enforcement) if settings.tracking else "soft"
-
     plans = {
         name: plan.model_dump(
             include={"credits", "user_budget", "workflow_budget", "per_seat"}, exclude_none=True
@@ -26,14 +19,14 @@ def rules(settings: Settings) -> str:
             if plan.overage and not settings.self_hosted
             else {}
         )
-        | ({"enforcement": enforcement(plan.enforcement)} if plan.enforcement else {})
+        | _own_enforcement(settings, plan)
         | ({} if settings.self_hosted else _plan_rules(plan) | _limits(settings, plan))
         for name, plan in settings.plans.items()
     }
     return json.dumps(
         {
             "plans": plans,
-            "enforcement": enforcement(None),
+            "enforcement": settings.enforcement_of(None),
             "tracking": settings.tracking,
             "self_hosted": settings.self_hosted,
             "create_organizations": settings.create_organizations,
@@ -41,6 +34,22 @@ def rules(settings: Settings) -> str:
             "thresholds": sorted(set(settings.alerts.thresholds)) if settings.alerts.enabled else [],
         }
     )
+
+
+def rules_in_outage(settings: Settings) -> dict[str, Any]:
+    """The part of the rules that a call carries if it is recorded late, since they may change meanwhile."""
+    plans = settings.plans.items()
+    return {
+        "plans": {name: _own_enforcement(settings, plan) for name, plan in plans if plan.enforcement},
+        "enforcement": settings.enforcement_of(None),
+        "create_organizations": settings.create_organizations,
+    }
+
+
+def _own_enforcement(settings: Settings, plan: Plan) -> dict[str, str]:
+    """An observed plan always says so, for the routines that are given only the plan's rules."""
+    enforcement = settings.enforcement_of(plan)
+    return {"enforcement": enforcement} if plan.enforcement or enforcement == "observe" else {}
 
 
 def _plan_rules(plan: Plan) -> dict[str, Any]:
@@ -59,10 +68,10 @@ def _limits(settings: Settings, plan: Plan) -> dict[str, Any]:
     """Without tracking, nothing would count a charge or free a place, so a plan then has none of these."""
     if not settings.tracking:
         return {}
-    is_enforced = settings.enforcement != "off"
+    is_enforced = settings.enforcement_of(plan) != "off"
     limits = {
         "allowed_models": plan.allowed_models,
-        "caps": [_cap(settings, cap) for cap in plan.caps or ()],
+        "caps": [_cap(settings, cap, is_enforced) for cap in plan.caps or ()],
         "concurrent_calls": is_enforced and plan.concurrent_calls,
         "locks": is_enforced and plan.counts_calls,
         "takes_turns": is_enforced and plan.takes_turns,
@@ -70,12 +79,12 @@ def _limits(settings: Settings, plan: Plan) -> dict[str, Any]:
     return {key: value for key, value in limits.items() if value}
 
 
-def _cap(settings: Settings, cap: Cap) -> dict[str, Any]:
+def _cap(settings: Settings, cap: Cap, is_enforced: bool) -> dict[str, Any]:
     is_watched = settings.alerts.enabled and settings.alerts.caps
     written = cap.model_dump() | {
         "name": cap.name,
         "seconds": cap.seconds,
-        "takes_turns": cap.takes_turns and settings.enforcement != "off",
+        "takes_turns": cap.takes_turns and is_enforced,
         "alerts": is_watched and cap.each == "organization" and not cap.is_short,
     }
     return {key: value for key, value in written.items() if value}

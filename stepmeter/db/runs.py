@@ -23,7 +23,7 @@ def _parts(condition: str, most_commits: int | None = None) -> str:
         FROM (SELECT *, recorded_at AS last_step_at FROM stepmeter.journal) steps
         WHERE committed_at IS NULL AND {condition}
         UNION ALL
-        (SELECT {_RUN}, NULL, 0, 0, ARRAY[user_id], false, true, last_step_at
+        (SELECT {_RUN}, NULL, 0, 0, ARRAY[user_id], false, NOT is_observed, last_step_at
             FROM (SELECT *, first_at AS last_step_at FROM stepmeter.incidents) incidents
             WHERE {condition} ORDER BY last_step_at DESC LIMIT {most_commits or "ALL"})"""
 

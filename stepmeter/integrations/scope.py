@@ -23,6 +23,8 @@ class Scope:
     """Whether the workflow has started the activity under `fresh_answers`."""
     refusal: StepmeterError | None = None
     """The latest error with which a call was refused for good."""
+    got_kept_answer: bool = False
+    """Whether a call was given the answer that an earlier attempt had got."""
     calls: set[Call] = field(default_factory=set)
     """Those that are not settled yet."""
     _taken: dict[str, object] = field(default_factory=dict)

@@ -3,6 +3,7 @@
 import asyncio
 import atexit
 import hashlib
+import logging
 import os
 import re
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from stepmeter.integrations.scope import Scope
 from stepmeter.ledger.attempt import Attempt, Caller, Failed
 from stepmeter.ledger.keys import direct_origin
 from stepmeter.ledger.ledger import Ledger
-from stepmeter.ledger.step import Charge, Request
+from stepmeter.ledger.step import Admission, Charge, Request
 from stepmeter.providers.gateway import load_prices
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
@@ -35,6 +36,8 @@ from stepmeter.workflows.payer import direct_payer
 
 if TYPE_CHECKING:
     import httpx2
+
+_logger = logging.getLogger(__name__)
 
 _OBJECT_ID = re.compile(r"(?<=/)[a-z]+_[\w-]*\d[\w-]*")
 
@@ -49,7 +52,8 @@ class SdkMeter:
         self._open_ledger = open_ledger
         self._client: Callable[[], Client | None] = lambda: None
         self._opened: Ledger | None = None
-        self._gaps = Gaps(settings.refuse_unmetered_calls)
+        self._gaps = Gaps(settings.refuse_unmetered_calls and not settings.is_observing)
+        self._told_of_fresh_answers: set[str] = set()
         self._calls: set[Call] = set()
 
     def use(self) -> None:
@@ -76,7 +80,9 @@ class SdkMeter:
             reason = asked if isinstance(asked, str) else "no_payer" if scope else "no_context"
             self._report(reason, request.url, scope)
             return None
-        keeps_answer = scope is not None and not (scope.wants_fresh or wants_fresh())
+        keeps_answer = scope is not None and not (
+            scope.wants_fresh or wants_fresh() or self.settings.is_observing
+        )
         if scope and keeps_answer:
             key = scope.take_key(*wire.who_pays(payer), asked.provider, *_what_is_asked(request))
         else:
@@ -89,6 +95,8 @@ class SdkMeter:
             model_type=asked.model_type,
             content=asked,
             brings_key=True,
+            # OpenAI's and Anthropic's SDKs number their own retries.
+            is_counted=request.headers.get("x-stainless-retry-count", "0") != "0",
             quantity=asked.quantity(),
         )
 
@@ -98,9 +106,7 @@ class SdkMeter:
         try:
             if not load_prices.cache_info().currsize:  # Loading them would hold up the event loop.
                 await asyncio.to_thread(load_prices)
-            attempt = await self._ledger.begin(step, scope.caller if scope else Caller())
-            if isinstance(attempt, Attempt):
-                await _refuse_unusable_key(attempt)
+            attempt = await self._begin_on_usable_key(step, scope.caller if scope else Caller())
         except BaseException as error:
             if free_key:
                 free_key()
@@ -108,6 +114,8 @@ class SdkMeter:
                 scope.refusal = error
             raise
         if isinstance(attempt, Charge):
+            if scope:
+                scope.got_kept_answer = True
             return WholeReply.kept(attempt.answer.content or {})
         admission, asked = attempt.admission, step.content
         assert isinstance(asked, ModelCall)
@@ -118,6 +126,26 @@ class SdkMeter:
         for calls in (self._calls, *([scope.calls] if scope else ())):
             _hold_until_settled(calls, call)
         return call
+
+    async def _begin_on_usable_key(self, step: Request, caller: Caller) -> Attempt | Charge:
+        attempt = await self._ledger.begin(step, caller)
+        if isinstance(attempt, Charge) or (refusal := _unusable_key(attempt.admission)) is None:
+            return attempt
+        await attempt.end(Failed(refusal))
+        if not attempt.admission.is_observed:
+            raise refusal
+        return await self._ledger.begin(self._ledger.guard.without_saved_key(step, refusal), caller)
+
+    def note_failure(self, scope: Scope) -> None:
+        """An activity has failed. If it wanted a better answer, its retries will never get one."""
+        if scope.got_kept_answer and scope.activity_type not in self._told_of_fresh_answers:
+            self._told_of_fresh_answers.add(scope.activity_type)
+            _logger.warning(
+                "The activity %s has failed again after a model call was given the answer that an earlier "
+                "attempt had paid for. If it retries in order to get a better answer, put "
+                "`with fresh_answers():` around that call, and each retry asks the model again.",
+                quoted(scope.activity_type),
+            )
 
     def commit_soon(self, run_id: str) -> None:
         """Safe on a workflow's thread, and leaves no trace in its history. If it fails, the sweep commits."""
@@ -149,19 +177,18 @@ class SdkMeter:
         wait(ended, self.settings.database_timeout_seconds)
 
 
-async def _refuse_unusable_key(attempt: Attempt) -> None:
+def _unusable_key(admission: Admission) -> CredentialError | None:
     """The call must not go out on the platform's credential, since it would cost the organization nothing."""
-    request = attempt.admission.request
+    request = admission.request
     asked = request.content
-    if attempt.admission.saved_key and isinstance(asked, ModelCall) and asked.names_platforms_account:
-        refusal = CredentialError(
+    if admission.saved_key and isinstance(asked, ModelCall) and asked.names_platforms_account:
+        return CredentialError(
             f"Organization {quoted(request.organization_id)} has its own key for {quoted(asked.provider)}, "
             "but this call is addressed to the platform's Google Cloud project or AWS account, which that "
             "key cannot use. Switch the organization to the platform's key for this provider, or call the "
             "model without a project or an ARN."
         )
-        await attempt.end(Failed(refusal))
-        raise refusal
+    return None
 
 
 def _what_is_asked(request: "httpx2.Request") -> tuple[str | None, ...]:

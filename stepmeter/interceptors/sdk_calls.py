@@ -54,6 +54,8 @@ async def run_with_sdk_calls(
         with in_activity(context.sdk, scope):
             return await next.execute_activity(input)
     except Exception as error:
+        if not (isinstance(error, CancelledError) or scope.refusal_behind(error)):
+            context.sdk.note_failure(scope)
         if _is_deliberate(error) or (refusal := scope.refusal_behind(error)) is None:
             raise
         # A framework has wrapped it, and Temporal would try again.

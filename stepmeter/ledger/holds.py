@@ -1,19 +1,21 @@
 """Holds for callers in other processes. One request takes the guard's leave, and a later one ends it.
 
 No process waits in between, so there is no `Attempt`. The admission is stored instead, and the charge hands
-it to the journal as any late step would.
+it to the journal as any late step would. In an outage in which calls go ahead, it cannot be stored, so the
+hold's id carries it: see `carried_holds.py`.
 """
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from decimal import Decimal
 
 from stepmeter.accounts.store import Store
 from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.wire import Payer
 from stepmeter.db import keyed_holds, steps
-from stepmeter.db.keyed_holds import StoredHold
-from stepmeter.ledger import keys, quotes
+from stepmeter.db.keyed_holds import HoldEnding, StoredHold
+from stepmeter.ledger import carried_holds, keys, quotes
 from stepmeter.ledger.attempt import Caller
 from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.step import Admission, Answer, OwnCall, Quote, Request
@@ -32,11 +34,13 @@ class Holds:
     async def take(self, request: Request, seconds: float | None = None) -> Hold:
         """Returns the hold that the request's key has. One that has expired or was released is retaken."""
         earlier = await keys.recall(self._store, request)
+        settings = self._store.settings
         if earlier.charge:
             # `track_usage` leaves no hold behind, and the caller still needs one to go on with.
-            unguarded = Admission(quotes.quote(self._store.settings, request), {})
+            unguarded = Admission(quotes.quote(settings, request), {})
             hold = earlier.hold or await keys.remember(self._store, unguarded, 0, earlier.charge)
-            return _record(hold, earlier.charge.credits, is_duplicate=True)
+            hold, id = (hold, None) if hold else carried_holds.sealed(settings, unguarded, 0)
+            return _record(hold, earlier.charge.credits, id=id, is_duplicate=True)
         if earlier.hold and not earlier.hold.has_expired:
             return _record(earlier.hold)
         ledger = self._ledger()
@@ -44,42 +48,63 @@ class Holds:
         assert isinstance(admission, Admission), "No answer is kept under an idempotency key."
         try:
             if seconds and admission.hold_id:
-                await steps.extend_hold(self._store.database, request.step_key, admission.hold_id, seconds)
-            hold = await keys.remember(self._store, admission, seconds or self._store.settings.hold_seconds)
+                with self._store.outage.excused():
+                    extending = steps.extend_hold(
+                        self._store.database, request.step_key, admission.hold_id, seconds
+                    )
+                    await self._store.outage.promptly(extending)
+            seconds = seconds or settings.hold_seconds
+            hold = await keys.remember(self._store, admission, seconds)
+            hold, id = (hold, None) if hold else carried_holds.sealed(settings, admission, seconds)
         except BaseException as error:
             await ledger.guard.release(admission, error)
             raise
-        return _record(hold)
+        return _record(hold, id=id)
 
     async def get(self, organization_id: str, id: str) -> Hold | None:
-        hold = await self._store.run(keyed_holds.find, organization_id, id) if _ID.fullmatch(id) else None
+        hold = await self._find(organization_id, id)
         if hold is None:
             return None
-        charge = await self._store.run(keyed_holds.charge_of, organization_id, id)
-        return _record(hold, charge.credits if charge else None)
+        charge, outage = None, self._store.outage
+        with outage.excused():
+            charge = await outage.promptly(
+                self._store.run(keyed_holds.charge_of, organization_id, hold.step_key)
+            )
+        return _record(hold, charge.credits if charge else None, id=id)
 
     async def charge(self, organization_id: str, id: str, measurement: Measurement) -> Hold | None:
         """Charges a hold once, even if it has expired. One that was released is returned as it is."""
-        if not _ID.fullmatch(id):
-            return None
-        hold = await self._store.run(keyed_holds.end, organization_id, id, "charge")
+        hold = await self._find(organization_id, id, "charge")
         if hold is None or hold.ending == "release":
-            return _record(hold) if hold else None
+            return _record(hold, id=id) if hold else None
         charge = await self._ledger().journal.charge(_admission(hold), Answer(None, None, measurement))
-        if charge.unrecorded:
+        if charge.unrecorded and charge.is_awaited:
             raise DatabaseUnavailable(
                 "PostgreSQL has not taken the charge yet. Send it again.", retryable=True
             )
-        return _record(hold, charge.receipt["credits"], is_duplicate=charge.is_tracked and not charge.is_new)
+        is_duplicate = charge.is_tracked and not charge.is_new and charge.unrecorded is None
+        return _record(hold, charge.receipt["credits"], id=id, is_duplicate=is_duplicate)
 
     async def release(self, organization_id: str, id: str) -> Hold | None:
         """Frees a hold's credits and its place. If its charge came first, it is returned as it is."""
         found = await self.get(organization_id, id)
         if found is None or found.status == "charged":
             return found
-        hold = await self._store.run(keyed_holds.end, organization_id, id, "release")
+        hold = await self._find(organization_id, id, "release")
         self._ledger().guard.note_free_place(organization_id)
-        return _record(hold) if hold else None
+        return _record(hold, id=id) if hold else None
+
+    async def _find(
+        self, organization_id: str, id: str, ending: HoldEnding | None = None
+    ) -> StoredHold | None:
+        """The hold with this id, after it has been given the `ending` unless it has one."""
+        store = self._store
+        if not _ID.fullmatch(id):
+            hold = carried_holds.opened(store.settings, organization_id, id)
+            return hold and replace(hold, ending=ending)
+        if ending:
+            return await store.outage.promptly(store.run(keyed_holds.end, organization_id, id, ending))
+        return await store.outage.promptly(store.run(keyed_holds.find, organization_id, id))
 
 
 def _admission(hold: StoredHold) -> Admission:
@@ -108,14 +133,16 @@ def _admission(hold: StoredHold) -> Admission:
     return Admission(quote, hold.ticket)
 
 
-def _record(hold: StoredHold, charged: int | None = None, *, is_duplicate: bool = False) -> Hold:
+def _record(
+    hold: StoredHold, charged: int | None = None, *, id: str | None = None, is_duplicate: bool = False
+) -> Hold:
     status: HoldStatus = "expired" if hold.has_expired else "held"
     if charged is not None:
         status = "charged"
     elif hold.ending == "release":
         status = "released"
     return Hold(
-        id=hold.step_key,
+        id=id or hold.step_key,
         status=status,
         model=f"{hold.provider}:{hold.model}",
         quantity=_number(hold.quantity),

@@ -56,7 +56,14 @@ class Incidents:
         self._hurry = threading.Event()
 
     def note(
-        self, error: StepmeterError, payer: Payer, namespace: str | None, workflow_id: str | None, run_id: str
+        self,
+        error: StepmeterError,
+        payer: Payer,
+        namespace: str | None,
+        workflow_id: str | None,
+        run_id: str,
+        *,
+        is_observed: bool = False,
     ) -> None:
         """Records a step's error. A call outside workflows has a made-up run, which is left out."""
         incident = Occurrence(
@@ -64,6 +71,7 @@ class Incidents:
             cause=cause_of(error),
             message=error.message,
             user_id=payer["user_id"],
+            is_observed=is_observed,
         )
         if workflow_id:
             incident = replace(incident, namespace=namespace, workflow_id=workflow_id, run_id=run_id)
@@ -96,7 +104,7 @@ class Incidents:
             self._minute = minute
             self._keys.clear()
         keys = self._keys[incident.organization_id]
-        common = (minute // 60, incident.organization_id, incident.cause)
+        common = (minute // 60, incident.organization_id, incident.cause, incident.is_observed)
         for most, *apart in (
             (_ROWS_BY_RUN, incident.user_id, incident.run_id, incident.message),
             (_ROWS_BY_USER, incident.user_id),
@@ -158,4 +166,5 @@ def _storable(incident: Occurrence) -> Occurrence:
         namespace=incident.namespace and label(incident.namespace),
         workflow_id=incident.workflow_id and well_formed(incident.workflow_id),
         run_id=incident.run_id and label(incident.run_id),
+        is_observed=incident.is_observed,
     )

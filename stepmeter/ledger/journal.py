@@ -43,7 +43,8 @@ class Journal:
         """
         settings = self.store.settings
         receipt = receipt_of(settings, admission, answer)
-        charge = Charge(admission.request.step_key, receipt, answer, settings.tracking)
+        is_awaited = self.late.is_awaited(admission.ticket)
+        charge = Charge(admission.request.step_key, receipt, answer, settings.tracking, is_awaited=is_awaited)
         if not settings.tracking:
             return charge
         entry = _entry_of_answer(admission, receipt, answer)
@@ -61,7 +62,8 @@ class Journal:
             sealed = self.keyring.seal(plain, "answer", request.organization_id, request.step_key)
         attempt: Entry = {**entry, "started_at": request.started_at}
         try:
-            tracked = await steps.track(self.store.database, attempt, sealed)
+            tracking = steps.track(self.store.database, attempt, sealed)
+            tracked = await self.store.outage.promptly(tracking, is_urgent="observed" in entry["ticket"])
         except Exception as error:
             reason = error.message if isinstance(error, StepmeterError) else type(error).__name__
             _logger.warning("Step %s was answered and will be recorded later: %s", request.step_key, reason)
@@ -86,7 +88,7 @@ class Journal:
             return
         try:
             entry = _entry_of_answer(admission, receipt_of(settings, admission, answer), answer)
-            await provider_usage.note_uncharged(self.store.database, entry)
+            await self.store.outage.promptly(provider_usage.note_uncharged(self.store.database, entry))
         except Exception as error:
             _logger.warning(
                 "The provider report will miss an uncharged answer to step %s: %s",
@@ -100,7 +102,9 @@ class Journal:
 
     async def give_up(self, organization_id: str, step_key: str, started_before: float) -> Charge | None:
         """As `kept`. If there is none, the attempts that started before that moment are never charged."""
-        sealed = await steps.give_up(self.store.database, step_key, started_before)
+        outage, sealed = self.store.outage, None
+        with outage.excused():
+            sealed = await outage.promptly(steps.give_up(self.store.database, step_key, started_before))
         return self.open(sealed, organization_id, step_key) if sealed else None
 
     def open(self, sealed: bytes, organization_id: str, step_key: str) -> Charge | None:

@@ -68,7 +68,10 @@ def own_request(
 
 
 async def recall(store: Store, request: Request) -> Earlier:
-    """Looks up the request's key, and raises `InvalidRequest` if it was first used for something else."""
+    """Looks up the request's key, and raises `InvalidRequest` if it was first used for something else.
+
+    In an outage in which calls go ahead, the key counts as new. The journal still charges it only once.
+    """
     organization_id, step_key = request.organization_id, request.step_key
 
     async def look(connection: AsyncConnection) -> Earlier:
@@ -84,17 +87,28 @@ async def recall(store: Store, request: Request) -> Earlier:
                 _check_same(request, model, request.quantity)
         return Earlier(hold, charge)
 
-    return await store.run(look)
+    with store.outage.excused():
+        return await store.outage.promptly(store.run(look))
+    return Earlier(None, None)
 
 
 async def remember(
     store: Store, admission: Admission, seconds: float, charge: EarlierCharge | None = None
-) -> StoredHold:
-    """Stores what a key was admitted for. It raises as `recall` does, if another request has come between."""
-    terms = terms_of(admission)
-    hold = await store.run(keyed_holds.save, terms, seconds, charge.recorded_at if charge else None)
-    _check_same(admission.request, f"{hold.provider}:{hold.model}", hold.quantity)
-    return hold
+) -> StoredHold | None:
+    """Stores what a key was admitted for. It raises as `recall` does, if another request has come between.
+
+    It returns None in an outage in which calls go ahead.
+    """
+    if "unguarded" in admission.ticket:
+        return None
+    with store.outage.excused():
+        saving = store.run(
+            keyed_holds.save, terms_of(admission), seconds, charge.recorded_at if charge else None
+        )
+        hold = await store.outage.promptly(saving)
+        _check_same(admission.request, f"{hold.provider}:{hold.model}", hold.quantity)
+        return hold
+    return None
 
 
 def terms_of(admission: Admission) -> HoldTerms:

@@ -38,7 +38,9 @@ class Ledger(NamedTuple):
         """Without a client there are no metrics, alerts wait for the sweep, and late entries stay here."""
         metrics = Metrics.of(client) if client else Metrics(MetricMeter.noop)
         line = Line(store, client, background)
-        journal = Journal(store, keyring, LateEntries(store, client, metrics, background, line), metrics)
+        journal = Journal(
+            store, keyring, LateEntries(store, client, metrics, incidents, background, line), metrics
+        )
         return cls(Guard(store, keyring, journal, metrics, incidents, background, line), journal)
 
     async def begin(self, request: Request, caller: Caller) -> Attempt | Charge:
@@ -53,7 +55,7 @@ class Ledger(NamedTuple):
         asked_at = caller.asked_at()
         while True:
             try:
-                return await self.guard.admit(request)
+                return await self.guard.admit(request, would_wait=caller.waits_in is not None)
             except QuotaExceeded as refusal:
                 if not refusals.means_waiting(refusal):
                     raise

@@ -15,16 +15,18 @@ from stepmeter.core.units import CreditFormat
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db.decisions import Refused, Unserved
 from stepmeter.ledger.remedies import remedy
-from stepmeter.ledger.step import Quote, Request
+from stepmeter.ledger.step import Quote
 from stepmeter.settings import Settings
 from stepmeter.settings.plan_rules import Cap
 
 _ONCE_PAID = "once the open invoice is paid"
 
 
-def quota_exceeded(settings: Settings, request: Request, need: Need, refused: Refused) -> QuotaExceeded:
+def quota_exceeded(
+    settings: Settings, payer: Payer, need: Need, refused: Refused, attempt: int = 1
+) -> QuotaExceeded:
     facts = {
-        "organization_id": request.organization_id,
+        "organization_id": payer["organization_id"],
         "budget": refused.budget,
         "used": refused.used,
         "limit": refused.limit,
@@ -32,8 +34,8 @@ def quota_exceeded(settings: Settings, request: Request, need: Need, refused: Re
         "step": need,
     }
     if refused.waits_its_turn:
-        facts |= {"waits_its_turn": True, "attempt": request.attempt}
-    message = _limit_met(settings, request.payer, need, refused)
+        facts |= {"waits_its_turn": True, "attempt": attempt}
+    message = _limit_met(settings, payer, need, refused)
     return QuotaExceeded(f"{message}. {remedy(settings, need, refused)}", facts)
 
 

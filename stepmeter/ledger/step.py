@@ -70,6 +70,10 @@ class Request:
     summary: str | None = None
     may_skip: bool = False
     """If the plan does not allow the model, the step goes on without it, so that is no refusal."""
+    fallbacks: tuple[str, ...] = ()
+    """The models to which it would skip."""
+    is_counted: bool = False
+    """It repeats a call that has been counted already, if it is observed and would have been refused."""
     was_called: bool = False
     """The step has waited its turn, so it goes before those who still wait."""
     attempt: int = 1
@@ -134,6 +138,10 @@ class Admission:
     def provider_type(self) -> ProviderType:
         return "SYSTEM" if self.credential_source == "SYSTEM" else "CUSTOM"
 
+    @property
+    def is_observed(self) -> bool:
+        return "observed" in self.ticket
+
     def elapsed_ms(self) -> int:
         return round(1000 * (time.monotonic() - self.at))
 
@@ -160,11 +168,13 @@ class Charge:
     """False if an earlier attempt was charged. Its answer and receipt are then the ones here."""
     unrecorded: wire.Entry | None = None
     """The journal entry, if the database could not take it yet."""
+    is_awaited: bool = True
+    """Whether whoever gets the answer waits until such an entry is recorded."""
 
     def head(self) -> wire.Outcome:
         """The outcome without its answer."""
         head: wire.Outcome = {"receipt": self.receipt, "step_key": self.step_key, "tracked": self.is_tracked}
-        return head if self.unrecorded is None else {**head, "unrecorded": self.unrecorded}
+        return {**head, "unrecorded": self.unrecorded} if self.unrecorded and self.is_awaited else head
 
     def encoded(self, head: wire.Outcome) -> bytes:
         """The whole outcome, as the journal keeps it and the workflow gets it."""

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import get_args
@@ -20,6 +20,8 @@ from stepmeter.db import keyed_holds, organizations, steps
 from stepmeter.db.keyed_holds import HoldTerms
 from stepmeter.ledger.journal import entry_of, receipt_of
 from stepmeter.ledger.keys import terms_of
+from stepmeter.ledger.late import ticket_in_outage
+from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.quotes import quote
 from stepmeter.ledger.step import Admission, Answer, Origin, OwnCall, Request
 from stepmeter.providers.target import Measurement
@@ -32,8 +34,8 @@ MAX_BATCH = 1000
 
 
 class UsageRecorder:
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, ledger: Callable[[], Ledger]) -> None:
+        self._store, self._ledger = store, ledger
 
     async def track_usage(self, request: UsageRequest, *, idempotency_key: str | None = None) -> Charge:
         """Records a call that was made outside Stepmeter. It has happened, so no limit refuses it."""
@@ -54,7 +56,7 @@ class UsageRecorder:
         """
         if len(requests) > MAX_BATCH:
             raise InvalidRequest(f"A batch holds at most {MAX_BATCH:,} requests. Split it.")
-        settings, rules = self._store.settings, self._store.rules
+        settings, outage = self._store.settings, self._store.outage
         run_id = f"batch-{uuid.uuid4()}"
         batch_key = str(idempotency_key) if idempotency_key else None
         # In a thread, because the first estimate loads the price list.
@@ -64,10 +66,21 @@ class UsageRecorder:
         entries = [entry for entry, _ in priced]
         if not (entries and settings.tracking):
             return [Charge(credits=0, is_duplicate=False) for _ in entries]
+        with outage.excused():
+            return await outage.promptly(self._record(priced))
+        _logger.warning("PostgreSQL is unavailable, so usage that was handed in will be recorded later.")
+        for entry in entries:
+            entry["ticket"] = ticket_in_outage(settings) | entry["ticket"]
+        await asyncio.gather(*map(self._ledger().journal.late.keep, entries))
+        return [Charge(credits=entry["credits"], is_duplicate=False) for entry in entries]
+
+    async def _record(self, priced: Sequence[tuple[Entry, HoldTerms | None]]) -> list[Charge]:
+        settings, rules = self._store.settings, self._store.rules
+        entries = [entry for entry, _ in priced]
         payers = sorted({entry["organization_id"] for entry in entries})
 
         async def lock(connection: AsyncConnection) -> None:
-            for payer in payers if settings.create_organizations else ():
+            for payer in payers if settings.create_organizations or settings.is_observing else ():
                 await organizations.create_on_first_call(connection, payer, rules)
             if missing := set(payers) - await organizations.lock_all(connection, payers):
                 raise not_found(min(missing))

@@ -67,7 +67,7 @@ class Overage(Section):
 class Plan(Section):
     credits: Limit
     stripe_prices: list[str] = []
-    enforcement: Annotated[Literal["soft", "strict"] | None, BeforeValidator(folded)] = None
+    enforcement: Annotated[Literal["soft", "strict", "observe"] | None, BeforeValidator(folded)] = None
     user_budget: Credits | None = None
     workflow_budget: Credits | None = None
     per_seat: bool = False

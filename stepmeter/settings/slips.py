@@ -146,6 +146,14 @@ def _in_limits(settings: Schema) -> Iterator[str]:
         limits += [f"plans.{name}.{key}" for key in idle if getattr(plan, key)]
     if cause := next((switch for switch, is_set in switches.items() if is_set), None):
         yield from (f"{limit} does nothing with {cause}. Remove one of them." for limit in limits)
+    if settings.is_observing:
+        if settings.refuse_unmetered_calls:
+            yield 'refuse_unmetered_calls only warns with enforcement = "observe". Set it when you enforce.'
+        if (
+            settings.when_database_is_down == "refuse"
+            and "when_database_is_down" in settings.model_fields_set
+        ):
+            yield 'when_database_is_down = "refuse" does nothing with enforcement = "observe". Remove it.'
     alerts = settings.alerts
     if "thresholds" in alerts.model_fields_set and alerts.thresholds and not alerts.enabled:
         yield "alerts.thresholds tells nobody. Set alerts.webhook_url or alerts.workflow."

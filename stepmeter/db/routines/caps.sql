@@ -140,10 +140,11 @@ BEGIN
 END $$;
 
 -- Adds a step's `amount` of a `unit`, which is 'calls' or 'credits', to each cap that it falls under and that has
--- not counted it yet. Returns whether that has filled a cap and so put an alert in the outbox.
+-- not counted it yet. Returns whether that has filled a cap and so put an alert in the outbox. An observed
+-- step's alert is stored as sent, so that no later step raises it either.
 CREATE OR REPLACE FUNCTION stepmeter.count_in_caps(
-    bounds stepmeter.period_bounds, step jsonb, unit text, amount bigint, terms jsonb, step_time timestamptz,
-    moment timestamptz
+    bounds stepmeter.period_bounds, step jsonb, unit text, amount bigint, terms jsonb, is_observed boolean,
+    step_time timestamptz, moment timestamptz
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
     this_step uuid := step ->> 'step_key';
@@ -169,9 +170,10 @@ BEGIN
         ON CONFLICT (step_key, window_id) DO UPDATE SET amount = s.amount + excluded.amount;
         IF cap ? 'alerts' AND span.used >= (cap ->> unit)::bigint AND (span.closes_at > moment OR step_time = moment
             OR span.quota_type = 'trial') THEN
-            INSERT INTO stepmeter.cap_alerts (window_id, cap_limit, created_at)
-            VALUES (span.id, (cap ->> unit)::bigint, moment) ON CONFLICT DO NOTHING;
-            alerted := alerted OR FOUND;
+            INSERT INTO stepmeter.cap_alerts (window_id, cap_limit, created_at, dispatched_at)
+            VALUES (span.id, (cap ->> unit)::bigint, moment, CASE WHEN is_observed THEN moment END)
+            ON CONFLICT DO NOTHING;
+            alerted := alerted OR (FOUND AND NOT is_observed);
         END IF;
     END LOOP;
     RETURN alerted;
@@ -179,7 +181,8 @@ END $$;
 
 -- Counts a charged step's credits. The guard has counted its call, unless no guard saw it or enforcement is off.
 CREATE OR REPLACE FUNCTION stepmeter.charge_caps(
-    period stepmeter.periods, entry jsonb, terms jsonb, rules jsonb, step_time timestamptz, moment timestamptz
+    period stepmeter.periods, entry jsonb, terms jsonb, rules jsonb, is_observed boolean, step_time timestamptz,
+    moment timestamptz
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
     bounds stepmeter.period_bounds := ROW(period.quota_type, period.starts_at, period.ends_at, NULL);
@@ -190,10 +193,11 @@ BEGIN
         RETURN false;
     END IF;
     IF entry #> '{ticket,starts_at}' IS NULL OR coalesce(terms ->> 'enforcement', rules ->> 'enforcement') = 'off' THEN
-        alerted := stepmeter.count_in_caps(bounds, entry, 'calls', 1, terms, step_time, moment);
+        alerted := stepmeter.count_in_caps(bounds, entry, 'calls', 1, terms, is_observed, step_time, moment);
     END IF;
     IF credits > 0 THEN
-        alerted := stepmeter.count_in_caps(bounds, entry, 'credits', credits, terms, step_time, moment) OR alerted;
+        alerted := stepmeter.count_in_caps(bounds, entry, 'credits', credits, terms, is_observed, step_time, moment)
+            OR alerted;
     END IF;
     RETURN alerted;
 END $$;

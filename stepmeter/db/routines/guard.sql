@@ -54,14 +54,21 @@ END $$;
 -- The guard's reply for a refusal, with the facts from which its message and its remedy are worded.
 CREATE OR REPLACE FUNCTION stepmeter.refuse(
     organization stepmeter.organizations, bounds stepmeter.period_bounds, step jsonb, refused jsonb, needed bigint,
-    rules jsonb, moment timestamptz
+    is_enforced boolean, rules jsonb, moment timestamptz
 ) RETURNS jsonb LANGUAGE plpgsql AS $$
 BEGIN
     -- A run that fails for want of credits is not refunded, or running out would make its work free.
-    IF step ->> 'refundable' IS NOT NULL AND NOT refused ? 'waits_its_turn'
+    IF step ->> 'refundable' IS NOT NULL AND is_enforced AND NOT refused ? 'waits_its_turn'
         AND NOT (refused ->> 'budget' = 'plan' AND step @> '{"may_skip": true}') THEN
         PERFORM stepmeter.make_durable(),
             stepmeter.list_refundable(organization.id, step -> 'refundable', forfeits => true);
+    END IF;
+    -- Its first call under enforcement shows that the organization needs credits, so the sweep may buy its top-up.
+    IF organization.last_call_was_observed AND organization.tops_up AND refused ->> 'budget' = 'organization'
+        AND is_enforced THEN
+        UPDATE stepmeter.organizations o SET last_call_was_observed = false WHERE o.id IN (
+            SELECT free.id FROM stepmeter.organizations free WHERE free.id = organization.id
+            FOR NO KEY UPDATE SKIP LOCKED);
     END IF;
     RETURN jsonb_build_object(
         'outcome', 'refused', 'needed', needed, 'overdue', bounds.ends_at <= moment,
@@ -92,6 +99,13 @@ BEGIN
     RETURN '{"holds": true}';
 END $$;
 
+-- A step's workflow budgets, with the plan's on the outermost workflow unless that has its own.
+CREATE OR REPLACE FUNCTION stepmeter.budgets_of(step jsonb, terms jsonb) RETURNS jsonb LANGUAGE sql STABLE AS $$
+    SELECT CASE WHEN terms ? 'workflow_budget' AND step ->> 'root_scope' IS NOT NULL
+        THEN jsonb_build_object(step ->> 'root_scope', terms -> 'workflow_budget') || (step -> 'budgets')
+        ELSE step -> 'budgets' END
+$$;
+
 -- Decides one attempt of a step: looks in the journal, resolves the credential, checks every limit and,
 -- where a limit is exact, takes the step's share of it. The result's `outcome` names the decision.
 CREATE OR REPLACE FUNCTION stepmeter.guard(step jsonb, rules jsonb) RETURNS jsonb
@@ -108,14 +122,15 @@ DECLARE
     charged boolean;
     default_model text;
     found_credential jsonb;
-    budgets jsonb := step -> 'budgets';
-    plan_budget jsonb;
+    budgets jsonb;
+    unserved text;
     needed bigint;
     refused jsonb;
     admitted jsonb;
 BEGIN
     SELECT * INTO organization FROM stepmeter.organizations o WHERE o.id = payer;
-    IF NOT FOUND AND (rules ->> 'create_organizations')::boolean THEN
+    IF NOT FOUND AND stepmeter.creates_organizations(rules) THEN
+        unserved := CASE WHEN NOT (rules ->> 'create_organizations')::boolean THEN 'unknown_organization' END;
         PERFORM stepmeter.create_on_first_call(payer, rules);
         SELECT * INTO organization FROM stepmeter.organizations o WHERE o.id = payer;
     END IF;
@@ -151,15 +166,14 @@ BEGIN
         RETURN '{"outcome": "given_up"}';
     END IF;
 
-    plan_budget := terms -> 'workflow_budget';
-    IF plan_budget IS NOT NULL AND step ->> 'root_scope' IS NOT NULL THEN
-        budgets := jsonb_build_object(step ->> 'root_scope', plan_budget) || budgets;
-    END IF;
+    budgets := stepmeter.budgets_of(step, terms);
     admitted := jsonb_build_object('outcome', 'admitted', 'ticket', jsonb_build_object(
         'ran_at', moment, 'quota_type', bounds.quota_type, 'starts_at', bounds.starts_at,
         'ends_at', bounds.ends_at, 'limit', stepmeter.limit_of(organization, rules), 'budgets', budgets,
         'root_scope', step -> 'root_scope'));
-    IF terms ? 'overage' THEN
+    IF enforcement = 'observe' THEN
+        admitted := jsonb_set(admitted, '{ticket,observed}', 'true');
+    ELSIF terms ? 'overage' THEN
         admitted := jsonb_set_lax(admitted, '{ticket,overage}',
             stepmeter.overage_terms(organization, bounds.ends_at, rules, moment), true, 'return_target');
     END IF;
@@ -169,9 +183,18 @@ BEGIN
         WHERE p.organization_id = payer AND p.provider = step ->> 'provider' AND p.provider_type = 'CUSTOM';
         IF FOUND THEN
             found_credential := stepmeter.choose_credential(payer, step ->> 'provider', step ->> 'model', moment);
-            RETURN CASE WHEN found_credential IS NULL THEN '{"outcome": "no_credential"}'
-                ELSE admitted || jsonb_build_object('credential', found_credential) END;
+            IF found_credential IS NOT NULL THEN
+                RETURN admitted || jsonb_build_object('credential', found_credential);
+            ELSIF enforcement <> 'observe' OR NOT step @> '{"has_key": true}' THEN
+                RETURN '{"outcome": "no_credential"}';
+            END IF;
+            unserved := 'no_credential';
         END IF;
+    END IF;
+    IF enforcement = 'observe' THEN
+        RETURN CASE WHEN NOT step @> '{"has_key": true}' THEN '{"outcome": "not_on_platform"}'
+            WHEN charged THEN admitted
+            ELSE admitted || stepmeter.observe(organization, bounds, step, budgets, unserved, rules, moment) END;
     END IF;
     -- A model that the plan does not allow is refused for that, so that the step skips to its fallback.
     IF NOT (step ->> 'platform_serves')::boolean AND (charged OR enforcement = 'off' OR step ->> 'model' = ''
@@ -187,12 +210,12 @@ BEGIN
         organization, bounds, step, budgets, needed, enforcement = 'strict' OR organization.had_rejected_entry,
         terms, rules, moment);
     IF refused IS NOT NULL THEN
-        RETURN stepmeter.refuse(organization, bounds, step, refused, needed, rules, moment);
+        RETURN stepmeter.refuse(organization, bounds, step, refused, needed, true, rules, moment);
     ELSIF step ->> 'attempt_id' IS NULL THEN
         RETURN admitted;
     END IF;
     IF terms ? 'caps' THEN
-        PERFORM stepmeter.count_in_caps(bounds, step, 'calls', 1, terms, moment, moment);
+        PERFORM stepmeter.count_in_caps(bounds, step, 'calls', 1, terms, false, moment, moment);
     END IF;
     IF enforcement = 'strict' AND needed > 0 THEN
         RETURN admitted || stepmeter.hold(step, budgets, needed, rules, moment);

@@ -115,6 +115,9 @@ BEGIN
     THEN
         RETURN false;
     END IF;
+    IF stepmeter.is_observed(organization.plan, rules) OR organization.last_call_was_observed THEN
+        RETURN false;
+    END IF;
     IF stepmeter.has_left_its_plan(organization, agreed.agreed_at) OR stepmeter.awaits_renewal(organization, moment) THEN
         RETURN false;
     END IF;

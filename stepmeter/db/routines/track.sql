@@ -2,7 +2,7 @@
 --
 -- Each of its jobs has a file: `journal.sql` finds and writes the step, `step_periods.sql` chooses its period,
 -- `spending.sql` takes its credits from the sources in `sources.sql`, and `alerts.sql` watches the thresholds.
--- `caps.sql` and `teams.sql` count it against those limits.
+-- `caps.sql` and `teams.sql` count it against those limits, and `observing.sql` says whether it can be owed.
 -- They are called in assignments, which cost less than PERFORM.
 CREATE OR REPLACE FUNCTION stepmeter.track(entry jsonb, answer bytea, rules jsonb) RETURNS jsonb
 LANGUAGE plpgsql SET enable_seqscan = off AS $$
@@ -15,7 +15,13 @@ DECLARE
 BEGIN
     SELECT * INTO organization FROM stepmeter.organizations o
     WHERE o.id = entry ->> 'organization_id' FOR NO KEY UPDATE;
-    IF NOT FOUND THEN
+    -- Only a call that went ahead in an outage has rules on its ticket. No guard has created its organization.
+    IF NOT FOUND AND stepmeter.creates_organizations(entry #> '{ticket,rules}') THEN
+        PERFORM stepmeter.create_on_first_call(entry ->> 'organization_id', rules);
+        SELECT * INTO organization FROM stepmeter.organizations o
+        WHERE o.id = entry ->> 'organization_id' FOR NO KEY UPDATE;
+    END IF;
+    IF organization.id IS NULL THEN
         RETURN '{"outcome": "unknown_organization"}';
     END IF;
     IF entry ->> 'started_at' IS NOT NULL THEN
@@ -43,6 +49,11 @@ BEGIN
     IF organization.rollover IS NOT NULL AND (organization.unrolled_period ->> 'ends_at')::timestamptz <= moment THEN
         organization := stepmeter.roll_over(organization.id, moment);
     END IF;
+    IF entry -> 'ticket' ? 'unguarded' THEN
+        entry := jsonb_set(entry, '{ticket,budgets}',
+            stepmeter.budgets_of(entry -> 'ticket', rules -> 'plans' -> organization.plan));
+        line := line || stepmeter.observe_late(organization, entry, rules, moment);
+    END IF;
     RETURN stepmeter.charge(organization, entry, answer, rules, moment) || line;
 END $$;
 
@@ -59,8 +70,9 @@ DECLARE
     ceiling bigint := CASE WHEN (rules ->> 'self_hosted')::boolean THEN -1
         WHEN is_current THEN stepmeter.limit_of(organization, rules)
         ELSE coalesce((ticket ->> 'limit')::bigint, -1) END;
+    is_observed boolean := stepmeter.was_observed(organization, ticket, rules, moment);
     -- A step is billed on the terms that admitted it.
-    overage jsonb := CASE WHEN ticket ? 'starts_at' THEN ticket -> 'overage'
+    overage jsonb := CASE WHEN is_observed THEN NULL WHEN ticket ? 'starts_at' THEN ticket -> 'overage'
         WHEN is_current THEN stepmeter.overage_terms(organization, period.ends_at, rules, moment) END;
     lender stepmeter.periods;
     shares stepmeter.source[];
@@ -77,7 +89,7 @@ BEGIN
     shares := stepmeter.spend(organization, period, ceiling, overage, entry, rules, step_time, moment, lender);
     charged := stepmeter.write_step(entry, answer, period.id, shares, step_time, moment);
     IF terms ? 'caps' THEN
-        fills_cap := stepmeter.charge_caps(period, entry, terms, rules, step_time, moment);
+        fills_cap := stepmeter.charge_caps(period, entry, terms, rules, is_observed, step_time, moment);
     END IF;
     IF charged = 0 THEN
         RETURN jsonb_build_object('outcome', 'charged', 'credits', 0, 'alerted', fills_cap);
@@ -89,11 +101,15 @@ BEGIN
     IF entry ->> 'refundable' IS NOT NULL THEN
         PERFORM stepmeter.list_refundable(organization.id, entry -> 'refundable', forfeits => false);
     END IF;
-    alerted := CASE WHEN is_current THEN stepmeter.record_alerts(period, ceiling, rules, moment)
+    alerted := CASE WHEN is_current THEN stepmeter.record_alerts(period, ceiling, is_observed, rules, moment)
         WHEN lender.id IS NULL THEN false
         ELSE stepmeter.record_alerts(
-            stepmeter.period_row(organization.id, present), stepmeter.limit_of(organization, rules), rules, moment)
+            stepmeter.period_row(organization.id, present), stepmeter.limit_of(organization, rules), is_observed,
+            rules, moment)
     END;
+    IF is_observed OR organization.observed_until IS NOT NULL THEN
+        organization := stepmeter.note_observation(organization, is_observed, rules, moment);
+    END IF;
     IF organization.tops_up THEN
         alerted := stepmeter.record_top_up(organization, rules, moment) OR alerted;
     END IF;

@@ -73,7 +73,7 @@ BEGIN
         place := hashtext(waiting.kind) & 1023;
         CONTINUE WHEN held_back[place] = waiting.kind;
         refused := stepmeter.turn_refusal(payer, bounds, to_jsonb(waiting), true, terms, moment);
-        IF refused IS NULL OR (NOT waiting.platform_only AND EXISTS (
+        IF refused IS NULL OR terms @> '{"enforcement": "observe"}' OR (NOT waiting.platform_only AND EXISTS (
             SELECT FROM stepmeter.provider_preferences p
             WHERE p.organization_id = payer AND p.provider = waiting.provider AND p.provider_type = 'CUSTOM'))
         THEN

@@ -42,7 +42,7 @@ BEGIN
         SELECT w.step_key, w.user_id, w.need, (w.need ->> 'provider') || ':' || (w.need ->> 'model') AS model,
             dense_rank() OVER (ORDER BY w.user_id, w.need::text) AS kind,
             coalesce(w.woken_at > moment - interval '1 minute', false) AS is_woken,
-            enforcement <> 'off'
+            enforcement NOT IN ('off', 'observe')
                 AND ((w.need ->> 'platform_only')::boolean OR p.provider_type IS DISTINCT FROM 'CUSTOM') AS is_limited
         FROM stepmeter.waiters w
         LEFT JOIN stepmeter.provider_preferences p
