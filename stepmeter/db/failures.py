@@ -18,9 +18,9 @@ _OF_THE_SERVER = (
     psycopg.OperationalError,
     psycopg.InterfaceError,
     errors.IdleInTransactionSessionTimeout,
-    errors.TransactionTimeout,
     errors.ReadOnlySqlTransaction,
 )
+_TRANSACTION_TIMEOUT = "25P04"  # Our oldest psycopg has no class for it.
 
 # A failure to connect has no SQLSTATE, so only its words tell its kind.
 _REFUSED_LOGIN = re.compile(
@@ -70,7 +70,9 @@ def _translation(error: BaseException | None) -> StepmeterError | None:
         message = f"PostgreSQL refused ({reason}). Grant that to the user in STEPMETER_DATABASE_URL."
         return ConfigurationError(message, retryable=True)
     # A value too large for an index is one entry's fault, although psycopg files it among the server's.
-    if not isinstance(error, _OF_THE_SERVER) or isinstance(error, errors.ProgramLimitExceeded):
+    if not isinstance(error, psycopg.Error) or isinstance(error, errors.ProgramLimitExceeded):
+        return None
+    if error.sqlstate != _TRANSACTION_TIMEOUT and not isinstance(error, _OF_THE_SERVER):
         return None
     if _REFUSED_LOGIN.search(reason):
         message = f"PostgreSQL refused the login ({reason}). Check STEPMETER_DATABASE_URL."
