@@ -30,6 +30,9 @@ _RESERVED = {
     )
     for name in names.split()
 }
+MAX_TEXTS = 2048
+MAX_GEMINI_TEXTS = 100
+MAX_DIMENSIONS = 100_000
 _FORMAT_HOLDERS = ("text", "output_config")
 _TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,128}")
 _IMAGE_URL = re.compile(r"https?://\S|data:image/[\w.+-]+;base64,.", re.IGNORECASE)
@@ -66,7 +69,7 @@ def check_embedding(provider: str, config: Provider, request: EmbedRequest, mode
     if not request.texts or not all(text.strip() for text in request.texts):
         raise InvalidRequest("Give at least one text to embed, and no empty ones.")
     most = config.max_embedding_texts or (
-        100 if config.is_on(provider, "gemini", "generativelanguage") else 2048
+        MAX_GEMINI_TEXTS if config.is_on(provider, "gemini", "generativelanguage") else MAX_TEXTS
     )
     if len(request.texts) > most:
         raise InvalidRequest(
@@ -74,7 +77,7 @@ def check_embedding(provider: str, config: Provider, request: EmbedRequest, mode
             "Use several steps, or raise its `max_embedding_texts` if the host takes more."
         )
     if request.dimensions is not None:
-        checks.whole_number("dimensions", request.dimensions, 1, 100_000)
+        checks.whole_number("dimensions", request.dimensions, 1, MAX_DIMENSIONS)
 
 
 def _check_message(message: Message) -> None:

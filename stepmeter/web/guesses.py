@@ -21,6 +21,8 @@ _logger = logging.getLogger(__name__)
 KeyT = TypeVar("KeyT")
 T = TypeVar("T")
 
+FROM_ONE_ADDRESS = {"burst": 10, "per_second": 4}
+FROM_ALL_STRANGERS = {"burst": 100, "per_second": 20}
 _MAX_WAIT_SECONDS = 15
 _MAX_REMEMBERED = 10_000
 
@@ -59,7 +61,7 @@ class _Lane:
 class Guesses:
     def __init__(self) -> None:
         self._lanes: dict[str, _Lane] = {}
-        self._strangers = _Lane("many addresses", burst=100, per_second=20)
+        self._strangers = _Lane("many addresses", **FROM_ALL_STRANGERS)
         self._wrong: dict[bytes, bool] = {}
         self._known_networks: dict[str, bool] = {}
         self._proven_peers: dict[object, bool] = {}
@@ -77,7 +79,7 @@ class Guesses:
         if kind == "token" and self._proven_peers.pop(request.client, False):
             result = check()
         else:
-            lane = self._lanes.get(network) or _Lane(network, burst=10, per_second=4)
+            lane = self._lanes.get(network) or _Lane(network, **FROM_ONE_ADDRESS)
             _remember(self._lanes, network, lane)
             is_known = network in self._known_networks
             async with lane.turn(), nullcontext() if is_known else self._strangers.turn():

@@ -42,7 +42,9 @@ def test_every_setting_is_listed_with_its_default():
 
 
 def test_every_variable_that_the_code_names_is_listed():
-    source = "".join(path.read_text() for path in (ROOT / "stepmeter").rglob("*.py"))
+    # The fixtures in `testing` also name the variables of other SDKs, to send them to the stand-in.
+    files = (path for path in (ROOT / "stepmeter").rglob("*.py") if path.parent.name != "testing")
+    source = "".join(path.read_text() for path in files)
     named = set(re.findall(r'"((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_[A-Z_]+)"', source)) - {*OTHER_NAMES}
     first_cells = " ".join(re.findall(r"^\| (`[A-Z].*?) \|", tables("Variable"), re.MULTILINE))
     assert set(re.findall(r"`((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_\w+)`", first_cells)) == named

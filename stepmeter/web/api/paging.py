@@ -11,6 +11,8 @@ from pydantic import BaseModel
 
 from stepmeter.core.errors import InvalidRequest
 
+MAX_ITEMS = 500
+
 ItemT = TypeVar("ItemT")
 PlaceT = TypeVar("PlaceT", int, str)
 
@@ -56,7 +58,7 @@ class Position:
 
 
 async def _position(
-    limit: Annotated[int, Query(ge=1, le=500)] = 100,
+    limit: Annotated[int, Query(ge=1, le=MAX_ITEMS)] = 100,
     cursor: Annotated[str | None, Query(description="The `next_cursor` of the page before.")] = None,
 ) -> Position:
     return Position(limit, cursor or None)
