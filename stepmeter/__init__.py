@@ -30,7 +30,7 @@ from stepmeter.workflows.steps import embed_step, llm_step
 
 if TYPE_CHECKING:
     from stepmeter.meter import Stepmeter
-    from stepmeter.worker import StepmeterPlugin
+    from stepmeter.worker import LeavingPlugin, StepmeterPlugin
 
 __all__ = [
     "Alert",
@@ -42,6 +42,7 @@ __all__ = [
     "Image",
     "InvalidOutput",
     "InvalidRequest",
+    "LeavingPlugin",
     "LlmResult",
     "Message",
     "OrganizationNotFound",
@@ -72,7 +73,11 @@ __all__ = [
 ]
 
 # Loaded on first use: they bring in SQLAlchemy, which workflow code has no need of.
-_LAZY = {"Stepmeter": "stepmeter.meter", "StepmeterPlugin": "stepmeter.worker"}
+_LAZY = {
+    "Stepmeter": "stepmeter.meter",
+    "StepmeterPlugin": "stepmeter.worker",
+    "LeavingPlugin": "stepmeter.worker",
+}
 
 if not TYPE_CHECKING:
 

@@ -1,14 +1,15 @@
-"""The Temporal plugin, and the stand-alone worker."""
+"""The Temporal plugins, and the stand-alone worker."""
 
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 
 from temporalio.client import Client, ClientConfig
+from temporalio.converter import DataConverter
 from temporalio.plugin import SimplePlugin
 from temporalio.service import RPCError, RPCStatusCode
 from temporalio.worker import ReplayerConfig, Worker, WorkerConfig, WorkflowRunner
@@ -19,10 +20,11 @@ from stepmeter.activities import own_work
 from stepmeter.activities.context import WorkerContext
 from stepmeter.activities.rounds import make_rounds
 from stepmeter.activities.schedules import keep_schedules
-from stepmeter.core import wire
+from stepmeter.core import checks, wire
 from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
 from stepmeter.core.metered import check_reached
 from stepmeter.db import plan_edits, schema
+from stepmeter.interceptors import leaving
 from stepmeter.interceptors.attribution import AttributionInterceptor
 from stepmeter.interceptors.metering import Metering
 from stepmeter.interceptors.run import LocalSlots
@@ -139,6 +141,40 @@ class StepmeterPlugin(SimplePlugin):
                 await embedded.stop()
 
 
+class LeavingPlugin(SimplePlugin):
+    """Takes the place of `StepmeterPlugin` when you stop using Stepmeter. It needs no settings or database.
+
+    Runs that began before `left_at` go on and replay, and their `@metered` activities are not charged. Later
+    runs get nothing of Stepmeter's, so you can remove this plugin once the earlier ones have ended.
+    `left_at` must not be before the last worker with `StepmeterPlugin` stopped, and must never change.
+    """
+
+    def __init__(self, left_at: datetime) -> None:
+        super().__init__(
+            "stepmeter",
+            interceptors=[AttributionInterceptor()],
+            activities=leaving.ACTIVITIES,
+            workflow_runner=_passing_through,
+        )
+        self._left_at = checks.moment("left_at", left_at)
+
+    def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
+        config, client = super().configure_worker(config), config["client"]
+        last = self._interceptor(client.data_converter, client)
+        config["interceptors"] = [*(config.get("interceptors") or ()), last]
+        return config
+
+    def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
+        config = super().configure_replayer(config)
+        last = self._interceptor(config["data_converter"], None)
+        config["interceptors"] = [*(config.get("interceptors") or ()), last]
+        return config
+
+    def _interceptor(self, converter: DataConverter, client: Client | None) -> leaving.Leaving:
+        has_storage = converter.external_storage is not None
+        return leaving.Leaving(has_storage, LocalSlots(1), left_at=self._left_at, client=client)
+
+
 def own_worker(client: Client, meter: Stepmeter, plugin: StepmeterPlugin | None = None) -> Worker:
     """A worker for Stepmeter's own task queue. It lets the calls in flight finish when it is shut down."""
     return Worker(
@@ -202,7 +238,7 @@ async def _prepare(context: WorkerContext) -> None:
     if settings.alerts.webhook_url:
         alerts.signing_key(settings)
     try:
-        await schema.check(store.database)
+        await store.outage.promptly(schema.check(store.database))
     except DatabaseUnavailable as error:
         # The worker's other workflows should not wait for our database.
         _logger.warning("Starting without checking the schema. %s", error)

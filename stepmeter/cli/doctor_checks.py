@@ -172,7 +172,7 @@ class Examination:
         seconds = self._settings.sweep_interval_seconds
         if not seconds:
             yield Finding(
-                "warning", "Workers do not run it. Set sweep_interval_seconds, or run `stepmeter sweep`."
+                "warning", "It has no schedule. Set sweep_interval_seconds, or run `stepmeter sweep`."
             )
         if not self._can_read_ledger:
             yield Finding("skipped", "The database cannot be read.")

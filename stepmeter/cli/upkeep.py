@@ -1,10 +1,13 @@
-"""`stepmeter migrate`, `sweep` and `audit`."""
+"""`stepmeter migrate`, `sweep`, `audit` and `leave`."""
+
+from typing import Annotated
 
 import typer
 
 from stepmeter import terminal
-from stepmeter.cli.commands import AsJson, blocking, meter
+from stepmeter.cli.commands import AsJson, Yes, blocking, confirm, meter
 from stepmeter.client.connection import connect
+from stepmeter.core.text import count
 
 
 @blocking
@@ -43,3 +46,24 @@ async def audit(as_json: AsJson = False) -> None:
             terminal.say(payer, f": {each.problem}.")
     if discrepancies:
         raise typer.Exit(1)
+
+
+@blocking
+async def leave(
+    terminate: Annotated[
+        bool, typer.Option("--terminate", help="Also end the workflows that have work to finish.")
+    ] = False,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Delete Stepmeter's schedules from Temporal and end its workflows. The database stays as it is."""
+    from stepmeter.activities import leaving
+
+    confirm("Delete Stepmeter's schedules, and end its workflows?", yes)
+    with terminal.progress("Leaving"):
+        removed = await leaving.leave(meter()._store, await connect(meter().settings), terminate=terminate)
+    schedules, workflows = (
+        count(len(removed.schedules), "schedule"),
+        count(len(removed.workflows), "workflow"),
+    )
+    terminal.show_outcome(f"Deleted {schedules} and ended {workflows}.", removed, as_json)

@@ -69,7 +69,7 @@ def start_own(
             await settle(run, outcome, local=local, task_queue=task_queue)
             if "answer" in outcome:
                 payload = Payload.FromString(base64.b64decode(outcome["answer"]["payload"]))
-        elif is_step:
+        elif is_step and run.can_charge:
             # No error, because a test's mock of the activity has no outcome either.
             workflow.logger.warning(_NOT_CHARGED, quoted(input.activity))
         return payload and converter.from_payloads([payload], [result_type] if result_type else None)[0]

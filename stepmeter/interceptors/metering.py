@@ -22,7 +22,7 @@ class Metering(worker.Interceptor):
     has_external_storage: bool
     local_slots: LocalSlots
     context: WorkerContext | None = None
-    """A replayer has none."""
+    """A replayer has none, and nor has a worker with `LeavingPlugin`."""
 
     def intercept_activity(
         self, next: worker.ActivityInboundInterceptor

@@ -52,7 +52,9 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
         context = self.context
         note = context.ledger.guard.incidents.note if context else lambda *_: None
-        self._run = Run(has_external_storage=self.has_external_storage, note_mistake=note)
+        self._run = Run(
+            has_external_storage=self.has_external_storage, note_mistake=note, can_charge=bool(context)
+        )
         self._sdk_calls = SdkCalls(context.sdk if context and context.sdk.is_used else None)
         super().init(Outbound(outbound, self._run, self._sdk_calls))
 

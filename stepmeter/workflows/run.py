@@ -31,7 +31,9 @@ NoteMistake = Callable[[InvalidRequest, Payer, str, str, str], None]
 
 
 class Run:
-    def __init__(self, *, has_external_storage: bool, note_mistake: NoteMistake) -> None:
+    def __init__(self, *, has_external_storage: bool, note_mistake: NoteMistake, can_charge: bool) -> None:
+        self.can_charge = can_charge
+        """False in a replayer, and after the company has left."""
         self.note_mistake = note_mistake
         self.has_external_storage = has_external_storage
         self.streams = Streams()
