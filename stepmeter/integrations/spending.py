@@ -107,7 +107,8 @@ def _with_step_key(request: Request, scope: Scope | None) -> Iterator[Request]:
 async def _begin(ledger: Ledger, request: Request, scope: Scope | None, spending: Spending) -> Attempt | None:
     """None if the request's key has been charged."""
     store = ledger.guard.store
-    if request.idempotency_key and (charge := (await keys.recall(store, request)).charge):
+    _, charge = await keys.recall(store, request) if request.idempotency_key else (None, None)
+    if charge:
         spending.is_duplicate, spending.credits = True, charge.credits
         return None
     attempt = await ledger.begin(request, scope.caller if scope else Caller())

@@ -11,8 +11,8 @@ from dataclasses import replace
 from decimal import Decimal
 
 from stepmeter.accounts.store import Store
+from stepmeter.core import checks
 from stepmeter.core.errors import DatabaseUnavailable
-from stepmeter.core.wire import Payer
 from stepmeter.db import keyed_holds, steps
 from stepmeter.db.keyed_holds import HoldEnding, StoredHold
 from stepmeter.ledger import carried_holds, keys, quotes
@@ -33,16 +33,16 @@ class Holds:
 
     async def take(self, request: Request, seconds: float | None = None) -> Hold:
         """Returns the hold that the request's key has. One that has expired or was released is retaken."""
-        earlier = await keys.recall(self._store, request)
+        earlier, charge = await keys.recall(self._store, request)
         settings = self._store.settings
-        if earlier.charge:
+        if charge:
             # `track_usage` leaves no hold behind, and the caller still needs one to go on with.
             unguarded = Admission(quotes.quote(settings, request), {})
-            hold = earlier.hold or await keys.remember(self._store, unguarded, 0, earlier.charge)
+            hold = earlier or await keys.remember(self._store, unguarded, 0, charge)
             hold, id = (hold, None) if hold else carried_holds.sealed(settings, unguarded, 0)
-            return _record(hold, earlier.charge.credits, id=id, is_duplicate=True)
-        if earlier.hold and not earlier.hold.has_expired:
-            return _record(earlier.hold)
+            return _record(hold, charge.credits, id=id, is_duplicate=True)
+        if earlier and not earlier.has_expired:
+            return _record(earlier)
         ledger = self._ledger()
         admission = await ledger.admit(request, Caller())
         assert isinstance(admission, Admission), "No answer is kept under an idempotency key."
@@ -109,19 +109,9 @@ class Holds:
 
 def _admission(hold: StoredHold) -> Admission:
     """The guard's leave, at the price and in the period for which it was given."""
-    payer = Payer(
-        organization_id=hold.organization_id,
-        user_id=hold.user_id,
-        source=hold.source,
-        source_id=hold.source_id,
-        budgets={},
-        root_scope=None,
-    )
-    if hold.team:
-        payer["team"] = hold.team
     request = Request(
         step_key=hold.step_key,
-        payer=payer,
+        payer=checks.payer(hold.organization_id, hold.user_id, hold.team, hold.source, hold.source_id),
         origin=keys.direct_origin(),
         model=(hold.provider, hold.model),
         model_type=hold.model_type,

@@ -47,7 +47,7 @@ class Journal:
         charge = Charge(admission.request.step_key, receipt, answer, settings.tracking, is_awaited=is_awaited)
         if not settings.tracking:
             return charge
-        entry = _entry_of_answer(admission, receipt, answer)
+        entry = entry_of(admission, receipt, answer)
         # An answer that is too long for one payload is delivered out of the journal, so it has to wait.
         if not 0 < seconds_left < _AMPLE_SECONDS or len(answer.encoded) > MAX_PAYLOAD_BYTES:
             return await self._track(admission.request, charge, entry)
@@ -87,7 +87,7 @@ class Journal:
         if not settings.tracking or admission.provider_type != "SYSTEM":
             return
         try:
-            entry = _entry_of_answer(admission, receipt_of(settings, admission, answer), answer)
+            entry = entry_of(admission, receipt_of(settings, admission, answer), answer)
             await self.store.outage.promptly(provider_usage.note_uncharged(self.store.database, entry))
         except Exception as error:
             _logger.warning(
@@ -130,14 +130,9 @@ def receipt_of(settings: Settings, admission: Admission, answer: Answer) -> Rece
     }
 
 
-def _entry_of_answer(admission: Admission, receipt: ReceiptJson, answer: Answer) -> Entry:
-    entry = entry_of(admission, receipt)
-    return _EstimatedEntry(**entry, cost_is_estimated=True) if answer.measurement.is_estimated else entry
-
-
-def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:
+def entry_of(admission: Admission, receipt: ReceiptJson, answer: Answer) -> Entry:
     payer, origin = admission.request.payer, admission.request.origin
-    return {
+    entry: Entry = {
         **receipt,
         "summary": None,  # It may quote the prompt.
         "step_key": admission.request.step_key,
@@ -156,3 +151,4 @@ def entry_of(admission: Admission, receipt: ReceiptJson) -> Entry:
         "started_at": None,
         "sealed_answer": "",
     }
+    return _EstimatedEntry(**entry, cost_is_estimated=True) if answer.measurement.is_estimated else entry

@@ -4,7 +4,6 @@ The key makes the step's key, as it does for `track_usage`, so the journal charg
 """
 
 import time
-from dataclasses import dataclass
 from decimal import Decimal
 
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -18,14 +17,6 @@ from stepmeter.db import keyed_holds
 from stepmeter.db.keyed_holds import EarlierCharge, HoldTerms, StoredHold
 from stepmeter.ledger.step import Admission, Origin, OwnCall, Request
 from stepmeter.settings import Settings
-
-
-@dataclass(frozen=True)
-class Earlier:
-    """What has become of a key so far."""
-
-    hold: StoredHold | None
-    charge: EarlierCharge | None
 
 
 def direct_origin() -> Origin:
@@ -67,14 +58,14 @@ def own_request(
     )
 
 
-async def recall(store: Store, request: Request) -> Earlier:
-    """Looks up the request's key, and raises `InvalidRequest` if it was first used for something else.
+async def recall(store: Store, request: Request) -> tuple[StoredHold | None, EarlierCharge | None]:
+    """The key's hold and charge so far. It raises `InvalidRequest` if it was first used for something else.
 
     In an outage in which calls go ahead, the key counts as new. The journal still charges it only once.
     """
     organization_id, step_key = request.organization_id, request.step_key
 
-    async def look(connection: AsyncConnection) -> Earlier:
+    async def look(connection: AsyncConnection) -> tuple[StoredHold | None, EarlierCharge | None]:
         hold = await keyed_holds.find(connection, organization_id, step_key)
         charge = await keyed_holds.charge_of(connection, organization_id, step_key)
         if hold:
@@ -85,11 +76,11 @@ async def recall(store: Store, request: Request) -> Earlier:
             )
             if model:
                 _check_same(request, model, request.quantity)
-        return Earlier(hold, charge)
+        return hold, charge
 
     with store.outage.excused():
         return await store.outage.promptly(store.run(look))
-    return Earlier(None, None)
+    return None, None
 
 
 async def remember(

@@ -15,7 +15,7 @@ from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import CredentialSource, Usage
 from stepmeter.core.text import digest, quoted
-from stepmeter.core.wire import Entry, Payer, Ticket
+from stepmeter.core.wire import Entry, Ticket
 from stepmeter.db import keyed_holds, organizations, steps
 from stepmeter.db.keyed_holds import HoldTerms
 from stepmeter.ledger.journal import entry_of, receipt_of
@@ -127,16 +127,9 @@ def _priced(
         cost = estimate_cost(settings, provider, model, Measurement(request.usage), ran_at)
     key = request.idempotency_key and str(request.idempotency_key)
     checks.optional_id("idempotency_key", request.idempotency_key)
-    payer = Payer(
-        organization_id=checks.organization_id(request.organization_id),
-        user_id=checks.user_id(request.user_id),
-        source=checks.optional_label("source", request.source),
-        source_id=checks.optional_id("source_id", request.source_id),
-        budgets={},
-        root_scope=None,
+    payer = checks.payer(
+        request.organization_id, request.user_id, request.team, request.source, request.source_id
     )
-    if team := checks.team(request.team):
-        payer["team"] = team
     step = Request(
         step_key=digest("usage", payer["organization_id"], key or (batch_key or run_id, place)),
         payer=payer,
@@ -154,7 +147,8 @@ def _priced(
     used = Measurement(
         request.usage, stated_cost=cost, quantity=quantity if request.credits is None else None
     )
-    entry = entry_of(admission, receipt_of(settings, admission, Answer(None, request.response_time_ms, used)))
+    answer = Answer(None, request.response_time_ms, used)
+    entry = entry_of(admission, receipt_of(settings, admission, answer), answer)
     return entry, replace(terms_of(admission), quantity=quantity) if key and quantity is not None else None
 
 
