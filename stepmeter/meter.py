@@ -33,9 +33,15 @@ from stepmeter.records import Discrepancy, Rotation, SweepReport
 from stepmeter.reports.entries import EntryLists
 from stepmeter.reports.usage import UsageReports
 from stepmeter.settings import Settings
+from stepmeter.transfer.exporting import Exporter
+from stepmeter.transfer.importing import Importer
 
 if TYPE_CHECKING:
     import httpx2
+
+
+class OrganizationDirectory(Organizations, Importer, Exporter):
+    """Creates, lists and deletes organizations, and moves them in and out by file."""
 
 
 class UsageLog(UsageRecorder, Refunds, UsageReports):
@@ -62,7 +68,7 @@ class Stepmeter:
         if self.settings.meter_sdk_calls:
             clients.patch(self._sdk)
         self._holds = Holds(self._store, lambda: self._sdk._ledger)
-        self.organizations = Organizations(
+        self.organizations = OrganizationDirectory(
             self._store, partial(intake.apply_waiting, self._store), partial(settle_overage, self._store)
         )
         self.usage = UsageLog(self._store, lambda: self._sdk._ledger)

@@ -9,7 +9,7 @@ from stepmeter.core.requests import ProviderType
 
 Interval = Literal["day", "week", "month"]
 Concern = Literal["losing", "nearly_exhausted"]
-EntryKind = Literal["charge", "refund", "grant", "revocation", "expiry", "opening"]
+EntryKind = Literal["charge", "refund", "grant", "revocation", "expiry", "opening", "import"]
 
 
 @dataclass(frozen=True, kw_only=True)

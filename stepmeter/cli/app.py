@@ -20,6 +20,7 @@ from stepmeter.cli import (
     organizations,
     quota,
     servers,
+    transfer,
     upkeep,
     usage,
 )
@@ -52,6 +53,8 @@ def _add(heading: str, *commands: Callable[..., None]) -> None:
 _add("Try it", local.demo, local.dev)
 _add("Run it", upkeep.migrate, servers.worker, servers.serve, upkeep.sweep, upkeep.audit)
 _add("Run it", doctor.doctor, doctor.check)
+app.command("import", rich_help_panel="Customers")(transfer.import_)
+_add("Customers", transfer.export)
 quota.app.command()(books.entries)
 for _command in (books.explain, books.statement, books.providers):
     usage.app.command()(_command)

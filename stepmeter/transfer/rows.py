@@ -124,6 +124,8 @@ class RowReader:
 
     def _plan(self, limit: int | None, now: datetime) -> tuple[str, QuotaType]:
         name = text_of(self._cells["plan"]).lower()
+        if not name:
+            raise InvalidRequest("`plan` is empty. Fill it, or remove the row if it is a total or a remark.")
         if name == NO_PLAN and name not in self._settings.plans:
             if limit is None:
                 raise InvalidRequest(f"The plan {quoted(NO_PLAN)} needs a `credit_limit`.")

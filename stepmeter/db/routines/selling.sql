@@ -121,6 +121,9 @@ BEGIN
     IF stepmeter.has_left_its_plan(organization, agreed.agreed_at) OR stepmeter.awaits_renewal(organization, moment) THEN
         RETURN false;
     END IF;
+    IF stepmeter.is_idle_since_import(organization.id, agreed.agreed_at) THEN
+        RETURN false;
+    END IF;
     -- A downgrade can put a whole, unused allowance under the threshold. That alone is no reason to buy.
     RETURN coalesce(period.used + period.pending - period.refunded, 0) > 0 OR NOT EXISTS (
         SELECT FROM stepmeter.allowance_changes c

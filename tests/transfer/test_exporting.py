@@ -1,0 +1,122 @@
+"""An export is a file that the import reads back to the same balances."""
+
+import csv
+import io
+from dataclasses import replace
+
+import pytest
+
+from stepmeter.transfer import exporting
+from tests.billing.account import Account, changed, day, paid, subscribed
+from tests.books import spend
+from tests.ledger.runs import Run
+from tests.transfer.files import PLANS, left
+
+pytestmark = pytest.mark.stepmeter(plans=PLANS)
+ODD_IDS = [
+    "=1+1",
+    "'=1+1",
+    "'plain",
+    'a "b", c;d',
+    "two\r\nlines",
+    " spaced ",
+    "-7",
+    "007",
+    "1.2E+11",
+    "東京",
+]
+
+
+async def exported(meter):
+    return "".join([chunk async for chunk in meter.organizations.export_csv()])
+
+
+async def balances(meter):
+    found = {}
+    for each in await meter.organizations.list():
+        status = await meter.quota(each.id).status()
+        sources = [replace(source, grant_id=None) for source in status.balances]
+        figures = status.plan, status.limit, status.allowance_used, status.remaining, status.period_end
+        found[each.id] = each.name, each.stripe_customer_id, figures, sources
+    return found
+
+
+async def every_kind(meter, books):
+    """Makes organizations on 31 December, and ends on 10 March, in a period that began on 28 February."""
+    books.set_clock(day(12, 31, 5, 2026))
+    for plan in ("pro", "builder", "endless", "trial", "free", "growth"):
+        await meter.organizations.create(plan, plan=plan, name=f"+{plan}")
+    await spend(meter, 30, "builder")
+    await meter.quota("growth").upgrade_to_paid(8000, plan="growth")
+    books.set_clock(day(3, 9))
+    await spend(meter, 8, "builder")
+    books.set_clock(day(3, 10))
+    for organization, credits in {"builder": 4, "endless": 9000, "trial": 20, "free": 130}.items():
+        await spend(meter, credits, organization)
+    await meter.organizations.create("contract")
+    await meter.quota("contract").upgrade_to_paid(777)
+    for terms in ({"expires_at": day(3, 20)}, {"first": True}, {"models": ["openai:gpt-6-*"]}, {}):
+        await meter.quota("pro").grant(100, **terms)
+    await Run(meter, organization="pro").call(credits=40)
+    await meter.organizations.create("acme", stripe_customer_id="cus_acme")
+    await Account(meter, books).receive(subscribed("price_team", quantity=3, anchor=day(3, 1), at=day(3, 1)))
+    await spend(meter, 50)
+
+
+async def test_an_export_gives_the_same_balances_now_and_later_in_an_empty_database(
+    meter, books, monkeypatch
+):
+    monkeypatch.setattr(exporting, "PAGE_ROWS", 3)
+    await every_kind(meter, books)
+    file, expected = (await exported(meter)).encode(), {}
+    for moment in (day(3, 10, 1), day(3, 11), day(3, 21), day(3, 31, 6)):
+        books.set_clock(moment)
+        expected[moment] = await balances(meter)
+
+    books.start_over(day(3, 10, 1))
+    await meter.organizations.import_csv(file)
+    for moment, found in expected.items():
+        books.set_clock(moment)
+        assert await balances(meter) == found
+    assert await meter.audit() == []
+
+
+async def test_an_export_changes_nothing_in_the_database_that_it_came_from(meter, books):
+    await every_kind(meter, books)
+    before = await balances(meter), books.sql("SELECT count(*) FROM stepmeter.entries")
+    imported = await meter.organizations.import_csv((await exported(meter)).encode())
+    assert (await balances(meter), books.sql("SELECT count(*) FROM stepmeter.entries")) == before
+    assert ({each.note for each in imported}, await meter.audit()) == ({None}, [])
+
+
+async def test_an_earlier_export_sets_every_source_back(meter, books):
+    await every_kind(meter, books)
+    file, before = (await exported(meter)).encode(), await balances(meter)
+    await spend(meter, 150, "builder")
+    await spend(meter, 2150, "pro")
+    await meter.organizations.import_csv(file)
+    after = await balances(meter)
+    assert (after["builder"], after["pro"][2]) == (before["builder"], before["pro"][2])
+    assert await meter.audit() == []
+
+
+async def test_seats_follow_stripe_again_once_its_events_have_come(meter, books, load):
+    await load("id,plan,seats,used,stripe_customer_id", "acme,team,3,50,cus_acme")
+    assert await left(meter, "acme") == 250
+    created = subscribed("price_team", quantity=3)
+    await Account(meter, books).receive(created, paid(day(1, 10), "price_team"))
+    await Account(meter, books).receive(changed(created, day(1, 11), quantity=5))
+    assert await left(meter, "acme") == 450
+
+
+async def test_any_id_comes_back_as_it_was_and_is_no_formula(meter, books):
+    for id in ODD_IDS:
+        await meter.organizations.create(id)
+    file = await exported(meter)
+    assert not [
+        cell for row in csv.reader(io.StringIO(file, newline="")) for cell in row if cell[:1] in ("=", "-")
+    ]
+
+    books.sql("DELETE FROM stepmeter.organizations")
+    await meter.organizations.import_csv(file.encode())
+    assert {each.id for each in await meter.organizations.list()} == set(ODD_IDS)
