@@ -23,6 +23,7 @@ from stepmeter.providers.target import Measurement
 from stepmeter.records import Hold, HoldStatus
 
 _ID = re.compile("[0-9a-f]{32}")
+_MOST_REMEMBERED = 10_000
 
 
 class Holds:
@@ -30,6 +31,8 @@ class Holds:
 
     def __init__(self, store: Store, ledger: Callable[[], Ledger]) -> None:
         self._store, self._ledger = store, ledger
+        self._recent: dict[tuple[str, str], StoredHold] = {}
+        """This server's latest holds by organization and id, so that an outage does not stop their charge."""
 
     async def take(self, request: Request, seconds: float | None = None) -> Hold:
         """Returns the hold that the request's key has. One that has expired or was released is retaken."""
@@ -54,7 +57,7 @@ class Holds:
                     )
                     await self._store.outage.promptly(extending)
             seconds = seconds or settings.hold_seconds
-            hold = await keys.remember(self._store, admission, seconds)
+            hold = self._noted(await keys.remember(self._store, admission, seconds))
             hold, id = (hold, None) if hold else carried_holds.sealed(settings, admission, seconds)
         except BaseException as error:
             await ledger.guard.release(admission, error)
@@ -103,8 +106,23 @@ class Holds:
             hold = carried_holds.opened(store.settings, organization_id, id)
             return hold and replace(hold, ending=ending)
         if ending:
-            return await store.outage.promptly(store.run(keyed_holds.end, organization_id, id, ending))
-        return await store.outage.promptly(store.run(keyed_holds.find, organization_id, id))
+            finding = store.run(keyed_holds.end, organization_id, id, ending)
+        else:
+            finding = store.run(keyed_holds.find, organization_id, id)
+        try:
+            return self._noted(await store.outage.promptly(finding))
+        except Exception as error:
+            hold = self._recent.get((organization_id, id))
+            if hold is None or not store.outage.excuses(error):
+                raise
+            return self._noted(replace(hold, ending=hold.ending or ending))
+
+    def _noted(self, hold: StoredHold | None) -> StoredHold | None:
+        if hold and self._store.outage.is_allowed:
+            self._recent[hold.organization_id, hold.step_key] = hold
+            if len(self._recent) > _MOST_REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+        return hold
 
 
 def _admission(hold: StoredHold) -> Admission:

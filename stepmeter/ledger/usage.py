@@ -56,7 +56,7 @@ class UsageRecorder:
         """
         if len(requests) > MAX_BATCH:
             raise InvalidRequest(f"A batch holds at most {MAX_BATCH:,} requests. Split it.")
-        settings, outage = self._store.settings, self._store.outage
+        settings = self._store.settings
         run_id = f"batch-{uuid.uuid4()}"
         batch_key = str(idempotency_key) if idempotency_key else None
         # In a thread, because the first estimate loads the price list.
@@ -66,8 +66,8 @@ class UsageRecorder:
         entries = [entry for entry, _ in priced]
         if not (entries and settings.tracking):
             return [Charge(credits=0, is_duplicate=False) for _ in entries]
-        with outage.excused():
-            return await outage.promptly(self._record(priced))
+        with self._store.outage.excused():
+            return await self._store.outage.promptly(self._record(priced))
         _logger.warning("PostgreSQL is unavailable, so usage that was handed in will be recorded later.")
         for entry in entries:
             entry["ticket"] = ticket_in_outage(settings) | entry["ticket"]

@@ -9,6 +9,7 @@ from stepmeter import CredentialError, ProviderError, Usage, bill_to
 from stepmeter.testing import Answer, RawReply
 from tests.integrations.calls import NO_CERTIFICATES
 from tests.integrations.clouds import GEMINI, charged, stepmeter_settings  # noqa: F401
+from tests.observing.conftest import incidents
 
 HELLO = {"contents": [{"role": "user", "parts": [{"text": "Hello"}]}]}
 WHOLE = f"/v1beta/models/{GEMINI}:generateContent"
@@ -78,3 +79,20 @@ async def test_a_customers_key_is_checked_and_used_except_in_the_platforms_proje
     assert (request.headers["x-goog-api-key"], request.query) == (OWN_KEY, "alt=sse")
     assert request.headers.keys().isdisjoint({"authorization", "x-goog-user-project"})
     assert [entry["credits"] for entry in books.journal()] == [0]
+
+
+@pytest.mark.stepmeter(enforcement="observe")
+async def test_an_observed_call_in_the_platforms_project_keeps_the_key_it_came_with(
+    http, meter, stand_in, books
+):
+    await meter.organizations.create("acme")
+    await meter.credentials("acme").set_key("gemini", OWN_KEY)
+
+    with bill_to("acme"):
+        await http.post(VERTEX, json=HELLO)
+
+    assert stand_in.requests[-1].headers["x-goog-api-key"] == "AIzaPlatform"
+    assert ([entry["credits"] for entry in books.journal()], await incidents(meter)) == (
+        [1],
+        {"credential": 1},
+    )

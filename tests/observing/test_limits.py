@@ -1,8 +1,9 @@
 """No limit stops an observed call, and each call that it would have stopped is counted once."""
 
 import pytest
+from temporalio import workflow
 
-from stepmeter import QuotaExceeded, bill_to
+from stepmeter import QuotaExceeded, bill_to, embed_step
 from stepmeter.testing import Failure
 from tests.books import spend
 from tests.integrations.calls import ask
@@ -50,6 +51,22 @@ async def test_a_workflows_budget_stops_nothing(runner, meter):
     await runner.run(Ask, Job(steps=3))
 
     assert await incidents(meter) == {"workflow_budget": 2}
+
+
+@workflow.defn(sandboxed=False)
+class Embed:
+    @workflow.run
+    async def run(self) -> None:
+        with bill_to("acme", refund_on_failure=True):
+            await embed_step(["Hello"], model="openai:text-embedding-3-small")
+
+
+@free_plan(credits=0)
+async def test_an_embedding_goes_ahead_and_its_run_keeps_its_claim_to_a_refund(serve, meter, books):
+    await (await serve(Embed)).run(Embed)
+
+    assert await incidents(meter) == {"organization_limit": 1}
+    assert books.sql("SELECT is_forfeited FROM stepmeter.refundable_runs") == [{"is_forfeited": False}]
 
 
 @free_plan(concurrent_calls=1)

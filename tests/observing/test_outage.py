@@ -111,6 +111,20 @@ async def test_a_hold_that_is_taken_in_an_outage_is_charged_once_then_or_later(
     assert [(row["user_id"], row["credits"]) for row in books.journal()] == [("ann", 7), ("ann", 3)]
 
 
+async def test_a_hold_from_before_an_outage_is_ended_by_the_server_that_gave_it(relay, http, books):
+    charged, released = [
+        (await http.post(HOLDS, json={"model": "app:ocr", "idempotency_key": key})).json()["id"]
+        for key in "ab"
+    ]
+    relay.cut()
+
+    assert (await http.delete(f"{HOLDS}/{released}")).status_code == 204
+    replies = [await http.post(f"{HOLDS}/{id}/charge") for id in (charged, released, "0" * 32)]
+
+    assert [reply.status_code for reply in replies] == [200, 409, 503]
+    await recorded(relay, books, 1)
+
+
 @pytest.mark.stepmeter(tracking=False)
 async def test_without_tracking_nothing_waits_and_nothing_is_recorded(go_down, runner, meter, books):
     go_down()

@@ -9,8 +9,9 @@ import pytest
 
 from chaos.processes import Recipe, WorkerProcess, run_script
 from chaos.releases import RELEASES
-from stepmeter import ConfigurationError, InvalidRequest
+from stepmeter import ConfigurationError, InvalidRequest, Settings, Stepmeter
 from stepmeter.db import schema
+from tests.limits.calls import Customer
 from tests.releases import each_release, unpacked
 from tests.runner import Runner, until
 from tests.upgrade import program
@@ -105,6 +106,21 @@ async def test_the_last_releases_worker_guards_tracks_commits_and_sweeps_on_the_
     assert (books.holds(), await meter.audit()) == ([], [])
     seen = await run_script(old, f"{program.__name__}:read")
     assert part_of(await program.read(meter), seen) == seen
+
+
+async def test_the_last_releases_worker_keeps_its_own_enforcement_beside_observing(
+    old, meter, metered_client, stepmeter_env
+):
+    await meter.migrate()
+    plans = {"tiny": {"credits": 3, "enforcement": "observe"}}
+    async with Stepmeter(Settings.load(env=stepmeter_env, plans=plans)) as observing:
+        assert await Customer(observing, "tiny").call(5) == 5
+
+    async with working(old, metered_client) as runner:
+        assert (await runner.run(Ask, "tiny", 1, False), await runner.run(Ask, "acme", 1, False)) == (0, 1)
+    seen = await run_script(old, f"{program.__name__}:read")
+
+    assert (seen["audit"], await meter.audit()) == ([], [])
 
 
 async def test_what_the_last_release_does_on_the_new_schema_is_booked(old, meter, metered_client, books):

@@ -148,3 +148,5 @@ async def test_doctor_names_older_processes_once_a_rule_is_set_that_they_would_s
 
     assert r"older release of Stepmeter: \"7@old-host\". " in found
     assert "plans.growth.concurrent_calls, grants with `first` or `models`" in found
+    configure('enforcement = "observe"')
+    assert "plans.growth.enforcement = " in await findings()
