@@ -52,7 +52,7 @@ def _add(heading: str, *commands: Callable[..., None]) -> None:
 
 _add("Try it", local.demo, local.dev)
 _add("Run it", upkeep.migrate, servers.worker, servers.serve, upkeep.sweep, upkeep.audit)
-_add("Run it", doctor.doctor, doctor.check)
+_add("Run it", doctor.doctor, doctor.check, upkeep.leave)
 app.command("import", rich_help_panel="Customers")(transfer.import_)
 _add("Customers", transfer.export)
 quota.app.command()(books.entries)
