@@ -69,6 +69,7 @@ LIMITS = {
     "Stripe's own rate limit": [len(api.RATE_LIMIT_WAITS_SECONDS)],
     "`stepmeter.toml` or `.env`": [files.MAX_FILE_BYTES],
     "Lines in `.env`": [files.MAX_DOTENV_LINES],
+    "Blanks in a row, or a `${NAME}`, in `.env`": [files.MAX_RUN_CHARS],
     "A secret, or a variable in `.env`": [variables.MAX_VARIABLE_CHARS],
     "Nesting of the settings": [files.MAX_NESTING],
     "A whole number in the settings": [files.MAX_DIGITS],

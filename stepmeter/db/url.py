@@ -39,6 +39,8 @@ def connection_parameters(settings: Settings) -> dict[str, Any]:
     spilt = "@" in f"{parameters.get('host')}{parameters.get('dbname')}"
     if not parameters or spilt or not re.fullmatch(r"[\d,]*", str(parameters.get("port", ""))):
         raise ConfigurationError(f"STEPMETER_DATABASE_URL {_fault(url)}")
+    if not re.fullmatch(r"\s*[+-]?\d{1,9}(\.\d*)?\s*", str(parameters.get("connect_timeout", 0))):
+        raise ConfigurationError("STEPMETER_DATABASE_URL must have a number of seconds for connect_timeout.")
     return parameters
 
 

@@ -13,13 +13,16 @@ from stepmeter.settings.checkout_options import SessionOptions
 from stepmeter.settings.fields import (
     Count,
     Credits,
+    Days,
     HttpUrl,
+    Interval,
     Limit,
     ModelPatterns,
     Positive,
     Section,
+    Usd,
+    Whole,
     folded,
-    not_bool,
     not_empty,
 )
 from stepmeter.settings.plan_rules import Cap, Refill, Rollover
@@ -41,7 +44,7 @@ def _currency(code: str) -> str:
 
 
 _Currency = Annotated[str, BeforeValidator(folded), AfterValidator(_currency)]
-_CreditPrice = Annotated[Decimal, Field(gt=0, le=10**6, decimal_places=12), BeforeValidator(not_bool)]
+_CreditPrice = Annotated[Usd, Field(gt=0, le=10**6, decimal_places=12)]
 
 
 class Overage(Section):
@@ -71,7 +74,7 @@ class Plan(Section):
     user_budget: Credits | None = None
     workflow_budget: Credits | None = None
     per_seat: bool = False
-    trial_days: Annotated[int, Field(ge=1, le=730), BeforeValidator(not_bool)] | None = None
+    trial_days: Annotated[Whole, Field(ge=1, le=730)] | None = None
     """The trial that Checkout gives an organization with its first subscription."""
     overage: Overage | None = None
     rollover: Rollover | None = None
@@ -124,7 +127,7 @@ class CreditUnit(Section):
 
 class Pack(Section):
     credits: Positive
-    expires_after_days: Annotated[int, Field(ge=1, le=36_500), BeforeValidator(not_bool)] | None = None
+    expires_after_days: Days | None = None
     stripe_price: Annotated[str, Field(min_length=1)] | None = None
 
 
@@ -140,7 +143,7 @@ class Stripe(Section):
     live_mode: bool | None = None
     """Which mode's events are ours. Defaults to the mode of `STRIPE_API_KEY`."""
     base_url: HttpUrl = "https://api.stripe.com"
-    reconcile_interval_seconds: Annotated[float, Field(ge=0, le=10**8), BeforeValidator(not_bool)] = 6 * 3600
+    reconcile_interval_seconds: Interval = 6 * 3600
     automatic_tax: bool = False
     """Whether Stripe Tax works out the tax on plans, packs and top-ups."""
     tax_rates: Annotated[list[Annotated[str, Field(min_length=1)]], Field(max_length=5)] = []

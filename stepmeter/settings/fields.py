@@ -39,7 +39,7 @@ def folded(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def not_bool(value: Any) -> Any:
+def _not_bool(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
@@ -51,7 +51,7 @@ def _whole(value: Any) -> Any:
         with suppress(InvalidRequest):
             return reading.amount(str(value))
         return str(value)
-    return not_bool(value)
+    return _not_bool(value)
 
 
 def _no_point(value: Any) -> Any:
@@ -104,7 +104,7 @@ Positive = Annotated[Whole, Field(ge=1, le=MAX_CREDITS)]
 Count = Annotated[Positive, BeforeValidator(_no_point)]
 Limit = Annotated[Whole, Field(ge=UNLIMITED, le=MAX_CREDITS), BeforeValidator(_or_unlimited)]
 Days = Annotated[Whole, Field(ge=1, le=36_500)]
-Interval = Annotated[float, Field(ge=0, le=10**8), BeforeValidator(not_bool)]
+Interval = Annotated[float, Field(ge=0, le=10**8), BeforeValidator(_not_bool)]
 Seconds = Annotated[Interval, Field(gt=0)]
 Usd = Annotated[Decimal, Field(ge=0), AfterValidator(_within_reason)]
 ModelPatterns = Annotated[

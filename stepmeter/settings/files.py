@@ -19,6 +19,7 @@ from stepmeter.settings.variables import MAX_VARIABLE_CHARS, VARIABLES
 
 MAX_FILE_BYTES = 5_000_000
 MAX_DOTENV_LINES = 10_000
+MAX_RUN_CHARS = 1000
 MAX_NESTING = 32
 MAX_DIGITS = 100
 
@@ -115,6 +116,11 @@ def read_dotenv(path: Path) -> dict[str, str]:
     text = _read_text(path)
     if text.count("\n") > MAX_DOTENV_LINES:
         raise ConfigurationError(f"{path}: has more than {MAX_DOTENV_LINES:,} lines.")
+    # The time that python-dotenv takes grows with the square of these lengths.
+    if re.search(rf"(?<=\S)[ \t]{{{MAX_RUN_CHARS}}}|\$\{{[^}}:\n]{{{MAX_RUN_CHARS}}}", text):
+        raise ConfigurationError(
+            f"{path}: has {MAX_RUN_CHARS:,} blanks in a row, or as many characters in a ${{NAME}}."
+        )
     _check_references(path, text)
     # In `${NAME}` the process's variable wins, but python-dotenv prefers the file's. A NUL, which the text
     # cannot have, hides the file's from it.

@@ -1,7 +1,6 @@
 """Every setting, with its default."""
 
 from collections.abc import Mapping
-from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, field_validator, model_validator
@@ -14,15 +13,18 @@ from stepmeter.core.units import CreditFormat
 from stepmeter.settings.billing import DEFAULT_PLANS, CreditUnit, Pack, Plan, Stripe
 from stepmeter.settings.fields import (
     Credits,
+    Days,
     HttpUrl,
+    Interval,
     ModelId,
     Name,
     Positive,
     Seconds,
     Section,
+    Usd,
+    Whole,
     folded,
     import_path,
-    not_bool,
 )
 from stepmeter.settings.providers import DEFAULT_PROVIDERS, Model, Provider
 from stepmeter.settings.secrets import Secrets
@@ -33,12 +35,12 @@ _NO_RULE = Model()
 class Pricing(Section):
     credits: Credits = 1
     model_types: dict[Name, Credits] = {}
-    usd_per_credit: Annotated[Decimal, Field(gt=0)] | None = None
+    usd_per_credit: Annotated[Usd, Field(gt=0)] | None = None
     unpriced_credits: Positive = 1
 
 
 class Alerts(Section):
-    thresholds: list[Annotated[int, Field(ge=1, le=1000), BeforeValidator(not_bool)]] = [80, 100]
+    thresholds: list[Annotated[Whole, Field(ge=1, le=1000)]] = [80, 100]
     caps: bool = False
     webhook_url: HttpUrl | None = None
     workflow: str | None = None
@@ -80,14 +82,14 @@ class Schema(Section):
     data_converter: Annotated[str, AfterValidator(import_path)] | None = None
     search_attributes: bool = False
     temporal_ui_url: HttpUrl | None = None
-    sweep_interval_seconds: Annotated[float, Field(ge=0, le=86_400), BeforeValidator(not_bool)] = 60
+    sweep_interval_seconds: Annotated[Interval, Field(le=86_400)] = 60
     commit_after_seconds: Seconds = 600
-    journal_retention_days: Annotated[int, Field(ge=1, le=36_500), BeforeValidator(not_bool)] = 30
+    journal_retention_days: Days = 30
     hold_seconds: Annotated[Seconds, Field(ge=1)] = 120
     wait_poll_seconds: Seconds = 600
-    database_pool_size: Annotated[int, Field(ge=1, le=1000), BeforeValidator(not_bool)] = 10
+    database_pool_size: Annotated[Whole, Field(ge=1, le=1000)] = 10
     database_timeout_seconds: Seconds = 10
-    database_sleep_seconds: Annotated[float, Field(ge=0, le=86_400), BeforeValidator(not_bool)] = 0
+    database_sleep_seconds: Annotated[Interval, Field(le=86_400)] = 0
     plans: dict[Name, Plan] = Field(default={}, validate_default=True)
     providers: dict[Name, Provider] = Field(default={}, validate_default=True)
     models: dict[ModelId, Model] = {}

@@ -1,12 +1,12 @@
 """Values that are valid, and probably not what was meant. Each warning ends in its remedy."""
 
-import difflib
 import re
 from collections.abc import Iterator
 from decimal import Decimal
 
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.model_names import is_pattern
+from stepmeter.core.spelling import closest
 from stepmeter.core.text import quoted
 from stepmeter.settings.billing import DEFAULT_PLANS
 from stepmeter.settings.schema import Schema
@@ -94,9 +94,8 @@ def _in_models(settings: Schema) -> Iterator[str]:
 
 def _in_plans(settings: Schema) -> Iterator[str]:
     for name, plan in settings.plans.items():
-        close = difflib.get_close_matches(name, DEFAULT_PLANS, n=1, cutoff=0.8)
-        if close and close[0] not in name:
-            yield f"plans.{name} adds a plan beside {close[0]}. To change that one, correct the name."
+        if (meant := closest(name, DEFAULT_PLANS)) and meant not in name:
+            yield f"plans.{name} adds a plan beside {meant}. To change that one, correct the name."
         if plan.overage and plan.credits == UNLIMITED:
             yield f"plans.{name}.overage does nothing, as its credits are unlimited. Remove one of them."
         if plan.per_seat and not plan.stripe_prices:

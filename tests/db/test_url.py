@@ -23,6 +23,7 @@ def read(url):
         (f"{URL}?ssl=require", "Write sslmode=require"),
         (f"{URL}?sslMode=require", "Did you mean sslmode"),
         (f"{URL}?anything=hunter2", "parameter anything, .* Remove it"),
+        (f"{URL}?connect_timeout=1e999999", "a number of seconds for connect_timeout"),
         (f"jdbc:{URL}", 'begins with "jdbc:"'),
         (f"psql '{URL}'", 'begins with "psql"'),
         (f"DATABASE_URL={URL}", 'begins with "DATABASE_URL="'),

@@ -89,7 +89,7 @@ def test_given_an_environment_the_working_directory_is_not_read():
         ("[plans.gold]\ncredit = 5", 'unknown setting "plans.gold.credit". Did you mean "credits"?'),
         ("[stripe]\nlivemode = true", 'Did you mean "live_mode"?'),
         ("[plans.gold]", '"plans.gold.credits" is required'),
-        ("enforcement = 'hunter2'", "\"enforcement\" should be 'soft', 'strict' or 'off'"),
+        ("enforcement = 'hunter2'", "\"enforcement\" should be 'soft', 'strict', 'observe' or 'off'"),
         ("[plans.free]\ncredits = true", "should be a number"),
         ("[plans.free]\ncredits = 'lots'", 'such as 5000 or "5,000", or "unlimited"'),
         ("[plans.free]\ncredits = 1.500", "should be a whole number, such as 5000"),
@@ -160,6 +160,8 @@ PAST_A_LIMIT = {
     "bytes": ("stepmeter.toml", "#" * 5_000_001, "larger than 5,000,000 bytes"),
     "lines": (".env", "A=1\n" * 10_001, "more than 10,000 lines"),
     "a long value": (".env", "A=" + "a" * 200_000, "over 131,072 characters"),
+    "blanks": (".env", "A=a" + " " * 100_000 + "b", "1,000 blanks in a row"),
+    "open references": (".env", "A=" + "${" * 50_000, "as many characters in a ${NAME}"),
     "doubling": (".env", "A=a\n" + "A=${A}${A}\n" * 60, "over 131,072 characters"),
 }
 
@@ -174,6 +176,7 @@ def test_a_file_past_a_limit_is_refused_with_the_limit(case):
     "key",
     [
         "pricing.credits",
+        "pricing.usd_per_credit",
         "hold_seconds",
         "database_pool_size",
         "plans.free.credits",
@@ -197,6 +200,11 @@ def test_arguments_and_variables_have_the_same_limits():
         Settings.load(pricing={"credits": Decimal("1e999999")})
     with pytest.raises(ConfigurationError, match="OPENAI_API_KEY is over 131,072 characters"):
         Settings.load(env={"OPENAI_API_KEY": "k" * 131_073})
+
+
+def test_every_whole_number_is_read_the_same_way():
+    settings = Settings.load(database_pool_size="1,000", journal_retention_days="1 000")
+    assert settings.database_pool_size == settings.journal_retention_days == 1000
 
 
 def test_other_tools_lines_in_dotenv_are_left_alone():
