@@ -7,14 +7,15 @@ from pathlib import Path
 from stepmeter.accounts import credentials
 from stepmeter.billing import api, webhook
 from stepmeter.core import checks, nesting, text, wire
+from stepmeter.db import analytics_margins, runs
 from stepmeter.integrations import call
-from stepmeter.ledger import usage
+from stepmeter.ledger import incidents, usage
 from stepmeter.providers import failures, gateway, keys, lenient, pool, tokens, validation
 from stepmeter.reports import date_ranges, statistics
 from stepmeter.settings import billing, checkout_options, files, variables
 from stepmeter.transfer import import_file, rows, sheets
 from stepmeter.web import gate, guesses, links, readers
-from stepmeter.web.api import paging
+from stepmeter.web.api import paging, spending
 from stepmeter.workflows import one_off, options
 
 MIB = 2**20
@@ -54,17 +55,23 @@ LIMITS = {
     "Records in a page, in Python": [checks.MAX_PAGE],
     "The span of a report": [date_ranges.MAX_DAYS],
     "Groups in usage statistics": [statistics.MAX_GROUPS],
+    "Entries that explain one workflow": [checks.MAX_PAGE],
+    "Models, or features, in the margins": [analytics_margins.MAX_NAMES],
+    "A search for a part of a run's id": [runs.RECENT],
+    "An organization's rows of refusals and failures": [incidents._ROWS_BY_RUN, incidents._ROWS_BY_USER],
     "A file to import": [import_file.MAX_BYTES, import_file.MAX_ROWS],
     "The line of the file's header": [sheets.MAX_TITLE_LINES],
     "A cell": [csv.field_size_limit(), rows.MAX_LOTS],
     "A body of the API, or a form": [gate.MAX_BODY_BYTES],
     "Nesting and digits in JSON": [],
     "Records in a page of the API": [paging.MAX_ITEMS],
+    "The time that a hold lasts": [spending._LONGEST_HOLD_SECONDS / 3600],
     "A reason in a form": [readers._MAX_REASON_BYTES],
     "An operator's name in a link": [links._MAX_NAME_BYTES],
     "Wrong tokens from one address": [*guesses.FROM_ONE_ADDRESS.values()],
     "Wrong tokens from all unknown addresses": [*guesses.FROM_ALL_STRANGERS.values()],
     "A webhook's body": [webhook.MAX_BODY_BYTES / MIB],
+    "The age of a webhook's signature": [webhook._TOLERANCE_SECONDS / 60],
     "Further options for Checkout": [checkout_options._MAX_DEPTH, checkout_options._MAX_CHARACTERS],
     "Stripe's own rate limit": [len(api.RATE_LIMIT_WAITS_SECONDS)],
     "`stepmeter.toml` or `.env`": [files.MAX_FILE_BYTES],

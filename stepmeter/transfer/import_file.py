@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from difflib import get_close_matches
 from itertools import islice, zip_longest
 from os import PathLike
 from pathlib import Path
 
 from stepmeter.core.decoding import decoded
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.spelling import closest
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
 from stepmeter.transfer.cells import Notation
@@ -96,9 +96,9 @@ def _check_header(sheet: Sheet) -> None:
     for other in others:
         words = set(other.split("_"))
         alike = [each for each in figures if words <= set(each.split("_")) or each in words]
-        if meant := alike or get_close_matches(other, figures, cutoff=0.8):
+        if meant := alike[0] if alike else closest(other, figures, likeness=0.8):
             raise InvalidRequest(
-                f"{where} has the unknown column {quoted(other)}. Rename it to `{meant[0]}` if it means "
+                f"{where} has the unknown column {quoted(other)}. Rename it to `{meant}` if it means "
                 "that, and otherwise remove it."
             )
     if others:
