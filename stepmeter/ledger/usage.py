@@ -90,7 +90,12 @@ class UsageRecorder:
             pairs = zip(priced, outcomes, strict=True)
             if asked := [terms for (_, terms), each in pairs if terms and each.outcome == "charged"]:
                 await keyed_holds.save_tracked(connection, asked)
-        charges = [Charge(each.credits, each.outcome == "duplicate") for each in outcomes]
+            dated = [entry["step_key"] for entry in entries if "ran_at" in entry["ticket"]]
+            backdated = await steps.backdated(connection, dated) if dated else {}
+        charges = [
+            Charge(each.credits, each.outcome == "duplicate", key in backdated, backdated.get(key))
+            for key, each in zip((entry["step_key"] for entry in entries), outcomes, strict=True)
+        ]
         _warn_of_differences(entries, charges)
         return charges
 

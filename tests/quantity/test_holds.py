@@ -146,9 +146,11 @@ async def test_usage_is_recorded_past_the_limit_under_the_same_keys_as_holds(acm
     replies = [await acme.post("/usage", json=usage) for _ in range(2)]
 
     assert [each.json() for each in replies] == [
-        {"credits": 120, "is_duplicate": False},
-        {"credits": 120, "is_duplicate": True},
+        {"credits": 120, "is_duplicate": False, "is_backdated": False, "counted_in": None},
+        {"credits": 120, "is_duplicate": True, "is_backdated": False, "counted_in": None},
     ]
+    old = await acme.post("/usage", json={"model": "app:ocr", "timestamp": "2020-01-10T00:00:00Z"})
+    assert (old.json()["is_backdated"], old.json()["counted_in"] < "2020-01-11") == (True, True)
     assert (await charge(acme, await hold(acme, quantity=60)))["is_duplicate"]
     assert (await acme.get("/quota")).json()["used"] == 120
 
