@@ -1,6 +1,8 @@
 """Imports organizations from a file, a few at a time, so that their calls are not held up."""
 
 import asyncio
+import logging
+import time
 from collections.abc import Callable, Sequence
 
 from sqlalchemy import RowMapping
@@ -16,8 +18,11 @@ from stepmeter.records import ImportedOrganization, from_row
 from stepmeter.transfer.import_file import File, read_rows, refuse_if_any
 from stepmeter.transfer.rows import NO_PLAN, ImportRow
 
+_logger = logging.getLogger("stepmeter")
+
 BATCH = 50
 """The rows of one transaction. A call to one of their organizations waits for it to end."""
+MAX_EVENT_SECONDS = 15
 
 
 class Importer:
@@ -41,14 +46,39 @@ class Importer:
         rows = await asyncio.to_thread(read_rows, store.settings, file, await store.run(organizations.now))
         await store.run(_check_customers, rows)
         done: list[ImportedOrganization] = []
+        waiting = _WaitingEvents(store)
         for first in range(0, len(rows), BATCH):
             try:
-                done += await _import_batch(store, rows[first : first + BATCH], dry_run)
+                done += await _import_batch(store, rows[first : first + BATCH], dry_run, waiting)
             except (DatabaseUnavailable, IntegrityError) as error:
                 raise _stopped(error, rows[first].line) from None
             if on_progress:
                 on_progress(len(done), len(rows))
+        if waiting.has_left_some:
+            _logger.warning(
+                "Many of Stripe's events were waiting for these organizations, and some may still be. The "
+                "workers apply those in the background, and `stepmeter billing retry` does it now."
+            )
         return done
+
+
+class _WaitingEvents:
+    """Applies the Stripe events that were waiting for imported organizations, for a bounded time in all."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._seconds = store, 0.0
+        self.has_left_some = False
+
+    async def apply(self, customers: Sequence[str], organization_ids: Sequence[str]) -> bool:
+        """Returns True if a balance may have changed."""
+        if self._seconds > MAX_EVENT_SECONDS:
+            self.has_left_some = True
+            return False
+        started = time.monotonic()
+        effect = await intake.retry(self._store, (customers, organization_ids))
+        if effect.changed or effect.resolved:
+            self._seconds += time.monotonic() - started
+        return bool(effect.changed)
 
 
 async def _check_customers(connection: AsyncConnection, rows: Sequence[ImportRow]) -> None:
@@ -63,7 +93,9 @@ async def _check_customers(connection: AsyncConnection, rows: Sequence[ImportRow
     )
 
 
-async def _import_batch(store: Store, rows: Sequence[ImportRow], dry_run: bool) -> list[ImportedOrganization]:
+async def _import_batch(
+    store: Store, rows: Sequence[ImportRow], dry_run: bool, waiting: _WaitingEvents
+) -> list[ImportedOrganization]:
     ids = [row.id for row in rows]
     as_json = f"[{','.join(row.model_dump_json(exclude_none=True) for row in rows)}]"
 
@@ -78,7 +110,7 @@ async def _import_batch(store: Store, rows: Sequence[ImportRow], dry_run: bool) 
 
     outcomes, balances = await store.run(write)
     customers = [row.stripe_customer_id for row in rows] + [each["former_customer"] for each in outcomes]
-    if not dry_run and (await intake.retry(store, (list(filter(None, customers)), ids))).changed:
+    if not dry_run and await waiting.apply(list(filter(None, customers)), ids):
         balances = await store.run(organizations.balances, ids, store.rules)
     by_id = {balance["id"]: balance for balance in balances}
     return [

@@ -5,6 +5,7 @@ from itertools import permutations
 import pytest
 
 from stepmeter.testing.stripe import checkout_event, refund_event
+from stepmeter.transfer import importing
 from tests.billing.account import Account, changed, day, paid, subscribed
 from tests.books import spend
 from tests.transfer.files import PLANS, TODAY, left
@@ -145,6 +146,20 @@ async def test_a_limit_from_the_file_does_not_come_back_after_a_cancellation(met
     again = subscription("a", anchor=day(1, 13), subscription="sub_2")
     await receive(created := subscription("a"), again, changed(created, day(1, 12), "deleted"))
     assert (await meter.quota("a").status()).limit == 5000
+
+
+async def test_events_that_the_import_has_no_time_for_are_left_to_the_workers(
+    meter, load, receive, monkeypatch, caplog
+):
+    monkeypatch.setattr(importing, "BATCH", 1)
+    monkeypatch.setattr(importing, "MAX_EVENT_SECONDS", 0)
+    await receive(subscription("a"), subscription("b"))
+    imported = await load(HEADER, row("a"), row("b"))
+    assert [each.period_end for each in imported] == [JANUARY, day(1, 28)]
+    assert "stepmeter billing retry" in caplog.text
+
+    await meter.billing.retry()
+    assert await balances(meter, ["a", "b"]) == {("growth", 2400, JANUARY)}
 
 
 async def test_a_reset_after_the_import_outlasts_stripes_first_event(meter, load, receive):

@@ -112,7 +112,10 @@ END $$;
 CREATE OR REPLACE FUNCTION stepmeter.remember_import(
     organization stepmeter.organizations, given jsonb, stripe_plan text, period stepmeter.periods,
     within timestamptz, moment timestamptz
-) RETURNS void LANGUAGE sql AS $$
+) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    is_same_plan boolean := organization.plan = given ->> 'plan';
+BEGIN
     INSERT INTO stepmeter.imports AS i
     SELECT organization.id, moment,
         -- A plan that the operator has laid over a subscription is not the one that Stripe will name.
@@ -123,21 +126,20 @@ CREATE OR REPLACE FUNCTION stepmeter.remember_import(
                 THEN organization.credit_limit END,
         period.quota_type, period.starts_at, within,
         CASE WHEN given ? 'used' THEN moment END, CASE WHEN given ? 'extra_credits' THEN moment END
-    FROM CAST(organization.plan = given ->> 'plan' AS boolean) is_same_plan
     ON CONFLICT (organization_id) DO UPDATE SET imported_at = moment, plan = excluded.plan,
         credit_limit = excluded.credit_limit, quota_type = coalesce(excluded.quota_type, i.quota_type),
         period_start = coalesce(excluded.period_start, i.period_start),
         within_period = coalesce(excluded.within_period, i.within_period),
         used_set_at = coalesce(excluded.used_set_at, i.used_set_at),
-        extra_set_at = coalesce(excluded.extra_set_at, i.extra_set_at)
-$$;
+        extra_set_at = coalesce(excluded.extra_set_at, i.extra_set_at);
+END $$;
 
 -- Imports one row. `used_before` is what the allowance had used until then, and `is_present` says whether the row
 -- speaks of the present period.
 CREATE OR REPLACE FUNCTION stepmeter.import_organization(
     given jsonb, rules jsonb,
     OUT is_new boolean, OUT used_before bigint, OUT is_present boolean, OUT former_customer text
-) LANGUAGE plpgsql SET enable_seqscan = off SET jit = off AS $$
+) LANGUAGE plpgsql SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     locked record := stepmeter.lock_imported(given, stepmeter.now());
     moment timestamptz := stepmeter.now();
