@@ -2,6 +2,9 @@
 
 from collections import Counter
 
+from psycopg.types.json import Jsonb
+
+from stepmeter.billing.payloads import read_event
 from tests.runner import until
 
 _EACH = "FROM generate_series(1, %(n)s) n"
@@ -77,6 +80,22 @@ def add_pending_steps(books, n):
         jsonb_populate_record(j, jsonb_build_object('step_key', md5(n::text), 'run_id', n)) copy""",
         n,
     )
+
+
+def add_stripe_events(books, organization, payloads):
+    """Stores an organization's events as release 0.2 does, and applies none of them."""
+    for event in map(read_event, payloads):
+        books.sql(
+            "INSERT INTO stepmeter.stripe_subjects"
+            " (id, organization_id, awaited_settings, is_stale, is_waiting)"
+            " VALUES (%s, %s, '{read}', false, false) ON CONFLICT DO NOTHING",
+            *(event.fact.object_id, organization),
+        )
+        books.sql(
+            "INSERT INTO stepmeter.stripe_events (event_id, subject_id, type, facts, received_at)"
+            " VALUES (%s, %s, %s, %s, stepmeter.now())",
+            *(event.id, event.fact.object_id, event.type, Jsonb(event.to_store())),
+        )
 
 
 async def rows_read_by(meter, books, work):

@@ -11,11 +11,11 @@ from pydantic import AliasChoices, Field
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.organizations import with_plan
-from stepmeter.billing.api import is_other_mode
-from stepmeter.billing.bought_windows import bought_windows, withdrawn_window
+from stepmeter.billing import readings
 from stepmeter.billing.entitlement import Entitlement, entitlement
-from stepmeter.billing.facts import Frozen, Invoice, StripeEvent, by_object, read_rows
+from stepmeter.billing.facts import Frozen, Invoice, StripeEvent, read_rows
 from stepmeter.billing.imported import only_catches_up, with_imported_limit
+from stepmeter.billing.readings import Reading
 from stepmeter.billing.windows import as_time, window
 from stepmeter.db import billing, imports, organizations, period_moves, rollovers
 from stepmeter.db.imports import LastImport
@@ -39,12 +39,6 @@ class Derivation(Frozen):
         validation_alias=AliasChoices("spared_until", "grandfathered_until"),
         serialization_alias="spared_until",
     )
-
-
-async def last_entitlement(connection: AsyncConnection, organization_id: str) -> Entitlement | None:
-    """Returns what an organization's events gave when they were last read."""
-    applied, derivation = await _stored(connection, organization_id)
-    return derivation.derived if derivation else applied
 
 
 async def adopt(connection: AsyncConnection, settings: Settings, organization_id: str) -> None:
@@ -73,73 +67,62 @@ async def adopt(connection: AsyncConnection, settings: Settings, organization_id
 
 
 async def follow(
-    connection: AsyncConnection, settings: Settings, organization_id: str, event: StripeEvent | None
+    connection: AsyncConnection,
+    settings: Settings,
+    organization_id: str,
+    event: StripeEvent | None,
+    reading: Reading | None = None,
 ) -> bool:
     """Brings a locked organization in line with its events, and returns True if its allowance changed.
 
-    `event` is what the allowance's history names as the cause.
+    `event` is what the allowance's history names as the cause. A `reading` from before the lock was taken
+    saves reading the events here, and must still be current.
     """
+    reading = reading or await readings.of_organization(connection, settings, organization_id)
     await rollovers.before_change(connection, organization_id)
     imported = await imports.last(connection, organization_id)
-    has_changed = await _follow(connection, settings, organization_id, imported, event)
+    has_changed = await _follow(connection, settings, reading, imported, event)
     # An event that comes late may change nothing now, and still show that the limit had been lower.
-    await _update_rollover(connection, settings, organization_id)
-    if (
-        imported
-        and has_changed
-        and only_catches_up(imported, await _events(connection, settings, organization_id))
-    ):
+    await _update_rollover(connection, settings, reading)
+    if imported and has_changed and only_catches_up(imported, reading.events):
         await imports.restart_rollover(connection, organization_id)
     return has_changed
 
 
-async def _update_rollover(connection: AsyncConnection, settings: Settings, organization_id: str) -> None:
+async def _update_rollover(connection: AsyncConnection, settings: Settings, reading: Reading) -> None:
     """Tells rollover which months were bought, if the organization's periods follow a subscription."""
-    bought = None
-    if any(plan.rollover for plan in settings.plans.values()):
-        given = await last_entitlement(connection, organization_id)
+    organization_id, given, bought = reading.organization_id, reading.entitlement, reading.bought
+    if given and bought is not None:
         current = await _current(connection, organization_id)
-        if given and given.quota_type == "paid" and given.subscription_id == current.stripe_subscription_id:
-            events = await _events(connection, settings, organization_id)
-            now = int((await organizations.now(connection)).timestamp())
-            bought = bought_windows(settings, events, given, now)
-            if current.custom_limit or current.plan != given.plan:
-                bought = dict.fromkeys(bought)
+        if current.custom_limit or current.plan != given.plan:
+            bought = dict.fromkeys(bought)
+        if given.subscription_id != current.stripe_subscription_id:
+            bought = None
+        elif start := reading.withdrawn:
             # Had the news of a failed renewal come after its month opened, the month before would have
             # rolled. So it rolls now too, and the order of the two events makes no difference.
-            if start := withdrawn_window(settings, events, given, now):
-                await organizations.change(connection, organization_id, paid_through=as_time(start + 1))
-                await rollovers.after_change(connection, organization_id, rules(settings), bought)
-                await organizations.change(connection, organization_id, paid_through=current.paid_through)
+            await organizations.change(connection, organization_id, paid_through=as_time(start + 1))
+            await rollovers.after_change(connection, organization_id, rules(settings), bought)
+            await organizations.change(connection, organization_id, paid_through=current.paid_through)
     await rollovers.after_change(connection, organization_id, rules(settings), bought)
-
-
-async def _events(connection: AsyncConnection, settings: Settings, organization_id: str) -> list[StripeEvent]:
-    """Returns an organization's events. Once we are live, those left over from test mode are left out."""
-    events = read_rows(await billing.events_of_organization(connection, organization_id))
-    if not is_other_mode(settings, False):
-        return events
-    of_tests = {id for id, own in by_object(events).items() if any(each.live_mode is False for each in own)}
-    return [event for id, own in by_object(events).items() if id not in of_tests for event in own]
 
 
 async def _follow(
     connection: AsyncConnection,
     settings: Settings,
-    organization_id: str,
+    reading: Reading,
     imported: LastImport | None,
     event: StripeEvent | None,
 ) -> bool:
-    """Works out the entitlement, stores it, and moves the allowance as far as it differs from the last.
+    """Stores the entitlement, and moves the allowance as far as it differs from the last.
 
     `applied` is the entitlement that was last written to the allowance, and `new` is what the events give
     now. `current` is the allowance as it stands, with any changes that the operator made by hand.
     """
+    organization_id, new = reading.organization_id, reading.entitlement
     applied, derivation = await _stored(connection, organization_id)
     moment = await organizations.now(connection)
     now = int(moment.timestamp())
-    events = await _events(connection, settings, organization_id)
-    new = entitlement(settings, events, derivation.derived if derivation else applied, now)
     if new and derivation and _is_still_grandfathered(settings, derivation, applied, new, now):
         await organizations.change(connection, organization_id, seats=new.seats)
         await _save(connection, organization_id, derivation.model_copy(update={"derived": new}))
@@ -156,7 +139,7 @@ async def _follow(
         allowance, cause = _with_manual_changes(settings, current, applied, new), _cause(applied, new, event)
         due = _allowance(settings, new)
         if imported:
-            allowance = with_imported_limit(settings, allowance, due, imported, events, new)
+            allowance = with_imported_limit(settings, allowance, due, imported, reading.events, new)
         if (allowance.quota_type, allowance.anchor) == (due.quota_type, due.anchor):
             allowance = await _in_its_period(
                 connection, organization_id, current, allowance, due, imported, now

@@ -1,29 +1,23 @@
 """Stores the events about one Stripe object, and brings everything that depends on them up to date.
 
 A Stripe object here is a subscription, a payment or an invoice. Nothing is applied as a difference. Each
-time, the allowance, the pack and the revenue are worked out again from all of the object's stored events.
+time, the allowance, the pack and the revenue are worked out again from the object's stored events, of which
+only the superseded ones are left out.
 """
 
+import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.billing import allowances, imported, mapping, money_back, ownership, packs, revenue
-from stepmeter.billing.facts import (
-    EventsByObject,
-    Invoice,
-    StripeEvent,
-    SubscriptionState,
-    by_object,
-    of_kind,
-    read_rows,
-)
+from stepmeter.billing import allowances, imported, mapping, ownership, packs, readings, revenue, superseded
+from stepmeter.billing.facts import StripeEvent, SubscriptionState
 from stepmeter.billing.history import History
 from stepmeter.billing.ownership import Ownership
+from stepmeter.billing.readings import ObjectEvents, Reading
 from stepmeter.billing.timeline import is_in_doubt
-from stepmeter.db import billing
+from stepmeter.db import billing, organizations
 from stepmeter.db.billing_tables import READ
 from stepmeter.settings import Settings
 
@@ -48,73 +42,119 @@ class Effect:
     """Whether the events leave the subscription's state open, so that Stripe should be asked."""
 
 
+@dataclass(frozen=True)
+class _Findings:
+    """What an object's events add up to for one owner. It is worked out before that owner is locked."""
+
+    owner: str | None
+    reading: Reading | None
+    history: History
+    revenue: billing.RevenueChange
+    needed: dict[str, bool]
+    is_in_doubt: bool
+
+    async def hold_for(self, connection: AsyncConnection, owner: str | None) -> bool:
+        return self.owner == owner and (self.reading is None or await self.reading.is_current(connection))
+
+
 async def apply(
     connection: AsyncConnection, settings: Settings, object_id: str, arrivals: Sequence[StripeEvent]
 ) -> Effect:
     """Stores the events that have just arrived, if any, and applies all that are stored for the object."""
-    whose = await ownership.assign(connection, settings, object_id, arrivals)
+    await billing.lock_object(connection, object_id)
+    new_events = await _not_seen_before(connection, settings, arrivals)
+    own = await readings.of_object(connection, object_id, new_events)
+    found = await _find(
+        connection, settings, own, await ownership.likely_owner(connection, own.id, own.events)
+    )
+    whose = await ownership.assign(connection, settings, object_id, own.events)
     if whose is None:
         return Effect()
-    owner, grant_id = whose.owner, whose.grant_id
-    effect = Effect(owner, whose.customer_id, whose.named)
-    for event in (packs.with_pack_contents(settings, each) for each in arrivals):
-        effect.is_new |= await billing.add_event(
-            connection, event.id, object_id, event.type, event.to_store()
-        )
-    rows = await billing.events_of_objects(connection, [object_id])
-    events = read_rows(rows)
-    related = await _with_related_events(connection, object_id, events)
-    dismissed = {row["event_id"] for row in rows if row["dismissal"] is not None}
+    if not await found.hold_for(connection, whose.owner):
+        found = await _find(connection, settings, own, whose.owner)
+    effect = Effect(
+        whose.owner, whose.customer_id, whose.named, bool(new_events), is_in_doubt=found.is_in_doubt
+    )
+    for event in new_events:
+        await billing.add_event(connection, event.id, object_id, event.type, event.to_store())
+    if own.related_ids:
+        related = {"related": own.related_ids, "related_events": len(own.related_events)}
+        await billing.save_object(connection, object_id, **related)
+    await billing.save_revenue(connection, found.revenue)
+    await _give(connection, settings, own, whose, found, arrivals, effect)
+    effect.resolved = await _save_problems(connection, own, effect.problems)
+    await _save_what_is_needed(connection, own, found.needed, effect.problems)
+    return effect
+
+
+async def _not_seen_before(
+    connection: AsyncConnection, settings: Settings, arrivals: Sequence[StripeEvent]
+) -> list[StripeEvent]:
+    """Returns the arrivals that are not stored yet, once each, as they will be stored."""
+    seen = await billing.kept_among(connection, [event.id for event in arrivals])
+    received = {"received_at": (await organizations.now(connection)).timestamp()}
+    unseen = {event.id: event for event in arrivals if event.id not in seen}
+    return [packs.with_pack_contents(settings, each).model_copy(update=received) for each in unseen.values()]
+
+
+async def _find(
+    connection: AsyncConnection, settings: Settings, own: ObjectEvents, owner: str | None
+) -> _Findings:
+    reading = None
+    # The payment for a pack has no bearing on any subscription.
+    if owner and own.events and all(each.is_subscription for _, each in packs.purchases(own.events)):
+        reading = await readings.of_organization(connection, settings, owner, own)
+    prices = reading.entitlement.prices if reading and reading.entitlement else ()
+
+    def add_up() -> tuple[History, list[billing.Earning], dict[str, bool], bool]:
+        history = History(settings, own.events, prices)
+        earnings = list(revenue.earnings(history, own.by_object()))
+        return history, earnings, superseded.judge(own.events), is_in_doubt(own.events)
+
+    history, earnings, needed, in_doubt = await asyncio.to_thread(add_up)
+    change = await billing.revenue_change(connection, own.id, owner, earnings)
+    return _Findings(owner, reading, history, change, needed, in_doubt)
+
+
+async def _give(
+    connection: AsyncConnection,
+    settings: Settings,
+    own: ObjectEvents,
+    whose: Ownership,
+    found: _Findings,
+    arrivals: Sequence[StripeEvent],
+    effect: Effect,
+) -> None:
+    """Updates the allowance and the pack, and notes on `effect` what has changed and what is in the way."""
+    owner, grant_id, events = whose.owner, whose.grant_id, own.events
+    dismissed = {row["event_id"] for row in own.rows if row["dismissal"] is not None}
     # The remedy for a purchase that is stuck is to grant it by hand, so it must not be granted later too.
     is_waived = any(event.id in dismissed for event, _ in packs.purchases(events))
     imported_pack = await imported.pack_problems(connection, owner, events) if owner else None
     if events:
-        cause = _main_cause(arrivals or events)
-        for each in {whose.former_owner, owner}:
-            if each and await allowances.follow(connection, settings, each, cause):
-                effect.changed.add(each)
+        cause, former = _main_cause(arrivals or events), whose.former_owner
+        if former and former != owner and await allowances.follow(connection, settings, former, cause):
+            effect.changed.add(former)
+        if (
+            owner
+            and found.reading
+            and await allowances.follow(connection, settings, owner, cause, found.reading)
+        ):
+            effect.changed.add(owner)
         if owner and grant_id is None and not is_waived and imported_pack is None:
             grant_id = await packs.grant(connection, settings, owner, events)
             effect.changed |= {owner} if grant_id else set()
         if owner and grant_id and imported_pack is None:
             has_changed = await packs.follow_money_back(connection, owner, grant_id, events, cause)
             effect.changed |= {owner} if has_changed else set()
-    last = await allowances.last_entitlement(connection, owner) if owner else None
-    history = History(settings, events, last.prices if last else ())
-    await billing.replace_revenue(connection, object_id, owner, list(revenue.earnings(history, related)))
     if owner:
-        obstacles = mapping.missing_from_settings(
-            settings, history, is_granted=grant_id is not None or is_waived or imported_pack is not None
-        )
+        is_granted = grant_id is not None or is_waived or imported_pack is not None
+        obstacles = mapping.missing_from_settings(settings, found.history, is_granted)
         obstacles.problems |= imported_pack or {}
     else:
         obstacles = mapping.without_organization(settings, events)
-    await _save_what_is_awaited(connection, object_id, whose, grant_id, obstacles)
+    await _save_what_is_awaited(connection, own.id, whose, grant_id, obstacles)
     effect.problems = {id: problem for id, problem in obstacles.problems.items() if id not in dismissed}
-    effect.resolved = await _save_problems(connection, rows, effect.problems)
-    effect.is_in_doubt = is_in_doubt(events)
-    return effect
-
-
-async def _with_related_events(
-    connection: AsyncConnection, object_id: str, events: list[StripeEvent]
-) -> EventsByObject:
-    """Adds the events about an object's invoices and their payments, and records which those are.
-
-    A refund names only its payment, and a credit note only its invoice, so neither is stored under the
-    subscription that it affects.
-    """
-    invoices = [invoice for _, invoice in of_kind(Invoice, events)]
-    if not invoices:
-        return by_object(events)
-    ids = {invoice.id for invoice in invoices} - {object_id}
-    others = read_rows(await billing.events_of_objects(connection, list(ids)))
-    payments = money_back.payment_ids(invoices, by_object(events + others))
-    others += read_rows(await billing.events_of_objects(connection, list(payments)))
-    await billing.save_object(
-        connection, object_id, related=sorted(ids | payments), related_events=len(others)
-    )
-    return by_object(events + others)
 
 
 async def _save_what_is_awaited(
@@ -136,11 +176,22 @@ async def _save_what_is_awaited(
     )
 
 
-async def _save_problems(
-    connection: AsyncConnection, rows: Sequence[RowMapping], problems: dict[str, str]
-) -> int:
+async def _save_what_is_needed(
+    connection: AsyncConnection, own: ObjectEvents, needed: dict[str, bool], problems: dict[str, str]
+) -> None:
+    """Marks the superseded states. One that is unresolved or dismissed counts as needed."""
+    stored = {row["event_id"]: row["is_needed"] for row in own.rows}
+    listed = {*problems, *(row["event_id"] for row in own.rows if row["dismissal"] is not None)}
+    verdicts = {id: is_needed or id in listed for id, is_needed in needed.items()}
+    for verdict in (True, False):
+        changed = [id for id, each in verdicts.items() if each is verdict and stored.get(id) is not verdict]
+        await billing.set_needed(connection, changed, verdict)
+
+
+async def _save_problems(connection: AsyncConnection, own: ObjectEvents, problems: dict[str, str]) -> int:
     """Updates the list of unresolved events, and returns how many have left it."""
-    changed = [row["event_id"] for row in rows if problems.get(row["event_id"]) != row["problem"]]
+    stored = {row["event_id"]: row["problem"] for row in own.rows}
+    changed = [event.id for event in own.events if problems.get(event.id) != stored.get(event.id)]
     for id in changed:
         await billing.change_event(connection, id, problem=problems.get(id))
     return sum(id not in problems for id in changed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 from math import inf
 
@@ -66,10 +67,13 @@ class History:
         firsts = {each.item.start: each for each in reversed(self.cycles)}
         self.cycles_as_billed = [firsts[start] for start in sorted(firsts)]
         """The first snapshot of each billing period, which shows the terms on which it was billed."""
+        self.anchors = list(dict.fromkeys(each.terms.anchor for each in self.cycles))
+        """The anchors that those periods have had, the earliest snapshot's first."""
 
     def with_unknown_price(self) -> list[Snapshot]:
         """Returns the latest snapshots, as far back as none of their prices belongs to a plan."""
-        return tail(self.snapshots, lambda snapshot: snapshot not in self.mapped)
+        mapped = {event.id: subscription for event, subscription in self.mapped}
+        return tail(self.snapshots, lambda snapshot: mapped.get(snapshot[0].id) != snapshot[1])
 
     def test_clock(self) -> int:
         """Returns the latest time that a test clock is known to have reached, or 0 without a clock.
@@ -97,17 +101,22 @@ class History:
         """Recognizes the line of amount 0 that marks a trial. A plan paid by coupon looks much the same."""
         if line.amount:
             return False
+        return any(
+            (line.start >= start and line.end == end) or (line.start == start and line.amount == 0)
+            for start, end, is_under_way in self._trials
+            if is_under_way or line.start <= start
+        )
+
+    @cached_property
+    def _trials(self) -> set[tuple[int, int | None, bool]]:
+        """The start and end of each trial that a snapshot tells of, and whether it was under way then."""
+        trials: set[tuple[int, int | None, bool]] = set()
         for _, subscription in self.snapshots:
             terms = subscription.terms
-            trials = [(terms.trial_start or 0, subscription.trial_end)]
+            trials.add((terms.trial_start or 0, subscription.trial_end, terms.status == "trialing"))
             if terms.status == "trialing":
-                trials += [(max(item.start, terms.trial_start or 0), item.end) for item in terms.items]
-            elif line.start > (terms.trial_start or 0):
-                trials = []
-            for start, end in trials:
-                if (line.start >= start and line.end == end) or (line.start == start and line.amount == 0):
-                    return True
-        return False
+                trials |= {(max(item.start, terms.trial_start or 0), item.end, True) for item in terms.items}
+        return trials
 
     def _with_a_plan(self) -> list[Snapshot]:
         """Returns the snapshots that count.

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import allowances, effects, mapping
+from stepmeter.billing import allowances, effects, mapping, readings
 from stepmeter.billing.api import key_mode
 from stepmeter.billing.effects import Effect
 from stepmeter.billing.facts import StripeEvent
@@ -64,8 +64,10 @@ async def _review_allowances(store: Store) -> set[str]:
     changed = set()
     for id in await store.run(billing.due_for_review):
         with failing_alone(f"review the subscription of {quoted(id)}"):
+            reading = await store.run(readings.of_organization, store.settings, id)
             async with store.organization(id, lock=True, patience_seconds=1) as (connection, _):
-                if await allowances.follow(connection, store.settings, id, None):
+                current = reading if await reading.is_current(connection) else None
+                if await allowances.follow(connection, store.settings, id, None, current):
                     changed.add(id)
     return changed
 

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.billing import allowances, mapping, packs
-from stepmeter.billing.facts import StripeEvent, read_rows
+from stepmeter.billing.facts import StripeEvent
 from stepmeter.db import billing, organizations
 from stepmeter.settings import Settings
 
@@ -27,17 +27,26 @@ class Ownership:
     """The extra credits that this payment has already been granted."""
 
 
+async def likely_owner(
+    connection: AsyncConnection, object_id: str, events: Sequence[StripeEvent]
+) -> str | None:
+    """Guesses, without taking a lock, which organization `assign` will choose."""
+    stored = await billing.get_object(connection, object_id)
+    if stored and stored["organization_id"]:
+        return str(stored["organization_id"])
+    customer, _ = mapping.customer_of(events)
+    return mapping.named_organization(events) or await billing.organization_of_customer(connection, customer)
+
+
 async def assign(
-    connection: AsyncConnection, settings: Settings, object_id: str, arrivals: Sequence[StripeEvent]
+    connection: AsyncConnection, settings: Settings, object_id: str, events: Sequence[StripeEvent]
 ) -> Ownership | None:
-    """Locks a Stripe object, its former owner and its new owner, and records who has it now.
+    """Locks the former owner and the new owner of a locked Stripe object, and records who has it now.
 
     The owner is the organization that the metadata names, or else the one that has the object's customer. A
     pack that a deleted organization bought is nobody's: its events are removed, and None is returned.
     """
-    await billing.lock_object(connection, object_id)
     stored = await billing.get_object(connection, object_id)
-    events = [*read_rows(await billing.events_of_objects(connection, [object_id])), *arrivals]
     (customer, account), named = mapping.customer_of(events), mapping.named_organization(events)
     former, grant_id = (stored["organization_id"], stored["grant_id"]) if stored else (None, None)
     linked = await billing.organization_of_customer(connection, customer)

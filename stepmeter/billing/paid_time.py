@@ -4,6 +4,7 @@ A yearly span from 10 January has twelve windows, which begin on the 10th of eac
 share one window.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 
 from stepmeter.billing.history import History
@@ -87,12 +88,17 @@ def _anchor(history: History, span: PlanSpan, paid_time: PaidTime | None) -> int
 
     That need not be the subscription's latest, because Stripe can move an anchor without billing anything.
     """
-    begun = [each for each in history.cycles_as_billed if each.item.start <= span.start + SLACK]
-    anchors = [each.terms.anchor for each in begun[-1:] or history.cycles_as_billed[:1]]
-    anchors = [paid_time.anchor, *anchors] if paid_time else anchors
+    # The candidates are the anchor of the series so far, and that of the billing period that the span is in.
+    cycles = history.cycles_as_billed
+    anchors = [paid_time.anchor] if paid_time else []
+    if cycles:
+        begun = bisect_right(cycles, span.start + SLACK, key=lambda each: each.item.start)
+        anchors.append(cycles[max(begun - 1, 0)].terms.anchor)
     if span.is_proration:
-        moved = (each.terms.anchor for each in history.cycles)
-        anchors = [each for each in (*anchors, *moved) if abs(each - span.start) <= SLACK] or anchors
+        # A proration that begins at an anchor is the payment for having moved the anchor there.
+        moved_to = [each for each in (*anchors, *history.anchors) if abs(each - span.start) <= SLACK]
+        anchors = moved_to or anchors
+    # The right one has a window that begins where the span begins, or failing that where it ends.
     for bound in (span.start, span.end):
         for anchor in anchors:
             if bound + SLACK - window(anchor, bound + SLACK)[0] <= 2 * SLACK:

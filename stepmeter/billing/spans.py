@@ -4,9 +4,12 @@ Time is credited back when a later invoice has a negative line for it ("Unused t
 payment is charged back or wholly refunded.
 """
 
+from bisect import insort
+from collections import deque
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
+from operator import attrgetter
 
 from stepmeter.billing import money_back
 from stepmeter.billing.facts import EventsByObject, Invoice, InvoiceLine
@@ -14,6 +17,7 @@ from stepmeter.billing.history import History
 
 SLACK = 10
 """The seconds by which a subscription and its invoice may disagree about the time of one change."""
+_START = attrgetter("start")
 
 
 @dataclass(frozen=True)
@@ -74,13 +78,13 @@ def _implied_cycle(history: History, invoice: Invoice, start: int, listed: list[
 
     That happens when the plan's line is on a later page of the invoice, or the plan is billed in arrears.
     """
+    if any(each.start <= start < each.end and not each.is_proration for each in listed):
+        return []
     begun = [
         each.terms for _, each in history.snapshots if any(item.start <= start for item in each.terms.items)
     ]
     item = history.plan_item(begun[-1]) if begun else None
     cycle = next((each.item for each in history.cycles if each.item.start == start), None)
-    if any(each.start <= start < each.end and not each.is_proration for each in listed):
-        return []
     if cycle:
         price, end = cycle.price, cycle.end
     elif (
@@ -97,23 +101,31 @@ def without(spans: list[PlanSpan], credited_back: list[PlanSpan]) -> list[PlanSp
 
     A span that is cut to nothing stays in the list, because its month has opened and cannot be closed again.
     """
-    spans = list(spans)
+    # This is one pass through time. A span lies `ahead`, is then `covering` the moment, and at last `past`.
+    ahead = deque(sorted(spans, key=_START))
+    covering: list[PlanSpan] = []
+    past: list[PlanSpan] = []
     for credit in sorted(credited_back, key=lambda each: (each.start, each.end, each.price)):
+        while ahead and ahead[0].start <= credit.start:
+            covering.append(ahead.popleft())
+        past += [each for each in covering if each.end <= credit.start]
+        covering = [each for each in covering if each.end > credit.start]
         # Stripe credits the present price, also after a change that was never billed.
-        covering = [each for each in spans if each.start <= credit.start < each.end]
         candidates = [each for each in covering if each.price == credit.price or each.start < credit.start]
         if not candidates:
             continue
         cut = min(candidates, key=partial(_mismatch, credit))
-        spans[spans.index(cut)] = replace(cut, end=credit.start)
+        covering[covering.index(cut)] = replace(cut, end=credit.start)
         rest = replace(cut, is_proration=True)
         if credit.end < cut.end - SLACK and credit.price == cut.price and credit.start > cut.start + SLACK:
-            spans.append(replace(rest, start=credit.end))
+            insort(ahead, replace(rest, start=credit.end), key=_START)
         if credit.price == cut.price and 0 < (credit.quantity or 0) < (cut.quantity or 0):
-            spans.append(
+            covering.append(
                 replace(rest, start=credit.start, quantity=(cut.quantity or 0) - (credit.quantity or 0))
             )
-    return sorted(spans, key=lambda each: (each.start, each.end, each.is_proration, each.price))
+    return sorted(
+        [*past, *covering, *ahead], key=lambda each: (each.start, each.end, each.is_proration, each.price)
+    )
 
 
 def _mismatch(credit: PlanSpan, span: PlanSpan) -> tuple[int, ...]:

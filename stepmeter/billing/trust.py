@@ -119,10 +119,12 @@ def _renewals(history: History, paid: list[PlanSpan], now: int) -> Iterator[Plan
 
 def _is_sent_renewal(history: History, cycle: Cycle, paid: list[PlanSpan]) -> bool:
     """Says whether a cycle is billed by a sent invoice and follows another, unlike a restarted one."""
+    if not cycle.terms.is_invoiced:
+        return False
     ends = {each.item.end for each in history.cycles} | {each.end for each in paid}
     ends |= {each.trial_end for _, each in history.mapped if each.trial_end}
     # Where no event shows the period before, this one at least does not start at a moved anchor.
-    return cycle.terms.is_invoiced and (cycle.item.start in ends or cycle.item.start > cycle.terms.anchor)
+    return cycle.item.start in ends or cycle.item.start > cycle.terms.anchor
 
 
 def _due_date(history: History, cycle: Cycle) -> int:

@@ -4,19 +4,34 @@ An object is a subscription, a payment or an invoice, and has a row in `stripe_s
 the object first, and then its organizations.
 """
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime
 from hashlib import sha256
 from typing import Any
 
-from sqlalchemy import RowMapping, Text, any_, delete, exists, func, literal, or_, select, update
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    RowMapping,
+    Text,
+    any_,
+    delete,
+    exists,
+    func,
+    literal,
+    literal_column,
+    or_,
+    select,
+    update,
+)
 from sqlalchemy.dialects.postgresql import ARRAY, insert
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.billing_tables import IS_UNREAD, revenue
+from stepmeter.db.billing_tables import IS_SUBSCRIPTION, IS_UNREAD, revenue
 from stepmeter.db.billing_tables import stripe_entitlements as entitlements
 from stepmeter.db.billing_tables import stripe_events as events
 from stepmeter.db.billing_tables import stripe_standings as derivations
@@ -27,6 +42,7 @@ from stepmeter.db.tables import organizations
 
 BATCH = 500
 _OBJECT_LOCKS = int.from_bytes(b"stpb")
+_IS_NOT_SUPERSEDED = events.c.is_needed.is_not(False)
 
 
 @dataclass(frozen=True)
@@ -40,6 +56,25 @@ class Earning:
     amount: int | None
     starts_at: datetime
     ends_at: datetime
+
+
+@dataclass(frozen=True)
+class RevenueChange:
+    """The ids of an object's rows of revenue that are to go, and the rows that are to be added."""
+
+    object_id: str
+    organization_id: str | None
+    gone: list[int]
+    added: list[Earning]
+
+
+def _any_of(ids: Collection[str]) -> ColumnElement[Any]:
+    """Sends the ids as one array, since a statement can take only so many parameters."""
+    return any_(literal(list(ids), ARRAY(Text)))
+
+
+def _is_or_relates_to(object_id: str) -> ColumnElement[bool]:
+    return (objects.c.id == object_id) | objects.c.related.bool_op("@>")(literal([object_id], ARRAY(Text)))
 
 
 async def lock_object(connection: AsyncConnection, object_id: str) -> None:
@@ -58,8 +93,7 @@ async def get_object(connection: AsyncConnection, object_id: str) -> RowMapping 
 
 async def is_payment_of(connection: AsyncConnection, organization_id: str, payment_id: str) -> bool:
     """Says whether a PaymentIntent is known to have paid for an organization's pack or invoice."""
-    names_it = (objects.c.id == payment_id) | (literal(payment_id) == any_(objects.c.related))
-    found = exists().where(objects.c.organization_id == organization_id, names_it)
+    found = exists().where(objects.c.organization_id == organization_id, _is_or_relates_to(payment_id))
     return bool(await connection.scalar(select(found)))
 
 
@@ -74,10 +108,7 @@ async def save_object(connection: AsyncConnection, object_id: str, **columns: An
 async def with_unseen_related_events(connection: AsyncConnection, object_id: str) -> Sequence[str]:
     """Returns this object and those that depend on it, if they have related events still to apply."""
     count = select(func.count()).where(events.c.subject_id == any_(objects.c.related)).scalar_subquery()
-    is_concerned = (objects.c.id == object_id) | objects.c.related.bool_op("@>")(
-        literal([object_id], ARRAY(Text))
-    )
-    statement = select(objects.c.id).where(is_concerned, objects.c.related_events != count)
+    statement = select(objects.c.id).where(_is_or_relates_to(object_id), objects.c.related_events != count)
     return (await connection.scalars(statement)).all()
 
 
@@ -119,25 +150,43 @@ async def ready_objects(
 
 async def add_event(
     connection: AsyncConnection, event_id: str, object_id: str, type: str, facts: Mapping[str, Any]
-) -> bool:
-    """Stores an event. Returns False if it was stored already."""
+) -> None:
+    """Stores an event, unless it is stored already."""
     statement = insert(events).values(
         event_id=event_id, subject_id=object_id, type=type, facts=facts, received_at=NOW
     )
-    return await connection.scalar(statement.on_conflict_do_nothing().returning(events.c.id)) is not None
+    await connection.execute(statement.on_conflict_do_nothing())
 
 
-async def events_of_objects(connection: AsyncConnection, object_ids: Sequence[str]) -> Sequence[RowMapping]:
-    """Everything kept about some objects, in the order of arrival."""
-    statement = select(events).where(events.c.subject_id.in_(object_ids)).order_by(events.c.id)
+async def events_of_objects(
+    connection: AsyncConnection, object_ids: Collection[str], *, with_superseded: bool = False
+) -> Sequence[RowMapping]:
+    """The events about some objects, in the order of arrival. See `billing/superseded.py`."""
+    statement = select(events).where(events.c.subject_id == _any_of(object_ids)).order_by(events.c.id)
+    if not with_superseded:
+        statement = statement.where(_IS_NOT_SUPERSEDED)
     return (await connection.execute(statement)).mappings().all()
 
 
+async def subscriptions_of(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
+    """An organization's subscriptions. The `version` changes whenever either release applies their events."""
+    statement = select(objects.c.id, objects.c.related, literal_column("xmin::text", Text).label("version"))
+    statement = statement.where(objects.c.organization_id == organization_id, IS_SUBSCRIPTION)
+    return (await connection.execute(statement.order_by(objects.c.id))).mappings().all()
+
+
+async def set_needed(connection: AsyncConnection, event_ids: Collection[str], is_needed: bool) -> None:
+    """Notes whether some events of a locked object are still needed."""
+    if event_ids:
+        statement = update(events).where(events.c.event_id == _any_of(event_ids))
+        await connection.execute(statement.values(is_needed=is_needed))
+
+
 async def events_of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
-    """Everything kept about an organization's objects and those related to them, in the order of arrival."""
+    """The events about an organization's objects and those related to them, in the order of arrival."""
     own = select(func.unnest(func.array_append(objects.c.related, objects.c.id)))
     statement = select(events).where(
-        events.c.subject_id.in_(own.where(objects.c.organization_id == organization_id))
+        events.c.subject_id.in_(own.where(objects.c.organization_id == organization_id)), _IS_NOT_SUPERSEDED
     )
     return (await connection.execute(statement.order_by(events.c.id))).mappings().all()
 
@@ -228,19 +277,42 @@ async def due_for_review(connection: AsyncConnection) -> Sequence[str]:
     return (await connection.scalars(statement)).all()
 
 
-async def replace_revenue(
+async def revenue_change(
     connection: AsyncConnection, object_id: str, organization_id: str | None, earnings: Sequence[Earning]
-) -> None:
-    """Replaces what a locked object has earned."""
-    await connection.execute(delete(revenue).filter_by(subject_id=object_id))
-    if organization_id is None or not earnings:
+) -> RevenueChange:
+    """Compares what a locked object has earned for an organization, or for none, with its stored rows."""
+    missing, gone = Counter(earnings if organization_id else ()), []
+    figures = (revenue.c[each.name] for each in fields(Earning))
+    stored = select(revenue.c.id, revenue.c.organization_id, *figures).filter_by(subject_id=object_id)
+    for id, owner, *values in await connection.execute(stored):
+        if owner == organization_id and missing[earning := Earning(*values)]:
+            missing[earning] -= 1
+        else:
+            gone.append(id)
+    return RevenueChange(object_id, organization_id, gone, list(missing.elements()))
+
+
+async def save_revenue(connection: AsyncConnection, change: RevenueChange) -> None:
+    if change.gone:
+        await connection.execute(
+            delete(revenue).where(revenue.c.id == any_(literal(change.gone, ARRAY(BigInteger))))
+        )
+    if not change.added:
         return
-    owner = {"subject_id": object_id, "organization_id": organization_id}
-    await connection.execute(insert(revenue), [vars(each) | owner for each in earnings])
+    owner = {"subject_id": change.object_id, "organization_id": change.organization_id}
+    await connection.execute(insert(revenue), [vars(each) | owner for each in change.added])
     # Checkout can also make an invoice for a pack, which is the same money.
-    own = select(revenue.c.source_id).filter_by(organization_id=organization_id, kind="pack").correlate(None)
-    twins = delete(revenue).filter_by(organization_id=organization_id, kind="other")
-    await connection.execute(twins.where(revenue.c.source_id.in_(own)))
+    pack = revenue.alias()
+    twins = delete(revenue).where(
+        revenue.c.source_id == _any_of({each.source_id for each in change.added}),
+        revenue.c.kind == "other",
+        exists().where(
+            pack.c.source_id == revenue.c.source_id,
+            pack.c.organization_id == revenue.c.organization_id,
+            pack.c.kind == "pack",
+        ),
+    )
+    await connection.execute(twins)
 
 
 async def has_tombstone(connection: AsyncConnection, names: Sequence[str], moment: datetime) -> bool:

@@ -26,6 +26,8 @@ grants.append_column(required("revoked_by_operator", BigInteger))  # Nothing in 
 # This mark is put in `awaited_settings`. A row without it was last applied by release 0.1, under older rules.
 READ = "read"
 IS_UNREAD = text(f"'{READ}' <> ALL (awaited_settings)")
+# Payments, charges, Checkout sessions and invoices are known by their ids. The rest count as subscriptions.
+IS_SUBSCRIPTION = text("id !~ '^(pi|ch|cs|in)_'")
 
 # One row for each subscription, payment or invoice that events are about. The code calls these "objects".
 stripe_subjects = table(
@@ -44,6 +46,7 @@ stripe_subjects = table(
     Index("stripe_subjects_by_related", "related", postgresql_using="gin"),
     Index("stripe_subjects_unread", "id", postgresql_where=IS_UNREAD),
     Index("stripe_subjects_by_organization", "organization_id"),
+    Index("stripe_subscriptions_by_organization", "organization_id", postgresql_where=IS_SUBSCRIPTION),
     Index("stripe_subjects_waiting_by_customer", "customer_id", postgresql_where=text("is_waiting")),
     Index("stripe_subjects_waiting_by_account", "account_id", postgresql_where=text("is_waiting")),
     Index("stripe_subjects_waiting_by_name", "awaited_organization", postgresql_where=text("is_waiting")),
@@ -59,7 +62,9 @@ stripe_events = table(
     Column("problem", Text),  # Why it has had no effect yet, and the remedy.
     Column("dismissal", Text),  # The operator's reason for taking it off that list.
     required("received_at", Timestamp),
+    Column("is_needed", Boolean),  # Set for a state that `billing/superseded.py` has judged.
     Index("stripe_events_by_subject", "subject_id"),
+    Index("stripe_events_to_read", "subject_id", postgresql_where=text("is_needed IS NOT FALSE")),
     Index(
         "stripe_events_with_currency",
         *("subject_id", text("((facts #>> '{fact,kind}'::text[]) = 'subscription'::text)")),
@@ -95,7 +100,7 @@ stripe_tombstones = table(
     Column("during", TSTZRANGE, primary_key=True),
 )
 
-# One row per paid invoice line or pack. An object's rows are replaced whenever its events are read.
+# One row per paid invoice line or pack. An object's rows are corrected whenever its events are read.
 revenue = table(
     "revenue",
     serial_id(),
@@ -111,5 +116,6 @@ revenue = table(
     required("ends_at", Timestamp),  # Equal to the start for what is not paid by time.
     Index("revenue_by_organization", "organization_id"),
     Index("revenue_by_subject", "subject_id"),
+    Index("revenue_by_source", "source_id"),
     Index("revenue_by_end", "ends_at"),
 )

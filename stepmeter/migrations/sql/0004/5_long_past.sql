@@ -17,3 +17,10 @@ CREATE INDEX stripe_events_with_currency
 ALTER TABLE stepmeter.usage_rows
     DROP CONSTRAINT usage_rows_organization_id_period_id_fkey,
     ADD FOREIGN KEY (organization_id) REFERENCES stepmeter.organizations ON DELETE CASCADE NOT VALID;
+
+-- A Stripe event reads neither the superseded states of its subscription, nor its organization's packs.
+ALTER TABLE stepmeter.stripe_events ADD COLUMN is_needed boolean;
+CREATE INDEX stripe_events_to_read ON stepmeter.stripe_events (subject_id) WHERE is_needed IS NOT FALSE;
+CREATE INDEX stripe_subscriptions_by_organization ON stepmeter.stripe_subjects (organization_id)
+    WHERE id !~ '^(pi|ch|cs|in)_';
+CREATE INDEX revenue_by_source ON stepmeter.revenue (source_id);

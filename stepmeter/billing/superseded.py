@@ -1,0 +1,87 @@
+"""Finds the states of a subscription that no rule needs any more, so that later events need not read them.
+
+A team that changes its seats every hour sends a state each time. In a stretch of states that differ in
+nothing but their seats, the rules only ask for the first, the last, and the one with the fewest seats, which
+bounds the month's rollover. The others are superseded. They stay stored, and release 0.2 reads them as ever.
+
+A state that arrives late could divide a stretch. Then all states are read and judged again, so the order of
+arrival still makes no difference.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import groupby, pairwise
+from operator import le
+
+from stepmeter.billing.facts import StripeEvent, SubscriptionState, Terms, of_kind
+from stepmeter.billing.timeline import Snapshot, in_order
+from stepmeter.billing.windows import window
+
+_LATEST_STATES = 10
+"""These are not judged yet, so an event that is only a little late costs nothing more."""
+
+
+def judge(events: Iterable[StripeEvent]) -> dict[str, bool]:
+    """Says whether each of a subscription's states but the latest is still needed, by its event's id."""
+    snapshots = in_order(events)
+    if len(snapshots) <= _LATEST_STATES:
+        return {}
+    recent = sorted(event.created for event, _ in snapshots)[-_LATEST_STATES]
+    older = [each for each in snapshots if each[0].created < recent]
+    needed = _ties(snapshots)
+    for stretch in _stretches(older, {state.terms.anchor for _, state in snapshots}):
+        needed |= {event.id for event, _ in (stretch[0], stretch[-1], *_with_fewest_seats(stretch))}
+    return {event.id: event.id in needed for event, _ in older}
+
+
+def has_late_state(events: Iterable[StripeEvent], judged: Collection[str]) -> bool:
+    """Says whether a state has arrived that belongs among those of its subscription that have been judged."""
+    states = sorted(of_kind(SubscriptionState, events), key=lambda each: each[0].created)
+    until = {state.id: event.created for event, state in states if event.id in judged}
+    return any(event.id not in judged and event.created <= until.get(state.id, -1) for event, state in states)
+
+
+def _ties(snapshots: Sequence[Snapshot]) -> set[str]:
+    """Returns the states that share a second, and the one before them, which helps to put them in order."""
+    in_second = Counter(event.created for event, _ in snapshots)
+    neighbours = pairwise(event for event, _ in snapshots)
+    return {event.id for pair in neighbours if in_second[pair[1].created] > 1 for event in pair}
+
+
+def _stretches(snapshots: Sequence[Snapshot], anchors: Collection[int]) -> Iterator[list[Snapshot]]:
+    """Divides states into stretches that differ only in their seats and lie within one monthly window."""
+    for _, group in groupby(snapshots, _all_but_seats):
+        alike = list(group)
+        # The months may be counted from any anchor that the subscription has had. Two states are kept anyway.
+        origins = anchors if len(alike) > 2 else ()
+        for _, stretch in groupby(alike, partial(_windows, origins)):
+            yield list(stretch)
+
+
+def _windows(anchors: Collection[int], snapshot: Snapshot) -> list[tuple[int, int]]:
+    return [window(anchor, snapshot[0].created) for anchor in anchors]
+
+
+def _all_but_seats(snapshot: Snapshot) -> tuple[object, ...]:
+    event, state = snapshot
+    terms = {"terms": _without_seats(state.terms), "earlier_terms": _without_seats(state.earlier_terms)}
+    # Only the latest state's `cancel_at` is ever read.
+    return state.model_copy(update=terms | {"cancel_at": None}), event.live_mode, event.asked_at is None
+
+
+def _without_seats(terms: Terms | None) -> Terms | None:
+    if terms is None:
+        return None
+    items = tuple(item.model_copy(update={"quantity": 1}) for item in terms.items)
+    return terms.model_copy(update={"items": items})
+
+
+def _with_fewest_seats(stretch: Sequence[Snapshot]) -> list[Snapshot]:
+    """With several items there can be several such states, because any of the items may be the plan."""
+    by_seats = {tuple(item.quantity for item in each[1].terms.items): each for each in reversed(stretch)}
+    fewest: list[tuple[int, ...]] = []
+    for seats in sorted(by_seats):
+        if not any(all(map(le, other, seats)) for other in fewest):
+            fewest.append(seats)
+    return [by_seats[seats] for seats in fewest]

@@ -1,0 +1,182 @@
+"""What a Stripe event costs does not follow its subscription's history, and gives the same result."""
+
+import random
+import threading
+from datetime import timedelta
+
+import pytest
+
+from stepmeter import Settings
+from stepmeter.billing import readings, superseded
+from stepmeter.billing.bought_windows import bought_windows, withdrawn_window
+from stepmeter.billing.entitlement import entitlement
+from stepmeter.billing.facts import StripeEvent
+from stepmeter.billing.payloads import read_event
+from stepmeter.testing.stripe import checkout_event
+from tests.billing.account import START, changed, day, paid, subscribed
+from tests.billing.story import SETTINGS, Story, prorated, seconds
+from tests.past import add_stripe_events, rows_read_by
+
+TEAM = SETTINGS["plans"]["team"] | {"rollover": {}}
+PLANS = SETTINGS["plans"] | {"team": TEAM}
+pytestmark = pytest.mark.stepmeter(plans=PLANS)
+
+
+def hour(n):
+    return START + timedelta(hours=n)
+
+
+def seat_changes(seats):
+    """A paid subscription with 10 seats, and then one change each hour."""
+    states = [subscribed("price_team", quantity=10)]
+    for n, quantity in enumerate(seats, 1):
+        states.append(changed(states[-1], hour(n), quantity=quantity))
+    return [paid(START, "price_team", billing_reason="subscription_create"), *states]
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    """The ids of the stored events that have been read."""
+    ids, read = [], StripeEvent.read.__func__
+
+    def noting(cls, given, received_at=0):
+        if received_at:
+            ids.append(given["id"])
+        return read(cls, given, received_at)
+
+    monkeypatch.setattr(StripeEvent, "read", classmethod(noting))
+    return ids
+
+
+async def test_an_event_reads_neither_old_seat_changes_nor_packs(acme, meter, books, parsed):
+    *earlier, next_to_last, last = seat_changes([10 + n % 7 for n in range(100)] + [30, 40])
+    await acme.receive(earlier[0])
+    add_stripe_events(books, "acme", earlier[1:])
+    *packs, pack = (checkout_event(customer="cus_acme", pack="boost", session=f"cs_{n}") for n in range(50))
+    add_stripe_events(books, "acme", packs)
+    await acme.receive(next_to_last)
+    parsed.clear()
+
+    await acme.receive(last)
+
+    assert (await acme.standing())[:2] == ("team", 40 * 300)
+    assert 10 <= len(parsed) <= 20
+    parsed.clear()
+    await acme.receive(pack)
+    assert ((await acme.quota.status()).extra_remaining, parsed) == (1000, [])
+
+
+async def test_the_fewest_seats_of_a_month_still_bound_its_rollover(acme):
+    events = seat_changes([9, 8, 2, 7, *range(11, 26)])
+
+    await acme.receive(*events)
+    acme.books.set_clock(day(2, 10, 2))
+    await acme.receive(changed(events[-1], day(2, 10), quantity=25, period_start=day(2, 10)))
+    await acme.receive(paid(day(2, 10), "price_team"))
+
+    assert acme.books.sql("SELECT FROM stepmeter.stripe_events WHERE NOT is_needed")
+    assert (await acme.quota.status()).remaining == (25 + 2) * 300
+
+
+@pytest.mark.parametrize("by_release_0_2", [False, True])
+async def test_a_late_state_brings_back_the_superseded_one_that_followed_it(acme, by_release_0_2):
+    events = seat_changes(range(11, 31))
+    pause = changed(events[4], hour(3.5), quantity=13, status="paused")
+    await acme.receive(*events)
+
+    if by_release_0_2:
+        add_stripe_events(acme.books, "acme", [pause])
+    await acme.receive(events[-1] if by_release_0_2 else pause)
+
+    # A subscription that comes back within its month begins a period at that moment.
+    assert await acme.standing() == ("team", 30 * 300, 0, hour(4))
+
+
+async def test_the_events_are_added_up_in_a_thread_and_before_the_lock(acme, books, monkeypatch):
+    *earlier, last = seat_changes([11, 12])
+    await acme.receive(*earlier)
+    seen = []
+
+    def noting(*arguments):
+        is_free = bool(books.sql("SELECT FROM stepmeter.organizations FOR UPDATE SKIP LOCKED"))
+        seen.append((threading.current_thread() is threading.main_thread(), is_free))
+        return entitlement(*arguments)
+
+    monkeypatch.setattr(readings, "entitlement", noting)
+    await acme.receive(last)
+
+    assert seen == [(False, True)]
+
+
+async def test_another_subscriptions_event_is_not_lost_while_these_are_added_up(acme, monkeypatch):
+    *earlier, last = seat_changes([11, 12])
+    await acme.receive(*earlier)
+    read, meanwhile = readings.of_organization, [subscribed("price_business", subscription="sub_second")]
+
+    async def overtaken(*arguments):
+        reading = await read(*arguments)
+        if meanwhile:
+            await acme.receive(meanwhile.pop())
+        return reading
+
+    monkeypatch.setattr(readings, "of_organization", overtaken)
+    await acme.receive(last)
+
+    assert (await acme.standing())[:2] == ("business", 20_000)
+
+
+async def test_an_invoice_adds_its_revenue_and_rewrites_no_other(acme, meter, books):
+    await acme.receive(*seat_changes([]))
+    before = books.sql("SELECT id, amount FROM stepmeter.revenue")
+
+    read = await rows_read_by(meter, books, acme.receive(paid(day(2, 10), "price_team", amount=700)))
+
+    first, second = books.sql("SELECT id, amount FROM stepmeter.revenue ORDER BY id")
+    assert ([first], second["amount"], read["revenue"] < 10) == (before, 700, True)
+
+
+def busy_story(seed):
+    """Mostly changes of seats, over a month or a year's plan, with all that can come between them."""
+    draw, story, now = random.Random(seed), Story(f"busy{seed}"), START
+    months = draw.choice([1, 12])
+    ends = day(2, 10) if months == 1 else day(1, 10, year=2028)
+    story.subscribe("team", until=ends, quantity=10)
+    status = "active"
+    for _ in range(60):
+        now += timedelta(hours=draw.choice([0, *[1, 30, 70] * 4]))
+        if now >= ends:
+            start, ends = ends, ends.replace(month=ends.month + 1)
+            story.renew(start, ends, pays=draw.random() < 0.8, status=status)
+        elif draw.random() < 0.08:
+            status = draw.choice(["active", "active", "active", "past_due", "paused", "trialing"])
+            story.change(now, plan=draw.choice(["team", "team", "growth", "unknown"]), status=status)
+        else:
+            story.change(now, quantity=(seats := draw.randint(1, 50)), status=status)
+            if draw.random() < 0.1:
+                story.invoice(now, prorated("team", now, ends, quantity=seats))
+    events = [read_event(event) for event in story.events]
+    for _ in range(3):
+        events.insert(draw.randrange(len(events)), events.pop(draw.randrange(len(events))))
+    return events, seconds(now)
+
+
+def outcome(settings, events, now):
+    given = entitlement(settings, events, None, now)
+    if given is None or given.quota_type != "paid":
+        return given
+    return given, bought_windows(settings, events, given, now), withdrawn_window(settings, events, given, now)
+
+
+def test_the_needed_events_give_what_all_events_give():
+    settings, left_out = Settings.load(env={}, plans=PLANS), 0
+    for seed in range(12):
+        (events, now), verdicts = busy_story(seed), {}
+        for count in range(1, len(events) + 1):
+            needed = [event for event in events[:count] if verdicts.get(event.id, True)]
+            if superseded.has_late_state(needed, verdicts):
+                needed = events[:count]
+            if count % 10 == 0 or count == len(events):
+                assert outcome(settings, needed, now) == outcome(settings, events[:count], now), (seed, count)
+            verdicts |= superseded.judge(needed)
+        left_out += list(verdicts.values()).count(False)
+    assert left_out > 100
