@@ -4,9 +4,9 @@ import asyncio
 import time
 import uuid
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import psycopg
@@ -18,15 +18,19 @@ from benchmarks.contenders import SOFT
 from benchmarks.errors import BenchmarkError, expect
 from benchmarks.report import Figure, Findings
 from benchmarks.rig import Rig
+from benchmarks.scripted import MODEL as SCRIPTED_MODEL
+from benchmarks.scripted import scripted_worker
 from benchmarks.workers.job import ANSWER, MODEL, PROMPT
-from stepmeter import Settings, Stepmeter, invoke
+from stepmeter import Settings, Stepmeter, invoke, read_stream, stream_invoke
 from stepmeter.core.text import count
+from stepmeter.testing import Answer
 from stepmeter.worker import own_worker
 
 _MONTH_SECONDS = 30 * 86_400
 _USD_PER_ACTION = 50 / 1_000_000
 _RENEWAL = "grpc_UpdateSchedule"
 _SETTLING_SECONDS = 12
+_TEN_SECONDS = Answer(" ".join(["word"] * 500), chunk_delay=timedelta(milliseconds=20))
 
 
 class _Deployment(NamedTuple):
@@ -38,8 +42,12 @@ class _Deployment(NamedTuple):
 async def measure(rig: Rig) -> Findings:
     # The idle deployment comes first, while nothing else uses the server.
     idle = await _idle(rig)
-    calls = await count_calls(rig)
-    return Findings([*idle.figures, *calls.figures], [*calls.details, *idle.details])
+    calls, streams = await count_calls(rig), await count_streams(rig)
+    header = ["Actions of", "Count", "Dollars", "Types"]
+    return Findings(
+        [*idle.figures, *calls.figures, *streams.figures],
+        [header, *calls.details, *streams.details, *idle.details],
+    )
 
 
 async def count_calls(rig: Rig) -> Findings:
@@ -58,14 +66,38 @@ async def count_calls(rig: Rig) -> Findings:
         "a workflow with five local steps": lambda: rig.run(SOFT, 1, steps=5, local=True),
         "`invoke`": invoked,
     }
-    figures, rows = [], [["Actions of", "Count", "Dollars", "Types"]]
+    return await _count(rig, calls)
+
+
+async def count_streams(rig: Rig) -> Findings:
+    """Each stream lasts ten seconds, at 50 tokens a second."""
+
+    async def invoked() -> None:
+        events = stream_invoke(worker.client, PROMPT, model=SCRIPTED_MODEL, organization_id="acme")
+        expect("The stream", "".join([each.text async for each in events]), _TEN_SECONDS.text)
+
+    async def read() -> None:
+        events = read_stream(worker.client, (await worker.start_step(stream=True)).id)
+        expect("The stream", "".join([each.text async for each in events]), _TEN_SECONDS.text)
+
+    async with scripted_worker(rig) as worker:
+        worker.provider.script(_TEN_SECONDS, _TEN_SECONDS)
+        await asyncio.sleep(1.5)  # So that the worker's start is not counted.
+        calls = {"a ten-second `stream_invoke`": invoked, "a ten-second `llm_step` with a reader": read}
+        return await _count(rig, calls, most=40)
+
+
+async def _count(
+    rig: Rig, calls: Mapping[str, Callable[[], Awaitable[object]]], most: int | None = None
+) -> Findings:
+    figures, rows = [], []
     for name, call in calls.items():
         before = billed.actions(rig.temporal)
         await call()
         await asyncio.sleep(1.5)  # The server publishes its counters once a second.
         spent = billed.actions(rig.temporal) - before
         del spent[_RENEWAL]  # The worker renews its lease whether or not it is called.
-        figures.append(Figure(f"Actions of {name}", [spent.total()], unit=""))
+        figures.append(Figure(f"Actions of {name}", [spent.total()], ("≤", most) if most else None, unit=""))
         rows.append(_row(name, spent.total(), spent))
     return Findings(figures, rows)
 
@@ -91,7 +123,7 @@ async def _idle(rig: Rig) -> Findings:
         ]
     # Only a few renewals fall in the window, so their spacing gives their rate. Any other action, and any
     # renewal that lost a race, is charged in full to both deployments.
-    others = max(spent.total() - sum(len(seen) - 1 for seen in renewals), 0)
+    others = max(billed.without_scheduler(spent).total() - sum(len(seen) - 1 for seen in renewals), 0)
     figures, rows = [], []
     for each, seen, rate in zip(deployments, renewals, per_minute, strict=True):
         if len(seen) < 2:

@@ -3,7 +3,8 @@
 import asyncio
 import base64
 import json
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -19,6 +20,7 @@ from temporalio.client import (
 from temporalio.contrib.workflow_streams import PollInput, PollResult
 from temporalio.service import RPCError
 
+from stepmeter.client.pacing import Arrival, paced
 from stepmeter.core import wire
 from stepmeter.core.results import StreamEvent
 
@@ -33,46 +35,85 @@ async def read_stream(
 
     It follows continue-as-new. Whether the workflow succeeded is for its handle's `result()` to say.
     """
+    async with aclosing(paced(_arrivals(client, workflow_id, run_id))) as events:
+        async for event in events:
+            yield event
+
+
+async def _arrivals(
+    client: Client, workflow_id: str, run_id: str | None
+) -> AsyncGenerator[list[Arrival], None]:
     steps = _Steps()
     run_id = run_id or (await client.get_workflow_handle(workflow_id).describe()).run_id
     while run_id:
         handle = client.get_workflow_handle(workflow_id, run_id=run_id)
-        closing = asyncio.create_task(_next_run(handle))
+        closing, watch = asyncio.create_task(_next_run(handle)), _StepWatch(handle)
         try:
-            async for batch in _batches(handle, closing):
-                for item in batch.items:
-                    for event in steps.take(json.loads(Payload.FromString(base64.b64decode(item.data)).data)):
-                        yield event
+            async for batch in _batches(handle, closing, watch):
+                entries = (json.loads(Payload.FromString(base64.b64decode(i.data)).data) for i in batch.items)
+                yield [arrival for entry in entries for arrival in steps.take(entry)]
         finally:
             _drop(closing)
-        for event in steps.abandon():
-            yield event
+            watch.close()
+        yield list(map(Arrival, steps.abandon()))
         run_id = closing.result()
 
 
-async def _batches(handle: WorkflowHandle[Any, Any], closing: asyncio.Task[Any]) -> AsyncIterator[PollResult]:
+async def _batches(
+    handle: WorkflowHandle[Any, Any], closing: asyncio.Task[Any], watch: "_StepWatch"
+) -> AsyncGenerator[PollResult, None]:
     """Polls a run's stream. The library's `subscribe` would drop the end of one that continues as new."""
-    offset, pause_seconds = 0, _SHORTEST_PAUSE_SECONDS
+    offset, pause_seconds, is_behind = 0, _SHORTEST_PAUSE_SECONDS, False
     while True:
         has_closed = closing.done()
         if has_closed:
             closing.result()
         poll = PollInput(topics=[wire.STREAM_TOPIC], from_offset=offset)
-        batch = (None if has_closed else await _wait_for_more(handle, poll, closing)) or await _query(
-            handle, poll
-        )
-        if batch:
+        # An update's reply goes into the history, so a long backlog is read with queries.
+        awaited = None if has_closed or is_behind else await _wait_for_more(handle, poll, closing)
+        if batch := awaited or await _query(handle, poll):
+            watch.close()
             yield batch
             offset = batch.next_offset
-        if batch and batch.more_ready:
+        if is_behind := bool(batch and batch.more_ready):
             continue
         if has_closed:
             return
-        is_flowing = batch and batch.items
+        is_flowing = awaited and awaited.items
         pause_seconds = (
             _SHORTEST_PAUSE_SECONDS if is_flowing else min(1.5 * pause_seconds, _LONGEST_PAUSE_SECONDS)
         )
         await asyncio.wait([closing], timeout=pause_seconds)
+        if not batch:
+            await watch.wait(closing)
+
+
+class _StepWatch:
+    """Waits for a run to start an `llm_step`. Temporal bills each poll, but not a reader of the history."""
+
+    def __init__(self, handle: WorkflowHandle[Any, Any]) -> None:
+        self._handle = handle
+        self._has_new_step = asyncio.Event()
+        self._following: asyncio.Task[None] | None = None
+
+    async def wait(self, closing: asyncio.Task[Any]) -> None:
+        self._following = self._following or asyncio.create_task(self._follow())
+        new_step = asyncio.create_task(self._has_new_step.wait())
+        try:
+            await asyncio.wait([new_step, closing, self._following], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            new_step.cancel()
+        self._has_new_step.clear()
+
+    def close(self) -> None:
+        """From now on `wait` returns at once, as it does if the history cannot be read."""
+        if self._following:
+            _drop(self._following)
+
+    async def _follow(self) -> None:
+        async for event in self._handle.fetch_history_events(wait_new_event=True):
+            if event.activity_task_scheduled_event_attributes.activity_type.name == wire.LLM:
+                self._has_new_step.set()
 
 
 async def _wait_for_more(
@@ -161,20 +202,20 @@ class _Steps:
     def __init__(self) -> None:
         self._steps: dict[str, ShownStep] = {}
 
-    def take(self, entry: wire.StreamEntry) -> Iterator[StreamEvent]:
+    def take(self, entry: wire.StreamEntry) -> Iterator[Arrival]:
         step = self._steps.setdefault(entry["step"], ShownStep(len(self._steps) + 1, entry["summary"]))
         if step.is_closed:
             return
         if entry["type"] == "final":
             step.final.append(entry["text"])
         elif entry["type"] in ("end", "failed"):
-            yield from step.close(answered=entry["type"] == "end")
+            yield from map(Arrival, step.close(answered=entry["type"] == "end"))
         elif entry["rank"] >= step.rank:
             if entry["rank"] > step.rank:
-                yield from step.restart()
+                yield from map(Arrival, step.restart())
             step.rank = entry["rank"]
             step.shown.append(entry["text"])
-            yield step.event("text", entry["text"])
+            yield Arrival(step.event("text", entry["text"]), entry.get("seconds", 0))
 
     def abandon(self) -> Iterator[StreamEvent]:
         """The run has ended, so its open steps will never be answered."""

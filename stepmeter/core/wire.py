@@ -40,7 +40,9 @@ STREAM_POLL = "__temporal_workflow_stream_poll"
 
 MAX_PAYLOAD_BYTES = 1_500_000
 """Temporal allows 2 MiB. The rest is room for a codec that encodes in base64."""
-_PART_CHARS = 250_000
+LARGE_BYTES = 100_000
+"""Below this size, nobody keeps track of what a history or an answer takes of Temporal's limit."""
+PART_CHARS = 250_000
 """The parts in which a larger answer travels."""
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
@@ -112,6 +114,8 @@ class StreamEntry(TypedDict):
     text: NotRequired[str]
     rank: NotRequired[list[int]]
     """Of `text`: the launch and the attempt. A higher rank voids what came before."""
+    seconds: NotRequired[float]
+    """Of `text`: the pause until the next batch, over which a reader spreads this one."""
 
 
 class Step(TypedDict):
@@ -126,6 +130,8 @@ class Step(TypedDict):
     """In place of `request`, so that a worker of the first release fails before it calls anything."""
     room: NotRequired[int]
     """For a local step: the most bytes that its result may take of the workflow task's message."""
+    history_bytes: NotRequired[int]
+    """The size of the run's history with this step's input, if it is large."""
     models: NotRequired[list[str | None]]
     """The one to call, then the fallbacks left. None is the default model."""
     follows_failure: NotRequired[bool]
@@ -260,9 +266,9 @@ def unpack(value: RawValue) -> Any:
     return json.loads(value.payload.data)
 
 
-def count_parts(text: str) -> int:
-    return -(-len(text) // _PART_CHARS)
+def count_parts(text: str | bytes) -> int:
+    return -(-len(text) // PART_CHARS)
 
 
 def part(text: str, number: int) -> str:
-    return text[number * _PART_CHARS : (number + 1) * _PART_CHARS]
+    return text[number * PART_CHARS : (number + 1) * PART_CHARS]
