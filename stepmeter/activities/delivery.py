@@ -29,10 +29,7 @@ def deliver(
         result = _with_outcome(Payload.FromString(base64.b64decode(own)), head)
     is_kept = charge.is_tracked and charge.unrecorded is None
     room = step.get("room", wire.MAX_PAYLOAD_BYTES) if is_kept else wire.MAX_PAYLOAD_BYTES
-    is_stored = storage is not None and len(result.data) >= min(
-        storage.payload_size_threshold, wire.MAX_PAYLOAD_BYTES
-    )
-    if len(result.data) <= room or is_stored:
+    if len(result.data) <= room or is_stored(len(result.data), storage):
         return RawValue(result)
     if not charge.is_tracked:
         raise InvalidRequest(
@@ -46,6 +43,11 @@ def deliver(
     # The answer has been charged, so it must arrive. The workflow reads it from the journal.
     head["parts"] = wire.count_parts(charge.answer.encoded.decode())
     return wire.pack(head) if own is None else RawValue(_with_outcome(wire.payload(None), head))
+
+
+def is_stored(size: int, storage: ExternalStorage | None) -> bool:
+    """Whether a result of this size goes to external storage, and not into the history."""
+    return storage is not None and size >= min(storage.payload_size_threshold, wire.MAX_PAYLOAD_BYTES)
 
 
 def _with_outcome(result: Payload, head: wire.Outcome) -> Payload:

@@ -9,7 +9,7 @@ from temporalio import activity
 from temporalio.api.common.v1 import Payload
 from temporalio.client import Client
 from temporalio.common import RawValue
-from temporalio.converter import ActivitySerializationContext
+from temporalio.converter import ActivitySerializationContext, DataConverter
 from temporalio.worker import ExecuteActivityInput
 
 
@@ -27,6 +27,11 @@ async def read_header(input: ExecuteActivityInput, name: str, client: Client) ->
 
 
 async def decoded(client: Client, payload: Payload, **of_another: Any) -> RawValue:
+    value: RawValue = (await converter_for(client, **of_another).decode([payload], [RawValue]))[0]
+    return value
+
+
+def converter_for(client: Client, **of_another: Any) -> DataConverter:
     """A codec may depend on the payload's activity. `of_another` says how that differs from this one."""
     info = activity.info()
     context = ActivitySerializationContext(
@@ -38,6 +43,4 @@ async def decoded(client: Client, payload: Payload, **of_another: Any) -> RawVal
         activity_task_queue=info.task_queue,
         is_local=info.is_local,
     )
-    converter = client.data_converter.with_context(replace(context, **of_another))
-    value: RawValue = (await converter.decode([payload], [RawValue]))[0]
-    return value
+    return client.data_converter.with_context(replace(context, **of_another))

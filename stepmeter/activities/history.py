@@ -49,8 +49,8 @@ async def argument(client: Client, scheduled: ActivityTaskScheduledEventAttribut
     return wire.unpack(await _decoded(client, scheduled, scheduled.input.payloads))
 
 
-async def earlier_result(client: Client, given: object) -> RawValue | None:
-    """What this activity returned for the same argument before its run was reset."""
+async def earlier_results(client: Client, fields: dict[str, str]) -> AsyncIterator[tuple[Any, RawValue]]:
+    """This activity's arguments that have these fields, and their results, from before its run was reset."""
     first, *rest = await events(client)
     runs = [event.workflow_task_failed_event_attributes.base_run_id for event in reversed(rest)]
     runs.append(first.workflow_execution_started_event_attributes.original_execution_run_id)
@@ -67,9 +67,8 @@ async def earlier_result(client: Client, given: object) -> RawValue | None:
                 continue
             scheduled = history[completed.scheduled_event_id - 1].activity_task_scheduled_event_attributes
             is_alike = scheduled.activity_type.name == activity.info().activity_type
-            if is_alike and await argument(client, scheduled) == given:
-                return await _decoded(client, scheduled, completed.result.payloads)
-    return None
+            if is_alike and fields.items() <= (given := await argument(client, scheduled)).items():
+                yield given, await _decoded(client, scheduled, completed.result.payloads)
 
 
 async def _decoded(

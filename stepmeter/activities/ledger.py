@@ -7,9 +7,9 @@ from temporalio import activity
 from temporalio.common import RawValue
 
 from stepmeter.activities.context import WorkerContext, heartbeating, key_of
-from stepmeter.activities.history import earlier_result
+from stepmeter.activities.long_answers import LongAnswers
 from stepmeter.core import wire
-from stepmeter.core.errors import QuotaExceeded, StepmeterError
+from stepmeter.core.errors import QuotaExceeded
 from stepmeter.core.text import label
 from stepmeter.db import steps, waiters
 from stepmeter.db.turns import Turn
@@ -25,11 +25,15 @@ class LedgerActivities:
     def __init__(self, context: WorkerContext) -> None:
         self._store, self._client = context.store, context.client
         self._guard, self._journal = context.ledger
+        self._long_answers = LongAnswers(self._journal, self._client)
 
     @activity.defn(name=wire.COMMIT)
     async def commit(self) -> int:
         """The journal knows the run's steps, so no payload grows with their number."""
-        return await steps.commit_run(self._store.database, activity.info().workflow_run_id or "", "remote")
+        run_id, outage = activity.info().workflow_run_id or "", self._store.outage
+        with outage.excused():
+            return await outage.promptly(steps.commit_run(self._store.database, run_id, "remote"))
+        return 0  # The sweep commits them once the database is back.
 
     @activity.defn(name=wire.RECORD)
     async def record(self, unrecorded: RawValue) -> RawValue:
@@ -38,12 +42,7 @@ class LedgerActivities:
     @activity.defn(name=wire.READ_ANSWER)
     async def read_answer(self, place: RawValue) -> RawValue:
         given = wire.unpack(place)
-        charge = await self._journal.kept(given["organization_id"], given["step_key"])
-        if charge:
-            return wire.pack(wire.part(charge.answer.encoded.decode(), given["part"]))
-        if part := await earlier_result(self._client, given):
-            return part
-        raise StepmeterError("The step's answer was too long for one payload, and is no longer kept.")
+        return await self._long_answers.part(given["organization_id"], given["step_key"], given["part"])
 
     @activity.defn(name=wire.KEPT_ANSWER)
     async def kept_answer(self, failed: RawValue) -> RawValue:

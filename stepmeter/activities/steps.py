@@ -11,6 +11,7 @@ from temporalio.common import RawValue
 from stepmeter.activities import tracing
 from stepmeter.activities.context import WorkerContext, heartbeating
 from stepmeter.activities.delivery import deliver
+from stepmeter.activities.room import Room
 from stepmeter.core import patches, wire
 from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import DatabaseUnavailable, ProviderError, StepmeterError
@@ -35,10 +36,10 @@ async def run_step(
     call: Callable[[Attempt], Awaitable[Answer]],
 ) -> RawValue:
     """Has the guard admit the request, makes the `call`, charges it, and returns the activity's result."""
-    info = activity.info()
+    info, room = activity.info(), Room(context, step, request, caller)
     try:
         attempt = await _begin(context.ledger, request, caller)
-        charge = attempt if isinstance(attempt, Charge) else await _run(attempt, call)
+        charge = attempt if isinstance(attempt, Charge) else await _run(attempt, call, room)
     except Exception as error:
         kept = None
         if info.attempt > 1 and not isinstance(error, DatabaseUnavailable):
@@ -49,6 +50,8 @@ async def run_step(
         if kept is None:
             raise
         charge = kept
+    finally:
+        room.give_back()
     storage = context.client.data_converter.external_storage
     return deliver(charge, step, storage, is_searchable=context.is_searchable)
 
@@ -65,12 +68,13 @@ async def _begin(ledger: Ledger, request: Request, caller: Caller) -> Attempt | 
         raise DatabaseUnavailable(error.message, wire.NEVER_ADMITTED, retryable=True) from None
 
 
-async def _run(attempt: Attempt, call: Callable[[Attempt], Awaitable[Answer]]) -> Charge:
+async def _run(attempt: Attempt, call: Callable[[Attempt], Awaitable[Answer]], room: Room) -> Charge:
     ending: Ending
     try:
         with tracing.span(attempt.admission) as span:
             ending = await call(attempt)
             tracing.answered(span, ending)
+        await room.take(attempt.admission, ending)
     except asyncio.CancelledError:
         await to_the_end(attempt.end(attempt.stopped()))
         raise

@@ -76,7 +76,10 @@ class StepmeterError(ApplicationError):
 
 
 class InvalidRequest(StepmeterError):
-    """The request was refused as written. Nothing was called, charged or changed."""
+    """The request was refused as written. Nothing was charged or changed.
+
+    No provider was called either, unless the message says that its answer is too large to be delivered.
+    """
 
 
 class ConfigurationError(StepmeterError):

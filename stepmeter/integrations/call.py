@@ -42,6 +42,7 @@ class Call:
         """A weak reference, because a task that returns the stream would keep it from being collected."""
         self._unread_since: float | None = None
         self._is_abandoned = False
+        self._has_ended_in_error: bool | None = None
 
     def take_headers(self, headers: Mapping[str, str]) -> None:
         dropped = {"content-encoding", "content-length", "transfer-encoding"}
@@ -109,7 +110,10 @@ class Call:
 
     def _take_event(self, event: bytes) -> bytes:
         self.reader.feed(event)
-        if self.reader.has_ended and isinstance(self.reader.outcome(), ProviderError):
+        if self.reader.has_ended and self._has_ended_in_error is None:
+            # Asked once, because it puts the whole answer together, and any number of events may follow.
+            self._has_ended_in_error = isinstance(self.reader.outcome(), ProviderError)
+        if self._has_ended_in_error or self.reader.has_failed:
             return self._without_key(event)
         if self.adds_usage and is_only_usage(event):
             return b""  # The caller did not ask for it, and `chunk.choices[0]` would fail.

@@ -100,7 +100,7 @@ def _announce(input: InputT, step: Step, run: Run, converter: PayloadConverter) 
         input.args = [RawValue(each) for each in arguments]
         step["room"] = run.task.promise_room()
     step["id"] = run.step_id(b"\0".join(names))
-    input.headers = {**input.headers, wire.STEP_HEADER: wire.payload(step)}
+    input.headers = {**input.headers, wire.STEP_HEADER: wire.payload(run.task.with_history_size(step))}
 
 
 @dataclass

@@ -71,3 +71,5 @@ def chat_step(
         return requests.chat_request(prompts[0], output, tools, options)
     except PydanticUserError as error:
         raise InvalidRequest(f"`output` has no JSON Schema: {error.message}") from None
+    except RecursionError:
+        raise InvalidRequest("`output` nests too many models for pydantic to write its schema.") from None

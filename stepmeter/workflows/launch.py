@@ -57,13 +57,16 @@ async def _result(run: Run, activity: str, step: Step, execution: Execution) -> 
         await run.task.make_room(0)
         room, used = run.task.promise_room(), 0
         try:
-            result = await execute(activity, wire.pack({**step, "room": room}), local=True, **options)
+            argument = wire.pack(run.task.with_history_size({**step, "room": room}))
+            result = await execute(activity, argument, local=True, **options)
             used = _in_history(run, result)
             return result
         finally:
             run.task.use_room(room, used)
     argument = wire.pack(step)
     await run.task.make_room(_in_history(run, argument))
+    if (sized := run.task.with_history_size(step)) is not step:
+        argument = wire.pack(sized)
     return await execute(
         activity,
         argument,

@@ -14,6 +14,7 @@ from stepmeter.core import wire
 from stepmeter.core.checks import split_model
 from stepmeter.core.errors import InvalidOutput, InvalidRequest
 from stepmeter.core.messages import Message, Tool, ToolCall
+from stepmeter.core.nesting import MAX_LEVELS, nests_deeper
 from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.results import EmbedResult, LlmResult, receipt_fields
 from stepmeter.core.text import shorten
@@ -91,8 +92,12 @@ def _tool(given: Tool | Mapping[str, Any]) -> Tool | Mapping[str, Any]:
 def as_json(request: Mapping[str, object]) -> RequestJson:
     try:
         plain: RequestJson = json.loads(_ENCODER.encode(request))
-    except (TypeError, ValueError, RecursionError) as error:
+        if nests_deeper(plain):
+            raise RecursionError
+    except (TypeError, ValueError) as error:
         raise InvalidRequest(f"The step's arguments must be JSON values: {error}.") from None
+    except RecursionError:
+        raise InvalidRequest(f"The step's arguments are nested more than {MAX_LEVELS} levels deep.") from None
     return plain
 
 

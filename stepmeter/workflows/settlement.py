@@ -31,12 +31,22 @@ async def settle(run: Run, outcome: Outcome, *, local: bool, task_queue: str | N
             await recording
             raise
     if "parts" in outcome:
-        place = {"step_key": outcome["step_key"], "organization_id": outcome["receipt"]["organization_id"]}
-        parts = [
-            await _until_done(wire.READ_ANSWER, {**place, "part": n}, task_queue, "Read a long answer")
-            for n in range(outcome.pop("parts"))
-        ]
-        outcome["answer"] = json.loads("".join(parts))
+        outcome["answer"] = json.loads(await _read_parts(run, outcome, task_queue))
+
+
+async def _read_parts(run: Run, outcome: Outcome, task_queue: str | None) -> str:
+    place = {"step_key": outcome["step_key"], "organization_id": outcome["receipt"]["organization_id"]}
+    count, parts = outcome.pop("parts"), []
+    run.task.unread_parts += count
+    try:
+        for n in range(count):
+            parts.append(
+                await _until_done(wire.READ_ANSWER, {**place, "part": n}, task_queue, "Read a long answer")
+            )
+            run.task.unread_parts -= 1
+    finally:
+        run.task.unread_parts -= count - len(parts)
+    return "".join(parts)
 
 
 def may_hide_a_charge(failure: BaseException | None, *, local: bool) -> bool:

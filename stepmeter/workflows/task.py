@@ -9,6 +9,7 @@ from datetime import timedelta
 
 from temporalio import workflow
 
+from stepmeter.core import wire
 from stepmeter.workflows.versions import recorded
 
 _MAX_BYTES = 2_000_000
@@ -28,6 +29,8 @@ class WorkflowTask:
         self._local_starts: dict[object, float] = {}
         self._bytes = self._promised_bytes = 0
         self._is_ending = False
+        self.unread_parts = 0
+        """The parts of long answers that have been charged, and are yet to enter the history."""
 
     def notice(self) -> None:
         """Starts the counts anew if this is another task than at the last call."""
@@ -87,6 +90,12 @@ class WorkflowTask:
             self.notice()
         self._promised_bytes -= promised
         self._bytes += result_bytes
+
+    def with_history_size(self, step: wire.Step) -> wire.Step:
+        """Tells the step's activity how full the history is, so that it charges no answer that cannot fit."""
+        self.notice()
+        size = workflow.info().get_current_history_size() + self._bytes + self.unread_parts * wire.PART_CHARS
+        return {**step, "history_bytes": size} if size >= wire.LARGE_BYTES else step
 
     def _bytes_left(self) -> int:
         return _MAX_BYTES - self._bytes - self._promised_bytes

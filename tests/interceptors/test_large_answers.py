@@ -1,0 +1,188 @@
+"""A large answer is fetched once. One that cannot be delivered is a catchable error, and is free."""
+
+import asyncio
+import zlib
+from collections.abc import Sequence
+from datetime import timedelta
+
+import pytest
+from temporalio import activity, workflow
+from temporalio.api.common.v1 import Payload
+from temporalio.client import Client
+from temporalio.common import RawValue
+from temporalio.converter import DataConverter, ExternalStorage, PayloadCodec
+
+from stepmeter import (
+    InvalidRequest,
+    StepmeterPlugin,
+    bill_to,
+    embed_step,
+    invoke,
+    llm_step,
+    metered,
+    read_stream,
+)
+from stepmeter.activities import history
+from stepmeter.db import steps
+from stepmeter.testing import RawReply
+from tests.jobs import GPT
+from tests.runner import reset
+from tests.worker.test_converters import Scrambler, Shelf
+
+MB = 1_000_000
+# Stands for a server with a lower limit, so that the answers of these tests can be small.
+small_history = pytest.mark.stepmeter(max_history_bytes=5 * MB)
+
+
+@metered
+@activity.defn
+async def draw(size: int) -> str:
+    return "x" * size
+
+
+async def length_of(kind, size):
+    """The answer's length, or -1 if it could not be delivered."""
+    try:
+        if kind == "own":
+            return len(
+                await workflow.execute_activity(draw, size, start_to_close_timeout=timedelta(minutes=1))
+            )
+        if kind == "embedding":
+            return len((await embed_step(["a"], model="openai:text-embedding-3-small")).vectors[0])
+        return len(
+            (await llm_step(str(size), model=GPT, local=kind == "local", stream=kind == "stream")).text
+        )
+    except InvalidRequest as error:
+        assert "cannot be delivered, so it was not charged" in error.message
+        return -1
+
+
+@workflow.defn(sandboxed=False)
+class Lengths:
+    @workflow.run
+    async def run(self, kind: str, sizes: list[int]) -> list[int]:
+        with bill_to("acme"):
+            if kind == "at once":
+                return sorted(await asyncio.gather(*(length_of(kind, size) for size in sizes)))
+            return [await length_of(kind, size) for size in sizes]
+
+
+@pytest.fixture(autouse=True)
+def answers_of_the_size_asked_for(stand_in):
+    stand_in.responder = lambda request: "x" * int(request.prompt)
+
+
+def counted(monkeypatch, module, name):
+    real, calls = getattr(module, name), []
+    monkeypatch.setattr(module, name, lambda *args: calls.append(args) or real(*args))
+    return calls
+
+
+async def test_a_long_answer_is_fetched_once_for_all_its_parts_also_after_a_reset(serve, monkeypatch):
+    fetches, histories = counted(monkeypatch, steps, "kept_answer"), counted(monkeypatch, history, "events")
+    runner = await serve(Lengths)
+    handle = await runner.start(Lengths, "step", [2 * MB])
+    assert (await handle.result(), len(fetches)) == ([2 * MB], 1)
+
+    assert await (await reset(runner, handle, 1)).result() == [2 * MB]
+    assert (len(fetches), len(histories)) == (2, 2)
+
+
+async def test_an_answer_of_55_mb_is_refused_at_the_first_attempt(runner, stand_in, books):
+    with pytest.raises(InvalidRequest, match=r"55,000,\d+ bytes and cannot be delivered"):
+        await invoke(runner.client, str(55 * MB), model=GPT, organization_id="acme")
+
+    assert (len(stand_in.requests), books.journal()) == (1, [])
+    assert len(books.sql("SELECT * FROM stepmeter.uncharged_calls")) == 1
+
+
+@small_history
+@pytest.mark.parametrize("kind", ["step", "local", "own"])
+async def test_an_answer_that_would_overfill_the_history_is_free_and_the_run_goes_on(serve, books, kind):
+    runner = await serve(Lengths, activities=[draw])
+
+    assert await runner.run(Lengths, kind, [2 * MB, 3 * MB, 10]) == [2 * MB, -1, 10]
+    assert sum(books.counters()) == 2
+
+
+@small_history
+async def test_so_are_a_stream_and_an_embedding(serve, stand_in, books):
+    runner = await serve(Lengths)
+    handle = await runner.start(Lengths, "stream", [5 * MB])
+    assert [event.kind async for event in read_stream(runner.client, handle.id)][-1] == "failed"
+    stand_in.script(RawReply({"data": [{"embedding": "AAAA" * 1_600_000}]}))
+
+    assert await handle.result() == await runner.run(Lengths, "embedding", [0]) == [-1]
+    assert books.journal() == []
+
+
+@small_history
+@pytest.mark.parametrize("slots", [1, 10])
+async def test_answers_that_come_together_share_the_room(serve, books, slots):
+    runner = await serve(Lengths, max_concurrent_activities=slots)
+
+    assert await runner.run(Lengths, "at once", [1_400_000] * 5) == [-1, -1, 1_400_000, 1_400_000, 1_400_000]
+    assert sum(books.counters()) == 3
+
+
+async def test_a_reader_does_not_copy_a_long_answer_into_the_history(serve):
+    runner = await serve(Lengths)
+    handle = await runner.start(Lengths, "stream", [6 * MB])
+
+    assert sum([len(event.text) async for event in read_stream(runner.client, handle.id)]) == 6 * MB
+    # The answer itself, and at most four copies of the million characters that are streamed.
+    assert (await handle.describe()).raw_info.history_size_bytes < 10.2 * MB
+
+
+class Squeezer(PayloadCodec):
+    async def encode(self, payloads):
+        squeezed = (zlib.compress(each.SerializeToString()) for each in payloads)
+        return [Payload(metadata={"encoding": b"zlib"}, data=data) for data in squeezed]
+
+    async def decode(self, payloads):
+        return [Payload.FromString(zlib.decompress(each.data)) for each in payloads]
+
+
+@small_history
+@pytest.mark.parametrize(
+    ("converter", "size", "length"),
+    [
+        (DataConverter(payload_codec=Scrambler()), 4 * MB, -1),
+        (DataConverter(payload_codec=Squeezer()), 6 * MB, 6 * MB),
+        (DataConverter(external_storage=ExternalStorage(drivers=[Shelf()])), 6 * MB, 6 * MB),
+    ],
+    ids=["base64", "compression", "external storage"],
+)
+async def test_what_counts_is_the_size_that_the_converter_leaves(
+    serve, meter, stepmeter_temporal, books, converter, size, length
+):
+    options = {"plugins": [StepmeterPlugin(meter)], "data_converter": converter}
+    runner = await serve(Lengths, client=await Client.connect(stepmeter_temporal.address, **options))
+
+    assert await runner.run(Lengths, "step", [size]) == [length]
+    assert sum(books.counters()) == (length > 0)
+
+
+@workflow.defn(sandboxed=False)
+class DrawByAnotherName:
+    @workflow.run
+    async def run(self, size: int) -> int:
+        with bill_to("acme"):
+            return len(
+                await workflow.execute_activity("sketch", size, start_to_close_timeout=timedelta(minutes=1))
+            )
+
+
+async def test_a_result_past_the_payload_limit_is_free_if_its_caller_cannot_read_parts(serve, books):
+    """The workflow does not know that a dynamic activity is metered."""
+
+    @metered
+    @activity.defn(dynamic=True)
+    async def anything(arguments: Sequence[RawValue]) -> str:
+        return "x" * activity.payload_converter().from_payload(arguments[0].payload)
+
+    runner = await serve(DrawByAnotherName, activities=[anything])
+
+    assert await runner.run(DrawByAnotherName, 1_900_000) == 1_900_000
+    assert "payload limit" in (await runner.fails(InvalidRequest, DrawByAnotherName, 3 * MB)).message
+    assert sum(books.counters()) == 1
