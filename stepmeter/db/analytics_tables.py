@@ -1,28 +1,15 @@
 """The tables behind the operator's reports."""
 
-from typing import Any
+from sqlalchemy import BigInteger, Boolean, Column, Integer, LargeBinary, Text, Uuid
+from sqlalchemy.dialects.postgresql import ARRAY
 
-from sqlalchemy import (
-    BigInteger,
-    Boolean,
-    Column,
-    Date,
-    Index,
-    Integer,
-    LargeBinary,
-    Numeric,
-    Text,
-    Uuid,
-)
-from sqlalchemy.dialects.postgresql import ARRAY, JSONB
-
-from stepmeter.db.tables import Timestamp, allowance_changes, owner, required, serial_id, table
+from stepmeter.db.tables import Timestamp, owner, required, serial_id, table
 
 # Refusals and provider failures. One row stands for `count` of them, and names the first one's run.
 incidents = table(
     "incidents",
     serial_id(),
-    Column("merge_key", Uuid(as_uuid=False), nullable=False, unique=True),
+    Column("merge_key", Uuid(as_uuid=False), nullable=False),
     owner(),
     required("cause", Text),
     required("message", Text),
@@ -35,9 +22,6 @@ incidents = table(
     required("last_at", Timestamp),
     Column("is_merged", Boolean, nullable=False, server_default="false"),  # Its `count` covers unlike ones.
     Column("is_observed", Boolean, nullable=False, server_default="false"),  # The call went ahead.
-    Index("incidents_by_organization", "organization_id", "id"),
-    Index("incidents_by_age", "first_at"),
-    Index("incidents_by_workflow", "workflow_id", postgresql_using="hash"),
 )
 
 # A row for each commit of a run and each payer. No key is checked, which keeps it cheap for the commit.
@@ -51,9 +35,7 @@ runs = table(
     required("workflow_id", LargeBinary),
     required("run_id", Text),
     Column("workflow", Text),
-    Index("runs_by_age", "last_step_at"),
-    Index("runs_by_organization", "organization_id", "last_step_at"),
-    Index("runs_by_workflow", "workflow_id", postgresql_using="hash"),
+    Column("user_ids", ARRAY(Text)),
 )
 
 # It outlives the organization, or one made anew under the same id would bring the links back.
@@ -62,39 +44,3 @@ revoked_links = table(
     Column("organization_digest", Uuid(as_uuid=False), primary_key=True),
     required("revoked_at", Timestamp),
 )
-
-
-def _sums() -> list[Column[Any]]:
-    counts = [required(name, BigInteger) for name in ("calls", "unpriced_calls", "estimated_calls")]
-    return [*counts, required("credits", Numeric), required("cost_usd", Numeric)]
-
-
-# The roll-up of the usage rows on the platform's keys. See `routines/roll_up.sql`.
-daily_usage = table(
-    "daily_usage",
-    Column("day", Date, primary_key=True),
-    *(required(name, Text) for name in ("plan", "provider", "model", "feature")),
-    *_sums(),
-    Column("labels_digest", LargeBinary, primary_key=True),
-)
-
-organization_usage = table(
-    "organization_usage",
-    Column("day", Date, primary_key=True),  # 9999-12-31 holds the sum since `roll_up.recent_since`.
-    Column("organization_id", Text, primary_key=True),
-    Column("plan", Text, primary_key=True),
-    *_sums(),
-)
-
-roll_up = table(
-    "roll_up",
-    Column("is_only_row", Boolean, primary_key=True),
-    required("last_row_id", BigInteger),  # Usage rows up to this one are in the roll-up.
-    required("recent_since", Date),
-    # The organizations that the sweep ranked first, and the gaps that it found in everyone's revenue.
-    Column("shortlist", ARRAY(Text)),
-    Column("gaps", JSONB),
-    Column("ranked_at", Timestamp),
-)
-
-Index("allowance_changes_by_time", *allowance_changes.c["organization_id", "changed_at", "id"])

@@ -1,41 +1,15 @@
-"""The books: the entries, which say which credits paid for what, and the columns that go with them."""
+"""The books: the entries, which say which credits paid for what."""
 
-from sqlalchemy import (
-    ARRAY,
-    BigInteger,
-    Boolean,
-    Column,
-    Date,
-    Index,
-    Integer,
-    LargeBinary,
-    Numeric,
-    Text,
-    text,
-)
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy import ARRAY, BigInteger, Boolean, Column, Date, Integer, LargeBinary, Text
 
-from stepmeter.db.billing_tables import grants as grants
-from stepmeter.db.tables import (
-    Timestamp,
-    journal,
-    organizations,
-    owner,
-    periods,
-    required,
-    serial_id,
-    table,
-    user_spending,
-    workflow_spending,
-)
-
-
-def _index_where_set(name: str, column: str) -> Index:
-    return Index(name, column, postgresql_where=text(f"{column} IS NOT NULL"))
-
+from stepmeter.db.tables import Timestamp, owner, required, serial_id, table
 
 # One row, with the moment of the migration that began the books.
-books = table("books", Column("started_at", Timestamp, primary_key=True))
+books = table(
+    "books",
+    Column("started_at", Timestamp, primary_key=True),
+    required("open_month", Date),  # The first month that is not closed.
+)
 
 # Entries are only added. Their kinds are:
 #   charge       steps of one run that have everything below in common, and were recorded on one UTC day
@@ -74,47 +48,7 @@ entries = table(
     Column("root_workflow_id", LargeBinary),
     Column("root_run_id", Text),
     Column("charge_id", BigInteger),  # The entry that a refund gives back.
-    Column(
-        "replacement_id", BigInteger
-    ),  # The grant that a refund gave, as its source could take nothing back.
+    Column("replacement_id", BigInteger),  # The grant that a refund gave, as its source took nothing back.
     Column("reason", Text),  # Of a refund.
-    Index("entries_by_organization", "organization_id", "recorded_at"),
-    Index("entries_by_age", "recorded_at"),
-    _index_where_set("entries_by_workflow", "workflow_id"),
-    _index_where_set("entries_by_root_workflow", "root_workflow_id"),
-    _index_where_set("entries_by_key", "idempotency_key"),
-    _index_where_set("entries_by_charge", "charge_id"),
-    Index(
-        "entries_by_root_run",
-        "root_run_id",
-        postgresql_where=text("root_run_id IS NOT NULL AND root_workflow_id IS NULL"),
-    ),
+    Column("refundable_run_id", Text),
 )
-
-# The commit copies these to the entries. `stepmeter.shares` reads the split.
-journal.append_column(Column("split", JSONB))
-journal.append_column(Column("team", Text))
-journal.append_column(Column("budgets", ARRAY(Text)))
-journal.append_column(Column("idempotency_key", Text))
-journal.append_column(Column("root_workflow_id", LargeBinary))
-journal.append_column(Column("root_run_id", Text))
-
-organizations.append_column(required("books_are_open", Boolean))  # See `stepmeter.open_books`.
-Index("organizations_to_open", organizations.c.id, postgresql_where=text("NOT books_are_open"))
-
-grants.append_column(Column("amount", Numeric))  # What was paid for it, in Stripe's units, such as cents.
-grants.append_column(Column("currency", Text))
-grants.append_column(Column("stripe_payment_id", Text))
-grants.append_column(required("expiry_is_booked", Boolean))
-grants.append_column(Column("revoked_at", Timestamp))  # By the operator, even if nothing was left to take.
-Index(
-    "grants_to_expire",
-    grants.c.expires_at,
-    postgresql_where=text("expires_at IS NOT NULL AND NOT expiry_is_booked"),
-)
-
-periods.append_column(required("refunded", BigInteger))  # The part of `used` that was given back.
-periods.append_column(required("replaced", BigInteger))  # The part of that which came as a new grant.
-periods.append_column(required("replaced_extra", BigInteger))  # The part of that which grants had paid for.
-user_spending.append_column(required("refunded", BigInteger))
-workflow_spending.append_column(Column("first_day", Date))  # Null if it began before the books did.

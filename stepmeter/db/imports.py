@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import BigInteger, Boolean, Column, RowMapping, Text, select, text, update
+from sqlalchemy import BigInteger, Column, RowMapping, Text, select, text, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.tables import Timestamp, owner, periods, required, table, usage_rows
+from stepmeter.db.tables import Timestamp, owner, required, table
 from stepmeter.records import QuotaType, from_row
 
 # `LastImport` explains the columns.
@@ -20,11 +20,6 @@ imports = table(
     Column("quota_type", Text),
     *(Column(name, Timestamp) for name in ("period_start", "within_period", "used_set_at", "extra_set_at")),
 )
-
-# Such a row stands for the calls of another system, so the margins and the providers' report leave it out.
-usage_rows.append_column(required("is_imported", Boolean))
-# What imports have added to a period's use. It is negative if a file gave less than had been charged here.
-periods.append_column(required("imported", BigInteger))
 
 
 @dataclass(frozen=True)

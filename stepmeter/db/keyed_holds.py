@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Literal
 
-from sqlalchemy import BigInteger, Column, Index, Numeric, Text, Uuid, delete, func, select, update
+from sqlalchemy import BigInteger, Column, Numeric, Text, Uuid, delete, func, select, update
 from sqlalchemy.dialects.postgresql import JSONB, insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
@@ -22,9 +22,8 @@ from stepmeter.db.tables import Timestamp, charged_steps, holds, journal, owner,
 keyed_holds = table(
     "keyed_holds",
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    required(
-        "asked_at", Timestamp
-    ),  # Never after its charge, so the row is pruned before the journal forgets.
+    # It is never after its charge, so the row is pruned before the journal forgets.
+    required("asked_at", Timestamp),
     required("expires_at", Timestamp),
     required("credits", BigInteger),
     owner(),
@@ -35,8 +34,6 @@ keyed_holds = table(
     *(Column(name, Text) for name in ("user_id", "team", "source", "source_id")),
     required("ticket", JSONB),
     Column("ending", Text),  # Whichever of a charge and a release was asked for first.
-    Index("keyed_holds_by_organization", "organization_id"),
-    Index("keyed_holds_by_age", "asked_at"),
 )
 
 HoldEnding = Literal["charge", "release"]

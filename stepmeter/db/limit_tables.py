@@ -1,20 +1,8 @@
 """The tables behind caps, the line of calls that wait their turn, and teams' budgets."""
 
-from sqlalchemy import (
-    BigInteger,
-    Boolean,
-    Column,
-    ForeignKey,
-    ForeignKeyConstraint,
-    Identity,
-    Index,
-    LargeBinary,
-    Text,
-    Uuid,
-    text,
-)
+from sqlalchemy import BigInteger, Boolean, Column, ForeignKey, Identity, LargeBinary, Text, Uuid
 
-from stepmeter.db.tables import Timestamp, holds, owner, required, serial_id, table, usage_rows
+from stepmeter.db.tables import Timestamp, owner, required, serial_id, table
 
 # What one cap has counted in one window, for an organization or for one of its users.
 cap_windows = table(
@@ -27,13 +15,6 @@ cap_windows = table(
     required("opens_at", Timestamp),
     required("closes_at", Timestamp),
     required("used", BigInteger),
-    Index("cap_windows_by_owner", "organization_id", "user_id", "closes_at"),
-    Index(
-        "cap_windows_by_period",
-        *("organization_id", "user_id", "opens_at"),
-        postgresql_where=text("quota_type IS NOT NULL"),
-    ),
-    Index("cap_windows_by_age", "closes_at", postgresql_where=text("quota_type IS NULL")),
 )
 
 # What each step added to a window. These keep a retry from being counted, and the audit adds them up.
@@ -43,7 +24,6 @@ cap_steps = table(
     Column("window_id", BigInteger, primary_key=True),
     required("amount", BigInteger),
     required("closes_at", Timestamp),
-    Index("cap_steps_by_age", "closes_at"),
 )
 
 cap_alerts = table(
@@ -53,7 +33,6 @@ cap_alerts = table(
     required("cap_limit", BigInteger),
     required("created_at", Timestamp),
     Column("dispatched_at", Timestamp),
-    Index("cap_alerts_waiting", "created_at", postgresql_where=text("dispatched_at IS NULL")),
 )
 
 # The calls that wait their turn. Their times are the wall clock's, as Temporal's are.
@@ -75,7 +54,6 @@ turns = table(
     Column("workflow_id", LargeBinary),
     Column("run_id", Text),
     Column("activity_id", Text),
-    Index("turns_in_order", "organization_id", "is_called", "asked_at", "id"),
 )
 
 team_budgets = table(
@@ -84,17 +62,3 @@ team_budgets = table(
     Column("team", Text, primary_key=True),  # Empty for each team that has no budget of its own.
     required("credits", BigInteger),
 )
-
-team_spending = table(
-    "team_spending",
-    Column("organization_id", Text, primary_key=True),
-    Column("period_id", BigInteger, primary_key=True),
-    Column("team", Text, primary_key=True),
-    required("credits", BigInteger),  # Less refunds.
-    ForeignKeyConstraint(
-        ["organization_id", "period_id"], ["periods.organization_id", "periods.id"], ondelete="CASCADE"
-    ),
-)
-
-holds.append_column(Column("team", Text))
-usage_rows.append_column(Column("team", Text))

@@ -7,9 +7,9 @@ from sqlalchemy import RowMapping, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db import writers
+from stepmeter.db.book_tables import books
 from stepmeter.db.books import catch_up
 from stepmeter.db.database import Database
-from stepmeter.db.month_tables import books
 
 _MAX_POLLS = 20
 _MAX_MONTHS = 24

@@ -1,29 +1,8 @@
 """The tables of what Stepmeter itself charges for. An `amount` is in Stripe's units, such as cents."""
 
-from sqlalchemy import BigInteger, Boolean, Column, Index, Numeric, Text, Uuid, text
+from sqlalchemy import BigInteger, Boolean, Column, Numeric, Text, Uuid
 
-from stepmeter.db.tables import (
-    Timestamp,
-    _period,
-    allowance_changes,
-    organizations,
-    owner,
-    periods,
-    required,
-    serial_id,
-    table,
-)
-
-# The two flags spare guard and track a look at other tables.
-organizations.append_column(Column("overage_limit", BigInteger))  # Its own, under the plan's.
-organizations.append_column(required("owes_overage", Boolean))  # One of its payments is `unpaid`.
-organizations.append_column(required("tops_up", Boolean))  # Its row in `top_ups` is in force.
-periods.append_column(required("overage", BigInteger))  # Like `extra`, no part of the allowance.
-Index(
-    "allowance_changes_above_free",  # For `stepmeter.has_left_its_plan`.
-    *allowance_changes.c["organization_id", "changed_at"],
-    postgresql_where=text("quota_type <> 'free'"),
-)
+from stepmeter.db.tables import Timestamp, _period, owner, required, serial_id, table
 
 # A period's overage, by the terms on which its steps were admitted.
 overages = table(
@@ -36,7 +15,6 @@ overages = table(
     required("invoiced", BigInteger),
     # The subscription that ran it up. It is empty for a plan that was set by hand, and in rows from 0.2.
     Column("subscription_id", Text, primary_key=True),
-    Index("overages_to_invoice", "organization_id", postgresql_where=text("invoiced < credits")),
 )
 
 # What an organization has agreed to buy, at what price and on which card.
@@ -54,7 +32,7 @@ top_ups = table(
 payments = table(
     "payments",
     serial_id(),
-    Column("key", Uuid(as_uuid=False), nullable=False, unique=True),  # See `stepmeter.payment_key`.
+    Column("key", Uuid(as_uuid=False), nullable=False),  # See `stepmeter.payment_key`.
     owner(),
     *(required(name, Text) for name in ("kind", "state", "customer_id", "currency", "description")),
     required("amount", BigInteger),
@@ -62,7 +40,7 @@ payments = table(
     Column("starts_at", Timestamp),
     Column("ends_at", Timestamp),
     Column("cycle", Timestamp),  # The latest close of a period when this overage was invoiced.
-    Column("stripe_id", Text, unique=True),  # The only object that may move its money.
+    Column("stripe_id", Text),  # The only object that may move its money.
     Column("problem", Text),
     Column("check_at", Timestamp),  # When its workflow is next started, until it has ended.
     required("alert_due", Boolean),
@@ -74,22 +52,6 @@ payments = table(
     required("lost_credits", BigInteger),  # The part of a rebuilt invoice whose usage the books do not have.
     required("lost_amount", Numeric),
     Column("double_of", Text),  # The Stripe id of another payment that was made for the same reason.
-    Index(
-        "one_invoice_per_cycle",
-        *("organization_id", "customer_id", "currency", "cycle", text("coalesce(subscription_id, '')")),
-        unique=True,
-    ),
-    Index("payments_that_are_doubles", "id", postgresql_where=text("double_of IS NOT NULL")),
-    Index(
-        "one_open_top_up",
-        "organization_id",
-        unique=True,
-        postgresql_where=text("kind = 'top_up' AND state = 'pending'"),
-    ),
-    Index("payments_in_order", "organization_id", "id"),
-    Index("top_ups_by_time", "organization_id", "created_at", postgresql_where=text("kind = 'top_up'")),
-    Index("payments_to_check", "check_at", postgresql_where=text("check_at IS NOT NULL")),
-    Index("payments_to_alert", "id", postgresql_where=text("alert_due")),
 )
 
 # This table has one row while the operator has paused all collection, and none otherwise.

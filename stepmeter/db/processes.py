@@ -4,25 +4,9 @@ import json
 import uuid
 from dataclasses import asdict, dataclass
 
-from sqlalchemy import BigInteger, Column, Text, Uuid
-from sqlalchemy.dialects.postgresql import JSONB
-
 from stepmeter.db.database import Database
-from stepmeter.db.tables import Timestamp, required, table
 
-table(
-    "processes",
-    Column("id", Uuid, primary_key=True),
-    required("beats", BigInteger),
-    required("database_oid", BigInteger),  # Tells the rows that came with a copy of the database.
-    required("identity", Text),
-    required("namespace", Text),
-    required("task_queue", Text),
-    required("terms", JSONB),
-    required("live_until", Timestamp),
-    Column("revision", Text),
-)
-
+# A row's `database_oid` tells whether it came with a copy of the database.
 _HERE = "(SELECT oid::bigint FROM pg_database WHERE datname = current_database())"
 _RECENT = f"""
     SELECT jsonb_agg(seen ORDER BY identity) FROM (

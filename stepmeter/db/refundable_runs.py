@@ -2,11 +2,10 @@
 
 from collections.abc import Collection, Sequence
 
-from sqlalchemy import Boolean, Column, Index, LargeBinary, RowMapping, Text, delete, select, text, update
+from sqlalchemy import Boolean, LargeBinary, RowMapping, Text, delete, select, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.book_tables import entries
-from stepmeter.db.tables import journal, owner, required, serial_id, table
+from stepmeter.db.tables import owner, required, serial_id, table
 
 PAGE = 250
 
@@ -20,15 +19,6 @@ refundable_runs = table(
     required("last_run_id", Text),  # Its latest known successor, after a retry, a reset or continue-as-new.
     required("is_forfeited", Boolean),  # A step was refused, or cancellation was requested.
     required("is_settled", Boolean),  # It has failed. The row stays, so that it is refunded only once.
-    Index("refundable_runs_by_workflow", "organization_id", "workflow_id", "run_id"),
-    Index("refundable_runs_open", "id", postgresql_where=text("NOT is_settled")),
-)
-journal.append_column(Column("refundable_run_id", Text))
-entries.append_column(Column("refundable_run_id", Text))
-Index(
-    "entries_by_refundable_run",
-    entries.c.refundable_run_id,
-    postgresql_where=text("refundable_run_id IS NOT NULL"),
 )
 
 _OPEN = select(refundable_runs).where(~refundable_runs.c.is_settled).order_by(refundable_runs.c.id)

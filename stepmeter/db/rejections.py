@@ -7,7 +7,7 @@ import json
 import logging
 
 import psycopg
-from sqlalchemy import Boolean, Column, Text, Uuid
+from sqlalchemy import Column, Text, Uuid
 
 from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.isolation import failing_alone
@@ -16,7 +16,7 @@ from stepmeter.core.wire import Entry
 from stepmeter.db import steps
 from stepmeter.db.database import Database
 from stepmeter.db.decisions import Tracked
-from stepmeter.db.tables import organizations, owner, required, table
+from stepmeter.db.tables import owner, required, table
 
 _logger = logging.getLogger(__name__)
 
@@ -28,8 +28,6 @@ rejected_entries = table(
     required("entry", Text),  # JSON, as text because `jsonb` may be what rejects it.
     required("reason", Text),
 )
-# From then on its soft limits count holds too. It is never unset, as that would only save one query.
-organizations.append_column(required("had_rejected_entry", Boolean))
 
 # The hold lasts as long as the step's period. An overdue period has no known end, so there it lasts a year.
 _HOLD = """

@@ -3,21 +3,11 @@
 import math
 from typing import NamedTuple
 
-from sqlalchemy import Column, Text
-
 from stepmeter.db.database import Database
-from stepmeter.db.tables import Timestamp, required, table
 from stepmeter.settings import Settings
 
 SWEEP = "sweep"
 
-table(
-    "rounds",
-    *(Column(name, Text, primary_key=True) for name in ("task_queue", "namespace", "job")),
-    required("started_at", Timestamp),
-    Column("held_until", Timestamp),  # Set while a worker is at it. If this passes, that worker has died.
-    required("finished_at", Timestamp),  # Until the first round has finished, this is when it began.
-)
 
 _IS_ROUND = "(r.task_queue, r.namespace, r.job) = (%s::text, %s::text, %s::text)"
 # Rounds begin at multiples of the interval, so that they do not drift.

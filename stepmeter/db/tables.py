@@ -1,4 +1,7 @@
-"""The ledger's tables. The migrations create them, with their check constraints; a test compares the two."""
+"""The ledger's tables, as Python's statements need them. A test compares them with the migrations.
+
+Only the migrations have the indexes, the unique and check constraints, and the tables that only SQL uses.
+"""
 
 from typing import Any
 
@@ -12,17 +15,15 @@ from sqlalchemy import (
     ForeignKey,
     ForeignKeyConstraint,
     Identity,
-    Index,
     Integer,
     LargeBinary,
     MetaData,
     Numeric,
     Table,
     Text,
-    UniqueConstraint,
     Uuid,
-    text,
 )
+from sqlalchemy.dialects.postgresql import JSONB
 
 metadata = MetaData(schema="stepmeter")
 Timestamp = DateTime(timezone=True)
@@ -89,9 +90,25 @@ organizations = table(
     Column("reset_window", Timestamp),  # The window that starts here was reset by hand...
     Column("reset_at", Timestamp),  # ...at this moment, which starts a period of its own.
     Column("user_budget", BigInteger),
-    Column("stripe_customer_id", Text, unique=True),
+    Column("stripe_customer_id", Text),
     Column("stripe_subscription_id", Text),  # The live subscription that the periods follow.
     required("created_at", Timestamp),
+    required("books_are_open", Boolean),  # See `stepmeter.open_books`.
+    # Usage that is handed in with an earlier date than this was observed. It is NULL for an organization that
+    # never was observed, and in 9999 until the first charge under another enforcement.
+    Column("observed_until", Timestamp),
+    # While this is set, it may be observed use that has lowered the balance, so no top-up is bought.
+    required("last_call_was_observed", Boolean),
+    Column("overage_limit", BigInteger),  # Its own, under the plan's.
+    # These two flags spare guard and track a look at other tables.
+    required("owes_overage", Boolean),  # One of its payments is `unpaid`.
+    required("tops_up", Boolean),  # Its row in `top_ups` is in force.
+    # Once set, its soft limits count holds too. It is never unset, as that would only save one query.
+    required("had_rejected_entry", Boolean),
+    required("has_first_grants", Boolean),  # Without it, no step looks for any.
+    Column("rollover", JSONB),  # The plan's terms, as they were last stored.
+    Column("rollover_since", Timestamp),
+    Column("unrolled_period", JSONB),  # See `stepmeter.roll_over`.
 )
 
 allowance_changes = table(
@@ -106,7 +123,6 @@ allowance_changes = table(
     required("credit_limit", BigInteger),
     required("period_start", Timestamp),
     required("extra_credits", BigInteger),
-    Index("allowance_changes_by_organization", "organization_id", "id"),
 )
 
 periods = table(
@@ -119,7 +135,21 @@ periods = table(
     required("used", BigInteger),  # The credits in usage rows.
     required("pending", BigInteger),  # The credits in journal entries not yet committed.
     required("extra", BigInteger),  # The part of both that grants paid for.
-    UniqueConstraint("organization_id", "quota_type", "starts_at"),
+    required("refunded", BigInteger),  # The part of `used` that was given back.
+    required("replaced", BigInteger),  # The part of that which came as a new grant.
+    required("replaced_extra", BigInteger),  # The part of that which grants had paid for.
+    # What imports have added to a period's use. It is negative if a file gave less than was charged here.
+    required("imported", BigInteger),
+    # The allowance that was used after the last observed charge. No threshold up to there is alerted.
+    required("observed_up_to", BigInteger),
+    required("overage", BigInteger),  # Like `extra`, no part of the allowance.
+    # The parts of a period's charges that were paid by refills, by rolled credits, and by a later allowance.
+    required("from_refills", BigInteger),
+    required("from_rollover", BigInteger),
+    required("borrowed", BigInteger),
+    # The parts of a period's allowance that paid for an earlier period's late steps, and that rolled over.
+    required("lent", BigInteger),
+    required("rolled", BigInteger),
 )
 
 journal = table(
@@ -136,14 +166,14 @@ journal = table(
     required("recorded_at", Timestamp),
     Column("committed_at", Timestamp),
     required("cost_is_estimated", Boolean),  # The call was stopped before the provider had counted it all.
-    Index("journal_pending", "run_id", postgresql_where=text("committed_at IS NULL")),
-    Index(
-        "journal_leftover_answers",
-        "run_id",
-        postgresql_where=text("committed_at IS NOT NULL AND answer IS NOT NULL"),
-    ),
-    Index("journal_by_organization", "organization_id", "recorded_at"),
-    Index("journal_by_age", "recorded_at"),
+    # The commit copies the rest to the entries. `stepmeter.shares` reads the split.
+    Column("split", JSONB),
+    Column("team", Text),
+    Column("budgets", ARRAY(Text)),
+    Column("idempotency_key", Text),
+    Column("root_workflow_id", LargeBinary),
+    Column("root_run_id", Text),
+    Column("refundable_run_id", Text),
 )
 
 # What is left of a journal entry once it is compacted.
@@ -153,7 +183,6 @@ charged_steps = table(
     required("period_id", BigInteger),
     required("credits", BigInteger),
     required("recorded_hour", Timestamp),
-    Index("charged_steps_by_age", "recorded_hour"),
 )
 
 # Attempts that started before this moment are not charged.
@@ -161,7 +190,13 @@ given_up_steps = table(
     "given_up_steps",
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
     required("started_before", Timestamp),
-    Index("given_up_steps_by_age", "started_before"),
+)
+
+# The steps that would have been refused, so that each is counted once however often it is tried.
+observed_steps = table(
+    "observed_steps",
+    Column("step_key", Uuid(as_uuid=False), primary_key=True),
+    required("counted_at", Timestamp),
 )
 
 usage_rows = table(
@@ -175,7 +210,13 @@ usage_rows = table(
     required("unpriced_calls", Integer),  # Calls whose cost is unknown and so not in `cost_usd`.
     required("estimated_calls", Integer),  # Calls whose part of `cost_usd` rests on guessed token counts.
     Column("total_tokens", BigInteger),
-    Index("usage_rows_by_organization", "organization_id", "created_at"),
+    # Such a row stands for another system's calls, so the margins and the providers' report leave it out.
+    required("is_imported", Boolean),
+    Column("team", Text),
+    # These are null in the rows from before revision 0004.
+    Column("workflow_id", LargeBinary),
+    Column("run_id", Text),
+    Column("root_workflow_id", LargeBinary),
 )
 
 holds = table(
@@ -187,7 +228,8 @@ holds = table(
     required("workflow_scopes", ARRAY(Text)),
     required("credits", BigInteger),
     required("expires_at", Timestamp),
-    Index("holds_by_organization", "organization_id"),
+    Column("team", Text),
+    Column("model", Text),  # As "provider:model". It says which sources can pay.
 )
 
 user_budgets = table(
@@ -202,6 +244,7 @@ user_spending = table(
     *_period(primary_key=True),
     Column("user_id", Text, primary_key=True),
     required("credits", BigInteger),
+    required("refunded", BigInteger),
 )
 
 workflow_spending = table(
@@ -210,7 +253,7 @@ workflow_spending = table(
     Column("scope", Text, primary_key=True),  # See `wire.Payer`.
     required("credits", BigInteger),
     required("last_day", Date),  # Not a time, so that most updates leave the index alone.
-    Index("workflow_spending_by_age", "last_day"),
+    Column("first_day", Date),  # Null if it began before the books did.
 )
 
 grants = table(
@@ -224,7 +267,13 @@ grants = table(
     required("revoked", BigInteger),
     Column("expires_at", Timestamp),
     required("created_at", Timestamp),
-    UniqueConstraint("organization_id", "idempotency_key"),
+    Column("amount", Numeric),  # What was paid for it, in Stripe's units, such as cents.
+    Column("currency", Text),
+    Column("stripe_payment_id", Text),
+    required("expiry_is_booked", Boolean),
+    Column("revoked_at", Timestamp),  # By the operator, even if nothing was left to take.
+    required("first", Boolean),
+    Column("models", ARRAY(Text)),
 )
 
 alerts = table(
@@ -236,8 +285,6 @@ alerts = table(
     required("credit_limit", BigInteger),
     required("created_at", Timestamp),
     Column("dispatched_at", Timestamp),
-    UniqueConstraint("organization_id", "period_id", "threshold"),
-    Index("alerts_waiting", "created_at", postgresql_where=text("dispatched_at IS NULL")),
 )
 
 credentials = table(
@@ -251,11 +298,6 @@ credentials = table(
     required("sealed_key", LargeBinary),
     Column("resting_until", Timestamp),
     required("updated_at", Timestamp),
-    UniqueConstraint(
-        *("organization_id", "provider", "model", "pool_name"),
-        name="one_key_per_slot",
-        postgresql_nulls_not_distinct=True,
-    ),
 )
 
 provider_preferences = table(

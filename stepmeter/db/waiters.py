@@ -1,4 +1,4 @@
-"""The steps that wait for credits: their tables and statements."""
+"""The steps that wait for credits: their table and statements."""
 
 import json
 from dataclasses import dataclass
@@ -24,9 +24,6 @@ waiters = table(
     required("parked_at", Timestamp),
     required("expires_at", Timestamp),
     Column("woken_at", Timestamp),
-)
-waiter_looks = table(
-    "waiter_looks", Column("namespace", Text, primary_key=True), required("looked_at", Timestamp)
 )
 
 

@@ -33,7 +33,6 @@ from stepmeter.db import (
 from stepmeter.db.analytics_margins import shortlist
 from stepmeter.db.keyed_holds import keyed_holds
 from stepmeter.db.limit_tables import cap_steps
-from stepmeter.db.observing_tables import observed_steps
 from stepmeter.ledger import alerts
 from stepmeter.ledger.failure_refunds import refund_failures
 from stepmeter.ledger.metrics import Metrics
@@ -115,7 +114,7 @@ def _jobs(store: Store, client: Client) -> list[_Job]:
         _pruning(store, analytics_tables.runs.c.last_step_at, retention),
         _pruning(store, tables.workflow_spending.c.last_day, _KEEP_BUDGETS),
         _pruning(store, cap_steps.c.closes_at, _KEEP_WINDOWS),
-        _pruning(store, observed_steps.c.counted_at, _KEEP_WINDOWS),
+        _pruning(store, tables.observed_steps.c.counted_at, _KEEP_WINDOWS),
         _Job(
             "prune caps' windows",
             chores.old_windows(_KEEP_WINDOWS),

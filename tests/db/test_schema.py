@@ -36,7 +36,12 @@ def test_the_migrations_build_the_tables_that_the_code_declares(stepmeter_env):
     engine = create_engine(
         stepmeter_env["STEPMETER_DATABASE_URL"].replace("postgresql:", "postgresql+psycopg:")
     )
-    options = {"include_schemas": True, "version_table_schema": "stepmeter"}
+
+    def is_declared(item, name, kind, is_reflected, declaration):
+        """Only the migrations have the indexes, and the tables that no statement in Python uses."""
+        return kind not in ("index", "unique_constraint") and (kind != "table" or item.key in metadata.tables)
+
+    options = {"include_schemas": True, "version_table_schema": "stepmeter", "include_object": is_declared}
 
     with engine.connect() as connection:
         differences = compare_metadata(MigrationContext.configure(connection, opts=options), metadata)

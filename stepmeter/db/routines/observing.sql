@@ -1,5 +1,5 @@
 -- Under the enforcement 'observe', calls are booked, but none is refused and nothing is owed, bought or alerted.
--- `db/observing_tables.py` explains the columns by which that still holds after a switch to another enforcement.
+-- `db/tables.py` explains the columns by which that still holds after a switch to another enforcement.
 
 -- Whether an organization is observed under some rules.
 CREATE OR REPLACE FUNCTION stepmeter.is_observed(plan text, rules jsonb) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$

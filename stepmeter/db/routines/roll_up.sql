@@ -1,3 +1,7 @@
+-- The roll-up sums the usage rows on the platform's keys, up to `roll_up.last_row_id`, in `daily_usage` and
+-- `organization_usage`. In the latter, the day 9999-12-31 holds the sum since `roll_up.recent_since`.
+-- `roll_up` also keeps the organizations that the sweep ranked first, and the gaps that it found in revenue.
+
 -- The plan that an organization had at a moment; before its history begins, its first.
 -- Set-returning SQL, so that it is inlined into a statement over many rows.
 CREATE OR REPLACE FUNCTION stepmeter.plan_at(payer text, moment timestamptz) RETURNS TABLE (plan text)

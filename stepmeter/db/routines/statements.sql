@@ -1,4 +1,4 @@
--- The monthly totals that statements are read from. `db/month_tables.py` says what they hold.
+-- The monthly totals that statements are read from. `migrations/sql/0004/2_month_end.sql` says what they hold.
 
 -- Sums the entries and the pending steps of some months, for each organization or only for `payer`.
 CREATE OR REPLACE FUNCTION stepmeter.sum_entries(payer text, first_month date, end_month date)

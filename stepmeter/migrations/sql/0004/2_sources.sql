@@ -35,9 +35,11 @@ ALTER TABLE stepmeter.periods
 
 ALTER TABLE stepmeter.holds ADD COLUMN IF NOT EXISTS model text;
 
+-- The credits that rolled over from each period. A period that has a row never rolls again.
 CREATE TABLE stepmeter.rollovers (
     organization_id text NOT NULL,
     period_id bigint NOT NULL,
+    -- These four are the period's. With them, a reader can work out a row that nobody has written yet.
     quota_type text NOT NULL,
     window_start timestamptz NOT NULL,
     starts_at timestamptz NOT NULL,
@@ -45,18 +47,19 @@ CREATE TABLE stepmeter.rollovers (
     expires_at timestamptz,
     credits bigint NOT NULL,
     spent bigint NOT NULL CHECK (spent >= 0),
-    forfeited bigint NOT NULL CHECK (forfeited >= 0),
-    is_unpaid boolean NOT NULL,
+    forfeited bigint NOT NULL CHECK (forfeited >= 0),  -- Lost to the cap, or to a period that ended without rollover.
+    is_unpaid boolean NOT NULL,  -- Stripe skipped this month. It rolls if its invoice is paid after all.
     PRIMARY KEY (organization_id, period_id),
     FOREIGN KEY (organization_id, period_id) REFERENCES stepmeter.periods ON DELETE CASCADE,
     CHECK (spent + forfeited <= credits)
 );
 
+-- What each refill has paid, for each day, week or month. A day that spans a renewal has two rows.
 CREATE TABLE stepmeter.refill_spending (
     organization_id text NOT NULL,
     period_id bigint NOT NULL,
     refill text NOT NULL,
-    expires_at timestamptz NOT NULL,
+    expires_at timestamptz NOT NULL,  -- The end of the day, week or month.
     credits bigint NOT NULL CHECK (credits >= 0),
     PRIMARY KEY (organization_id, period_id, refill, expires_at),
     FOREIGN KEY (organization_id, period_id) REFERENCES stepmeter.periods ON DELETE CASCADE

@@ -61,7 +61,7 @@ CREATE TABLE stepmeter.team_spending (
     organization_id text NOT NULL,
     period_id bigint NOT NULL,
     team text NOT NULL,
-    credits bigint NOT NULL,
+    credits bigint NOT NULL,  -- Less refunds.
     PRIMARY KEY (organization_id, period_id, team),
     FOREIGN KEY (organization_id, period_id) REFERENCES stepmeter.periods ON DELETE CASCADE
 ) WITH (fillfactor = 70);

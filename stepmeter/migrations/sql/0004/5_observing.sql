@@ -1,4 +1,4 @@
--- What `enforcement = "observe"` has to remember. `db/observing_tables.py` explains each column.
+-- What `enforcement = "observe"` has to remember. `db/tables.py` explains each column.
 ALTER TABLE stepmeter.organizations
     ADD COLUMN observed_until timestamptz,
     ADD COLUMN last_call_was_observed boolean NOT NULL DEFAULT false;
