@@ -10,7 +10,7 @@ from contextlib import suppress
 from stepmeter.core import side_loop
 from stepmeter.core.errors import InvalidRequest, ProviderError
 from stepmeter.integrations.endpoints import ModelCall
-from stepmeter.integrations.replies import Events, WholeReply, is_only_usage, without_key
+from stepmeter.integrations.replies import WholeReply, is_only_usage, without_key
 from stepmeter.ledger.attempt import Attempt, Ending, Failed, Released, Stopped
 from stepmeter.ledger.step import Answer, Charge
 from stepmeter.providers.failures import Fault
@@ -36,7 +36,7 @@ class Call:
         self.is_second_try = False
         """Whether it is sent again without that option, which the host may have refused."""
         self._free_key = free_key
-        self._events = Events()
+        self._events = self.reader.framing()
         self._handed_on: list[bytes] = []
         self._opener: Callable[[], asyncio.Task[object] | None] = lambda: None
         """A weak reference, because a task that returns the stream would keep it from being collected."""
@@ -50,7 +50,7 @@ class Call:
             # The client would follow a redirect with the platform's key, and share a cookie with everyone.
             dropped |= {"location", "set-cookie"}
         self.reader.note_headers(headers)
-        self._events = Events(self.reader.framing)
+        self._events = self.reader.framing()
         self.headers = {name: value for name, value in headers.items() if name not in dropped}
 
     def take_whole(self, status: int, body: bytes) -> Ending:

@@ -4,14 +4,13 @@ import base64
 import json
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from stepmeter.core.wire import AnswerJson
 from stepmeter.providers.keys import scrubbed
 from stepmeter.providers.lenient import parsed
-from stepmeter.providers.streams import EventParser
 
 _USAGE = re.compile(rb'"usage"\s*:\s*\{')
 _CHOICE = re.compile(rb'"choices"\s*:\s*\[\s*\{')
@@ -32,22 +31,6 @@ class WholeReply:
     def kept(cls, answer: AnswerJson) -> "WholeReply":
         content_type, _, body = zlib.decompress(base64.b64decode(answer["payload"])).partition(b"\n")
         return cls(200, {"content-type": content_type.decode()}, body)
-
-
-class Events:
-    """Cuts a stream after each event, and changes no byte."""
-
-    def __init__(self, framing: type[EventParser] = EventParser) -> None:
-        self.rest = bytearray()
-        self._framing = framing
-
-    def split(self, chunk: bytes) -> Iterator[bytes]:
-        searched = len(self.rest)
-        self.rest += chunk
-        while end := self._framing.end_of_event(self.rest, searched):
-            event, searched = bytes(self.rest[:end]), 0
-            del self.rest[:end]
-            yield event
 
 
 def is_only_usage(event: bytes) -> bool:

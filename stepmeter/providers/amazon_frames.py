@@ -25,34 +25,19 @@ class AmazonFrames(EventParser):
     start = re.compile(rb"(?=[\x00\x01])")
     is_text = False
 
-    def __init__(self) -> None:
-        self._rest = bytearray()
+    def _end_of_event(self, searched: int) -> int | None:
+        length = max(int.from_bytes(self.rest[:4]), _SHORTEST_FRAME)
+        return length if len(self.rest) >= length else None
 
-    @staticmethod
-    def end_of_event(received: bytearray, searched: int) -> int | None:
-        length = max(int.from_bytes(received[:4]), _SHORTEST_FRAME)
-        return length if len(received) >= length else None
-
-    def feed(self, chunk: bytes) -> Iterator[Json]:
-        self._rest += chunk
-        while end := self.end_of_event(self._rest, 0):
-            frame = bytes(self._rest[:end])
-            del self._rest[:end]
-            yield _event(frame)
-
-    def close(self) -> Iterator[Json]:
-        return iter(())
-
-
-def _event(frame: bytes) -> Json:
-    if zlib.crc32(frame[:-4]) != int.from_bytes(frame[-4:]):
-        raise Fault("a frame of the stream is damaged", "server")
-    payload_at = _PRELUDE.size + _PRELUDE.unpack_from(frame)[1]
-    headers, payload = _text_headers(frame[_PRELUDE.size : payload_at]), parsed(frame[payload_at:-4])
-    if headers.get(":message-type") in ("exception", "error"):
-        code = headers.get(":exception-type") or headers.get(":error-code")
-        raise Fault({"type": code, "message": headers.get(":error-message")} | as_object(payload))
-    return {headers.get(":event-type", ""): as_object(payload)}
+    def _read(self, event: bytes) -> Iterator[Json]:
+        if zlib.crc32(event[:-4]) != int.from_bytes(event[-4:]):
+            raise Fault("a frame of the stream is damaged", "server")
+        payload_at = _PRELUDE.size + _PRELUDE.unpack_from(event)[1]
+        headers, payload = _text_headers(event[_PRELUDE.size : payload_at]), parsed(event[payload_at:-4])
+        if headers.get(":message-type") in ("exception", "error"):
+            code = headers.get(":exception-type") or headers.get(":error-code")
+            raise Fault({"type": code, "message": headers.get(":error-message")} | as_object(payload))
+        yield {headers.get(":event-type", ""): as_object(payload)}
 
 
 def _text_headers(block: bytes) -> dict[str, str]:

@@ -1,13 +1,14 @@
 """Google's own API, which the Gemini API and Vertex share. Only the SDKs' callers use it."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import label
 from stepmeter.providers.endings import names_failure
 from stepmeter.providers.failures import Fault, is_error
-from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, update
+from stepmeter.providers.lenient import Json, as_count, as_object, as_objects, as_text, parsed, update
 from stepmeter.providers.streams import Assembly, EventParser
 from stepmeter.providers.target import Measurement
 from stepmeter.providers.tokens import extracted
@@ -20,7 +21,10 @@ class GeminiEvents(EventParser):
     """Without `alt=sse` a stream is one JSON array. With it, an error still comes as bare JSON."""
 
     start = re.compile(rb"\s*(?=\[)|" + EventParser.start.pattern)
-    reads_bare_json = True
+
+    def _read(self, event: bytes) -> Iterator[Json]:
+        bare = parsed(event)
+        yield from as_objects(bare if isinstance(bare, list) else [bare]) or super()._read(event)
 
 
 def holds_answer(body: Json) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from stepmeter.core.text import well_formed
 from stepmeter.providers.failures import Fault
-from stepmeter.providers.lenient import Json, as_object, as_objects, as_text, parsed
+from stepmeter.providers.lenient import Json, as_object, as_text, parsed
 
 DONE: Json = {"type": "[DONE]"}
 
@@ -45,59 +45,50 @@ class EventParser:
     start = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|error|event|id|retry)?:)")
     """Tells a stream from its first bytes, because hosts ignore `stream` and mislabel what they send."""
     is_text = True
-    reads_bare_json = False
-    """Whether JSON that stands outside any event is an event too."""
 
     def __init__(self) -> None:
-        self._bare_lines: list[bytes] = []
-        self._unfinished_line: list[bytes] = []
-        self._data: list[bytes] = []
-        self._is_error = False
+        self.rest = bytearray()
+        """The start of an event that is not whole yet."""
 
-    @staticmethod
-    def end_of_event(received: bytearray, searched: int) -> int | None:
-        """Where the first event ends, if it is whole. It did not end within the first `searched` bytes."""
-        end = _EVENT_END.search(received, max(searched - 2, 0))
-        return end.end() if end else None
+    def split(self, chunk: bytes) -> Iterator[bytes]:
+        """Cuts the stream after each event, and changes no byte."""
+        searched = len(self.rest)
+        self.rest += chunk
+        while end := self._end_of_event(searched):
+            event, searched = bytes(self.rest[:end]), 0
+            del self.rest[:end]
+            yield event
+
+    def feed(self, chunk: bytes) -> Iterator[Json]:
+        for event in self.split(chunk):
+            yield from self._read(event)
 
     def close(self) -> Iterator[Json]:
         """Yields what the end of the body completes."""
-        return self.feed(b"\n\n")
+        return self.feed(b"\n\n" if self.is_text else b"")
 
-    def feed(self, chunk: bytes) -> Iterator[Json]:
-        self._unfinished_line.append(chunk)
-        if b"\n" not in chunk:
-            return
-        *lines, rest = b"".join(self._unfinished_line).split(b"\n")
-        self._unfinished_line = [rest]
-        for line in lines:
-            field, _, value = line.partition(b":")
-            # Older versions of llama.cpp send an error in a field of that name.
-            if field in (b"data", b"error"):
-                self._data.append(value)
-            elif self.reads_bare_json and (self._bare_lines or line.lstrip().startswith((b"{", b"["))):
-                yield from self._take_bare_line(line)
-            if field == b"error" or (field == b"event" and value.strip() == b"error"):
-                self._is_error = True
-            elif self._data and not line.strip():
-                data, self._data = b"\n".join(self._data).strip(), []
-                if self._is_error:
-                    said = as_object(parsed(data)) or {"message": data.decode(errors="replace")}
-                    yield said | {"object": "error"}
-                elif data == b"[DONE]":
-                    yield DONE
-                elif data.startswith(b"{"):  # Anything else is a keep-alive.
-                    if (event := parsed(data)) is None:
-                        # Skipping it could drop words from the middle of the answer.
-                        raise Fault("an event in the stream is not JSON", "server")
-                    yield event
+    def _end_of_event(self, searched: int) -> int | None:
+        """Where the first event ends, if it is whole. It did not end within the first `searched` bytes."""
+        end = _EVENT_END.search(self.rest, max(searched - 2, 0))
+        return end.end() if end else None
 
-    def _take_bare_line(self, line: bytes) -> list[Json]:
-        if line.strip():
-            self._bare_lines.append(line)
-            return []
-        value, self._bare_lines = parsed(b"\n".join(self._bare_lines)), []
-        return as_objects(value if isinstance(value, list) else [value])
+    def _read(self, event: bytes) -> Iterator[Json]:
+        fields = [line.partition(b":")[::2] for line in event.split(b"\n")]
+        # Older versions of llama.cpp send an error in a field of that name.
+        data = b"\n".join(value for name, value in fields if name in (b"data", b"error")).strip()
+        if any(
+            name == b"error" or (name == b"event" and value.strip() == b"error") for name, value in fields
+        ):
+            yield (as_object(parsed(data)) or {"message": data.decode(errors="replace")}) | {
+                "object": "error"
+            }
+        elif data == b"[DONE]":
+            yield DONE
+        elif data.startswith(b"{"):  # Anything else is a keep-alive.
+            if (said := parsed(data)) is None:
+                # Skipping it could drop words from the middle of the answer.
+                raise Fault("an event in the stream is not JSON", "server")
+            yield said
 
 
 class Unframed(EventParser):
@@ -105,15 +96,14 @@ class Unframed(EventParser):
 
     start = re.compile(b"")
 
-    @staticmethod
-    def end_of_event(received: bytearray, searched: int) -> int | None:
-        return len(received) or None
-
     def close(self) -> Iterator[Json]:
         yield DONE
 
-    def feed(self, chunk: bytes) -> Iterator[Json]:
-        yield {"bytes": chunk}
+    def _end_of_event(self, searched: int) -> int | None:
+        return len(self.rest)
+
+    def _read(self, event: bytes) -> Iterator[Json]:
+        yield {"bytes": event}
 
 
 class TextRelay:
