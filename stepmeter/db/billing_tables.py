@@ -1,27 +1,9 @@
 """The tables that hold what Stripe has said."""
 
-from sqlalchemy import (
-    ARRAY,
-    BigInteger,
-    Boolean,
-    Column,
-    ForeignKey,
-    Index,
-    Integer,
-    LargeBinary,
-    Text,
-    text,
-)
+from sqlalchemy import ARRAY, BigInteger, Boolean, Column, ForeignKey, Integer, LargeBinary, Text, text
 from sqlalchemy.dialects.postgresql import JSONB, TSTZRANGE
 
 from stepmeter.db.tables import Timestamp, owner, required, serial_id, table
-from stepmeter.db.tables import grants as grants
-from stepmeter.db.tables import organizations as organizations
-
-organizations.append_column(Column("name", Text))
-organizations.append_column(required("seats", BigInteger))  # The quantity of the subscription's plan.
-organizations.append_column(required("per_seat", Boolean))  # Kept in case the plan leaves the settings.
-grants.append_column(required("revoked_by_operator", BigInteger))  # Nothing in Stripe restores these.
 
 # This mark is put in `awaited_settings`. A row without it was last applied by release 0.1, under older rules.
 READ = "read"
@@ -43,19 +25,12 @@ stripe_subjects = table(
     required("is_waiting", Boolean),  # Any of the last three, or it has no organization.
     required("related", ARRAY(Text)),  # Its invoices and their payments, which have rows here too.
     required("related_events", Integer),  # How many of their events have been applied to it.
-    Index("stripe_subjects_by_related", "related", postgresql_using="gin"),
-    Index("stripe_subjects_unread", "id", postgresql_where=IS_UNREAD),
-    Index("stripe_subjects_by_organization", "organization_id"),
-    Index("stripe_subscriptions_by_organization", "organization_id", postgresql_where=IS_SUBSCRIPTION),
-    Index("stripe_subjects_waiting_by_customer", "customer_id", postgresql_where=text("is_waiting")),
-    Index("stripe_subjects_waiting_by_account", "account_id", postgresql_where=text("is_waiting")),
-    Index("stripe_subjects_waiting_by_name", "awaited_organization", postgresql_where=text("is_waiting")),
 )
 
 stripe_events = table(
     "stripe_events",
     serial_id(),
-    Column("event_id", Text, nullable=False, unique=True),
+    Column("event_id", Text, nullable=False),
     Column("subject_id", Text, ForeignKey("stripe_subjects.id", ondelete="CASCADE"), nullable=False),
     required("type", Text),
     required("facts", JSONB),
@@ -63,14 +38,6 @@ stripe_events = table(
     Column("dismissal", Text),  # The operator's reason for taking it off that list.
     required("received_at", Timestamp),
     Column("is_needed", Boolean),  # Set for a state that `billing/superseded.py` has judged.
-    Index("stripe_events_by_subject", "subject_id"),
-    Index("stripe_events_to_read", "subject_id", postgresql_where=text("is_needed IS NOT FALSE")),
-    Index(
-        "stripe_events_with_currency",
-        *("subject_id", text("((facts #>> '{fact,kind}'::text[]) = 'subscription'::text)")),
-        postgresql_where=text("facts #>> '{fact,currency}' IS NOT NULL"),
-    ),
-    Index("stripe_events_unresolved", "id", postgresql_where=text("problem IS NOT NULL")),
 )
 
 # The entitlement that was last applied. Comparing with it tells a change in Stripe from one made by hand.
@@ -82,7 +49,6 @@ stripe_standings = table(
     owner(primary_key=True),
     required("standing", JSONB),
     Column("review_at", Timestamp),
-    Index("stripe_standings_by_review", "review_at"),
 )
 
 period_moves = table(
@@ -114,8 +80,4 @@ revenue = table(
     Column("amount", BigInteger),
     required("starts_at", Timestamp),
     required("ends_at", Timestamp),  # Equal to the start for what is not paid by time.
-    Index("revenue_by_organization", "organization_id"),
-    Index("revenue_by_subject", "subject_id"),
-    Index("revenue_by_source", "source_id"),
-    Index("revenue_by_end", "ends_at"),
 )

@@ -10,9 +10,9 @@ from decimal import Decimal
 from sqlalchemy import RowMapping, insert, select, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.billing_tables import grants
 from stepmeter.db.database import NOW
 from stepmeter.db.organizations import change, record_change
+from stepmeter.db.tables import grants
 
 
 async def add(

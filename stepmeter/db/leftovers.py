@@ -8,10 +8,10 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db import limit_tables as limit_tables  # It adds `team` to the usage rows.
 from stepmeter.db.analytics_tables import incidents
-from stepmeter.db.billing_tables import grants, organizations, stripe_events, stripe_subjects
+from stepmeter.db.billing_tables import stripe_events, stripe_subjects
 from stepmeter.db.book_tables import entries
 from stepmeter.db.payment_tables import payments
-from stepmeter.db.tables import allowance_changes, journal, usage_rows
+from stepmeter.db.tables import allowance_changes, grants, journal, organizations, usage_rows
 
 # Where operators' own words are kept, by the kind of row. A change's reason follows Stepmeter's words for it.
 REASONS: dict[str, tuple[Column[Any], ColumnElement[bool]]] = {

@@ -1,6 +1,6 @@
-"""The tables behind caps, the line of calls that wait their turn, and teams' budgets."""
+"""The tables behind caps and teams' budgets."""
 
-from sqlalchemy import BigInteger, Boolean, Column, ForeignKey, Identity, LargeBinary, Text, Uuid
+from sqlalchemy import BigInteger, Column, ForeignKey, Text, Uuid
 
 from stepmeter.db.tables import Timestamp, owner, required, serial_id, table
 
@@ -35,26 +35,6 @@ cap_alerts = table(
     Column("dispatched_at", Timestamp),
 )
 
-# The calls that wait their turn. Their times are the wall clock's, as Temporal's are.
-turns = table(
-    "turns",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    Column("id", BigInteger, Identity(always=True), nullable=False),
-    owner(),
-    Column("user_id", Text),
-    required("provider", Text),
-    required("model", Text),
-    required("platform_only", Boolean),
-    required("asked_at", Timestamp),  # The line is in this order.
-    required("expires_at", Timestamp),
-    required("is_called", Boolean),  # Room is kept for it.
-    Column("told_at", Timestamp),  # When a worker last set out to complete its activity.
-    # The activity in which a workflow waits. A call that waits inside its own activity has none of these.
-    Column("namespace", Text),
-    Column("workflow_id", LargeBinary),
-    Column("run_id", Text),
-    Column("activity_id", Text),
-)
 
 team_budgets = table(
     "team_budgets",

@@ -10,15 +10,8 @@ from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.text import quoted
-from stepmeter.db import tables
-from stepmeter.db.analytics_tables import incidents
-from stepmeter.db.billing_tables import organizations
 from stepmeter.db.database import NOW
-from stepmeter.db.keyed_holds import keyed_holds
-from stepmeter.db.limit_tables import cap_windows, turns
-from stepmeter.db.rejections import rejected_entries
-from stepmeter.db.tables import allowance_changes, user_budgets
-from stepmeter.db.waiters import waiters
+from stepmeter.db.tables import allowance_changes, organizations, user_budgets
 from stepmeter.records import QuotaType
 
 
@@ -199,10 +192,11 @@ async def forget_user(connection: AsyncConnection, organization_id: str, user_id
     A trigger on the usage rows clears them from the books' entries.
     """
     user = {"organization_id": organization_id, "user_id": user_id}
-    for table in (tables.journal, tables.usage_rows, tables.holds, keyed_holds, rejected_entries, waiters):
-        await connection.execute(update(table).filter_by(**user).values(user_id=None))
-    for table in (tables.user_spending, user_budgets, incidents, cap_windows, turns):
-        await connection.execute(delete(table).filter_by(**user))
+    theirs = "WHERE organization_id = :organization_id AND user_id = :user_id"
+    for table in ("journal", "usage_rows", "holds", "keyed_holds", "rejected_entries", "waiters"):
+        await connection.execute(text(f"UPDATE stepmeter.{table} SET user_id = NULL {theirs}"), user)
+    for table in ("user_spending", "user_budgets", "incidents", "cap_windows", "turns"):
+        await connection.execute(text(f"DELETE FROM stepmeter.{table} {theirs}"), user)
     cause, named = allowance_changes.c.cause, budget_of(user_id)
     entries = update(allowance_changes).filter_by(organization_id=organization_id)
     unnamed = func.replace(cause, named, "The budget of a user")

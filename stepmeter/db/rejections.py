@@ -7,7 +7,6 @@ import json
 import logging
 
 import psycopg
-from sqlalchemy import Column, Text, Uuid
 
 from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.isolation import failing_alone
@@ -16,18 +15,9 @@ from stepmeter.core.wire import Entry
 from stepmeter.db import steps
 from stepmeter.db.database import Database
 from stepmeter.db.decisions import Tracked
-from stepmeter.db.tables import owner, required, table
 
 _logger = logging.getLogger(__name__)
 
-rejected_entries = table(
-    "rejected_entries",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    owner(),
-    Column("user_id", Text),  # Apart from the entry, so that a user can be forgotten.
-    required("entry", Text),  # JSON, as text because `jsonb` may be what rejects it.
-    required("reason", Text),
-)
 
 # The hold lasts as long as the step's period. An overdue period has no known end, so there it lasts a year.
 _HOLD = """

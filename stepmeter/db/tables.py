@@ -109,6 +109,9 @@ organizations = table(
     Column("rollover", JSONB),  # The plan's terms, as they were last stored.
     Column("rollover_since", Timestamp),
     Column("unrolled_period", JSONB),  # See `stepmeter.roll_over`.
+    Column("name", Text),
+    required("seats", BigInteger),  # The quantity of the subscription's plan.
+    required("per_seat", Boolean),  # Kept in case the plan leaves the settings.
 )
 
 allowance_changes = table(
@@ -239,13 +242,6 @@ user_budgets = table(
     required("credits", BigInteger),
 )
 
-user_spending = table(
-    "user_spending",
-    *_period(primary_key=True),
-    Column("user_id", Text, primary_key=True),
-    required("credits", BigInteger),
-    required("refunded", BigInteger),
-)
 
 workflow_spending = table(
     "workflow_spending",
@@ -274,6 +270,7 @@ grants = table(
     Column("revoked_at", Timestamp),  # By the operator, even if nothing was left to take.
     required("first", Boolean),
     Column("models", ARRAY(Text)),
+    required("revoked_by_operator", BigInteger),  # Nothing in Stripe restores these.
 )
 
 alerts = table(

@@ -1,30 +1,11 @@
-"""The steps that wait for credits: their table and statements."""
+"""Statements on the steps that wait for credits."""
 
 import json
 from dataclasses import dataclass
 from typing import Self
 
-from sqlalchemy import Column, LargeBinary, Text, Uuid
-from sqlalchemy.dialects.postgresql import JSONB
-
 from stepmeter.core.wire import Need, Payer
 from stepmeter.db.database import Database
-from stepmeter.db.tables import Timestamp, owner, required, table
-
-waiters = table(
-    "waiters",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    owner(),
-    Column("user_id", Text),
-    required("need", JSONB),
-    required("namespace", Text),
-    required("workflow_id", LargeBinary),
-    required("run_id", Text),
-    required("activity_id", Text),
-    required("parked_at", Timestamp),
-    required("expires_at", Timestamp),
-    Column("woken_at", Timestamp),
-)
 
 
 @dataclass(frozen=True)

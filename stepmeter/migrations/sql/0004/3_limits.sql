@@ -31,18 +31,20 @@ CREATE TABLE stepmeter.cap_alerts (
 );
 CREATE INDEX cap_alerts_waiting ON stepmeter.cap_alerts (created_at) WHERE dispatched_at IS NULL;
 
+-- The calls that wait their turn. Their times are the wall clock's, as Temporal's are.
 CREATE TABLE stepmeter.turns (
     step_key uuid PRIMARY KEY,
     id bigint GENERATED ALWAYS AS IDENTITY,
-    asked_at timestamptz NOT NULL,
+    asked_at timestamptz NOT NULL,  -- The line is in this order.
     expires_at timestamptz NOT NULL,
-    told_at timestamptz,
-    is_called boolean NOT NULL DEFAULT false,
+    told_at timestamptz,  -- When a worker last set out to complete its activity.
+    is_called boolean NOT NULL DEFAULT false,  -- Room is kept for it.
     platform_only boolean NOT NULL,
     organization_id text NOT NULL REFERENCES stepmeter.organizations ON DELETE CASCADE,
     user_id text,
     provider text NOT NULL,
     model text NOT NULL,
+    -- The activity in which a workflow waits. A call that waits inside its own activity has none of these.
     namespace text,
     workflow_id bytea,
     run_id text,
