@@ -2,6 +2,7 @@
 
 import json
 import time
+import timeit
 from collections.abc import Callable, Iterable
 
 from temporalio.client import WorkflowFailureError
@@ -57,15 +58,15 @@ async def _refusal_seconds(worker: ScriptedWorker) -> float:
 
 
 def _reading_seconds(api: str, chunks: list[bytes]) -> float:
-    """The best of three."""
-    seconds = []
-    for _ in range(3):
-        reader, began = ReplyReader(api, _TARGET), time.process_time()
+    """The best of three. `timeit` pauses the garbage collector, whose time depends on the whole process."""
+
+    def read() -> None:
+        reader = ReplyReader(api, _TARGET)
         for chunk in chunks:
             reader.feed(chunk)
         expect("The stream's reading", type(reader.reply({})), Reply)
-        seconds.append(time.process_time() - began)
-    return min(seconds)
+
+    return min(timeit.repeat(read, timer=time.process_time, repeat=3, number=1))
 
 
 def _sse(events: Iterable[Json]) -> list[bytes]:
