@@ -23,20 +23,23 @@ _PERIODS = f"""{_BOOKED}
             -sum(credits) FILTER (WHERE kind <> 'refund') AS charged,
             -sum(credits) FILTER (WHERE kind = 'import') AS imported,
             -sum(credits) FILTER (WHERE source = 'grant' AND NOT is_replaced) AS extra,
-            -sum(credits) FILTER (WHERE source = 'overage' AND NOT is_replaced) AS overage,
             -sum(credits) FILTER (WHERE source = 'refill' AND NOT is_replaced) AS from_refills,
             -sum(credits) FILTER (WHERE source = 'rollover' AND NOT is_replaced) AS from_rollover,
-            -sum(credits) FILTER (WHERE source = 'allowance' AND rolled_from IS NOT NULL AND NOT is_replaced)
+            -sum(credits) FILTER (WHERE source <> 'rollover' AND rolled_from IS NOT NULL AND NOT is_replaced)
                 AS borrowed,
             sum(credits) FILTER (WHERE kind = 'refund') AS refunded,
             sum(credits) FILTER (WHERE is_replaced) AS replaced,
             sum(credits) FILTER (WHERE is_replaced AND source = 'grant') AS replaced_extra
         FROM booked GROUP BY period_id
-    ) e ON e.period_id = p.id, LATERAL (VALUES
+    ) e ON e.period_id = p.id LEFT JOIN (
+        -- The refund of a late step cancels overage in the period whose allowance paid for it.
+        SELECT coalesce(rolled_from, period_id) AS period_id, -sum(credits) AS overage
+        FROM booked WHERE source = 'overage' AND NOT is_replaced GROUP BY 1
+    ) v ON v.period_id = p.id, LATERAL (VALUES
         ('credits charged', p.used + p.pending + least(p.imported, 0), e.charged),
         ('credits imported', p.imported, e.imported),
         ('extra credits', p.extra, e.extra),
-        ('credits of overage', p.overage, e.overage),
+        ('credits of overage', p.overage, v.overage),
         ('credits from refills', p.from_refills, e.from_refills),
         ('rolled credits spent', p.from_rollover, e.from_rollover),
         ('credits from a later allowance', p.borrowed, e.borrowed),
@@ -104,7 +107,7 @@ _ROLLOVERS = f"""{_BOOKED}
     LEFT JOIN stepmeter.rollovers r ON (r.organization_id, r.period_id) = (p.organization_id, p.id)
     LEFT JOIN (
         SELECT rolled_from, -sum(credits) FILTER (WHERE source = 'rollover') AS spent,
-            -sum(credits) FILTER (WHERE source = 'allowance') AS lent
+            -sum(credits) FILTER (WHERE source <> 'rollover') AS lent
         FROM booked WHERE rolled_from IS NOT NULL AND NOT is_replaced GROUP BY rolled_from
     ) e ON e.rolled_from = p.id, LATERAL (VALUES
         ('credits rolled over', p.rolled, 'its rollover holds', r.credits),

@@ -38,6 +38,26 @@ BEGIN
     RETURN cancelled;
 END $$;
 
+-- A late step can be paid from the next period's allowance, and so push that period into overage. This cancels up
+-- to `wanted` credits of that overage in place of the loan, and returns how many.
+CREATE OR REPLACE FUNCTION stepmeter.cancel_lenders_overage(
+    organization stepmeter.organizations, charge stepmeter.entries, wanted bigint, may_replace boolean,
+    moment timestamptz
+) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    present stepmeter.periods := stepmeter.period_row(organization.id, stepmeter.period_at(organization, moment));
+    lender stepmeter.periods;
+    cancelled bigint := 0;
+BEGIN
+    SELECT * INTO lender FROM stepmeter.periods p WHERE p.organization_id = organization.id AND p.id = charge.rolled_from;
+    IF may_replace OR lender.id = present.id THEN
+        cancelled := stepmeter.cancel_overage(lender, wanted);
+        UPDATE stepmeter.periods p SET lent = p.lent - cancelled, overage = p.overage - cancelled
+        WHERE p.organization_id = organization.id AND p.id = lender.id;
+    END IF;
+    RETURN cancelled;
+END $$;
+
 -- Whether a grant takes no credits back. A pack whose money went back in part still does, unless its owner has
 -- spent more than the rest. So does a grant that a later import has lowered. Release 0.1 did not note that it was the
 -- operator who revoked a grant.
@@ -55,14 +75,20 @@ CREATE OR REPLACE FUNCTION stepmeter.give_back(
 DECLARE
     lot stepmeter.grants;
     has_returned boolean;
+    cancelled bigint;
 BEGIN
     IF charge.source = 'uncovered' OR charge.is_unlimited THEN
         RETURN QUERY VALUES (charge.source, owed, false);
     ELSIF charge.source = 'refill' OR charge.rolled_from IS NOT NULL THEN
+        IF charge.source = 'allowance' THEN
+            cancelled := stepmeter.cancel_lenders_overage(organization, charge, owed, may_replace, moment);
+            RETURN QUERY SELECT 'overage', cancelled, false WHERE cancelled > 0;
+            owed := owed - cancelled;
+        END IF;
         has_returned := CASE WHEN charge.source = 'refill'
             THEN stepmeter.return_to_refill(organization, charge, owed, rules, moment)
             ELSE stepmeter.return_to_other_period(organization, charge, owed, moment) END;
-        RETURN QUERY SELECT charge.source, owed, NOT has_returned WHERE has_returned OR may_replace;
+        RETURN QUERY SELECT charge.source, owed, NOT has_returned WHERE owed > 0 AND (has_returned OR may_replace);
     ELSIF charge.source IN ('allowance', 'overage') THEN
         RETURN QUERY SELECT * FROM stepmeter.give_back_to_period(organization, charge, owed, may_replace, moment);
     ELSIF charge.source = 'grant' THEN
@@ -122,15 +148,15 @@ RETURNS text[] LANGUAGE plpgsql AS $$
 DECLARE
     period stepmeter.periods;
     lowered text[];
+    is_loan boolean := charge.source = 'allowance' AND charge.rolled_from IS NOT NULL;
 BEGIN
     UPDATE stepmeter.periods p SET
         refunded = p.refunded + refund,
         extra = p.extra - CASE WHEN source = 'grant' AND NOT is_replaced THEN refund ELSE 0 END,
-        overage = p.overage - CASE WHEN source = 'overage' AND NOT is_replaced THEN refund ELSE 0 END,
+        overage = p.overage - CASE WHEN source = 'overage' AND NOT is_loan AND NOT is_replaced THEN refund ELSE 0 END,
         from_refills = p.from_refills - CASE WHEN source = 'refill' AND NOT is_replaced THEN refund ELSE 0 END,
         from_rollover = p.from_rollover - CASE WHEN source = 'rollover' AND NOT is_replaced THEN refund ELSE 0 END,
-        borrowed = p.borrowed - CASE WHEN source = 'allowance' AND charge.rolled_from IS NOT NULL AND NOT is_replaced
-            THEN refund ELSE 0 END,
+        borrowed = p.borrowed - CASE WHEN is_loan AND NOT is_replaced THEN refund ELSE 0 END,
         replaced = p.replaced + CASE WHEN is_replaced THEN refund ELSE 0 END,
         replaced_extra = p.replaced_extra + CASE WHEN source = 'grant' AND is_replaced THEN refund ELSE 0 END
     WHERE p.organization_id = charge.organization_id AND p.id = charge.period_id RETURNING * INTO period;

@@ -7,6 +7,7 @@ import pytest
 from stepmeter.accounts import payments
 from stepmeter.records import Refund
 from stepmeter.testing.stripe import checkout_event, refund_event
+from tests.billing.selling.conftest import PLANS
 from tests.ledger.runs import Run
 from tests.runner import until
 
@@ -52,6 +53,31 @@ async def test_an_ended_periods_allowance_lowers_its_coming_invoice_before_it_gi
     await spent.renew(2)
 
     assert await refund(meter, "early") == Refund(1000, overage_cancelled=300, granted=700, not_refunded=0)
+
+
+@pytest.mark.stepmeter(plans=PLANS | {"starter": PLANS["starter"] | {"rollover": {}}})
+@pytest.mark.parametrize(
+    ("used", "has_ended", "cancelled", "granted", "left", "charged"),
+    [(900, False, 300, 0, 100, []), (1100, False, 400, 0, 0, [100]), (900, True, 300, 100, 1100, [])],
+)
+async def test_a_late_charge_cancels_the_overage_of_the_period_whose_allowance_paid_for_it(
+    customer, meter, used, has_ended, cancelled, granted, left, charged
+):
+    """January's allowance is spent, so February's pays the 400 credits of a step that is answered late."""
+    late = await Run(meter, "late").admit(credits=400)
+    await customer.spend(1000)
+    await customer.renew(2)
+    await Run(meter, "late").track(late)
+    await customer.spend(used)
+    if has_ended:
+        await customer.renew(3)
+
+    assert await refund(meter, "late") == Refund(400, cancelled, granted, not_refunded=0)
+    assert (await customer.quota.status()).remaining == left
+    if not has_ended:
+        await customer.renew(3)
+    await customer.collect()
+    assert (customer.charged(), await meter.audit()) == (charged, [])
 
 
 @pytest.mark.parametrize("first", ["refund", "invoice"])
