@@ -86,8 +86,8 @@ async def _currencies(stripe: StripeApi, price: Json) -> set[str]:
 async def _reading(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
     """A payment waits while the key may not read what it looks at before it takes money."""
     routes = ["invoices", "invoice_payments", "products"] * any(p.overage for p in settings.plans.values())
-    if any(pack.stripe_price for pack in settings.packs.values()):
-        routes += ["payment_intents", "charges", "refunds", "disputes"]
+    routes += ["charges", "refunds"] * any(pack.stripe_price for pack in settings.packs.values())
+    routes += ["payment_intents", "disputes"] * bool(routes)
     for route in routes:
         try:
             await stripe.newest(route, limit=1)

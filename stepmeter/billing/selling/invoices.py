@@ -7,7 +7,7 @@ from sqlalchemy import RowMapping
 from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
 from stepmeter.billing.api import Json, StripeApi, StripeRefused
-from stepmeter.billing.selling import recovery, spares
+from stepmeter.billing.selling import disputes, recovery, spares
 from stepmeter.billing.selling.outcome import (
     CREDITS,
     ORGANIZATION_CREATED,
@@ -24,7 +24,10 @@ _PASSED_OVER = "stepmeter_passed_over"
 """The key in an invoice's metadata that lists the payment methods which are no remedy for a decline."""
 _MOST_PASSED_OVER = 12  # So many ids fit in one value of the metadata.
 _PAUSED = "stepmeter_paused"
-"""The key in an invoice's metadata that says that Stepmeter, not the operator, stopped Stripe's attempts."""
+"""The key in an invoice's metadata that says that Stepmeter, not the operator, stopped Stripe's attempts.
+
+Its value is the id of the dispute for which it did so, or "true" for a pause of all collection.
+"""
 _WRITTEN_OFF = "stepmeter_written_off"
 """The key in an invoice's metadata that says that it is to be marked uncollectible, and never charged."""
 _SUBSCRIPTION_IS_PAUSED = "The subscription's collection is paused in Stripe"
@@ -138,7 +141,10 @@ async def _advance_draft(
     elif not customer.get("deleted"):
         behavior = (await OveragePayer.look_up(store, stripe, payment, customer)).pause_behavior
     if behavior is None:
-        return await _finalize(stripe, payment, draft, collects=True)
+        if dispute := await _dispute(store, stripe, payment, draft):
+            # The overage is still owed, so the customer gets an invoice that it can pay by itself.
+            await stripe.post(f"invoices/{draft['id']}", {"metadata": {_PAUSED: dispute}})
+        return await _finalize(stripe, payment, draft, collects=dispute is None)
     if behavior == "mark_uncollectible":
         # The mark comes first, so that an invoice which a crash leaves open is not charged.
         await stripe.post(f"invoices/{draft['id']}", {"metadata": {_WRITTEN_OFF: "true"}})
@@ -147,6 +153,16 @@ async def _advance_draft(
         is_deleted = await _call_off(stripe, draft["id"]) is None
         return PaymentOutcome("void", f"{_SUBSCRIPTION_IS_PAUSED}, so it was voided.") if is_deleted else None
     return PaymentOutcome("pending", f"{_SUBSCRIPTION_IS_PAUSED}, so the invoice is kept as a draft.")
+
+
+async def _dispute(store: Store, stripe: StripeApi, payment: RowMapping, invoice: Json) -> str | None:
+    """Returns the id of a dispute that forbids charging an invoice. One that is sent charges nothing."""
+
+    def counts(lost: Json) -> bool:
+        has_waited_for_it = lost["id"] == invoice["metadata"].get(_PAUSED)
+        return has_waited_for_it or disputes.is_since(lost, payment["starts_at"])
+
+    return None if invoice.get("due_date") else await disputes.find(store, stripe, payment, counts)
 
 
 async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json, *, collects: bool) -> str | None:
@@ -163,17 +179,22 @@ async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json, *, coll
 async def _follow(store: Store, stripe: StripeApi, payment: RowMapping, invoice: Json) -> PaymentOutcome:
     """Looks after an open invoice, which Stripe collects by itself."""
     id, is_paused = invoice["id"], await store.run(payments.pause) is not None
-    must_resume = not is_paused and _PAUSED in invoice["metadata"]
+    dispute = None if is_paused else await _dispute(store, stripe, payment, invoice)
+    mark, marked = "true" if is_paused else dispute, invoice["metadata"].get(_PAUSED)
+    must_resume = bool(marked) and not mark
     # An invoice whose attempts were already off is not marked, so that resuming does not switch them on.
-    if must_resume or (is_paused and invoice["auto_advance"]):
-        change = {"auto_advance": not is_paused, "metadata": {_PAUSED: "true" if is_paused else ""}}
+    if must_resume or (mark and invoice["auto_advance"]) or (dispute and marked not in (None, dispute)):
+        change = {"auto_advance": must_resume, "metadata": {_PAUSED: mark or ""}}
         with suppress(StripeRefused):  # It has just been paid or voided.
             await stripe.post(f"invoices/{id}", change)
+    if dispute and not await _is_being_debited(stripe, id):
+        reason = f"A payment of the customer is disputed ({dispute}), so the invoice {id} is not charged."
+        return PaymentOutcome("unpaid", f"{reason} Have it paid, or void it in Stripe.")
     if not _is_late(invoice, await replies.clock(store)) or await _is_being_debited(stripe, id):
         return PaymentOutcome("pending")
     if (is_paused or must_resume) and not invoice["attempted"]:  # The delay is ours, not the customer's.
         return PaymentOutcome(payment["state"], payment["problem"])
-    may_charge = not (is_paused or invoice.get("due_date") or payment["double_of"] or payment["void_reason"])
+    may_charge = not (mark or invoice.get("due_date") or payment["double_of"] or payment["void_reason"])
     if may_charge and await _try_new_method(store, stripe, payment, invoice):
         invoice = await stripe.get("invoices", id)
         if invoice["status"] == "open" and await _is_being_debited(stripe, id):

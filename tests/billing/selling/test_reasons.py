@@ -129,6 +129,65 @@ async def test_a_dispute_of_any_payment_of_the_same_customer_stops_top_ups(short
     assert short.charged() == charged
 
 
+def a_payment_of(stripe, customer="cus_acme"):
+    return stripe.add("payment_intent", customer=customer, amount=2500, status="succeeded")["id"]
+
+
+@pytest.mark.parametrize(
+    ("payer", "status", "opened", "charged"),
+    [
+        ("cus_acme", "needs_response", day(1, 5), []),
+        ("cus_acme", "warning_needs_response", day(1, 20), []),
+        ("cus_acme", "lost", day(1, 20), []),
+        ("cus_acme", "lost", day(1, 5), [150]),
+        ("cus_acme", "won", day(1, 20), [150]),
+        ("cus_other", "needs_response", day(1, 20), [150]),
+    ],
+)
+async def test_overage_is_invoiced_but_not_charged_to_a_customer_who_disputes(
+    owing, stripe, payer, status, opened, charged
+):
+    stripe.dispute(a_payment_of(stripe, payer), status)
+    stripe.objects("dispute")[0]["created"] = int(opened.timestamp())
+    await owing.collect()
+    stripe.collect()
+
+    [invoice], [payment] = our_invoices(stripe), await owing.meter.billing.payments("acme")
+    assert (owing.charged(), invoice["status"]) == (charged, "paid" if charged else "open")
+    is_stopped = (await owing.meter.billing.overage("acme")).is_stopped
+    assert (is_stopped, "disputed" in str(payment.problem)) == (not charged, not charged)
+
+
+@pytest.mark.parametrize(("verdict", "charged", "state"), [("won", [150], "paid"), ("lost", [], "unpaid")])
+async def test_overage_that_waited_for_a_dispute_is_charged_only_if_that_is_won(
+    owing, stripe, verdict, charged, state
+):
+    disputed = a_payment_of(stripe)
+    stripe.dispute(disputed)
+    stripe.objects("dispute")[0]["created"] = int(day(1, 5).timestamp())
+    await owing.collect()
+    assert owing.charged() == []
+
+    owing.wait_until(day(2, 20))
+    stripe.dispute(disputed, verdict)
+    await owing.collect()
+    stripe.collect()
+    await owing.collect()
+    assert (owing.charged(), await owing.states(), await owing.meter.audit()) == (charged, [state], [])
+
+
+async def test_a_dispute_stops_the_retries_of_a_declined_invoice(owing, stripe):
+    owing.card["outcome"] = "decline"
+    await owing.collect()
+    owing.card["outcome"] = "succeed"
+    stripe.dispute(a_payment_of(stripe))
+    stripe.add_card("cus_acme", "1111")
+    await owing.collect()
+    stripe.collect()
+
+    assert (owing.charged(), await owing.states()) == ([], ["unpaid"])
+
+
 @pytest.mark.parametrize("is_delivered", [False, True])
 async def test_any_refund_since_the_agreement_stops_top_ups(short, stripe, is_delivered):
     await short.collect()
