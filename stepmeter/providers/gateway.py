@@ -166,7 +166,10 @@ class Gateway:
                 reader.note_headers(response.headers)
                 async for chunk in chunks:
                     if (size := size + len(chunk)) > MAX_REPLY_BYTES:
-                        return Fault(f"the reply is larger than {MAX_REPLY_BYTES:,} bytes", "server")
+                        # It is not retried, because the provider would be paid for each attempt.
+                        return Fault(
+                            f"the reply is larger than {MAX_REPLY_BYTES:,} bytes", "bad_request", 200
+                        )
                     for text in reader.feed(chunk):
                         if relay:
                             relay.add(text)

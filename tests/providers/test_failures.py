@@ -118,7 +118,9 @@ async def test_a_redirect_is_not_followed(host, api):
 
 async def test_an_oversized_reply_is_abandoned(host, monkeypatch):
     monkeypatch.setattr("stepmeter.providers.gateway.MAX_REPLY_BYTES", 1000)
-    assert "larger than 1,000 bytes" in str(await host.failure("responses", "word " * 1000))
+    error = await host.failure("responses", "word " * 1000)
+    assert "larger than 1,000 bytes" in str(error)
+    assert not error.retryable
 
 
 async def test_an_error_says_whose_key_failed_and_what_to_do(host):
