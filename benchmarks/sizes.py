@@ -27,6 +27,8 @@ class Sizes:
     memory_steps: int = 2_000
     cached_workflows: int = 200
     open_runs: int = 10_000
+    seat_changes: int = 100
+    """In the shorter past, which also has ten times as many spent grants, and a hundred of pending steps."""
     idle_seconds: int = 135
     """Long enough to see the lease renewed twice."""
 
@@ -48,4 +50,5 @@ QUICK = Sizes(
     memory_steps=300,
     cached_workflows=40,
     open_runs=1_000,
+    seat_changes=20,
 )

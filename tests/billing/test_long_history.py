@@ -1,5 +1,6 @@
 """What a Stripe event costs does not follow its subscription's history, and gives the same result."""
 
+import cProfile
 import random
 import threading
 from datetime import timedelta
@@ -180,3 +181,22 @@ def test_the_needed_events_give_what_all_events_give():
             verdicts |= superseded.judge(needed)
         left_out += list(verdicts.values()).count(False)
     assert left_out > 100
+
+
+def test_ten_times_the_invoices_take_about_ten_times_the_calls_to_add_up():
+    settings = Settings.load(env={}, plans=PLANS)
+
+    def calls(changes):
+        story = Story("invoiced")
+        story.subscribe("team", quantity=10)
+        for n in range(1, changes + 1):
+            story.change(hour(n), quantity=10 + n)
+            unused = prorated("team", hour(n), day(2, 10), -100, quantity=9 + n)
+            story.invoice(hour(n), unused, prorated("team", hour(n), day(2, 10), 0, quantity=10 + n))
+        events = [read_event(event) for event in story.events]
+        with cProfile.Profile() as profile:
+            given, *_ = outcome(settings, events, seconds(hour(changes)))
+        assert given.seats == 10 + changes
+        return sum(each.callcount for each in profile.getstats())
+
+    assert calls(400) < 11 * calls(40)
