@@ -2,9 +2,12 @@
 
 import csv
 import re
+import sys
 from pathlib import Path
 
+from stepmeter import Settings
 from stepmeter.accounts import credentials
+from stepmeter.activities import publisher, room
 from stepmeter.billing import api, webhook
 from stepmeter.core import checks, nesting, text, wire
 from stepmeter.db import analytics_margins, runs
@@ -33,11 +36,15 @@ LIMITS = {
     "Attempts": [options.MAX_ATTEMPTS],
     "A fairness key": [options.MAX_FAIRNESS_KEY_BYTES],
     "An answer in one payload": [wire.MAX_PAYLOAD_BYTES],
+    "An answer, or a `@metered` result": [Settings().max_history_bytes / MIB, room._RESERVE_BYTES / 1000],
+    "A `@metered` result whose caller does not know that it is metered": [room._USUAL_PAYLOAD_LIMIT / MIB],
     "A provider's reply to a step": [gateway.MAX_REPLY_BYTES / MIB],
     "Nesting of a provider's reply": [nesting.MAX_LEVELS],
     "Nesting of a tool call's arguments": [lenient._MAX_DEPTH],
+    "An integer in a provider's reply": [sys.int_info.default_max_str_digits],
     "A token count in a reply": [lenient.MAX_COUNT],
     "The cost that a host states for a call": [tokens._MAX_COST_USD],
+    "The text that one step streams": [publisher.MAX_STREAMED_CHARS],
     "Readers of one run": [],
     "An SDK's stream that nobody reads": [call.LONGEST_UNREAD_SECONDS / 60],
     "Connections to one host, for each event loop": [pool.MAX_LANES_PER_HOST * pool.CONNECTIONS_PER_LANE],
