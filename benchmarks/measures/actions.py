@@ -82,7 +82,6 @@ async def count_streams(rig: Rig) -> Findings:
 
     async with scripted_worker(rig) as worker:
         worker.provider.script(_TEN_SECONDS, _TEN_SECONDS)
-        await asyncio.sleep(1.5)  # So that the worker's start is not counted.
         calls = {"a ten-second `stream_invoke`": invoked, "a ten-second `llm_step` with a reader": read}
         return await _count(rig, calls, most=40)
 
@@ -91,6 +90,7 @@ async def _count(
     rig: Rig, calls: Mapping[str, Callable[[], Awaitable[object]]], most: int | None = None
 ) -> Findings:
     figures, rows = [], []
+    await asyncio.sleep(3)  # So that the worker's start and its warm-up are not counted.
     for name, call in calls.items():
         before = billed.actions(rig.temporal)
         await call()

@@ -23,10 +23,8 @@ _OF_THE_SERVER = (
 _TRANSACTION_TIMEOUT = "25P04"  # Our oldest psycopg has no class for it.
 
 # A failure to connect has no SQLSTATE, so only its words tell its kind.
-_REFUSED_LOGIN = re.compile(
-    r'authentication failed|no password supplied|(database|role) ".*" does not exist|pg_hba\.conf'
-    "|not permitted to log in|permission denied for database|not currently accepting connections"
-)
+_WRONG_LOGIN = re.compile(r'authentication failed|no password supplied|(database|role) ".*" does not exist')
+_BARRED_LOGIN = re.compile(r"pg_hba\.conf|not permitted to log in|permission denied for database")
 _TOO_MANY_CONNECTIONS = re.compile("too many (clients|connections)|connection slots|no more connections")
 _OUTAGE_STATES = ("08", "57P")
 _TIME_LIMIT = "A time limit or an operator stopped it. Check the timeouts of the database and of its user."
@@ -36,6 +34,7 @@ _REMEDIES = {
     "25P03": _TIME_LIMIT,
     "25P04": _TIME_LIMIT,
     "57014": _TIME_LIMIT,
+    "28000": "Let the user in STEPMETER_DATABASE_URL log in to that database from this machine.",
     "53100": "Its disk is full. Free some space, or add more.",
     "53300": "Lower `database_pool_size`, raise its limit of connections, or use a pooler.",
     "53": "It has run out of memory or another resource. Give it more, or raise that limit.",
@@ -74,10 +73,14 @@ def _translation(error: BaseException | None) -> StepmeterError | None:
         return None
     if error.sqlstate != _TRANSACTION_TIMEOUT and not isinstance(error, _OF_THE_SERVER):
         return None
-    if _REFUSED_LOGIN.search(reason):
+    if _WRONG_LOGIN.search(reason):
         message = f"PostgreSQL refused the login ({reason}). Check STEPMETER_DATABASE_URL."
         return ConfigurationError(message, retryable=True)
-    state = "53300" if _TOO_MANY_CONNECTIONS.search(reason) else error.sqlstate
+    state = error.sqlstate
+    if _TOO_MANY_CONNECTIONS.search(reason):
+        state = "53300"
+    elif _BARRED_LOGIN.search(reason):
+        state = "28000"
     if state is None or state.startswith(_OUTAGE_STATES):
         return _unavailable(reason)
     return DatabaseUnavailable(f"PostgreSQL refused ({reason}). {_remedy(state, reason)}", retryable=True)

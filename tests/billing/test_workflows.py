@@ -130,6 +130,23 @@ async def test_a_worker_that_starts_with_the_price_applies_what_waited(acme, con
     assert (await acme.standing())[0] == "growth"
 
 
+async def test_a_running_worker_reviews_a_subscription_whose_date_has_come(
+    acme, configure, stepmeter_temporal, books
+):
+    await acme.receive(subscribed("price_growth"))
+    client = await Client.connect(stepmeter_temporal.address)
+
+    async with Stepmeter(configure(sweep_interval_seconds=1)) as running, own_worker(client, running):
+        await until(lambda: books.sql("SELECT FROM stepmeter.rounds WHERE job = 'billing retry'"))
+        assert books.sql(
+            "UPDATE stepmeter.stripe_standings SET review_at = '2000-01-01',"
+            " standing = jsonb_set(standing, '{derived,review_at}', '946684800') RETURNING 1"
+        )
+        await until(
+            lambda: not books.sql("SELECT FROM stepmeter.stripe_standings WHERE review_at < '2001-01-01'")
+        )
+
+
 async def test_lag_is_measured_once_for_each_event_that_applies(acme, meter, stepmeter_temporal):
     buffer = MetricBuffer(10_000)
     runtime = Runtime(telemetry=TelemetryConfig(metrics=buffer))

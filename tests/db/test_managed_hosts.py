@@ -75,7 +75,7 @@ async def test_a_refusal_is_reported_as_what_it_is_by_statements_and_transaction
     ("options", "says"),
     [
         ("LOGIN CONNECTION LIMIT 0", r"refused \(.*too many connections.*`database_pool_size`"),
-        ("NOLOGIN", "refused the login .*not permitted to log in"),
+        ("NOLOGIN", r"refused \(.*not permitted to log in.* Let the user"),
     ],
 )
 async def test_a_refused_connection_is_no_outage(stepmeter_env, books, options, says):
@@ -84,5 +84,5 @@ async def test_a_refused_connection_is_no_outage(stepmeter_env, books, options, 
     url = make_conninfo(stepmeter_env["STEPMETER_DATABASE_URL"], user=role, password="secret")
 
     async with Stepmeter(Settings.load(env={"STEPMETER_DATABASE_URL": url})) as meter:
-        with pytest.raises((DatabaseUnavailable, ConfigurationError), match=says):
+        with pytest.raises(DatabaseUnavailable, match=says):
             await meter.organizations.create("acme")
