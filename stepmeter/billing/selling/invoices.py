@@ -179,12 +179,16 @@ async def _finalize(stripe: StripeApi, payment: RowMapping, draft: Json, *, coll
 async def _follow(store: Store, stripe: StripeApi, payment: RowMapping, invoice: Json) -> PaymentOutcome:
     """Looks after an open invoice, which Stripe collects by itself."""
     id, is_paused = invoice["id"], await store.run(payments.pause) is not None
-    dispute = None if is_paused else await _dispute(store, stripe, payment, invoice)
-    mark, marked = "true" if is_paused else dispute, invoice["metadata"].get(_PAUSED)
+    marked = invoice["metadata"].get(_PAUSED)
+    if is_paused:  # A pause must work without asking for disputes, so it goes by what was known before.
+        dispute = None if marked == "true" else marked
+    else:
+        dispute = await _dispute(store, stripe, payment, invoice)
+    mark = dispute or ("true" if is_paused else "")
     must_resume = bool(marked) and not mark
     # An invoice whose attempts were already off is not marked, so that resuming does not switch them on.
     if must_resume or (mark and invoice["auto_advance"]) or (dispute and marked not in (None, dispute)):
-        change = {"auto_advance": must_resume, "metadata": {_PAUSED: mark or ""}}
+        change = {"auto_advance": must_resume, "metadata": {_PAUSED: mark}}
         with suppress(StripeRefused):  # It has just been paid or voided.
             await stripe.post(f"invoices/{id}", change)
     if dispute and not await _is_being_debited(stripe, id):

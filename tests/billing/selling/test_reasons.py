@@ -176,6 +176,16 @@ async def test_overage_that_waited_for_a_dispute_is_charged_only_if_that_is_won(
     assert (owing.charged(), await owing.states(), await owing.meter.audit()) == (charged, [state], [])
 
 
+async def test_pausing_collection_does_not_lift_what_a_dispute_has_stopped(owing, stripe):
+    stripe.dispute(a_payment_of(stripe))
+    await owing.collect()
+    for switch in (owing.meter.billing.pause_collection, owing.meter.billing.resume_collection):
+        await switch()
+        await owing.collect()
+        stripe.collect()
+        assert (owing.charged(), await owing.states()) == ([], ["unpaid"])
+
+
 async def test_a_dispute_stops_the_retries_of_a_declined_invoice(owing, stripe):
     owing.card["outcome"] = "decline"
     await owing.collect()
