@@ -18,7 +18,7 @@ from stepmeter.web.context import Meter
 from stepmeter.web.links import Pass
 from stepmeter.web.paths import Address, Filters
 from stepmeter.web.rendering import page_of, render
-from stepmeter.web.usage_view import ROWS, UsageFilters, budget_values, download, shared_values
+from stepmeter.web.usage_view import ROWS, UsageFilters, download, shared_values
 
 router = APIRouter(prefix="/customer", include_in_schema=False)
 
@@ -55,12 +55,11 @@ async def customers_page(request: Request, meter: Meter, sig: str, filters: Chos
         request,
         "customer.html",
         **values,
-        **await budget_values(meter, id, filters),
         link=Address("/customer", {"sig": sig, **vars(filters)}),
         customer=customer,
         dues=dues,
         is_taxed=tax.applies(settings),
-        payments=page_of(dues.paid[first:], ROWS, first or None) | {"next": first + ROWS},
+        payments=page_of(dues.paid[first:], ROWS, first or None, lambda _: first + ROWS),
         refunds=await meter._store.run(
             customer_figures.refunds, id, usage.start, usage.end, _MOST_DAYS_WITH_REFUNDS
         ),

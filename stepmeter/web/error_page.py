@@ -37,15 +37,13 @@ def error_page(request: HTTPConnection, status: int, message: str) -> HTMLRespon
         title="This link no longer works" if has_ended else _TITLES.get(status, "Something went wrong"),
         message=message,
         consequence=consequence,
-        ways_on=_ways_on(request, status, was_form),
+        ways_on={} if has_ended else _ways_on(request, status, was_form),
     )
 
 
 def _ways_on(request: HTTPConnection, status: int, was_form: bool) -> dict[str, str]:
     """The links to offer, by their words. Only the app that made a customer's link can make another."""
     if is_for_customer(request):
-        if status == 403 and not hasattr(request.state, "customer"):
-            return {}
         return {"Back to your usage": with_query("/customer", sig=request.query_params.get(links.PARAMETER))}
     ways = {}
     if was_form and status not in (404, 405) and own_path(request.scope) != "/sign-out":

@@ -11,7 +11,7 @@ from stepmeter.reports import date_ranges, listings
 from stepmeter.stats import Concern, Margins
 from stepmeter.web.context import Meter
 from stepmeter.web.paths import Address, Filters
-from stepmeter.web.rendering import PAGE_ROWS, bucket_label, chart_unit, render
+from stepmeter.web.rendering import PAGE_ROWS, bucket_label, chart_unit, page_of, render
 
 _CONCERNS: dict[str, Concern | None] = {"": None, **{each: each for each in get_args(Concern)}}
 
@@ -48,22 +48,18 @@ async def organizations(
         offset=offset,
         limit=PAGE_ROWS + 1,
     )
-    rows = found.organizations[:PAGE_ROWS]
+    ids = [row.organization_id for row in found.organizations]
     return render(
         request,
         "organizations.html",
         link=Address("/", vars(filters)),
         span=filters.chosen_span,
         found=found,
-        rows=rows,
-        statuses=await meter._store.run(
-            listings.statuses, meter._store, [row.organization_id for row in rows]
-        ),
+        page=page_of(found.organizations, PAGE_ROWS, offset or None, lambda _: offset + PAGE_ROWS),
+        statuses=await meter._store.run(listings.statuses, meter._store, ids),
         chart=_chart(found, meter.settings.credit_format),
         collection=await meter.billing.collection(),
         now=now,
-        is_first=not offset,
-        next_offset=len(found.organizations) > PAGE_ROWS and offset + PAGE_ROWS,
     )
 
 

@@ -13,7 +13,7 @@ from stepmeter.web.links import customer_link
 from stepmeter.web.paths import Filters, OrganizationId, organization_address
 from stepmeter.web.rendering import page_of, render
 from stepmeter.web.submission import submit
-from stepmeter.web.usage_view import ROWS, UsageFilters, budget_values, download, shared_values
+from stepmeter.web.usage_view import ROWS, UsageFilters, download, shared_values
 
 router = APIRouter(include_in_schema=False)
 
@@ -39,7 +39,6 @@ async def operators_page(request: Request, meter: Meter, id: OrganizationId, fil
         request,
         "organization.html",
         **values,
-        **await budget_values(meter, id, filters),
         link=organization_address(id, **vars(filters)),
         margin=await margin_of(meter._store, values["usage"]),
         payments=page_of(payments, ROWS, filters.payments_before),

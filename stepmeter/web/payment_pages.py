@@ -18,12 +18,13 @@ router = APIRouter(include_in_schema=False)
 
 @router.get("/payments")
 async def payments_page(request: Request, meter: Meter, before: int | None = None) -> Response:
+    payments = await open_payments(meter._store, before, PAGE_ROWS + 1)
     return render(
         request,
         "payments.html",
         link=Address("/payments", {"before": before}),
         collection=await meter.billing.collection(),
-        payments=page_of(await open_payments(meter._store, before, PAGE_ROWS + 1), PAGE_ROWS, before),
+        payments=page_of(payments, PAGE_ROWS, before, lambda each: each[1].id),
     )
 
 

@@ -1,10 +1,12 @@
 """Fills the page templates, which escape every value, and formats numbers and dates for them."""
 
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from functools import cache
+from operator import attrgetter
+from typing import TypeVar
 from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -21,6 +23,8 @@ from stepmeter.web import links
 from stepmeter.web.customer_wording import change_in_words, grant_origin, stop_in_words
 from stepmeter.web.forms import Fields
 from stepmeter.web.paths import cookie_options, organization_page, prefix, with_query
+
+T = TypeVar("T")
 
 NOTICE_COOKIE = "stepmeter_notice"
 PAGE_ROWS = 50
@@ -53,9 +57,12 @@ def render(request: HTTPConnection, template: str, status: int = 200, /, **value
     return response
 
 
-def page_of(rows: Sequence[object], size: int, place: object) -> dict[str, object]:
+def page_of(
+    rows: Sequence[T], size: int, place: object, place_of: Callable[[T], object] = attrgetter("id")
+) -> dict[str, object]:
     """For `parts.pager`. `rows` has one more than `size` if there is a next page."""
-    return {"rows": rows[:size], "has_more": len(rows) > size, "is_first": place is None}
+    after = place_of(rows[size - 1]) if len(rows) > size else None
+    return {"rows": rows[:size], "next": after, "is_first": place is None}
 
 
 def bucket_label(start: date, interval: Interval) -> str:

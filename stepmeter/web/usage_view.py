@@ -32,6 +32,8 @@ async def shared_values(
     usage, quota = await overview(meter._store, id, filters.chosen_span, by_cost=by_cost), meter.quota(id)
     history = await quota.history(before=filters.before, limit=ROWS + 1)
     grants = await quota.grants(before=filters.grants_before, limit=ROWS + 1)
+    of_users = await quota.user_budgets(after=filters.budgets_after, limit=ROWS + 1)
+    of_teams = await quota.team_budgets(after=filters.teams_after, limit=ROWS + 1)
     return {
         "id": id,
         "span": filters.chosen_span,
@@ -41,18 +43,10 @@ async def shared_values(
         "chart": _chart(usage, meter.settings.credit_format),
         "history": page_of(history, ROWS, filters.before),
         "grants": page_of(grants, ROWS, filters.grants_before),
+        "budgets": page_of(of_users, ROWS, filters.budgets_after, lambda budget: budget.user_id),
+        "team_budgets": page_of(of_teams, ROWS, filters.teams_after, lambda budget: budget.team),
         "limits": await quota.status(),
         "outlook": await outlook_of(meter._store, id),
-    }
-
-
-async def budget_values(meter: Stepmeter, id: str, filters: UsageFilters) -> dict[str, Any]:
-    quota = meter.quota(id)
-    of_users = await quota.user_budgets(after=filters.budgets_after, limit=ROWS + 1)
-    of_teams = await quota.team_budgets(after=filters.teams_after, limit=ROWS + 1)
-    return {
-        "budgets": page_of(of_users, ROWS, filters.budgets_after),
-        "team_budgets": page_of(of_teams, ROWS, filters.teams_after),
     }
 
 

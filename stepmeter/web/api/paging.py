@@ -24,8 +24,8 @@ class Page(BaseModel, Generic[ItemT]):
 
 @dataclass(frozen=True)
 class Position:
-    limit: int
-    cursor: str | None
+    limit: Annotated[int, Query(ge=1, le=MAX_ITEMS)] = 100
+    cursor: Annotated[str | None, Query(description="The `next_cursor` of the page before.")] = None
 
     @property
     def wanted(self) -> int:
@@ -34,7 +34,7 @@ class Position:
 
     def place(self, kind: type[PlaceT]) -> PlaceT | None:
         """Where the page before this one ended."""
-        if self.cursor is None:
+        if not self.cursor:
             return None
         try:
             place = json.loads(base64.urlsafe_b64decode(self.cursor + "=="))
@@ -57,11 +57,4 @@ class Position:
         return self.page([item for item in sorted(items, key=name_of) if name_of(item) > after], name_of)
 
 
-async def _position(
-    limit: Annotated[int, Query(ge=1, le=MAX_ITEMS)] = 100,
-    cursor: Annotated[str | None, Query(description="The `next_cursor` of the page before.")] = None,
-) -> Position:
-    return Position(limit, cursor or None)
-
-
-Paging = Annotated[Position, Depends(_position)]
+Paging = Annotated[Position, Depends()]
