@@ -10,7 +10,6 @@ from temporalio.client import Client
 from stepmeter.accounts.credentials import Credentials, rotate
 from stepmeter.accounts.models import Models
 from stepmeter.accounts.organizations import Organizations
-from stepmeter.accounts.quota import Quota
 from stepmeter.accounts.store import Store
 from stepmeter.billing import Billing, intake
 from stepmeter.billing.selling.controls import settle_overage
@@ -30,7 +29,7 @@ from stepmeter.ledger.sweep import sweep
 from stepmeter.ledger.usage import UsageRecorder
 from stepmeter.providers.gateway import Gateway
 from stepmeter.records import Discrepancy, Rotation, SweepReport
-from stepmeter.reports.entries import EntryLists
+from stepmeter.reports.entries import QuotaWithEntries
 from stepmeter.reports.usage import UsageReports
 from stepmeter.settings import Settings
 from stepmeter.transfer.exporting import Exporter
@@ -127,8 +126,8 @@ class Stepmeter:
         request = keys.own_request(self.settings, payer, model, model_type, quantity, idempotency_key)
         return spending.spend(self._sdk._ledger, request)
 
-    def quota(self, organization_id: Id) -> Quota:
-        return Quota(self._store, organization_id, EntryLists(self._store))
+    def quota(self, organization_id: Id) -> QuotaWithEntries:
+        return QuotaWithEntries(self._store, organization_id)
 
     def credentials(self, organization_id: Id) -> Credentials:
         return Credentials(self._store, self._keyring, self._gateway, organization_id)

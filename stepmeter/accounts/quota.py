@@ -1,14 +1,14 @@
 """One organization's allowance, extra credits and budgets."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from decimal import Decimal
+from typing import Any
 
 from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.accounts.entry_query import EntryQuery, EntryReader
 from stepmeter.accounts.grants import grant_of, models_of, price_of, warn_of_differences
 from stepmeter.accounts.limits import with_limits
 from stepmeter.accounts.plan_moves import moved
@@ -30,7 +30,6 @@ from stepmeter.records import (
     from_row,
 )
 from stepmeter.settings import Settings
-from stepmeter.stats import BookEntry
 
 _SELF_HOSTED = QuotaStatus(
     quota_type="paid",
@@ -79,8 +78,8 @@ def status_of(settings: Settings, balance: RowMapping) -> QuotaStatus:
 class Quota:
     """Every change takes a `reason`, which `history` shows beside it."""
 
-    def __init__(self, store: Store, organization_id: checks.Id, entries: EntryReader) -> None:
-        self._store, self._entries = store, entries
+    def __init__(self, store: Store, organization_id: checks.Id) -> None:
+        self._store = store
         self._id = checks.organization_id(organization_id)
 
     async def status(self, *, user_id: checks.Id | None = None) -> QuotaStatus:
@@ -158,35 +157,6 @@ class Quota:
             rows = await organizations.changes(connection, self._id, before, checks.page_size(limit))
         return [from_row(AllowanceChange, row, limit=row["credit_limit"]) for row in rows]
 
-    async def entries(
-        self,
-        *,
-        days: int | None = None,
-        period_start: date | datetime | None = None,
-        period_end: date | datetime | None = None,
-        workflow_id: str | None = None,
-        before: str | None = None,
-        limit: int = 100,
-    ) -> list[BookEntry]:
-        """One page of entries, newest first. For the next, pass the last one's `cursor` as `before`.
-
-        Steps that are not committed yet are included. `workflow_id` keeps one workflow with its children.
-        Without `days` or a date, the list goes back to the beginning of the books.
-        """
-        query = EntryQuery(self._id, days, period_start, period_end, workflow_id)
-        return await self._entries.page(query, before, limit)
-
-    def export_entries_csv(
-        self,
-        *,
-        days: int | None = None,
-        period_start: date | datetime | None = None,
-        period_end: date | datetime | None = None,
-        workflow_id: str | None = None,
-    ) -> AsyncIterator[str]:
-        """All those entries as CSV, oldest first, in chunks of whole lines. The first is the header."""
-        return self._entries.as_csv(EntryQuery(self._id, days, period_start, period_end, workflow_id))
-
     async def grant(
         self,
         credits: int,
@@ -212,33 +182,22 @@ class Quota:
         if not isinstance(first, bool):
             raise InvalidRequest("`first` must be True or False.")
         key = checks.optional_label("idempotency_key", idempotency_key)
+        terms: dict[str, Any] = {"credits": credits, "currency": currency, "first": first, "models": models}
         async with self._store.organization(self._id, lock=True) as (connection, _):
             grant = await grants.add(
                 connection,
                 self._id,
-                credits,
                 expires_at=None if expires_at is None else checks.moment("expires_at", expires_at),
                 reason=_reason(reason),
                 # Apart from the keys of Stripe's purchases.
                 idempotency_key=key and f"operator:{key}",
                 amount=paid,
-                currency=currency,
-                first=first,
-                models=models,
+                **terms,
             )
             if grant["expires_at"] is not None and grant["expires_at"] <= grant["created_at"]:
                 raise InvalidRequest("`expires_at` is in the past, so the credits could never be spent.")
         made = grant_of(grant)
-        warn_of_differences(
-            self._id,
-            made,
-            credits=credits,
-            expires_at=expires_at,
-            amount=amount,
-            currency=currency,
-            first=first,
-            models=models,
-        )
+        warn_of_differences(self._id, made, expires_at=expires_at, amount=amount, **terms)
         return made
 
     async def revoke(self, grant_id: int, *, reason: str | None = None) -> Grant:
@@ -262,8 +221,7 @@ class Quota:
         self, credits: int | None, *, user_id: checks.Id | None = None, reason: str | None = None
     ) -> None:
         """Limits what one user, or without `user_id` each user, may spend in a period. None lifts it."""
-        if credits is not None:
-            checks.whole_number("credits", credits)
+        change = self._budget_change(credits)
         user = checks.user_id(user_id)
         if user is None and user_id is not None:
             raise InvalidRequest("`user_id` is empty. Leave it out to set every user's budget.")
@@ -272,11 +230,6 @@ class Quota:
                 await organizations.change(connection, self._id, user_budget=credits)
             else:
                 await organizations.set_user_budget(connection, self._id, user, credits)
-            change = (
-                "lifted"
-                if credits is None
-                else f"set to {self._store.settings.credit_format.figure(credits)}"
-            )
             cause = _cause(f"{organizations.budget_of(user)} was {change}", reason)
             await organizations.record_change(connection, self._id, cause)
 
@@ -298,15 +251,11 @@ class Quota:
         self, credits: int | None, *, team: checks.Id | None = None, reason: str | None = None
     ) -> None:
         """Limits what one team, or without `team` each team, may spend in a period. None lifts it."""
-        if credits is not None:
-            checks.whole_number("credits", credits)
+        change = self._budget_change(credits)
         name = checks.team(team)
         if name is None and team is not None:
             raise InvalidRequest("`team` is empty. Leave it out to set every team's budget.")
         whose = "Each team's budget" if name is None else f"The budget of the team {quoted(name)}"
-        change = (
-            "lifted" if credits is None else f"set to {self._store.settings.credit_format.figure(credits)}"
-        )
         async with self._store.organization(self._id, lock=True) as (connection, _):
             await teams.set_budget(connection, self._id, name, credits)
             await organizations.record_change(connection, self._id, _cause(f"{whose} was {change}", reason))
@@ -320,6 +269,12 @@ class Quota:
         async with self._store.organization(self._id) as (connection, _):
             rows = await teams.budgets(connection, self._id, last, checks.page_size(limit))
         return [from_row(TeamBudget, each) for each in rows]
+
+    def _budget_change(self, credits: int | None) -> str:
+        """Checks a new budget, and returns the history's words for it."""
+        if credits is None:
+            return "lifted"
+        return f"set to {self._store.settings.credit_format.figure(checks.whole_number('credits', credits))}"
 
 
 def _reason(reason: str | None) -> str | None:

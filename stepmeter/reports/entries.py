@@ -3,11 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import AsyncIterator, Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 from sqlalchemy import RowMapping
 
-from stepmeter.accounts.entry_query import EntryQuery
+from stepmeter.accounts.quota import Quota
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
@@ -31,31 +31,52 @@ _COLUMNS = (
 )
 
 
-class EntryLists:
-    """Reads entries for `Quota.entries` and `Quota.export_entries_csv`."""
+class QuotaWithEntries(Quota):
+    """What `Stepmeter.quota` returns: an organization's quota, with the ways to read its entries."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    async def entries(
+        self,
+        *,
+        days: int | None = None,
+        period_start: date | datetime | None = None,
+        period_end: date | datetime | None = None,
+        workflow_id: str | None = None,
+        before: str | None = None,
+        limit: int = 100,
+    ) -> list[BookEntry]:
+        """One page of entries, newest first. For the next, pass the last one's `cursor` as `before`.
 
-    async def page(self, query: EntryQuery, before: str | None, limit: int) -> list[BookEntry]:
+        Steps that are not committed yet are included. `workflow_id` keeps one workflow with its children.
+        Without `days` or a date, the list goes back to the beginning of the books.
+        """
         place, limit = _place(before), checks.page_size(limit)
-        chosen = await self._chosen(query)
+        chosen = await self._chosen(days, period_start, period_end, workflow_id)
         return [_entry(row) for row in await self._store.run(entries.page, chosen, place, limit)]
 
-    async def as_csv(self, query: EntryQuery) -> AsyncIterator[str]:
-        chosen = await self._chosen(query)
+    async def export_entries_csv(
+        self,
+        *,
+        days: int | None = None,
+        period_start: date | datetime | None = None,
+        period_end: date | datetime | None = None,
+        workflow_id: str | None = None,
+    ) -> AsyncIterator[str]:
+        """All those entries as CSV, oldest first, in chunks of whole lines. The first is the header."""
+        chosen = await self._chosen(days, period_start, period_end, workflow_id)
         source = CsvSource(entries.last_id, entries.pending_rows, entries.committed_rows)
         async for chunk in source.chunks(self._store, chosen, _COLUMNS, _cells):
             yield chunk
 
-    async def _chosen(self, query: EntryQuery) -> EntryFilter:
-        """Checks the query, and books the expiries that have come."""
-        workflow = None if query.workflow_id is None else _workflow(query.workflow_id)
-        async with self._store.organization(query.organization_id) as (connection, _):
+    async def _chosen(
+        self, days: int | None, start: date | None, end: date | None, workflow_id: str | None
+    ) -> EntryFilter:
+        """Checks what was asked for, and books the expiries that have come."""
+        workflow = None if workflow_id is None else _workflow(workflow_id)
+        async with self._store.organization(self._id) as (connection, _):
             now = await organizations.now(connection)
-        span = date_ranges.if_given(now, query.days, query.period_start, query.period_end)
-        await books.catch_up(self._store.database, now, query.organization_id)
-        return EntryFilter(query.organization_id, workflow, *span)
+        span = date_ranges.if_given(now, days, start, end)
+        await books.catch_up(self._store.database, now, self._id)
+        return EntryFilter(self._id, workflow, *span)
 
 
 class Explanations:

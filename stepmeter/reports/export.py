@@ -25,12 +25,11 @@ _HEADER = (
 COST_COLUMNS = ("unpriced_calls", "cost_usd", "estimated_calls")
 
 
-async def csv_chunks(store: Store, selection: Selection, left_out: Sequence[str] = ()) -> AsyncIterator[str]:
+def csv_chunks(store: Store, selection: Selection, left_out: Sequence[str] = ()) -> AsyncIterator[str]:
     """The usage as it stood at one moment."""
     shown = [name for name in _HEADER if name not in left_out]
     source = CsvSource(analytics.last_row_id, analytics.pending_rows, analytics.committed_rows)
-    async for chunk in source.chunks(store, selection, shown, partial(_cells, selection, shown)):
-        yield chunk
+    return source.chunks(store, selection, shown, partial(_cells, selection, shown))
 
 
 def _cells(selection: Selection, shown: list[str], row: RowMapping) -> list[object]:
