@@ -5,18 +5,18 @@ from collections.abc import Callable
 from temporalio.client import Client
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import dismissal, intake, webhook
+from stepmeter.billing import intake, webhook
 from stepmeter.billing.reconcile import ReconcileReport, reconcile
 from stepmeter.billing.selling.checkout import Pages
 from stepmeter.billing.selling.choices import Choices
 from stepmeter.billing.selling.controls import CollectionControls
 from stepmeter.billing.selling.going_live import GoLiveReport, go_live
-from stepmeter.billing.unresolved import UnresolvedEvent, list_unresolved
+from stepmeter.billing.unresolved import UnresolvedEvents
 from stepmeter.billing.webhook import WebhookReply
 from stepmeter.core.errors import InvalidRequest
 
 
-class Billing(Pages, Choices, CollectionControls):
+class Billing(Pages, Choices, CollectionControls, UnresolvedEvents):
     def __init__(self, store: Store) -> None:
         self._store = store
 
@@ -29,14 +29,6 @@ class Billing(Pages, Choices, CollectionControls):
             return client
 
         return await webhook.handle(self._store, get_client, bytes(body), signature)
-
-    async def unresolved(self, *, before: int | None = None, limit: int = 100) -> list[UnresolvedEvent]:
-        """One page of events that wait for a mapping, newest first. For the next, pass the last id."""
-        return await list_unresolved(self._store, before, limit)
-
-    async def dismiss(self, event_id: str, *, reason: str) -> None:
-        """Takes an event that needs no mapping, such as another product's, off the unresolved list."""
-        await dismissal.dismiss(self._store, event_id, reason)
 
     async def go_live(self, *, dry_run: bool = False) -> GoLiveReport:
         """Removes the customers, subscriptions and purchases that Stripe's test mode left. Needs a live key.

@@ -1,17 +1,20 @@
-"""Lists the Stripe events that wait for a mapping, with what an operator needs to resolve each."""
+"""Lists the Stripe events that wait for a mapping, and lets the operator set aside those that need none."""
 
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 
 from sqlalchemy import RowMapping
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import packs
+from stepmeter.billing import effects, packs
 from stepmeter.billing.facts import read_rows
 from stepmeter.core import checks
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import from_minor_units
-from stepmeter.db import billing
+from stepmeter.core.text import quoted, shorten
+from stepmeter.db import billing, organizations
 from stepmeter.records import from_row
 from stepmeter.settings import Settings
 
@@ -40,10 +43,38 @@ class UnresolvedEvent:
     currency: str | None = None
 
 
-async def list_unresolved(store: Store, before: int | None, limit: int) -> list[UnresolvedEvent]:
-    before = None if before is None else checks.row_id("before", before)
-    rows = await store.run(billing.unresolved, before, checks.page_size(limit))
-    return [_event(store.settings, row) for row in rows]
+class UnresolvedEvents:
+    _store: Store
+
+    async def unresolved(self, *, before: int | None = None, limit: int = 100) -> list[UnresolvedEvent]:
+        """One page of events that wait for a mapping, newest first. For the next, pass the last id."""
+        before = None if before is None else checks.row_id("before", before)
+        rows = await self._store.run(billing.unresolved, before, checks.page_size(limit))
+        return [_event(self._store.settings, row) for row in rows]
+
+    async def dismiss(self, event_id: str, *, reason: str) -> None:
+        """Takes an event that needs no mapping, such as another product's, off the unresolved list.
+
+        Doing it again changes nothing.
+        """
+        checks.identifier("The event id", event_id)
+        reason = shorten(reason, 1000) if isinstance(reason, str) else ""
+        if not reason:
+            raise InvalidRequest("Give a `reason` for dismissing the event.")
+
+        async def mark(connection: AsyncConnection) -> None:
+            if row := await billing.event(connection, event_id):
+                await billing.lock_object(connection, row["subject_id"])
+                row = await billing.event(connection, event_id)
+            if row is None or not (row["problem"] or row["dismissal"]):
+                raise InvalidRequest(f"No unresolved Stripe event has the id {quoted(event_id)}.")
+            await billing.change_event(connection, event_id, dismissal=row["dismissal"] or reason)
+            effect = await effects.apply(connection, self._store.settings, row["subject_id"], [])
+            if (owner := effect.organization_id) and row["dismissal"] is None:
+                cause = f"A Stripe event was dismissed by the operator: {reason}"
+                await organizations.record_change(connection, owner, cause, event_id)
+
+        await self._store.run(mark)
 
 
 async def find_unresolved(store: Store, event_id: str) -> UnresolvedEvent | None:

@@ -133,12 +133,10 @@ def _show_entries(found: Sequence[BookEntry], with_organizations: bool = False) 
         (
             *[each.organization_id] * with_organizations,
             *(each.recorded_at, _what(each), each.workflow_id or each.idempotency_key, each.user_id),
-            *(
-                each.model and f"{each.provider}:{each.model}",
-                each.calls,
-                figure(each.credits),
-                _source(each),
-            ),
+            each.model and f"{each.provider}:{each.model}",
+            each.calls,
+            figure(each.credits),
+            _source(each),
         )
         for each in found
     ]

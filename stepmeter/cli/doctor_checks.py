@@ -7,19 +7,28 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from temporalio.client import Client
 from temporalio.service import RPCError
 
+from stepmeter.accounts import lease, older_processes, presence
+from stepmeter.accounts.credentials import rotate
+from stepmeter.accounts.models import unmatched_rules
+from stepmeter.billing.selling import account, catalog, checklist
 from stepmeter.client.connection import check_namespace, connect
+from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import ConfigurationError, ProviderError, StepmeterError
 from stepmeter.core.text import count, quoted
+from stepmeter.db import schema
+from stepmeter.db.processes import Process, recent
+from stepmeter.ledger.alerts import signing_key
+from stepmeter.meter import Stepmeter
+from stepmeter.providers.keys import checked_key
+from stepmeter.providers.target import Target
+from stepmeter.reports import health
 from stepmeter.settings import Settings
 from stepmeter.settings.layers import read_settings
-
-if TYPE_CHECKING:
-    from stepmeter.meter import Stepmeter
 
 _TIMEOUT = timedelta(seconds=10)
 _NEEDS = {
@@ -77,9 +86,7 @@ class Examination:
         return self._settings.secrets.database_url is not None and not self._failed & {"database", "schema"}
 
     @cached_property
-    def _meter(self) -> "Stepmeter":
-        from stepmeter.meter import Stepmeter
-
+    def _meter(self) -> Stepmeter:
         # Without them, so that a malformed encryption key fails only the check of the keys.
         secrets = self._settings.secrets.model_copy(update={"encryption_keys": []})
         return self._stack.push_async_exit(Stepmeter(self._settings.model_copy(update={"secrets": secrets})))
@@ -92,8 +99,6 @@ class Examination:
         return self._connected
 
     async def _check_settings(self) -> AsyncIterator[Finding]:
-        from stepmeter.accounts.models import unmatched_rules
-
         settings, warnings = self._read
         mode = "Self-hosted" if settings.self_hosted else f"Enforcement is {settings.enforcement}"
         yield Finding("ok", f"{mode}, and tracking is {'on' if settings.tracking else 'off'}.")
@@ -106,15 +111,11 @@ class Examination:
                 'To try Stepmeter without that, set enforcement = "observe".',
             )
         if settings.alerts.webhook_url:
-            from stepmeter.ledger.alerts import signing_key
-
             signing_key(settings)
 
     async def _check_database(self) -> AsyncIterator[Finding]:
-        from stepmeter.db.schema import server_version
-
         database = self._meter._store.database
-        version = await server_version(database)
+        version = await schema.server_version(database)
         if await database.call("SHOW transaction_read_only") == "on":
             raise ConfigurationError(
                 "The database is read-only, so no step can run. Point STEPMETER_DATABASE_URL at the primary, "
@@ -123,8 +124,6 @@ class Examination:
         yield Finding("ok", f"PostgreSQL {version} answers.")
 
     async def _check_schema(self) -> AsyncIterator[Finding]:
-        from stepmeter.db import schema
-
         database = self._meter._store.database
         await schema.check(database)
         yield Finding("ok", f"It is at revision {await schema.current_revision(database)}.")
@@ -135,10 +134,6 @@ class Examination:
         yield Finding("ok", f"{address} serves the namespace {quoted(client.namespace)}.")
 
     async def _check_worker(self) -> AsyncIterator[Finding]:
-        from stepmeter.accounts import lease, older_processes, presence
-        from stepmeter.db.processes import Process, recent
-        from stepmeter.reports import health
-
         client, queue = await self._client(), self._settings.task_queue
         processes: list[Process] = []
         # Without the database, Temporal's word still stands.
@@ -177,8 +172,6 @@ class Examination:
         if not self._can_read_ledger:
             yield Finding("skipped", "The database cannot be read.")
             return
-        from stepmeter.reports import health
-
         verdict = await health.sweep(self._meter._store)
         if seconds or verdict.state != "ok":
             yield Finding("ok" if verdict.state == "ok" else "failed", verdict.detail)
@@ -196,9 +189,6 @@ class Examination:
         yield await self._encryption()
 
     async def _platform_key(self, provider: str) -> Finding:
-        from stepmeter.providers.keys import checked_key
-        from stepmeter.providers.target import Target
-
         config, gateway = self._settings.providers[provider], self._meter._gateway
         secret = self._settings.secrets.platform_keys.get(provider)
         name = config.api_key_env or f"The {config.platform_credential} credential"
@@ -212,9 +202,6 @@ class Examination:
         return Finding("ok", f"{name} is accepted by {provider}.")
 
     async def _encryption(self) -> Finding:
-        from stepmeter.accounts.credentials import rotate
-        from stepmeter.core.encryption import Keyring
-
         keyring = Keyring(self._settings.secrets.encryption_keys)
         keyring.require()
         if not self._can_read_ledger:
@@ -234,12 +221,9 @@ class Examination:
         return Finding("ok", "STEPMETER_ENCRYPTION_KEYS opens every saved key.")
 
     async def _check_stripe(self) -> AsyncIterator[Finding]:
-        from stepmeter.billing.selling import account, checklist
-
         settings, secrets = self._settings, self._settings.secrets
-        prices = [price for plan in settings.plans.values() for price in plan.stripe_prices]
-        prices += [pack.stripe_price for pack in settings.packs.values() if pack.stripe_price]
-        sells = prices or any(plan.overage for plan in settings.plans.values())
+        prices = catalog.plan_prices(settings) + catalog.pack_prices(settings)
+        sells = prices or catalog.has_overage(settings)
         if not (sells or secrets.stripe_api_key or secrets.stripe_webhook_secrets):
             yield Finding("skipped", "Stripe is not set up. STRIPE_WEBHOOK_SECRET turns it on.")
             return
@@ -267,7 +251,7 @@ def _ways_to_take_money_while_off(settings: Settings) -> list[str]:
         return []
     ways = {
         "it invoices overage": settings.tracking and any(plan.overage for plan in plans),
-        "it charges cards for automatic top-ups": any(pack.stripe_price for pack in settings.packs.values()),
+        "it charges cards for automatic top-ups": catalog.pack_prices(settings),
     }
     return [way for way, applies in ways.items() if applies]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import BigInteger, RowMapping, Text, delete, func, literal, or_, select, text, update
+from sqlalchemy import BigInteger, RowMapping, Text, delete, func, literal, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
@@ -59,14 +59,9 @@ async def lock_all(connection: AsyncConnection, organization_ids: Sequence[str])
     )
 
 
-async def page(
-    connection: AsyncConnection, after: str | None, limit: int, search: str = ""
-) -> Sequence[RowMapping]:
-    """Organizations in the order of their ids: those with `search` in the id or name, or as customer."""
+async def page(connection: AsyncConnection, after: str | None, limit: int) -> Sequence[RowMapping]:
+    """Organizations in the order of their ids."""
     statement = select(organizations).order_by(organizations.c.id).limit(limit)
-    if search:
-        named = (organizations.c[each].icontains(search, autoescape=True) for each in ("id", "name"))
-        statement = statement.where(or_(*named, organizations.c.stripe_customer_id == search))
     if after is not None:
         statement = statement.where(organizations.c.id > after)
     return (await connection.execute(statement)).mappings().all()

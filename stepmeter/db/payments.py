@@ -135,18 +135,11 @@ async def get(connection: AsyncConnection, key: str, *, lock: bool = False) -> R
 
 
 async def page(
-    connection: AsyncConnection, organization_id: str, before: int | None, limit: int
+    connection: AsyncConnection, organization_id: str | None, before: int | None, limit: int
 ) -> Sequence[RowMapping]:
-    """An organization's payments, newest first."""
-    statement = select(payments).filter_by(organization_id=organization_id).order_by(payments.c.id.desc())
-    if before is not None:
-        statement = statement.where(payments.c.id < before)
-    return (await connection.execute(statement.limit(limit))).mappings().all()
-
-
-async def open_page(connection: AsyncConnection, before: int | None, limit: int) -> Sequence[RowMapping]:
-    """All organizations' open payments, newest first."""
-    statement = select(payments).where(_IS_OPEN).order_by(payments.c.id.desc())
+    """An organization's payments, or without one all organizations' open payments, newest first."""
+    chosen = _IS_OPEN if organization_id is None else payments.c.organization_id == organization_id
+    statement = select(payments).where(chosen).order_by(payments.c.id.desc())
     if before is not None:
         statement = statement.where(payments.c.id < before)
     return (await connection.execute(statement.limit(limit))).mappings().all()

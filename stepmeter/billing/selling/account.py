@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from stepmeter.billing import payloads
 from stepmeter.billing.api import Json, StripeApi, connect
-from stepmeter.billing.selling import catalog, tax_checks
+from stepmeter.billing.selling import catalog, tax
 from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.text import count, quoted
 from stepmeter.settings import Settings
@@ -22,9 +22,7 @@ class AccountFinding:
 
 
 async def findings(settings: Settings) -> list[AccountFinding]:
-    sells = any(pack.stripe_price for pack in settings.packs.values()) or any(
-        plan.overage for plan in settings.plans.values()
-    )
+    sells = bool(catalog.pack_prices(settings)) or catalog.has_overage(settings)
     if settings.secrets.stripe_api_key is None:
         return [AccountFinding("problem", "Overage and packs' prices need STRIPE_API_KEY. Set it.")] * sells
     found: list[AccountFinding] = []
@@ -85,8 +83,8 @@ async def _currencies(stripe: StripeApi, price: Json) -> set[str]:
 
 async def _reading(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
     """A payment waits while the key may not read what it looks at before it takes money."""
-    routes = ["invoices", "invoice_payments", "products"] * any(p.overage for p in settings.plans.values())
-    routes += ["charges", "refunds"] * any(pack.stripe_price for pack in settings.packs.values())
+    routes = ["invoices", "invoice_payments", "products"] * catalog.has_overage(settings)
+    routes += ["charges", "refunds"] * bool(catalog.pack_prices(settings))
     routes += ["payment_intents", "disputes"] * bool(routes)
     for route in routes:
         try:
@@ -96,11 +94,34 @@ async def _reading(settings: Settings, stripe: StripeApi) -> AsyncIterator[Accou
 
 
 async def _tax(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
-    async for problem in tax_checks.problems(settings, stripe):
+    async for problem in _tax_problems(settings, stripe):
         yield AccountFinding("problem", problem)
-    if await tax_checks.taxes_only_elsewhere(settings, stripe):
+    if not tax.applies(settings) and any(
+        catalog.plan_item(settings, each)
+        for each in await stripe.newest("subscriptions")
+        if (each.get("automatic_tax") or {}).get("enabled") or each.get("default_tax_rates")
+    ):
         message = "Subscriptions are taxed in Stripe, but what Checkout and top-ups sell is not."
         yield AccountFinding("warning", f"{message} Set stripe.automatic_tax or stripe.tax_rates.")
+
+
+async def _tax_problems(settings: Settings, stripe: StripeApi) -> AsyncIterator[str]:
+    """Yields each reason for which Stripe would refuse a taxed Checkout session, with its remedy."""
+    for id in settings.stripe.tax_rates:
+        if not (await stripe.find("tax_rates", id) or {}).get("active"):
+            yield f"stripe.tax_rates: Stripe has no active tax rate {quoted(id)}. Check its id and mode."
+    if not settings.stripe.automatic_tax:
+        return
+    account = await stripe.read("tax/settings")
+    if account.get("status") != "active":
+        yield "stripe.automatic_tax is on, but Stripe Tax is not set up. Finish that in Stripe's dashboard."
+    if (account.get("defaults") or {}).get("tax_behavior"):
+        return
+    for name in catalog.plan_prices(settings) + catalog.pack_prices(settings):
+        price = await catalog.find_price(stripe, name)
+        if price and price.get("active") and price.get("tax_behavior") == "unspecified":
+            remedy = "Set its tax_behavior, or a default in Stripe Tax."
+            yield f"The price {quoted(name)} does not say whether it includes tax. {remedy}"
 
 
 async def _webhook(stripe: StripeApi, sells: bool) -> AsyncIterator[AccountFinding]:
@@ -121,7 +142,7 @@ async def _webhook(stripe: StripeApi, sells: bool) -> AsyncIterator[AccountFindi
 
 
 async def _portal(settings: Settings, stripe: StripeApi) -> AsyncIterator[AccountFinding]:
-    if not any(plan.stripe_prices for plan in settings.plans.values()):
+    if not catalog.plan_prices(settings):
         return
     defaults = await stripe.newest("billing_portal/configurations", is_default=True)
     features: Json = defaults[0]["features"] if defaults else {}
@@ -129,23 +150,21 @@ async def _portal(settings: Settings, stripe: StripeApi) -> AsyncIterator[Accoun
     is_credited = cancel.get("mode") == "immediately" and cancel.get("proration_behavior") != "none"
     deferred = {each["type"] for each in (update.get("schedule_at_period_end") or {}).get("conditions", ())}
     if cancel.get("enabled") and is_credited:
+        problem = "A cancellation in the portal refunds credits that may be spent."
         remedy = "Have it cancel at the end of the period."
-        yield AccountFinding(
-            "warning", f"A cancellation in the portal refunds credits that may be spent. {remedy}"
-        )
     elif not update.get("enabled"):
+        problem = "The customer portal cannot change a subscription."
         remedy = "Let it switch plans in Stripe's settings, if subscribers are to upgrade there."
-        yield AccountFinding("warning", f"The customer portal cannot change a subscription. {remedy}")
     elif update.get("proration_behavior") != "always_invoice":
+        problem = "An upgrade in the portal gives credits before it is paid."
         remedy = "Set its proration_behavior to always_invoice."
-        yield AccountFinding("warning", f"An upgrade in the portal gives credits before it is paid. {remedy}")
     elif not deferred >= {"decreasing_item_amount", "shortening_interval"}:
+        problem = "A downgrade in the portal refunds credits that may be spent."
         remedy = "Have it schedule downgrades and shorter intervals for the end of the period."
-        yield AccountFinding(
-            "warning", f"A downgrade in the portal refunds credits that may be spent. {remedy}"
-        )
     elif update.get("billing_cycle_anchor") == "now":
+        problem = "Each change in the portal puts off the next refill."
         remedy = "Set its billing_cycle_anchor to unchanged."
-        yield AccountFinding("warning", f"Each change in the portal puts off the next refill. {remedy}")
     else:
         yield AccountFinding("ok", "The portal invoices upgrades at once, and defers downgrades.")
+        return
+    yield AccountFinding("warning", f"{problem} {remedy}")

@@ -11,6 +11,26 @@ from stepmeter.settings import Settings
 ValueT = TypeVar("ValueT")
 
 
+def plan_prices(settings: Settings) -> list[str]:
+    return [price for plan in settings.plans.values() for price in plan.stripe_prices]
+
+
+def pack_prices(settings: Settings) -> list[str]:
+    return [pack.stripe_price for pack in settings.packs.values() if pack.stripe_price]
+
+
+def has_overage(settings: Settings) -> bool:
+    return any(plan.overage for plan in settings.plans.values())
+
+
+def plan_item(settings: Settings, subscription: Json) -> Json:
+    """Returns the subscription's item that buys a plan, or an empty one."""
+    prices, items = set(plan_prices(settings)), subscription["items"]["data"] if subscription else ()
+    return next(
+        (each for each in items if prices & {each["price"].get("id"), each["price"].get("lookup_key")}), {}
+    )
+
+
 def plan_on_sale(settings: Settings, plan: str, price: str | None) -> tuple[str, str]:
     """Returns the plan's name as the settings spell it, and the price at which to sell it."""
     name, prices = _pick(

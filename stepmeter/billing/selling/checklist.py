@@ -12,6 +12,7 @@ from stepmeter.billing.facts import (
     UnpaidInvoice,
     read_rows,
 )
+from stepmeter.billing.selling import catalog
 from stepmeter.billing.selling.account import AccountFinding
 from stepmeter.db import stripe_modes
 from stepmeter.settings import Settings
@@ -37,13 +38,13 @@ async def findings(store: Store) -> list[AccountFinding]:
 def _steps(settings: Settings) -> list[str]:
     """Returns the steps that apply to what the settings sell."""
     steps = []
-    if any(plan.stripe_prices for plan in settings.plans.values()):
+    if catalog.plan_prices(settings):
         steps += ["a subscription", "a paid renewal", "a failed renewal", "a cancellation"]
     if settings.packs:
         steps += ["a pack", "a refund", "a dispute"]
-    if any(pack.stripe_price for pack in settings.packs.values()):
+    if catalog.pack_prices(settings):
         steps.append("a top-up")
-    if any(plan.overage for plan in settings.plans.values()):
+    if catalog.has_overage(settings):
         steps.append("an overage invoice")
     return steps
 

@@ -126,7 +126,7 @@ async def _has_ever_subscribed(store: Store, stripe: StripeApi, organization_id:
 
     Our own events remember earlier customers, and Stripe knows what no webhook has told us yet.
     """
-    prices = _plan_prices(store.settings)
+    prices = set(catalog.plan_prices(store.settings))
     events = read_rows(await store.run(billing.events_of_organization, organization_id))
     for _, state in of_kind(SubscriptionState, events):
         items = state.terms.items
@@ -159,14 +159,7 @@ async def _has_subscribed(
 
 def _is_for_a_plan(settings: Settings, subscription: Json, organization_id: str) -> bool:
     """Leaves out a customer's subscriptions to other products, and those for other organizations."""
-    prices = {
-        item["price"].get(key) for item in subscription["items"]["data"] for key in ("id", "lookup_key")
-    }
-    return bool(_plan_prices(settings) & prices) and _belongs_to(subscription, organization_id)
-
-
-def _plan_prices(settings: Settings) -> set[str]:
-    return {price for plan in settings.plans.values() for price in plan.stripe_prices}
+    return bool(catalog.plan_item(settings, subscription)) and _belongs_to(subscription, organization_id)
 
 
 def _belongs_to(stripe_object: Json, organization_id: str) -> bool:

@@ -75,7 +75,7 @@ class CollectionControls:
 async def open_payments(store: Store, before: int | None, limit: int) -> list[tuple[str, Payment]]:
     """One page of all organizations' open payments, newest first, each with its organization's id."""
     before = None if before is None else checks.row_id("before", before)
-    rows = await store.run(payments.open_page, before, limit)
+    rows = await store.run(payments.page, None, before, limit)
     is_paused = await store.run(payments.pause) is not None
     return [(row["organization_id"], _shown(row, is_paused)) for row in rows]
 

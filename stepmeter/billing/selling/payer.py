@@ -14,6 +14,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.billing import replies
 from stepmeter.billing.api import Json, StripeApi
 from stepmeter.billing.facts import NEVER_LIVE
+from stepmeter.billing.selling.catalog import plan_item
 from stepmeter.billing.selling.payment_methods import can_pay
 from stepmeter.db import billing
 from stepmeter.settings import Settings
@@ -83,7 +84,7 @@ class OveragePayer:
         terms: Json = {"account_tax_ids": (own.get("invoice_settings") or {}).get("account_tax_ids")}
         if self.is_taxed_automatically:
             terms["automatic_tax"] = {"enabled": True}
-        rates = (_plan_item(self.settings, own).get("tax_rates") or own.get("default_tax_rates")) or ()
+        rates = (plan_item(self.settings, own).get("tax_rates") or own.get("default_tax_rates")) or ()
         rate_ids = [rate["id"] for rate in rates] if own else self.settings.stripe.tax_rates
         terms["default_tax_rates"] = rate_ids or None
         if own.get("collection_method") == "send_invoice":
@@ -106,7 +107,7 @@ class OveragePayer:
 
     async def item_terms(self, stripe: StripeApi) -> Json:
         """Returns what Stripe Tax must know of the item: the plan's tax code, and whether tax is included."""
-        price = _plan_item(self.settings, self.subscription).get("price")
+        price = plan_item(self.settings, self.subscription).get("price")
         if not (price and self.is_taxed_automatically):
             return {}
         if "tax_behavior" not in price:
@@ -124,17 +125,8 @@ async def _subscription_at_the_time(store: Store, payment: RowMapping, subscript
     starts_at, ends_at = payment["starts_at"].timestamp(), payment["ends_at"].timestamp()
     for each in subscriptions:
         ran_then = each["created"] < ends_at and (each.get("ended_at") or ends_at) > starts_at
-        if ran_then and each["status"] not in NEVER_LIVE and _plan_item(store.settings, each):
+        if ran_then and each["status"] not in NEVER_LIVE and plan_item(store.settings, each):
             stored = await store.run(billing.get_object, each["id"])
             if stored and stored["organization_id"] == payment["organization_id"]:
                 return each
     return {}
-
-
-def _plan_item(settings: Settings, subscription: Json) -> Json:
-    """Returns the subscription's item that buys a plan, or an empty one."""
-    prices = {price for plan in settings.plans.values() for price in plan.stripe_prices}
-    items = subscription["items"]["data"] if subscription else ()
-    return next(
-        (each for each in items if prices & {each["price"]["id"], each["price"].get("lookup_key")}), {}
-    )

@@ -19,7 +19,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.billing import imported, replies
 from stepmeter.billing.api import Json, StripeApi, StripeRefused
 from stepmeter.billing.facts import read_rows
-from stepmeter.billing.selling import spares
+from stepmeter.billing.selling import catalog, spares
 from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, SUBSCRIPTION, PaymentOutcome
 from stepmeter.billing.selling.tax import TAX_ADDED
 from stepmeter.core.isolation import failing_alone
@@ -64,10 +64,7 @@ async def look_first(store: Store, stripe: StripeApi, payment: RowMapping) -> bo
 async def rebuild_all(store: Store, stripe: StripeApi) -> int:
     """Adds every organization's lost payments of the last 90 days to the books, and returns how many."""
     settings, rebuilt = store.settings, 0
-    is_sold = {
-        "overage": any(plan.overage for plan in settings.plans.values()),
-        "top_up": any(pack.stripe_price for pack in settings.packs.values()),
-    }
+    is_sold = {"overage": catalog.has_overage(settings), "top_up": catalog.pack_prices(settings)}
     since = await store.run(organizations.now) - _RECONCILED_TIME
     for kind in filter(is_sold.get, _ROUTES):
         for payload in await _unknown(store, await _list(stripe, kind, since)):
