@@ -6,7 +6,7 @@ from datetime import timedelta
 from temporalio import activity
 from temporalio.common import RawValue
 
-from stepmeter.activities.context import WorkerContext, heartbeating, key_of
+from stepmeter.activities.context import WorkerContext, key_of
 from stepmeter.activities.long_answers import LongAnswers
 from stepmeter.core import wire
 from stepmeter.core.errors import QuotaExceeded
@@ -86,8 +86,7 @@ class LedgerActivities:
 
     @activity.defn(name=wire.SWEEP)
     async def sweep(self) -> RawValue:
-        with heartbeating():
-            return wire.pack(asdict(await sweep(self._store, self._client)))
+        return wire.pack(asdict(await sweep(self._store, self._client)))
 
     @activity.defn(name=wire.ALERT)
     async def post_alert(self, alert: RawValue) -> None:

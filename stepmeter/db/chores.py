@@ -5,10 +5,8 @@ do, but it must never be false while there is work. Each reads an index or a sma
 """
 
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
-
-from sqlalchemy import Column
 
 from stepmeter.db.analytics_margins import SHORTLISTED
 from stepmeter.db.billing_tables import IS_UNREAD
@@ -24,9 +22,9 @@ def _earliest(column: str, rows: str, kept: timedelta = timedelta(0)) -> str:
     return f"(SELECT min({column}) FROM stepmeter.{rows}) <= moment - interval '{kept.total_seconds()} s'"
 
 
-def older(age: Column[date], kept: timedelta) -> str:
-    """A table has a row whose `age` is further back than `kept`."""
-    return _earliest(age.name, age.table.name, kept)
+def older(table: str, age: str, kept: timedelta, only: str = "true") -> str:
+    """A table has a row whose column `age` is further back than `kept`, and for which `only` is true."""
+    return _earliest(age, f"{table} WHERE {only}", kept)
 
 
 def old_windows(kept: timedelta) -> str:

@@ -17,15 +17,6 @@ cap_windows = table(
     required("used", BigInteger),
 )
 
-# What each step added to a window. These keep a retry from being counted, and the audit adds them up.
-cap_steps = table(
-    "cap_steps",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    Column("window_id", BigInteger, primary_key=True),
-    required("amount", BigInteger),
-    required("closes_at", Timestamp),
-)
-
 cap_alerts = table(
     "cap_alerts",
     Column("window_id", BigInteger, ForeignKey("cap_windows.id", ondelete="CASCADE"), primary_key=True),

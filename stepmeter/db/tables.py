@@ -10,7 +10,6 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
-    Date,
     DateTime,
     ForeignKey,
     ForeignKeyConstraint,
@@ -188,20 +187,6 @@ charged_steps = table(
     required("recorded_hour", Timestamp),
 )
 
-# Attempts that started before this moment are not charged.
-given_up_steps = table(
-    "given_up_steps",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    required("started_before", Timestamp),
-)
-
-# The steps that would have been refused, so that each is counted once however often it is tried.
-observed_steps = table(
-    "observed_steps",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    required("counted_at", Timestamp),
-)
-
 usage_rows = table(
     "usage_rows",
     serial_id(),
@@ -242,15 +227,6 @@ user_budgets = table(
     required("credits", BigInteger),
 )
 
-
-workflow_spending = table(
-    "workflow_spending",
-    owner(primary_key=True),
-    Column("scope", Text, primary_key=True),  # See `wire.Payer`.
-    required("credits", BigInteger),
-    required("last_day", Date),  # Not a time, so that most updates leave the index alone.
-    Column("first_day", Date),  # Null if it began before the books did.
-)
 
 grants = table(
     "grants",

@@ -1,23 +1,10 @@
 """The sweep's statements. Each takes a bounded batch and passes over rows that others have locked."""
 
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import datetime
 
-from sqlalchemy import (
-    Column,
-    ColumnElement,
-    RowMapping,
-    Table,
-    any_,
-    column,
-    delete,
-    func,
-    select,
-    true,
-    update,
-)
+from sqlalchemy import RowMapping, func, select, text, update
 from sqlalchemy.ext.asyncio import AsyncConnection
-from sqlalchemy.types import NullType
 
 from stepmeter.db.database import NOW
 from stepmeter.db.tables import alerts, journal, organizations, periods
@@ -46,25 +33,23 @@ async def backlog(connection: AsyncConnection) -> tuple[int, datetime | None]:
     return count, oldest
 
 
-def _batch(table: Table, *conditions: ColumnElement[bool]) -> ColumnElement[bool]:
+def _batch(table: str, condition: str) -> str:
     """Chooses rows by their place on disk, so the table needs no key."""
-    place = column("ctid", NullType())
-    rows = select(place).select_from(table).where(*conditions).correlate(None)
-    return place == any_(func.array(rows.limit(BATCH).with_for_update(skip_locked=True).scalar_subquery()))
+    rows = f"SELECT ctid FROM stepmeter.{table} WHERE {condition} LIMIT {BATCH} FOR UPDATE SKIP LOCKED"
+    return f"ctid = ANY (ARRAY({rows}))"
 
 
 async def erase_answers(connection: AsyncConnection, committed_before: datetime) -> int:
     """Erases a batch of the answers that outlived their commit."""
-    batch = _batch(journal, journal.c.answer.is_not(None), journal.c.committed_at < committed_before)
-    return (await connection.execute(update(journal).where(batch).values(answer=None))).rowcount
+    batch = _batch("journal", "answer IS NOT NULL AND committed_at < :before")
+    statement = text(f"UPDATE stepmeter.journal SET answer = NULL WHERE {batch}")
+    return (await connection.execute(statement, {"before": committed_before})).rowcount
 
 
-async def prune(connection: AsyncConnection, age: Column[date], before: date) -> int:
-    """Deletes a batch of the rows whose `age` is before a moment. A journal entry must also be committed."""
-    is_done = journal.c.committed_at.is_not(None) if age.table is journal else true()
-    return (
-        await connection.execute(delete(age.table).where(_batch(age.table, age < before, is_done)))
-    ).rowcount
+async def prune(connection: AsyncConnection, table: str, age: str, before: datetime, only: str) -> int:
+    """Deletes a batch of the rows whose column `age` is before a moment, and for which `only` is true."""
+    statement = text(f"DELETE FROM stepmeter.{table} WHERE {_batch(table, f'{age} < :before AND {only}')}")
+    return (await connection.execute(statement, {"before": before})).rowcount
 
 
 async def compact(connection: AsyncConnection, recorded_before: datetime) -> int:

@@ -4,12 +4,12 @@ import asyncio
 import json
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from typing import NamedTuple
 
 import psycopg
-from sqlalchemy import Column, Date, RowMapping
+from sqlalchemy import RowMapping
 from temporalio.client import Client, WorkflowExecutionStatus
 from temporalio.service import RPCError, RPCStatusCode
 
@@ -17,22 +17,8 @@ from stepmeter.accounts.payments import record_due
 from stepmeter.accounts.store import Store
 from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.isolation import failing_alone
-from stepmeter.db import (
-    analytics_tables,
-    books,
-    caps,
-    chores,
-    months,
-    organizations,
-    rejections,
-    roll_up,
-    steps,
-    tables,
-    upkeep,
-)
+from stepmeter.db import books, caps, chores, months, organizations, rejections, roll_up, steps, upkeep
 from stepmeter.db.analytics_margins import shortlist
-from stepmeter.db.keyed_holds import keyed_holds
-from stepmeter.db.limit_tables import cap_steps
 from stepmeter.ledger import alerts
 from stepmeter.ledger.failure_refunds import refund_failures
 from stepmeter.ledger.metrics import Metrics
@@ -101,26 +87,26 @@ def _jobs(store: Store, client: Client) -> list[_Job]:
             chores.LEFTOVER_ANSWERS,
             lambda now: _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS),
         ),
-        _pruning(store, keyed_holds.c.asked_at, retention),
-        _pruning(store, tables.journal.c.recorded_at, retention),
-        _pruning(store, tables.charged_steps.c.recorded_hour, retention),
+        _pruning(store, "keyed_holds", "asked_at", retention),
+        _pruning(store, "journal", "recorded_at", retention, only="committed_at IS NOT NULL"),
+        _pruning(store, "charged_steps", "recorded_hour", retention),
         _Job(
             "compact the journal",
-            chores.older(tables.journal.c.recorded_at, _KEEP_WHOLE),
+            chores.older("journal", "recorded_at", _KEEP_WHOLE),
             lambda now: _repeat(store, upkeep.compact, now - _KEEP_WHOLE),
         ),
-        _pruning(store, tables.given_up_steps.c.started_before, retention),
-        _pruning(store, analytics_tables.incidents.c.first_at, retention),
-        _pruning(store, analytics_tables.runs.c.last_step_at, retention),
-        _pruning(store, tables.workflow_spending.c.last_day, _KEEP_BUDGETS),
-        _pruning(store, cap_steps.c.closes_at, _KEEP_WINDOWS),
-        _pruning(store, tables.observed_steps.c.counted_at, _KEEP_WINDOWS),
+        _pruning(store, "given_up_steps", "started_before", retention),
+        _pruning(store, "incidents", "first_at", retention),
+        _pruning(store, "runs", "last_step_at", retention),
+        _pruning(store, "workflow_spending", "last_day", _KEEP_BUDGETS),
+        _pruning(store, "cap_steps", "closes_at", _KEEP_WINDOWS),
+        _pruning(store, "observed_steps", "counted_at", _KEEP_WINDOWS),
         _Job(
             "prune caps' windows",
             chores.old_windows(_KEEP_WINDOWS),
             lambda now: _repeat(store, caps.prune_windows, now - _KEEP_WINDOWS),
         ),
-        _pruning(store, tables.holds.c.expires_at, timedelta(0)),
+        _pruning(store, "holds", "expires_at", timedelta(0)),
         _Job(
             "bring the books up to date", chores.BOOKS_BEHIND, partial(books.catch_up, database, wait=False)
         ),
@@ -136,13 +122,11 @@ def _jobs(store: Store, client: Client) -> list[_Job]:
     ]
 
 
-def _pruning(store: Store, age: Column[date], kept: timedelta) -> _Job:
+def _pruning(store: Store, table: str, age: str, kept: timedelta, only: str = "true") -> _Job:
     def prune(now: datetime) -> Awaitable[int]:
-        return _repeat(
-            store, upkeep.prune, age, (now - kept).date() if isinstance(age.type, Date) else now - kept
-        )
+        return _repeat(store, upkeep.prune, table, age, now - kept, only)
 
-    return _Job(f"prune {age.table.name}", chores.older(age, kept), prune)
+    return _Job(f"prune {table}", chores.older(table, age, kept, only), prune)
 
 
 async def _look(store: Store, jobs: Sequence[_Job]) -> chores.Outlook:

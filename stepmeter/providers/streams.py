@@ -76,16 +76,14 @@ class EventParser:
         fields = [line.partition(b":")[::2] for line in event.split(b"\n")]
         # Older versions of llama.cpp send an error in a field of that name.
         data = b"\n".join(value for name, value in fields if name in (b"data", b"error")).strip()
-        if any(
-            name == b"error" or (name == b"event" and value.strip() == b"error") for name, value in fields
-        ):
-            yield (as_object(parsed(data)) or {"message": data.decode(errors="replace")}) | {
-                "object": "error"
-            }
+        names = {value.strip() if name == b"event" else name for name, value in fields}
+        if b"error" in names:
+            said = as_object(parsed(data)) or {"message": data.decode(errors="replace")}
+            yield said | {"object": "error"}
         elif data == b"[DONE]":
             yield DONE
         elif data.startswith(b"{"):  # Anything else is a keep-alive.
-            if (said := parsed(data)) is None:
+            if not isinstance(said := parsed(data), dict):
                 # Skipping it could drop words from the middle of the answer.
                 raise Fault("an event in the stream is not JSON", "server")
             yield said

@@ -17,6 +17,7 @@ async def client(stepmeter_temporal):
     return await Client.connect(stepmeter_temporal.address)
 
 
+@pytest.mark.stepmeter(enforcement="off")
 async def test_many_runs_are_asked_about_together(meter, client, books, monkeypatch):
     monkeypatch.setattr(sweep, "_MOST_DESCRIBED", 2)
     handles = [await client.start_workflow("Idle", id=uuid.uuid4().hex, task_queue="none") for _ in range(3)]

@@ -92,6 +92,7 @@ BEGIN
         ON CONFLICT (organization_id, period_id, user_id) DO UPDATE SET credits = u.credits + charge;
     END IF;
     IF entry #> '{ticket,budgets}' <> '{}' THEN
+        -- `wire.Payer` explains a scope. `last_day` is no time, so that most updates leave its index alone.
         INSERT INTO stepmeter.workflow_spending AS w (organization_id, scope, credits, first_day, last_day)
         SELECT period.organization_id, budget_scope, charge, today, today
         FROM jsonb_object_keys(entry #> '{ticket,budgets}') budget_scope

@@ -81,6 +81,6 @@ ALTER TABLE stepmeter.periods
     ADD COLUMN replaced bigint NOT NULL DEFAULT 0,
     ADD COLUMN replaced_extra bigint NOT NULL DEFAULT 0;
 ALTER TABLE stepmeter.user_spending ADD COLUMN refunded bigint NOT NULL DEFAULT 0;
-ALTER TABLE stepmeter.workflow_spending ADD COLUMN first_day date;
+ALTER TABLE stepmeter.workflow_spending ADD COLUMN first_day date;  -- Null if it began before the books did.
 
 DROP FUNCTION IF EXISTS stepmeter.spend_grants;

@@ -13,6 +13,7 @@ CREATE INDEX cap_windows_by_period ON stepmeter.cap_windows (organization_id, us
     WHERE quota_type IS NOT NULL;
 CREATE INDEX cap_windows_by_age ON stepmeter.cap_windows (closes_at) WHERE quota_type IS NULL;
 
+-- What each step added to a window. These keep a retry from being counted, and the audit adds them up.
 CREATE TABLE stepmeter.cap_steps (
     step_key uuid NOT NULL,
     window_id bigint NOT NULL,
