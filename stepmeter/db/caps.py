@@ -1,15 +1,18 @@
 """Statements that read caps and concurrency, and that tidy up after them."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
-from sqlalchemy import RowMapping, delete, select, text, update
+from sqlalchemy import RowMapping, select, text, update
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.database import NOW
 from stepmeter.db.limit_tables import cap_alerts, cap_windows
 from stepmeter.db.tables import organizations
 from stepmeter.db.upkeep import BATCH
+
+PERIODS_KEPT_LONGER = timedelta(days=400)
+"""A period's window outlasts the others by this, as Stripe's events can lead back to an earlier period."""
 
 
 async def windows(
@@ -41,11 +44,17 @@ async def traffic(connection: AsyncConnection, organization_id: str) -> tuple[in
 
 
 async def prune_windows(connection: AsyncConnection, closed_before: datetime) -> int:
-    """Deletes a batch of old windows. Those of periods stay, since a period can outlast its end."""
-    window = cap_windows.c
-    old = select(window.id).where(window.closes_at < closed_before, window.quota_type.is_(None))
-    batch = old.limit(BATCH).with_for_update(skip_locked=True)
-    return (await connection.execute(delete(cap_windows).where(window.id.in_(batch)))).rowcount
+    """Deletes a batch of old windows. That of a period still in force stays, as an old trial's does."""
+    statement = """
+        DELETE FROM stepmeter.cap_windows WHERE id = ANY (ARRAY(
+            SELECT w.id FROM stepmeter.cap_windows w
+            WHERE (w.quota_type IS NULL AND w.closes_at < :before)
+                OR (w.quota_type IS NOT NULL AND w.closes_at < :long_before AND w.opens_at <> (
+                    SELECT (stepmeter.period_at(o, stepmeter.now())).starts_at
+                    FROM stepmeter.organizations o WHERE o.id = w.organization_id))
+            LIMIT :most FOR UPDATE SKIP LOCKED))"""
+    asked = {"before": closed_before, "long_before": closed_before - PERIODS_KEPT_LONGER, "most": BATCH}
+    return (await connection.execute(text(statement), asked)).rowcount
 
 
 async def waiting_alerts(connection: AsyncConnection) -> Sequence[RowMapping]:

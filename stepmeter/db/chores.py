@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from stepmeter.db.analytics_margins import SHORTLISTED
 from stepmeter.db.billing_tables import IS_UNREAD
+from stepmeter.db.caps import PERIODS_KEPT_LONGER
 from stepmeter.db.database import Database
 from stepmeter.db.roll_up import RECENT_DAYS
 
@@ -28,7 +29,10 @@ def older(table: str, age: str, kept: timedelta, only: str = "true") -> str:
 
 
 def old_windows(kept: timedelta) -> str:
-    return _earliest("closes_at", "cap_windows WHERE quota_type IS NULL", kept)
+    of_periods = _earliest(
+        "closes_at", "cap_windows WHERE quota_type IS NOT NULL", kept + PERIODS_KEPT_LONGER
+    )
+    return " OR ".join((_earliest("closes_at", "cap_windows WHERE quota_type IS NULL", kept), of_periods))
 
 
 _TODAY = "(moment AT TIME ZONE 'UTC')::date"

@@ -82,3 +82,39 @@ async def test_deleting_an_organization_does_not_read_its_usage_once_for_each_pe
 
     assert books.rows() == []
     assert read["usage_rows"] <= 10 * 200
+
+
+@pytest.mark.stepmeter(plans={"free": {"concurrent_calls": 1}})
+async def test_a_call_that_must_wait_does_not_read_the_whole_line(meter, books):
+    run = Run(meter)
+    assert await run.admit(attempt_id="in flight")
+    books.sql(
+        "INSERT INTO stepmeter.turns (step_key, asked_at, expires_at, platform_only, organization_id,"
+        " provider, model) SELECT gen_random_uuid(), now(), now() + interval '1 hour', true, 'acme',"
+        " 'studio', 'paint' FROM generate_series(1, %s)",
+        PAST,
+    )
+    books.sql("ANALYZE")
+
+    read = await rows_read_by(meter, books, run.admit(attempt_id="newcomer"))
+
+    assert 0 < read["turns"] <= FEW
+
+
+MONTHLY_CAP = {"caps": [{"credits": 10, "per": "month"}]}
+
+
+@pytest.mark.stepmeter(plans={"free": MONTHLY_CAP, "trial": MONTHLY_CAP})
+async def test_the_sweep_forgets_the_caps_of_periods_that_are_long_over(meter, books, metered_client):
+    books.set_clock("2027-01-10T00:00:00Z")
+    await meter.organizations.create("on trial", plan="trial")
+    for organization in ("acme", "on trial"):
+        await Run(meter, organization=organization).complete()
+    kept = []
+
+    for moment in ("2028-01-10T00:00:00Z", "2028-04-10T00:00:00Z"):
+        books.set_clock(moment)
+        await meter.sweep(metered_client)
+        kept.append({row["organization_id"] for row in books.sql("SELECT * FROM stepmeter.cap_windows")})
+
+    assert kept == [{"acme", "on trial"}, {"on trial"}]

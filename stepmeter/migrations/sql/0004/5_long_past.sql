@@ -24,3 +24,5 @@ CREATE INDEX stripe_events_to_read ON stepmeter.stripe_events (subject_id) WHERE
 CREATE INDEX stripe_subscriptions_by_organization ON stepmeter.stripe_subjects (organization_id)
     WHERE id !~ '^(pi|ch|cs|in)_';
 CREATE INDEX revenue_by_source ON stepmeter.revenue (source_id);
+
+CREATE INDEX cap_windows_of_periods_by_age ON stepmeter.cap_windows (closes_at) WHERE quota_type IS NOT NULL;
