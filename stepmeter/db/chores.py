@@ -29,10 +29,10 @@ def older(table: str, age: str, kept: timedelta, only: str = "true") -> str:
 
 
 def old_windows(kept: timedelta) -> str:
-    of_periods = _earliest(
-        "closes_at", "cap_windows WHERE quota_type IS NOT NULL", kept + PERIODS_KEPT_LONGER
-    )
-    return " OR ".join((_earliest("closes_at", "cap_windows WHERE quota_type IS NULL", kept), of_periods))
+    others = _earliest("closes_at", "cap_windows WHERE quota_type IS NULL", kept)
+    kept += PERIODS_KEPT_LONGER
+    of_periods = _earliest("closes_at", "cap_windows WHERE quota_type IS NOT NULL", kept)
+    return f"{others} OR {of_periods}"
 
 
 _TODAY = "(moment AT TIME ZONE 'UTC')::date"
