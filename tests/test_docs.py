@@ -8,20 +8,31 @@ import re
 import sys
 import tomllib
 import types
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 from temporalio.worker import UnsandboxedWorkflowRunner
 
-from stepmeter import Settings, ToolCall, bill_to
+from stepmeter import Alert, Settings, ToolCall, bill_to
 from stepmeter.testing import Answer
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 FILE_NAME = re.compile(r"# (\w+\.py)\n")
+# A TOML block that starts with this line gives the page's `meter` its settings.
+ASSUMED = "# The examples on this page use these settings.\n"
+JANUARY, FEBRUARY = (datetime(2027, month, 10, tzinfo=UTC) for month in (1, 2))
 
 # For each workflow in the docs: its arguments and its result.
 WORKFLOWS = {
+    "Brainstorm": (["acme", "Names for a boat"], 3),
+    "Translate": (["acme", ["One", "Two"]], ["Hello", "Hello"]),
+    "WriteReport": (["acme", "Tides"], "Hello"),
+    "NotifyOwner": (
+        [Alert("1", "acme", "starter", 80, 800, 1000, JANUARY, FEBRUARY, JANUARY)],
+        "acme has used 800 of 1000 credits. They renew on 2027-02-10.",
+    ),
     "Triage": (["acme", "Help"], "Hello"),
     "Classify": (["Help"], "billing"),
     "Index": ([["a", "b"]], 2),
@@ -45,6 +56,16 @@ def each(pages):
 @pytest.fixture
 def stepmeter_env(stepmeter_env):
     return stepmeter_env | {"STEPMETER_API_TOKEN": "x" * 40, "STRIPE_WEBHOOK_SECRET": "whsec_docs"}
+
+
+@pytest.fixture
+def stepmeter_settings(stepmeter_settings, stepmeter_env, request):
+    page = request.node.callspec.params.get("page") if hasattr(request.node, "callspec") else None
+    assumed = [block for block in blocks(page, "toml") if block.startswith(ASSUMED)] if page else []
+    if not assumed:
+        return stepmeter_settings
+    usual = stepmeter_settings.model_dump(include={"task_queue", "sweep_interval_seconds"})
+    return Settings.load(env=stepmeter_env, **usual, **tomllib.loads("".join(assumed)))
 
 
 @each([page for page in PAGES if snippets(page)])
