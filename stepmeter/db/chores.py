@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from stepmeter.db.analytics_margins import SHORTLISTED
+from stepmeter.db import analytics_margins
 from stepmeter.db.billing_tables import IS_UNREAD
 from stepmeter.db.caps import PERIODS_KEPT_LONGER
 from stepmeter.db.database import Database
@@ -35,6 +35,10 @@ def old_windows(kept: timedelta) -> str:
     return f"{others} OR {of_periods}"
 
 
+def many_organizations() -> str:
+    return _any(f"organizations OFFSET {analytics_margins.SHORTLISTED}")
+
+
 _TODAY = "(moment AT TIME ZONE 'UTC')::date"
 
 REJECTED_ENTRIES = _any("rejected_entries")
@@ -55,7 +59,6 @@ ROLL_UP_BEHIND = _any(
     f"""roll_up WHERE last_row_id < (SELECT max(id) FROM stepmeter.usage_rows)
         OR recent_since <> {_TODAY} - {RECENT_DAYS} + 1"""
 )
-MANY_ORGANIZATIONS = _any(f"organizations OFFSET {SHORTLISTED}")
 SOMETHING_SOLD = _any("overages WHERE invoiced < credits", "top_ups")
 PAYMENTS_OR_ALERTS = " OR ".join(
     (

@@ -114,7 +114,7 @@ def _jobs(store: Store, client: Client) -> list[_Job]:
         _Job("roll up usage", chores.ROLL_UP_BEHIND, lambda _: roll_up.fold(database)),
         _Job(
             "rank organizations",
-            chores.MANY_ORGANIZATIONS,
+            chores.many_organizations(),
             lambda _: shortlist(database, store.rules, settings.self_hosted),
         ),
         _Job("record the payments that are due", chores.SOMETHING_SOLD, lambda _: record_due(store)),
