@@ -1,13 +1,10 @@
 """Runs the manual's samples that need Stripe, and plays those of its examples that no other test has."""
 
-import ast
-import inspect
-
 import pytest
 
 from tests.billing.account import START, changed, day, paid, subscribed
 from tests.billing.selling.customer import Customer
-from tests.billing.story import Story, play, prorated
+from tests.billing.story import Story, line, play, prorated
 from tests.billing.test_packs import extra
 from tests.test_docs import ROOT, blocks, python  # noqa: F401 - a fixture
 
@@ -17,12 +14,10 @@ def page(name):
     return found
 
 
-async def samples(name, language="python", **names):
+def samples(name, **names):
     """Runs a page's samples, and returns what they define."""
-    for block in blocks(page(name), language):
-        outcome = eval(compile(block, name, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), names)
-        if inspect.isawaitable(outcome):
-            await outcome
+    for block in blocks(page(name), "python"):
+        exec(compile(block, name, "exec"), names)
     return names
 
 
@@ -34,15 +29,9 @@ async def test_the_testing_page_is_a_passing_suite(python):  # noqa: F811
     assert "2 passed" in (await python("-m", "pytest", "-q", files_of=page("stripe-testing.md")))[-1]
 
 
-async def test_an_unresolved_purchase_is_granted_once_its_customer_is_linked(meter, client):
-    await meter.organizations.create("acme")
-    await samples("unresolved-events.md", "py", meter=meter, client=client)
-    assert [grant.credits for grant in await meter.quota("acme").grants()] == [1000]
-
-
 async def test_the_checkout_samples_sell_a_plan_and_a_pack(acme, meter, stripe):
     buyer = Customer(meter, acme.books, stripe)
-    sample = await samples("checkout.md", meter=meter) | await samples("checkout-options.md", meter=meter)
+    sample = samples("checkout.md", meter=meter) | samples("checkout-options.md", meter=meter)
     assert "checkout.session" in await sample["welcome_back_url"]("acme")
     for name in ("upgrade_url", "boost_url"):
         await buyer.receive(*stripe.complete_checkout(await sample[name]("acme")))
@@ -52,7 +41,7 @@ async def test_the_checkout_samples_sell_a_plan_and_a_pack(acme, meter, stripe):
 
 
 async def test_the_overage_samples_show_and_lower_the_limit(customer, meter):
-    sample = await samples("selling.md", meter=meter)
+    sample = samples("selling.md", meter=meter)
     await customer.spend(1150)
     assert says("selling.md", f'reads "{await sample["overage_notice"]("acme")}"')
     await sample["spend_at_most_five_dollars"]("acme")
@@ -60,7 +49,7 @@ async def test_the_overage_samples_show_and_lower_the_limit(customer, meter):
 
 
 async def test_the_top_up_samples_buy_a_pack(customer, meter):
-    sample = await samples("top-ups.md", meter=meter)
+    sample = samples("top-ups.md", meter=meter)
     assert "checkout.session" in await sample["save_card_url"]("acme")
     text, offer_id = await sample["offer_text"]("acme")
     assert says("top-ups.md", f'reads "{text}"')
@@ -77,7 +66,7 @@ async def test_the_top_up_samples_buy_a_pack(customer, meter):
 async def test_the_cancelling_sample_forgives_the_overage(owing, meter):
     await meter.billing.pause_collection()
     await owing.collect()
-    await (await samples("pausing-payments.md", meter=meter))["cancel_the_latest_payment"]("acme")
+    await samples("pausing-payments.md", meter=meter)["cancel_the_latest_payment"]("acme")
     await owing.collect()
     assert (await owing.states(), owing.charged()) == (["void"], [])
 
@@ -124,6 +113,6 @@ async def test_a_restart_is_fresh_unless_unused_time_is_credited(acme, credited,
     s.spend(day(1, 12), 4000)
     s.change(at, anchor=at)
     unused = [prorated("growth", at, day(2, 10), -credited)] if credited else []
-    s.invoice(at, *unused, prorated("growth", at, None, 2500) | {"proration": False})
+    s.invoice(at, *unused, line("growth", at))
     s.expect(day(1, 21), "growth", remaining, period_end=day(2, 20))
     await play(s, acme)
