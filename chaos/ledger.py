@@ -42,7 +42,7 @@ class Ledger:
             " SELECT organization_id, period_id, credits FROM stepmeter.usage_rows"
             " UNION ALL SELECT organization_id, period_id, -abs(credits) FROM stepmeter.entries"
             " WHERE kind = CASE source WHEN 'grant' THEN 'charge' ELSE 'refund' END"
-            " AND replacement_id IS NULL) owed"
+            " AND replacement_grant_id IS NULL) owed"
             f" WHERE organization_id = '{organization}' GROUP BY period_id"
         )
         return [credits for (credits,) in rows]

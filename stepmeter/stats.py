@@ -205,7 +205,7 @@ class BookEntry:
     idempotency_key: str | None
     charge_id: int | None
     """The entry that a refund gives back."""
-    replacement_id: int | None
+    replacement_grant_id: int | None
     """The grant that a refund gave, because its source could take nothing back."""
     reason: str | None
     is_pending: bool

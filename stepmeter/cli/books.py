@@ -152,4 +152,4 @@ def _what(entry: BookEntry) -> str:
 def _source(entry: BookEntry) -> str | None:
     name = entry.grant_id or entry.refill
     source = f"{entry.source} {name}" if name else entry.source
-    return f"{source}, as grant {entry.replacement_id}" if entry.replacement_id else source
+    return f"{source}, as grant {entry.replacement_grant_id}" if entry.replacement_grant_id else source

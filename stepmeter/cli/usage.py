@@ -152,10 +152,8 @@ async def runs(
 @app.command()
 async def refund(
     organization: OrganizationId,
-    workflow_id: Annotated[
-        str | None, typer.Option(help="The workflow to refund, with its children.")
-    ] = None,
-    run_id: Annotated[str | None, typer.Option(help="Refund only this run of the workflow.")] = None,
+    workflow: Annotated[str | None, typer.Option(help="The workflow to refund, with its children.")] = None,
+    run: Annotated[str | None, typer.Option(help="Refund only this run of the workflow.")] = None,
     idempotency_key: Annotated[
         str | None, typer.Option(help="Names a charge made outside workflows.")
     ] = None,
@@ -164,7 +162,7 @@ async def refund(
 ) -> None:
     """Give back what a workflow has been charged so far. A repeat covers only what is new."""
     done = await meter().usage.refund(
-        organization, workflow_id=workflow_id, run_id=run_id, idempotency_key=idempotency_key, reason=reason
+        organization, workflow_id=workflow, run_id=run, idempotency_key=idempotency_key, reason=reason
     )
     said = f"Refunded {in_credits(done.credits)}." if done.credits else "Nothing was left to refund."
     if done.overage_cancelled:

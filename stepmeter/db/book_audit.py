@@ -7,7 +7,7 @@ An organization whose books are not open yet has no entries, and nothing of it h
 _BOOKED = """
     WITH booked AS (
         SELECT organization_id, kind, period_id, source, grant_id, user_id, budgets, recorded_at, credits,
-            replacement_id IS NOT NULL AS is_replaced, refill, rolled_from, expires_at
+            replacement_grant_id IS NOT NULL AS is_replaced, refill, rolled_from, expires_at
         FROM stepmeter.entries
         UNION ALL
         SELECT organization_id, 'charge', period_id, s.source, grant_id, user_id, budgets, recorded_at,

@@ -48,7 +48,8 @@ entries = table(
     Column("root_workflow_id", LargeBinary),
     Column("root_run_id", Text),
     Column("charge_id", BigInteger),  # The entry that a refund gives back.
-    Column("replacement_id", BigInteger),  # The grant that a refund gave, as its source took nothing back.
+    # The grant that a refund gave, because its source could take nothing back.
+    Column("replacement_grant_id", BigInteger),
     Column("reason", Text),  # Of a refund.
     Column("refundable_run_id", Text),
 )

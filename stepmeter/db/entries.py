@@ -35,7 +35,7 @@ _STEP_LABELS = (
     *("namespace", "workflow_id", "run_id", "root_workflow_id"),
 )
 _SOURCE_LABELS = ("source", "grant_id", "refill", "rolled_from")
-_OF_REFUNDS = ("charge_id", "replacement_id", "reason")
+_OF_REFUNDS = ("charge_id", "replacement_grant_id", "reason")
 
 
 class Place(NamedTuple):

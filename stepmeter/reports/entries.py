@@ -27,7 +27,7 @@ _CURSOR = re.compile(r"([0-9]{1,17})_(-?[0-9]{1,10})_([0-9]{1,18})")
 _COLUMNS = (
     *("id", "recorded_at", "organization_id", "kind", "source", "credits", "calls", "grant_id", "refill"),
     *("user_id", "team", "provider", "model", "namespace", "workflow_id", "run_id", "root_workflow_id"),
-    *("idempotency_key", "ran_at", "charge_id", "replacement_id", "reason", "is_pending"),
+    *("idempotency_key", "ran_at", "charge_id", "replacement_grant_id", "reason", "is_pending"),
 )
 
 

@@ -58,7 +58,7 @@ async def organizations(
         page=page_of(found.organizations, PAGE_ROWS, offset or None, lambda _: offset + PAGE_ROWS),
         statuses=await meter._store.run(listings.statuses, meter._store, ids),
         chart=_chart(found, meter.settings.credit_format),
-        collection=await meter.billing.collection(),
+        collection=await meter.billing.collection_status(),
         now=now,
     )
 

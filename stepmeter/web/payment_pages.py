@@ -23,7 +23,7 @@ async def payments_page(request: Request, meter: Meter, before: int | None = Non
         request,
         "payments.html",
         link=Address("/payments", {"before": before}),
-        collection=await meter.billing.collection(),
+        collection=await meter.billing.collection_status(),
         payments=page_of(payments, PAGE_ROWS, before, lambda each: each[1].id),
     )
 
@@ -40,7 +40,7 @@ async def control(request: Request, meter: Meter, form: OperatorsForm, before: i
 
 
 async def _control(meter: Stepmeter, form: Fields) -> Notice:
-    is_paused = (await meter.billing.collection()).is_paused
+    is_paused = (await meter.billing.collection_status()).is_paused
     match form["change"]:
         case "pause" if not is_paused:
             await meter.billing.pause_collection(**form.read(reason=form.reason))

@@ -182,7 +182,7 @@ async def test_a_refund_says_what_came_back_and_what_did_not(cli, meter):
     grant = await cli.json("grants", "add", "acme", 5, "--amount", "2.50", "--currency", "usd")
     await Run(meter).complete(credits=103)
     await cli.text("grants", "revoke", "acme", grant["id"])
-    refund = ("usage", "refund", "acme", "--workflow-id", "ticket")
+    refund = ("usage", "refund", "acme", "--workflow", "ticket")
 
     said = await cli.text(*refund, "--reason", "Sorry")
 

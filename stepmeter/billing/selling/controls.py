@@ -33,7 +33,7 @@ class CollectionControls:
             is_paused = await payments.pause(connection) is not None
         return [_shown(each, is_paused) for each in rows]
 
-    async def collection(self) -> CollectionStatus:
+    async def collection_status(self) -> CollectionStatus:
         """Says whether collection is paused, and how many payments are open in all organizations."""
         pause = await self._store.run(payments.pause) or {"paused_at": None, "reason": None}
         waiting = await self._store.run(payments.count_open)
@@ -42,12 +42,12 @@ class CollectionControls:
     async def pause_collection(self, *, reason: str | None = None) -> CollectionStatus:
         """Stops every overage invoice and top-up from taking money. They are still recorded, and wait."""
         await self._store.run(payments.set_pause, True, _reason(reason))
-        return await self.collection()
+        return await self.collection_status()
 
     async def resume_collection(self) -> CollectionStatus:
         """Lets the waiting payments go at the next sweep. Each first checks that its reason still holds."""
         await self._store.run(payments.set_pause, False)
-        return await self.collection()
+        return await self.collection_status()
 
     async def cancel_payment(
         self, organization_id: checks.Id, payment_id: int, *, reason: str | None = None

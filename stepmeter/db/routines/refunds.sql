@@ -248,9 +248,9 @@ BEGIN
         SELECT models, stepmeter.grant_replacement(payer, sum(credits)::bigint, models, why, moment) AS id
         FROM part WHERE is_replaced GROUP BY models)
     INSERT INTO stepmeter.entries (
-        kind, recorded_at, reason, charge_id, source, credits, budgets, replacement_id, organization_id, period_id,
-        is_unlimited, grant_id, refill, rolled_from, expires_at, models, user_id, team, provider, model,
-        idempotency_key, namespace, workflow_id, run_id, root_workflow_id, root_run_id)
+        kind, recorded_at, reason, charge_id, source, credits, budgets, replacement_grant_id,
+        organization_id, period_id, is_unlimited, grant_id, refill, rolled_from, expires_at, models, user_id,
+        team, provider, model, idempotency_key, namespace, workflow_id, run_id, root_workflow_id, root_run_id)
     SELECT 'refund', moment, why, c.id, p.source, p.credits, p.budgets, g.id, c.organization_id, c.period_id,
         c.is_unlimited, c.grant_id, c.refill, c.rolled_from, c.expires_at, c.models, c.user_id, c.team, c.provider,
         c.model, c.idempotency_key, c.namespace, c.workflow_id, c.run_id, c.root_workflow_id, c.root_run_id

@@ -125,7 +125,7 @@ async def cancel_payment(
 @collection_router.get("")
 async def get_collection(meter: Meter) -> CollectionStatus:
     """Whether collection is paused, and how many payments are open."""
-    return await meter.billing.collection()
+    return await meter.billing.collection_status()
 
 
 @collection_router.post("/pause")

@@ -32,7 +32,7 @@ async def test_no_money_moves_while_collection_is_paused(owing, meter, is_prepar
     await meter.billing.pause_collection(reason="Checking the books")
     await owing.collect()
     owing.wait_until(day(2, 15))
-    status = await meter.billing.collection()
+    status = await meter.billing.collection_status()
     assert (status.is_paused, status.reason, status.open_payments) == (True, "Checking the books", 2)
     assert (owing.charged(), await problems(owing)) == ([], ["Collection is paused."] * 2)
     assert await meter.audit() == []

@@ -31,4 +31,4 @@ async def test_an_operator_pauses_collection_cancels_an_invoice_and_resumes(owin
         await send(visitor, cancelled, {"change": "resume"})
 
     await owing.collect()
-    assert (owing.charged(), (await meter.billing.collection()).is_paused) == ([], False)
+    assert (owing.charged(), (await meter.billing.collection_status()).is_paused) == ([], False)

@@ -23,7 +23,7 @@ CREATE TABLE stepmeter.entries (
     rolled_from bigint,
     expires_at timestamptz,
     charge_id bigint,
-    replacement_id bigint,
+    replacement_grant_id bigint,
     calls integer,
     is_unlimited boolean,
     organization_id text NOT NULL REFERENCES stepmeter.organizations ON DELETE CASCADE,
