@@ -37,7 +37,7 @@ WORKFLOWS = {
     "Classify": (["Help"], "billing"),
     "Index": ([["a", "b"]], 2),
     "Illustrate": (["acme"], 5),
-    "Scan": (["acme", ["One", "", "Three"]], 2),
+    "Scan": (["acme", ["One", "", "Three"]], 4),
 }
 
 

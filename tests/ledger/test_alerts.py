@@ -14,6 +14,7 @@ from stepmeter.testing.http_server import HttpServer
 from tests.books import spend
 from tests.jobs import Ask, Job
 from tests.runner import until
+from tests.test_docs import ROOT, blocks
 
 SECRET = b"a secret that the receiver knows"
 
@@ -81,6 +82,21 @@ async def test_the_webhook_is_signed_and_retried_until_accepted(runner, meter, r
         == "v1," + base64.b64encode(hmac.digest(SECRET, signed, "sha256")).decode()
     )
     assert refused["webhook-id"] == headers["webhook-id"]
+
+
+async def test_the_manuals_receiver_accepts_an_alert_and_refuses_an_altered_one(runner, meter, receiver):
+    page, sample = next(ROOT.glob("docs/**/alerts.md")), {}
+    exec(next(block for block in blocks(page, "python") if "def is_from_stepmeter" in block), sample)
+    secret = meter.settings.secrets.alert_secret.get_secret_value()
+    await spend(meter, 80)
+
+    await meter.sweep(runner.client)
+
+    await until(lambda: delivered(receiver))
+    [(_, headers, body)] = receiver.received
+    assert sample["is_from_stepmeter"](headers, body, secret)
+    assert not sample["is_from_stepmeter"](headers, body.replace(b"acme", b"globex"), secret)
+    assert json.loads(blocks(page, "json")[0])["data"].keys() == json.loads(body)["data"].keys()
 
 
 @workflow.defn(sandboxed=False)

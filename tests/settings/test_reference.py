@@ -5,9 +5,12 @@ import tomllib
 from pathlib import Path
 from typing import get_args, get_origin
 
+import pytest
 from pydantic import BaseModel
 
 from stepmeter import Settings
+from stepmeter.settings.billing import CreditUnit, Overage
+from stepmeter.settings.plan_rules import Cap, Refill, Rollover
 from stepmeter.settings.variables import OTHER_NAMES
 
 ROOT = Path(__file__).parents[2]
@@ -15,8 +18,16 @@ PAGE = (ROOT / "docs" / "settings.md").read_text()
 MANUAL = "\n".join(page.read_text() for page in sorted(ROOT.glob("docs/**/*.md")))
 
 
-def tables(heading):
-    return "".join(re.findall(rf"^\| {heading} \|.*\n((?:\|.*\n)+)", MANUAL, re.MULTILINE))
+def tables(heading, text=PAGE):
+    return "".join(re.findall(rf"^\| {heading} \|.*\n((?:\|.*\n)+)", text, re.MULTILINE))
+
+
+def listed_in(rows):
+    """By each name in the first column, its default; "required"; or None if it has none."""
+    return {
+        name: tomllib.loads(f"x = {default.strip('`')}")["x"] if "`" in default else default or None
+        for name, default in re.findall(r"^\| `([a-z][\w.]+)` \| ([^|]*?) ?\|", rows, re.MULTILINE)
+    }
 
 
 def defaults_of(section, prefix=""):
@@ -32,13 +43,20 @@ def defaults_of(section, prefix=""):
 
 
 def test_every_setting_is_listed_with_its_default():
-    listed = {
-        name: tomllib.loads(f"x = {default.strip('`')}")["x"] if "`" in default else default or None
-        for name, default in re.findall(
-            r"^\| `([a-z][\w.]+)` \| ([^|]*?) ?\|", tables("Setting"), re.MULTILINE
-        )
+    defaults = {name: value for name, value in defaults_of(Settings) if not name.startswith("secrets.")}
+    assert listed_in(tables("Setting")) == defaults
+    assert listed_in(tables("Setting", MANUAL)) == defaults  # Another page may repeat some of them.
+
+
+@pytest.mark.parametrize(
+    ("setting", "table"),
+    [("overage", Overage), ("rollover", Rollover), ("refills", Refill), ("caps", Cap), ("credit_unit", CreditUnit)],
+)
+def test_every_key_of_a_settings_table_is_listed_with_its_default(setting, table):
+    defaults = {
+        key: "required" if field.is_required() else field.default for key, field in table.model_fields.items()
     }
-    assert listed == {name: value for name, value in defaults_of(Settings) if not name.startswith("secrets.")}
+    assert listed_in(tables(f"Key of `{setting}`")) == defaults
 
 
 def test_every_variable_that_the_code_names_is_listed():
@@ -46,6 +64,7 @@ def test_every_variable_that_the_code_names_is_listed():
     files = (path for path in (ROOT / "stepmeter").rglob("*.py") if path.parent.name != "testing")
     source = "".join(path.read_text() for path in files)
     named = set(re.findall(r'"((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_[A-Z_]+)"', source)) - {*OTHER_NAMES}
+    named |= {"OPENAI_ORG_ID", "OPENAI_PROJECT_ID"}  # The openai SDK reads these itself.
     first_cells = " ".join(re.findall(r"^\| (`[A-Z].*?) \|", tables("Variable"), re.MULTILINE))
     assert set(re.findall(r"`((?:STEPMETER|STRIPE|OPENAI|ANTHROPIC)_\w+)`", first_cells)) == named
 
