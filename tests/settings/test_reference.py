@@ -50,7 +50,13 @@ def test_every_setting_is_listed_with_its_default():
 
 @pytest.mark.parametrize(
     ("setting", "table"),
-    [("overage", Overage), ("rollover", Rollover), ("refills", Refill), ("caps", Cap), ("credit_unit", CreditUnit)],
+    [
+        ("overage", Overage),
+        ("rollover", Rollover),
+        ("refills", Refill),
+        ("caps", Cap),
+        ("credit_unit", CreditUnit),
+    ],
 )
 def test_every_key_of_a_settings_table_is_listed_with_its_default(setting, table):
     defaults = {
