@@ -68,7 +68,7 @@ def stepmeter_settings(stepmeter_env, stripe_api):
         sweep_interval_seconds=0,
         wait_poll_seconds=0.1,
         search_attributes=True,
-        plans={"growth": {"stripe_prices": ["price_growth"]}},
+        plans={"growth": {"stripe_prices": ["price_growth"]}, "starter": {"concurrent_calls": 1}},
         stripe={"base_url": stripe_api.url, "reconcile_interval_seconds": 0},
         alerts={"webhook_url": receiver.url},
     )
@@ -143,6 +143,20 @@ async def test_waiting_and_the_alert_that_comes_with_it(runner, meter, books):
     await keep("gave-up-waiting", gave_up)
     await keep("resumed-after-waiting", resumed)
     await keep("alert", (await own_runs(runner.client, meter, "stepmeter.alert", 2))[0])
+
+
+async def test_a_step_that_waits_its_turn_in_a_run_that_is_to_be_refunded(runner, meter, stand_in, books):
+    await meter.organizations.create("globex", plan="starter")
+    gate = threading.Event()
+    stand_in.responder = lambda request: Answer("Yes", gate=gate)
+    handle = await runner.start(workflows.TakingTurns)
+    await until(lambda: books.sql("SELECT 1 FROM stepmeter.turns"))
+    gate.set()
+
+    await keep("taking-turns", handle)
+
+    assert "stepmeter.wait_for_turn" in str(await events(handle, "activity_task_scheduled"))
+    assert (await meter.quota("globex").status()).used == 4
 
 
 async def test_an_answer_that_could_not_be_recorded_at_once(runner, meter, books):

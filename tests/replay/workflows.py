@@ -5,6 +5,7 @@ from datetime import timedelta
 
 from temporalio import activity, workflow
 from temporalio.common import RetryPolicy
+from temporalio.exceptions import ApplicationError
 
 from stepmeter import bill_to, embed_step, llm_step, metered
 
@@ -67,4 +68,14 @@ class NewerSteps:
             await asyncio.gather(*(llm_step(f"{n}" * 1_100_000, model=GPT) for n in range(2)))
 
 
-ALL = [EveryKindOfStep, Patient, NewerSteps]
+@workflow.defn
+class TakingTurns:
+    @workflow.run
+    async def run(self) -> None:
+        with bill_to("globex", team="sales", refund_on_failure=True):
+            await asyncio.gather(llm_step("One", model=GPT), llm_step("Two", model=GPT))
+            await workflow.execute_child_workflow(Patient.run, 1.0)
+        raise ApplicationError("The work came to nothing.")
+
+
+ALL = [EveryKindOfStep, Patient, NewerSteps, TakingTurns]
