@@ -101,6 +101,9 @@ class Examination:
     async def _check_settings(self) -> AsyncIterator[Finding]:
         settings, warnings = self._read
         mode = "Self-hosted" if settings.self_hosted else f"Enforcement is {settings.enforcement}"
+        own = [f"{plan.enforcement} on {name}" for name, plan in settings.plans.items() if plan.enforcement]
+        if own and not settings.self_hosted:
+            mode += f" (but {', '.join(own)})"
         yield Finding("ok", f"{mode}, and tracking is {'on' if settings.tracking else 'off'}.")
         for warning in (*warnings, *unmatched_rules(settings)):
             yield Finding("warning", warning)

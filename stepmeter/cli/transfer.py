@@ -56,7 +56,7 @@ async def export(output: Output = None) -> None:
 
 def _show_balances(imported: Sequence[ImportedOrganization]) -> None:
     terminal.show_table(
-        ["Organization", "Plan", ">Limit", ">Used", ">Extra", ">Remaining", "Period ends"],
+        ["Organization", "Plan", ">Limit", ">Used", ">Extra", ">Remaining", "Period ends", "New"],
         [
             (
                 each.id,
@@ -66,6 +66,7 @@ def _show_balances(imported: Sequence[ImportedOrganization]) -> None:
                 figure(each.extra_remaining),
                 "unlimited" if each.remaining is None else figure(each.remaining),
                 each.period_end,
+                "yes" if each.is_new else "no",
             )
             for each in imported
         ],

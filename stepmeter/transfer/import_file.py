@@ -27,7 +27,8 @@ COLUMNS = (
     *("period_end", "seats", "grants", "rolled_over", "refills_used"),
 )
 RESULT_COLUMNS = ("allowance", "remaining")
-"""An export has these for its readers. They follow from the others, so an import passes over them."""
+"""They follow from the others, so an import sets neither. It compares `remaining` with its result."""
+_WORDS_FOR_REMAINING = {"remaining", "balance", "left", "available"}
 _NEEDS = {"grants": "extra_credits", "rolled_over": "used", "refills_used": "used"}
 _NUMBERS, _DATES = ("credit_limit", "used", "extra_credits"), ("period_start", "period_end")
 
@@ -46,7 +47,7 @@ def read_rows(settings: Settings, file: File, now: datetime) -> list[ImportRow]:
         places = [place for place, column in enumerate(sheet.columns) if column in columns]
         return [cells[place] for _, cells in lines for place in places if place < len(cells)]
 
-    notation = Notation(sheet.separator, cells_in(_NUMBERS), cells_in(_DATES))
+    notation = Notation(sheet.separator, cells_in((*_NUMBERS, "remaining")), cells_in(_DATES))
     rows, problems = [], {}
     for line, cells in lines:
         try:
@@ -101,8 +102,20 @@ def _check_header(sheet: Sheet) -> None:
                 f"{where} has the unknown column {quoted(other)}. Rename it to `{meant}` if it means "
                 "that, and otherwise remove it."
             )
+    _check_balance_has_its_figures(sheet)
     if others:
         _logger.warning("These columns are not imported: %s.", ", ".join(map(quoted, others[:20])))
+
+
+def _check_balance_has_its_figures(sheet: Sheet) -> None:
+    """Passing over a file's only word on what is left would give everyone a full allowance."""
+    for column in sheet.columns:
+        if "used" not in sheet.columns and _WORDS_FOR_REMAINING & set(column.split("_")):
+            raise InvalidRequest(
+                f"Line {sheet.header_line} has the column {quoted(column)}, but a balance is imported from "
+                "`used` and `extra_credits`. Add `used`, which is the limit less what is left of it, or "
+                "remove that column."
+            )
 
 
 def _by_column(sheet: Sheet, cells: list[str]) -> dict[str, str]:

@@ -11,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import intake
+from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.db import imports, organizations
@@ -126,8 +127,11 @@ def _result(row: ImportRow, outcome: RowMapping, balance: RowMapping) -> Importe
         notes.append(f"Stripe has it on the plan {balance['plan']}, so the file's {row.plan} was not set.")
     if row.used and row.used > used:
         notes.append(f"Its {row.used:,} used credits belong to another period than the present one.")
-    elif outcome["is_present"] and used < before:
-        notes.append(f"Its used credits were lowered from {before:,}.")
+    elif outcome["is_present"] and not outcome["is_new"] and used != before:
+        notes.append(f"Its used credits were {'lowered' if used < before else 'raised'} from {before:,}.")
+    left = UNLIMITED if balance["remaining"] is None else balance["remaining"]
+    if row.remaining not in (None, left):
+        notes.append(f"It has {_figure(left)} credits left, but the file expects {_figure(row.remaining)}.")
     return from_row(
         ImportedOrganization,
         balance,
@@ -138,6 +142,10 @@ def _result(row: ImportRow, outcome: RowMapping, balance: RowMapping) -> Importe
         period_end=balance["ends_at"],
         note=" ".join(notes) or None,
     )
+
+
+def _figure(credits: int | None) -> str:
+    return "unlimited" if credits == UNLIMITED else f"{credits:,}"
 
 
 def _stopped(error: DatabaseUnavailable | IntegrityError, line: int) -> DatabaseUnavailable:

@@ -74,6 +74,8 @@ class ImportRow(BaseModel):
     grants: list[GrantLot] | None
     rolled_over: list[Lot] | None
     refills_used: list[RefillLot] | None
+    remaining: int | None = Field(exclude=True)
+    """What the file expects to be left. It is only compared with the result."""
 
 
 class RowReader:
@@ -86,7 +88,7 @@ class RowReader:
         id = self._cell("id", lambda cell: checks.identifier("It", text_of(cell)))
         if id is None:
             raise InvalidRequest("`id` is empty.")
-        limit = self._cell("credit_limit", lambda cell: self._notation.number(cell, checks.UNLIMITED))
+        limit = self._limit("credit_limit")
         plan, kind = self._plan(limit, now)
         name = self._cell("name", lambda cell: checks.identifier("It", " ".join(text_of(cell).split())))
         row = ImportRow(
@@ -105,6 +107,7 @@ class RowReader:
             period_end=self._cell("period_end", self._notation.moment),
             used=self._figure("used"),
             extra_credits=self._figure("extra_credits"),
+            remaining=self._limit("remaining"),
             **{column: self._lots(column) for column in _LOTS},
         )
         _place_in_time(row, now)
@@ -118,6 +121,9 @@ class RowReader:
             return read(cell) if cell.strip() else None
         except InvalidRequest as error:
             raise InvalidRequest(f"`{column}`: {error.message}") from None
+
+    def _limit(self, column: str) -> int | None:
+        return self._cell(column, lambda cell: self._notation.number(cell, checks.UNLIMITED))
 
     def _figure(self, column: str) -> int | None:
         return (self._cell(column, self._notation.number) or 0) if column in self._cells else None

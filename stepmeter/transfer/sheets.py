@@ -34,7 +34,7 @@ def read_sheet(text: str, required: Collection[str]) -> Sheet:
                 return Sheet(separator, number, list(map(_column, headings)), _rows(lines, separator, number))
     raise InvalidRequest(
         f"The file has no header with the columns {' and '.join(required)} in its first {MAX_TITLE_LINES} "
-        "lines. Add one, and save the file as CSV."
+        "lines. Rename your columns to those, or add such a line, and save the file as CSV."
     )
 
 

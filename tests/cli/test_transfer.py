@@ -14,7 +14,7 @@ def file(configure, books, tmp_path):
 
 async def test_a_file_is_tried_imported_exported_and_read_back(cli, file, meter):
     tried = await cli.text("import", file, "--dry-run")
-    assert "c7 pro 2,000 1,200 50 850 2027-01-28 00:00 UTC" in tried
+    assert "c7 pro 2,000 1,200 50 850 2027-01-28 00:00 UTC yes" in tried
     assert await meter.organizations.list() == []
 
     assert await cli.text("import", file) == "Imported 1 organization: 1 new and 0 existing."

@@ -155,3 +155,25 @@ async def test_a_run_that_was_cut_off_can_be_repeated(load, meter, books, monkey
         (True, 850),
     ]
     assert progress == [(2, 5), (4, 5), (5, 5)]
+
+
+@pytest.mark.parametrize("heading", ["remaining", "Credits remaining", "Balance", "Credits left"])
+async def test_a_file_that_says_only_what_is_left_is_refused(load, meter, heading):
+    with pytest.raises(InvalidRequest, match="a balance is imported from `used`"):
+        await load(f"id,plan,{heading}", "c7,pro,10")
+    assert await meter.organizations.list() == []
+
+
+async def test_a_note_says_where_the_file_expects_another_balance_or_has_counted_more(load):
+    rows = await load(
+        "id,plan,used,remaining", "a,pro,1200,800", "b,pro,1200,850", "c,endless,5,unlimited", "d,endless,5,9"
+    )
+    assert [row.note for row in rows] == [
+        None,
+        "It has 800 credits left, but the file expects 850.",
+        None,
+        "It has unlimited credits left, but the file expects 9.",
+    ]
+
+    [row] = await load("id,plan,used", "a,pro,1300")
+    assert row.note == "Its used credits were raised from 1,200."
