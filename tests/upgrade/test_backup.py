@@ -1,4 +1,4 @@
-"""Follows the runbook's commands for a backup and its restore."""
+"""Follows the manual's commands for a backup and its restore."""
 
 import os
 import re
@@ -9,14 +9,14 @@ from pathlib import Path
 from stepmeter import Settings, Stepmeter
 from tests.books import spend
 
-RUNBOOK = (Path(__file__).parents[2] / "docs" / "runbook.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs" / "backups.md").read_text()
 
 
 async def test_a_dump_restores_to_the_same_books_and_goes_on_counting(
     meter, stepmeter_env, stepmeter_postgres, database_admin, tmp_path
 ):
     def run(program, url):
-        [command] = re.findall(rf"^ *({program} .*)", RUNBOOK, re.MULTILINE)
+        [command] = re.findall(rf"^ *({program} .*)", PAGE, re.MULTILINE)
         path = f"{stepmeter_postgres.bin_dir}{os.pathsep}{os.defpath}"
         env = {"PATH": path, "STEPMETER_DATABASE_URL": url}
         subprocess.run(command, shell=True, check=True, cwd=tmp_path, env=env)
