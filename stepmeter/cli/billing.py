@@ -236,7 +236,7 @@ async def cancel_payment(
 
 
 @app.command()
-async def collection_status(as_json: AsJson = False) -> None:
+async def collection(as_json: AsJson = False) -> None:
     """Show whether collection is paused, and how many payments are open."""
     _show_collection(await meter().billing.collection_status(), as_json)
 
