@@ -82,6 +82,23 @@ def add_pending_steps(books, n):
     )
 
 
+def add_other_subscribers(books, last):
+    """Copies the only organization to the ids 1 to `last`, and its subscription to all but the first."""
+    for table, first, own in [
+        ("organizations", 1, "'id', n, 'stripe_customer_id', 'cus_' || n, 'stripe_subscription_id', null"),
+        ("stripe_subjects", 2, "'id', t.id || n, 'organization_id', n, 'related', '{}'::text[]"),
+        ("stripe_events", 2, "'id', 99 * n + id, 'event_id', event_id || n, 'subject_id', subject_id || n"),
+        ("revenue", 2, "'id', 99 * n, 'organization_id', n, 'subject_id', subject_id || n, 'source_id', n"),
+        ("stripe_entitlements", 2, "'organization_id', n"),
+        ("stripe_standings", 2, "'organization_id', n"),
+    ]:
+        books.sql(
+            f"INSERT INTO stepmeter.{table} OVERRIDING SYSTEM VALUE SELECT copy.* FROM stepmeter.{table} t,"
+            f" generate_series({first}, {last}) n, jsonb_populate_record(t, jsonb_build_object({own})) copy"
+        )
+    books.sql("ANALYZE")
+
+
 def add_stripe_events(books, organization, payloads):
     """Stores an organization's events as release 0.2 does, and applies none of them."""
     for event in map(read_event, payloads):
@@ -96,6 +113,17 @@ def add_stripe_events(books, organization, payloads):
             " VALUES (%s, %s, %s, %s, stepmeter.now())",
             *(event.id, event.fact.object_id, event.type, Jsonb(event.to_store())),
         )
+
+
+def calls_made_by(books, routine, statement, *parameters):
+    """How often a statement calls a routine."""
+    with books.connection.transaction():
+        books.sql("SET LOCAL track_functions = 'pl'")
+        count = "SELECT coalesce(pg_stat_get_xact_function_calls(%s::regproc), 0) AS calls"
+        [before] = books.sql(count, f"stepmeter.{routine}")
+        books.sql(statement, *parameters)
+        [after] = books.sql(count, f"stepmeter.{routine}")
+    return after["calls"] - before["calls"]
 
 
 async def rows_read_by(meter, books, work):

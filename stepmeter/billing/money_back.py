@@ -37,6 +37,10 @@ def of_invoice(invoice: Invoice, related: EventsByObject) -> tuple[Fraction, int
     total = invoice.total
     if total is None:
         total = sum(line.amount or 0 for line in invoice.all_lines)
+    if total <= 0 or not (
+        invoice.forgiven or related.get(invoice.id) or related.get(invoice.payment_id or "")
+    ):
+        return Fraction(0), None
     noted = of_kind(CreditNote, related.get(invoice.id, ()))
     void = {note.id for _, note in noted if note.is_void}
     notes = {note.id: note for _, note in noted if note.id not in void}.values()
@@ -44,8 +48,6 @@ def of_invoice(invoice: Invoice, related: EventsByObject) -> tuple[Fraction, int
     before = max(invoice.forgiven, sum(note.before_payment for note in notes))
     after = sum(note.after_payment for note in notes) + sum(map(_disputed, payments))
     after += max(sum(map(_refunded, payments)) - sum(note.refunded for note in notes), 0)
-    if total <= 0:
-        return Fraction(0), None
     times = [event.created for events in (*payments, [event for event, _ in noted]) for event in events]
     is_withdrawn = after > 0 and (before + after >= total or any(map(_is_withdrawn, payments)))
     return Fraction(min(before + after, total), total), max(times) if is_withdrawn else None

@@ -25,7 +25,7 @@ async def outlook_of(store: Store, organization_id: str) -> Outlook:
         subscription_id = organization["stripe_subscription_id"]
         if subscription_id is None or organization["quota_type"] == "free" or store.settings.self_hosted:
             return Outlook()
-        events = read_rows(await billing.events_of_objects(connection, [subscription_id]))
+        events = read_rows(await billing.states_of(connection, subscription_id))
         given, _ = await billing.entitlements_of(connection, organization_id)
     if not (snapshots := in_order(events)):
         return Outlook()

@@ -4,7 +4,7 @@ A yearly span from 10 January has twelve windows, which begin on the 10th of eac
 share one window.
 """
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 
 from stepmeter.billing.history import History
@@ -12,7 +12,7 @@ from stepmeter.billing.spans import SLACK, PlanSpan
 from stepmeter.billing.windows import window
 
 
-@dataclass(frozen=True)
+@dataclass
 class PaidTime:
     """A series of spans whose monthly windows count from one anchor. A restarted cycle begins another."""
 
@@ -21,7 +21,7 @@ class PaidTime:
     """The start of the first span."""
     end: int
     """The end of the last span."""
-    spans: tuple[PlanSpan, ...]
+    spans: list[PlanSpan]
     carried_from: int | None = None
     """The start of the earlier period whose usage the first window keeps. It is set when a restart credited
     unused time back, since the customer has then not paid for a whole new month.
@@ -47,14 +47,14 @@ def paid_time_at(
 
     `spans` are in the order of their starts, and the time in `credited_back` has been cut out of them.
     """
-    paid_time = None
+    paid_time, credited_at = None, sorted(each.start for each in credited_back)
     for span in spans:
         is_inside = paid_time is not None and span.start < paid_time.through
-        if not is_inside and _is_a_difference(history, span, credited_back):
+        if not is_inside and _is_a_difference(history, span, credited_at):
             continue
         anchor = _anchor(history, span, paid_time)
         if paid_time is None:
-            paid_time = PaidTime(anchor, span.start, span.end, (span,))
+            paid_time = PaidTime(anchor, span.start, span.end, [span])
             continue
         restarts = window(anchor, span.start) != window(paid_time.anchor, span.start)
         if span.is_proration and is_inside and abs(anchor - span.start) > SLACK:
@@ -64,14 +64,15 @@ def paid_time_at(
         if restarts:
             paid_time = _restarted(paid_time, anchor, span, credited_back)
         else:
-            paid_time = replace(paid_time, end=max(paid_time.end, span.end), spans=(*paid_time.spans, span))
+            paid_time.end = max(paid_time.end, span.end)
+            paid_time.spans.append(span)
     return paid_time
 
 
 def _restarted(paid_time: PaidTime, anchor: int, span: PlanSpan, credited_back: list[PlanSpan]) -> PaidTime:
     """Begins a new series with a span that restarts the billing cycle."""
     moment = span.start + SLACK
-    unused = () if span.lacks_credit_lines else tuple(each for each in paid_time.spans if each.end > moment)
+    unused = [] if span.lacks_credit_lines else [each for each in paid_time.spans if each.end > moment]
     # An earlier credit that left time unused was for a change of plan, not for this restart.
     since = span.start - SLACK if unused else 0
     is_credited = any(since <= each.start <= moment < each.end for each in credited_back)
@@ -79,7 +80,7 @@ def _restarted(paid_time: PaidTime, anchor: int, span: PlanSpan, credited_back: 
     carried_from = (
         paid_time.period_at(span.start) if is_discounted and span.start < paid_time.through else None
     )
-    spans = (*unused, span)
+    spans = [*unused, span]
     return PaidTime(anchor, span.start, max(each.end for each in spans), spans, carried_from)
 
 
@@ -107,12 +108,12 @@ def _anchor(history: History, span: PlanSpan, paid_time: PaidTime | None) -> int
     return anchors[0] if anchors and (span.is_renewal or span.is_proration) else span.start
 
 
-def _is_a_difference(history: History, span: PlanSpan, credited_back: list[PlanSpan]) -> bool:
+def _is_a_difference(history: History, span: PlanSpan, credited_at: list[int]) -> bool:
     """Says whether a span only pays the difference for a change within a billing cycle.
 
     Such a payment does not pay for the cycle itself, so it opens no window.
     """
-    is_offset = any(abs(each.start - span.start) <= SLACK for each in credited_back)
+    is_offset = bisect_left(credited_at, span.start - SLACK) < bisect_right(credited_at, span.start + SLACK)
     return span.is_proration and any(
         max(each.seen_at, each.item.start) < span.start - SLACK < each.item.end - SLACK
         and span.end <= max(window(each.terms.anchor, span.start)[1], each.item.end if is_offset else 0)

@@ -16,22 +16,20 @@ def earnings(history: History, related: EventsByObject) -> Iterator[Earning]:
     copies = of_kind(Invoice, history.events)
     copies.sort(key=lambda each: (each[1].entries is not None, not each[1].is_truncated, -each[0].created))
     for event, invoice in {each[1].id: each for each in copies}.values():
-        share_kept = 1 - money_back.of_invoice(invoice, related)[0]
+        share_back = money_back.of_invoice(invoice, related)[0]
         for line in _lines(history, event, invoice):
             if line.amount is None and history.is_for_a_trial(line):
                 continue
             plan = None if invoice.is_overage else history.plans.get(line.price or "")
             kind = "overage" if invoice.is_overage else "plan" if plan else "other"
-            amount = _amount(line.net, share_kept, invoice.currency)
+            amount = _amount(line.net, share_back, invoice.currency)
             yield Earning(
                 invoice.id, kind, plan, invoice.currency, amount, as_time(line.start), as_time(line.end)
             )
     if bought := [each for each in purchases(history.events) if not each[1].is_subscription]:
         checkout = max((each for _, each in bought), key=lambda each: each.net is not None)
         paid_at = as_time(min(event.created for event, _ in bought))
-        amount = _amount(
-            checkout.net, 1 - money_back.of_purchase(checkout, history.events), checkout.currency
-        )
+        amount = _amount(checkout.net, money_back.of_purchase(checkout, history.events), checkout.currency)
         yield Earning(
             checkout.invoice_id or checkout.id, "pack", None, checkout.currency, amount, paid_at, paid_at
         )
@@ -53,5 +51,7 @@ def _lines(history: History, event: StripeEvent, invoice: Invoice) -> list[Invoi
     return lines
 
 
-def _amount(net: int | None, share_kept: Fraction, currency: str | None) -> int | None:
-    return None if net is None or currency is None else round(net * share_kept)
+def _amount(net: int | None, share_back: Fraction, currency: str | None) -> int | None:
+    if net is None or currency is None:
+        return None
+    return round(net * (1 - share_back)) if share_back else net

@@ -6,10 +6,10 @@ payment is charged back or wholly refunded.
 
 from bisect import insort
 from collections import deque
-from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from operator import attrgetter
+from typing import NamedTuple
 
 from stepmeter.billing import money_back
 from stepmeter.billing.facts import EventsByObject, Invoice, InvoiceLine
@@ -20,8 +20,7 @@ SLACK = 10
 _START = attrgetter("start")
 
 
-@dataclass(frozen=True)
-class PlanSpan:
+class PlanSpan(NamedTuple):
     """A plan's price and quantity from `start` to `end`."""
 
     start: int
@@ -63,7 +62,7 @@ def _no_longer_paid(span: PlanSpan, share: Fraction, withdrawn_at: int) -> PlanS
     card's $245 is charged back, that is a week. Time that had passed by `withdrawn_at` is not taken back.
     """
     start = max(withdrawn_at, span.end - int((span.end - span.start) * share))
-    return replace(span, start=start) if start < span.end else None
+    return span._replace(start=start) if start < span.end else None
 
 
 def _span(line: InvoiceLine, invoice: Invoice) -> PlanSpan:
@@ -115,13 +114,13 @@ def without(spans: list[PlanSpan], credited_back: list[PlanSpan]) -> list[PlanSp
         if not candidates:
             continue
         cut = min(candidates, key=partial(_mismatch, credit))
-        covering[covering.index(cut)] = replace(cut, end=credit.start)
-        rest = replace(cut, is_proration=True)
+        covering[covering.index(cut)] = cut._replace(end=credit.start)
+        rest = cut._replace(is_proration=True)
         if credit.end < cut.end - SLACK and credit.price == cut.price and credit.start > cut.start + SLACK:
-            insort(ahead, replace(rest, start=credit.end), key=_START)
+            insort(ahead, rest._replace(start=credit.end), key=_START)
         if credit.price == cut.price and 0 < (credit.quantity or 0) < (cut.quantity or 0):
             covering.append(
-                replace(rest, start=credit.start, quantity=(cut.quantity or 0) - (credit.quantity or 0))
+                rest._replace(start=credit.start, quantity=(cut.quantity or 0) - (credit.quantity or 0))
             )
     return sorted(
         [*past, *covering, *ahead], key=lambda each: (each.start, each.end, each.is_proration, each.price)

@@ -8,7 +8,6 @@ Three things are open on trust while the subscription is active:
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import pairwise
 
 from stepmeter.billing.facts import StripeEvent, UnpaidInvoice
@@ -96,7 +95,7 @@ def _open_when_overdue(history: History, paid: list[PlanSpan]) -> list[PlanSpan]
         each for each in _renewals(history, paid, since) if each.start in opened and each.start <= since
     ]
     return [
-        replace(each, end=max(min(each.end, since), each.start + 1), trusted_until=None)
+        each._replace(end=max(min(each.end, since), each.start + 1), trusted_until=None)
         for each in (_first_period(history, paid), *renewals)
     ]
 

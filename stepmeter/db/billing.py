@@ -7,10 +7,10 @@ the object first, and then its organizations.
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import datetime
 from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import (
     BigInteger,
@@ -45,8 +45,7 @@ _OBJECT_LOCKS = int.from_bytes(b"stpb")
 _IS_NOT_SUPERSEDED = events.c.is_needed.is_not(False)
 
 
-@dataclass(frozen=True)
-class Earning:
+class Earning(NamedTuple):
     """See `billing_tables.revenue`."""
 
     source_id: str
@@ -168,6 +167,13 @@ async def events_of_objects(
     return (await connection.execute(statement)).mappings().all()
 
 
+async def states_of(connection: AsyncConnection, subscription_id: str) -> Sequence[RowMapping]:
+    """The events that show a subscription's state, without its invoices and the superseded states."""
+    is_state = events.c.facts["fact"]["kind"].astext == "subscription"
+    statement = select(events).filter_by(subject_id=subscription_id).where(is_state, _IS_NOT_SUPERSEDED)
+    return (await connection.execute(statement)).mappings().all()
+
+
 async def subscriptions_of(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
     """An organization's subscriptions. The `version` changes whenever either release applies their events."""
     statement = select(objects.c.id, objects.c.related, literal_column("xmin::text", Text).label("version"))
@@ -282,9 +288,9 @@ async def revenue_change(
 ) -> RevenueChange:
     """Compares what a locked object has earned for an organization, or for none, with its stored rows."""
     missing, gone = Counter(earnings if organization_id else ()), []
-    figures = (revenue.c[each.name] for each in fields(Earning))
+    figures = revenue.c[Earning._fields]
     stored = select(revenue.c.id, revenue.c.organization_id, *figures).filter_by(subject_id=object_id)
-    for id, owner, *values in await connection.execute(stored):
+    for id, owner, *values in (await connection.execute(stored)).all():
         if owner == organization_id and missing[earning := Earning(*values)]:
             missing[earning] -= 1
         else:
@@ -300,7 +306,7 @@ async def save_revenue(connection: AsyncConnection, change: RevenueChange) -> No
     if not change.added:
         return
     owner = {"subject_id": change.object_id, "organization_id": change.organization_id}
-    await connection.execute(insert(revenue), [vars(each) | owner for each in change.added])
+    await connection.execute(insert(revenue), [each._asdict() | owner for each in change.added])
     # Checkout can also make an invoice for a pack, which is the same money.
     pack = revenue.alias()
     twins = delete(revenue).where(

@@ -3,20 +3,25 @@
 import cProfile
 import random
 import threading
+from collections import Counter
 from datetime import timedelta
+from functools import partial
 
 import pytest
 
 from stepmeter import Settings
-from stepmeter.billing import readings, superseded
+from stepmeter.billing import readings, revenue, superseded
 from stepmeter.billing.bought_windows import bought_windows, withdrawn_window
 from stepmeter.billing.entitlement import entitlement
-from stepmeter.billing.facts import StripeEvent
+from stepmeter.billing.facts import StripeEvent, by_object
+from stepmeter.billing.history import History
+from stepmeter.billing.outlook import outlook_of
 from stepmeter.billing.payloads import read_event
-from stepmeter.testing.stripe import checkout_event
+from stepmeter.billing.selling import dues
+from stepmeter.testing.stripe import checkout_event, refund_event
 from tests.billing.account import START, changed, day, paid, subscribed
 from tests.billing.story import SETTINGS, Story, prorated, seconds
-from tests.past import add_stripe_events, rows_read_by
+from tests.past import add_other_subscribers, add_stripe_events, rows_read_by
 
 TEAM = SETTINGS["plans"]["team"] | {"rollover": {}}
 PLANS = SETTINGS["plans"] | {"team": TEAM}
@@ -136,25 +141,70 @@ async def test_an_invoice_adds_its_revenue_and_rewrites_no_other(acme, meter, bo
     assert ([first], second["amount"], read["revenue"] < 10) == (before, 700, True)
 
 
+async def test_the_customers_page_reads_payments_once_and_in_a_thread(acme, meter, parsed, monkeypatch):
+    first, created = seat_changes([])
+    await acme.receive(first, created)
+    add_stripe_events(acme.books, "acme", [paid(hour(n), "price_team", proration=True) for n in range(1, 20)])
+    threads, read = [], dues.read_rows
+    monkeypatch.setattr(
+        dues, "read_rows", lambda rows: threads.append(threading.current_thread()) or read(rows)
+    )
+    parsed.clear()
+
+    await outlook_of(meter._store, "acme")
+    assert parsed == [created["id"]]
+    assert len((await dues.dues_of(meter._store, "acme")).paid) == 20
+    assert (len(parsed), threading.main_thread() in threads) == (22, False)
+
+
+async def test_reconciling_a_subscription_reads_nothing_of_the_others(acme, meter, books, stripe_api):
+    await acme.receive(*seat_changes([]))
+    add_other_subscribers(books, 2000)
+    stripe_api.happen(*(event(customer="cus_1") for event in (subscribed, partial(paid, START))))
+    stripe_api.happen(*seat_changes([12]))
+
+    read = await rows_read_by(meter, books, meter.billing.reconcile())
+
+    assert (await acme.standing())[:2] == ("team", 12 * 300)
+    assert (await meter.quota("1").status()).plan == "starter"
+    assert {table: rows for table, rows in read.items() if rows > 200} == {}
+
+
+def give_money_back(story, draw, invoice, at):
+    """Half or all of an invoice goes back, by a refund, a lost dispute or a credit note."""
+    id, total, way = invoice["id"], invoice["total"], draw.choice(["refund", "dispute", "credit note"])
+    amount, payment = total // draw.choice([1, 2]), {"payment_intent": f"pi_{id}"}
+    story.event(at, "invoice_payment.paid", id=f"ip_{id}", invoice=id, payment=payment)
+    if way == "refund":
+        story.add(refund_event(session=id, amount=total, amount_refunded=amount, at=at))
+    elif way == "dispute":
+        story.event(at, "charge.dispute.closed", id=f"du_{id}", status="lost", amount=amount, **payment)
+    else:
+        story.event(at, "credit_note.created", id=f"cn_{id}_{amount}", invoice=id, amount=amount)
+
+
 def busy_story(seed):
     """Mostly changes of seats, over a month or a year's plan, with all that can come between them."""
     draw, story, now = random.Random(seed), Story(f"busy{seed}"), START
     months = draw.choice([1, 12])
     ends = day(2, 10) if months == 1 else day(1, 10, year=2028)
-    story.subscribe("team", until=ends, quantity=10)
-    status = "active"
+    invoices = [story.subscribe("team", until=ends, quantity=10)]
+    status, seats, share_invoiced = "active", 10, draw.choice([0.1, 1])
     for _ in range(60):
         now += timedelta(hours=draw.choice([0, *[1, 30, 70] * 4]))
         if now >= ends:
             start, ends = ends, ends.replace(month=ends.month + 1)
-            story.renew(start, ends, pays=draw.random() < 0.8, status=status)
+            invoices += filter(None, [story.renew(start, ends, pays=draw.random() < 0.8, status=status)])
+        elif draw.random() < 0.1:
+            give_money_back(story, draw, draw.choice(invoices), now)
         elif draw.random() < 0.08:
             status = draw.choice(["active", "active", "active", "past_due", "paused", "trialing"])
             story.change(now, plan=draw.choice(["team", "team", "growth", "unknown"]), status=status)
         else:
+            unused = prorated("team", now, ends, -100, quantity=seats)
             story.change(now, quantity=(seats := draw.randint(1, 50)), status=status)
-            if draw.random() < 0.1:
-                story.invoice(now, prorated("team", now, ends, quantity=seats))
+            if draw.random() < share_invoiced:
+                invoices.append(story.invoice(now, unused, prorated("team", now, ends, quantity=seats)))
     events = [read_event(event) for event in story.events]
     for _ in range(3):
         events.insert(draw.randrange(len(events)), events.pop(draw.randrange(len(events))))
@@ -163,9 +213,14 @@ def busy_story(seed):
 
 def outcome(settings, events, now):
     given = entitlement(settings, events, None, now)
+    related = by_object(events)
+    earned = Counter(
+        row for own in related.values() for row in revenue.earnings(History(settings, own), related)
+    )
     if given is None or given.quota_type != "paid":
-        return given
-    return given, bought_windows(settings, events, given, now), withdrawn_window(settings, events, given, now)
+        return given, earned
+    windows = (each(settings, events, given, now) for each in (bought_windows, withdrawn_window))
+    return given, earned, *windows
 
 
 def test_the_needed_events_give_what_all_events_give():
@@ -179,16 +234,20 @@ def test_the_needed_events_give_what_all_events_give():
             if count % 10 == 0 or count == len(events):
                 assert outcome(settings, needed, now) == outcome(settings, events[:count], now), (seed, count)
             verdicts |= superseded.judge(needed)
+        shuffled = random.Random(seed).sample(events, len(events))
+        assert outcome(settings, shuffled, now) == outcome(settings, events, now), seed
         left_out += list(verdicts.values()).count(False)
     assert left_out > 100
 
 
-def test_ten_times_the_invoices_take_about_ten_times_the_calls_to_add_up():
+@pytest.mark.parametrize("is_renewal_paid", [True, False])
+def test_ten_times_the_invoices_take_about_ten_times_the_calls_to_add_up(is_renewal_paid):
     settings = Settings.load(env={}, plans=PLANS)
 
     def calls(changes):
         story = Story("invoiced")
-        story.subscribe("team", quantity=10)
+        story.subscribe("team", at=day(12, 10, year=2026), quantity=10)
+        story.renew(START, pays=is_renewal_paid)
         for n in range(1, changes + 1):
             story.change(hour(n), quantity=10 + n)
             unused = prorated("team", hour(n), day(2, 10), -100, quantity=9 + n)

@@ -1,5 +1,6 @@
 """What an organization owes and has paid. It is read from our own tables, so Stripe may be away."""
 
+import asyncio
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -70,18 +71,20 @@ class Dues:
 
 async def dues_of(store: Store, organization_id: str) -> Dues:
     async with store.organization(organization_id) as (connection, _):
-        events = read_rows(await billing.events_of_organization(connection, organization_id))
+        rows = await billing.events_of_organization(connection, organization_id)
         uninvoiced = await payments.to_invoice(connection, organization_id, is_final=True)
         closed = await payments.to_invoice(connection, organization_id)
         collecting = await payments.open_invoices(connection, organization_id)
         now = await organizations.now(connection)
-    events = [event for event in events if not is_other_mode(store.settings, event.live_mode)]
-    settled = {invoice.id for _, invoice in of_kind(Invoice, events)}
-    invoices = [
-        *_plan_invoices(store.settings, events, settled, now),
-        *_overage_invoices(collecting, settled),
-    ]
-    return Dues(list(_overage(uninvoiced, closed)), invoices, paid_items(store.settings, events))
+
+    def add_up(settings: Settings) -> Dues:
+        events = [event for event in read_rows(rows) if not is_other_mode(settings, event.live_mode)]
+        settled = {invoice.id for _, invoice in of_kind(Invoice, events)}
+        invoices = [*_plan_invoices(settings, events, settled, now), *_overage_invoices(collecting, settled)]
+        return Dues(list(_overage(uninvoiced, closed)), invoices, paid_items(settings, events))
+
+    # This takes longer the more the organization has paid, and must not hold up other requests.
+    return await asyncio.to_thread(add_up, store.settings)
 
 
 def _overage(uninvoiced: Sequence[RowMapping], closed: Sequence[RowMapping]) -> Iterator[UninvoicedOverage]:
