@@ -199,15 +199,14 @@ async def agreement(
             stepmeter.has_left_its_plan(o, t.agreed_at) AS has_left_its_plan,
             o.stripe_customer_id AS present_customer_id,
             EXISTS (
-                SELECT FROM stepmeter.payments p
-                WHERE p.organization_id = o.id AND p.kind = 'top_up' AND (
-                    p.created_at >= t.agreed_at AND EXISTS (
-                        SELECT FROM stepmeter.grants g WHERE g.organization_id = o.id
-                            AND g.idempotency_key = 'stripe:' || p.stripe_id AND g.revoked > 0)
-                    OR EXISTS (
-                        SELECT FROM stepmeter.stripe_events e
-                        WHERE e.subject_id = p.stripe_id AND e.received_at >= t.agreed_at
-                            AND e.facts #>> '{fact,kind}' = 'refund'))
+                SELECT FROM stepmeter.grants g JOIN stepmeter.payments p
+                    ON p.stripe_id = substring(g.idempotency_key FROM '^stripe:(.*)')
+                WHERE g.organization_id = :id AND g.revoked > 0
+                    AND p.organization_id = :id AND p.kind = 'top_up' AND p.created_at >= t.agreed_at
+            ) OR EXISTS (
+                SELECT FROM stepmeter.stripe_events e JOIN stepmeter.payments p ON p.stripe_id = e.subject_id
+                WHERE e.facts #>> '{fact,kind}' = 'refund' AND e.received_at >= t.agreed_at
+                    AND p.organization_id = :id AND p.kind = 'top_up'
             ) AS was_taken_back
         FROM stepmeter.top_ups t JOIN stepmeter.organizations o ON o.id = t.organization_id,
             stepmeter.now() moment

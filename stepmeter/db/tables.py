@@ -65,6 +65,8 @@ def _period(*, primary_key: bool = False) -> list[Any]:
 
 def _usage() -> list[Any]:
     return [
+        owner(),
+        required("period_id", BigInteger),
         Column("user_id", Text),
         *(required(name, Text) for name in ("provider", "model", "model_type")),
         *(required(name, Text) for name in ("provider_type", "credential_source", "source")),
@@ -157,7 +159,6 @@ periods = table(
 journal = table(
     "journal",
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    *_period(),
     *_usage(),
     Column("namespace", Text),
     Column("workflow_id", LargeBinary),  # UTF-8. Temporal allows NUL in it, and `text` does not.
@@ -191,8 +192,6 @@ usage_rows = table(
     "usage_rows",
     serial_id(),
     required("created_at", Timestamp),  # When the row's first step ran.
-    owner(),
-    required("period_id", BigInteger),
     *_usage(),
     required("calls", Integer),
     required("unpriced_calls", Integer),  # Calls whose cost is unknown and so not in `cost_usd`.

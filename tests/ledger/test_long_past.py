@@ -2,9 +2,10 @@
 
 import pytest
 
+from stepmeter.db import payments
 from tests.books import spend
 from tests.ledger.runs import Run
-from tests.past import add_past, rows_read_by
+from tests.past import add_past, add_pending_steps, calls_made_by, rows_read_by
 
 PAST = 2000
 FEW = PAST // 20
@@ -48,6 +49,7 @@ async def test_calls_and_changes_read_none_of_the_rows_that_no_longer_count(mete
         "page of history": lambda: quota.history(limit=5),
         "page of budgets": lambda: quota.user_budgets(limit=5),
         "explanation": lambda: meter.usage.explain("ticket"),
+        "check before a top-up": lambda: meter._store.run(payments.agreement, "acme", meter._store.rules),
         "statistics": lambda: meter.usage.stats_by_period("acme"),
         "upgrade": lambda: quota.upgrade_to_paid(plan="starter"),
     }
@@ -76,12 +78,46 @@ async def test_a_call_reads_few_of_the_grants_that_are_still_unspent(meter, book
 
 async def test_deleting_an_organization_does_not_read_its_usage_once_for_each_period(meter, books):
     await meter.organizations.create("acme")
+    await Run(meter).call()
+    add_pending_steps(books, 199)
     add_past(books, "acme", 200)
 
     read = await rows_read_by(meter, books, meter.organizations.delete("acme"))
 
-    assert books.rows() == []
-    assert read["usage_rows"] <= 10 * 200
+    assert books.rows() == books.journal() == []
+    assert max(read["usage_rows"], read["journal"]) <= 10 * 200
+
+
+COUNT_THE_LOTS = """
+    ALTER FUNCTION stepmeter.within_cap RENAME TO uncounted;
+    CREATE SEQUENCE lots;
+    CREATE FUNCTION stepmeter.within_cap(lots stepmeter.rollovers[], terms jsonb, renewal timestamptz)
+    RETURNS stepmeter.rollovers[] LANGUAGE sql
+    AS $$ SELECT nextval('lots') FROM unnest(lots); SELECT stepmeter.uncounted(lots, terms, renewal) $$"""
+
+
+@pytest.mark.parametrize(
+    "rolled",
+    [
+        pytest.param(rolled, marks=pytest.mark.stepmeter(plans={"free": {"credits": 10, "rollover": terms}}))
+        for terms, rolled in [({"cap": 25}, 25), ({"cap": 10**6}, 2400), ({"cap": 25, "months": 3}, 25)]
+    ],
+)
+async def test_idle_months_are_each_compared_with_the_rollovers_cap_only_a_few_times(meter, books, rolled):
+    books.set_clock("2027-01-10T00:00:00Z")
+    await meter.organizations.create("acme")
+    books.set_clock("2047-01-11T00:00:00Z")
+    books.sql(COUNT_THE_LOTS)
+
+    [left] = books.sql(
+        """SELECT sum(credits - forfeited) AS credits FROM stepmeter.organizations o,
+        jsonb_populate_record(NULL::stepmeter.unrolled_period, o.unrolled_period) last,
+        unnest(stepmeter.rollovers_at(o, last, stepmeter.period_at(o, stepmeter.now()), NULL))
+        WHERE coalesce(expires_at, 'infinity') > stepmeter.now()"""
+    )
+
+    assert left["credits"] == rolled
+    assert 240 <= books.sql("SELECT last_value FROM lots")[0]["last_value"] <= 5 * 240
 
 
 @pytest.mark.stepmeter(plans={"free": {"concurrent_calls": 1}})
@@ -99,6 +135,49 @@ async def test_a_call_that_must_wait_does_not_read_the_whole_line(meter, books):
     read = await rows_read_by(meter, books, run.admit(attempt_id="newcomer"))
 
     assert 0 < read["turns"] <= FEW
+
+
+ONE_CALL_EACH = [{"calls": 1, "per": per, "each": "user"} for per in ("1m", "5h")]
+# The last step is that of a user who has made no call yet.
+STEPS_OF_USERS = """
+    FROM generate_series(1, %(steps)s + 1) n,
+    CAST(CASE WHEN n > %(steps)s THEN 'new' ELSE mod(n, %(users)s)::text END AS text) AS user_id"""
+WAITING = {
+    "turn_refusal": (
+        f"""INSERT INTO stepmeter.turns (step_key, asked_at, expires_at, platform_only, organization_id,
+        user_id, provider, model) SELECT md5(user_id || '/' || n)::uuid, now() + n * interval '1 ms',
+        now() + interval '1 hour', true, 'acme', user_id, 'studio', 'paint' {STEPS_OF_USERS}""",
+        "SELECT stepmeter.look_at_line('acme', 'default', '{}', %s::jsonb, 60)",
+        "SELECT user_id FROM stepmeter.turns WHERE is_called",
+    ),
+    "passes_plan": (
+        f"""INSERT INTO stepmeter.waiters SELECT md5(user_id || '/' || n)::uuid, 'acme', user_id,
+        '{{"provider": "studio", "model": "paint", "platform_only": true, "least_credits": 0}}', 'default',
+        'ticket', 'run', n, now() + n * interval '1 ms', now() + interval '1 hour' {STEPS_OF_USERS}""",
+        "SELECT stepmeter.wake('default', %s::jsonb, 0, 100)",
+        "SELECT user_id FROM stepmeter.waiters WHERE woken_at IS NOT NULL",
+    ),
+}
+
+
+@pytest.mark.stepmeter(plans={"free": {"caps": ONE_CALL_EACH}})
+@pytest.mark.parametrize("check", WAITING)
+@pytest.mark.parametrize("users", [3, PAST])
+async def test_waiting_steps_that_are_alike_are_checked_once_and_hold_up_no_other(meter, books, check, users):
+    add_steps, look, chosen = WAITING[check]
+    books.set_clock("2027-01-10T00:00:00Z")
+    await Run(meter, user="0").complete(attempt_id="1")
+    books.sql(
+        "INSERT INTO stepmeter.cap_windows (opens_at, closes_at, used, organization_id, user_id, cap)"
+        " SELECT opens_at, closes_at, used, organization_id, n, cap"
+        " FROM stepmeter.cap_windows, generate_series(1, %s) n",
+        users,
+    )
+    books.connection.execute(add_steps, {"steps": PAST, "users": users})
+
+    calls = calls_made_by(books, check, look, meter._store.rules)
+
+    assert (calls, books.sql(chosen)) == (users + 1, [{"user_id": "new"}])
 
 
 MONTHLY_CAP = {"caps": [{"credits": 10, "per": "month"}]}

@@ -113,6 +113,8 @@ DECLARE
     ended stepmeter.unrolled_period := stepmeter.with_bought_limit(last, bought);
     lot stepmeter.rollovers;
     next_window tstzrange;
+    last_expiry timestamptz := (SELECT max(l.expires_at) FROM unnest(lots) l);
+    expired stepmeter.rollovers[] := '{}';
 BEGIN
     IF NOT stepmeter.has_renewed(organization, last, present) THEN
         RETURN lots;
@@ -129,14 +131,24 @@ BEGIN
             -- What such a period left is in the import's figures, if it counts at all.
             SELECT FROM stepmeter.imports i WHERE i.organization_id = organization.id AND i.used_set_at >= ended.ends_at
         ) THEN
-            lots := lots || lot;
+            lots := array_append(lots, lot);
+            last_expiry := greatest(last_expiry, lot.expires_at);
         END IF;
-        lots := stepmeter.within_cap(lots, ended.terms, ended.ends_at);
         next_window := stepmeter.monthly_window(organization.anchor, ended.ends_at);
+        -- While the terms stay the same and nothing expires, the last renewal forfeits all that the earlier ones would.
+        IF upper(next_window) > present.window_start OR last_expiry > ended.ends_at
+            OR (ended.terms = organization.rollover) IS NOT TRUE
+        THEN
+            lots := stepmeter.within_cap(lots, ended.terms, ended.ends_at);
+        END IF;
+        WHILE lots[1].expires_at <= ended.ends_at LOOP
+            expired := array_append(expired, lots[1]);
+            lots := lots[2:];
+        END LOOP;
         ended := stepmeter.new_unrolled_period(
             organization, ROW(ended.quota_type, lower(next_window), upper(next_window), lower(next_window)), bought);
     END LOOP;
-    RETURN lots;
+    RETURN expired || lots;
 END $$;
 
 -- Rolls the months that a later invoice had skipped, now that their own invoices have come.

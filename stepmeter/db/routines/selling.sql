@@ -86,7 +86,7 @@ END $$;
 
 -- The top-ups of a calendar month in UTC that took money, or still may.
 CREATE OR REPLACE FUNCTION stepmeter.top_ups_in_month(organization_id text, moment timestamptz) RETURNS bigint
-LANGUAGE sql STABLE AS $$
+LANGUAGE sql STABLE SET enable_seqscan = off AS $$
     SELECT count(*) FROM stepmeter.payments p
     WHERE p.organization_id = top_ups_in_month.organization_id AND p.kind = 'top_up'
         AND p.state IN ('pending', 'paid') AND p.created_at >= date_trunc('month', moment, 'UTC')

@@ -12,8 +12,11 @@ CREATE INDEX stripe_events_with_currency
     ON stepmeter.stripe_events (subject_id, (facts #>> '{fact,kind}' = 'subscription'))
     WHERE facts #>> '{fact,currency}' IS NOT NULL;
 
--- No index finds a period's usage rows, so deleting an organization would read all of them once for each period.
--- They go with the organization instead. NOT VALID spares the migration a scan: the old key vouched for them.
+-- No index finds a period's usage rows or journal entries, so deleting an organization would read all of them once for
+-- each period. They go with the organization instead. NOT VALID spares the migration a scan: the old keys vouched for them.
+ALTER TABLE stepmeter.journal
+    DROP CONSTRAINT journal_organization_id_period_id_fkey,
+    ADD FOREIGN KEY (organization_id) REFERENCES stepmeter.organizations ON DELETE CASCADE NOT VALID;
 ALTER TABLE stepmeter.usage_rows
     DROP CONSTRAINT usage_rows_organization_id_period_id_fkey,
     ADD FOREIGN KEY (organization_id) REFERENCES stepmeter.organizations ON DELETE CASCADE NOT VALID;
@@ -24,5 +27,9 @@ CREATE INDEX stripe_events_to_read ON stepmeter.stripe_events (subject_id) WHERE
 CREATE INDEX stripe_subscriptions_by_organization ON stepmeter.stripe_subjects (organization_id)
     WHERE id !~ '^(pi|ch|cs|in)_';
 CREATE INDEX revenue_by_source ON stepmeter.revenue (source_id);
+
+-- The check before a top-up starts from the money that went back, and not from every earlier top-up.
+CREATE INDEX grants_revoked ON stepmeter.grants (organization_id) WHERE revoked > 0;
+CREATE INDEX stripe_refunds_by_arrival ON stepmeter.stripe_events (received_at) WHERE facts #>> '{fact,kind}' = 'refund';
 
 CREATE INDEX cap_windows_of_periods_by_age ON stepmeter.cap_windows (closes_at) WHERE quota_type IS NOT NULL;
