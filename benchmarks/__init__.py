@@ -1,1 +1,4 @@
-"""Measures what metering costs. Run `python -m benchmarks --help`; the method is in docs/performance.md."""
+"""Measures what metering costs.
+
+Run `python -m benchmarks --help`. The method is in docs/explanation/performance.md.
+"""

@@ -1,1 +1,4 @@
-"""Runs metered steps while everything around them fails, then judges the charges. See docs/faults.md."""
+"""Runs metered steps while everything around them fails, then judges the charges.
+
+See docs/explanation/faults.md.
+"""

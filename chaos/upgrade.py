@@ -1,4 +1,4 @@
-"""Takes a running deployment of the last release through the steps of docs/upgrading.md."""
+"""Takes a running deployment of the last release through the steps of docs/how-to/upgrading.md."""
 
 import asyncio
 import json

@@ -1,5 +1,5 @@
 # Example alert rules for the metrics of `stepmeter serve`. Name this file under `rule_files` in prometheus.yml.
-# docs/runbook.md has the scrape configuration, and says more about each alert.
+# docs/how-to/runbook.md has the scrape configuration, and says more about each alert.
 groups:
   - name: stepmeter
     rules:

@@ -18,7 +18,7 @@ from stepmeter import Alert, Settings, ToolCall, bill_to
 from stepmeter.testing import Answer
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FILE_NAME = re.compile(r"# (\w+\.py)\n")
 # A TOML block that starts with this line gives the page's `meter` its settings.
 ASSUMED = "# The examples on this page use these settings.\n"
@@ -122,14 +122,14 @@ def python(stepmeter_env, stepmeter_temporal, stepmeter_settings, tmp_path):
 async def test_the_quickstart_meters_a_step(python, stand_in):
     stand_in.script("Export is broken.")
 
-    assert await python("main.py", files_of="docs/quickstart.md") == [
+    assert await python("main.py", files_of="docs/start/quickstart.md") == [
         "Export is broken.",
         "acme has used 1 of 100 credits",
     ]
 
 
 async def test_the_testing_page_is_a_passing_suite(python):
-    assert "2 passed" in (await python("-m", "pytest", "-q", files_of="docs/testing.md"))[-1]
+    assert "2 passed" in (await python("-m", "pytest", "-q", files_of="docs/how-to/testing.md"))[-1]
 
 
 async def test_the_tool_loop_example(python, stand_in, books):
@@ -163,3 +163,10 @@ def test_every_link_leads_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_index_lists_every_page():
+    docs = ROOT / "docs"
+    listed = re.findall(r"\]\(([^)#]+)\)", (docs / "README.md").read_text())
+
+    assert sorted(docs / path for path in listed) == sorted({*docs.rglob("*.md")} - {docs / "README.md"})

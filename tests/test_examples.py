@@ -136,7 +136,7 @@ async def test_the_django_recipe(python, meter, stand_in, tmp_path):  # noqa: F8
     stand_in.script("Hello")
     await spend(meter, 99)
 
-    assert await python("-c", DJANGO, files_of="docs/web-apps.md") == [
+    assert await python("-c", DJANGO, files_of="docs/how-to/web-apps.md") == [
         '200 {"remaining": 1}',
         '200 {"text": "Hello"}',
         '402 {"message": "Organiz',

@@ -1,6 +1,7 @@
 """Follows Stripe, and sells through it. The entry point is `Stepmeter.billing`.
 
-An event passes through these modules in order. docs/billing-code.md follows one example through them.
+An event passes through these modules in order. docs/explanation/billing-code.md follows one example
+through them.
 
 - `webhook` checks its signature, and `payloads` reduces it to one of the `facts`.
 - `intake` and `effects` store it, and `ownership` finds its organization.

@@ -156,7 +156,7 @@ async def connect(settings: Settings, *, retries: bool = True) -> AsyncIterator[
     if not re.fullmatch(r"[!-~]+", key):
         raise ConfigurationError(
             f"STRIPE_API_KEY {'is not a Stripe key' if key else 'is not set'}. Reconciliation, thin "
-            "events and selling need one. docs/stripe.md lists what it must be allowed to read.",
+            "events and selling need one. docs/how-to/stripe.md lists what it must be allowed to read.",
             retryable=True,
         )
     # In a thread, because it reads the certificate bundle.

@@ -1,4 +1,4 @@
-"""Follows docs/moving-in.md: saves its files, runs its commands, and compares what they print."""
+"""Follows docs/start/moving-in.md: saves its files, runs its commands, and compares what they print."""
 
 import asyncio
 import re
@@ -16,7 +16,7 @@ from stepmeter.worker import own_worker
 from tests.runner import until
 from tests.transfer.files import TODAY
 
-GUIDE = (Path(__file__).parents[2] / "docs" / "moving-in.md").read_text()
+GUIDE = (Path(__file__).parents[2] / "docs/start/moving-in.md").read_text()
 BLOCK = re.compile(r"(?:as\s`([\w.]+)`:\n\n)?^```(\w+)\n(.*?)^```", re.M | re.S)
 STRIPE_PORT = "14434"
 

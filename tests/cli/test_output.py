@@ -149,7 +149,7 @@ def every_command(command=None, path=()):
 
 
 def test_the_manual_has_every_command_with_its_options():
-    manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/cli.md").read_text()
     commands = dict(every_command())
     assert len(commands) > 30
     for name, command in commands.items():

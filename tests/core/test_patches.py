@@ -46,7 +46,7 @@ def test_a_missing_name_stops_the_plugin_with_the_package_its_version_and_the_re
 
 
 def test_the_manual_lists_every_name():
-    manual = (PACKAGE.parent / "docs" / "patches.md").read_text()
+    manual = (PACKAGE.parent / "docs/reference/patches.md").read_text()
     rows = [re.findall(r"`([^`]+)`", line) for line in manual.splitlines() if line.startswith("| `")]
     listed = {(row[0], name) for row in rows for name in row[1:]}
 

@@ -1,4 +1,4 @@
-"""Runs the settings of docs/recipes.md. The test `test_app_builder` gets those under "App builder"."""
+"""Runs the settings of docs/how-to/recipes.md. The test `test_app_builder` gets those under "App builder"."""
 
 import re
 import tomllib
@@ -17,7 +17,7 @@ from tests.jobs import GPT, Ask, Job
 from tests.limits.calls import Customer
 from tests.runner import until
 
-PAGE = (Path(__file__).parents[2] / "docs" / "recipes.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/how-to/recipes.md").read_text()
 RECIPES = {
     "test_" + heading.lower().replace(" ", "_"): tomllib.loads(settings)
     for heading, settings in re.findall(r"^## ([^\n]+).*?^```toml\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)

@@ -27,7 +27,7 @@ from stepmeter.settings import Settings
 from stepmeter.testing.http_server import HttpServer
 from tests.providers.host import KEY
 
-PAGE = (Path(__file__).parents[2] / "docs" / "provider-reference.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/reference/provider-reference.md").read_text()
 DOCUMENTED = tomllib.loads(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
 ANY_ANSWER = {"content": [], "output": [], "choices": [{"finish_reason": "stop"}]}
 PLACE = "/v1/projects/PROJECT/locations/global"

@@ -14,7 +14,7 @@ from stepmeter.settings.plan_rules import Cap, Refill, Rollover
 from stepmeter.settings.variables import OTHER_NAMES
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs" / "settings.md").read_text()
+PAGE = (ROOT / "docs/reference/settings.md").read_text()
 MANUAL = "\n".join(page.read_text() for page in sorted(ROOT.glob("docs/**/*.md")))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from stepmeter import Settings, Stepmeter
 from tests.books import spend
 
-PAGE = (Path(__file__).parents[2] / "docs" / "backups.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/how-to/backups.md").read_text()
 
 
 async def test_a_dump_restores_to_the_same_books_and_goes_on_counting(

@@ -1,5 +1,5 @@
 // Stepmeter for TypeScript workflows. Copy this file into your project.
-// It has the fields that the example needs, and docs/invoke-workflow.md lists the rest.
+// It has the fields that the example needs, and docs/reference/invoke-workflow.md lists the rest.
 
 import { ApplicationFailure, ChildWorkflowFailure, executeChild } from '@temporalio/workflow';
 

@@ -1,4 +1,7 @@
-"""Tells `stepmeter doctor` how far the checklist in docs/going-live.md has got, from the stored events."""
+"""Tells `stepmeter doctor` how far the checklist for going live has got, from the stored events.
+
+The checklist is in docs/how-to/going-live.md.
+"""
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing.api import is_other_mode, key_mode

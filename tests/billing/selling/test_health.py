@@ -155,7 +155,7 @@ async def test_the_command_exits_1_with_the_remedy_and_prints_metrics_for_a_cron
 async def test_every_alert_rule_names_served_metrics_and_is_in_the_runbook(http):
     served = await figures(http)
     [group] = yaml.safe_load((ROOT / "examples/prometheus-alerts.yml").read_text())["groups"]
-    runbook = (ROOT / "docs/runbook.md").read_text()
+    runbook = (ROOT / "docs/how-to/runbook.md").read_text()
 
     for rule in group["rules"]:
         named = set(re.findall(r"stepmeter_(\w+)", rule["expr"]))
