@@ -15,7 +15,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.core.text import quoted
-from stepmeter.db import billing, organizations, revoked_links, rollovers
+from stepmeter.db import billing, organizations, rollovers
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import Leftover, Organization, QuotaType, from_row
 from stepmeter.settings import Settings
@@ -160,7 +160,7 @@ class Organizations:
             left = await leftovers.of_organization(connection, id)
             await organizations.remove(connection, id)
             # By the clock that dates the links, not the database's.
-            await revoked_links.revoke(connection, id, datetime.now(UTC))
+            await organizations.revoke_links(connection, id, datetime.now(UTC))
         return left
 
     async def forget_user(self, id: checks.Id, user_id: checks.Id) -> Sequence[Leftover]:

@@ -26,6 +26,7 @@ _SUMS = ", ".join(f"sum({name}) AS {name}" for name in (*COUNTS, "cost"))
 _SELECTED = """organization_id = :organization_id AND coalesce(period_id = CAST(:period_id AS bigint), true)
     AND (CAST(:user_id AS text) IS NULL OR user_id = :user_id)
     AND (CAST(:team AS text) IS NULL OR team = :team)"""
+# A row is dated by its first step. Its `cost_usd` leaves out its `unpriced_calls`, whose cost is unknown.
 _COMMITTED = f"""
     SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(COUNTS)}, cost_usd AS cost, {_RUN}
     FROM stepmeter.usage_rows WHERE {_SELECTED} AND created_at >= :start AND created_at < :end"""

@@ -7,25 +7,24 @@ from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.money import from_minor_units, smallest_charge_step
-from stepmeter.db import book_audit, limit_audit, months, rebuilt_payments, roll_up
+from stepmeter.db import book_audit, months, rebuilt_payments, roll_up
 
 # Every query gives the organization and a sentence on what is wrong.
 _CHECKS = (
     """
-    SELECT p.organization_id, format('the period from %s counts %s credits used, but its usage rows hold %s',
-        (p.starts_at AT TIME ZONE 'UTC')::date, p.used, coalesce(u.credits, 0))
+    SELECT p.organization_id, format('the period from %s counts %s credits ' || problem,
+        (p.starts_at AT TIME ZONE 'UTC')::date, counted, coalesce(recorded, 0))
     FROM stepmeter.periods p
-    LEFT JOIN (SELECT period_id, sum(credits) AS credits FROM stepmeter.usage_rows GROUP BY 1) u
-        ON u.period_id = p.id
-    WHERE p.used <> coalesce(u.credits, 0)""",
-    """
-    SELECT p.organization_id, format('the period from %s counts %s credits pending, but the journal holds %s',
-        (p.starts_at AT TIME ZONE 'UTC')::date, p.pending, coalesce(j.credits, 0))
-    FROM stepmeter.periods p
-    LEFT JOIN (
-        SELECT period_id, sum(credits) AS credits FROM stepmeter.journal WHERE committed_at IS NULL GROUP BY 1
-    ) j ON j.period_id = p.id
-    WHERE p.pending <> coalesce(j.credits, 0)""",
+    LEFT JOIN (SELECT period_id, sum(credits) FROM stepmeter.usage_rows GROUP BY 1) u ON u.period_id = p.id
+    LEFT JOIN (SELECT period_id, sum(credits) FROM stepmeter.overages GROUP BY 1) v ON v.period_id = p.id
+    LEFT JOIN (SELECT period_id, sum(credits) FROM stepmeter.journal WHERE committed_at IS NULL GROUP BY 1) j
+        ON j.period_id = p.id,
+    LATERAL (VALUES
+        (p.used, u.sum, 'used, but its usage rows hold %s'),
+        (p.pending, j.sum, 'pending, but the journal holds %s'),
+        (p.overage, v.sum, 'of overage, but %s have a price')
+    ) counters (counted, recorded, problem)
+    WHERE counted <> coalesce(recorded, 0)""",
     """
     SELECT organization_id, format('its periods count %s extra credits spent, but its grants count %s',
         sum(by_periods), sum(by_grants))
@@ -55,13 +54,6 @@ _CHECKS = (
         format('a hold of %s credits is orphaned: it expired at %s UTC and no sweep took it',
         credits, date_trunc('second', expires_at AT TIME ZONE 'UTC'))
     FROM stepmeter.holds WHERE expires_at < stepmeter.now() - CAST(:sweep_grace AS interval)""",
-    """
-    SELECT p.organization_id, format('the period from %s counts %s credits of overage, but %s have a price',
-        (p.starts_at AT TIME ZONE 'UTC')::date, p.overage, coalesce(v.credits, 0))
-    FROM stepmeter.periods p
-    LEFT JOIN (SELECT period_id, sum(credits) AS credits FROM stepmeter.overages GROUP BY 1) v
-        ON v.period_id = p.id
-    WHERE p.overage <> coalesce(v.credits, 0)""",
     """
     SELECT organization_id, format('the period from %s counts %s extra and overage credits, but only %s used',
         (starts_at AT TIME ZONE 'UTC')::date, extra + overage, used + pending)
@@ -102,6 +94,28 @@ _CHECKS = (
     SELECT organization_id, format('step %s is not charged, as PostgreSQL rejects it: %s', step_key, reason)
     FROM stepmeter.rejected_entries""",
     roll_up.AUDIT,
+    # A window's steps are deleted some time after it has closed, so only the open windows can be recounted.
+    """
+    SELECT w.organization_id, format('the cap on %s counts %s%s since %s UTC, but its steps add up to %s',
+        w.cap, w.used, ' for user ' || to_json(nullif(w.user_id, '')),
+        date_trunc('second', w.opens_at AT TIME ZONE 'UTC'), coalesce(s.amount, 0))
+    FROM stepmeter.cap_windows w
+    LEFT JOIN (SELECT window_id, sum(amount) AS amount FROM stepmeter.cap_steps GROUP BY 1) s
+        ON s.window_id = w.id
+    WHERE w.closes_at > stepmeter.now() AND w.used <> coalesce(s.amount, 0)""",
+    """
+    SELECT organization_id,
+        format('team %s is counted at %s credits, but the entries and the journal hold %s',
+        to_json(team), sum(counted), sum(recorded))
+    FROM (
+        SELECT organization_id, period_id, team, credits AS counted, 0 AS recorded
+        FROM stepmeter.team_spending
+        UNION ALL SELECT organization_id, period_id, team, 0, -credits FROM stepmeter.entries
+        UNION ALL SELECT organization_id, period_id, team, 0, credits FROM stepmeter.journal
+            WHERE committed_at IS NULL
+    ) both_sides
+    WHERE team IS NOT NULL
+    GROUP BY organization_id, period_id, team HAVING sum(counted) <> sum(recorded)""",
 )
 
 
@@ -112,7 +126,7 @@ async def discrepancies(connection: AsyncConnection, sweep_grace: timedelta) -> 
         {c: {"unit": str(from_minor_units(1, c)), "step": smallest_charge_step(c)} for c in currencies}
     )
     found: list[tuple[str, str]] = []
-    for checks in (_CHECKS + limit_audit.CHECKS, book_audit.CHECKS, [months.AUDIT]):
+    for checks in (_CHECKS, book_audit.CHECKS, [months.AUDIT]):
         named = {organization_id for organization_id, _ in found}
         for check in checks:
             rows = await connection.execute(text(check), {"sweep_grace": sweep_grace, "units": units})

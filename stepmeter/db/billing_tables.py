@@ -51,13 +51,6 @@ stripe_standings = table(
     Column("review_at", Timestamp),
 )
 
-period_moves = table(
-    "period_moves",
-    owner(primary_key=True),
-    Column("quota_type", Text, primary_key=True),
-    Column("origin", Timestamp, primary_key=True),
-    required("target", Timestamp),
-)
 
 # Digests of what deleted organizations bought, and of their ids with the time in which they held them.
 stripe_tombstones = table(

@@ -1,15 +1,8 @@
 """The books: the entries, which say which credits paid for what."""
 
-from sqlalchemy import ARRAY, BigInteger, Boolean, Column, Date, Integer, LargeBinary, Text
+from sqlalchemy import ARRAY, BigInteger, Boolean, Column, Integer, LargeBinary, Text
 
 from stepmeter.db.tables import Timestamp, owner, required, serial_id, table
-
-# One row, with the moment of the migration that began the books.
-books = table(
-    "books",
-    Column("started_at", Timestamp, primary_key=True),
-    required("open_month", Date),  # The first month that is not closed.
-)
 
 # Entries are only added. Their kinds are:
 #   charge       steps of one run that have everything below in common, and were recorded on one UTC day

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
-from sqlalchemy import RowMapping, select, text, update
+from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.database import NOW
-from stepmeter.db.limit_tables import cap_alerts, cap_windows
-from stepmeter.db.tables import organizations
 from stepmeter.db.upkeep import BATCH
 
 PERIODS_KEPT_LONGER = timedelta(days=400)
@@ -55,23 +52,3 @@ async def prune_windows(connection: AsyncConnection, closed_before: datetime) ->
             LIMIT :most FOR UPDATE SKIP LOCKED))"""
     asked = {"before": closed_before, "long_before": closed_before - PERIODS_KEPT_LONGER, "most": BATCH}
     return (await connection.execute(text(statement), asked)).rowcount
-
-
-async def waiting_alerts(connection: AsyncConnection) -> Sequence[RowMapping]:
-    """A batch of the alerts about full caps that Temporal has not been given yet."""
-    window = cap_windows.c
-    statement = (
-        select(cap_alerts.c.id, cap_alerts.c.created_at, cap_alerts.c.cap_limit.label("credit_limit"))
-        .add_columns(window.organization_id, organizations.c.plan, window.used, window.cap.label("reason"))
-        .add_columns(window.opens_at.label("starts_at"), window.closes_at.label("ends_at"))
-        .select_from(cap_alerts.join(cap_windows).join(organizations))
-        .where(cap_alerts.c.dispatched_at.is_(None))
-        .order_by(cap_alerts.c.created_at)
-        .limit(BATCH)
-    )
-    return (await connection.execute(statement)).mappings().all()
-
-
-async def mark_dispatched(connection: AsyncConnection, alert_id: str) -> None:
-    waiting = (cap_alerts.c.dispatched_at.is_(None), cap_alerts.c.id == alert_id)
-    await connection.execute(update(cap_alerts).where(*waiting).values(dispatched_at=NOW))

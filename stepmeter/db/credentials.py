@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import RowMapping, delete, select, update
+from sqlalchemy import RowMapping, delete, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.requests import ProviderType
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import credentials, default_models, provider_preferences
+from stepmeter.db.organizations import replace_row
+from stepmeter.db.tables import credentials
 
 
 async def save(
@@ -29,29 +30,22 @@ async def remove(connection: AsyncConnection, slot: dict[str, str | None]) -> bo
 
 async def of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
     """An organization's keys, each with the preference for its provider."""
-    same_provider = (provider_preferences.c.organization_id == credentials.c.organization_id) & (
-        provider_preferences.c.provider == credentials.c.provider
-    )
-    statement = (
-        select(credentials, provider_preferences.c.provider_type, NOW.label("now"))
-        .join_from(credentials, provider_preferences, same_provider)
-        .where(credentials.c.organization_id == organization_id)
-        .order_by(credentials.c.provider, credentials.c.id)
-    )
-    return (await connection.execute(statement)).mappings().all()
+    statement = """
+        SELECT c.*, p.provider_type, stepmeter.now()
+        FROM stepmeter.credentials c JOIN stepmeter.provider_preferences p USING (organization_id, provider)
+        WHERE organization_id = :id ORDER BY provider, c.id"""
+    return (await connection.execute(text(statement), {"id": organization_id})).mappings().all()
 
 
 async def prefer(
     connection: AsyncConnection, organization_id: str, provider: str, provider_type: ProviderType
 ) -> None:
     """Says whose key an organization's calls to a provider use."""
-    values = {"provider_type": provider_type}
-    statement = insert(provider_preferences).values(
-        organization_id=organization_id, provider=provider, **values
-    )
-    await connection.execute(
-        statement.on_conflict_do_update(index_elements=["organization_id", "provider"], set_=values)
-    )
+    statement = """
+        INSERT INTO stepmeter.provider_preferences (organization_id, provider, provider_type)
+        VALUES (%s, %s, %s)
+        ON CONFLICT (organization_id, provider) DO UPDATE SET provider_type = excluded.provider_type"""
+    await connection.exec_driver_sql(statement, (organization_id, provider, provider_type))
 
 
 async def page(connection: AsyncConnection, after: int, limit: int) -> Sequence[RowMapping]:
@@ -71,12 +65,11 @@ async def set_default_model(
 ) -> None:
     """Sets or clears a locked organization's default model for a type."""
     slot = {"organization_id": organization_id, "model_type": model_type}
-    await connection.execute(delete(default_models).filter_by(**slot))
-    if model is not None:
-        await connection.execute(insert(default_models).values(model=model, **slot))
+    await replace_row(connection, "default_models", slot, model=model)
 
 
 async def default_models_of(connection: AsyncConnection, organization_id: str) -> dict[str, str]:
     """An organization's own default models, by type."""
-    statement = select(default_models).filter_by(organization_id=organization_id)
-    return {row.model_type: row.model for row in await connection.execute(statement)}
+    statement = "SELECT model_type, model FROM stepmeter.default_models WHERE organization_id = %s"
+    rows = await connection.exec_driver_sql(statement, (organization_id,))
+    return {row.model_type: row.model for row in rows}

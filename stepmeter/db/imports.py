@@ -4,22 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import BigInteger, Column, RowMapping, Text, select, text, update
+from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.tables import Timestamp, owner, required, table
 from stepmeter.records import QuotaType, from_row
-
-# `LastImport` explains the columns.
-imports = table(
-    "imports",
-    owner(primary_key=True),
-    required("imported_at", Timestamp),
-    Column("plan", Text),
-    Column("credit_limit", BigInteger),
-    Column("quota_type", Text),
-    *(Column(name, Timestamp) for name in ("period_start", "within_period", "used_set_at", "extra_set_at")),
-)
 
 
 @dataclass(frozen=True)
@@ -50,16 +38,15 @@ class LastImport:
 
 
 async def last(connection: AsyncConnection, organization_id: str) -> LastImport | None:
-    found = await connection.execute(select(imports).filter_by(organization_id=organization_id))
-    row = found.mappings().first()
+    statement = "SELECT * FROM stepmeter.imports WHERE organization_id = :id"
+    row = (await connection.execute(text(statement), {"id": organization_id})).mappings().first()
     return from_row(LastImport, row) if row else None
 
 
 async def forget_limit(connection: AsyncConnection, organization_id: str) -> None:
     """Stops a file's limit from coming back with Stripe's next event, once the operator has replaced it."""
-    await connection.execute(
-        update(imports).filter_by(organization_id=organization_id).values(credit_limit=None)
-    )
+    statement = "UPDATE stepmeter.imports SET credit_limit = NULL WHERE organization_id = :id"
+    await connection.execute(text(statement), {"id": organization_id})
 
 
 async def restart_rollover(connection: AsyncConnection, organization_id: str) -> None:

@@ -9,8 +9,7 @@ from datetime import datetime
 from sqlalchemy import ColumnElement, RowMapping, func, or_, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.analytics_tables import incidents
-from stepmeter.db.tables import organizations
+from stepmeter.db.tables import incidents, organizations
 
 
 @dataclass(frozen=True, kw_only=True)

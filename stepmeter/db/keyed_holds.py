@@ -10,14 +10,14 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Literal
 
-from sqlalchemy import BigInteger, Column, Numeric, Text, Uuid, delete, func, select, update
+from sqlalchemy import BigInteger, Column, Numeric, Text, Uuid, func, select, text, update
 from sqlalchemy.dialects.postgresql import JSONB, insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.wire import Ticket
 from stepmeter.db.book_tables import entries
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import Timestamp, charged_steps, holds, journal, owner, periods, required, table
+from stepmeter.db.tables import Timestamp, journal, owner, required, table
 
 keyed_holds = table(
     "keyed_holds",
@@ -87,13 +87,12 @@ async def find(connection: AsyncConnection, organization_id: str, step_key: str)
 
 async def charge_of(connection: AsyncConnection, organization_id: str, step_key: str) -> EarlierCharge | None:
     """What a key has been charged, by whatever means, for as long as the journal remembers that."""
-    whole = select(journal.c.credits, journal.c.recorded_at).filter_by(step_key=step_key)
-    compacted = (
-        select(charged_steps.c.credits, charged_steps.c.recorded_hour)
-        .join(periods, periods.c.id == charged_steps.c.period_id)
-        .where(charged_steps.c.step_key == step_key, periods.c.organization_id == organization_id)
-    )
-    row = (await connection.execute(whole.union_all(compacted))).first()
+    # `charged_steps` has what is left of a journal entry once it is compacted.
+    statement = """
+        SELECT credits, recorded_at FROM stepmeter.journal WHERE step_key = :key
+        UNION ALL SELECT credits, recorded_hour FROM stepmeter.charged_steps
+        JOIN stepmeter.periods p ON p.id = period_id WHERE step_key = :key AND p.organization_id = :id"""
+    row = (await connection.execute(text(statement), {"key": step_key, "id": organization_id})).first()
     return None if row is None else EarlierCharge(*row)
 
 
@@ -153,5 +152,5 @@ async def end(
     else:
         expires_at = func.least(keyed_holds.c.expires_at, NOW)
         if (await connection.execute(statement.values(ending=ending, expires_at=expires_at))).rowcount:
-            await connection.execute(delete(holds).filter_by(step_key=step_key))
+            await connection.exec_driver_sql("DELETE FROM stepmeter.holds WHERE step_key = %s", (step_key,))
     return await find(connection, organization_id, step_key)

@@ -3,15 +3,28 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import Column, ColumnElement, LargeBinary, RowMapping, exists, func, or_, select, text, true
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    LargeBinary,
+    RowMapping,
+    exists,
+    func,
+    or_,
+    select,
+    sql,
+    text,
+    true,
+)
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db import limit_tables as limit_tables  # It adds `team` to the usage rows.
-from stepmeter.db.analytics_tables import incidents
 from stepmeter.db.billing_tables import stripe_events, stripe_subjects
 from stepmeter.db.book_tables import entries
 from stepmeter.db.payment_tables import payments
-from stepmeter.db.tables import allowance_changes, grants, journal, organizations, usage_rows
+from stepmeter.db.tables import allowance_changes, grants, incidents, journal, organizations
+
+_USAGE_LABELS = ("organization_id", "source", "source_id", "team")
+usage_rows = sql.table("usage_rows", *map(sql.column, _USAGE_LABELS), schema="stepmeter")
 
 # Where operators' own words are kept, by the kind of row. A change's reason follows Stepmeter's words for it.
 REASONS: dict[str, tuple[Column[Any], ColumnElement[bool]]] = {
@@ -22,7 +35,7 @@ REASONS: dict[str, tuple[Column[Any], ColumnElement[bool]]] = {
     "event": (stripe_events.c.dismissal, stripe_events.c.subject_id == stripe_subjects.c.id),
 }
 # The names that an application chooses, and may have built from a user's id.
-_LABELS = {
+_LABELS: dict[str, list[Any]] = {
     "workflow ids": [
         *(table.c.workflow_id for table in (journal, entries, incidents)),
         *(table.c.root_workflow_id for table in (journal, entries)),

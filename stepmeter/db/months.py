@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 
-from sqlalchemy import RowMapping, select, text
+from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db import writers
-from stepmeter.db.book_tables import books
 from stepmeter.db.books import catch_up
 from stepmeter.db.database import Database
 
@@ -39,8 +38,8 @@ def month_after(month: date) -> date:
 
 async def first_and_open(connection: AsyncConnection) -> tuple[date, date]:
     """The month in which the books began, and the first that is not closed."""
-    started_at, open_month = (await connection.execute(select(books.c.started_at, books.c.open_month))).one()
-    return month_of(started_at), open_month
+    books = (await connection.execute(text("SELECT started_at, open_month FROM stepmeter.books"))).one()
+    return month_of(books.started_at), books.open_month
 
 
 async def close(database: Database, now: datetime) -> None:
@@ -69,8 +68,5 @@ async def lines(
 ) -> Sequence[RowMapping]:
     """A month's credits and money by kind of entry, source and currency, with the opening balance."""
     statement = text("SELECT * FROM stepmeter.statement_lines(:payer, :month)")
-    return (
-        (await connection.execute(statement, {"payer": organization_id or "", "month": month}))
-        .mappings()
-        .all()
-    )
+    found = await connection.execute(statement, {"payer": organization_id or "", "month": month})
+    return found.mappings().all()

@@ -5,13 +5,25 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import BigInteger, RowMapping, Text, delete, func, literal, select, text, update
+from sqlalchemy import (
+    BigInteger,
+    RowMapping,
+    Text,
+    column,
+    delete,
+    func,
+    literal,
+    select,
+    table,
+    text,
+    update,
+)
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.core.text import quoted
+from stepmeter.core.text import digest, quoted
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import allowance_changes, organizations, user_budgets
+from stepmeter.db.tables import allowance_changes, organizations
 from stepmeter.records import QuotaType
 
 
@@ -148,14 +160,22 @@ async def balances(
     return (await connection.execute(text(statement), parameters)).mappings().all()
 
 
+async def replace_row(
+    connection: AsyncConnection, name: str, key: dict[str, str], **values: str | int | None
+) -> None:
+    """Replaces one of a locked organization's rows in a table. A value of None only deletes it."""
+    rows = table(name, *map(column, key | values), schema="stepmeter")
+    await connection.execute(delete(rows).filter_by(**key))
+    if None not in values.values():
+        await connection.execute(insert(rows).values(key | values))
+
+
 async def set_user_budget(
     connection: AsyncConnection, organization_id: str, user_id: str, credits: int | None
 ) -> None:
     """Gives one user a budget of their own, or takes it away."""
     slot = {"organization_id": organization_id, "user_id": user_id}
-    await connection.execute(delete(user_budgets).filter_by(**slot))
-    if credits is not None:
-        await connection.execute(insert(user_budgets).values(credits=credits, **slot))
+    await replace_row(connection, "user_budgets", slot, credits=credits)
 
 
 async def budgets(
@@ -188,10 +208,10 @@ async def forget_user(connection: AsyncConnection, organization_id: str, user_id
     """
     user = {"organization_id": organization_id, "user_id": user_id}
     theirs = "WHERE organization_id = :organization_id AND user_id = :user_id"
-    for table in ("journal", "usage_rows", "holds", "keyed_holds", "rejected_entries", "waiters"):
-        await connection.execute(text(f"UPDATE stepmeter.{table} SET user_id = NULL {theirs}"), user)
-    for table in ("user_spending", "user_budgets", "incidents", "cap_windows", "turns"):
-        await connection.execute(text(f"DELETE FROM stepmeter.{table} {theirs}"), user)
+    for name in ("journal", "usage_rows", "holds", "keyed_holds", "rejected_entries", "waiters"):
+        await connection.execute(text(f"UPDATE stepmeter.{name} SET user_id = NULL {theirs}"), user)
+    for name in ("user_spending", "user_budgets", "incidents", "cap_windows", "turns"):
+        await connection.execute(text(f"DELETE FROM stepmeter.{name} {theirs}"), user)
     cause, named = allowance_changes.c.cause, budget_of(user_id)
     entries = update(allowance_changes).filter_by(organization_id=organization_id)
     unnamed = func.replace(cause, named, "The budget of a user")
@@ -201,3 +221,16 @@ async def forget_user(connection: AsyncConnection, organization_id: str, user_id
 async def remove(connection: AsyncConnection, organization_id: str) -> None:
     """Deletes an organization; the foreign keys delete its data."""
     await connection.execute(delete(organizations).where(organizations.c.id == organization_id))
+
+
+async def revoke_links(connection: AsyncConnection, organization_id: str, moment: datetime) -> None:
+    """The row outlives the organization, or one made anew under the same id would bring the links back."""
+    statement = """
+        INSERT INTO stepmeter.revoked_links AS kept VALUES (%s::uuid, %s) ON CONFLICT (organization_digest)
+        DO UPDATE SET revoked_at = greatest(kept.revoked_at, excluded.revoked_at)"""
+    await connection.exec_driver_sql(statement, (digest(organization_id), moment))
+
+
+async def links_revoked_at(connection: AsyncConnection, organization_id: str) -> datetime | None:
+    statement = "SELECT revoked_at FROM stepmeter.revoked_links WHERE organization_digest = %s::uuid"
+    return (await connection.exec_driver_sql(statement, (digest(organization_id),))).scalar()

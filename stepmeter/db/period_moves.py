@@ -6,34 +6,31 @@ An allowance holds this for its present window only, and Stripe can lead it away
 from collections.abc import Sequence
 from datetime import datetime
 
-from sqlalchemy import func, select, text
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
-
-from stepmeter.db.billing_tables import period_moves as moves
 
 
 async def add(
     connection: AsyncConnection, organization_id: str, quota_type: str, origin: datetime, target: datetime
 ) -> None:
     """Of two targets the later stands, so that nothing undoes a reset."""
+    statement = """
+        INSERT INTO stepmeter.period_moves AS kept VALUES (%s, %s, %s, %s)
+        ON CONFLICT (organization_id, quota_type, origin)
+        DO UPDATE SET target = greatest(kept.target, excluded.target)"""
     if origin != target:
-        row = insert(moves).values(
-            organization_id=organization_id, quota_type=quota_type, origin=origin, target=target
-        )
-        later = {"target": func.greatest(moves.c.target, target)}
-        await connection.execute(row.on_conflict_do_update(constraint=moves.primary_key, set_=later))
+        await connection.exec_driver_sql(statement, (organization_id, quota_type, origin, target))
 
 
 async def of(
     connection: AsyncConnection, organization_id: str, quota_type: str, origins: Sequence[datetime]
 ) -> dict[datetime, datetime]:
     """Where some periods have moved to."""
-    statement = select(moves).filter_by(organization_id=organization_id, quota_type=quota_type)
-    return {
-        row.origin: row.target
-        for row in await connection.execute(statement.where(moves.c.origin.in_(origins)))
-    }
+    statement = """
+        SELECT origin, target FROM stepmeter.period_moves
+        WHERE organization_id = %s AND quota_type = %s AND origin = ANY (%s)"""
+    rows = await connection.exec_driver_sql(statement, (organization_id, quota_type, list(origins)))
+    return {row.origin: row.target for row in rows}
 
 
 async def reset_all(connection: AsyncConnection, organization_id: str, moment: datetime) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from sqlalchemy import ColumnElement, Table, any_, exists, func, or_, select, text, union
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.analytics_tables import runs
 from stepmeter.db.book_tables import entries
 from stepmeter.db.tables import journal
 from stepmeter.records import Refund
@@ -75,10 +74,11 @@ async def ran_before_the_books(
     connection: AsyncConnection, organization_id: str, workflow_id: str, run_id: str | None
 ) -> bool:
     """For a workflow that has no entries: whether the list of recent runs knows it all the same."""
-    statement = select(runs).filter_by(organization_id=organization_id, workflow_id=workflow_id.encode())
-    if run_id is not None:
-        statement = statement.filter_by(run_id=run_id)
-    return bool(await connection.scalar(select(statement.exists())))
+    statement = """
+        SELECT true FROM stepmeter.runs
+        WHERE organization_id = %s AND workflow_id = %s AND run_id = coalesce(%s, run_id) LIMIT 1"""
+    found = await connection.exec_driver_sql(statement, (organization_id, workflow_id.encode(), run_id))
+    return bool(found.scalar())
 
 
 async def refund(

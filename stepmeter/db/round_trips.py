@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 import psycopg
@@ -79,7 +80,7 @@ class RoundTrips:
         loader = Transformer(connection)
         self._idle.append(connection)
         loader.set_pgresult(result)
-        return loader.load_row(0, _first) if result.ntuples else None
+        return loader.load_row(0, itemgetter(0)) if result.ntuples else None
 
 
 async def _abandon(connection: Connection) -> None:
@@ -89,10 +90,6 @@ async def _abandon(connection: Connection) -> None:
             await connection.cancel_safe(timeout=_CANCEL_SECONDS)
     finally:
         await connection.close()
-
-
-def _first(values: Any) -> Any:
-    return values[0]
 
 
 async def _exchange(link: pq.abc.PGconn, statement: str, parameters: tuple[Any, ...]) -> pq.abc.PGresult:

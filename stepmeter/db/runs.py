@@ -1,4 +1,7 @@
-"""Statements behind the list of runs."""
+"""Statements behind the list of runs.
+
+`runs` has a row for each commit of a run and each payer. No key is checked, which keeps the commit cheap.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime

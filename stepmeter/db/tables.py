@@ -24,16 +24,12 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import JSONB
 
+from stepmeter.core.requests import Usage
+
 metadata = MetaData(schema="stepmeter")
 Timestamp = DateTime(timezone=True)
 
-TOKEN_COUNTS = (
-    "input_tokens",
-    "output_tokens",
-    "cache_read_tokens",
-    "cache_write_tokens",
-    "reasoning_tokens",
-)
+TOKEN_COUNTS = tuple(Usage.__dataclass_fields__)
 
 
 def table(name: str, *parts: Any) -> Table:
@@ -60,21 +56,6 @@ def _period(*, primary_key: bool = False) -> list[Any]:
         ForeignKeyConstraint(
             ["organization_id", "period_id"], ["periods.organization_id", "periods.id"], ondelete="CASCADE"
         ),
-    ]
-
-
-def _usage() -> list[Any]:
-    return [
-        owner(),
-        required("period_id", BigInteger),
-        Column("user_id", Text),
-        *(required(name, Text) for name in ("provider", "model", "model_type")),
-        *(required(name, Text) for name in ("provider_type", "credential_source", "source")),
-        Column("source_id", Text),
-        *(Column(name, BigInteger) for name in TOKEN_COUNTS),
-        Column("cost_usd", Numeric),
-        required("credits", BigInteger),
-        Column("response_time_ms", BigInteger),
     ]
 
 
@@ -159,7 +140,16 @@ periods = table(
 journal = table(
     "journal",
     Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    *_usage(),
+    owner(),
+    required("period_id", BigInteger),
+    Column("user_id", Text),
+    *(required(name, Text) for name in ("provider", "model", "model_type")),
+    *(required(name, Text) for name in ("provider_type", "credential_source", "source")),
+    Column("source_id", Text),
+    *(Column(name, BigInteger) for name in TOKEN_COUNTS),
+    Column("cost_usd", Numeric),
+    required("credits", BigInteger),
+    Column("response_time_ms", BigInteger),
     Column("namespace", Text),
     Column("workflow_id", LargeBinary),  # UTF-8. Temporal allows NUL in it, and `text` does not.
     required("run_id", Text),
@@ -177,53 +167,6 @@ journal = table(
     Column("root_workflow_id", LargeBinary),
     Column("root_run_id", Text),
     Column("refundable_run_id", Text),
-)
-
-# What is left of a journal entry once it is compacted.
-charged_steps = table(
-    "charged_steps",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    required("period_id", BigInteger),
-    required("credits", BigInteger),
-    required("recorded_hour", Timestamp),
-)
-
-usage_rows = table(
-    "usage_rows",
-    serial_id(),
-    required("created_at", Timestamp),  # When the row's first step ran.
-    *_usage(),
-    required("calls", Integer),
-    required("unpriced_calls", Integer),  # Calls whose cost is unknown and so not in `cost_usd`.
-    required("estimated_calls", Integer),  # Calls whose part of `cost_usd` rests on guessed token counts.
-    Column("total_tokens", BigInteger),
-    # Such a row stands for another system's calls, so the margins and the providers' report leave it out.
-    required("is_imported", Boolean),
-    Column("team", Text),
-    # These are null in the rows from before revision 0004.
-    Column("workflow_id", LargeBinary),
-    Column("run_id", Text),
-    Column("root_workflow_id", LargeBinary),
-)
-
-holds = table(
-    "holds",
-    Column("step_key", Uuid(as_uuid=False), primary_key=True),
-    Column("attempt_id", Text, primary_key=True),
-    owner(),
-    Column("user_id", Text),
-    required("workflow_scopes", ARRAY(Text)),
-    required("credits", BigInteger),
-    required("expires_at", Timestamp),
-    Column("team", Text),
-    Column("model", Text),  # As "provider:model". It says which sources can pay.
-)
-
-user_budgets = table(
-    "user_budgets",
-    owner(primary_key=True),
-    Column("user_id", Text, primary_key=True),
-    required("credits", BigInteger),
 )
 
 
@@ -248,16 +191,6 @@ grants = table(
     required("revoked_by_operator", BigInteger),  # Nothing in Stripe restores these.
 )
 
-alerts = table(
-    "alerts",
-    Column("id", Uuid(as_uuid=False), primary_key=True),
-    *_period(),
-    required("threshold", Integer),
-    required("used", BigInteger),
-    required("credit_limit", BigInteger),
-    required("created_at", Timestamp),
-    Column("dispatched_at", Timestamp),
-)
 
 credentials = table(
     "credentials",
@@ -272,16 +205,22 @@ credentials = table(
     required("updated_at", Timestamp),
 )
 
-provider_preferences = table(
-    "provider_preferences",
-    owner(primary_key=True),
-    Column("provider", Text, primary_key=True),
-    required("provider_type", Text),
-)
 
-default_models = table(
-    "default_models",
-    owner(primary_key=True),
-    Column("model_type", Text, primary_key=True),
-    required("model", Text),
+# Refusals and provider failures. One row stands for `count` of them, and names the first one's run.
+incidents = table(
+    "incidents",
+    serial_id(),
+    required("merge_key", Uuid(as_uuid=False)),
+    owner(),
+    required("cause", Text),
+    required("message", Text),
+    Column("user_id", Text),
+    Column("namespace", Text),
+    Column("workflow_id", LargeBinary),
+    Column("run_id", Text),
+    required("count", BigInteger),
+    required("first_at", Timestamp),
+    required("last_at", Timestamp),
+    Column("is_merged", Boolean, nullable=False, server_default="false"),  # Its `count` covers unlike ones.
+    Column("is_observed", Boolean, nullable=False, server_default="false"),  # The call went ahead.
 )

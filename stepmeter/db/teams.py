@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import RowMapping, delete, insert, text
+from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.limit_tables import team_budgets
+from stepmeter.db.organizations import replace_row
 
 
 async def set_budget(
@@ -13,9 +13,7 @@ async def set_budget(
 ) -> None:
     """Gives a budget to one team, or without `team` to each that has none of its own. None takes it away."""
     slot = {"organization_id": organization_id, "team": team or ""}
-    await connection.execute(delete(team_budgets).filter_by(**slot))
-    if credits is not None:
-        await connection.execute(insert(team_budgets).values(credits=credits, **slot))
+    await replace_row(connection, "team_budgets", slot, credits=credits)
 
 
 async def budgets(

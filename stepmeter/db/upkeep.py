@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from sqlalchemy import RowMapping, func, select, text, update
+from sqlalchemy import RowMapping, func, select, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.database import NOW
-from stepmeter.db.tables import alerts, journal, organizations, periods
+from stepmeter.db.tables import journal
 
 BATCH = 1000
 
@@ -58,17 +57,24 @@ async def compact(connection: AsyncConnection, recorded_before: datetime) -> int
 
 
 async def waiting_alerts(connection: AsyncConnection) -> Sequence[RowMapping]:
-    """A batch of the alerts that Temporal has not been given yet."""
-    statement = (
-        select(alerts, periods.c.starts_at, periods.c.ends_at, organizations.c.plan)
-        .select_from(alerts.join(periods).join(organizations))
-        .where(alerts.c.dispatched_at.is_(None))
-        .order_by(alerts.c.created_at, alerts.c.threshold)
-        .limit(BATCH)
-    )
-    return (await connection.execute(statement)).mappings().all()
+    """A batch of the alerts that Temporal has not been given yet. Only a full cap's has a `reason`."""
+    statement = """
+        (SELECT a.id, a.created_at, a.threshold, a.used, a.credit_limit, a.organization_id, o.plan,
+            p.starts_at, p.ends_at, NULL AS reason
+        FROM stepmeter.alerts a JOIN stepmeter.organizations o ON o.id = a.organization_id
+        JOIN stepmeter.periods p ON (p.organization_id, p.id) = (o.id, a.period_id)
+        WHERE a.dispatched_at IS NULL ORDER BY a.created_at, a.threshold LIMIT :most)
+        UNION ALL
+        (SELECT a.id, a.created_at, 100, w.used, a.cap_limit, o.id, o.plan, w.opens_at, w.closes_at, w.cap
+        FROM stepmeter.cap_alerts a JOIN stepmeter.cap_windows w ON w.id = a.window_id
+        JOIN stepmeter.organizations o ON o.id = w.organization_id
+        WHERE a.dispatched_at IS NULL ORDER BY a.created_at LIMIT :most)
+        ORDER BY created_at, threshold"""
+    return (await connection.execute(text(statement), {"most": BATCH})).mappings().all()
 
 
 async def mark_dispatched(connection: AsyncConnection, alert_id: str) -> None:
     """Notes that Temporal has an alert."""
-    await connection.execute(update(alerts).filter_by(id=alert_id).values(dispatched_at=NOW))
+    change = "SET dispatched_at = stepmeter.now() WHERE id = :id AND dispatched_at IS NULL"
+    statement = f"WITH of_cap AS (UPDATE stepmeter.cap_alerts {change}) UPDATE stepmeter.alerts {change}"
+    await connection.execute(text(statement), {"id": alert_id})

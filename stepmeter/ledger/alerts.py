@@ -23,7 +23,7 @@ from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import quoted
-from stepmeter.db import caps, organizations, payments, upkeep
+from stepmeter.db import organizations, payments, upkeep
 from stepmeter.records import Alert, from_row
 from stepmeter.settings import Settings
 
@@ -35,9 +35,10 @@ async def dispatch(store: Store, client: Client) -> int:
     if not store.settings.alerts.enabled:
         return 0
     async with store.database.transaction() as connection:
-        waiting = [(_alert(row), upkeep.mark_dispatched) for row in await upkeep.waiting_alerts(connection)]
-        for row in await caps.waiting_alerts(connection):
-            waiting.append((_alert(row, threshold=100, type="cap.reached"), caps.mark_dispatched))
+        waiting = [
+            (_alert(row, type="cap.reached" if row["reason"] else Alert.type), upkeep.mark_dispatched)
+            for row in await upkeep.waiting_alerts(connection)
+        ]
         for payment in await payments.waiting_alerts(connection):
             for balance in await organizations.balances(
                 connection, [payment["organization_id"]], store.rules

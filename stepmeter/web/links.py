@@ -13,7 +13,7 @@ from itsdangerous import BadData, URLSafeSerializer
 from stepmeter.core import checks
 from stepmeter.core.errors import ConfigurationError, InvalidRequest
 from stepmeter.core.text import shorten
-from stepmeter.db import organizations, revoked_links
+from stepmeter.db import organizations
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
 from stepmeter.web.paths import organization_page
@@ -85,13 +85,15 @@ async def revoke_links(meter: Stepmeter, organization_id: checks.Id, *, reason: 
     organization_id = checks.organization_id(organization_id)
     async with meter._store.organization(organization_id, lock=True) as (connection, _):
         # By the clock that dates the links, not the database's.
-        await revoked_links.revoke(connection, organization_id, datetime.fromtimestamp(time.time(), UTC))
+        await organizations.revoke_links(
+            connection, organization_id, datetime.fromtimestamp(time.time(), UTC)
+        )
         cause = "Links revoked by the operator" + (f": {shorten(str(reason), 1000)}" if reason else "")
         await organizations.record_change(connection, organization_id, cause)
 
 
 async def is_revoked(meter: Stepmeter, link: Pass) -> bool:
-    revoked_at = await meter._store.run(revoked_links.revoked_at, link.subject)
+    revoked_at = await meter._store.run(organizations.links_revoked_at, link.subject)
     return revoked_at is not None and link.issued_at <= revoked_at.timestamp()
 
 

@@ -1,4 +1,4 @@
--- A cap bounds the credits or the calls of a window of time. `db/limit_tables.py` says how they are counted.
+-- A cap bounds the credits or the calls of a window of time. `migrations/sql/0004/3_limits.sql` says how they are counted.
 --
 -- A `cap` is one of a plan's `caps` in the rules, and `terms` are the rules of the organization's plan.
 -- Whoever counts holds the organization's lock.

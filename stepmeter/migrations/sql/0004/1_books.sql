@@ -10,6 +10,7 @@ CREATE TYPE stepmeter.source AS (
     models text[]
 );
 
+-- One row, with the moment of the migration that began the books.
 CREATE TABLE stepmeter.books (started_at timestamptz PRIMARY KEY);
 INSERT INTO stepmeter.books VALUES (stepmeter.now());
 

@@ -1,4 +1,4 @@
-ALTER TABLE stepmeter.books ADD COLUMN open_month date;
+ALTER TABLE stepmeter.books ADD COLUMN open_month date;  -- The first month that is not closed.
 UPDATE stepmeter.books SET open_month = date_trunc('month', started_at AT TIME ZONE 'UTC');
 ALTER TABLE stepmeter.books ALTER open_month SET NOT NULL;
 
@@ -69,7 +69,7 @@ CREATE TABLE stepmeter.deleted_revenue (
 
 -- These columns are empty in the rows that exist, so no table is rewritten.
 ALTER TABLE stepmeter.usage_rows
-    ADD COLUMN workflow_id bytea,
+    ADD COLUMN workflow_id bytea,  -- These three are null in the rows from before this revision.
     ADD COLUMN run_id text,
     ADD COLUMN root_workflow_id bytea;
 ALTER TABLE stepmeter.runs ADD COLUMN user_ids text[];

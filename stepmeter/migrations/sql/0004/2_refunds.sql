@@ -3,10 +3,10 @@ CREATE TABLE stepmeter.refundable_runs (
     organization_id text NOT NULL REFERENCES stepmeter.organizations ON DELETE CASCADE,
     namespace text NOT NULL,
     workflow_id bytea NOT NULL,
-    run_id text NOT NULL,
-    last_run_id text NOT NULL,
-    is_forfeited boolean NOT NULL,
-    is_settled boolean NOT NULL DEFAULT false
+    run_id text NOT NULL,  -- Its steps, and its children's, have this as their `refundable_run_id`.
+    last_run_id text NOT NULL,  -- Its latest known successor, after a retry, a reset or continue-as-new.
+    is_forfeited boolean NOT NULL,  -- A step was refused, or cancellation was requested.
+    is_settled boolean NOT NULL DEFAULT false  -- It has failed. The row stays, so that it is refunded only once.
 );
 CREATE INDEX refundable_runs_by_workflow ON stepmeter.refundable_runs (organization_id, workflow_id, run_id);
 CREATE INDEX refundable_runs_open ON stepmeter.refundable_runs (id) WHERE NOT is_settled;

@@ -33,7 +33,7 @@ ALTER TABLE stepmeter.periods
     ADD COLUMN lent bigint NOT NULL DEFAULT 0,
     ADD COLUMN rolled bigint NOT NULL DEFAULT 0;
 
-ALTER TABLE stepmeter.holds ADD COLUMN IF NOT EXISTS model text;
+ALTER TABLE stepmeter.holds ADD COLUMN IF NOT EXISTS model text;  -- As "provider:model". It says which sources can pay.
 
 -- The credits that rolled over from each period. A period that has a row never rolls again.
 CREATE TABLE stepmeter.rollovers (

@@ -1,12 +1,13 @@
+-- What one cap has counted in one window, for an organization or for one of its users.
 CREATE TABLE stepmeter.cap_windows (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     opens_at timestamptz NOT NULL,
     closes_at timestamptz NOT NULL,
     used bigint NOT NULL CHECK (used >= 0),
     organization_id text NOT NULL REFERENCES stepmeter.organizations ON DELETE CASCADE,
-    user_id text NOT NULL,
-    cap text NOT NULL,
-    quota_type text
+    user_id text NOT NULL,  -- Empty if the cap is for the whole organization.
+    cap text NOT NULL,  -- The cap's name, which has neither its plan nor its amount in it.
+    quota_type text  -- Set if the window is a period, which this and `opens_at` then identify.
 ) WITH (fillfactor = 70);
 CREATE INDEX cap_windows_by_owner ON stepmeter.cap_windows (organization_id, user_id, closes_at);
 CREATE INDEX cap_windows_by_period ON stepmeter.cap_windows (organization_id, user_id, opens_at)
@@ -55,7 +56,7 @@ CREATE INDEX turns_in_order ON stepmeter.turns (organization_id, is_called, aske
 
 CREATE TABLE stepmeter.team_budgets (
     organization_id text NOT NULL REFERENCES stepmeter.organizations ON DELETE CASCADE,
-    team text NOT NULL,
+    team text NOT NULL,  -- Empty for each team that has no budget of its own.
     credits bigint NOT NULL CHECK (credits >= 0),
     PRIMARY KEY (organization_id, team)
 );

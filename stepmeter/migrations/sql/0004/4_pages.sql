@@ -2,7 +2,7 @@
 CREATE TABLE stepmeter.sent_forms (
     key uuid PRIMARY KEY,
     sent_at timestamptz NOT NULL,
-    notice text,
+    notice text,  -- This and `tone` are null while the change is under way.
     tone text
 );
 

@@ -1,3 +1,4 @@
+-- Such a row stands for another system's calls, so the margins and the providers' report leave it out.
 ALTER TABLE stepmeter.usage_rows ADD COLUMN is_imported boolean NOT NULL DEFAULT false;
 
 ALTER TABLE stepmeter.periods ADD COLUMN imported bigint NOT NULL DEFAULT 0;
