@@ -1,15 +1,21 @@
-"""Turns a step's outcome into its activity's result."""
+"""Turns a step's outcome into its activity's result, and serves an answer that is too long in parts."""
 
+import asyncio
 import base64
 
 from temporalio import activity
 from temporalio.api.common.v1 import Payload
+from temporalio.client import Client
 from temporalio.common import RawValue
 from temporalio.converter import ExternalStorage
 
+from stepmeter.activities.history import earlier_results
 from stepmeter.core import wire
-from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
+from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest, StepmeterError
+from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.step import Charge
+
+_KEPT_SECONDS = 60
 
 
 def deliver(
@@ -54,3 +60,32 @@ def _with_outcome(result: Payload, head: wire.Outcome) -> Payload:
     """A user's own result stays as they returned it, also in the Temporal UI. The receipt rides along."""
     result.metadata[wire.OUTCOME_METADATA] = wire.dumps(head).encode()
     return result
+
+
+class LongAnswers:
+    """Fetches an answer once, and remembers its parts until the last is read or nobody asks for a minute."""
+
+    def __init__(self, journal: Journal, client: Client) -> None:
+        self._journal, self._client = journal, client
+        self._opened: dict[tuple[str | None, str, str], tuple[dict[int, RawValue], asyncio.TimerHandle]] = {}
+
+    async def part(self, organization_id: str, step_key: str, number: int) -> RawValue:
+        name = (activity.info().workflow_run_id, organization_id, step_key)
+        parts, expiry = self._opened.pop(name, ({}, None))
+        if expiry:
+            expiry.cancel()
+        parts = parts if number in parts else await self._fetch(*name[1:])
+        if number not in parts:
+            raise StepmeterError("The step's answer was too long for one payload, and is no longer kept.")
+        if number + 1 in parts:
+            expiry = asyncio.get_running_loop().call_later(_KEPT_SECONDS, self._opened.pop, name, None)
+            self._opened[name] = parts, expiry
+        return parts.pop(number)
+
+    async def _fetch(self, organization_id: str, step_key: str) -> dict[int, RawValue]:
+        if charge := await self._journal.kept(organization_id, step_key):
+            text = charge.answer.encoded.decode()
+            return {number: wire.pack(wire.part(text, number)) for number in range(wire.count_parts(text))}
+        # The run has been reset since, so the parts are in the history of the run that first read them.
+        earlier = earlier_results(self._client, {"organization_id": organization_id, "step_key": step_key})
+        return {argument["part"]: result async for argument, result in earlier}

@@ -10,10 +10,10 @@ from temporalio.api.history.v1 import ActivityTaskScheduledEventAttributes, Hist
 from temporalio.api.workflowservice.v1 import GetWorkflowExecutionHistoryReverseRequest
 from temporalio.client import Client
 from temporalio.common import RawValue
-from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.activities.headers import decoded
 from stepmeter.core import wire
+from stepmeter.core.isolation import unless_missing
 
 _TIMEOUT = timedelta(seconds=10)
 _PAGE_BATCHES = 32
@@ -55,12 +55,9 @@ async def earlier_results(client: Client, fields: dict[str, str]) -> AsyncIterat
     runs = [event.workflow_task_failed_event_attributes.base_run_id for event in reversed(rest)]
     runs.append(first.workflow_execution_started_event_attributes.original_execution_run_id)
     for run_id in dict.fromkeys(filter(None, runs)):
-        try:
+        history = []
+        with unless_missing():
             history = await events(client, run_id)
-        except RPCError as error:
-            if error.status != RPCStatusCode.NOT_FOUND:
-                raise
-            continue
         for event in history:
             completed = event.activity_task_completed_event_attributes
             if not completed.scheduled_event_id:

@@ -6,9 +6,10 @@ from temporalio.client import Client
 
 from stepmeter.accounts import lease
 from stepmeter.accounts.store import Store
-from stepmeter.activities.schedules import RETIRED, unless_missing
+from stepmeter.activities.schedules import RETIRED
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError, InvalidRequest
+from stepmeter.core.isolation import unless_missing
 from stepmeter.core.text import count, quoted
 from stepmeter.db import processes
 from stepmeter.workflows.billing import RECONCILE, RETRY

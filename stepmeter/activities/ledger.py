@@ -7,7 +7,7 @@ from temporalio import activity
 from temporalio.common import RawValue
 
 from stepmeter.activities.context import WorkerContext, key_of
-from stepmeter.activities.long_answers import LongAnswers
+from stepmeter.activities.delivery import LongAnswers
 from stepmeter.core import wire
 from stepmeter.core.errors import QuotaExceeded
 from stepmeter.core.text import label
@@ -30,10 +30,9 @@ class LedgerActivities:
     @activity.defn(name=wire.COMMIT)
     async def commit(self) -> int:
         """The journal knows the run's steps, so no payload grows with their number."""
-        run_id, outage = activity.info().workflow_run_id or "", self._store.outage
-        with outage.excused():
-            return await outage.promptly(steps.commit_run(self._store.database, run_id, "remote"))
-        return 0  # The sweep commits them once the database is back.
+        committing = steps.commit_run(self._store.database, activity.info().workflow_run_id or "", "remote")
+        # In an outage, the sweep commits them once the database is back.
+        return await self._store.outage.unless_down(committing) or 0
 
     @activity.defn(name=wire.RECORD)
     async def record(self, unrecorded: RawValue) -> RawValue:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from stepmeter.activities.billing import BillingActivities
-from stepmeter.activities.calls import CallActivities
 from stepmeter.activities.context import WorkerContext
 from stepmeter.activities.ledger import LedgerActivities
+from stepmeter.activities.steps import CallActivities
 from stepmeter.workflows.billing import ApplyStripeEvent, Reconcile, RetryKeptEvents, TakePayment
 from stepmeter.workflows.one_off import Invoke
 from stepmeter.workflows.upkeep import DeliverAlert, Record, Sweep

@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 
 from temporalio.client import (
@@ -20,6 +18,7 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.accounts.store import Store
 from stepmeter.core.errors import StepmeterError
+from stepmeter.core.isolation import unless_missing
 from stepmeter.db import processes, rest
 from stepmeter.settings import Settings
 from stepmeter.workflows.billing import RECONCILE
@@ -87,13 +86,3 @@ async def _set_reconcile(client: Client, settings: Settings) -> None:
         await client.create_schedule(schedule_id, Schedule(action, spec))
     except ScheduleAlreadyRunningError:
         await handle.update(respaced)
-
-
-@contextmanager
-def unless_missing() -> Iterator[None]:
-    """Ends the block quietly if Temporal does not have what it asks about."""
-    try:
-        yield
-    except RPCError as error:
-        if error.status != RPCStatusCode.NOT_FOUND:
-            raise

@@ -13,9 +13,9 @@ from temporalio.client import Client, Plugin
 from temporalio.converter import DataConverter
 from temporalio.envconfig import ClientConfig
 from temporalio.runtime import Runtime
-from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.isolation import unless_missing
 from stepmeter.core.text import quoted
 from stepmeter.settings import Settings
 
@@ -63,11 +63,9 @@ def data_converter(settings: Settings) -> DataConverter:
 async def check_namespace(client: Client) -> None:
     """Connecting succeeds whether or not the namespace is there."""
     request = DescribeNamespaceRequest(namespace=client.namespace)
-    try:
+    with unless_missing():
         await client.workflow_service.describe_namespace(request, timeout=_TIMEOUT)
-    except RPCError as error:
-        if error.status != RPCStatusCode.NOT_FOUND:
-            raise
-        raise ConfigurationError(
-            f"Temporal has no namespace {quoted(client.namespace)}. Check TEMPORAL_NAMESPACE, or create it."
-        ) from None
+        return
+    raise ConfigurationError(
+        f"Temporal has no namespace {quoted(client.namespace)}. Check TEMPORAL_NAMESPACE, or create it."
+    )

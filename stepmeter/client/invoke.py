@@ -20,8 +20,8 @@ from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.core.results import LlmResult, StreamEvent
 from stepmeter.core.wire import Outcome
 from stepmeter.workflows import requests
-from stepmeter.workflows.calls import PromptOptions, paid_where_called
-from stepmeter.workflows.options import Prompt, Tools
+from stepmeter.workflows.calls import paid_where_called
+from stepmeter.workflows.options import Prompt, PromptOptions, Tools
 from stepmeter.workflows.payer import current_payer
 
 ModelT = TypeVar("ModelT", bound=BaseModel)

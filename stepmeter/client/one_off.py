@@ -26,7 +26,6 @@ from stepmeter.core.text import digest, escape_markdown, quoted, shorten
 from stepmeter.core.wire import Payer
 from stepmeter.workflows import requests
 from stepmeter.workflows.blocks import Block
-from stepmeter.workflows.calls import chat_step
 from stepmeter.workflows.one_off import execution_format
 from stepmeter.workflows.options import Prompt, Tools
 from stepmeter.workflows.payer import current_payer, payer_within
@@ -61,7 +60,7 @@ async def started(
     key = checks.optional_id("idempotency_key", options.pop("idempotency_key", None))
     task_queue = await _task_queue(client, options.pop("task_queue", None))
     timeout = options.pop("execution_timeout", None)
-    request, execution = chat_step(prompt, output, tools, options)
+    request, execution = requests.chat_step(prompt, output, tools, options)
     has_storage = client.data_converter.external_storage is not None
     requests.check_size(wire.dumps(request), has_external_storage=has_storage)
     model = requests.models_of(execution)[0] or "default model"

@@ -19,19 +19,15 @@ def _any(*rows: str) -> str:
     return " OR ".join(f"EXISTS (SELECT FROM stepmeter.{each})" for each in rows)
 
 
-def _earliest(column: str, rows: str, kept: timedelta = timedelta(0)) -> str:
-    return f"(SELECT min({column}) FROM stepmeter.{rows}) <= moment - interval '{kept.total_seconds()} s'"
-
-
-def older(table: str, age: str, kept: timedelta, only: str = "true") -> str:
+def older(table: str, age: str, kept: timedelta = timedelta(0), only: str = "true") -> str:
     """A table has a row whose column `age` is further back than `kept`, and for which `only` is true."""
-    return _earliest(age, f"{table} WHERE {only}", kept)
+    earliest = f"(SELECT min({age}) FROM stepmeter.{table} WHERE {only})"
+    return f"{earliest} <= moment - interval '{kept.total_seconds()} s'"
 
 
 def old_windows(kept: timedelta) -> str:
-    others = _earliest("closes_at", "cap_windows WHERE quota_type IS NULL", kept)
-    kept += PERIODS_KEPT_LONGER
-    of_periods = _earliest("closes_at", "cap_windows WHERE quota_type IS NOT NULL", kept)
+    others = older("cap_windows", "closes_at", kept, "quota_type IS NULL")
+    of_periods = older("cap_windows", "closes_at", kept + PERIODS_KEPT_LONGER, "quota_type IS NOT NULL")
     return f"{others} OR {of_periods}"
 
 
@@ -48,31 +44,18 @@ LEFTOVER_ANSWERS = """
     (SELECT min(run_id) FROM stepmeter.journal WHERE committed_at IS NOT NULL AND answer IS NOT NULL)
     IS NOT NULL"""
 REFUNDABLE_RUNS = _any("refundable_runs WHERE NOT is_settled")
-BOOKS_BEHIND = " OR ".join(
-    (
-        _any("organizations WHERE NOT books_are_open"),
-        _earliest("expires_at", "grants WHERE NOT expiry_is_booked"),
-    )
-)
+_EXPIRED_GRANTS = older("grants", "expires_at", only="NOT expiry_is_booked")
+BOOKS_BEHIND = f"{_any('organizations WHERE NOT books_are_open')} OR {_EXPIRED_GRANTS}"
 PAST_MONTHS = _any(f"books WHERE open_month + interval '1 month' <= {_TODAY}")
 ROLL_UP_BEHIND = _any(
     f"""roll_up WHERE last_row_id < (SELECT max(id) FROM stepmeter.usage_rows)
         OR recent_since <> {_TODAY} - {RECENT_DAYS} + 1"""
 )
 SOMETHING_SOLD = _any("overages WHERE invoiced < credits", "top_ups")
-PAYMENTS_OR_ALERTS = " OR ".join(
-    (
-        _earliest("check_at", "payments"),
-        _any("alerts WHERE dispatched_at IS NULL", "cap_alerts WHERE dispatched_at IS NULL"),
-        _any("payments WHERE alert_due"),
-    )
-)
-STRIPE_WORK = " OR ".join(
-    (
-        _earliest("review_at", "stripe_standings"),
-        _any("stripe_subjects WHERE is_waiting", f"stripe_subjects WHERE {IS_UNREAD}"),
-    )
-)
+_ALERTS = _any("alerts WHERE dispatched_at IS NULL", "cap_alerts WHERE dispatched_at IS NULL")
+PAYMENTS_OR_ALERTS = f"{older('payments', 'check_at')} OR {_ALERTS} OR {_any('payments WHERE alert_due')}"
+_STRIPE_EVENTS = _any("stripe_subjects WHERE is_waiting", f"stripe_subjects WHERE {IS_UNREAD}")
+STRIPE_WORK = f"{older('stripe_standings', 'review_at')} OR {_STRIPE_EVENTS}"
 
 
 class Outlook(NamedTuple):

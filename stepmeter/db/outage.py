@@ -7,9 +7,9 @@ database counts as down and calls do not ask it.
 
 import asyncio
 import time
-from collections.abc import Coroutine, Iterator
+from collections.abc import Coroutine
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import psycopg
@@ -46,14 +46,14 @@ class Outage:
         is_ours = isinstance(error, DatabaseUnavailable | ConfigurationError) and not error.non_retryable
         return self.is_allowed and (is_ours or isinstance(error, psycopg.Error))
 
-    @contextmanager
-    def excused(self) -> Iterator[None]:
-        """Leaves the block without an error if it meets an outage in which calls go ahead."""
+    async def unless_down(self, work: Coroutine[Any, Any, T]) -> T | None:
+        """As `promptly`, but it returns None if it meets an outage in which calls go ahead."""
         try:
-            yield
+            return await self.promptly(work)
         except Exception as error:
             if not self.excuses(error):
                 raise
+        return None
 
     async def promptly(self, work: Coroutine[Any, Any, T], *, is_urgent: bool = False) -> T:
         """Awaits statements on a call's path. If outages are allowed, it soon raises `DatabaseUnavailable`.

@@ -45,7 +45,7 @@ async def erase_answers(connection: AsyncConnection, committed_before: datetime)
     return (await connection.execute(statement, {"before": committed_before})).rowcount
 
 
-async def prune(connection: AsyncConnection, table: str, age: str, before: datetime, only: str) -> int:
+async def prune(connection: AsyncConnection, before: datetime, table: str, age: str, only: str) -> int:
     """Deletes a batch of the rows whose column `age` is before a moment, and for which `only` is true."""
     statement = text(f"DELETE FROM stepmeter.{table} WHERE {_batch(table, f'{age} < :before AND {only}')}")
     return (await connection.execute(statement, {"before": before})).rowcount

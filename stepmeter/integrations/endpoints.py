@@ -1,6 +1,7 @@
-"""Tells from an HTTP request whether it asks a model, and which."""
+"""Tells from an HTTP request whether it asks a model, which one, and what it asks."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import TYPE_CHECKING, Literal
@@ -8,10 +9,9 @@ from typing import TYPE_CHECKING, Literal
 from stepmeter.core import wire
 from stepmeter.core.requests import Usage
 from stepmeter.core.text import label
-from stepmeter.integrations.bodies import content_of, fields_of
 from stepmeter.integrations.routes import PRICED_PATH, Route, routes_to
 from stepmeter.providers.apis import APIS
-from stepmeter.providers.lenient import Json, as_count, as_object, as_text
+from stepmeter.providers.lenient import Json, as_count, as_object, as_text, parsed
 from stepmeter.providers.reader import ReplyReader
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
@@ -49,6 +49,8 @@ PAID_PATH = re.compile(
     rf"|{_NATIVE.pattern}|{PRICED_PATH.pattern}",
     re.IGNORECASE,
 )
+_BOUNDARY = re.compile(r'^multipart/.*?boundary="?([^";]+)', re.IGNORECASE)
+_FIELD_NAME = re.compile(rb'[; ]name="?([^";\r]*)')
 
 
 @dataclass(frozen=True)
@@ -119,11 +121,13 @@ def _model_call(
 ) -> ModelCall | Unmeterable | None:
     assert route.api
     api, config = APIS[route.api], settings.providers[route.provider]
-    if (api.is_media and settings.meter_sdk_calls != "all") or (content := content_of(request)) is None:
+    # The body may come from an async generator, which cannot be read here.
+    if (api.is_media and settings.meter_sdk_calls != "all") or not isinstance(request.stream, Iterable):
         return "unpriced_endpoint"
+    content = request.read()  # A form is read here, and then sent from memory.
     if content == b"{}" and not route.model:  # How a key is checked.
         return None
-    body = fields_of(request)
+    body = _fields_of(request)
     named = (route.model or as_text(body.get("model"))).strip() or api.default_model
     stored_prompt = as_text(as_object(body.get("prompt")).get("id")).strip()
     # A background response goes on when its stream is left or cut, and can then be fetched whole.
@@ -181,3 +185,27 @@ def key_in(request: "httpx2.Request") -> str | None:
     places = map(headers.get, ("x-api-key", "api-key", "x-goog-api-key", "authorization"))
     key: str = next(filter(None, places), None) or request.url.params.get("key", "")
     return key.removeprefix("Bearer ") or None
+
+
+def _fields_of(request: "httpx2.Request") -> Json:
+    """A form's files are bytes. The parser of the `email` package would take a second over a large one."""
+    if not (boundary := _boundary(request)):
+        return as_object(parsed(request.content))
+    fields: Json = {}
+    for part in request.content.split(b"--" + boundary):
+        head, _, value = part.removesuffix(b"\r\n").partition(b"\r\n\r\n")
+        if name := _FIELD_NAME.search(head):
+            text = value if b"filename=" in head else value.decode(errors="replace")
+            fields[name[1].decode(errors="replace")] = False if text == "false" else text
+    return fields
+
+
+def repeatable_content(request: "httpx2.Request") -> bytes:
+    """The same whenever the same is asked. A form has a new, random boundary each time."""
+    boundary = _boundary(request)
+    return request.content.replace(boundary, b"") if boundary else request.content
+
+
+def _boundary(request: "httpx2.Request") -> bytes | None:
+    found = _BOUNDARY.search(request.headers.get("content-type", ""))
+    return found[1].encode() if found else None

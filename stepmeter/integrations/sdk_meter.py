@@ -14,13 +14,11 @@ from typing import TYPE_CHECKING
 from temporalio.client import Client
 
 from stepmeter.core import side_loop, wire
-from stepmeter.core.errors import CredentialError, StepmeterError
+from stepmeter.core.errors import CredentialError, InvalidRequest, StepmeterError
 from stepmeter.core.text import quoted
 from stepmeter.db import steps
-from stepmeter.integrations.bodies import repeatable_content
 from stepmeter.integrations.call import Call
-from stepmeter.integrations.endpoints import ModelCall, recognise
-from stepmeter.integrations.gaps import Gaps
+from stepmeter.integrations.endpoints import ModelCall, recognise, repeatable_content
 from stepmeter.integrations.replies import WholeReply
 from stepmeter.integrations.scope import Scope
 from stepmeter.ledger.attempt import Attempt, Caller, Failed
@@ -40,6 +38,22 @@ if TYPE_CHECKING:
 _logger = logging.getLogger(__name__)
 
 _OBJECT_ID = re.compile(r"(?<=/)[a-z]+_[\w-]*\d[\w-]*")
+_MAX_WARNINGS = 1000
+_REMEDIES = {
+    "no_payer": "nobody pays for it. Start the activity under `with bill_to(organization_id):`",
+    "no_context": (
+        "it is outside `bill_to`, or on a thread that has lost it. Put `with bill_to(organization_id):` "
+        "around it, and use `asyncio.to_thread` in place of `run_in_executor` or a thread pool"
+    ),
+    "unknown_provider": (
+        "its address is no provider's `base_url`. Add it under [providers] in stepmeter.toml, with "
+        'api = "gemini" for Google\'s own API and api = "converse" for Bedrock\'s'
+    ),
+    "unpriced_endpoint": (
+        "Stepmeter cannot price this endpoint, a background response or a request that names no model. "
+        'Make it in a `@metered` activity, or for images and audio set meter_sdk_calls = "all"'
+    ),
+}
 
 
 class SdkMeter:
@@ -52,7 +66,7 @@ class SdkMeter:
         self._open_ledger = open_ledger
         self._client: Callable[[], Client | None] = lambda: None
         self._opened: Ledger | None = None
-        self._gaps = Gaps(settings.refuse_unmetered_calls and not settings.is_observing)
+        self._warned: set[str] = set()
         self._told_of_fresh_answers: set[str] = set()
         self._calls: set[Call] = set()
 
@@ -162,9 +176,18 @@ class SdkMeter:
         return self._opened
 
     def _report(self, reason: str, url: "httpx2.URL", scope: Scope | None) -> None:
-        self._ledger.guard.metrics.unmetered(reason)
+        """For a model call that cannot be metered. It warns once of each reason in each place."""
+        self._ledger.guard.metrics.unmetered.add(1, {"reason": reason})
+        refuses = self.settings.refuse_unmetered_calls and not self.settings.is_observing
         address = url.netloc.decode() + _OBJECT_ID.sub("{id}", url.path)
-        if refusal := self._gaps.found(reason, address, scope.activity_type if scope else None):
+        place = f'in the activity "{scope.activity_type}"' if scope else "outside any activity"
+        outcome = "was refused (`refuse_unmetered_calls`)" if refuses else "is not metered"
+        message = f"A model call to {address} {place} {outcome}: {_REMEDIES[reason]}."
+        if message not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned.add(message)
+            _logger.warning("%s", message)
+        if refuses:
+            refusal = InvalidRequest(message)
             if scope:
                 scope.refusal = refusal
             raise refusal

@@ -18,14 +18,18 @@ from stepmeter.integrations.refusing import passing_through_sdk, raise_if_router
 from stepmeter.integrations.replies import WholeReply
 from stepmeter.integrations.scope import Scope
 from stepmeter.integrations.sdk_meter import SdkMeter
-from stepmeter.integrations.signing import is_fixed, signed
 from stepmeter.ledger.attempt import Failed
 from stepmeter.providers.failures import may_refuse_usage_option
+from stepmeter.providers.lenient import is_read_exactly
 
 if TYPE_CHECKING:
     import httpx2
 
 _CLOSE_SECONDS = 2
+_OF_THE_PLATFORM = (
+    *("authorization", "x-api-key", "api-key", "x-goog-api-key", "x-goog-user-project", "x-amz-"),
+    *("cookie", "host", "openai-organization", "openai-project", "anthropic-workspace-id"),
+)
 
 
 @dataclass(frozen=True)
@@ -103,11 +107,11 @@ class MeteredTransport:
         """A stream is first asked to count its tokens. If the host refuses that, it is sent as it was."""
         model = (call.asked.provider, call.asked.model)
         if call.asked.lacks_usage and model not in self.meter.refuse_usage_option:
-            call.adds_usage = not is_fixed(request, call)
-        yield signed(self.library, request, call)
+            call.adds_usage = not _is_fixed(request, call)
+        yield _signed(self.library, request, call)
         if call.adds_usage:
             call.adds_usage, call.is_second_try = False, True
-            yield signed(self.library, request, call)
+            yield _signed(self.library, request, call)
 
     def _whole(self, reply: WholeReply, response: "httpx2.Response | None" = None) -> Any:
         return self._response(reply.status, reply.headers, self.library.ByteStream(reply.body), response)
@@ -127,12 +131,15 @@ class MeteredTransport:
 
 
 @dataclass(eq=False)
-class _AsyncRelay:
+class _Relay:
     """The call is settled before its last event is handed on, because the SDKs read no further."""
 
     call: Call
     response: "httpx2.Response"
     breaks: tuple[type[Exception], ...]
+
+
+class _AsyncRelay(_Relay):
     _events: AsyncIterator[bytes] | None = None
 
     def __aiter__(self) -> AsyncIterator[bytes]:
@@ -169,12 +176,7 @@ class _AsyncRelay:
             await asyncio.wrap_future(self.call.attempt.settled)
 
 
-@dataclass(eq=False)
-class _BlockingRelay:
-    call: Call
-    response: "httpx2.Response"
-    breaks: tuple[type[Exception], ...]
-
+class _BlockingRelay(_Relay):
     def __iter__(self) -> Iterator[bytes]:
         call, broken_by = self.call, None
         try:
@@ -217,3 +219,30 @@ def _stop_if_begun(beginning: Future[Call | WholeReply]) -> None:
 def joined(ours: type, *theirs: type) -> type:
     """Our stream as a subclass of the HTTP library's, which is not loaded when ours is defined."""
     return type(ours.__name__, (ours, *theirs), {})
+
+
+def _is_fixed(request: "httpx2.Request", call: Call) -> bool:
+    """Whether the body must be sent as it is: Amazon's signature covers it, or we cannot rewrite it."""
+    is_signed = request.headers.get("authorization", "").startswith("AWS4-")
+    return (is_signed and call.attempt.admission.saved_key is None) or not is_read_exactly(call.asked.content)
+
+
+def _signed(library: ModuleType, request: "httpx2.Request", call: Call) -> Any:
+    """The request to send. Changes go on a copy, which neither the SDK nor its errors and logs ever see.
+
+    When the platform pays, the caller's client has signed it.
+    """
+    asked, is_customers = call.asked, call.attempt.admission.saved_key is not None
+    if not is_customers and not call.adds_usage:
+        return request
+    config, url = call.target.config, request.url
+    platforms = (*_OF_THE_PLATFORM, config.auth_header, *config.headers_env) if is_customers else ()
+    dropped = ("content-length", *platforms)
+    headers = [each for each in request.headers.raw if not each[0].decode().lower().startswith(dropped)]
+    if is_customers:
+        name, key = asked.key_header, call.target.key
+        headers.append((name.encode(), f"{'Bearer ' if name == 'authorization' else ''}{key}".encode()))
+        for secret in ("key", *config.query_env):  # Gemini also takes its key in the query.
+            url = url.copy_remove_param(secret)
+    content = asked.content_with_usage() if call.adds_usage else asked.content
+    return library.Request("POST", url, headers=headers, content=content, extensions=request.extensions)

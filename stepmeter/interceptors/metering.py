@@ -6,9 +6,9 @@ from typing import Any
 
 from temporalio import activity, worker
 
-from stepmeter.activities.calls import run_metered
 from stepmeter.activities.context import WorkerContext, heartbeating
 from stepmeter.activities.headers import read_header
+from stepmeter.activities.steps import run_metered
 from stepmeter.core import wire
 from stepmeter.core.metered import metering_of
 from stepmeter.integrations.context import charged_already

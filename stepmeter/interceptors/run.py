@@ -17,7 +17,7 @@ from temporalio.exceptions import FailureError
 from stepmeter.activities.context import WorkerContext
 from stepmeter.core import patches, wire
 from stepmeter.core.errors import InvalidRequest, StepmeterError
-from stepmeter.interceptors.outbound import Outbound
+from stepmeter.interceptors.attribution import Outbound
 from stepmeter.interceptors.sdk_calls import SdkCalls
 from stepmeter.workflows.blocks import assume
 from stepmeter.workflows.payer import borrow_payer

@@ -94,7 +94,8 @@ class Guard:
             question = self._whole_question(quote, need)
             question["wants_kept"], question["would_wait"] = wants_kept, would_wait
             decision = await self._ask(question, can_wait=bool(request.origin.workflow_id))
-            if request.was_called and not _takes_room(decision):
+            if request.was_called and not (isinstance(decision, Admitted) and decision.saved_key is None):
+                # It does not take the room that was kept for it.
                 self.line.nudge(request.organization_id)
             match decision:
                 case Admitted():
@@ -132,7 +133,7 @@ class Guard:
 
     def refused(self, request: Request, refusal: QuotaExceeded) -> StepmeterError:
         """Counts a refusal in the metrics and the incidents, and returns it."""
-        self.metrics.refusal(refusal.budget)
+        self.metrics.refusals.add(1, {"budget": refusal.budget})
         return self._noted(request, refusal)
 
     async def has_room(self, payer: Payer, step_key: str, need: Need) -> bool:
@@ -264,10 +265,6 @@ class Guard:
         if "observed" in admitted.ticket and self._has_key(quote):
             return None
         raise self._noted(request, refusals.unreadable_key(quote))
-
-
-def _takes_room(decision: Decision) -> bool:
-    return isinstance(decision, Admitted) and decision.saved_key is None
 
 
 def _question(payer: Payer, step_key: str, need: Need) -> Question:

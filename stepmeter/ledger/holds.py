@@ -2,25 +2,34 @@
 
 No process waits in between, so there is no `Attempt`. The admission is stored instead, and the charge hands
 it to the journal as any late step would. In an outage in which calls go ahead, it cannot be stored, so the
-hold's id carries it: see `carried_holds.py`.
+hold's id carries it. That id is sealed, because it has the price and the user's id, and is part of URLs.
 """
 
+import base64
+import hashlib
+import json
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+
+from pydantic import SecretStr
 
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
+from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.db import keyed_holds, steps
 from stepmeter.db.keyed_holds import HoldEnding, StoredHold
-from stepmeter.ledger import carried_holds, keys, quotes
+from stepmeter.ledger import keys, quotes
 from stepmeter.ledger.attempt import Caller
 from stepmeter.ledger.ledger import Ledger
 from stepmeter.ledger.step import Admission, Answer, OwnCall, Quote, Request
 from stepmeter.providers.target import Measurement
 from stepmeter.records import Hold, HoldStatus
+from stepmeter.settings import Settings
 
 _ID = re.compile("[0-9a-f]{32}")
 _MOST_REMEMBERED = 10_000
@@ -42,7 +51,7 @@ class Holds:
             # `track_usage` leaves no hold behind, and the caller still needs one to go on with.
             unguarded = Admission(quotes.quote(settings, request), {})
             hold = earlier or await keys.remember(self._store, unguarded, 0, charge)
-            hold, id = (hold, None) if hold else carried_holds.sealed(settings, unguarded, 0)
+            hold, id = (hold, None) if hold else _carried(settings, unguarded, 0)
             return _record(hold, charge.credits, id=id, is_duplicate=True)
         if earlier and not earlier.has_expired:
             return _record(earlier)
@@ -51,14 +60,11 @@ class Holds:
         assert isinstance(admission, Admission), "No answer is kept under an idempotency key."
         try:
             if seconds and admission.hold_id:
-                with self._store.outage.excused():
-                    extending = steps.extend_hold(
-                        self._store.database, request.step_key, admission.hold_id, seconds
-                    )
-                    await self._store.outage.promptly(extending)
+                held = (request.step_key, admission.hold_id, seconds)
+                await self._store.outage.unless_down(steps.extend_hold(self._store.database, *held))
             seconds = seconds or settings.hold_seconds
             hold = self._noted(await keys.remember(self._store, admission, seconds))
-            hold, id = (hold, None) if hold else carried_holds.sealed(settings, admission, seconds)
+            hold, id = (hold, None) if hold else _carried(settings, admission, seconds)
         except BaseException as error:
             await ledger.guard.release(admission, error)
             raise
@@ -68,11 +74,8 @@ class Holds:
         hold = await self._find(organization_id, id)
         if hold is None:
             return None
-        charge, outage = None, self._store.outage
-        with outage.excused():
-            charge = await outage.promptly(
-                self._store.run(keyed_holds.charge_of, organization_id, hold.step_key)
-            )
+        looking = self._store.run(keyed_holds.charge_of, organization_id, hold.step_key)
+        charge = await self._store.outage.unless_down(looking)
         return _record(hold, charge.credits if charge else None, id=id)
 
     async def charge(self, organization_id: str, id: str, measurement: Measurement) -> Hold | None:
@@ -103,7 +106,7 @@ class Holds:
         """The hold with this id, after it has been given the `ending` unless it has one."""
         store = self._store
         if not _ID.fullmatch(id):
-            hold = carried_holds.opened(store.settings, organization_id, id)
+            hold = _carried_by(store.settings, organization_id, id)
             return hold and replace(hold, ending=ending)
         if ending:
             finding = store.run(keyed_holds.end, organization_id, id, ending)
@@ -165,3 +168,34 @@ def _number(quantity: Decimal | None) -> int | float | None:
     if quantity is None:
         return None
     return float(quantity) if quantity % 1 else int(quantity)
+
+
+def _carried(settings: Settings, admission: Admission, seconds: float) -> tuple[StoredHold, str]:
+    """An admission as a hold that lasts this long, with its id."""
+    terms = vars(keys.terms_of(admission))
+    expires_at = datetime.now(UTC) + timedelta(seconds=seconds)
+    plain = json.dumps([terms, expires_at], default=str).encode()
+    id = base64.urlsafe_b64encode(_keyring(settings).seal(plain, "hold", admission.request.organization_id))
+    return StoredHold(**terms, expires_at=expires_at, has_expired=False, ending=None), id.decode().rstrip("=")
+
+
+def _carried_by(settings: Settings, organization_id: str, id: str) -> StoredHold | None:
+    """The hold that an id carries, or None if it is not one of this organization's."""
+    plain = None
+    with suppress(ValueError):
+        plain = _keyring(settings).open(base64.urlsafe_b64decode(id + "=="), "hold", organization_id)
+    if plain is None:
+        return None
+    terms, expiry = json.loads(plain)
+    terms["quantity"] = terms["quantity"] and Decimal(terms["quantity"])
+    ends_at = datetime.fromisoformat(expiry)
+    return StoredHold(**terms, expires_at=ends_at, has_expired=ends_at <= datetime.now(UTC), ending=None)
+
+
+def _keyring(settings: Settings) -> Keyring:
+    """A server needs no encryption keys, but it has the token without which it takes no hold."""
+    secrets = settings.secrets
+    if secrets.encryption_keys or secrets.api_token is None:
+        return Keyring(secrets.encryption_keys)
+    derived = hashlib.sha256(b"stepmeter holds" + secrets.api_token.get_secret_value().encode()).digest()
+    return Keyring([SecretStr(base64.urlsafe_b64encode(derived).decode())])

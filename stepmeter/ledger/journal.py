@@ -10,6 +10,7 @@ from datetime import timedelta
 from stepmeter.accounts.store import Store
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import StepmeterError
+from stepmeter.core.isolation import failing_alone
 from stepmeter.core.wire import MAX_PAYLOAD_BYTES, Entry, ReceiptJson
 from stepmeter.db import provider_usage, steps
 from stepmeter.ledger import refusals
@@ -86,14 +87,9 @@ class Journal:
         settings = self.store.settings
         if not settings.tracking or admission.provider_type != "SYSTEM":
             return
-        try:
+        with failing_alone(f"note step {admission.request.step_key} for the provider report"):
             entry = entry_of(admission, receipt_of(settings, admission, answer), answer)
             await self.store.outage.promptly(provider_usage.note_uncharged(self.store.database, entry))
-        except Exception as error:
-            _logger.warning(
-                "The provider report will miss an uncharged answer to step %s: %s",
-                *(admission.request.step_key, type(error).__name__),
-            )
 
     async def kept(self, organization_id: str, step_key: str) -> Charge | None:
         """A charged step with its answer, while the journal keeps that."""
@@ -102,9 +98,8 @@ class Journal:
 
     async def give_up(self, organization_id: str, step_key: str, started_before: float) -> Charge | None:
         """As `kept`. If there is none, the attempts that started before that moment are never charged."""
-        outage, sealed = self.store.outage, None
-        with outage.excused():
-            sealed = await outage.promptly(steps.give_up(self.store.database, step_key, started_before))
+        giving_up = steps.give_up(self.store.database, step_key, started_before)
+        sealed = await self.store.outage.unless_down(giving_up)
         return self.open(sealed, organization_id, step_key) if sealed else None
 
     def open(self, sealed: bytes, organization_id: str, step_key: str) -> Charge | None:

@@ -78,9 +78,7 @@ async def recall(store: Store, request: Request) -> tuple[StoredHold | None, Ear
                 _check_same(request, model, request.quantity)
         return hold, charge
 
-    with store.outage.excused():
-        return await store.outage.promptly(store.run(look))
-    return None, None
+    return await store.outage.unless_down(store.run(look)) or (None, None)
 
 
 async def remember(
@@ -92,14 +90,10 @@ async def remember(
     """
     if "unguarded" in admission.ticket:
         return None
-    with store.outage.excused():
-        saving = store.run(
-            keyed_holds.save, terms_of(admission), seconds, charge.recorded_at if charge else None
-        )
-        hold = await store.outage.promptly(saving)
+    saving = store.run(keyed_holds.save, terms_of(admission), seconds, charge.recorded_at if charge else None)
+    if hold := await store.outage.unless_down(saving):
         _check_same(admission.request, f"{hold.provider}:{hold.model}", hold.quantity)
-        return hold
-    return None
+    return hold
 
 
 def terms_of(admission: Admission) -> HoldTerms:

@@ -69,7 +69,7 @@ class Ledger(NamedTuple):
         guard = self.guard
         if caller.waits_in is None:
             raise guard.refused(request, refusals.not_waited_out(refusal, retryable=False))
-        guard.metrics.wait(caller.waits_in)
+        guard.metrics.waits.add(1, {"waits_in": caller.waits_in})
         if caller.waits_in == "workflow":
             raise refusal
         turn = Turn(request.step_key, request.payer, refusal.details[0]["step"], asked_at)

@@ -18,9 +18,9 @@ class Metrics:
         self._calls = meter.create_counter("stepmeter_calls", "Attempts that were admitted, by outcome")
         self._tokens = meter.create_counter("stepmeter_tokens", "Tokens of answered calls")
         self._credits = meter.create_counter("stepmeter_credits", "Credits charged")
-        self._refusals = meter.create_counter("stepmeter_refusals", "Steps refused for quota")
-        self._waits = meter.create_counter("stepmeter_waits", "Calls that had to wait their turn")
-        self._unmetered = meter.create_counter("stepmeter_unmetered_calls", "Model calls seen, not metered")
+        self.refusals = meter.create_counter("stepmeter_refusals", "Steps refused for quota")
+        self.waits = meter.create_counter("stepmeter_waits", "Calls that had to wait their turn")
+        self.unmetered = meter.create_counter("stepmeter_unmetered_calls", "Model calls seen, not metered")
         self._backlog = meter.create_gauge("stepmeter_journal_backlog", "Uncommitted journal entries")
         self._backlog_age = meter.create_gauge_float(
             "stepmeter_journal_backlog_age_seconds", "Age of the oldest uncommitted entry"
@@ -53,15 +53,6 @@ class Metrics:
                 self._tokens.add(
                     entry["usage"][f"{direction}_tokens"] or 0, labels | {"direction": direction}
                 )
-
-    def refusal(self, budget: str) -> None:
-        self._refusals.add(1, {"budget": budget})
-
-    def wait(self, place: str) -> None:
-        self._waits.add(1, {"waits_in": place})
-
-    def unmetered(self, reason: str) -> None:
-        self._unmetered.add(1, {"reason": reason})
 
     def backlog(self, entries: int, age: timedelta) -> None:
         self._backlog.set(entries)

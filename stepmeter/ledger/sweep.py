@@ -78,34 +78,24 @@ def _jobs(store: Store, client: Client) -> list[_Job]:
     settings, database = store.settings, store.database
     commit_after = timedelta(seconds=settings.commit_after_seconds)
     retention = timedelta(days=settings.journal_retention_days)
+    has_old_entries = chores.older("journal", "recorded_at", _KEEP_WHOLE)
+    has_old_windows = chores.old_windows(_KEEP_WINDOWS)
     return [
         _Job("charge rejected entries", chores.REJECTED_ENTRIES, lambda _: rejections.retry(database)),
         _Job("commit runs", chores.PENDING_ENTRIES, lambda now: _commit(store, client, now - commit_after)),
         _Job("refund failed workflows", chores.REFUNDABLE_RUNS, lambda _: refund_failures(store, client)),
-        _Job(
-            "erase old answers",
-            chores.LEFTOVER_ANSWERS,
-            lambda now: _repeat(store, upkeep.erase_answers, now - _KEEP_ANSWERS),
-        ),
+        _tidying(store, "erase old answers", chores.LEFTOVER_ANSWERS, upkeep.erase_answers, _KEEP_ANSWERS),
         _pruning(store, "keyed_holds", "asked_at", retention),
         _pruning(store, "journal", "recorded_at", retention, only="committed_at IS NOT NULL"),
         _pruning(store, "charged_steps", "recorded_hour", retention),
-        _Job(
-            "compact the journal",
-            chores.older("journal", "recorded_at", _KEEP_WHOLE),
-            lambda now: _repeat(store, upkeep.compact, now - _KEEP_WHOLE),
-        ),
+        _tidying(store, "compact the journal", has_old_entries, upkeep.compact, _KEEP_WHOLE),
         _pruning(store, "given_up_steps", "started_before", retention),
         _pruning(store, "incidents", "first_at", retention),
         _pruning(store, "runs", "last_step_at", retention),
         _pruning(store, "workflow_spending", "last_day", _KEEP_BUDGETS),
         _pruning(store, "cap_steps", "closes_at", _KEEP_WINDOWS),
         _pruning(store, "observed_steps", "counted_at", _KEEP_WINDOWS),
-        _Job(
-            "prune caps' windows",
-            chores.old_windows(_KEEP_WINDOWS),
-            lambda now: _repeat(store, caps.prune_windows, now - _KEEP_WINDOWS),
-        ),
+        _tidying(store, "prune caps' windows", has_old_windows, caps.prune_windows, _KEEP_WINDOWS),
         _pruning(store, "holds", "expires_at", timedelta(0)),
         _Job(
             "bring the books up to date", chores.BOOKS_BEHIND, partial(books.catch_up, database, wait=False)
@@ -122,11 +112,25 @@ def _jobs(store: Store, client: Client) -> list[_Job]:
     ]
 
 
-def _pruning(store: Store, table: str, age: str, kept: timedelta, only: str = "true") -> _Job:
-    def prune(now: datetime) -> Awaitable[int]:
-        return _repeat(store, upkeep.prune, table, age, now - kept, only)
+def _tidying(
+    store: Store, what: str, condition: str, batch: Callable[..., Awaitable[int]], kept: timedelta
+) -> _Job:
+    """A job that repeats a statement on what is older than `kept`, until a batch is no longer full."""
 
-    return _Job(f"prune {table}", chores.older(table, age, kept, only), prune)
+    async def work(now: datetime) -> int:
+        total = 0
+        for _ in range(_MAX_BATCHES):
+            total += (count := await store.run(batch, now - kept))
+            if count < upkeep.BATCH:
+                break
+        return total
+
+    return _Job(what, condition, work)
+
+
+def _pruning(store: Store, table: str, age: str, kept: timedelta, only: str = "true") -> _Job:
+    prune = partial(upkeep.prune, table=table, age=age, only=only)
+    return _tidying(store, f"prune {table}", chores.older(table, age, kept, only), prune, kept)
 
 
 async def _look(store: Store, jobs: Sequence[_Job]) -> chores.Outlook:
@@ -196,13 +200,3 @@ async def _has_closed(client: Client, run: RowMapping) -> bool:
             return True
         raise
     return description.status in _CLOSED
-
-
-async def _repeat(store: Store, batch: Callable[..., Awaitable[int]], *arguments: object) -> int:
-    total = 0
-    for _ in range(_MAX_BATCHES):
-        count = await store.run(batch, *arguments)
-        total += count
-        if count < upkeep.BATCH:
-            break
-    return total

@@ -66,8 +66,8 @@ class UsageRecorder:
         entries = [entry for entry, _ in priced]
         if not (entries and settings.tracking):
             return [Charge(credits=0, is_duplicate=False) for _ in entries]
-        with self._store.outage.excused():
-            return await self._store.outage.promptly(self._record(priced))
+        if charges := await self._store.outage.unless_down(self._record(priced)):
+            return charges
         _logger.warning("PostgreSQL is unavailable, so usage that was handed in will be recorded later.")
         for entry in entries:
             entry["ticket"] = ticket_in_outage(settings) | entry["ticket"]
@@ -169,9 +169,9 @@ def _check(request: UsageRequest) -> None:
         )
     if (source == "SYSTEM") != (request.provider_type == "SYSTEM"):
         raise InvalidRequest(f"A {request.provider_type} call cannot have the credential source {source}.")
-    counts = {**vars(request.usage), "credits": request.credits, "response_time_ms": request.response_time_ms}
-    for name, count in counts.items():
-        if count is not None:
+    checks.usage(request.usage)
+    for name in ("credits", "response_time_ms"):
+        if (count := getattr(request, name)) is not None:
             checks.whole_number(name, count)
     if request.cost is not None:
         checks.cost(request.cost)

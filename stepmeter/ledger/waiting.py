@@ -11,12 +11,11 @@ import time
 from datetime import timedelta
 
 from temporalio.client import Client
-from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.accounts.store import Store
 from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import StepmeterError
-from stepmeter.core.isolation import failing_alone
+from stepmeter.core.isolation import failing_alone, unless_missing
 from stepmeter.core.text import label
 from stepmeter.db import rest, waiters
 from stepmeter.db.waiters import Waiter
@@ -57,13 +56,10 @@ async def wake(client: Client, waiter: Waiter) -> bool:
     handle = client.get_async_activity_handle(
         workflow_id=waiter.workflow_id, run_id=waiter.run_id, activity_id=waiter.activity_id
     )
-    try:
+    with unless_missing():
         await handle.complete(rpc_timeout=timedelta(seconds=5))
-    except RPCError as error:
-        if error.status != RPCStatusCode.NOT_FOUND:
-            raise
-        return False
-    return True
+        return True
+    return False
 
 
 async def _wake_all(store: Store, client: Client, chosen: list[Waiter]) -> bool:

@@ -20,7 +20,6 @@ from stepmeter.providers import (
     responses,
     tokens,
 )
-from stepmeter.providers.amazon_frames import AmazonFrames
 from stepmeter.providers.chat_chunks import ChatAssembly
 from stepmeter.providers.lenient import Json
 from stepmeter.providers.streams import Assembly, EventParser
@@ -90,7 +89,7 @@ _INVOKE = ProviderApi(
     measure=bedrock.measure_invoke,
     holds_answer=bedrock.holds_invoke_answer,
     from_headers=bedrock.counts_in_headers,
-    framing=AmazonFrames,
+    framing=bedrock.AmazonFrames,
     assembly=bedrock.InvokeAssembly,
 )
 
@@ -175,7 +174,7 @@ APIS = {
         guess=guesses.cloud_tokens,
         measure=bedrock.measure_converse,
         holds_answer=bedrock.holds_converse_answer,
-        framing=AmazonFrames,
+        framing=bedrock.AmazonFrames,
         assembly=bedrock.ConverseAssembly,
     ),
     "invoke_embeddings": replace(

@@ -115,19 +115,14 @@ def updated(earlier: Json, later: Json) -> Json:
 
 def portable(value: Json) -> Json | None:
     """A copy that any data converter can carry: NaN and infinity become null. None if it nests too deeply."""
-    try:
-        return as_object(_portable(value, 0))
-    except RecursionError:
-        return None
+    return None if nests_deeper(value, _MAX_DEPTH) else as_object(_portable(value))
 
 
-def _portable(value: Any, depth: int) -> Any:
-    if depth > _MAX_DEPTH:
-        raise RecursionError
+def _portable(value: Any) -> Any:
     if isinstance(value, str):
         return well_formed(value)
     if isinstance(value, dict):
-        return {well_formed(name): _portable(item, depth + 1) for name, item in value.items()}
+        return {well_formed(name): _portable(item) for name, item in value.items()}
     if isinstance(value, list):
-        return [_portable(item, depth + 1) for item in value]
+        return [_portable(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -2,8 +2,8 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
-from functools import wraps
+from collections.abc import Iterator
+from contextlib import suppress
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -26,23 +26,8 @@ _THINKING = re.compile(r"</(\w+:)?(think|thinking|thought|reasoning)>|\[/THINK\]
 _OBJECT_START = re.compile(r'\{\s*"')
 _FENCE = re.compile(r"^[ \t]*+```(\w*+)[^\S\n]*+$", re.MULTILINE)
 _MAX_OBJECT_LEVELS = 10
-
-
-class _Inexpressible(Exception):
-    pass
-
-
-def _or_none(fit: Callable[[Json], Json | None]) -> Callable[[Json], Json | None]:
-    """Gives None for what is inexpressible, has a keyword of the wrong type, or chains too many `$ref`s."""
-
-    @wraps(fit)
-    def fitted(schema: Json) -> Json | None:
-        try:
-            return fit(schema)
-        except (_Inexpressible, AssertionError, AttributeError, RecursionError, TypeError, ValueError):
-            return None
-
-    return fitted
+_UNFIT = (AssertionError, AttributeError, RecursionError, TypeError, ValueError)
+"""A schema raises these if it is inexpressible, has a keyword of the wrong type, or chains many `$ref`s."""
 
 
 def with_object_root(schema: Json) -> Json:
@@ -73,38 +58,44 @@ def tool_schema(tool: Tool, api: Api) -> Json | None:
     return anthropic_schema(schema) if api == "messages" else openai_schema(schema)
 
 
-@_or_none
 def openai_schema(given: Json) -> Json | None:
     """None if OpenAI cannot enforce it."""
-    schema = _strict(given)
-    nodes = list(_nodes(schema))
-    properties = [name for node in nodes for name in node.get("properties", ())]
-    enums = [node["enum"] for node in nodes if "enum" in node]
-    values = [value for enum in enums for value in enum]
-    texts = [*properties, *values, *schema.get("$defs", ()), *(node.get("const", "") for node in nodes)]
-    fits = (
-        len(properties) <= 5000
-        and len(values) <= 1000
-        and sum(len(str(text)) for text in texts) <= 120_000
-        and all(len(enum) <= 250 or sum(len(str(value)) for value in enum) <= 15_000 for enum in enums)
-        and _depth(schema, schema.get("$defs", {}), {}) <= _MAX_OBJECT_LEVELS
-    )
-    return schema if fits else None
+    with suppress(*_UNFIT):
+        schema = _strict(given)
+        nodes = list(_nodes(schema))
+        properties = [name for node in nodes for name in node.get("properties", ())]
+        enums = [node["enum"] for node in nodes if "enum" in node]
+        values = [value for enum in enums for value in enum]
+        texts = [*properties, *values, *schema.get("$defs", ()), *(node.get("const", "") for node in nodes)]
+        fits = (
+            len(properties) <= 5000
+            and len(values) <= 1000
+            and sum(len(str(text)) for text in texts) <= 120_000
+            and all(len(enum) <= 250 or sum(len(str(value)) for value in enum) <= 15_000 for enum in enums)
+            and _depth(schema, schema.get("$defs", {}), {}) <= _MAX_OBJECT_LEVELS
+        )
+        return schema if fits else None
+    return None
 
 
-@_or_none
 def anthropic_schema(schema: Json) -> Json | None:
     """None if Anthropic cannot enforce it."""
     from anthropic import transform_schema
 
-    # The SDK would close an open object such as dict[str, int], so that `{}` became its only value.
-    _strict(schema)
-    if _is_recursive(schema):
-        return None
-    nodes = list(_nodes(schema))
-    optional = sum(len(node.get("properties", {}).keys() - set(node.get("required", ()))) for node in nodes)
-    unions = sum("anyOf" in node or "oneOf" in node or isinstance(node.get("type"), list) for node in nodes)
-    return transform_schema(schema) if optional <= 24 and unions <= 16 else None
+    with suppress(*_UNFIT):
+        # The SDK would close an open object such as dict[str, int], so that `{}` became its only value.
+        _strict(schema)
+        if _is_recursive(schema):
+            return None
+        nodes = list(_nodes(schema))
+        optional = sum(
+            len(node.get("properties", {}).keys() - set(node.get("required", ()))) for node in nodes
+        )
+        unions = sum(
+            "anyOf" in node or "oneOf" in node or isinstance(node.get("type"), list) for node in nodes
+        )
+        return transform_schema(schema) if optional <= 24 and unions <= 16 else None
+    return None
 
 
 def _children(schema: Json) -> list[Json]:
@@ -192,9 +183,9 @@ def _is_recursive(schema: Json) -> bool:
 def _strict(schema: Any) -> Json:
     """The schema with every object closed and every property required. It raises if that loses answers."""
     if not isinstance(schema, dict) or not _INEXPRESSIBLE.isdisjoint(schema):
-        raise _Inexpressible
+        raise ValueError("Strict mode cannot express this.")
     if schema.keys().isdisjoint({"type", "anyOf", "oneOf", "$ref"}):
-        raise _Inexpressible
+        raise ValueError("Strict mode cannot express this.")
     strict = _keywords(schema)
     if "$defs" in schema:
         strict["$defs"] = {name: _strict(body) for name, body in schema["$defs"].items()}
@@ -209,7 +200,7 @@ def _strict(schema: Any) -> Json:
         strict["items"] = _strict(schema.get("items"))
     if "object" in types:
         if "properties" not in schema or schema.get("additionalProperties", False) is not False:
-            raise _Inexpressible
+            raise ValueError("Strict mode cannot express this.")
         properties = {name: _strict(body) for name, body in schema["properties"].items()}
         strict |= {"properties": properties, "required": list(properties), "additionalProperties": False}
     return strict

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Self
 from urllib.parse import unquote, urlsplit
 
-from stepmeter.testing.stripe_account import StripeAccount
+from stepmeter.testing.stripe_checkout import StripeCheckout
 from stepmeter.testing.stripe_events import Json
 from stepmeter.testing.stripe_objects import Refusal
 from stepmeter.testing.stripe_parameters import decode, faults
@@ -19,21 +19,21 @@ from stepmeter.testing.stripe_parameters import decode, faults
 _EMBEDDED = 10
 _FILTERS = ("customer", "payment_intent", "charge", "invoice", "is_default")
 _WRITES: dict[str, tuple[str, Callable[..., Json]]] = {
-    "customers": ("CustomerCreate", StripeAccount._create_customer),
-    "checkout/sessions": ("checkout.SessionCreate", StripeAccount._create_checkout),
-    "checkout/sessions/(.+)/expire": ("checkout.SessionExpire", StripeAccount._expire_checkout),
-    "billing_portal/sessions": ("billing_portal.SessionCreate", StripeAccount._create_portal),
-    "invoices": ("InvoiceCreate", StripeAccount._create_invoice),
-    "invoiceitems": ("InvoiceItemCreate", StripeAccount._create_invoice_item),
-    "invoices/(.+)/finalize": ("InvoiceFinalizeInvoice", StripeAccount._finalize_invoice),
-    "invoices/(.+)/pay": ("InvoicePay", StripeAccount._pay_invoice),
-    "invoices/(.+)/void": ("InvoiceVoidInvoice", StripeAccount._void_invoice),
-    "invoices/(.+)/mark_uncollectible": ("InvoiceMarkUncollectible", StripeAccount._mark_uncollectible),
-    "invoices/([^/]+)": ("InvoiceUpdate", StripeAccount._update_invoice),
-    "tax/calculations": ("tax.CalculationCreate", StripeAccount._calculate_tax),
-    "payment_intents": ("PaymentIntentCreate", StripeAccount._create_intent),
-    "payment_intents/(.+)/confirm": ("PaymentIntentConfirm", StripeAccount._confirm_intent),
-    "payment_intents/(.+)/cancel": ("PaymentIntentCancel", StripeAccount._cancel_intent),
+    "customers": ("CustomerCreate", StripeCheckout._create_customer),
+    "checkout/sessions": ("checkout.SessionCreate", StripeCheckout._create_checkout),
+    "checkout/sessions/(.+)/expire": ("checkout.SessionExpire", StripeCheckout._expire_checkout),
+    "billing_portal/sessions": ("billing_portal.SessionCreate", StripeCheckout._create_portal),
+    "invoices": ("InvoiceCreate", StripeCheckout._create_invoice),
+    "invoiceitems": ("InvoiceItemCreate", StripeCheckout._create_invoice_item),
+    "invoices/(.+)/finalize": ("InvoiceFinalizeInvoice", StripeCheckout._finalize_invoice),
+    "invoices/(.+)/pay": ("InvoicePay", StripeCheckout._pay_invoice),
+    "invoices/(.+)/void": ("InvoiceVoidInvoice", StripeCheckout._void_invoice),
+    "invoices/(.+)/mark_uncollectible": ("InvoiceMarkUncollectible", StripeCheckout._mark_uncollectible),
+    "invoices/([^/]+)": ("InvoiceUpdate", StripeCheckout._update_invoice),
+    "tax/calculations": ("tax.CalculationCreate", StripeCheckout._calculate_tax),
+    "payment_intents": ("PaymentIntentCreate", StripeCheckout._create_intent),
+    "payment_intents/(.+)/confirm": ("PaymentIntentConfirm", StripeCheckout._confirm_intent),
+    "payment_intents/(.+)/cancel": ("PaymentIntentCancel", StripeCheckout._cancel_intent),
 }
 
 
@@ -45,7 +45,7 @@ class StripeCall:
     idempotency_key: str | None
 
 
-class StandInStripe(StripeAccount):
+class StandInStripe(StripeCheckout):
     """Serves 127.0.0.1 inside a `with` block. Set `stripe.base_url` to `url`, and the key to `api_key`."""
 
     def __init__(self, port: int = 0) -> None:

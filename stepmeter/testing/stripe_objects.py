@@ -42,10 +42,29 @@ class StripeObjects:
             self._objects[id] = {"id": id, "object": kind, "created": self._time(), **fields}
             return self._objects[id]
 
+    def add_price(self, id: str, amount: int, *, interval: str | None = None, **fields: Any) -> Json:
+        """`amount` is in cents. Without an `interval`, such as "month", it is paid once."""
+        recurring = interval and {"interval": interval, "usage_type": "licensed"}
+        usual = {"currency": "usd", "active": True, "lookup_key": None, "recurring": recurring}
+        return self.add("price", id=id, unit_amount=amount, **usual | fields)
+
+    def delete_customer(self, id: str) -> list[Json]:
+        """Deletes a customer, which cancels its subscriptions. Returns the events, for `deliver`."""
+        with self._lock:
+            self._one(id, "customer")["deleted"] = True
+            own = [each for each in self.objects("subscription") if each["customer"] == id]
+            ended = [each for each in own if each["status"] != "canceled"]
+            for each in ended:
+                each |= {"status": "canceled", "ended_at": self._time()}
+            return [self._event("customer.subscription.deleted", each) for each in ended]
+
     def objects(self, kind: str) -> list[Json]:
         """All of one kind, oldest first. To change one in Stripe, change it."""
         with self._lock:
             return [each for each in self._objects.values() if each["object"] == kind]
+
+    def _create_customer(self, given: Json) -> Json:
+        return self.add("customer", **given)
 
     def _book(self, source: Json, amount: int) -> int:
         payer = {"customer": source["customer"], "currency": source["currency"]}

@@ -155,6 +155,15 @@ class StripePayments(StripeObjects):
             self._in_state(id, "invoice", "draft")
         return {"id": id, "object": self._objects.pop(id)["object"], "deleted": True}
 
+    def _with_payments(self, invoice: Json) -> Json:
+        """An invoice names its payments only when the caller asks for them with `expand`."""
+        links = [each for each in self.objects("invoice_payment") if each["invoice"] == invoice["id"]]
+        return invoice | {"payments": {"object": "list", "data": links, "has_more": False}}
+
+    def _tax_settings(self) -> Json:
+        usual = {"status": "active", "defaults": {"tax_behavior": self.default_tax_behavior}}
+        return next(iter(self.objects("tax.settings")), {"object": "tax.settings", **usual})
+
     def _calculate_tax(self, given: Json) -> Json:
         [item] = given["line_items"].values()
         is_added = item.get("tax_behavior", "exclusive") == "exclusive"

@@ -1,18 +1,13 @@
-"""Takes a step from the line that asks for it: its payer at once, and its arguments."""
+"""Takes a step from the line that asks for it, where its payer is known."""
 
 from collections.abc import Callable, Coroutine
 from functools import partial, update_wrapper
 from typing import Any, TypeVar, cast
 
-from pydantic import BaseModel, PydanticUserError
-
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.patches import as_coroutine_function
-from stepmeter.core.wire import RequestJson
-from stepmeter.workflows import requests
 from stepmeter.workflows.blocks import Block
 from stepmeter.workflows.covering import wants_fresh
-from stepmeter.workflows.options import ChatOptions, Execution, Prompt, Tools
 from stepmeter.workflows.payer import current_payer
 from stepmeter.workflows.run import noting_mistakes
 
@@ -50,26 +45,3 @@ def step_function(function: FunctionT) -> FunctionT:
 async def _called_in(block: Callable[[], Block], function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     with block():
         return await function(*args, **kwargs)
-
-
-class PromptOptions(ChatOptions, total=False):
-    messages: Prompt
-    prompt: Prompt
-
-
-def chat_step(
-    first: Prompt | None, output: type[BaseModel] | None, tools: Tools, options: dict[str, Any]
-) -> tuple[RequestJson, Execution]:
-    named = [options.pop(name, None) for name in ("messages", "prompt")]
-    prompts = [each for each in (first, *named) if each is not None]
-    if len(prompts) != 1:
-        raise InvalidRequest(
-            "Give one prompt: a string or a list of `Message`s, as the first argument or as `messages`. "
-            "Instructions go in `system`."
-        )
-    try:
-        return requests.chat_request(prompts[0], output, tools, options)
-    except PydanticUserError as error:
-        raise InvalidRequest(f"`output` has no JSON Schema: {error.message}") from None
-    except RecursionError:
-        raise InvalidRequest("`output` nests too many models for pydantic to write its schema.") from None

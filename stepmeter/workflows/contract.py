@@ -17,7 +17,6 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.results import Receipt
 from stepmeter.core.wire import Outcome, Payer, RequestJson
 from stepmeter.workflows import requests
-from stepmeter.workflows.calls import chat_step
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import current_payer, payer_within
 
@@ -104,7 +103,7 @@ class InvokeInput(_Labels, _StepOptions):
         if self.max_attempts:
             pause = timedelta(seconds=30)
             options["retry_policy"] = RetryPolicy(maximum_interval=pause, maximum_attempts=self.max_attempts)
-        request, execution = chat_step(None, None, self.tools, options)
+        request, execution = requests.chat_step(None, None, self.tools, options)
         if self.output_schema is not None:
             request |= requests.as_json({"output": {"name": "output", "json_schema": self.output_schema}})
         return request, execution

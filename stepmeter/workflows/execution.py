@@ -1,10 +1,16 @@
-"""Runs a step: the call, its fallbacks, and the waits for credits and for its turn."""
+"""Runs a step: the call, its fallbacks, and the waits for credits and for its turn.
+
+Each wait is one activity that fails while there is no room. Temporal keeps its retries out of the history,
+and between two of them it takes no worker's slot. The worker that finds room completes it.
+"""
 
 import asyncio
 import json
-from datetime import datetime
+from dataclasses import replace
+from datetime import datetime, timedelta
 
 from temporalio import workflow
+from temporalio.common import RetryPolicy
 from temporalio.exceptions import ActivityError
 
 from stepmeter.core import wire
@@ -12,13 +18,15 @@ from stepmeter.core.errors import InvalidRequest, ProviderError, QuotaExceeded
 from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.text import shorten
 from stepmeter.core.wire import Outcome, RequestJson, Step
-from stepmeter.workflows import requests, waits
-from stepmeter.workflows.launch import is_unread_edit, launch
+from stepmeter.workflows import requests
+from stepmeter.workflows.launch import fair_priority, is_unread_edit, launch
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run, noting_mistakes
-from stepmeter.workflows.settlement import settle
+from stepmeter.workflows.settlement import execute, settle
 from stepmeter.workflows.versions import patched
+
+_MOMENT = timedelta(milliseconds=1)
 
 
 async def execute_step(
@@ -109,7 +117,7 @@ async def _first_answer(
             # The wait may end in an upgrade, which may allow the models that were skipped.
             step["models"], not_allowed = untried, None
             deadline = deadline or workflow.now() + execution.wait_for_credits
-            if not await waits.credits_arrive(step, refusal, deadline, execution):
+            if not await _credits_arrive(step, refusal, deadline, execution):
                 raise refusal from None
         except InvalidRequest as error:
             # A run of release 0.2 waited here when a worker of 0.1 had refused one of the newer arguments.
@@ -140,6 +148,70 @@ async def _launch_in_turn(
         except QuotaExceeded as refusal:
             if "waits_its_turn" not in refusal.details[0]:
                 raise
-            execution = waits.with_retries_left(execution, refusal, workflow.now() - launched_at)
-            await waits.turn_comes(step, refusal, asked_at, execution)
+            execution = _with_retries_left(execution, refusal, workflow.now() - launched_at)
+            await _turn_comes(step, refusal, asked_at, execution)
             sent = {**step, "was_called": True}
+
+
+async def _credits_arrive(
+    step: Step, refusal: QuotaExceeded, deadline: datetime, execution: Execution
+) -> bool:
+    """Returns whether the step should be tried again, which is False once the deadline has passed."""
+    left = deadline - workflow.now()
+    if left < _MOMENT:
+        return False
+    try:
+        await _wait(wire.WAIT, "Wait for credits", step, refusal, execution, left)
+    except ActivityError:
+        # Temporal gives up once the next look would come too late. The step takes a last one at the deadline.
+        await workflow.sleep(max(deadline - workflow.now(), _MOMENT))
+    return True
+
+
+async def _turn_comes(step: Step, refusal: QuotaExceeded, asked_at: float, execution: Execution) -> None:
+    """A step keeps its place by `asked_at`, so a retry or a fallback does not go to the end of the line."""
+    await _wait(wire.WAIT_FOR_TURN, "Wait for a turn", step, refusal, execution, None, asked_at=asked_at)
+
+
+def _with_retries_left(execution: Execution, refusal: QuotaExceeded, taken: timedelta) -> Execution:
+    """The options for a step's next activity, after one that took this long and then had to wait its turn.
+
+    The attempt that was sent to wait is not used up. The earlier ones are, or retries would have no end.
+    """
+    failures = refusal.details[0]["attempt"] - 1
+    if not failures:
+        return execution
+    policy: RetryPolicy = execution.activity_options()["retry_policy"]
+    attempts, timeout = policy.maximum_attempts, execution.schedule_to_close_timeout
+    return replace(
+        execution,
+        retry_policy=replace(policy, maximum_attempts=attempts and attempts - failures),
+        schedule_to_close_timeout=timeout and max(timeout - taken, _MOMENT),
+    )
+
+
+async def _wait(
+    activity: str,
+    summary: str,
+    step: Step,
+    refusal: QuotaExceeded,
+    execution: Execution,
+    most: timedelta | None,
+    **more: float,
+) -> None:
+    facts = refusal.details[0]
+    if refusal.budget == "plan":
+        # Which model an upgrade will allow is not known, so this waits for no credits.
+        any_model = {"fallbacks": step["models"][1:], "least_credits": 0, "hold_credits": 0}
+        facts = {**facts, "step": facts["step"] | any_model}
+    probe = {"id": step["id"], "key": step.get("key"), "payer": step["payer"], "refusal": facts}
+    await execute(
+        activity,
+        wire.pack(probe | more),
+        task_queue=execution.task_queue,
+        schedule_to_close_timeout=most,
+        start_to_close_timeout=timedelta(seconds=30),
+        retry_policy=RetryPolicy(maximum_interval=timedelta(seconds=30)),
+        priority=fair_priority(execution.priority, step["payer"]),
+        summary=summary,
+    )

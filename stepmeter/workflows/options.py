@@ -45,7 +45,9 @@ class StepOptions(TypedDict, total=False):
     cancellation_type: ActivityCancellationType
 
 
-class ChatOptions(StepOptions, total=False):
+class PromptOptions(StepOptions, total=False):
+    messages: Prompt
+    prompt: Prompt
     system: str | None
     max_tokens: int | None
     images: Sequence[Image]

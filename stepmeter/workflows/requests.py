@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, PydanticUserError, ValidationError
 
 from stepmeter.core import wire
 from stepmeter.core.checks import split_model
@@ -25,6 +25,24 @@ _FENCED = re.compile(r"\s*```(?:json)?(.*)```\s*", re.DOTALL)
 # Left out where unused, so that a step without them keeps the JSON, and so the id, that it always had.
 _NEWER_ARGUMENTS = ("temperature", "tool_choice", "reasoning_effort", "cache")
 _NEWER_PARTS = ("documents", "cache")
+
+
+def chat_step(
+    first: Prompt | None, output: type[BaseModel] | None, tools: Tools, options: dict[str, Any]
+) -> tuple[RequestJson, Execution]:
+    named = [options.pop(name, None) for name in ("messages", "prompt")]
+    prompts = [each for each in (first, *named) if each is not None]
+    if len(prompts) != 1:
+        raise InvalidRequest(
+            "Give one prompt: a string or a list of `Message`s, as the first argument or as `messages`. "
+            "Instructions go in `system`."
+        )
+    try:
+        return chat_request(prompts[0], output, tools, options)
+    except PydanticUserError as error:
+        raise InvalidRequest(f"`output` has no JSON Schema: {error.message}") from None
+    except RecursionError:
+        raise InvalidRequest("`output` nests too many models for pydantic to write its schema.") from None
 
 
 def chat_request(

@@ -9,9 +9,9 @@ from stepmeter.core import wire
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.results import EmbedResult, LlmResult
 from stepmeter.workflows import requests
-from stepmeter.workflows.calls import PromptOptions, chat_step, step_function
+from stepmeter.workflows.calls import step_function
 from stepmeter.workflows.execution import execute_step
-from stepmeter.workflows.options import Execution, Prompt, StepOptions, Tools
+from stepmeter.workflows.options import Execution, Prompt, PromptOptions, StepOptions, Tools
 from stepmeter.workflows.run import noting_mistakes
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -82,7 +82,7 @@ async def llm_step(
         InvalidOutput: The answer was charged, but does not fit `output`.
     """
     with noting_mistakes():
-        request, execution = chat_step(prompt_or_messages, output, tools, dict(options))
+        request, execution = requests.chat_step(prompt_or_messages, output, tools, dict(options))
     return requests.llm_result(await execute_step(wire.LLM, request, execution), output)
 
 
