@@ -17,7 +17,7 @@ from stepmeter.core import checks
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted, shorten
-from stepmeter.db import grants, imports, organizations, period_moves, rollovers, teams
+from stepmeter.db import grants, imports, organizations, period_moves, rollovers
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import (
     AllowanceChange,
@@ -257,7 +257,7 @@ class Quota:
             raise InvalidRequest("`team` is empty. Leave it out to set every team's budget.")
         whose = "Each team's budget" if name is None else f"The budget of the team {quoted(name)}"
         async with self._store.organization(self._id, lock=True) as (connection, _):
-            await teams.set_budget(connection, self._id, name, credits)
+            await organizations.set_team_budget(connection, self._id, name, credits)
             await organizations.record_change(connection, self._id, _cause(f"{whose} was {change}", reason))
 
     async def team_budgets(self, *, after: checks.Id | None = None, limit: int = 100) -> list[TeamBudget]:
@@ -267,7 +267,7 @@ class Quota:
         """
         last = checks.optional_id("after", after)
         async with self._store.organization(self._id) as (connection, _):
-            rows = await teams.budgets(connection, self._id, last, checks.page_size(limit))
+            rows = await organizations.team_budgets(connection, self._id, last, checks.page_size(limit))
         return [from_row(TeamBudget, each) for each in rows]
 
     def _budget_change(self, credits: int | None) -> str:

@@ -18,7 +18,7 @@ from stepmeter.billing.ownership import Ownership
 from stepmeter.billing.readings import ObjectEvents, Reading
 from stepmeter.billing.timeline import is_in_doubt
 from stepmeter.db import billing, organizations
-from stepmeter.db.billing_tables import READ
+from stepmeter.db.tables import READ
 from stepmeter.settings import Settings
 
 

@@ -81,7 +81,7 @@ THREAD_STARTS = [
     Name("concurrent.futures:ThreadPoolExecutor", "submit"),
 ]
 ANYIO_THREAD_START = Name("anyio.to_thread", "run_sync")
-"""These are wrapped once a generator has entered a block: see `workflows/starts.py`."""
+"""These are wrapped once a generator has entered a block: see `workflows/blocks.py`."""
 STREAMING_RESPONSES = [
     Name("starlette.responses:StreamingResponse", "__init__"),
     Name("sse_starlette.sse:EventSourceResponse", "__init__"),

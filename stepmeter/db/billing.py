@@ -31,14 +31,12 @@ from sqlalchemy.dialects.postgresql import ARRAY, insert
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.billing_tables import IS_SUBSCRIPTION, IS_UNREAD, revenue
-from stepmeter.db.billing_tables import stripe_entitlements as entitlements
-from stepmeter.db.billing_tables import stripe_events as events
-from stepmeter.db.billing_tables import stripe_standings as derivations
-from stepmeter.db.billing_tables import stripe_subjects as objects
-from stepmeter.db.billing_tables import stripe_tombstones as tombstones
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import organizations
+from stepmeter.db.tables import IS_SUBSCRIPTION, IS_UNREAD, organizations, revenue
+from stepmeter.db.tables import stripe_entitlements as entitlements
+from stepmeter.db.tables import stripe_events as events
+from stepmeter.db.tables import stripe_standings as derivations
+from stepmeter.db.tables import stripe_subjects as objects
 
 BATCH = 500
 _OBJECT_LOCKS = int.from_bytes(b"stpb")
@@ -46,7 +44,7 @@ _IS_NOT_SUPERSEDED = events.c.is_needed.is_not(False)
 
 
 class Earning(NamedTuple):
-    """See `billing_tables.revenue`."""
+    """See `tables.revenue`."""
 
     source_id: str
     kind: str
@@ -323,9 +321,10 @@ async def save_revenue(connection: AsyncConnection, change: RevenueChange) -> No
 
 async def has_tombstone(connection: AsyncConnection, names: Sequence[str], moment: datetime) -> bool:
     """Says whether a payment, or its buyer at that moment, belonged to a deleted organization."""
+    # A row has the digest of what such an organization bought, or of its id with the time in which it had it.
+    statement = "SELECT true FROM stepmeter.stripe_tombstones WHERE digest = ANY (%s) AND during @> %s"
     digests = [sha256(name.encode()).digest() for name in names]
-    found = exists().where(tombstones.c.digest.in_(digests), tombstones.c.during.contains(moment))
-    return bool(await connection.scalar(select(found)))
+    return bool((await connection.exec_driver_sql(statement, (digests, moment))).scalar())
 
 
 async def remove_object(connection: AsyncConnection, object_id: str) -> None:

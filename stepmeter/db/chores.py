@@ -9,10 +9,10 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from stepmeter.db import analytics_margins
-from stepmeter.db.billing_tables import IS_UNREAD
 from stepmeter.db.caps import PERIODS_KEPT_LONGER
 from stepmeter.db.database import Database
 from stepmeter.db.roll_up import RECENT_DAYS
+from stepmeter.db.tables import IS_UNREAD
 
 
 def _any(*rows: str) -> str:

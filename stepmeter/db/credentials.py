@@ -2,30 +2,32 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import RowMapping, delete, select, text, update
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.requests import ProviderType
-from stepmeter.db.database import NOW
 from stepmeter.db.organizations import replace_row
-from stepmeter.db.tables import credentials
 
 
 async def save(
     connection: AsyncConnection, slot: dict[str, str | None], sealed_key: bytes, weight: int
 ) -> None:
     """Puts a key in its slot (organization, provider, model, pool name), over any that was there."""
-    values = {"sealed_key": sealed_key, "weight": weight, "resting_until": None, "updated_at": NOW}
-    statement = insert(credentials).values(**slot, **values)
-    await connection.execute(statement.on_conflict_do_update(constraint="one_key_per_slot", set_=values))
+    statement = """
+        INSERT INTO stepmeter.credentials
+            (organization_id, provider, model, pool_name, sealed_key, weight, updated_at)
+        VALUES (:organization_id, :provider, :model, :pool_name, :sealed_key, :weight, stepmeter.now())
+        ON CONFLICT ON CONSTRAINT one_key_per_slot DO UPDATE
+        SET sealed_key = :sealed_key, weight = :weight, resting_until = NULL, updated_at = stepmeter.now()"""
+    await connection.execute(text(statement), {**slot, "sealed_key": sealed_key, "weight": weight})
 
 
 async def remove(connection: AsyncConnection, slot: dict[str, str | None]) -> bool:
     """Empties a slot. False if it was empty."""
-    return (
-        await connection.scalar(delete(credentials).filter_by(**slot).returning(credentials.c.id)) is not None
-    )
+    statement = """
+        DELETE FROM stepmeter.credentials WHERE organization_id = :organization_id AND provider = :provider
+            AND model IS NOT DISTINCT FROM :model AND pool_name IS NOT DISTINCT FROM :pool_name"""
+    return (await connection.execute(text(statement), slot)).rowcount > 0
 
 
 async def of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
@@ -50,14 +52,14 @@ async def prefer(
 
 async def page(connection: AsyncConnection, after: int, limit: int) -> Sequence[RowMapping]:
     """Every organization's keys, in the order of their ids."""
-    statement = select(credentials).where(credentials.c.id > after).order_by(credentials.c.id).limit(limit)
-    return (await connection.execute(statement)).mappings().all()
+    statement = "SELECT * FROM stepmeter.credentials WHERE id > %s ORDER BY id LIMIT %s"
+    return (await connection.exec_driver_sql(statement, (after, limit))).mappings().all()
 
 
 async def reseal(connection: AsyncConnection, credential: RowMapping, sealed_key: bytes) -> None:
     """Stores a key under a new encryption, unless its owner has replaced it meanwhile."""
-    unchanged = update(credentials).filter_by(id=credential["id"], sealed_key=credential["sealed_key"])
-    await connection.execute(unchanged.values(sealed_key=sealed_key))
+    statement = "UPDATE stepmeter.credentials SET sealed_key = %s WHERE id = %s AND sealed_key = %s"
+    await connection.exec_driver_sql(statement, (sealed_key, credential["id"], credential["sealed_key"]))
 
 
 async def set_default_model(

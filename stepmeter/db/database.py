@@ -13,7 +13,6 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_en
 
 from stepmeter.core.background import Background
 from stepmeter.core.errors import ConfigurationError
-from stepmeter.db import transaction_settings
 from stepmeter.db.batches import Batches
 from stepmeter.db.failures import LOCKED_OUT, translated
 from stepmeter.db.rest import Rest
@@ -33,6 +32,29 @@ _FIRST_WAIT_SECONDS = 0.1
 _LATER_WAIT_SECONDS = 0.3
 _LONG_SECONDS = 3600
 _HELD_UP = "earlier changes are still waiting for a lock"
+# Each transaction sets its own settings, because a pooler keeps none for a session.
+# These replace whatever the server, database or role has set.
+_FIXED = {
+    "TimeZone": "UTC",
+    "DateStyle": "ISO, MDY",
+    "IntervalStyle": "postgres",
+    "extra_float_digits": "1",
+    "array_nulls": "on",
+    "standard_conforming_strings": "on",
+    "transform_null_equals": "off",
+    "plpgsql.extra_errors": "none",
+}
+_IDLE_SECONDS = 60
+# The operator's limit in seconds, or null if there is none. Where it is stricter than ours, it stands.
+_THEIRS = "nullif(extract(epoch FROM current_setting('{}')::interval), 0)"
+_LIMITS = ("lock_timeout", "statement_timeout", "idle_in_transaction_session_timeout")
+_PIN = (
+    f"SELECT least({_THEIRS.format('lock_timeout')}, {_THEIRS.format('statement_timeout')}, 'infinity'), "
+    + "".join(f"set_config('{name}', least({_THEIRS.format(name)}, %s) || 's', true), " for name in _LIMITS)
+    + "".join(f"set_config('{name}', '{value}', true), " for name, value in _FIXED.items())
+    + "CASE WHEN current_setting('synchronous_commit') = 'off'"
+    " THEN set_config('synchronous_commit', 'on', true) END"
+)
 
 
 class Database:
@@ -107,9 +129,7 @@ class Database:
                         level = "REPEATABLE READ" if snapshot else "READ COMMITTED"
                         await connection.execution_options(isolation_level=level)
                         async with connection.begin():
-                            await transaction_settings.pin(
-                                connection, seconds, lock_seconds or self._timeout_seconds
-                            )
+                            await _pin(connection, seconds, lock_seconds or self._timeout_seconds)
                             yield connection
             finally:
                 self._idle_engines.append(engine)
@@ -138,7 +158,7 @@ class Database:
                 async with self._slot(lane, _HELD_UP):
                     attempt = self.transaction(snapshot=snapshot, is_long=is_long, lock_seconds=wait)
                     connection = await stack.enter_async_context(attempt)
-                    patience = min(transaction_settings.patience(connection), patience_seconds)
+                    patience = min(_patience(connection), patience_seconds)
                     try:
                         opened = await opening(connection)
                         break
@@ -148,7 +168,7 @@ class Database:
                     await connection.rollback()
                     await stack.aclose()
                 wait, lane = _LATER_WAIT_SECONDS, self._lock_waits
-            await transaction_settings.limit_lock_waits(connection, self._timeout_seconds)
+            await limit_lock_waits(connection, self._timeout_seconds)
             yield connection, opened
 
     @asynccontextmanager
@@ -189,3 +209,19 @@ class Database:
     async def _value(self, statement: str, parameters: tuple[Any, ...]) -> Any:
         async with asyncio.timeout(self._timeout_seconds):
             return await self._round_trips.value(statement, parameters)
+
+
+async def _pin(connection: AsyncConnection, seconds: float, lock_seconds: float) -> None:
+    """Limits how long a statement may take, and how long it may wait for a lock."""
+    pinned = await connection.exec_driver_sql(_PIN, (lock_seconds, seconds, min(seconds, _IDLE_SECONDS)))
+    connection.info["patience"] = pinned.scalar_one()
+
+
+def _patience(connection: AsyncConnection) -> float:
+    """For how many seconds the operator's own settings let a statement wait for a lock."""
+    return float(connection.info["patience"])
+
+
+async def limit_lock_waits(connection: AsyncConnection, seconds: float) -> None:
+    """Replaces the `lock_seconds` of `_pin` for the rest of the transaction."""
+    await connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{min(seconds, _patience(connection))}s'")

@@ -26,9 +26,8 @@ from sqlalchemy import (
 )
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncResult
 
-from stepmeter.db.book_tables import entries
 from stepmeter.db.refunds import Choice
-from stepmeter.db.tables import journal
+from stepmeter.db.tables import entries, journal
 
 _STEP_LABELS = (
     *("organization_id", "period_id", "user_id", "team", "provider", "model", "idempotency_key"),
@@ -164,3 +163,19 @@ async def committed_rows(
     page = rest.order_by(rows.c.recorded_at).fetch(limit, with_ties=True).subquery()
     await _plan_afresh(connection)
     return await connection.stream(select(page).order_by(page.c.recorded_at, page.c.id))
+
+
+async def refunds_by_day(
+    connection: AsyncConnection, organization_id: str, start: datetime, end: datetime, limit: int
+) -> Sequence[RowMapping]:
+    """The credits that were given back on each UTC day of a span, newest first."""
+    day = func.date_trunc("day", entries.c.recorded_at, "UTC").label("day")
+    statement = (
+        select(day, cast(func.sum(entries.c.credits), BigInteger).label("credits"))
+        .filter_by(organization_id=organization_id, kind="refund")
+        # Every refund has a charge, and saying so lets the small index of refunds be used.
+        .where(entries.c.charge_id.is_not(None), entries.c.recorded_at >= start, entries.c.recorded_at < end)
+    )
+    return (
+        (await connection.execute(statement.group_by(day).order_by(day.desc()).limit(limit))).mappings().all()
+    )

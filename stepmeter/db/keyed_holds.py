@@ -15,9 +15,8 @@ from sqlalchemy.dialects.postgresql import JSONB, insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core.wire import Ticket
-from stepmeter.db.book_tables import entries
 from stepmeter.db.database import NOW
-from stepmeter.db.tables import Timestamp, journal, owner, required, table
+from stepmeter.db.tables import Timestamp, entries, journal, owner, required, table
 
 keyed_holds = table(
     "keyed_holds",

@@ -18,10 +18,17 @@ from sqlalchemy import (
 )
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.billing_tables import stripe_events, stripe_subjects
-from stepmeter.db.book_tables import entries
-from stepmeter.db.payment_tables import payments
-from stepmeter.db.tables import allowance_changes, grants, incidents, journal, organizations
+from stepmeter.db.tables import (
+    allowance_changes,
+    entries,
+    grants,
+    incidents,
+    journal,
+    organizations,
+    payments,
+    stripe_events,
+    stripe_subjects,
+)
 
 _USAGE_LABELS = ("organization_id", "source", "source_id", "team")
 usage_rows = sql.table("usage_rows", *map(sql.column, _USAGE_LABELS), schema="stepmeter")

@@ -12,8 +12,7 @@ from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.db.database import NOW
-from stepmeter.db.payment_tables import collection_pause, overages, payments, top_ups
-from stepmeter.db.tables import organizations
+from stepmeter.db.tables import organizations, overages, payments, top_ups
 from stepmeter.db.upkeep import BATCH
 
 _IS_OPEN = payments.c.check_at.is_not(None)
@@ -232,17 +231,17 @@ async def suspend_agreement(connection: AsyncConnection, organization_id: str, r
 
 
 async def pause(connection: AsyncConnection) -> RowMapping | None:
-    """Returns when and why the operator paused all collection, or None while it runs."""
-    return (await connection.execute(select(collection_pause))).mappings().first()
+    """Returns when and why the operator paused all collection, or None while it runs and has no row."""
+    return (await connection.execute(text("TABLE stepmeter.collection_pause"))).mappings().first()
 
 
 async def set_pause(connection: AsyncConnection, is_paused: bool, reason: str | None = None) -> None:
     """Pauses or resumes all collection, and has the next sweep look at every open payment."""
     if is_paused:
-        row = insert(collection_pause).values(is_paused=True, paused_at=NOW, reason=reason)
-        await connection.execute(row.on_conflict_do_nothing())
+        row = "INSERT INTO stepmeter.collection_pause VALUES (true, stepmeter.now(), :reason)"
+        await connection.execute(text(f"{row} ON CONFLICT DO NOTHING"), {"reason": reason})
     else:
-        await connection.execute(delete(collection_pause))
+        await connection.execute(text("DELETE FROM stepmeter.collection_pause"))
     idle = select(payments.c.id).where(_IS_OPEN).with_for_update(skip_locked=True)
     await connection.execute(update(payments).where(payments.c.id.in_(idle)).values(check_at=NOW))
 
@@ -254,3 +253,35 @@ async def count_open(connection: AsyncConnection) -> int:
 async def by_id(connection: AsyncConnection, organization_id: str, payment_id: int) -> RowMapping | None:
     statement = select(payments).filter_by(organization_id=organization_id, id=payment_id).with_for_update()
     return (await connection.execute(statement)).mappings().first()
+
+
+async def top_ups_paid_this_month(connection: AsyncConnection, organization_id: str) -> int:
+    """They count against the monthly cap of a new agreement too."""
+    statement = select(func.count()).select_from(payments)
+    statement = statement.filter_by(organization_id=organization_id, kind="top_up", state="paid")
+    this_month = payments.c.created_at >= func.date_trunc("month", NOW, "UTC")
+    return (await connection.execute(statement.where(this_month))).scalar_one()
+
+
+async def count_troubled(connection: AsyncConnection, patience: timedelta) -> RowMapping:
+    """Returns the counts `stuck`, `unpaid` and `failed`, and `is_paused`.
+
+    A payment that waits for a due date, a bank debit or the end of a pause is not stuck. One is stuck if it
+    has not reached Stripe, if its latest attempt could not ask Stripe, or if nobody has started its check.
+    """
+    statement = """
+        WITH given AS MATERIALIZED (
+            SELECT stepmeter.now() - CAST(:patience AS interval) AS long_ago,
+                EXISTS (SELECT FROM stepmeter.collection_pause) AS is_paused)
+        SELECT is_paused, stuck, unpaid, failed FROM given, LATERAL (
+            SELECT count(*) FILTER (WHERE state = 'unpaid') AS unpaid,
+                count(*) FILTER (WHERE NOT is_paused AND created_at < long_ago AND (
+                    (state = 'pending' AND stripe_id IS NULL) OR delay IS NOT NULL OR check_at < long_ago
+                )) AS stuck
+            FROM stepmeter.payments WHERE check_at IS NOT NULL
+        ) open_payments, (
+            SELECT count(*) AS failed
+            FROM stepmeter.top_ups t JOIN stepmeter.payments p USING (organization_id)
+            WHERE t.stopped_reason IS NOT NULL AND p.state = 'failed' AND p.created_at >= t.agreed_at
+        ) stopped_top_ups"""
+    return (await connection.execute(text(statement), {"patience": patience})).mappings().one()

@@ -12,8 +12,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from stepmeter.core.money import to_minor_units
 from stepmeter.db import payments as statements
 from stepmeter.db.database import NOW
-from stepmeter.db.payment_tables import overages, payments, top_ups
-from stepmeter.db.tables import periods
+from stepmeter.db.tables import overages, payments, periods, top_ups
 from stepmeter.records import PaymentState
 
 DOUBLES = """

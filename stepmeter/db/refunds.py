@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from sqlalchemy import ColumnElement, Table, any_, exists, func, or_, select, text, union
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.book_tables import entries
-from stepmeter.db.tables import journal
+from stepmeter.db.tables import entries, journal
 from stepmeter.records import Refund
 
 SLICE = 500

@@ -6,8 +6,7 @@ from pathlib import Path
 from sqlalchemy import Connection, text
 
 from stepmeter.core.errors import ConfigurationError
-from stepmeter.db.database import Database
-from stepmeter.db.transaction_settings import limit_lock_waits
+from stepmeter.db.database import Database, limit_lock_waits
 
 _MIGRATIONS = Path(__file__).parent.parent / "migrations"
 ROUTINES = Path(__file__).parent / "routines"

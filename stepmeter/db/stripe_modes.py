@@ -5,10 +5,9 @@ from collections.abc import Collection, Sequence
 from sqlalchemy import ARRAY, RowMapping, Text, any_, exists, func, literal, select, union
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from stepmeter.db.billing_tables import stripe_events as events
-from stepmeter.db.billing_tables import stripe_subjects as objects
-from stepmeter.db.payment_tables import overages, payments, top_ups
-from stepmeter.db.tables import organizations
+from stepmeter.db.tables import organizations, overages, payments, top_ups
+from stepmeter.db.tables import stripe_events as events
+from stepmeter.db.tables import stripe_subjects as objects
 
 _IS_LIVE = events.c.facts["live_mode"].as_boolean()
 """It is NULL for a reply from Stripe's API that an earlier release stored."""

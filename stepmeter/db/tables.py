@@ -1,6 +1,7 @@
-"""The ledger's tables, as Python's statements need them. A test compares them with the migrations.
+"""The tables, as Python's statements need them. A test compares them with the migrations.
 
 Only the migrations have the indexes, the unique and check constraints, and the tables that only SQL uses.
+An `amount` of money is in Stripe's units, such as cents.
 """
 
 from typing import Any
@@ -21,6 +22,7 @@ from sqlalchemy import (
     Table,
     Text,
     Uuid,
+    text,
 )
 from sqlalchemy.dialects.postgresql import JSONB
 
@@ -192,20 +194,6 @@ grants = table(
 )
 
 
-credentials = table(
-    "credentials",
-    serial_id(),
-    owner(),
-    required("provider", Text),
-    Column("model", Text),
-    Column("pool_name", Text),
-    required("weight", Integer),
-    required("sealed_key", LargeBinary),
-    Column("resting_until", Timestamp),
-    required("updated_at", Timestamp),
-)
-
-
 # Refusals and provider failures. One row stands for `count` of them, and names the first one's run.
 incidents = table(
     "incidents",
@@ -223,4 +211,160 @@ incidents = table(
     required("last_at", Timestamp),
     Column("is_merged", Boolean, nullable=False, server_default="false"),  # Its `count` covers unlike ones.
     Column("is_observed", Boolean, nullable=False, server_default="false"),  # The call went ahead.
+)
+
+# Entries are only added. Their kinds are:
+#   charge       steps of one run that have everything below in common, and were recorded on one UTC day
+#   refund       credits of a charge that were given back
+#   grant        a new grant's credits
+#   revocation   unspent credits that were taken back, or restored after that
+#   expiry       unspent credits that lapsed, or that a late step has used after all
+#   opening      what a grant had left when the books began
+#   import       the change that an import made to what a period has used
+#   earlier_use  what a period had used when the books began
+entries = table(
+    "entries",
+    serial_id(),
+    owner(),
+    required("kind", Text),
+    required("recorded_at", Timestamp),
+    Column("ran_at", Timestamp),  # When a charge's first step ran.
+    required("credits", BigInteger),  # What the source gained, so a charge is negative.
+    Column("calls", Integer),  # A call that two sources paid for is counted with the first.
+    Column("period_id", BigInteger),
+    # refill, rollover, allowance, grant, overage or uncovered. Calls that cost nothing have none.
+    Column("source", Text),
+    Column("is_unlimited", Boolean),  # Set for an allowance that had no limit.
+    Column("grant_id", BigInteger),
+    Column("refill", Text),  # Names the plan's rule.
+    Column("rolled_from", BigInteger),  # The period whose credits had rolled over.
+    Column("expires_at", Timestamp),  # Of a refill or of rolled credits, which have no row to say it.
+    Column("models", ARRAY(Text)),  # The only models that the source pays for.
+    *(Column(name, Text) for name in ("user_id", "team", "provider", "model")),
+    Column("budgets", ARRAY(Text)),  # The scopes in `workflow_spending` that the credits count against.
+    Column("idempotency_key", Text),
+    Column("namespace", Text),
+    Column("workflow_id", LargeBinary),
+    Column("run_id", Text),
+    # The outermost workflow, unless that is this one. Workers of release 0.2 give only its first run.
+    Column("root_workflow_id", LargeBinary),
+    Column("root_run_id", Text),
+    Column("charge_id", BigInteger),  # The entry that a refund gives back.
+    # The grant that a refund gave, because its source could take nothing back.
+    Column("replacement_grant_id", BigInteger),
+    Column("reason", Text),  # Of a refund.
+    Column("refundable_run_id", Text),
+)
+
+# This mark is put in `awaited_settings`. A row without it was last applied by release 0.1, under older rules.
+READ = "read"
+IS_UNREAD = text(f"'{READ}' <> ALL (awaited_settings)")
+# Payments, charges, Checkout sessions and invoices are known by their ids. The rest count as subscriptions.
+IS_SUBSCRIPTION = text("id !~ '^(pi|ch|cs|in)_'")
+
+# One row for each subscription, payment or invoice that events are about. The code calls these "objects".
+stripe_subjects = table(
+    "stripe_subjects",
+    Column("id", Text, primary_key=True),
+    Column("customer_id", Text),
+    Column("account_id", Text),  # The customer's other id, with Accounts v2.
+    Column("organization_id", Text, ForeignKey("organizations.id", ondelete="CASCADE")),
+    Column("grant_id", BigInteger),  # The pack that the payment bought.
+    Column("awaited_organization", Text),  # Named in Stripe, but not created yet.
+    required("awaited_settings", ARRAY(Text)),  # Prices and packs that the settings lack.
+    required("is_stale", Boolean),  # Its organization has been given another customer since.
+    required("is_waiting", Boolean),  # Any of the last three, or it has no organization.
+    required("related", ARRAY(Text)),  # Its invoices and their payments, which have rows here too.
+    required("related_events", Integer),  # How many of their events have been applied to it.
+)
+
+stripe_events = table(
+    "stripe_events",
+    serial_id(),
+    Column("event_id", Text, nullable=False),
+    Column("subject_id", Text, ForeignKey("stripe_subjects.id", ondelete="CASCADE"), nullable=False),
+    required("type", Text),
+    required("facts", JSONB),
+    Column("problem", Text),  # Why it has had no effect yet, and the remedy.
+    Column("dismissal", Text),  # The operator's reason for taking it off that list.
+    required("received_at", Timestamp),
+    Column("is_needed", Boolean),  # Set for a state that `billing/superseded.py` has judged.
+)
+
+# The entitlement that was last applied. Comparing with it tells a change in Stripe from one made by hand.
+stripe_entitlements = table("stripe_entitlements", owner(primary_key=True), required("entitlement", JSONB))
+
+# What the events added up to when they were last read (`allowances.Derivation`), and when to read them again.
+stripe_standings = table(
+    "stripe_standings",
+    owner(primary_key=True),
+    required("standing", JSONB),
+    Column("review_at", Timestamp),
+)
+
+
+# One row per paid invoice line or pack. An object's rows are corrected whenever its events are read.
+revenue = table(
+    "revenue",
+    serial_id(),
+    owner(),
+    Column("subject_id", Text, ForeignKey("stripe_subjects.id", ondelete="CASCADE"), nullable=False),
+    required("source_id", Text),  # The invoice, Checkout session or PaymentIntent.
+    required("kind", Text),  # plan, pack, overage or other.
+    Column("plan", Text),
+    Column("currency", Text),
+    # In minor units, without discounts, tax and what went back. Negative for credited time; NULL if unknown.
+    Column("amount", BigInteger),
+    required("starts_at", Timestamp),
+    required("ends_at", Timestamp),  # Equal to the start for what is not paid by time.
+)
+
+# A period's overage, by the terms on which its steps were admitted.
+overages = table(
+    "overages",
+    *_period(primary_key=True),
+    Column("customer_id", Text, primary_key=True),
+    Column("currency", Text, primary_key=True),
+    Column("price", Numeric, primary_key=True),  # Of a credit, in whole units.
+    required("credits", BigInteger),
+    required("invoiced", BigInteger),
+    # The subscription that ran it up. It is empty for a plan that was set by hand, and in rows from 0.2.
+    Column("subscription_id", Text, primary_key=True),
+)
+
+# What an organization has agreed to buy, at what price and on which card.
+top_ups = table(
+    "top_ups",
+    owner(primary_key=True),
+    *(required(name, Text) for name in ("pack", "currency", "customer_id", "payment_method_id", "card")),
+    *(required(name, BigInteger) for name in ("credits", "amount", "threshold", "monthly_cap")),
+    required("agreed_at", Timestamp),
+    Column("stopped_reason", Text),
+    required("plus_tax", Boolean),  # Whether it was told that tax may be added.
+)
+
+# Each intent to take money, written before Stripe hears of it.
+payments = table(
+    "payments",
+    serial_id(),
+    Column("key", Uuid(as_uuid=False), nullable=False),  # See `stepmeter.payment_key`.
+    owner(),
+    *(required(name, Text) for name in ("kind", "state", "customer_id", "currency", "description")),
+    required("amount", BigInteger),
+    required("credits", BigInteger),
+    Column("starts_at", Timestamp),
+    Column("ends_at", Timestamp),
+    Column("cycle", Timestamp),  # The latest close of a period when this overage was invoiced.
+    Column("stripe_id", Text),  # The only object that may move its money.
+    Column("problem", Text),
+    Column("check_at", Timestamp),  # When its workflow is next started, until it has ended.
+    required("alert_due", Boolean),
+    required("created_at", Timestamp),
+    Column("subscription_id", Text),  # The subscription whose tax and payment method its invoice takes.
+    Column("delay", Text),  # Why the latest attempt could not ask Stripe.
+    Column("void_reason", Text),  # Set when it is called off, before its object in Stripe is.
+    required("is_rebuilt", Boolean),  # It was found in Stripe after a backup was restored.
+    required("lost_credits", BigInteger),  # The part of a rebuilt invoice whose usage the books do not have.
+    required("lost_amount", Numeric),
+    Column("double_of", Text),  # The Stripe id of another payment that was made for the same reason.
 )

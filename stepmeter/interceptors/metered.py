@@ -23,10 +23,9 @@ from stepmeter.core import metered, patches, wire
 from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.core.text import quoted
 from stepmeter.core.wire import Outcome, Step
-from stepmeter.workflows.launch import fair_priority
+from stepmeter.workflows.launch import cause_of, fair_priority, kept_outcome, may_hide_a_charge, settle
 from stepmeter.workflows.payer import current_payer, has_new_sender, own_payer, required_payer
 from stepmeter.workflows.run import Run
-from stepmeter.workflows.settlement import cause_of, kept_outcome, may_hide_a_charge, settle
 from stepmeter.workflows.versions import has_marker, mark, marker_of, patched
 
 InputT = TypeVar("InputT", StartActivityInput, StartLocalActivityInput)

@@ -20,7 +20,6 @@ from stepmeter.providers import (
     responses,
     tokens,
 )
-from stepmeter.providers.chat_chunks import ChatAssembly
 from stepmeter.providers.lenient import Json
 from stepmeter.providers.streams import Assembly, EventParser
 from stepmeter.providers.target import Measurement, Target
@@ -113,7 +112,7 @@ APIS = {
         paths="/chat/completions",
         measure=tokens.measure_chat,
         holds_answer=chat_completions.holds_answer,
-        assembly=ChatAssembly,
+        assembly=chat_completions.ChatAssembly,
         usage_options=chat_completions.USAGE_OPTIONS,
         step=StepFormat("/chat/completions", chat_completions.request_body, chat_completions.read_answer),
     ),

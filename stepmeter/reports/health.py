@@ -20,7 +20,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.client.connection import check_namespace
 from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.core.text import count, quoted
-from stepmeter.db import billing, organizations, payment_health, processes, rounds, schema, upkeep
+from stepmeter.db import billing, organizations, payments, processes, rounds, schema, upkeep
 from stepmeter.db.processes import Process
 from stepmeter.workflows.billing import BILLING
 
@@ -165,7 +165,7 @@ async def _unresolved_events(store: Store) -> Verdict:
 
 
 async def _stuck_payments(store: Store) -> Verdict:
-    found = await store.run(payment_health.count, _PAYMENTS_ARE_STUCK_AFTER)
+    found = await store.run(payments.count_troubled, _PAYMENTS_ARE_STUCK_AFTER)
     return _judged(
         found["stuck"],
         f"{count(found['stuck'], 'payment')} from over an hour ago cannot get on. The dashboard's Payments "
@@ -177,7 +177,7 @@ async def _stuck_payments(store: Store) -> Verdict:
 
 
 async def _failed_payments(store: Store) -> Verdict:
-    found = await store.run(payment_health.count, _PAYMENTS_ARE_STUCK_AFTER)
+    found = await store.run(payments.count_troubled, _PAYMENTS_ARE_STUCK_AFTER)
     unpaid, failed = found["unpaid"], found["failed"]
     return _judged(
         unpaid or failed,

@@ -8,8 +8,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, field_
 from stepmeter.core.checks import ACTIVITY_PROVIDER, APP_PROVIDER, split_model
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.model_names import distance
+from stepmeter.core.money import CreditFormat
 from stepmeter.core.text import quoted
-from stepmeter.core.units import CreditFormat
 from stepmeter.settings.billing import DEFAULT_PLANS, CreditUnit, Pack, Plan, Stripe
 from stepmeter.settings.fields import (
     Credits,

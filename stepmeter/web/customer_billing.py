@@ -15,7 +15,7 @@ from stepmeter.billing.selling.receipts import page_in_stripe
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
 from stepmeter.core.text import count
-from stepmeter.db import customer_figures, organizations
+from stepmeter.db import organizations, payments
 from stepmeter.meter import Stepmeter
 from stepmeter.records import QuotaStatus, TopUpOffer
 from stepmeter.web import readers
@@ -120,7 +120,7 @@ async def _review(meter: Stepmeter, id: str, form: Fields) -> TopUpReview:
         terms,
         await meter.billing.top_up_offer(id, terms["pack"]),
         await meter.quota(id).status(),
-        await meter._store.run(customer_figures.top_ups_paid_this_month, id),
+        await meter._store.run(payments.top_ups_paid_this_month, id),
     )
 
 

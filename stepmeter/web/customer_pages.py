@@ -9,7 +9,7 @@ from stepmeter.billing.outlook import Outlook
 from stepmeter.billing.selling import tax
 from stepmeter.billing.selling.dues import dues_of
 from stepmeter.billing.selling.price_list import ListPrice, PriceList
-from stepmeter.db import customer_figures
+from stepmeter.db import entries
 from stepmeter.db.analytics import RUN_LABELS
 from stepmeter.meter import Stepmeter
 from stepmeter.records import OverageStatus, TopUp
@@ -61,7 +61,7 @@ async def customers_page(request: Request, meter: Meter, sig: str, filters: Chos
         is_taxed=tax.applies(settings),
         payments=page_of(dues.paid[first:], ROWS, first or None, lambda _: first + ROWS),
         refunds=await meter._store.run(
-            customer_figures.refunds, id, usage.start, usage.end, _MOST_DAYS_WITH_REFUNDS
+            entries.refunds_by_day, id, usage.start, usage.end, _MOST_DAYS_WITH_REFUNDS
         ),
         shop=await _shop(meter, request.app.state.prices, id, usage.status.plan, values["outlook"])
         if may_buy

@@ -5,7 +5,7 @@ from typing import Annotated, Any, get_args
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 
-from stepmeter.core.units import CreditFormat
+from stepmeter.core.money import CreditFormat
 from stepmeter.db.organizations import now as now_in_database
 from stepmeter.reports import date_ranges, listings
 from stepmeter.stats import Concern, Margins

@@ -13,9 +13,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.requests import HTTPConnection
 from starlette.responses import HTMLResponse
 
-from stepmeter.core.money import money, places_of
+from stepmeter.core.money import CreditFormat, money, places_of
 from stepmeter.core.text import count
-from stepmeter.core.units import CreditFormat
 from stepmeter.reports import date_ranges
 from stepmeter.reports.balances import needs_listing, source_name
 from stepmeter.stats import BookEntry, Incident, Interval, Run

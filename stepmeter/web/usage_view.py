@@ -7,7 +7,7 @@ from typing import Any
 from fastapi import Response
 
 from stepmeter.billing.outlook import outlook_of
-from stepmeter.core.units import CreditFormat
+from stepmeter.core.money import CreditFormat
 from stepmeter.meter import Stepmeter
 from stepmeter.reports import export
 from stepmeter.reports.overview import Overview, overview, selection_of

@@ -2,7 +2,7 @@
 
 A context variable alone cannot tell. A generator has no context of its own: it uses that of whoever resumes
 it, and leaves its changes there when it yields. So a generator's blocks are also kept by its frame, and they
-count whenever that frame is on the stack. `starts.py` passes them on to the tasks and threads that it starts.
+count whenever that frame is on the stack. They are passed on to the tasks and threads that it starts.
 """
 
 import asyncio
@@ -10,17 +10,22 @@ import inspect
 import os
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass
-from types import FrameType
+from functools import cache, partial, wraps
+from types import BuiltinMethodType, FrameType
 from typing import Any
+from weakref import WeakSet
 
 from temporalio import workflow
 
+from stepmeter.core import patches
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.wire import Payer
+
+_watched_loops: WeakSet[asyncio.AbstractEventLoop] = WeakSet()
 
 
 @dataclass(eq=False)
@@ -175,3 +180,50 @@ def _task_or_thread() -> object:
         return asyncio.current_task() or threading.current_thread()
     except RuntimeError:  # This thread runs no event loop.
         return threading.current_thread()
+
+
+def watch_starts() -> None:
+    """From a generator's first block on, tells each new task or thread which blocks it was started in.
+
+    A generator and its reader share one context, so a copy of it cannot say which of them made it. Only the
+    stack can, at the moment of the start.
+    """
+    if not workflow.in_workflow():
+        _watch_threads()
+    with suppress(RuntimeError):  # This thread runs no event loop.
+        if (loop := asyncio.get_running_loop()) not in _watched_loops:
+            _watched_loops.add(loop)
+            setattr(loop, patches.CREATE_TASK.name, partial(_create_task, loop.create_task))
+
+
+def _create_task(create_task: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    given = options.get("context")
+    hand_over(context := copy_context() if given is None else given)
+    return context.run(create_task, *args, **options) if given is None else create_task(*args, **options)
+
+
+@cache
+def _watch_threads() -> None:
+    for name in patches.THREAD_STARTS:
+        name.replace(_handing_over(name.find()))
+    patches.wrap_in_place(patches.ANYIO_THREAD_START, lambda run_sync: partial(_run_on_anyio, run_sync))
+
+
+def _handing_over(start: Callable[..., Any]) -> Callable[..., Any]:
+    """A thread gets a context only if its work is `context.run`, as it is from `asyncio.to_thread`."""
+
+    @wraps(start)
+    def started(*args: Any, **kwargs: Any) -> Any:
+        for each in (*args[1:3], kwargs.get("target")):
+            work = each.func if type(each) is partial else each
+            if type(work) is BuiltinMethodType and isinstance(work.__self__, Context):
+                hand_over(work.__self__)
+        return start(*args, **kwargs)
+
+    return started
+
+
+async def _run_on_anyio(run_sync: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """AnyIO copies the context out of our sight, so the task's own holds the note while it waits."""
+    with handed_over():
+        return await run_sync(*args, **options)

@@ -14,8 +14,7 @@ from temporalio import workflow
 
 from stepmeter.core import patches
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.workflows.blocks import Block, only, open_blocks
-from stepmeter.workflows.starts import watch_starts
+from stepmeter.workflows.blocks import Block, only, open_blocks, watch_starts
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 

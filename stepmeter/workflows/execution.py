@@ -19,11 +19,10 @@ from stepmeter.core.requests import NEEDS_NEWER_WORKER
 from stepmeter.core.text import shorten
 from stepmeter.core.wire import Outcome, RequestJson, Step
 from stepmeter.workflows import requests
-from stepmeter.workflows.launch import fair_priority, is_unread_edit, launch
+from stepmeter.workflows.launch import execute, fair_priority, is_unread_edit, launch, settle
 from stepmeter.workflows.options import Execution
 from stepmeter.workflows.payer import required_payer
 from stepmeter.workflows.run import Run, noting_mistakes
-from stepmeter.workflows.settlement import execute, settle
 from stepmeter.workflows.versions import patched
 
 _MOMENT = timedelta(milliseconds=1)

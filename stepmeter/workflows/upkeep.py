@@ -6,7 +6,7 @@ from temporalio import workflow
 from temporalio.common import RawValue, RetryPolicy
 
 from stepmeter.core import wire
-from stepmeter.workflows.settlement import record
+from stepmeter.workflows.launch import record
 
 
 @workflow.defn(name=wire.SWEEP, sandboxed=False)

@@ -4,7 +4,7 @@ import pytest
 
 from stepmeter import Settings
 from stepmeter.db.decisions import Refused
-from stepmeter.ledger.remedies import remedy
+from stepmeter.ledger.refusals import remedy
 from tests.billing.account import PLANS, START, Account, changed, day, paid, subscribed
 from tests.books import spend
 from tests.limits.calls import free_plan

@@ -155,7 +155,7 @@ def test_ten_times_the_input_runs_ten_times_the_lines(job):
     [
         (name_in_each_chunk, "stepmeter.providers.tool_arguments", "read_arguments"),
         (whole_call_in_each_chunk, "stepmeter.providers.tool_arguments", "read_arguments"),
-        (reasoning_details, "stepmeter.providers.chat_chunks", "as_text"),
+        (reasoning_details, "stepmeter.providers.chat_completions", "as_text"),
     ],
 )
 def test_text_that_has_come_is_not_read_again_for_each_chunk(monkeypatch, job, module, function):

@@ -1,5 +1,5 @@
 -- The entries that no step writes: an organization's opening balances, and what happens to its grants.
--- `db/book_tables.py` says what an entry holds. Whoever calls these holds the organization's lock.
+-- `db/tables.py` says what an entry holds. Whoever calls these holds the organization's lock.
 
 CREATE OR REPLACE FUNCTION stepmeter.book_for_grant(lot stepmeter.grants, kind text, credits bigint, moment timestamptz)
 RETURNS void LANGUAGE sql AS $$

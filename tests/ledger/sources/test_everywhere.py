@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from stepmeter.core.units import CreditFormat
+from stepmeter.core.money import CreditFormat
 from stepmeter.web import create_app
 from tests.books import spend
 from tests.jobs import Ask, Job
