@@ -1,7 +1,7 @@
 """Every function of another package that Stepmeter replaces, and every private name that it uses.
 
 A new version of that package may change any of them, so each is checked when it is first needed, which for
-Temporal's is when the plugin is made. docs/patches.md lists them.
+Temporal's is when the plugin is made. docs/reference/patches.md lists them.
 """
 
 import inspect

@@ -199,7 +199,7 @@ def step_api(config: Provider, request: ChatRequest | EmbedRequest) -> tuple[Pro
         raise InvalidRequest(
             f'`llm_step` and `embed_step` do not speak api = "{config.api}", which only meters the calls '
             "of a cloud's own SDKs. They reach the same models through its OpenAI or Anthropic endpoint: add "
-            "that as another provider, as docs/provider-reference.md shows, and name that one in the step."
+            "that as another provider for the step, as docs/reference/provider-reference.md shows."
         )
     api = APIS["embeddings" if isinstance(request, EmbedRequest) else config.api]
     assert api.step

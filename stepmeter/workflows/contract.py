@@ -1,7 +1,7 @@
 """The published input and result of the workflow `stepmeter.invoke`, for callers in any language.
 
-Programs depend on these names, which `docs/invoke-workflow.md` lists. A release may add a field, but may
-never change or remove one.
+Programs depend on these names, which `docs/reference/invoke-workflow.md` lists. A release may add a field,
+but may never change or remove one.
 """
 
 import re
