@@ -2,6 +2,9 @@
 
 That takes longer the more invoices a subscription has had. So it needs no lock on the organization, whose
 steps would have to wait, and the arithmetic runs in a thread. Whoever then takes the lock asks `is_current`.
+
+No invoice is left out, however old. It may have set the day on which the months begin, and a late refund or a
+new price in the settings changes what it has bought and earned.
 """
 
 import asyncio

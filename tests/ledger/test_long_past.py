@@ -78,9 +78,10 @@ async def test_a_call_reads_few_of_the_grants_that_are_still_unspent(meter, book
 
 async def test_deleting_an_organization_does_not_read_its_usage_once_for_each_period(meter, books):
     await meter.organizations.create("acme")
+    add_past(books, "acme", 200)
+    # The steps' period is made last, so that they are still there while the other periods are deleted.
     await Run(meter).call()
     add_pending_steps(books, 199)
-    add_past(books, "acme", 200)
 
     read = await rows_read_by(meter, books, meter.organizations.delete("acme"))
 
