@@ -10,6 +10,7 @@ from stepmeter.core.text import quoted
 from stepmeter.reports.csv_lines import FORMULA
 
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")  # What a spreadsheet makes of a long number.
+_WITH_EXPONENT = re.compile(r"(-?\d)(?:[.,](\d{1,30}))?[Ee]\+?(\d{1,3})")
 _ONE_MARK = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _WITH_DECIMAL_COMMA = re.compile(r"(\d+|[1-9]\d{0,2}(?:[.\s]\d{3})+),00?|([1-9]\d{0,2}(?:\.\d{3}){2,})")
 _WITH_DECIMAL_POINT = re.compile(r"[\d,]+\.00?|[1-9]\d{0,2}(?:,\d{3}){2,}")
@@ -68,6 +69,14 @@ class Notation:
             text = whole
         elif found := _WITH_DECIMAL_COMMA.fullmatch(text):
             text = re.sub(r"\D", "", found[1] or found[2])
+        elif found := _WITH_EXPONENT.fullmatch(text):
+            decimals, places = found[2] or "", int(found[3])
+            if len(decimals) < places:
+                raise InvalidRequest(
+                    f"{quoted(text)} may have been rounded, since it does not show all its digits. "
+                    "Format the column as a plain number, and save the file again."
+                )
+            text = text if decimals[places:].strip("0") else found[1] + decimals[:places]
         number = reading.limit(text) if least == checks.UNLIMITED else reading.amount(text)
         if not least <= number <= checks.MAX_CREDITS:
             raise InvalidRequest(f"{quoted(cell.strip())} must be from {least} to {checks.MAX_CREDITS:,}.")
