@@ -26,8 +26,8 @@ from stepmeter.web import (
     stripe_events_page,
 )
 from stepmeter.web.context import Temporal
-from stepmeter.web.failures import handle_failures
-from stepmeter.web.gate import MAX_BODY_BYTES, Gate
+from stepmeter.web.failures import MAX_BODY_BYTES, handle_failures
+from stepmeter.web.gate import Gate
 from stepmeter.web.guesses import Guesses
 from stepmeter.web.headers import SafeHeaders
 from stepmeter.web.links import redact_access_log

@@ -28,6 +28,8 @@ from stepmeter.web.paths import own_path
 
 _logger = logging.getLogger(__name__)
 
+MAX_BODY_BYTES = 64 * 1024
+
 _KINDS = {
     400: "BadRequest",
     401: "Unauthorized",
@@ -84,8 +86,16 @@ def failure(
     return response
 
 
+def too_large(request: HTTPConnection) -> Response:
+    if is_for_programs(request):
+        return failure(request, 413, f"The body is over {MAX_BODY_BYTES:,} bytes.")
+    return failure(request, 413, "This form holds more text than can be kept. Shorten what you entered.")
+
+
 def failure_of(request: HTTPConnection, error: StepmeterError | HTTPException) -> Response:
     if isinstance(error, HTTPException):
+        if error.status_code == 413:
+            return too_large(request)
         message = _IN_PLAIN_WORDS.get(error.detail, error.detail)
         if error.status_code == 400 and isinstance(error.__cause__, ValueError | RecursionError):
             message = f"The body {json_fault(error.__cause__)}."

@@ -14,13 +14,12 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from stepmeter.core.errors import ConfigurationError, StepmeterError
 from stepmeter.meter import Stepmeter
 from stepmeter.web import links
-from stepmeter.web.failures import failure, failure_of, is_for_programs
+from stepmeter.web.failures import MAX_BODY_BYTES, failure, failure_of, is_for_programs, too_large
 from stepmeter.web.guesses import Guesses
 from stepmeter.web.paths import own_address, own_path, prefix, with_query
 from stepmeter.web.rendering import render
 
 SESSION_COOKIE = "stepmeter_session"
-MAX_BODY_BYTES = 64 * 1024
 
 RETURN_PATH = "/customer/return"
 
@@ -66,7 +65,9 @@ class Gate:
         if scope["type"] != "lifespan":
             request = HTTPConnection(scope)
             try:
-                refusal = await self._refusal(request) or _too_long(request)
+                refusal = await self._refusal(request)
+                if own_path(scope) not in self._open_paths:
+                    refusal = refusal or _too_long(request)
             except (HTTPException, StepmeterError) as error:
                 refusal = failure_of(request, error)
         await (refusal or self._app)(scope, receive, send)
@@ -123,12 +124,6 @@ def _to_sign_in(request: HTTPConnection) -> Response:
 
 
 def _too_long(request: HTTPConnection) -> Response | None:
-    """The routes refuse a long body too, but in plain text, which names no limit and no way on."""
+    """The routes refuse a body that is declared too long too, but in plain text, which names no limit."""
     length = request.headers.get("content-length", "")
-    if not length.isdecimal() or int(length) <= MAX_BODY_BYTES:
-        return None
-    if own_path(request.scope).startswith("/api/"):
-        return failure(request, 413, f"The body is over {MAX_BODY_BYTES:,} bytes.")
-    if not is_for_programs(request):
-        return failure(request, 413, "This form holds more text than can be kept. Shorten what you entered.")
-    return None
+    return too_large(request) if length.isdecimal() and int(length) > MAX_BODY_BYTES else None

@@ -14,15 +14,20 @@ from stepmeter.web.context import Temporal
 
 def webhook_router(meter: Stepmeter, get_client: Callable[[], Awaitable[Client]]) -> APIRouter:
     """`get_client` is called only for an event that is signed and of interest."""
-    router = APIRouter(max_body_size=webhook.MAX_BODY_BYTES)
+    router = APIRouter()
 
     @router.post("/webhooks/stripe", include_in_schema=False)
     async def stripe_webhook(request: Request) -> JSONResponse:
+        body = bytearray()
         try:
-            body = await request.body()
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > webhook.MAX_BODY_BYTES:
+                    break  # This is enough for `handle` to refuse it.
         except ClientDisconnect:
             return JSONResponse({"message": "The body was cut off."}, 400)
-        reply = await webhook.handle(meter._store, get_client, body, request.headers.get("stripe-signature"))
+        signature = request.headers.get("stripe-signature")
+        reply = await webhook.handle(meter._store, get_client, bytes(body), signature)
         return JSONResponse({"message": reply.message}, reply.status)
 
     return router

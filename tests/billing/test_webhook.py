@@ -106,7 +106,9 @@ async def test_an_oversized_body_is_413_before_it_is_all_read(meter):
             sent += 65536
             yield b" " * 65536
 
-    assert (await post(without_temporal(meter), endless(), "t=1,v1=0")).status_code == 413
+    for body in (endless(), b" " * (MAX_BODY_BYTES + 1)):
+        reply = await post(without_temporal(meter), body, "t=1,v1=0")
+        assert (reply.status_code, "over 1,048,576 bytes" in reply.json()["message"]) == (413, True)
     assert sent == MAX_BODY_BYTES + 65536
     assert (await meter.billing.handle_webhook(None, b" " * (MAX_BODY_BYTES + 1), None)).status == 413
     with pytest.raises(InvalidRequest, match="raw bytes"):

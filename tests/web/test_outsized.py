@@ -87,7 +87,7 @@ async def test_no_parameter_or_field_of_the_api_causes_a_crash(meter):
         ('{"credits": ' + "[" * 20_000 + "]" * 20_000 + "}", 400, "nested too deeply"),
         (f'{{"credits": {DIGITS}}}', 400, "a number with too many digits"),
         ("[" * 100_000 + "]" * 100_000, 413, "over 65,536 bytes"),
-        (iter, 413, "Too Large"),
+        (iter, 413, "over 65,536 bytes"),
     ],
     ids=["deep", "digits", "large", "large and chunked"],
 )
