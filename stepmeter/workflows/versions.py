@@ -23,7 +23,7 @@ def patched(change: str) -> bool:
 
 def marker_of(change: str) -> str | None:
     """The marker that `patched` has left in the history, whichever number the worker gave it."""
-    return min((each for each in _markers() if each.startswith(f"stepmeter-{change}-")), default=None)
+    return _markers().by_stem.get(f"stepmeter-{change}")
 
 
 def recorded(choice: str, is_wanted: bool) -> bool:
@@ -45,9 +45,26 @@ def has_marker(fact: str) -> bool:
     return f"stepmeter-{fact}" in _markers()
 
 
-def _markers() -> set[str]:
+class _Markers(set[str]):
+    """Takes the place of the SDK's set of markers, so that one is found without a search through all."""
+
+    def __init__(self, markers: set[str]) -> None:
+        self.by_stem: dict[str, str] = {}
+        """By what comes before the number."""
+        for marker in markers:
+            self.add(marker)
+
+    def add(self, marker: str) -> None:
+        super().add(marker)
+        stem = marker.rpartition("-")[0]
+        self.by_stem[stem] = min(marker, self.by_stem.get(stem, marker))
+
+
+def _markers() -> _Markers:
     """The markers that the history has, up to the present workflow task."""
-    markers: set[str] = getattr(asyncio.get_running_loop(), patches.HISTORY_MARKERS.name)
+    run, name = asyncio.get_running_loop(), patches.HISTORY_MARKERS.name
+    if not isinstance(markers := getattr(run, name), _Markers):
+        setattr(run, name, markers := _Markers(markers))
     return markers
 
 
