@@ -90,21 +90,26 @@ class Shop:
         self._opened: dict[str, asyncio.Task[None]] = {}
         self._faults: Counter[str] = Counter()
         self._lost: set[tuple[str, int]] = set()
+        self._is_settling = False
         self.deliveries = 0
         stripe.add_price("price_refill", plan.TOP_UP_CENTS)
         stripe.before, stripe.after = self._fail, self._lose
+
+    def _strikes(self, share: float) -> bool:
+        """Chance faults end before the wait for payments, since each retry may come two minutes later."""
+        return not self._is_settling and self._chance.random() < share
 
     def _fail(self, call: StripeCall) -> int | None:
         if call.path.endswith("/finalize"):
             while self._late_items:
                 self.stripe.expire_keys()
                 self.stripe.land(self._late_items.pop())
-        is_late = not self._faults["invoice items that arrived late"] or self._chance.random() < 0.2
+        is_late = not self._faults["invoice items that arrived late"] or self._strikes(0.2)
         if call.path == "/v1/invoiceitems" and is_late and self._is_upgraded():
             self._faults["invoice items that arrived late"] += 1
             self._late_items.append(call)
             raise ConnectionError
-        if call.method == "POST" and self._chance.random() < 0.05:
+        if call.method == "POST" and self._strikes(0.05):
             self._faults["writes failed with a 500"] += 1
             return 500
         return None
@@ -112,7 +117,7 @@ class Shop:
     def _lose(self, call: StripeCall) -> None:
         """The first write of each kind too, so that a short run has them all."""
         kind = (call.path.split("/")[2], call.path.count("/"))
-        if call.method == "POST" and (kind not in self._lost or self._chance.random() < 0.2):
+        if call.method == "POST" and (kind not in self._lost or self._strikes(0.2)):
             self._lost.add(kind)
             self._faults["replies lost"] += 1
             if self._faults["replies lost"] % 2:
@@ -168,6 +173,7 @@ class Shop:
 
     async def settle(self, ledger: Ledger) -> None:
         """After the last step: has the rest invoiced, and waits for the payments."""
+        self._is_settling = True
         await self._close_period()
         with suppress(TimeoutError):
             async with asyncio.timeout(_SECONDS_TO_SETTLE):
