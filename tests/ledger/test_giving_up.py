@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from stepmeter import StepmeterError
+from stepmeter.db import steps
 from tests.ledger.steps import admit, charge, take_step
 
 pytestmark = pytest.mark.stepmeter(plans={"free": {"credits": 1000}})
@@ -29,6 +30,21 @@ async def test_a_race_charges_exactly_the_answers_that_it_finds(meter, books):
     assert {uuid.UUID(each.step_key) for each in found if each} == {
         row["step_key"] for row in books.journal()
     }
+
+
+async def test_an_answer_that_a_workflow_has_found_outlasts_a_completion_that_is_turned_down(meter, books):
+    """The search is a local activity, so it runs again if its workflow task times out after the commit."""
+    journal = meter._ledger()[1]
+    found, delivered = [(await take_step(meter, started_at=1)).step_key for _ in range(2)]
+    assert await journal.give_up("acme", found, 2)
+    [run_id] = {row["run_id"] for row in books.journal()}
+
+    await steps.commit_run(meter._store.database, run_id, "remote")
+
+    assert await journal.kept("acme", delivered) is None
+    assert (await journal.give_up("acme", found, 2)).answer.content == {"text": "Hello"}
+    await steps.commit_run(meter._store.database, run_id, "all")
+    assert await journal.kept("acme", found) is None
 
 
 async def test_only_earlier_attempts_are_given_up_and_the_sweep_forgets_them(meter, metered_client, books):

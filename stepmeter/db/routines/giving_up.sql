@@ -21,7 +21,13 @@ DECLARE
 BEGIN
     PERFORM stepmeter.lock_step(step), stepmeter.make_durable();
     SELECT j.answer INTO kept FROM stepmeter.journal j WHERE j.step_key = step;
-    IF NOT FOUND AND NOT current_setting('transaction_read_only')::boolean THEN
+    IF current_setting('transaction_read_only')::boolean THEN
+        RETURN kept;
+    ELSIF FOUND THEN
+        -- A workflow asks in a local activity, which runs again if Temporal turns its task down. The commit at the
+        -- end of that task must leave the answer, as it does a local step's.
+        UPDATE stepmeter.journal j SET is_local = true WHERE j.step_key = step AND NOT j.is_local;
+    ELSE
         INSERT INTO stepmeter.given_up_steps AS g VALUES (step, to_timestamp(moment))
         ON CONFLICT (step_key) DO UPDATE SET started_before = greatest(g.started_before, excluded.started_before);
     END IF;
