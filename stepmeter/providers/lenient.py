@@ -22,8 +22,10 @@ STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+(?P<end>"|\\?\Z)|[\[\]{}]', 
 """A string's `end` is its closing quote. If the text stops before that, it is empty or half an escape."""
 
 
-def _integer(digits: str) -> int | None:
-    return int(digits) if len(digits) <= _MAX_DIGITS else None
+def _integer(digits: str) -> Any:
+    """One that is too long becomes lists too deep for `portable`, because a null could pass for its value."""
+    levels = _MAX_DEPTH + 2
+    return int(digits) if len(digits) <= _MAX_DIGITS else json.loads("[" * levels + "]" * levels)
 
 
 _decode = json.JSONDecoder(strict=False).decode
@@ -34,7 +36,8 @@ decode_first = json.JSONDecoder(strict=False).raw_decode
 def parsed(text: str | bytes) -> Any:
     """The JSON value, or None if there is none.
 
-    A part that nests too deeply to be walked, or a number too long for Python, is read as null.
+    A part that nests too deeply to be walked is read as null. `portable` refuses whatever holds such a part,
+    or a number too long for Python, so neither reaches a caller as a changed value.
     """
     text = text if isinstance(text, str) else text.decode("utf-8-sig", "replace")
     try:

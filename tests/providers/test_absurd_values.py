@@ -18,6 +18,11 @@ ABSURD = {
     "5000 digits": "9" * 5000,
 }
 absurd = pytest.mark.parametrize("value", ABSURD.values(), ids=ABSURD)
+MESSAGES_CALL = '{"content": [{"type": "tool_use", "name": "f", "input": %s}], "stop_reason": "tool_use"}'
+CHAT_CALL = (
+    '{"choices": [{"finish_reason": "tool_calls",'
+    ' "message": {"tool_calls": [{"id": "c", "function": {"name": "f", "arguments": %s}}]}}]}'
+)
 
 
 @absurd
@@ -38,6 +43,23 @@ def test_absurd_arguments_are_no_arguments(value):
     reply = read("chat_completions", choices=[{"message": {"tool_calls": [call]}}]).reply({})
 
     assert [call.arguments for call in reply.answer.message.tool_calls] == [None]
+
+
+@absurd
+@pytest.mark.parametrize(
+    ("api", "reply"),
+    [
+        ("messages", MESSAGES_CALL),
+        ("chat_completions", CHAT_CALL),
+        ("chat_completions", f"data: {CHAT_CALL.replace('message', 'delta')}\n\n"),
+    ],
+    ids=["messages", "chat", "chat stream"],
+)
+def test_absurd_arguments_that_come_as_an_object_are_not_passed_on_changed(value, api, reply):
+    reader = ReplyReader(api, TARGET)
+    reader.feed((reply % f'{{"a": {value}}}').encode())
+
+    assert [call.arguments for call in reader.reply({}).answer.message.tool_calls] == [None]
 
 
 @absurd
