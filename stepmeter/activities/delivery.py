@@ -11,7 +11,7 @@ from temporalio.converter import ExternalStorage
 
 from stepmeter.activities.history import earlier_results
 from stepmeter.core import wire
-from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest, StepmeterError
+from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.ledger.journal import Journal
 from stepmeter.ledger.step import Charge
 
@@ -33,19 +33,14 @@ def deliver(
         result = Payload(metadata={"encoding": b"json/plain"}, data=charge.encoded(head))
     else:
         result = _with_outcome(Payload.FromString(base64.b64decode(own)), head)
-    is_kept = charge.is_tracked and charge.unrecorded is None
-    room = step.get("room", wire.MAX_PAYLOAD_BYTES) if is_kept else wire.MAX_PAYLOAD_BYTES
-    if len(result.data) <= room or is_stored(len(result.data), storage):
-        return RawValue(result)
-    if not charge.is_tracked:
+    if charge.answer.needs_journal and not charge.is_tracked:
         raise InvalidRequest(
             f"The answer is {len(result.data):,} bytes, too many for Temporal's payload limit. Lower "
             "`max_tokens`, or give the data converter an `external_storage`."
         )
-    if not is_kept:
-        raise DatabaseUnavailable(
-            "The answer is too long for one payload, and PostgreSQL could not keep it.", retryable=True
-        )
+    is_kept, size = charge.is_tracked and charge.unrecorded is None, len(result.data)
+    if not is_kept or size <= step.get("room", wire.MAX_PAYLOAD_BYTES) or is_stored(size, storage):
+        return RawValue(result)
     # The answer has been charged, so it must arrive. The workflow reads it from the journal.
     head["parts"] = wire.count_parts(charge.answer.encoded.decode())
     return wire.pack(head) if own is None else RawValue(_with_outcome(wire.payload(None), head))

@@ -7,6 +7,7 @@ import asyncio
 import base64
 import time
 from contextlib import suppress
+from dataclasses import replace
 from datetime import timedelta
 
 from temporalio import activity
@@ -51,25 +52,27 @@ class Room:
         self._began = time.monotonic()
         self._codec_growth: float | None = None
 
-    async def take(self, admission: Admission, answer: Answer) -> None:
-        """Raises `InvalidRequest` if the answer cannot be delivered. The provider bills it all the same."""
+    async def take(self, admission: Admission, answer: Answer) -> Answer:
+        """Returns the answer to charge, or raises `InvalidRequest` if it cannot be delivered."""
+        own = (answer.content or {}).get("payload")
+        # A `@metered` result travels as it is, and is in base64 only when it is sent in parts.
+        result = answer.encoded if own is None else base64.b64decode(own)
+        if is_stored(len(result), self._context.client.data_converter.external_storage):
+            return answer
         try:
-            await self._check(answer)
+            await self._check(answer, result)
         except InvalidRequest:
             self.give_back()
+            # The provider bills it all the same.
             await self._context.ledger.journal.note_uncharged(admission, answer)
             raise
+        comes_in_parts = self._step is not None and len(result) > wire.MAX_PAYLOAD_BYTES
+        return replace(answer, needs_journal=True) if comes_in_parts else answer
 
     def give_back(self) -> None:
         _arriving.pop(self._name, None)
 
-    async def _check(self, answer: Answer) -> None:
-        own = (answer.content or {}).get("payload")
-        # A `@metered` result travels as it is, and is in base64 only when it is sent in parts.
-        result = answer.encoded if own is None else base64.b64decode(own)
-        storage = self._context.client.data_converter.external_storage
-        if is_stored(len(result), storage):
-            return
+    async def _check(self, answer: Answer, result: bytes) -> None:
         if self._step is None:
             return await self._check_payload(result)
         size = len(result)
@@ -81,7 +84,7 @@ class Room:
         if "stream" in self._step:
             size += _STREAM_COPIES * min(len(result), MAX_STREAMED_CHARS)
         await self._check_history(result, size)
-        if size >= wire.LARGE_BYTES and storage is None:
+        if size >= wire.LARGE_BYTES and self._context.client.data_converter.external_storage is None:
             await self._check_history(result, size + await self._others(size))
 
     async def _check_history(self, result: bytes, size: int) -> None:

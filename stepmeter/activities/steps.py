@@ -152,7 +152,7 @@ async def _run(attempt: Attempt, call: Callable[[Attempt], Awaitable[Answer]], r
         with tracing.span(attempt.admission) as span:
             ending = await call(attempt)
             tracing.answered(span, ending)
-        await room.take(attempt.admission, ending)
+        ending = await room.take(attempt.admission, ending)
     except asyncio.CancelledError:
         await to_the_end(attempt.end(attempt.stopped()))
         raise

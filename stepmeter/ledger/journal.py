@@ -9,9 +9,9 @@ from datetime import timedelta
 
 from stepmeter.accounts.store import Store
 from stepmeter.core.encryption import Keyring
-from stepmeter.core.errors import StepmeterError
+from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
 from stepmeter.core.isolation import failing_alone
-from stepmeter.core.wire import MAX_PAYLOAD_BYTES, Entry, ReceiptJson
+from stepmeter.core.wire import Entry, ReceiptJson
 from stepmeter.db import provider_usage, steps
 from stepmeter.ledger import refusals
 from stepmeter.ledger.late import LateEntries
@@ -41,6 +41,8 @@ class Journal:
 
         Nor may a slow database cost the answer its delivery. After `seconds_left`, the charge is returned as
         not yet recorded, and the recording goes on.
+
+        The exception is an answer that `needs_journal`. It waits for the database, and without one it fails.
         """
         settings = self.store.settings
         receipt = receipt_of(settings, admission, answer)
@@ -49,8 +51,7 @@ class Journal:
         if not settings.tracking:
             return charge
         entry = entry_of(admission, receipt, answer)
-        # An answer that is too long for one payload is delivered out of the journal, so it has to wait.
-        if not 0 < seconds_left < _AMPLE_SECONDS or len(answer.encoded) > MAX_PAYLOAD_BYTES:
+        if not 0 < seconds_left < _AMPLE_SECONDS or answer.needs_journal:
             return await self._track(admission.request, charge, entry)
         tracking = self.late.background.start(self._track(admission.request, charge, entry))
         await asyncio.wait([tracking], timeout=seconds_left)
@@ -64,8 +65,15 @@ class Journal:
         attempt: Entry = {**entry, "started_at": request.started_at}
         try:
             tracking = steps.track(self.store.database, attempt, sealed)
-            tracked = await self.store.outage.promptly(tracking, is_urgent="observed" in entry["ticket"])
+            is_urgent = "observed" in entry["ticket"] and not charge.answer.needs_journal
+            tracked = await self.store.outage.promptly(tracking, is_urgent=is_urgent)
         except Exception as error:
+            if charge.answer.needs_journal:
+                # Recording it later would charge for an answer that nobody can be given.
+                raise DatabaseUnavailable(
+                    "The answer is too long for one payload, and PostgreSQL could not keep it.",
+                    retryable=True,
+                ) from None
             reason = error.message if isinstance(error, StepmeterError) else type(error).__name__
             _logger.warning("Step %s was answered and will be recorded later: %s", request.step_key, reason)
             await self.late.keep(attempt, sealed)

@@ -152,6 +152,8 @@ class Answer:
     """What a retry is given. None keeps nothing."""
     response_time_ms: int | None
     measurement: Measurement = field(default_factory=Measurement)
+    needs_journal: bool = False
+    """Whether it is too long for one payload, so that its workflow can only read it from the journal."""
 
     @cached_property
     def encoded(self) -> bytes:

@@ -169,7 +169,7 @@ class DrawByAnotherName:
     async def run(self, size: int) -> int:
         with bill_to("acme"):
             return len(
-                await workflow.execute_activity("sketch", size, start_to_close_timeout=timedelta(minutes=1))
+                await workflow.execute_activity("doodle", size, start_to_close_timeout=timedelta(minutes=1))
             )
 
 
@@ -186,3 +186,10 @@ async def test_a_result_past_the_payload_limit_is_free_if_its_caller_cannot_read
     assert await runner.run(DrawByAnotherName, 1_900_000) == 1_900_000
     assert "payload limit" in (await runner.fails(InvalidRequest, DrawByAnotherName, 3 * MB)).message
     assert sum(books.counters()) == 1
+
+
+@pytest.mark.stepmeter(tracking=False)
+async def test_without_tracking_an_answer_must_fit_one_payload(runner):
+    assert len((await invoke(runner.client, str(MB), model=GPT, organization_id="acme")).text) == MB
+    with pytest.raises(InvalidRequest, match="too many for Temporal's payload limit"):
+        await invoke(runner.client, str(2 * MB), model=GPT, organization_id="acme")

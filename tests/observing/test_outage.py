@@ -7,6 +7,7 @@ import pytest
 from temporalio import activity
 
 from stepmeter import DatabaseUnavailable, bill_to, invoke, metered
+from stepmeter.ledger.late import LateEntries
 from tests.books import spend
 from tests.integrations.calls import RunsActivity, Work, ask
 from tests.jobs import GPT, Ask, Job
@@ -70,6 +71,24 @@ async def test_a_worker_starts_and_its_workflows_end_during_an_outage(
     assert (await used(meter), await meter.audit()) == (5, [])
     await until(lambda: books.sql("SELECT FROM stepmeter.incidents HAVING sum(count) = 2"))
     assert await incidents(meter) == {"organization_limit": 2}
+
+
+@pytest.mark.parametrize("local", [False, True])
+async def test_an_answer_that_only_the_journal_could_deliver_is_free(
+    relay, runner, stand_in, books, monkeypatch, local
+):
+    job, handed_on, keep = Job(attempts=1, options={"local": local}), [], LateEntries.keep
+    monkeypatch.setattr(LateEntries, "keep", lambda *given: handed_on.append(given) or keep(*given))
+    relay.cut()
+
+    stand_in.responder = lambda _: "x" * 2_000_000
+    await runner.fails(DatabaseUnavailable, Ask, job)
+    stand_in.responder = lambda _: "Short"
+    await runner.run(Ask, job)
+
+    # Each call that is to be recorded late is handed to Temporal before its activity ends.
+    assert len(handed_on) == 1
+    await recorded(relay, books, 1)
 
 
 async def test_calls_outside_temporal_go_ahead_on_their_own_key(go_down, relay, meter, books, sdk, stand_in):
