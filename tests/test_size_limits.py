@@ -92,7 +92,7 @@ LIMITS = {
 
 
 def test_every_row_of_the_table_has_the_numbers_of_the_code():
-    page = (Path(__file__).parents[1] / "docs" / "size-limits.md").read_text()
+    page = (Path(__file__).parents[1] / "docs/reference/size-limits.md").read_text()
     _headings, *table = re.findall(r"^\| \w+ \| (.+?) \| (.+?) \| .+ \|$", page, re.MULTILINE)
     stated = {
         what: [int(number.replace(",", "")) for number in re.findall(r"\d+(?:,\d{3})*", limit)]

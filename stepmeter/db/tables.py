@@ -155,7 +155,7 @@ journal = table(
     Column("namespace", Text),
     Column("workflow_id", LargeBinary),  # UTF-8. Temporal allows NUL in it, and `text` does not.
     required("run_id", Text),
-    required("is_local", Boolean),
+    required("is_local", Boolean),  # A local activity ran the step, or may have fetched its answer.
     Column("answer", LargeBinary),
     required("ran_at", Timestamp),
     required("recorded_at", Timestamp),
