@@ -57,11 +57,11 @@ async def leave(
     as_json: AsJson = False,
 ) -> None:
     """Delete Stepmeter's schedules from Temporal and end its workflows. The database stays as it is."""
-    from stepmeter.activities import leaving
+    from stepmeter.activities.schedules import leave as leave_temporal
 
     confirm("Delete Stepmeter's schedules, and end its workflows?", yes)
     with terminal.progress("Leaving"):
-        removed = await leaving.leave(meter()._store, await connect(meter().settings), terminate=terminate)
+        removed = await leave_temporal(meter()._store, await connect(meter().settings), terminate=terminate)
     schedules, workflows = (
         count(len(removed.schedules), "schedule"),
         count(len(removed.workflows), "workflow"),

@@ -132,11 +132,8 @@ async def add_top_up(connection: AsyncConnection, found: FoundPayment) -> bool:
     month_start = found.created_at.replace(day=1, hour=0, minute=0, second=0)
     statement = select(payments).filter_by(**own).order_by(payments.c.id)
     of_month = func.date_trunc("month", payments.c.created_at, "UTC") == month_start
-    rows = (
-        (await connection.execute(statement.where(of_month | (payments.c.state == "pending"))))
-        .mappings()
-        .all()
-    )
+    statement = statement.where(of_month | (payments.c.state == "pending"))
+    rows = (await connection.execute(statement)).mappings().all()
     if found.state == "pending" and any(row["state"] == "pending" for row in rows):
         return False
     paid = [row for row in rows if row["state"] == "paid"]

@@ -13,7 +13,7 @@ from datetime import timedelta
 from typing import Self
 from urllib.parse import unquote
 
-from stepmeter.testing import clouds, media
+from stepmeter.testing import other_apis
 from stepmeter.testing.bodies import Json, answer_body, failure_body
 from stepmeter.testing.events import Written, events
 from stepmeter.testing.http_server import Exchange, HttpServer
@@ -116,7 +116,7 @@ class StandInProvider:
         if exchange.method != "POST" or api is None:
             return await _fail(exchange, Failure(404, f"There is no {exchange.method} {exchange.path}."))
         try:
-            body = media.form_of(exchange) or dict(json.loads(exchange.body))
+            body = other_apis.form_of(exchange) or dict(json.loads(exchange.body))
         except (TypeError, ValueError):
             return await _fail(exchange, Failure(400, "The body is not a JSON object."))
         if not body:  # A check of the key, and no model call.
@@ -187,7 +187,7 @@ class StandInProvider:
 
 
 def _written(request: ProviderRequest, answer: Answer) -> Written:
-    if write := (clouds.WRITERS | media.WRITERS).get(request.api):
+    if write := other_apis.WRITERS.get(request.api):
         return write(request, answer)
     if request.api == "compact":
         body = answer_body(replace(request, api="responses"), answer)
@@ -209,7 +209,10 @@ async def _fail(exchange: Exchange, failure: Failure) -> None:
         headers["retry-after"] = f"{failure.retry_after.total_seconds():g}"
     body = failure_body(failure, anthropic="anthropic-version" in exchange.headers)
     if exchange.path.startswith("/model/"):
-        headers["x-amzn-errortype"], body = clouds.amazon_error_type(failure), {"message": failure.message}
+        headers["x-amzn-errortype"], body = (
+            other_apis.amazon_error_type(failure),
+            {"message": failure.message},
+        )
     elif exchange.path.lower().endswith("generatecontent"):
         body = {"error": {"code": failure.status, "message": failure.message, "status": failure.type}}
     exchange.reply(failure.status, headers, _encoded(body))

@@ -165,7 +165,8 @@ def _validated(outcome: Outcome, output: type[BaseModel]) -> BaseModel:
     try:
         return output.model_validate_json(fenced[1] if fenced else text)
     except ValidationError as error:
-        why = _first_problems(error)
+        problems = (f"{'.'.join(map(str, one['loc']))} ({one['msg']})".strip() for one in error.errors()[:3])
+        why = shorten("; ".join(problems), 500)
     if finish_reason == "length":
         why = "it was cut off, so raise `max_tokens`"
     elif finish_reason in ("refusal", "content_filter"):
@@ -178,11 +179,6 @@ def _validated(outcome: Outcome, output: type[BaseModel]) -> BaseModel:
             "receipt": outcome["receipt"],
         },
     )
-
-
-def _first_problems(error: ValidationError) -> str:
-    problems = [f"{'.'.join(map(str, each['loc']))} ({each['msg']})".strip() for each in error.errors()[:3]]
-    return shorten("; ".join(problems), 500)
 
 
 def embed_result(outcome: Outcome) -> EmbedResult:

@@ -18,7 +18,7 @@ from urllib3.exceptions import ProtocolError
 
 from stepmeter import CredentialError, InvalidRequest, QuotaExceeded, Usage, bill_to
 from stepmeter.testing import Answer, Failure, RawReply, StandInProvider
-from stepmeter.testing.clouds import amazon_frame
+from stepmeter.testing.other_apis import amazon_frame
 from tests import jobs
 from tests.books import spend
 from tests.integrations.calls import NO_CERTIFICATES, RunsActivity, Work

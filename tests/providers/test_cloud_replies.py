@@ -11,7 +11,7 @@ from stepmeter import ProviderError, Settings, Usage
 from stepmeter.providers.apis import APIS
 from stepmeter.providers.prices import estimate_cost
 from stepmeter.providers.reader import ReplyReader
-from stepmeter.testing.clouds import amazon_frame
+from stepmeter.testing.other_apis import amazon_frame
 from tests.providers.reading import TARGET
 
 SETTINGS = Settings.load(

@@ -1,16 +1,22 @@
-"""A scripted answer as Gemini and Bedrock would send it. InvokeModel answers as Claude does."""
+"""A scripted answer as the APIs that steps do not call would send it.
+
+They are OpenAI's for images and sound, Gemini's and Bedrock's. InvokeModel answers as Claude does.
+"""
 
 import base64
+import email
 import json
 import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from email.policy import HTTP
 
 from stepmeter.core.requests import Usage
 from stepmeter.testing.bodies import Json, answer_body, estimated_usage
 from stepmeter.testing.events import Event, Written, message_events, words_in
+from stepmeter.testing.http_server import Exchange
 from stepmeter.testing.replies import Answer, Failure, ProviderRequest
 
 _FRAMES = {"content-type": "application/vnd.amazon.eventstream"}
@@ -24,6 +30,48 @@ _AMAZON_ERRORS = {
     429: "Throttling",
     503: "ServiceUnavailable",
 }
+
+
+def form_of(exchange: Exchange) -> Json:
+    """The fields of a multipart body, with its files as bytes. It is empty for any other body."""
+    kind = exchange.headers.get("content-type", "")
+    if not kind.startswith("multipart/"):
+        return {}
+    form = email.message_from_bytes(f"content-type: {kind}\r\n\r\n".encode() + exchange.body, policy=HTTP)
+    return {
+        str(part.get_param("name", header="content-disposition")): (
+            part.get_payload(decode=True) if part.get_filename() else part.get_payload()
+        )
+        for part in form.iter_parts()
+    }
+
+
+def _usage(answer: Answer) -> Json:
+    """Only the newer models count tokens, so an answer has none unless it is given some."""
+    usage = answer.usage
+    return (
+        {"usage": {"input_tokens": usage.input_tokens, "output_tokens": usage.output_tokens}} if usage else {}
+    )
+
+
+def _images(request: ProviderRequest, answer: Answer) -> Written:
+    image = {"b64_json": base64.b64encode(answer.text.encode()).decode()}
+    return {}, {"created": 0, "data": [image] * int(request.body.get("n", 1)), **_usage(answer)}
+
+
+def _speech(request: ProviderRequest, answer: Answer) -> Written:
+    """The answer's text stands in for the sound."""
+    return {"content-type": "audio/mpeg"}, (
+        Event(word.encode(), has_text=True) for word in words_in(answer.text)
+    )
+
+
+def _transcription(request: ProviderRequest, answer: Answer) -> Written:
+    """The sound is taken to last a second for each word of the answer."""
+    if request.body.get("response_format") in ("text", "srt", "vtt"):
+        return {"content-type": "text/plain"}, answer.text.encode()
+    duration = {"usage": {"type": "duration", "seconds": len(answer.text.split())}}
+    return {}, {"text": answer.text, **(_usage(answer) or duration)}
 
 
 def amazon_error_type(failure: Failure) -> str:
@@ -148,4 +196,7 @@ WRITERS: dict[str, Callable[[ProviderRequest, Answer], Written]] = {
     "gemini_embeddings": _gemini_embeddings,
     "converse": _converse,
     "invoke": _invoke,
+    "images": _images,
+    "speech": _speech,
+    "transcription": _transcription,
 }
