@@ -79,6 +79,7 @@ class Database:
         self._lock_waits = Slots(max(size // 2, 1))
         self._turns: WeakValueDictionary[str, Slots] = WeakValueDictionary()
         self._idle_engines: list[AsyncEngine] = []
+        self._closings = 0
         self._tasks, lock_waits = Background(), Slots(max(size // 2, 1))
         self._batches = {
             name: Batches(f"{name}_batch", rules(settings), self._value, lock_waits, self._tasks)
@@ -86,6 +87,7 @@ class Database:
         }
 
     async def close(self) -> None:
+        self._closings += 1
         await self._tasks.drain(0)
         await self._round_trips.close()
         for engine in list(self._idle_engines):
@@ -122,7 +124,7 @@ class Database:
         """
         seconds = _LONG_SECONDS if snapshot or is_long else max(3 * self._timeout_seconds, 10)
         async with self._slot(self._slots, "every pooled connection is busy"):
-            engine = self._engine()
+            engine, closings = self._engine(), self._closings
             try:
                 with self.rest.working(), translated():
                     async with asyncio.timeout(seconds), engine.connect() as connection:
@@ -132,6 +134,8 @@ class Database:
                             await _pin(connection, seconds, lock_seconds or self._timeout_seconds)
                             yield connection
             finally:
+                if closings != self._closings:
+                    await engine.dispose()
                 self._idle_engines.append(engine)
 
     @asynccontextmanager

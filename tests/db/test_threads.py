@@ -55,6 +55,26 @@ def test_a_loop_that_ends_in_mid_call_gives_its_connection_back(stepmeter_settin
     asyncio.run(meter.aclose())
 
 
+async def test_work_that_outlasts_the_meter_closes_its_own_connection(stepmeter_settings, books):
+    meter = Stepmeter(stepmeter_settings)
+    database, may_end = meter._store.database, asyncio.Event()
+
+    async def transaction():
+        async with database.transaction():
+            await may_end.wait()
+
+    books.sql("SELECT pg_advisory_lock(1)")
+    slow = "SELECT set_config('lock_timeout', '0', true), pg_advisory_xact_lock(1)"
+    work = asyncio.gather(database.call(slow), transaction())
+    await until(lambda: len(books.sql(f"SELECT {BACKENDS}")) == 2)
+    await meter.aclose()
+    books.sql("SELECT pg_advisory_unlock(1)")
+    may_end.set()
+    await work
+
+    assert await until(lambda: not books.sql(f"SELECT {BACKENDS}"))
+
+
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_process_does_not_use_its_parents_connections(stepmeter_settings):
     meter, forking = Stepmeter(stepmeter_settings), multiprocessing.get_context("fork")
