@@ -1,6 +1,7 @@
 """`stepmeter import` and `stepmeter export`."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -29,7 +30,8 @@ async def import_(
 
     console = terminal.console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    bar = Progress(*columns, console=console, transient=True)
+    with bar if console.is_terminal else nullcontext():
         task = bar.add_task("Trying" if dry_run else "Importing", total=None)
         imported = await meter().organizations.import_csv(
             file, dry_run=dry_run, on_progress=lambda done, rows: bar.update(task, completed=done, total=rows)

@@ -49,8 +49,8 @@ async def recorded(relay, books, steps):
 
 
 @metered
-@activity.defn(name="work")
-async def work():
+@activity.defn
+async def translate():
     return "Done"
 
 
@@ -58,10 +58,10 @@ async def test_a_worker_starts_and_its_workflows_end_during_an_outage(
     go_down, relay, serve, serving, meter, books
 ):
     go_down()
-    runner, own = await serve(), await serving(work)
+    runner, own = await serve(), await serving(translate)
 
     assert len(await runner.run(Ask, Job(steps=3, attempts=1))) == 3
-    assert await own.run(RunsActivity, Work(attempts=1)) == ["Done"]
+    assert await own.run(RunsActivity, Work(activity="translate", attempts=1)) == ["Done"]
     with bill_to("acme"):
         await invoke(runner.client, "Hello", model=GPT)
     assert books.journal() == []

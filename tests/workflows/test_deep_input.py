@@ -33,8 +33,11 @@ async def test_only_arguments_of_more_than_200_levels_are_refused(runner, stand_
 
 async def test_an_output_of_too_many_nested_models_is_refused(metered_client):
     output = create_model("Level0", a=(int, ...))
-    for level in range(1, 150):
-        output = create_model(f"Level{level}", a=(output, ...))
+    try:
+        for level in range(1, 150):
+            output = create_model(f"Level{level}", a=(output, ...))
+    except RecursionError:
+        pytest.skip("This version of pydantic cannot make such a model.")
 
     with pytest.raises(InvalidRequest, match="nests too many models"):
         await invoke(metered_client, "Hi", model=GPT, organization_id="acme", output=output)
