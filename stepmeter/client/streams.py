@@ -97,7 +97,7 @@ class _StepWatch:
         self._following: asyncio.Task[None] | None = None
 
     async def wait(self, closing: asyncio.Task[Any]) -> None:
-        self._following = self._following or asyncio.create_task(self._follow())
+        self._following = self._following or asyncio.create_task(self._follow(closing))
         new_step = asyncio.create_task(self._has_new_step.wait())
         try:
             await asyncio.wait([new_step, closing, self._following], return_when=asyncio.FIRST_COMPLETED)
@@ -110,10 +110,12 @@ class _StepWatch:
         if self._following:
             _drop(self._following)
 
-    async def _follow(self) -> None:
+    async def _follow(self, closing: asyncio.Task[Any]) -> None:
         async for event in self._handle.fetch_history_events(wait_new_event=True):
             if event.activity_task_scheduled_event_attributes.activity_type.name == wire.LLM:
                 self._has_new_step.set()
+        # The history has ended, so the run has closed. A poll before `closing` knows that would be wasted.
+        await asyncio.wait([closing])
 
 
 async def _wait_for_more(
