@@ -10,6 +10,7 @@ from temporalio.worker.workflow_sandbox import SandboxRestrictions
 from stepmeter.core.encryption import generate_key
 from tests import jobs
 from tests.books import Books
+from tests.relay import Relay
 from tests.runner import Runner
 
 pytest_plugins = ["stepmeter.testing.fixtures", "tests.skips"]
@@ -66,3 +67,10 @@ async def serve(metered_client):
 async def runner(serve):
     """A running worker with the workflows of `tests.jobs`."""
     return await serve()
+
+
+@pytest.fixture
+async def relay(stepmeter_postgres):
+    """Stands in front of PostgreSQL, so that a test can cut the connection."""
+    async with Relay(stepmeter_postgres.port) as relay:
+        yield relay

@@ -9,14 +9,7 @@ from benchmarks.relay import CountingRelay
 from stepmeter import DatabaseUnavailable, Settings, Stepmeter, bill_to
 from stepmeter.testing import Answer
 from tests.integrations.calls import RunsActivity, Work, ask
-from tests.relay import Relay
 from tests.runner import until
-
-
-@pytest.fixture
-async def relay(stepmeter_postgres):
-    async with Relay(stepmeter_postgres.port) as relay:
-        yield relay
 
 
 @pytest.fixture

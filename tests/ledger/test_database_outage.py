@@ -7,14 +7,7 @@ import pytest
 from stepmeter import DatabaseUnavailable, Settings
 from stepmeter.testing import Answer
 from tests.jobs import Ask, Job
-from tests.relay import Relay
 from tests.runner import events, until
-
-
-@pytest.fixture
-async def relay(stepmeter_postgres):
-    async with Relay(stepmeter_postgres.port) as relay:
-        yield relay
 
 
 @pytest.fixture

@@ -13,17 +13,10 @@ from tests.integrations.calls import RunsActivity, Work, ask
 from tests.jobs import GPT, Ask, Job
 from tests.limits.calls import Customer, answer
 from tests.observing.conftest import incidents, used
-from tests.relay import Relay
 from tests.runner import until
 
 HOLDS = "/api/v1/organizations/acme/holds"
 ALLOW = {"enforcement": "strict", "when_database_is_down": "allow"}
-
-
-@pytest.fixture
-async def relay(stepmeter_postgres):
-    async with Relay(stepmeter_postgres.port) as relay:
-        yield relay
 
 
 @pytest.fixture

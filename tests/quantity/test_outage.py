@@ -4,14 +4,7 @@ import pytest
 
 from stepmeter import DatabaseUnavailable, Settings
 from tests.quantity.conftest import PRICES
-from tests.relay import Relay
 from tests.runner import until
-
-
-@pytest.fixture
-async def relay(stepmeter_postgres):
-    async with Relay(stepmeter_postgres.port) as relay:
-        yield relay
 
 
 @pytest.fixture
