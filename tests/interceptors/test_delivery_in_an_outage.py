@@ -11,7 +11,7 @@ from temporalio.worker import ActivityInboundInterceptor, Interceptor
 from stepmeter import DatabaseUnavailable, bill_to, llm_step
 from tests.interceptors.test_delivery import render
 from tests.jobs import GPT, Ask, Job
-from tests.ledger.test_database_outage import relay, stepmeter_settings  # noqa: F401
+from tests.ledger.test_database_outage import stepmeter_settings  # noqa: F401
 from tests.runner import events
 
 TWICE = {

@@ -7,7 +7,7 @@ from tests.quantity import test_holds, test_outage
 from tests.quantity.test_holds import charge, hold
 
 acme, stepmeter_env = test_holds.acme, test_holds.stepmeter_env
-relay, stepmeter_settings = test_outage.relay, test_outage.stepmeter_settings
+stepmeter_settings = test_outage.stepmeter_settings
 
 
 @pytest.mark.parametrize("is_midway", [False, True], ids=["before the request", "after the hold is read"])
