@@ -19,6 +19,8 @@ CUSTOMERS = ["paying-0", "paying-1", "paying-2"]
 OWN_KEY = "sk-own-key-4Tn8Rw2Kc6Xz"
 LOSE_RESULT = "-lose-result"
 """In a step's name: the first attempt's result never reaches Temporal, as if the worker died just then."""
+HANG = "-hang"
+"""In a step's name: the first attempt is never answered, and keeps its place until it times out."""
 
 ALLOWANCE = 1
 """Of the organizations that run up overage or buy top-ups."""
@@ -147,7 +149,11 @@ def starts(seed: int, batch: int, current_stage: Callable[[], Stage], *, is_rigg
         if stage == Stage.UPGRADED and turn in (5, 6, 10, 14):
             organization = f"ruled-{number // _WORKFLOWS_PER_RULED_ORGANIZATION}"
         if stage == Stage.UPGRADED and upgraded in (1, 6):
-            job = Job(organization, _steps(chance, name, list(KINDS)), lanes=len(KINDS))
+            steps = _steps(chance, name, list(KINDS))
+            if organization.startswith("ruled-"):
+                # More slow calls than the plan has places, so that even a short run waits for a turn.
+                steps += [Step(f"{name}s{len(KINDS) + n}{HANG}", "regular", GPT) for n in range(PLACES + 2)]
+            job = Job(organization, steps, lanes=len(steps))
         elif turn == 2 and not is_rigged and stage > Stage.OLD_SCHEMA:
             job = _job(chance, f"waiting-{number}", name, {"waiting": 1})
         elif turn == 3:

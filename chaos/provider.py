@@ -9,7 +9,7 @@ from collections import defaultdict, deque
 from dataclasses import dataclass
 from datetime import timedelta
 
-from chaos.plan import OWN_KEY, PRICES
+from chaos.plan import HANG, OWN_KEY, PRICES
 from chaos.workflows import BROKEN_MODEL, STEP_SECONDS
 from stepmeter.testing import Answer, Failure, ProviderRequest, RawReply
 
@@ -62,6 +62,8 @@ class Provider:
             conduct = "500"
         elif step in self.stalled_streams and number == 0:
             conduct = "stall"
+        elif HANG in step and number == 0:
+            conduct = "hang"
         call = Call(step, number, request.model, request.key or "", conduct, time.time())
         self.calls[step].append(call)
         self.latest_calls.append(call)
