@@ -75,6 +75,7 @@ class Stepmeter:
         self.models = Models(self._store)
 
     async def __aenter__(self) -> Self:
+        self._store.reopen()
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:

@@ -46,6 +46,10 @@ class Store:
             process, Outage(self.database, is_allowed=is_allowed)
         )
 
+    def reopen(self) -> None:
+        if os.getpid() in self._databases:
+            self.database.reopen()
+
     async def close(self) -> None:
         if os.getpid() in self._databases:
             self.outage.close()

@@ -79,7 +79,7 @@ class Database:
         self._lock_waits = Slots(max(size // 2, 1))
         self._turns: WeakValueDictionary[str, Slots] = WeakValueDictionary()
         self._idle_engines: list[AsyncEngine] = []
-        self._closings = 0
+        self._is_closed = False
         self._tasks, lock_waits = Background(), Slots(max(size // 2, 1))
         self._batches = {
             name: Batches(f"{name}_batch", rules(settings), self._value, lock_waits, self._tasks)
@@ -87,11 +87,14 @@ class Database:
         }
 
     async def close(self) -> None:
-        self._closings += 1
+        """Work on other threads may still come. It is served, but its connection is not kept afterwards."""
+        self._is_closed = True
         await self._tasks.drain(0)
-        await self._round_trips.close()
-        for engine in list(self._idle_engines):
-            await engine.dispose()
+        await self._round_trips.wait_for_cancellations()
+        await self._keep_nothing_if_closed()
+
+    def reopen(self) -> None:
+        self._is_closed = False
 
     async def call(self, statement: str, *parameters: Any) -> Any:
         """Runs an idempotent statement in one round trip and returns its single value, if it has one.
@@ -103,7 +106,7 @@ class Database:
             async with asyncio.timeout(self._timeout_seconds):
                 while True:
                     with suppress(psycopg.errors.LockNotAvailable):
-                        return await self._round_trips.value(statement, parameters)
+                        return await self._round_trip(statement, parameters)
                     await asyncio.sleep(_LATER_WAIT_SECONDS)
 
     async def share(
@@ -124,7 +127,7 @@ class Database:
         """
         seconds = _LONG_SECONDS if snapshot or is_long else max(3 * self._timeout_seconds, 10)
         async with self._slot(self._slots, "every pooled connection is busy"):
-            engine, closings = self._engine(), self._closings
+            engine = self._engine()
             try:
                 with self.rest.working(), translated():
                     async with asyncio.timeout(seconds), engine.connect() as connection:
@@ -134,9 +137,8 @@ class Database:
                             await _pin(connection, seconds, lock_seconds or self._timeout_seconds)
                             yield connection
             finally:
-                if closings != self._closings:
-                    await engine.dispose()
                 self._idle_engines.append(engine)
+                await self._keep_nothing_if_closed()
 
     @asynccontextmanager
     async def opened_by(
@@ -212,7 +214,20 @@ class Database:
 
     async def _value(self, statement: str, parameters: tuple[Any, ...]) -> Any:
         async with asyncio.timeout(self._timeout_seconds):
+            return await self._round_trip(statement, parameters)
+
+    async def _round_trip(self, statement: str, parameters: tuple[Any, ...]) -> Any:
+        try:
             return await self._round_trips.value(statement, parameters)
+        finally:
+            await self._keep_nothing_if_closed()
+
+    async def _keep_nothing_if_closed(self) -> None:
+        if self._is_closed:
+            await self._round_trips.close_idle_connections()
+            with suppress(IndexError):  # None is left. Another thread may have taken the last.
+                while True:
+                    await self._idle_engines.pop().dispose()
 
 
 async def _pin(connection: AsyncConnection, seconds: float, lock_seconds: float) -> None:

@@ -35,32 +35,27 @@ class RoundTrips:
         self._slots = Slots(size)
         self._idle: list[Connection] = []
         self._endings: set[Future[None]] = set()
-        self._closings = 0
 
-    async def close(self) -> None:
-        """A statement that is still running closes its own connection as it ends."""
-        self._closings += 1
+    async def wait_for_cancellations(self) -> None:
+        """Waits until the statements that their callers gave up have been cancelled on the server."""
         if endings := [asyncio.wrap_future(each) for each in list(self._endings)]:
             await asyncio.wait(endings, timeout=2 * _CANCEL_SECONDS)
+
+    async def close_idle_connections(self) -> None:
         while connection := self._take():
             await connection.close()
 
     async def value(self, statement: str, parameters: tuple[Any, ...]) -> Any:
         """The statement's first value. It may be sent twice."""
-        closings = self._closings
-        try:
-            async with self._slots:
-                if connection := self._take():
-                    try:
-                        return await self._value(connection, statement, parameters)
-                    except psycopg.OperationalError:
-                        # An idle connection only shows that the server has restarted when it is next used.
-                        if not connection.closed:
-                            raise
-                return await self._value(await self._connect(), statement, parameters)
-        finally:
-            while closings != self._closings and (connection := self._take()):
-                await connection.close()
+        async with self._slots:
+            if connection := self._take():
+                try:
+                    return await self._value(connection, statement, parameters)
+                except psycopg.OperationalError:
+                    # An idle connection only shows that the server has restarted when it is next used.
+                    if not connection.closed:
+                        raise
+            return await self._value(await self._connect(), statement, parameters)
 
     def _take(self) -> Connection | None:
         with suppress(IndexError):  # Another thread may take the last.

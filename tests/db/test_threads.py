@@ -75,6 +75,26 @@ async def test_work_that_outlasts_the_meter_closes_its_own_connection(stepmeter_
     assert await until(lambda: not books.sql(f"SELECT {BACKENDS}"))
 
 
+async def test_work_that_begins_after_the_meter_is_closed_keeps_no_connection(stepmeter_settings, books):
+    async with Stepmeter(stepmeter_settings) as meter:
+        await meter.organizations.create("acme")
+
+    assert (await take_step(meter)).is_new
+    await meter.quota("acme").grant(1)
+
+    assert await until(lambda: not books.sql(f"SELECT {BACKENDS}"))
+
+
+async def test_a_meter_that_is_entered_again_keeps_its_connections_again(stepmeter_settings):
+    async with Stepmeter(stepmeter_settings) as meter:
+        await meter.organizations.create("acme")
+
+    async with meter:
+        first, second = [await meter._store.database.call("SELECT pg_backend_pid()") for _ in range(2)]
+
+    assert first == second
+
+
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_process_does_not_use_its_parents_connections(stepmeter_settings):
     meter, forking = Stepmeter(stepmeter_settings), multiprocessing.get_context("fork")

@@ -31,7 +31,7 @@ class Twice:
 
 
 @pytest.mark.parametrize("kind", ["regular", "local", "own"])
-async def test_the_answer_arrives_once_the_database_is_back(serve, stand_in, books, relay, kind):  # noqa: F811
+async def test_the_answer_arrives_once_the_database_is_back(serve, stand_in, books, relay, kind):
     class Inbound(ActivityInboundInterceptor):
         async def execute_activity(self, input):
             is_step = activity.info().activity_type in ("stepmeter.llm", "render")
@@ -52,7 +52,7 @@ async def test_the_answer_arrives_once_the_database_is_back(serve, stand_in, boo
     assert (await runner.run(Twice, kind), sum(books.counters())) == ("xxx", 1)
 
 
-async def test_a_step_that_never_passed_the_guard_fails_without_looking(runner, relay):  # noqa: F811
+async def test_a_step_that_never_passed_the_guard_fails_without_looking(runner, relay):
     relay.cut()
 
     await runner.fails(DatabaseUnavailable, Ask, Job(), id=runner.task_queue)
