@@ -22,7 +22,7 @@ from stepmeter.activities.rounds import make_rounds
 from stepmeter.activities.schedules import keep_schedules
 from stepmeter.core import checks, wire
 from stepmeter.core.errors import ConfigurationError, DatabaseUnavailable, StepmeterError
-from stepmeter.core.metered import check_reached
+from stepmeter.core.metered import check_reached, note_served
 from stepmeter.db import plan_edits, schema
 from stepmeter.interceptors import leaving
 from stepmeter.interceptors.attribution import AttributionInterceptor
@@ -92,7 +92,10 @@ class StepmeterPlugin(SimplePlugin):
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
-        interceptors = worker.config(active_config=True)["interceptors"]
+        config = worker.config(active_config=True)  # Later plugins may have added activities.
+        for served in config["activities"]:
+            note_served(served)
+        interceptors = config["interceptors"]
         [context] = [each.context for each in interceptors if isinstance(each, Metering) and each.context]
         store, is_own = context.store, worker.task_queue == self._meter.settings.task_queue
         async with AsyncExitStack() as stack:

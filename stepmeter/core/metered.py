@@ -24,6 +24,8 @@ _unnamed: WeakKeyDictionary[Callable[..., Any], bool] = WeakKeyDictionary()
 _names: dict[str, bool] = {}
 """True where `@metered` and `@activity.defn` are on one function, which is all the first release knew."""
 _naming = threading.Lock()
+_plain_names: set[str] = set()
+"""The activities that this process's workers run, and that are not `@metered`."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,17 @@ def is_metered(activity_name: str) -> bool:
     """As far as this process can tell. The activity's own worker meters it in any case."""
     _find_names()
     return activity_name in _names
+
+
+def note_served(activity: Callable[..., Any]) -> None:
+    """Notes an activity that a worker of this process runs."""
+    if not metering_of(activity):
+        _plain_names.add(getattr(activity, _DEFINITION).name)
+
+
+def may_be_metered_elsewhere(activity_name: str) -> bool:
+    """Whether another process may know better. This one may have only the name, or a declaration."""
+    return activity_name not in _plain_names
 
 
 def was_always_metered(activity_name: str) -> bool:

@@ -21,8 +21,8 @@ from temporalio.worker import StartActivityInput, StartLocalActivityInput
 
 from stepmeter.core import metered, patches, wire
 from stepmeter.core.errors import InvalidRequest, StepmeterError
-from stepmeter.core.text import quoted
-from stepmeter.core.wire import Outcome, Step
+from stepmeter.core.text import digest, quoted
+from stepmeter.core.wire import Outcome, Payer, Step
 from stepmeter.workflows.launch import cause_of, fair_priority, kept_outcome, may_hide_a_charge, settle
 from stepmeter.workflows.payer import current_payer, has_new_sender, own_payer, required_payer
 from stepmeter.workflows.run import Run
@@ -77,18 +77,12 @@ def start_own(
     """Starts any activity of the user's."""
     run.own_activities += 1
     is_step, local = _is_step(input.activity), isinstance(input, StartLocalActivityInput)
-    unpaid = f"unpaid-{run.own_activities}"
-    try:
-        payer = required_payer() if is_step or has_marker(unpaid) else current_payer()
-    except InvalidRequest:
-        mark(unpaid)  # So that a replay refuses it too, even on a worker that does not know it as a step.
-        raise
-    if payer is None:
+    if (payer := _payer_of(input.activity, run.own_activities, is_step)) is None:
         return start(input)
     own = _OwnActivity(run, run.own_activities, {"id": "", "payer": payer}, is_step, local)
     if not (is_step or workflow.unsafe.is_replaying()):
-        if input.arg_types is None and not (own_payer() or has_new_sender()):
-            # It was asked for by name. A replay by a worker that knows it as a step looks for this marker.
+        if metered.may_be_metered_elsewhere(input.activity) and not (own_payer() or has_new_sender()):
+            # A replay by a worker that knows it as a step looks for this marker.
             patched("lent-payer")
         plain = start(input)
         plain.add_done_callback(lambda _: plain.cancelled() or own.fails_as_step(plain.exception()))
@@ -123,6 +117,25 @@ def _is_step(name: str) -> bool:
     if workflow.unsafe.is_replaying() and metered.were_all_always_metered():
         patched("metered")  # A worker that knew the activity may have left this marker, which needs a match.
     return False
+
+
+def _payer_of(activity: str, number: int, is_step: bool) -> Payer | None:
+    """Refuses a step that has no payer. Any other activity is started without one.
+
+    Workers that import differently would disagree here, so either choice leaves a marker for a replay.
+    Earlier releases left none, and a replay of their runs goes by this worker's own imports.
+    """
+    refused, started = f"unpaid-{number}", f"started-unpaid-{digest(activity)[:12]}"
+    if not has_marker(refused) and current_payer() is None:
+        if has_marker(started) and workflow.unsafe.is_replaying():
+            return None
+        if not (is_step or has_marker(started)) and metered.may_be_metered_elsewhere(activity):
+            mark(started)
+    try:
+        return required_payer() if is_step or has_marker(refused) else current_payer()
+    except InvalidRequest:
+        mark(refused)
+        raise
 
 
 def _announce(input: InputT, step: Step, run: Run, converter: PayloadConverter) -> None:

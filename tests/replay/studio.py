@@ -18,7 +18,7 @@ from temporalio.worker import Replayer, Worker
 
 from stepmeter import QuotaExceeded, Settings, Stepmeter, StepmeterPlugin, bill_to, llm_step, metered
 
-JOBS = ("answered", "wrapped", "side_by_side", "refused", "timed_out", "awaited_late")
+JOBS = ("answered", "wrapped", "side_by_side", "refused", "timed_out", "awaited_late", "unpaid")
 ONCE = {"start_to_close_timeout": timedelta(seconds=30), "retry_policy": RetryPolicy(maximum_attempts=1)}
 NOBODY = {"task_queue": "nobody", "schedule_to_close_timeout": timedelta(milliseconds=50)}
 
@@ -70,6 +70,11 @@ class Studio:
             with bill_to("acme"):
                 drawing = workflow.execute_activity("draw", **ONCE)
             return len(await drawing)
+        if job == "unpaid":
+            with suppress(FailureError):
+                await workflow.execute_activity("draw", **ONCE)
+            await workflow.sleep(0.01)
+            return 0
         with bill_to("acme"):
             return await getattr(self, job)() or 0
 

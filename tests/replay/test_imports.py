@@ -5,11 +5,13 @@ import json
 import os
 import shutil
 import sys
+from contextlib import suppress
 from datetime import timedelta
 
 import pytest
-from temporalio import workflow
+from temporalio import activity, workflow
 from temporalio.client import WorkflowHistory
+from temporalio.exceptions import ActivityError, FailureError
 from temporalio.worker import Replayer, Worker
 
 from chaos.releases import RELEASES
@@ -78,27 +80,58 @@ async def test_a_named_activity_that_a_sender_pays_for_leaves_no_marker(serve, m
             await replayer.replay_workflow(await run.fetch_history())
 
 
+@activity.defn(name="draw")
+async def declared_draw(size: int = 1) -> str:
+    """What a workflow's worker may import in place of the activity itself."""
+    raise NotImplementedError
+
+
 @workflow.defn(sandboxed=False)
 class Unpaid:
     @workflow.run
-    async def run(self) -> str:
-        try:
-            await workflow.execute_activity("draw", **studio.ONCE)
-        except InvalidRequest:
+    async def run(self, way: str) -> list[str]:
+        start = workflow.start_local_activity if way == "local" else workflow.start_activity
+        endings = []
+        for _ in range(2):
+            try:
+                await start(declared_draw if way == "declared" else "draw", 1, **studio.ONCE)
+            except FailureError as error:
+                endings.append(type(InvalidRequest.find(error)).__name__)
             await workflow.execute_activity("rest", **studio.ONCE)
-            return "refused"
-        return "drawn"
+        return endings
 
 
-async def test_the_refusal_of_an_activity_with_no_payer_replays_without_the_import(serve, meter):
-    runner = await serve(Unpaid, activities=ACTIVITIES)
-    run = await runner.start(Unpaid, task_timeout=timedelta(minutes=1))
-    assert await run.result() == "refused"
+@pytest.mark.parametrize("was_imported", [True, False])
+async def test_an_activity_with_no_payer_replays_with_and_without_the_import(serve, meter, was_imported):
+    runner = await serve(Unpaid, activities=ACTIVITIES, max_cached_workflows=0)
+    with importing(was_imported):
+        options = {"task_timeout": timedelta(minutes=1)}
+        runs = [await runner.start(Unpaid, way, **options) for way in ("named", "local", "declared")]
+        assert [await run.result() for run in runs] == [["InvalidRequest"] * 2] * 3
 
-    for is_imported in (True, False):
-        with importing(is_imported):
-            replayer = Replayer(workflows=[Unpaid], plugins=[StepmeterPlugin(meter)])
-            await replayer.replay_workflow(await run.fetch_history())
+    for run in runs:
+        for is_imported in (True, False):
+            with importing(is_imported):
+                replayer = Replayer(workflows=[Unpaid], plugins=[StepmeterPlugin(meter)])
+                await replayer.replay_workflow(await run.fetch_history())
+
+
+@workflow.defn(sandboxed=False)
+class Errands:
+    @workflow.run
+    async def run(self) -> None:
+        for _ in range(3):
+            await workflow.execute_activity("rest", **studio.ONCE)
+            with suppress(ActivityError):
+                await workflow.execute_activity("run_in_another_process", **studio.NOBODY)
+
+
+async def test_only_an_activity_of_another_process_leaves_a_marker_and_it_needs_no_plugin(serve):
+    run = await (await serve(Errands, activities=ACTIVITIES)).start(Errands)
+    await run.result()
+
+    assert len(await events(run, "marker_recorded")) == 1
+    await Replayer(workflows=[Errands]).replay_workflow(await run.fetch_history())
 
 
 @each_release
@@ -126,6 +159,9 @@ async def test_a_releases_runs_replay_with_either_import_and_the_last_one_replay
             process.kill()
     for job, was_imported, text in json.loads(file.read_text()):
         # Their histories do not say whether these activities, which gave no receipt, were taken for steps.
-        is_ambiguous = job in ("refused", "awaited_late") or (job, was_imported) == ("timed_out", False)
+        is_ambiguous = job in ("refused", "awaited_late", "unpaid") or (job, was_imported) == (
+            "timed_out",
+            False,
+        )
         for is_imported in (was_imported,) if is_ambiguous else (True, False):
             await replay(meter, WorkflowHistory.from_json(job, text), is_imported)
