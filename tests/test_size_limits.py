@@ -22,6 +22,7 @@ from stepmeter.web.api import paging, spending
 from stepmeter.workflows import one_off, options
 
 MIB = 2**20
+RESERVE = 100 * room._SHARED_RESERVE
 PLAN = billing.Plan.model_json_schema()["properties"]
 # For each row, the numbers of its "Limit" cell in order. A row with none describes somebody else's limit.
 LIMITS = {
@@ -36,7 +37,12 @@ LIMITS = {
     "Attempts": [options.MAX_ATTEMPTS],
     "A fairness key": [options.MAX_FAIRNESS_KEY_BYTES],
     "An answer in one payload": [wire.MAX_PAYLOAD_BYTES],
-    "An answer, or a `@metered` result": [Settings().max_history_bytes / MIB, room._RESERVE_BYTES / 1000],
+    "An answer, or a `@metered` result": [
+        Settings().max_history_bytes / MIB,
+        room._RESERVE_BYTES / 1000,
+        RESERVE,
+    ],
+    "Events in a step's run": [Settings().max_history_events, room._RESERVE_EVENTS, RESERVE],
     "A `@metered` result whose caller does not know that it is metered": [room._USUAL_PAYLOAD_LIMIT / MIB],
     "A provider's reply to a step": [gateway.MAX_REPLY_BYTES / MIB],
     "Nesting of a provider's reply": [nesting.MAX_LEVELS],

@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import sys
 
 from temporalio import activity
 from temporalio.api.common.v1 import Payload
@@ -39,16 +40,16 @@ def deliver(
             "`max_tokens`, or give the data converter an `external_storage`."
         )
     is_kept, size = charge.is_tracked and charge.unrecorded is None, len(result.data)
-    if not is_kept or size <= step.get("room", wire.MAX_PAYLOAD_BYTES) or is_stored(size, storage):
+    if not is_kept or size <= step.get("room", wire.MAX_PAYLOAD_BYTES) or size >= stored_from(storage):
         return RawValue(result)
     # The answer has been charged, so it must arrive. The workflow reads it from the journal.
     head["parts"] = wire.count_parts(charge.answer.encoded.decode())
     return wire.pack(head) if own is None else RawValue(_with_outcome(wire.payload(None), head))
 
 
-def is_stored(size: int, storage: ExternalStorage | None) -> bool:
-    """Whether a result of this size goes to external storage, and not into the history."""
-    return storage is not None and size >= min(storage.payload_size_threshold, wire.MAX_PAYLOAD_BYTES)
+def stored_from(storage: ExternalStorage | None) -> int:
+    """The size from which a result goes to external storage, and not into the history."""
+    return sys.maxsize if storage is None else min(storage.payload_size_threshold, wire.MAX_PAYLOAD_BYTES)
 
 
 def _with_outcome(result: Payload, head: wire.Outcome) -> Payload:

@@ -114,7 +114,7 @@ async def run_step(
     call: Callable[[Attempt], Awaitable[Answer]],
 ) -> RawValue:
     """Has the guard admit the request, makes the `call`, charges it, and returns the activity's result."""
-    info, room = activity.info(), Room(context, step, request, caller)
+    info, room = activity.info(), Room(context, step)
     try:
         attempt = await _begin(context.ledger, request, caller)
         charge = attempt if isinstance(attempt, Charge) else await _run(attempt, call, room)
@@ -128,8 +128,6 @@ async def run_step(
         if kept is None:
             raise
         charge = kept
-    finally:
-        room.give_back()
     storage = context.client.data_converter.external_storage
     return deliver(charge, step, storage, is_searchable=context.is_searchable)
 
@@ -149,6 +147,7 @@ async def _begin(ledger: Ledger, request: Request, caller: Caller) -> Attempt | 
 async def _run(attempt: Attempt, call: Callable[[Attempt], Awaitable[Answer]], room: Room) -> Charge:
     ending: Ending
     try:
+        room.check_events()
         with tracing.span(attempt.admission) as span:
             ending = await call(attempt)
             tracing.answered(span, ending)

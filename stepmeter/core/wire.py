@@ -40,10 +40,10 @@ STREAM_POLL = "__temporal_workflow_stream_poll"
 
 MAX_PAYLOAD_BYTES = 1_500_000
 """Temporal allows 2 MiB. The rest is room for a codec that encodes in base64."""
-LARGE_BYTES = 100_000
-"""Below this size, nobody keeps track of what a history or an answer takes of Temporal's limit."""
 PART_CHARS = 250_000
 """The parts in which a larger answer travels."""
+ACTIVITY_EVENTS = 6
+"""What an activity adds to a history: three events of its own, and three of the workflow task after it."""
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"))
 
@@ -131,7 +131,11 @@ class Step(TypedDict):
     room: NotRequired[int]
     """For a local step: the most bytes that its result may take of the workflow task's message."""
     history_bytes: NotRequired[int]
-    """The size of the run's history with this step's input, if it is large."""
+    """The size of the run's history with this step's input. A young run's lone step lacks all three."""
+    history_events: NotRequired[int]
+    """Its events, with those that the open activities will add."""
+    open_activities: NotRequired[int]
+    """How many of the run's other activities had not ended when this one was scheduled."""
     models: NotRequired[list[str | None]]
     """The one to call, then the fallbacks left. None is the default model."""
     follows_failure: NotRequired[bool]

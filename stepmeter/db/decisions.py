@@ -108,7 +108,7 @@ Decision = Admitted | Kept | OtherModel | Refused | Unserved | GivenUp
 
 @dataclass(frozen=True)
 class Tracked:
-    outcome: Literal["charged", "duplicate", "given_up", "unknown_organization", "rejected"]
+    outcome: Literal["charged", "duplicate", "given_up", "no_room", "unknown_organization", "rejected"]
     credits: int
     alerted: bool
     earlier_answer: bytes | None

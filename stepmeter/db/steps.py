@@ -70,17 +70,6 @@ async def kept_answer(database: Database, step_key: str) -> bytes | None:
     return answer
 
 
-async def recent_answer_bytes(database: Database, run_id: str, seconds: float, left_out: list[str]) -> int:
-    """The size of the answers that a run was charged for in the last seconds, without some step keys."""
-    size: int = await database.call(
-        "SELECT coalesce(sum(octet_length(answer)), 0) FROM stepmeter.journal"
-        " WHERE run_id = %s AND committed_at IS NULL AND step_key <> ALL (string_to_array(%s, ',')::uuid[])"
-        " AND recorded_at > stepmeter.now() - make_interval(secs => %s)",
-        *(run_id, ",".join(left_out), seconds),
-    )
-    return size
-
-
 async def give_up(database: Database, step_key: str, started_before: float) -> bytes | None:
     """As `kept_answer`. Without one, no attempt that started before that moment will be charged."""
     statement = "SELECT stepmeter.give_up(%s::uuid, %s::float8)"

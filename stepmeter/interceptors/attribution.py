@@ -139,7 +139,12 @@ class Outbound(worker.WorkflowOutboundInterceptor):
         return await super().start_nexus_operation(input)
 
     def start_activity(self, input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
-        return self._start(input, self.next.start_activity)
+        def start(input: worker.StartActivityInput) -> workflow.ActivityHandle[Any]:
+            handle = self.next.start_activity(input)
+            self._run.task.count_as_open(handle)
+            return handle
+
+        return self._start(input, start)
 
     def start_local_activity(self, input: worker.StartLocalActivityInput) -> workflow.ActivityHandle[Any]:
         def start(input: worker.StartLocalActivityInput) -> workflow.ActivityHandle[Any]:

@@ -2,7 +2,7 @@
 
 The code that makes the call only reports what it saw, as an `Ending`. The attempt decides what that costs:
 
-    Answer    charged, unless a timeout has taken away everyone who could receive it
+    Answer    charged, unless nobody can receive it, after a timeout or for lack of room in a run's history
     Stopped   charged for what had come, if the caller chose to stop after the first token
     Failed    free
 
@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 from stepmeter.core import side_loop
-from stepmeter.core.errors import ProviderError, StepmeterError
+from stepmeter.core.errors import InvalidRequest, ProviderError, StepmeterError
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.wire import AnswerJson
 from stepmeter.ledger import quotes, refusals
@@ -147,7 +147,8 @@ class Attempt:
         try:
             result = await self._charge_or_release(ending)
         except Exception as error:
-            if not isinstance(error, StepmeterError) or error.non_retryable:
+            is_retried = isinstance(error, StepmeterError) and not error.non_retryable
+            if not (is_retried or isinstance(error, InvalidRequest)):
                 _logger.exception("Step %s could not be charged.", self.admission.request.step_key)
             result = await self._release(error)
         self.settled.set_result(result)

@@ -6,10 +6,11 @@ import math
 import time
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from typing import cast
 
 from stepmeter.accounts.store import Store
 from stepmeter.core.encryption import Keyring
-from stepmeter.core.errors import DatabaseUnavailable, StepmeterError
+from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest, StepmeterError
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.wire import Entry, ReceiptJson
 from stepmeter.db import provider_usage, steps
@@ -55,7 +56,13 @@ class Journal:
             return await self._track(admission.request, charge, entry)
         tracking = self.late.background.start(self._track(admission.request, charge, entry))
         await asyncio.wait([tracking], timeout=seconds_left)
-        return tracking.result() if tracking.done() else replace(charge, unrecorded=entry)
+        if tracking.done():
+            return tracking.result()
+        if answer.room:
+            # The answer is delivered now, so it must be charged even if the first try finds no room for it.
+            regardless = replace(charge, answer=replace(answer, room=None))
+            self.late.background.start(self._track(admission.request, regardless, entry))
+        return replace(charge, unrecorded=entry)
 
     async def _track(self, request: Request, charge: Charge, entry: Entry) -> Charge:
         sealed, started = b"", time.perf_counter()
@@ -63,8 +70,11 @@ class Journal:
             plain = charge.encoded(charge.head())
             sealed = self.keyring.seal(plain, "answer", request.organization_id, request.step_key)
         attempt: Entry = {**entry, "started_at": request.started_at}
+        # Not in what is kept for later, because by then the answer has been delivered.
+        room = charge.answer.room
+        weighed = cast(Entry, {**attempt, "room": vars(room)}) if room else attempt
         try:
-            tracking = steps.track(self.store.database, attempt, sealed)
+            tracking = steps.track(self.store.database, weighed, sealed)
             is_urgent = "observed" in entry["ticket"] and not charge.answer.needs_journal
             tracked = await self.store.outage.promptly(tracking, is_urgent=is_urgent)
         except Exception as error:
@@ -85,6 +95,8 @@ class Journal:
             return replace(charge, is_new=True)
         if tracked.outcome == "given_up":
             raise refusals.given_up()
+        if room and tracked.outcome == "no_room":
+            raise InvalidRequest(room.refusal)
         if tracked.earlier_answer:
             # An earlier attempt got there first. Its answer is the one that was charged.
             charge = self.open(tracked.earlier_answer, request.organization_id, request.step_key) or charge

@@ -147,6 +147,19 @@ class Admission:
 
 
 @dataclass(frozen=True)
+class SharedRoom:
+    """What a run's history has left for the answers that have come since the workflow scheduled a step."""
+
+    left_bytes: int
+    waited_seconds: float
+    """From the scheduling of the step to its admission."""
+    stored_from_bytes: int
+    """An answer of this size goes to external storage, and so takes no room."""
+    refusal: str
+    """The error's message, if those answers have taken more."""
+
+
+@dataclass(frozen=True)
 class Answer:
     content: wire.AnswerJson | None = field(repr=False)
     """What a retry is given. None keeps nothing."""
@@ -154,6 +167,8 @@ class Answer:
     measurement: Measurement = field(default_factory=Measurement)
     needs_journal: bool = False
     """Whether it is too long for one payload, so that its workflow can only read it from the journal."""
+    room: SharedRoom | None = None
+    """With this, it is charged only if its run's history still has room for it."""
 
     @cached_property
     def encoded(self) -> bytes:

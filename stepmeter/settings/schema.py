@@ -88,6 +88,7 @@ class Schema(Section):
     hold_seconds: Annotated[Seconds, Field(ge=1)] = 120
     wait_poll_seconds: Seconds = 600
     max_history_bytes: Annotated[Whole, Field(ge=1_000_000)] = 50 * 2**20
+    max_history_events: Annotated[Whole, Field(ge=300)] = 50 * 2**10
     database_pool_size: Annotated[Whole, Field(ge=1, le=1000)] = 10
     database_timeout_seconds: Seconds = 10
     database_sleep_seconds: Annotated[Interval, Field(le=86_400)] = 0

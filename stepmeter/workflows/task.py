@@ -17,6 +17,7 @@ _MAX_BYTES = 2_000_000
 _COMMAND_BYTES = 700
 _LEAST_ROOM_BYTES = 2_000
 _MOST_ROOM_BYTES = 64_000
+_YOUNG_BYTES, _YOUNG_EVENTS = 100_000, 100
 _SAFE_SHARE = 0.65
 """The share of its timeout that a task may use. At 0.8 the SDK ends it before its local activities end."""
 
@@ -31,6 +32,8 @@ class WorkflowTask:
         self._is_ending = False
         self.unread_parts = 0
         """The parts of long answers that have been charged, and are yet to enter the history."""
+        self._open_activities = 0
+        """The regular activities that have not ended."""
 
     def notice(self) -> None:
         """Starts the counts anew if this is another task than at the last call."""
@@ -53,6 +56,13 @@ class WorkflowTask:
         self.notice()
         self._local_starts[local_activity] = time.monotonic()
         local_activity.add_done_callback(ended)
+
+    def count_as_open(self, activity: asyncio.Future[object]) -> None:
+        def ended(_: object) -> None:
+            self._open_activities -= 1
+
+        self._open_activities += 1
+        activity.add_done_callback(ended)
 
     def has_time_for(self, work: timedelta, *, starts_at_once: bool) -> bool:
         """Whether a local activity fits in this task. Its wait for a slot would have no time limit."""
@@ -94,8 +104,15 @@ class WorkflowTask:
     def with_history_size(self, step: wire.Step) -> wire.Step:
         """Tells the step's activity how full the history is, so that it charges no answer that cannot fit."""
         self.notice()
-        size = workflow.info().get_current_history_size() + self._bytes + self.unread_parts * wire.PART_CHARS
-        return {**step, "history_bytes": size} if size >= wire.LARGE_BYTES else step
+        info = workflow.info()
+        size = info.get_current_history_size() + self._bytes + self.unread_parts * wire.PART_CHARS
+        # A local activity leaves one event.
+        events = info.get_current_history_length() + len(self._local_starts)
+        events += wire.ACTIVITY_EVENTS * (self._open_activities + self.unread_parts)
+        others = self._open_activities + len(self._local_starts)
+        if size < _YOUNG_BYTES and events < _YOUNG_EVENTS and not others:
+            return step
+        return {**step, "history_bytes": size, "history_events": events, "open_activities": others}
 
     def _bytes_left(self) -> int:
         return _MAX_BYTES - self._bytes - self._promised_bytes

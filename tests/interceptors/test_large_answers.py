@@ -23,7 +23,9 @@ from stepmeter import (
     read_stream,
 )
 from stepmeter.activities import history
+from stepmeter.activities.caller import ActivityCaller
 from stepmeter.db import steps
+from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 from stepmeter.testing import RawReply
 from tests.jobs import GPT
 from tests.runner import reset
@@ -62,8 +64,13 @@ class Lengths:
     @workflow.run
     async def run(self, kind: str, sizes: list[int]) -> list[int]:
         with bill_to("acme"):
-            if kind == "at once":
-                return sorted(await asyncio.gather(*(length_of(kind, size) for size in sizes)))
+            if kind.endswith("at once"):
+                return sorted(await asyncio.gather(*(length_of(kind.split()[0], size) for size in sizes)))
+            if kind == "until refused":
+                lengths = []
+                while sizes and -1 not in lengths:
+                    lengths.append(await length_of(kind, sizes.pop()))
+                return lengths
             return [await length_of(kind, size) for size in sizes]
 
 
@@ -123,6 +130,76 @@ async def test_answers_that_come_together_share_the_room(serve, books, slots):
 
     assert await runner.run(Lengths, "at once", [1_400_000] * 5) == [-1, -1, 1_400_000, 1_400_000, 1_400_000]
     assert sum(books.counters()) == 3
+
+
+@pytest.fixture(scope="module")
+def strict_temporal():
+    """A server that terminates a run at 2 MB or 400 events."""
+    limits = {"limit.historySize.error": 2 * MB, "limit.historyCount.error": 400}
+    with LocalTemporal(ui=False, dynamic_config={**FAST_DYNAMIC_CONFIG, **limits}) as temporal:
+        yield temporal
+
+
+@pytest.mark.stepmeter(max_history_bytes=2 * MB, max_history_events=400)
+@pytest.mark.parametrize(
+    ("kind", "sizes"),
+    [("at once", [90_000] * 30), ("own at once", [90_000] * 30), ("until refused", [10] * 100)],
+    ids=["many small answers", "many small results", "events"],
+)
+async def test_temporal_terminates_no_run_for_the_answers_that_it_was_charged_for(
+    serve, meter, strict_temporal, books, kind, sizes
+):
+    client = await Client.connect(strict_temporal.address, plugins=[StepmeterPlugin(meter)])
+    runner = await serve(Lengths, activities=[draw], client=client)
+
+    lengths = await runner.run(Lengths, kind, sizes)
+
+    assert set(lengths) == {-1, sizes[0]}
+    assert sum(books.counters()) == lengths.count(sizes[0]) >= 10
+
+
+@small_history
+async def test_two_workers_cannot_take_the_same_room(serve, books, monkeypatch):
+    """Both answers have passed every check that a worker makes alone, before either is charged."""
+    real, both = steps.track, asyncio.Barrier(2)
+
+    async def track(*arguments):
+        await both.wait()
+        return await real(*arguments)
+
+    monkeypatch.setattr(steps, "track", track)
+    runner = await serve(Lengths)
+
+    assert await runner.run(Lengths, "at once", [3 * MB] * 2) == [-1, 3 * MB]
+    assert sum(books.counters()) == len(books.sql("SELECT * FROM stepmeter.uncharged_calls")) == 1
+
+
+async def test_an_answer_that_is_delivered_before_a_slow_charge_ends_is_charged_without_room_too(
+    serve, books, monkeypatch
+):
+    real, is_delivered = steps.track, asyncio.Event()
+
+    async def track(database, entry, answer=b""):
+        if "room" in entry:
+            await is_delivered.wait()
+            entry["room"]["left_bytes"] = -1
+        return await real(database, entry, answer)
+
+    monkeypatch.setattr(steps, "track", track)
+    monkeypatch.setattr(ActivityCaller, "seconds_left", lambda _: 0.01)
+    runner = await serve(Lengths)
+
+    assert await runner.run(Lengths, "step", [MB]) == [MB]
+    is_delivered.set()
+    assert sum(books.counters()) == 1
+
+
+async def test_small_answers_are_not_weighed_against_each_other(serve, monkeypatch):
+    tracks = counted(monkeypatch, steps, "track")
+    runner = await serve(Lengths)
+
+    assert await runner.run(Lengths, "at once", [10_000] * 20) == [10_000] * 20
+    assert ["room" in entry for _, entry, _ in tracks] == [False] * 20
 
 
 async def test_a_reader_does_not_copy_a_long_answer_into_the_history(serve):

@@ -20,6 +20,21 @@ BEGIN
         'outcome', 'duplicate', 'credits', earlier.credits, 'answer', encode(earlier.answer, 'base64'));
 END $$;
 
+-- Whether the answers that a run has been charged for since it scheduled this step leave room for the step's own
+-- in the run's history. `activities/room.py` works out the entry's `room`, and leaves it out for a small answer.
+CREATE OR REPLACE FUNCTION stepmeter.has_room(entry jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    this_run text := entry ->> 'run_id';
+    stored_from bigint := entry #>> '{room,stored_from_bytes}';
+    scheduled_at timestamptz := (entry #>> '{ticket,ran_at}')::timestamptz
+        - make_interval(secs => (entry #>> '{room,waited_seconds}')::float8);
+BEGIN
+    RETURN (entry #>> '{room,left_bytes}')::bigint >= (
+        SELECT coalesce(sum(octet_length(j.answer)), 0) FROM stepmeter.journal j
+        WHERE j.run_id = this_run AND j.committed_at IS NULL AND j.recorded_at > scheduled_at
+            AND octet_length(j.answer) < stored_from);
+END $$;
+
 -- Writes a step with its split, and returns its credits. The usual split, all from the allowance, is left NULL.
 CREATE OR REPLACE FUNCTION stepmeter.write_step(
     entry jsonb, answer bytea, period_id bigint, shares stepmeter.source[], step_time timestamptz, moment timestamptz

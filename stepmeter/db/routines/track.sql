@@ -42,6 +42,12 @@ BEGIN
         PERFORM stepmeter.note_uncharged(entry);
         RETURN duplicate || line;
     END IF;
+    IF entry ? 'room' THEN
+        IF NOT stepmeter.has_room(entry) THEN
+            PERFORM stepmeter.note_uncharged(entry);
+            RETURN '{"outcome": "no_room"}' || line;
+        END IF;
+    END IF;
     IF NOT organization.books_are_open THEN
         PERFORM stepmeter.open_books(organization.id);
     END IF;
