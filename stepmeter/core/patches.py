@@ -5,6 +5,7 @@ Temporal's is when the plugin is made. docs/reference/patches.md lists them.
 """
 
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -27,6 +28,10 @@ class Name:
     def package(self) -> str:
         """As pip knows it."""
         return self.owner.replace("google.genai", "google-genai").partition(":")[0].partition(".")[0]
+
+    @property
+    def is_imported(self) -> bool:
+        return self.owner.partition(":")[0] in sys.modules
 
     def find(self) -> Any:
         """What the name stands for, or with `used_by` that method. It raises if the package has changed."""
@@ -80,21 +85,33 @@ THREAD_STARTS = [
     Name("threading:Thread", "__init__"),
     Name("concurrent.futures:ThreadPoolExecutor", "submit"),
 ]
+LOOP_STARTS = [
+    Name("asyncio", "run_coroutine_threadsafe"),
+    Name("anyio.from_thread", "run"),
+    Name("anyio.from_thread", "run_sync"),
+]
 ANYIO_THREAD_START = Name("anyio.to_thread", "run_sync")
+SYNC_TO_ASYNC = Name("asgiref.sync:SyncToAsync", "__call__")
+ASYNC_TO_SYNC = Name("asgiref.sync:AsyncToSync", "__call__")
 """These are wrapped once a generator has entered a block: see `workflows/blocks.py`."""
 STREAMING_RESPONSES = [
     Name("starlette.responses:StreamingResponse", "__init__"),
     Name("sse_starlette.sse:EventSourceResponse", "__init__"),
     Name("django.http.response:StreamingHttpResponse", "__init__"),
+    Name("werkzeug.wrappers.response:Response", "__init__"),
+    Name("quart.wrappers.response:Response", "__init__"),
+    Name("litestar.response.streaming:Stream", "__init__"),
 ]
+FLASK_STREAM = Name("flask.helpers", "stream_with_context")
 """Those that the application has imported are wrapped as a block begins: see `workflows/covering.py`."""
 
+LITESTAR_DEPENDENCIES = "litestar._kwargs"
 FIXTURE_RUNNERS = (
     "pytest",
     "_pytest",
     "pluggy",
     "behave",
-    "litestar._kwargs",
+    LITESTAR_DEPENDENCIES,
     "dishka",
     "taskiq_dependencies",
 )
@@ -157,7 +174,8 @@ def wrap_in_place(name: Name, wrap: Callable[[Any], Any]) -> None:
 
     function.__kwdefaults__ = {**(function.__kwdefaults__ or {}), "stepmeter_wrapper": wrap(original)}
     function.__code__ = forward.__code__
-    as_coroutine_function(function)
+    if inspect.iscoroutinefunction(original):
+        as_coroutine_function(function)
 
 
 def as_coroutine_function(function: Any) -> Any:

@@ -48,5 +48,5 @@ def _at(place: Place) -> Iterator[None]:
         yield
     finally:
         box.clear()
-        with suppress(ValueError):  # The block is in a generator, which has ended in another context.
+        with suppress(ValueError):  # The garbage collector has ended it, in someone else's context.
             _box.reset(token)

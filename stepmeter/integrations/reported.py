@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
+from types import FrameType
 from typing import Any
 
 from temporalio import activity
@@ -13,6 +13,8 @@ from temporalio import activity
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import Usage
+from stepmeter.workflows.blocks import Block, open_blocks
+from stepmeter.workflows.covering import Covering
 from stepmeter.workflows.payer import current_payer
 
 _logger = logging.getLogger("stepmeter")
@@ -32,7 +34,22 @@ class Reported:
     cost: Decimal | None = None
 
 
-_current: ContextVar[Reported | None] = ContextVar("stepmeter_reported", default=None)
+@dataclass(eq=False)
+class OwnWork(Covering):
+    """A block of the user's code that has one price. It reaches as far as a `bill_to`, until it ends."""
+
+    reported: Reported
+    is_in_generator: bool = False
+
+    def _new_block(self, generator: FrameType | None = None) -> Block:
+        self.is_in_generator = generator is not None
+        return Block(maker=self, generator=generator)
+
+
+def current_report() -> Reported | None:
+    """That of the `@metered` activity or `meter.spend` block around the running line."""
+    makers = (block.maker for block in reversed(open_blocks()) if not block.has_ended)
+    return next((maker.reported for maker in makers if isinstance(maker, OwnWork)), None)
 
 
 def report_usage(
@@ -48,7 +65,7 @@ def report_usage(
         usage: The tokens, for reports and for a price that follows the cost.
         cost: What the work has cost you, in US dollars.
     """
-    reported = _current.get()
+    reported = current_report()
     if reported is None:
         if activity.in_activity() and current_payer() is None:
             # Nobody could be charged anyway. This is how a test's `ActivityEnvironment` runs an activity.
@@ -70,12 +87,8 @@ def report_usage(
 @contextmanager
 def reporting_to(reported: Reported) -> Iterator[Reported]:
     """The reports in the block, and in the tasks and threads that take its context, go to `reported`."""
-    token = _current.set(reported)
-    try:
+    with OwnWork(reported):
         yield reported
-    finally:
-        with suppress(ValueError):  # The block is in a generator, which has ended in another context.
-            _current.reset(token)
 
 
 def call_reporting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Reported]:

@@ -43,7 +43,8 @@ _REMEDIES = {
     "no_payer": "nobody pays for it. Start the activity under `with bill_to(organization_id):`",
     "no_context": (
         "it is outside `bill_to`, or on a thread that has lost it. Put `with bill_to(organization_id):` "
-        "around it, and use `asyncio.to_thread` in place of `run_in_executor` or a thread pool"
+        "around it, inside the generator if it is in one, and use `asyncio.to_thread` in place of "
+        "`run_in_executor` or a thread pool"
     ),
     "unknown_provider": (
         "its address is no provider's `base_url`. Add it under [providers] in stepmeter.toml, with "

@@ -12,8 +12,8 @@ from stepmeter.core import checks
 from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.wire import Payer
-from stepmeter.integrations.context import charged_already, current_place
-from stepmeter.integrations.reported import Reported, reporting_to
+from stepmeter.integrations.context import current_place
+from stepmeter.integrations.reported import OwnWork, Reported
 from stepmeter.integrations.scope import Scope
 from stepmeter.ledger import keys
 from stepmeter.ledger.attempt import Attempt, Caller, Failed, Released
@@ -71,11 +71,14 @@ async def spend(ledger: Ledger, request: Request) -> AsyncIterator[Spending]:
         request = replace(request, origin=scope.origin)
     with _with_step_key(request, scope) as request:
         attempt = await _begin(ledger, request, scope, spending)
+        work = OwnWork(spending._reported)
         try:
-            with charged_already(), reporting_to(spending._reported):
+            with work:
                 yield spending
         except BaseException as error:
-            if attempt:
+            if attempt and work.is_in_generator and isinstance(error, GeneratorExit):
+                await _charge(attempt, spending)  # Its reader has had an item from the block, and has left.
+            elif attempt:
                 await to_the_end(attempt.end(Failed(error)))
             raise
         finally:

@@ -9,6 +9,7 @@ import asyncio
 import inspect
 import os
 import threading
+import traceback
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -113,13 +114,21 @@ def paying_block() -> Block | None:
     blocks = [each for each in open_blocks() if each.payer]
     inner = blocks[-1] if blocks else None
     if inner and inner.generator and inner not in _of_running_generators():
-        rivals = (each for each in blocks if each.generator and each not in inner.around)
+        rivals = [each for each in blocks if each.generator and each not in inner.around]
+        if inner not in _was_started_in.get({}) and not workflow.in_workflow():
+            # Nothing saw this start, so it may be the work of the generator's reader.
+            rivals += [each for each in blocks if _organization(each) != _organization(inner)]
         if any(each.payer != inner.payer for each in rivals):
             raise InvalidRequest(
-                "This task or thread was started while two generators took turns, each inside `bill_to`, so "
-                "either could be its payer. Put `@bill_to(...)` on the generators instead."
+                "This task, thread or callback was started while a generator was inside `bill_to`, and took "
+                "turns with code that has another payer, so either could be its payer. Put `@bill_to(...)` "
+                "on the generator instead."
             )
     return inner
+
+
+def _organization(block: Block) -> str | None:
+    return block.payer["organization_id"] if block.payer else None
 
 
 def hand_over(context: Context) -> None:
@@ -139,13 +148,14 @@ def handed_over() -> Iterator[None]:
     """The same for the present context, until the block ends."""
     hand_over(noted := copy_context())
     ours: list[ContextVar[Any]] = [variable(), _was_started_in]
-    tokens = [each.set(noted[each]) for each in ours if each in noted]
+    tokens = [each.set(noted[each]) for each in ours if each in noted and _of_generators]
     try:
         yield
     finally:
         with suppress(ValueError):  # The garbage collector has ended it, in someone else's context.
             for token in tokens:
-                token.var.reset(token)
+                if token.var.get() is noted[token.var]:  # Otherwise asgiref has brought back a change.
+                    token.var.reset(token)
 
 
 def assume(payer: Payer | None) -> None:
@@ -182,31 +192,48 @@ def _task_or_thread() -> object:
         return threading.current_thread()
 
 
-def watch_starts() -> None:
+def watch_starts(block: Block) -> None:
     """From a generator's first block on, tells each new task or thread which blocks it was started in.
 
     A generator and its reader share one context, so a copy of it cannot say which of them made it. Only the
     stack can, at the moment of the start.
     """
-    if not workflow.in_workflow():
-        _watch_threads()
     with suppress(RuntimeError):  # This thread runs no event loop.
         if (loop := asyncio.get_running_loop()) not in _watched_loops:
             _watched_loops.add(loop)
-            setattr(loop, patches.CREATE_TASK.name, partial(_create_task, loop.create_task))
+            setattr(loop, patches.CREATE_TASK.name, partial(_start, loop.create_task))
+    if workflow.in_workflow():
+        return
+    _watch_threads()
+    if patches.SYNC_TO_ASYNC.is_imported:
+        _watch_asgiref()
+        if any(frame.f_globals.get("__name__") == "asgiref.sync" for frame, _ in traceback.walk_stack(None)):
+            # asgiref copies this context back to a reader on another thread, who is not inside the block.
+            present = variable().get()
+            notes = {each: note for each, note in _was_started_in.get({}).items() if each in present}
+            _was_started_in.set(notes | {block: False})
 
 
-def _create_task(create_task: Callable[..., Any], *args: Any, **options: Any) -> Any:
+def _start(start: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+    """Calls a function that starts work in the `context` that it is given, or in a copy of its caller's."""
     given = options.get("context")
     hand_over(context := copy_context() if given is None else given)
-    return context.run(create_task, *args, **options) if given is None else create_task(*args, **options)
+    return context.run(start, *args, **options) if given is None else start(*args, **options)
 
 
 @cache
 def _watch_threads() -> None:
     for name in patches.THREAD_STARTS:
         name.replace(_handing_over(name.find()))
-    patches.wrap_in_place(patches.ANYIO_THREAD_START, lambda run_sync: partial(_run_on_anyio, run_sync))
+    for name in patches.LOOP_STARTS:
+        patches.wrap_in_place(name, lambda start: partial(_start, start))
+    patches.wrap_in_place(patches.ANYIO_THREAD_START, lambda run: partial(_await_handed_over, run))
+
+
+@cache
+def _watch_asgiref() -> None:
+    patches.wrap_in_place(patches.SYNC_TO_ASYNC, lambda run: partial(_await_handed_over, run))
+    patches.wrap_in_place(patches.ASYNC_TO_SYNC, handed_over())
 
 
 def _handing_over(start: Callable[..., Any]) -> Callable[..., Any]:
@@ -223,7 +250,7 @@ def _handing_over(start: Callable[..., Any]) -> Callable[..., Any]:
     return started
 
 
-async def _run_on_anyio(run_sync: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    """AnyIO copies the context out of our sight, so the task's own holds the note while it waits."""
+async def _await_handed_over(run: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+    """AnyIO and asgiref copy the context out of our sight, so the task's own has the note while it waits."""
     with handed_over():
-        return await run_sync(*args, **options)
+        return await run(*args, **options)

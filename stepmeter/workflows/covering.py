@@ -3,9 +3,8 @@
 import ast
 import inspect
 import linecache
-import sys
 import traceback
-from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Generator, Iterator
 from functools import cache, wraps
 from types import FrameType
 from typing import Any, TypeVar, cast
@@ -26,15 +25,15 @@ class Covering:
         raise NotImplementedError
 
     def _begin(self, generator: FrameType | None = None) -> Block:
-        for name in () if workflow.in_workflow() else patches.STREAMING_RESPONSES:
-            if name.owner.partition(":")[0] in sys.modules:
+        for name in () if workflow.in_workflow() else (*patches.STREAMING_RESPONSES, patches.FLASK_STREAM):
+            if name.is_imported:
                 _cover_content_of(name)
         return self._new_block(generator)
 
     def __enter__(self) -> None:
         self._latest = self._begin(_owning_generator(inspect.currentframe()))
         if self._latest.generator:
-            watch_starts()
+            watch_starts(self._latest)
         self._latest.__enter__()
 
     def __exit__(self, *exc_info: object) -> None:
@@ -55,6 +54,8 @@ class Covering:
             # Another decorator may have hidden a coroutine or generator function behind a plain one.
             if inspect.iscoroutine(result):
                 return _coroutine_in(block, result)
+            if type(result) is tuple and result and _is_generator(result[0]):  # Flask's body and status.
+                return (_covered(result[0], block), *result[1:])
             return _covered(result, block)
 
         async def awaited(*args: Any, **kwargs: Any) -> Any:
@@ -89,16 +90,39 @@ def wants_fresh() -> bool:
 @cache
 def _cover_content_of(response: patches.Name) -> None:
     """A web framework reads a response's generator after the blocks around the `return` have ended."""
-    initialize = response.find()
 
-    @wraps(initialize)
-    def initialized(*args: Any, **kwargs: Any) -> None:
-        if open_blocks():
-            args = tuple(_covered(each, Block()) for each in args)
-            kwargs = {name: _covered(each, Block()) for name, each in kwargs.items()}
-        initialize(*args, **kwargs)
+    def covering(original: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(original)
+        def called(*args: Any, **kwargs: Any) -> Any:
+            if open_blocks():
+                args = tuple(map(_covered_content, args))
+                kwargs = {name: _covered_content(each) for name, each in kwargs.items()}
+            return original(*args, **kwargs)
 
-    response.replace(initialized)
+        return called
+
+    if response is patches.FLASK_STREAM:
+        patches.wrap_in_place(response, covering)
+    else:
+        response.replace(covering(response.find()))
+
+
+def _covered_content(content: Any) -> Any:
+    """A response also takes a generator's function, and a lazy iterator such as `map` or `chain` makes."""
+    if inspect.isgeneratorfunction(content) or inspect.isasyncgenfunction(content):
+        block = Block()
+        return wraps(content)(lambda *args, **kwargs: _covered(content(*args, **kwargs), block))
+    # An iterator that can be closed, such as a file, must reach the framework as it is.
+    if not (hasattr(content, "close") or hasattr(content, "aclose")):
+        if isinstance(content, Iterator):
+            return _covered((each for each in content), Block())
+        if isinstance(content, AsyncIterator):
+            return _covered((each async for each in content), Block())
+    return _covered(content, Block()) if _is_generator(content) else content
+
+
+def _is_generator(value: object) -> bool:
+    return inspect.isgenerator(value) or inspect.isasyncgen(value)
 
 
 def _covered(value: Any, block: Block) -> Any:
@@ -173,25 +197,38 @@ def _owning_generator(entering: FrameType | None) -> FrameType | None:
             owner, lender = None, owner or lender
         else:
             break
-    module = str(frame.f_globals.get("__name__"))
-    package = module.partition(".")[0]
-    is_async = frame.f_code.co_flags & inspect.CO_COROUTINE
-    # AnyIO runs a test's fixtures in a coroutine, and anything else on a thread, in a copy of the context.
-    if module.startswith(patches.FIXTURE_RUNNERS) or (package == "anyio" and is_async):
-        return None
-    if package == "anyio" and lender and _yields_inside(lender.f_code.co_filename, lender.f_lineno):
+    module = _module_of(frame)
+    is_on_own_thread = module.startswith(("anyio.", "concurrent.futures."))
+    if is_on_own_thread and lender and not owner and _yields_inside(lender):
         raise InvalidRequest(
             f"`{lender.f_code.co_name}` yields inside this block on a thread of its own, as a `def` "
             "dependency of FastAPI does, so the block would cover nothing. Make it an `async def`."
         )
-    return owner
+    is_in_own_task = module.startswith(patches.LITESTAR_DEPENDENCIES) and not (
+        frame.f_back and _module_of(frame.f_back).startswith("litestar.")
+    )
+    if is_in_own_task and owner and _yields_inside(owner):
+        raise InvalidRequest(
+            f"`{owner.f_code.co_name}` yields inside this block in a task of its own, as Litestar runs a "
+            "dependency that has others beside it, so the block would cover nothing. Put the block in the "
+            "handler or in a middleware."
+        )
+    is_anyio_fixture = module.startswith("anyio.") and frame.f_code.co_qualname.startswith("TestRunner.")
+    return None if module.startswith(patches.FIXTURE_RUNNERS) or is_anyio_fixture else owner
+
+
+def _module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def _yields_inside(generator: FrameType) -> bool:
+    return _has_yield_in_with(generator.f_code.co_filename, generator.f_lineno)
 
 
 @cache
-def _yields_inside(path: str, line: int) -> bool:
+def _has_yield_in_with(path: str, line: int) -> bool:
     """False only if the source shows a `with` statement on this line that ends before any `yield`."""
     nodes = ast.walk(ast.parse("".join(linecache.getlines(path))))
-    found = [
-        each for each in nodes if isinstance(each, ast.With) and each.lineno <= line < each.body[0].lineno
-    ]
+    statements = (each for each in nodes if isinstance(each, ast.With | ast.AsyncWith))
+    found = [each for each in statements if each.lineno <= line < each.body[0].lineno]
     return not found or any(isinstance(each, ast.Yield | ast.YieldFrom) for each in ast.walk(found[-1]))

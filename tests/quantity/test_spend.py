@@ -1,12 +1,15 @@
 """`meter.spend`: refused before it starts, charged once as it ends, and free if it raises."""
 
 import asyncio
+import contextvars
+from contextlib import aclosing
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from openai import AsyncOpenAI
 
 from stepmeter import InvalidRequest, QuotaExceeded, UsageRequest, bill_to, report_usage
+from tests.integrations.calls import ask
 from tests.runner import until
 
 
@@ -128,12 +131,59 @@ async def test_a_block_in_a_generator_is_charged_when_another_task_ends_it(meter
         async with meter.spend("acme", "app:speech", quantity=1100):
             yield b"audio"
 
-    async def advance(chunks):
-        return await anext(chunks, None)
-
     chunks = speech()
-    assert [await asyncio.create_task(advance(chunks)) for _ in range(2)] == [b"audio", None]
+    assert [await asyncio.create_task(next_of(chunks)) for _ in range(2)] == [b"audio", None]
     assert await left() == (96, 0)
+
+
+async def test_a_block_in_a_generator_is_charged_when_its_reader_leaves_with_an_item(meter, left):
+    async def speech():
+        async with meter.spend("acme", "app:speech", quantity=1100):
+            yield b"audio"
+
+    async with aclosing(speech()) as chunks:
+        assert await anext(chunks) == b"audio"
+
+    assert await left() == (96, 0)
+
+
+async def test_a_block_in_a_generator_includes_its_own_sdk_calls_and_not_its_readers(meter, stand_in, books):
+    client = AsyncOpenAI(
+        api_key="sk-test", base_url=f"{stand_in.url}/v1", http_client=meter.async_http_client()
+    )
+
+    async def pages():
+        async with meter.spend("acme", "app:ocr"):
+            for page in (1, 2):
+                with bill_to("acme"):
+                    await ask(client)
+                report_usage(quantity=page)
+                yield page
+
+    async with client, aclosing(pages()) as read:
+        await anext(read)
+        with bill_to("globex"):
+            await ask(client)
+        while await asyncio.create_task(next_of(read), context=contextvars.Context()):
+            pass
+
+    charged = [(each["organization_id"], each["credits"]) for each in books.journal()]
+    assert sorted(charged) == [("acme", 4), ("globex", 1)]
+
+
+async def next_of(generator):
+    return await anext(generator, None)
+
+
+async def test_a_task_that_outlives_a_block_is_told_that_its_report_charges_nothing(meter):
+    async def report():
+        report_usage(quantity=9)
+
+    async with meter.spend("acme", "app:ocr"):
+        context = contextvars.copy_context()
+
+    with pytest.raises(InvalidRequest, match="charges nothing here"):
+        await asyncio.create_task(report(), context=context)
 
 
 async def test_what_is_sold_is_listed_among_the_models(meter):

@@ -4,81 +4,17 @@ import asyncio
 import contextvars
 import functools
 import inspect
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager
 
-import httpx2
+import anyio
 import pytest
-from fastapi import Depends, FastAPI
-from fastapi.responses import StreamingResponse
-from sse_starlette import EventSourceResponse
+from anyio.from_thread import start_blocking_portal
+from asgiref.sync import async_to_sync, sync_to_async
 
 from stepmeter import InvalidRequest, bill_to, fresh_answers
 from stepmeter.workflows.covering import wants_fresh
 from stepmeter.workflows.payer import direct_payer
-
-
-def who():
-    payer = direct_payer()
-    return payer["organization_id"] if payer else "nobody"
-
-
-async def who_in_a_task():
-    return await asyncio.create_task(asyncio.to_thread(who))
-
-
-def thrice():
-    for _ in range(3):
-        yield who()
-
-
-async def thrice_async():
-    for _ in range(3):
-        yield await who_in_a_task()
-
-
-def with_block(organization):
-    with bill_to(organization):
-        yield from thrice()
-
-
-def with_exit_stack(organization):
-    with ExitStack() as stack:
-        stack.enter_context(bill_to(organization))
-        yield from thrice()
-
-
-@contextmanager
-def billed(organization):
-    with bill_to(organization):
-        yield
-
-
-def with_wrapper(organization):
-    with billed(organization):
-        yield from thrice()
-
-
-def decorated(organization):
-    return bill_to(organization)(thrice)()
-
-
-def decorated_twice(organization):
-    return bill_to(organization)(functools.wraps(thrice)(lambda: thrice()))()
-
-
-async def with_async_block(organization):
-    async with bill_to(organization):
-        for _ in range(3):
-            await asyncio.sleep(0)
-            yield who()
-
-
-def decorated_async(organization):
-    return bill_to(organization)(thrice_async)()
-
-
-SYNC = [with_block, with_exit_stack, with_wrapper, decorated, decorated_twice]
-ASYNC = [with_async_block, decorated_async]
+from tests.workflows.generators import ASYNC, SYNC, billed, thrice, who, who_in_a_task, with_block
 
 
 @pytest.mark.parametrize("make", SYNC)
@@ -252,88 +188,6 @@ async def test_an_async_fixture_hands_its_payer_to_its_test(async_fixture):
     assert who() == "acme"
 
 
-async def get(endpoint, *dependencies):
-    app = FastAPI()
-    app.get("/", dependencies=[Depends(each) for each in dependencies])(endpoint)
-    async with httpx2.AsyncClient(transport=httpx2.ASGITransport(app), base_url="http://test") as client:
-        return (await client.get("/")).text
-
-
-@pytest.mark.parametrize("make", [*SYNC, *ASYNC])
-async def test_every_item_of_a_fastapi_stream_has_its_payer(make):
-    assert await get(lambda: StreamingResponse(make("acme"))) == "acme" * 3
-
-
-@pytest.mark.parametrize("make", [thrice, thrice_async])
-async def test_a_stream_that_is_returned_from_inside_a_block_has_its_payer(make):
-    def endpoint():
-        with bill_to("acme"):
-            return StreamingResponse(make())
-
-    @bill_to("globex")
-    async def decorated_endpoint():
-        return StreamingResponse(content=make())
-
-    assert (await get(endpoint), await get(decorated_endpoint)) == ("acme" * 3, "globex" * 3)
-    assert await get(lambda: StreamingResponse(make())) == "nobody" * 3
-
-
-async def test_server_sent_events_that_are_made_inside_a_block_have_its_payer():
-    with bill_to("acme"):
-        events = EventSourceResponse(thrice_async())
-
-    assert [(each, who()) async for each in events.body_iterator] == [("acme", "nobody")] * 3
-
-
-async def test_an_async_dependency_covers_the_endpoint_and_its_stream():
-    async def dependency():
-        with bill_to("acme"):
-            yield
-
-    assert await get(who, dependency) == '"acme"'
-    assert await get(lambda: StreamingResponse(thrice()), dependency) == "acme" * 3
-
-
-async def test_a_def_dependency_is_refused_only_if_it_yields_inside_the_block():
-    def inside():
-        with bill_to("acme"):
-            yield
-
-    def wrapped():
-        with billed("acme"):
-            yield
-
-    def after():
-        with billed("acme"):
-            assert who() == "acme"
-        yield
-
-    for dependency in (inside, wrapped):
-        with pytest.raises(InvalidRequest, match="Make it an `async def`"):
-            await get(who, dependency)
-    assert await get(who, after) == '"nobody"'
-
-
-@pytest.mark.filterwarnings("ignore:StreamingHttpResponse must consume")
-@pytest.mark.parametrize("make", [*SYNC, *ASYNC])
-async def test_every_item_of_a_django_stream_has_its_payer(make, monkeypatch):
-    from django.conf import LazySettings
-    from django.http import StreamingHttpResponse, response
-
-    settings = LazySettings()
-    settings.configure()
-    monkeypatch.setattr(response, "settings", settings)
-
-    under_asgi = [part async for part in StreamingHttpResponse(make("acme"))]
-    under_wsgi = await asyncio.to_thread(list, StreamingHttpResponse(make("acme")))
-
-    with bill_to("globex"):
-        made_inside = StreamingHttpResponse(thrice())
-
-    assert (under_asgi, under_wsgi, who()) == ([b"acme"] * 3, [b"acme"] * 3, "nobody")
-    assert list(made_inside) == [b"globex"] * 3
-
-
 def test_fresh_answers_covers_a_generator_and_not_its_consumer():
     def in_block():
         with fresh_answers():
@@ -349,3 +203,85 @@ def test_fresh_answers_covers_a_generator_and_not_its_consumer():
         assert (next(generator), wants_fresh()) == (True, False)
         assert contextvars.Context().run(next, generator)
         generator.close()
+
+
+@pytest.fixture
+def portal():
+    """It has an event loop on another thread."""
+    with start_blocking_portal() as portal:
+        yield portal
+
+
+@pytest.mark.parametrize("way", ["asyncio", "anyio", "asgiref"])
+def test_a_coroutine_on_another_thread_has_the_payer_of_whoever_sent_it(portal, way):
+    loop = portal.call(asyncio.get_running_loop)
+    ask = {
+        "asyncio": lambda: asyncio.run_coroutine_threadsafe(who_in_a_task(), loop).result(),
+        "anyio": lambda: portal.call(who_in_a_task),
+        "asgiref": lambda: async_to_sync(who_in_a_task)(),
+    }[way]
+
+    def answers():
+        with bill_to("acme"):
+            for _ in range(2):
+                yield ask()
+
+    generator = answers()
+    assert [contextvars.Context().run(next, generator, None) for _ in range(3)] == ["acme", "acme", None]
+    with bill_to("reader"):
+        assert [(each, ask()) for each in answers()] == [("acme", "reader")] * 2
+
+
+async def test_a_generator_on_a_thread_of_anyio_can_call_back_into_the_loop():
+    def answers():
+        with bill_to("acme"):
+            for _ in range(2):
+                yield anyio.from_thread.run(who_in_a_task)
+
+    generator = answers()
+
+    assert [await anyio.to_thread.run_sync(next, generator, None) for _ in range(3)] == ["acme", "acme", None]
+
+
+async def test_sync_to_async_has_the_payer_of_whoever_calls_it():
+    async def answers():
+        with bill_to("acme"):
+            for _ in range(2):
+                yield await sync_to_async(who)()
+
+    generator = answers()
+    assert [await asyncio.ensure_future(anext(generator, None)) for _ in range(3)] == ["acme", "acme", None]
+    with bill_to("reader"):
+        assert [(each, await sync_to_async(who)()) async for each in answers()] == [("acme", "reader")] * 2
+
+
+@pytest.mark.parametrize("make", SYNC)
+async def test_a_generator_that_is_read_through_sync_to_async_does_not_cover_its_reader(make):
+    generator = make("acme")
+
+    seen = [(await sync_to_async(next)(generator, None), who(), await who_in_a_task()) for _ in range(4)]
+
+    assert seen == [("acme", "nobody", "nobody")] * 3 + [(None, "nobody", "nobody")]
+
+
+@pytest.mark.parametrize("make", ASYNC)
+def test_an_async_generator_that_blocking_code_reads_through_a_portal_keeps_its_payer(portal, make):
+    generator = make("acme")
+
+    assert [portal.call(anext, generator, None) for _ in range(4)] == ["acme"] * 3 + [None]
+
+
+async def test_a_task_that_either_a_generator_or_its_reader_could_have_started_is_refused():
+    with bill_to("reader"):
+        for _ in with_block("acme"):
+            with pytest.raises(InvalidRequest, match="Put `@bill_to"):
+                await asyncio.Task(who_at_once())  # Unlike `create_task`, this passes no hook.
+
+
+async def who_at_once():
+    return who()
+
+
+async def test_a_context_manager_that_is_entered_on_a_thread_of_its_own_is_refused():
+    with pytest.raises(InvalidRequest, match="would cover nothing"):
+        await asyncio.to_thread(billed("acme").__enter__)
