@@ -88,11 +88,13 @@ LIMITS = {
     "Further options for Checkout": [checkout_options._MAX_DEPTH, checkout_options._MAX_CHARACTERS],
     "Stripe's own rate limit": [len(api.RATE_LIMIT_WAITS_SECONDS)],
     "`stepmeter.toml` or `.env`": [files.MAX_FILE_BYTES],
-    "Lines in `.env`": [files.MAX_DOTENV_LINES],
+    "Variables in a `.env` that uses `${NAME}`": [files.MAX_DOTENV_VARIABLES],
+    "What its references add": [files.MAX_FILE_BYTES],
     "Blanks in a row, or a `${NAME}`, in `.env`": [files.MAX_RUN_CHARS],
-    "A secret, or a variable in `.env`": [variables.MAX_VARIABLE_CHARS],
+    "A secret": [variables.MAX_VARIABLE_CHARS],
     "Nesting of the settings": [files.MAX_NESTING],
     "A whole number in the settings": [files.MAX_DIGITS],
+    "A price in dollars": [checks.MAX_CREDITS],
     "A plan's rules": [PLAN[rules]["anyOf"][0]["maxItems"] for rules in ("refills", "caps")],
 }
 

@@ -15,10 +15,10 @@ from stepmeter.core.decoding import decoded
 from stepmeter.core.errors import ConfigurationError, InvalidRequest
 from stepmeter.core.spelling import closest
 from stepmeter.core.text import quoted
-from stepmeter.settings.variables import MAX_VARIABLE_CHARS, VARIABLES
+from stepmeter.settings.variables import VARIABLES
 
 MAX_FILE_BYTES = 5_000_000
-MAX_DOTENV_LINES = 10_000
+MAX_DOTENV_VARIABLES = 10_000
 MAX_RUN_CHARS = 1000
 MAX_NESTING = 32
 MAX_DIGITS = 100
@@ -26,7 +26,14 @@ MAX_DIGITS = 100
 _OUR_LINE = re.compile(
     r"\s*(?:(?:export|set)\s+)?((?:STEPMETER|TEMPORAL|STRIPE_(?:API|WEBHOOK)|OPENAI|ANTHROPIC)_\w*)"
 )
-_DEFINITION = re.compile(r"^[ \t]*(?:export[ \t]+)?([\w.-]+)(?=[ \t]*=)", re.MULTILINE)
+# A line of `.env` that is not a comment. A quoted value may go on over further lines.
+_STATEMENT = re.compile(
+    r"""^[^\S\n]*+(?=[^#\n])(?:export[ \t]+)?'?(?P<name>[^=#\s']*+)'?[ \t]*+"""
+    r"""(?:=[ \t]*+(?P<quoted>"(?:\\.|[^"\\])*+"|'(?:\\.|[^'\\])*+')?)?(?P<rest>[^\n]*)""",
+    re.MULTILINE | re.DOTALL,
+)
+_REFERENCE = re.compile(r"\$\{([\w.-]+)(\}|:-[^}\n]*)")
+_COPY = "process."
 _LONG_DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){200}""")
 _TOO_DEEP = f"is nested more than {MAX_NESTING} deep."
 _TOO_LONG = f"has a number of more than {MAX_DIGITS} digits."
@@ -114,19 +121,15 @@ def read_dotenv(path: Path) -> dict[str, str]:
     if not path.is_file():
         return {}
     text = _read_text(path)
-    if text.count("\n") > MAX_DOTENV_LINES:
-        raise ConfigurationError(f"{path}: has more than {MAX_DOTENV_LINES:,} lines.")
     # The time that python-dotenv takes grows with the square of these lengths.
     if re.search(rf"(?<=\S)[ \t]{{{MAX_RUN_CHARS}}}|\$\{{[^}}:\n]{{{MAX_RUN_CHARS}}}", text):
         raise ConfigurationError(
             f"{path}: has {MAX_RUN_CHARS:,} blanks in a row, or as many characters in a ${{NAME}}."
         )
-    _check_references(path, text)
-    # In `${NAME}` the process's variable wins, but python-dotenv prefers the file's. A NUL, which the text
-    # cannot have, hides the file's from it.
-    hidden = _DEFINITION.sub(lambda found: found[0] + "\0" * (found[1] in os.environ), text)
-    parsed = dotenv_values(stream=io.StringIO(hidden))
-    values = {name.replace("\0", ""): (value or "").replace("\0", "") for name, value in parsed.items()}
+    if has_references := "${" in text:
+        _check_references(path, text)
+    parsed = dotenv_values(stream=io.StringIO(_preferring_the_process(text)), interpolate=has_references)
+    values = {name: value or "" for name, value in parsed.items() if not name.startswith(_COPY)}
     _check_lines(path, text, values)
     for name in values:
         # A name that is refused must be very like ours, because the file has other tools' variables too.
@@ -135,31 +138,47 @@ def read_dotenv(path: Path) -> dict[str, str]:
     return values
 
 
+def _preferring_the_process(text: str) -> str:
+    """Has `${HOST}` mean the process's variable if there is one. `dotenv_values` would prefer the file's.
+
+    The reference becomes `${process.HOST}`, and a new first line, `process.HOST=${HOST}`, defines that.
+    """
+    names = {name for name, _ in _REFERENCE.findall(text) if name in os.environ}
+    copies = "".join(f"{_COPY}{name}=${{{name}}}\n" for name in names)
+    return copies + _REFERENCE.sub(lambda to: f"${{{_COPY}{to[1]}{to[2]}" if to[1] in names else to[0], text)
+
+
 def _check_lines(path: Path, text: str, values: Mapping[str, str]) -> None:
     """The file is shared with the user's other tools, so only a line that is ours can be wrong."""
-    inside_values = {line for value in values.values() for line in value.split("\n")[1:]}
-    for number, line in enumerate(text.split("\n"), start=1):
-        ours = _OUR_LINE.match(line)
-        if not ours or line.rstrip("\"'") in inside_values:
+    for statement in _STATEMENT.finditer(text):
+        if not (ours := _OUR_LINE.match(statement[0])):
             continue
         if ours[1] not in values:
-            raise ConfigurationError(f"{path}: line {number} is not of the form NAME=value.")
-        if _hint(line, _PASTED) and (remedy := _hint(values[ours[1]].strip(), _PASTED)):
-            raise ConfigurationError(f"{path}: line {number} cannot be right. {remedy}")
+            fault = "is not of the form NAME=value."
+        elif _hint(statement[0], _PASTED) and (remedy := _hint(values[ours[1]].strip(), _PASTED)):
+            fault = f"cannot be right. {remedy}"
+        else:
+            continue
+        number = text.count("\n", 0, statement.start()) + 1
+        raise ConfigurationError(f"{path}: line {number} {fault}")
 
 
 def _check_references(path: Path, text: str) -> None:
     """An unset `${NAME}` becomes nothing. Alone, that leaves a variable unset; in a secret, a hole."""
-    lengths = {name: len(value) for name, value in os.environ.items()}
-    _, *parts = _DEFINITION.split(text)
-    for name, rest in zip(parts[::2], parts[1::2], strict=True):
-        value = re.split(r"\s#|\n", rest, maxsplit=1)[0].strip("= \t\"'")
+    lengths, expanded = {name: len(value) for name, value in os.environ.items()}, 0
+    for number, statement in enumerate(_STATEMENT.finditer(text), start=1):
+        # To expand references, python-dotenv copies all variables once for each.
+        if number > MAX_DOTENV_VARIABLES:
+            raise ConfigurationError(f"{path}: has references and over {MAX_DOTENV_VARIABLES:,} variables.")
+        name, in_quotes, rest = statement.groups()
+        value = in_quotes[1:-1] if in_quotes else re.split(r"(?:^|\s)#", rest)[0].strip()
         unset = [each for each in re.findall(r"\$\{(\w+)\}", value) if each not in lengths]
         if unset and value != f"${{{unset[0]}}}" and name not in os.environ and _OUR_LINE.match(name):
             raise ConfigurationError(
                 f"{path}: {name} refers to {unset[0]}, which is not set. Set that above it."
             )
         # A few lines that each repeat the one above would fill the memory.
-        lengths[name] = len(value) + sum(lengths.get(each, 0) for each in re.findall(r"\$\{([\w.-]+)", rest))
-        if lengths[name] > MAX_VARIABLE_CHARS:
-            raise ConfigurationError(f"{path}: {quoted(name)} is over {MAX_VARIABLE_CHARS:,} characters.")
+        added = sum(lengths.get(each, 0) for each in re.findall(r"\$\{([^}:]*)", value))
+        lengths[name], expanded = len(value) + added, expanded + added
+        if expanded > MAX_FILE_BYTES:
+            raise ConfigurationError(f"{path}: its references add over {MAX_FILE_BYTES:,} characters.")

@@ -192,7 +192,27 @@ def test_arguments_are_whole_only_after_their_last_piece_wherever_they_are_cut(w
     assert seen == [None] * (len(seen) - 1) + [whole]
 
 
+@pytest.mark.parametrize(
+    "part", ["```json\n", "```json\nno\n```\n", "```\n[1,\n", '{"a": 0} ```\n', "</think>```\n```\n"]
+)
+def test_code_fences_are_read_once(monkeypatch, part):
+    real, lengths = schemas.parsed, []
+    monkeypatch.setattr(schemas, "parsed", lambda text: lengths.append(len(text)) or real(text))
+
+    def read(size):
+        lengths.clear()
+        assert schemas.json_in(part * size + '{"a": 1}', OutputSchema("A", {"type": "object"})) == '{"a": 1}'
+
+    (few_lines, few_characters), (lines, characters) = (
+        (lines_run(read, size), sum(lengths)) for size in (100, 1000)
+    )
+
+    assert lines < 11 * few_lines
+    assert 0 < characters < 11 * few_characters
+
+
 def test_an_answer_is_found_after_many_fences_that_never_close():
+    """The work inside a regular expression cannot be counted. One that looked ahead would time out here."""
     text = "```json\n" * 100_000 + '{"a": 1}'
 
     assert lenient.parsed(schemas.json_in(text, OutputSchema("A", {"type": "object"}))) == {"a": 1}

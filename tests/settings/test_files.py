@@ -158,11 +158,11 @@ PAST_A_LIMIT = {
     "digits": ("stepmeter.toml", "pricing.credits = " + "9" * 5000, "more than 100 digits"),
     "hex digits": ("stepmeter.toml", "pricing.usd_per_credit = 0x" + "f" * 10**5, "more than 100 digits"),
     "bytes": ("stepmeter.toml", "#" * 5_000_001, "larger than 5,000,000 bytes"),
-    "lines": (".env", "A=1\n" * 10_001, "more than 10,000 lines"),
-    "a long value": (".env", "A=" + "a" * 200_000, "over 131,072 characters"),
+    "variables": (".env", "A=${B}\n" * 10_001, "over 10,000 variables"),
+    "a long value repeated": (".env", "A=" + "a" * 10**6 + "\nB=${A}" * 6, "add over 5,000,000 characters"),
     "blanks": (".env", "A=a" + " " * 100_000 + "b", "1,000 blanks in a row"),
     "open references": (".env", "A=" + "${" * 50_000, "as many characters in a ${NAME}"),
-    "doubling": (".env", "A=a\n" + "A=${A}${A}\n" * 60, "over 131,072 characters"),
+    "doubling": (".env", "A=a\n" + "A=${A}${A}\n" * 60, "add over 5,000,000 characters"),
 }
 
 
