@@ -23,8 +23,12 @@ __all__ = ["Answer", "Failure", "ProviderRequest", "RawReply", "StandInProvider"
 
 _logger = logging.getLogger(__name__)
 
-# OpenAI's own prefix, OpenRouter's, Gemini's, and three of Azure's.
-_OPENAI = "(/v1|/api/v1|/v1beta/openai|/openai|/openai/v1|/openai/deployments/[^/]+)"
+_VERTEX = r"/v1\w*/projects/[^/]+/locations/[^/]+"
+# OpenAI's own prefix, OpenRouter's, Gemini's, three of Azure's, and two of Vertex's.
+_OPENAI = (
+    "(/v1|/api/v1|/v1beta/openai|/openai|/openai/v1|/openai/deployments/[^/]+"
+    f"|{_VERTEX}/endpoints/[^/]+|{_VERTEX}/publishers/openai/v1)"
+)
 _APIS: dict[str, StandInApi] = {
     f"{_OPENAI}/responses": "responses",
     "(/anthropic)?/v1/messages": "messages",

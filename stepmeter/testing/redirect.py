@@ -4,6 +4,8 @@ Environment variables move the clients that a test makes. A client that was made
 of its own, has each request readdressed as it is sent, which is before Stepmeter meters it.
 """
 
+import os
+import re
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager
 from functools import partial
@@ -23,17 +25,24 @@ from stepmeter.testing.provider import KEY_HEADERS, StandInProvider
 
 _KEY = "sk-standin-redirected-5Fc1Ny8Ks2Dw"
 _PROJECT = "stand-in"
-_TELLING_HEADERS = ("x-stainless-lang", "user-agent", "authorization")
-"""These tell which SDK has made a request."""
+_TELLING_HEADERS = ("x-stainless-lang", "anthropic-version", "user-agent", "authorization")
+"""These tell which SDK has made a request, or which API it is for."""
+_OPENAI_PATH = re.compile("(?:/chat/completions|/v1/embeddings|/v1/responses)$")
+"""Other SDKs and hand-written requests use these at every host that is compatible with OpenAI."""
 
 # For each variable that holds an address, the path that its SDK expects after the host.
 _ADDRESSES = {
     "AZURE_OPENAI_ENDPOINT": "",
     "ANTHROPIC_BEDROCK_BASE_URL": "",
+    "ANTHROPIC_BEDROCK_MANTLE_BASE_URL": "/anthropic",
+    "ANTHROPIC_AWS_BASE_URL": "",
+    "ANTHROPIC_FOUNDRY_BASE_URL": "/anthropic",
+    "ANTHROPIC_GOOGLE_CLOUD_BASE_URL": "",
     "ANTHROPIC_VERTEX_BASE_URL": "/v1",
     "GOOGLE_GEMINI_BASE_URL": "",
     "GOOGLE_VERTEX_BASE_URL": "",
     "AWS_ENDPOINT_URL_BEDROCK_RUNTIME": "",
+    "AWS_BEDROCK_BASE_URL": "/openai/v1",
     # The rest are litellm's.
     "OPENAI_API_BASE": "/v1",
     "ANTHROPIC_API_BASE": "",
@@ -42,13 +51,13 @@ _ADDRESSES = {
     "AWS_BEDROCK_RUNTIME_ENDPOINT": "",
 }
 _KEYS = (
-    *("AZURE_OPENAI_API_KEY", "AZURE_API_KEY", "ANTHROPIC_FOUNDRY_API_KEY"),
+    *("AZURE_OPENAI_API_KEY", "AZURE_API_KEY", "ANTHROPIC_FOUNDRY_API_KEY", "ANTHROPIC_AWS_API_KEY"),
     *("GEMINI_API_KEY", "GOOGLE_API_KEY", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"),
 )
 # An SDK would send these credentials beside the keys above, or in place of them.
 _OTHER_CREDENTIALS = (
     *("OPENAI_ADMIN_KEY", "OPENAI_CUSTOM_HEADERS", "AZURE_OPENAI_AD_TOKEN", "AZURE_AD_TOKEN"),
-    *("ANTHROPIC_AUTH_TOKEN", "ANTHROPIC_CUSTOM_HEADERS", "ANTHROPIC_AWS_API_KEY"),
+    *("ANTHROPIC_AUTH_TOKEN", "ANTHROPIC_CUSTOM_HEADERS"),
     *("AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN", "AWS_BEARER_TOKEN_BEDROCK"),
     *("GOOGLE_APPLICATION_CREDENTIALS", "VERTEXAI_CREDENTIALS", "VERTEX_CREDENTIALS"),
 )
@@ -58,6 +67,7 @@ _OTHER_CREDENTIALS = (
 def redirected(stand_in: StandInProvider) -> Iterator[None]:
     """No library is imported for this. Each is patched now if it is loaded, or else when it is."""
     with pytest.MonkeyPatch.context() as patch:
+        uses_azure = "AZURE_OPENAI_ENDPOINT" in os.environ and "OPENAI_API_KEY" not in os.environ
         addresses = {name: stand_in.url + path for name, path in _ADDRESSES.items()}
         for name, value in (stand_in.env | addresses | dict.fromkeys(_KEYS, _KEY)).items():
             patch.setenv(name, value)
@@ -70,6 +80,7 @@ def redirected(stand_in: StandInProvider) -> Iterator[None]:
                 "httpx": partial(_patch_httpx, patch, readdress),
                 "aiohttp.client": partial(_patch_aiohttp, patch, readdress),
                 "botocore.endpoint": partial(_patch_botocore, patch, readdress),
+                "openai": partial(_choose_openai_or_azure, patch, uses_azure),
                 "google.auth": partial(_patch_google_sign_in, patch),
             }
         )
@@ -103,6 +114,8 @@ def _readdress(stand_in_url: str, url: str, headers: MutableMapping[str, Any]) -
     request = httpx2.Request("POST", url, headers=telling)
     is_for_a_model = (
         "x-stainless-lang" in request.headers  # OpenAI's and Anthropic's SDKs send this to any host.
+        or "anthropic-version" in request.headers
+        or _OPENAI_PATH.search(request.url.path)
         or request.url.host in ("api.openai.com", "api.anthropic.com")
         or is_for_a_cloud(request)
     )
@@ -156,6 +169,12 @@ def _patch_botocore(patch: pytest.MonkeyPatch, readdress: _Readdress, module: Mo
         return prepared
 
     patch.setattr(module.Endpoint, "prepare_request", prepare_request)
+
+
+def _choose_openai_or_azure(patch: pytest.MonkeyPatch, uses_azure: bool, module: ModuleType) -> None:
+    """`openai.chat` and the like go by which of the two has a key, and refuse to now that both have one."""
+    if module.api_type is None:
+        patch.setattr(module, "api_type", "azure" if uses_azure or module.azure_endpoint else "openai")
 
 
 def _patch_google_sign_in(patch: pytest.MonkeyPatch, module: ModuleType) -> None:

@@ -9,10 +9,12 @@ from stepmeter.testing import StandInProvider
 REAL_KEY = "the-developers-own-key"
 _ADDRESSES = """OPENAI_BASE_URL OPENAI_API_BASE AZURE_OPENAI_ENDPOINT AZURE_API_BASE ANTHROPIC_BASE_URL
     ANTHROPIC_API_BASE ANTHROPIC_BEDROCK_BASE_URL ANTHROPIC_VERTEX_BASE_URL GOOGLE_GEMINI_BASE_URL
-    GOOGLE_VERTEX_BASE_URL GEMINI_API_BASE AWS_ENDPOINT_URL AWS_BEDROCK_RUNTIME_ENDPOINT"""
+    GOOGLE_VERTEX_BASE_URL GEMINI_API_BASE AWS_ENDPOINT_URL AWS_BEDROCK_RUNTIME_ENDPOINT
+    AWS_BEDROCK_BASE_URL ANTHROPIC_BEDROCK_MANTLE_BASE_URL ANTHROPIC_AWS_BASE_URL ANTHROPIC_FOUNDRY_BASE_URL
+    ANTHROPIC_GOOGLE_CLOUD_BASE_URL"""
 _KEYS = """OPENAI_API_KEY AZURE_OPENAI_API_KEY AZURE_OPENAI_AD_TOKEN AZURE_API_KEY ANTHROPIC_API_KEY
     ANTHROPIC_AUTH_TOKEN GOOGLE_API_KEY GEMINI_API_KEY AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY
-    AWS_SESSION_TOKEN"""
+    AWS_SESSION_TOKEN ANTHROPIC_AWS_API_KEY ANTHROPIC_FOUNDRY_API_KEY"""
 
 
 @pytest.fixture
@@ -29,7 +31,8 @@ def real(monkeypatch):
     monkeypatch.setenv("NO_GCE_CHECK", "true")
     with StandInProvider() as provider:
         for name in _ADDRESSES.split():
-            monkeypatch.setenv(name, provider.url + "/v1" * (name.startswith("OPENAI") or "C_VERTEX" in name))
+            has_version = name.startswith(("OPENAI", "ANTHROPIC_VERTEX", "AWS_BEDROCK_BASE"))
+            monkeypatch.setenv(name, provider.url + "/v1" * has_version)
         for name in _KEYS.split():
             monkeypatch.setenv(name, REAL_KEY)
         yield provider

@@ -1,6 +1,7 @@
 """The fixture `stand_in_sdks`. tests/frameworks has the same tests for the SDKs that only it installs."""
 
 import os
+from functools import partial
 
 import anthropic
 import boto3
@@ -42,6 +43,19 @@ SDKS = {
     "anthropic on vertex": (lambda: anthropic.AnthropicVertex(region="global", project_id="p"), claude),
     "boto3": (bedrock, converse),
 }
+# The lowest versions of the SDKs that Stepmeter supports may lack these clients.
+NEWER = {
+    "AnthropicFoundry": (anthropic, {}, claude),
+    "AnthropicAWS": (anthropic, {"workspace_id": "w"}, claude),
+    "AnthropicBedrockMantle": (anthropic, {"aws_region": "us-east-1"}, claude),
+    "AnthropicGoogleCloud": (anthropic, {}, claude),
+    "BedrockOpenAI": (openai, {"aws_region": "us-east-1"}, chat),
+}
+SDKS |= {
+    name: (partial(getattr(sdk, name), **options), ask)
+    for name, (sdk, options, ask) in NEWER.items()
+    if hasattr(sdk, name)
+}
 
 
 @pytest.mark.parametrize("is_early", [False, True], ids=["made in the test", "made at import time"])
@@ -58,6 +72,44 @@ def test_a_client_reaches_the_stand_in_without_the_developers_key(sdk, is_early,
     client.close()
     assert_redirected(real, stand_in)
     assert REAL_KEY not in os.environ.values()
+    # A child process has only the variables. The general address of AWS gives way to that of Bedrock.
+    assert [name for name, value in os.environ.items() if real.url in value] == ["AWS_ENDPOINT_URL"]
+
+
+@pytest.mark.parametrize(("has_openai_key", "path"), [(True, "/v1/"), (False, "/openai/deployments/gpt-4o/")])
+def test_the_functions_of_the_openai_module_keep_to_openai_or_to_azure(
+    has_openai_key, path, real, request, monkeypatch
+):
+    for name in ("_client", "http_client", "api_type", "azure_endpoint"):
+        monkeypatch.setattr(openai, name, None)
+    monkeypatch.setattr(openai, "api_version", "2025-04-01-preview")
+    if not has_openai_key:
+        monkeypatch.delenv("OPENAI_API_KEY")
+    stand_in = request.getfixturevalue("stand_in_sdks")
+
+    chat(openai)
+
+    openai._client.close()
+    assert_redirected(real, stand_in)
+    assert stand_in.requests[0].path == f"{path}chat/completions"
+
+
+@pytest.mark.parametrize(
+    ("path", "headers"),
+    [
+        ("/api/v1/chat/completions", {}),
+        ("/v1/projects/p/locations/global/endpoints/openapi/chat/completions", {}),
+        ("/v1/projects/p/locations/global/publishers/openai/v1/responses", {}),
+        ("/v1/embeddings", {}),
+        ("/v1/messages", {"anthropic-version": "2023-06-01"}),
+    ],
+)
+def test_a_hand_written_request_to_a_model_is_redirected(path, headers, real, stand_in_sdks):
+    asked = {"model": "m", "messages": HELLO, "input": "Hello"}
+
+    httpx2.post(real.url + path, json=asked, headers=headers | {"api-key": REAL_KEY}).raise_for_status()
+
+    assert_redirected(real, stand_in_sdks)
 
 
 def test_other_requests_are_left_alone_and_all_is_put_back_afterwards(real, stand_in):
