@@ -59,3 +59,12 @@ def test_every_listed_record_has_all_its_fields(module):
     for name in cells:
         fields = dataclasses.fields(getattr(importlib.import_module(module), name))
         assert listed(name) == [field.name for field in fields]
+
+
+def test_settings_gain_no_method_by_accident():
+    """Programs may call these, so they stay. A new helper belongs in a function that takes the settings."""
+    ours = [each for each in Settings.__mro__ if each.__module__.startswith("stepmeter")]
+
+    assert {name for each in ours for name in vars(each) if name[0] != "_"} == {
+        *("load", "model_config", "provider", "model", "is_on_platform", "can_match", "credit_format")
+    }

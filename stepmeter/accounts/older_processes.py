@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from stepmeter.accounts.store import Store
 from stepmeter.core.text import quoted
+from stepmeter.settings.enforcement import allows_outages, is_observing
 
 _PLAN_RULES = ("rollover", "refills", "caps", "concurrent_calls", "allowed_models")
 # Rules that are kept in the database, with the query that finds one in use.
@@ -26,8 +27,8 @@ async def skipped_rules(store: Store, identities: Sequence[str]) -> str | None:
     rules += [
         f'plans.{name}.enforcement = "observe"' for name, plan in plans if plan.enforcement == "observe"
     ]
-    if store.settings.allows_outages:
-        rules.append('enforcement = "observe"' if store.settings.is_observing else "when_database_is_down")
+    if allows_outages(store.settings):
+        rules.append('enforcement = "observe"' if is_observing(store.settings) else "when_database_is_down")
     rules += [name for name, query in _STORED_RULES.items() if await store.database.call(query)]
     if not rules:
         return None

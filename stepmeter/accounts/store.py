@@ -17,6 +17,7 @@ from stepmeter.db.database import Database
 from stepmeter.db.outage import Outage
 from stepmeter.db.rules import rules
 from stepmeter.settings import Settings
+from stepmeter.settings.enforcement import allows_outages
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,7 +42,7 @@ class Store:
     @property
     def outage(self) -> Outage:
         """What this process knows about whether the database is down."""
-        process, is_allowed = os.getpid(), self.settings.allows_outages
+        process, is_allowed = os.getpid(), allows_outages(self.settings)
         return self._outages.get(process) or self._outages.setdefault(
             process, Outage(self.database, is_allowed=is_allowed)
         )

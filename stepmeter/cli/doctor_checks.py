@@ -28,6 +28,7 @@ from stepmeter.providers.keys import checked_key
 from stepmeter.providers.target import Target
 from stepmeter.reports import health
 from stepmeter.settings import Settings
+from stepmeter.settings.enforcement import enforcement_of
 from stepmeter.settings.layers import read_settings
 
 _TIMEOUT = timedelta(seconds=10)
@@ -249,7 +250,7 @@ class Examination:
 
 
 def _ways_to_take_money_while_off(settings: Settings) -> list[str]:
-    plans = [plan for plan in settings.plans.values() if settings.enforcement_of(plan) == "off"]
+    plans = [plan for plan in settings.plans.values() if enforcement_of(settings, plan) == "off"]
     if settings.self_hosted or not plans:
         return []
     ways = {

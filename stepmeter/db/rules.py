@@ -5,6 +5,7 @@ from typing import Any
 
 from stepmeter.settings import Settings
 from stepmeter.settings.billing import Plan
+from stepmeter.settings.enforcement import enforcement_of
 from stepmeter.settings.plan_rules import CALENDAR_WINDOWS, Cap
 
 
@@ -26,7 +27,7 @@ def rules(settings: Settings) -> str:
     return json.dumps(
         {
             "plans": plans,
-            "enforcement": settings.enforcement_of(None),
+            "enforcement": enforcement_of(settings, None),
             "tracking": settings.tracking,
             "self_hosted": settings.self_hosted,
             "create_organizations": settings.create_organizations,
@@ -41,14 +42,14 @@ def rules_in_outage(settings: Settings) -> dict[str, Any]:
     plans = settings.plans.items()
     return {
         "plans": {name: _own_enforcement(settings, plan) for name, plan in plans if plan.enforcement},
-        "enforcement": settings.enforcement_of(None),
+        "enforcement": enforcement_of(settings, None),
         "create_organizations": settings.create_organizations,
     }
 
 
 def _own_enforcement(settings: Settings, plan: Plan) -> dict[str, str]:
     """An observed plan always says so, for the routines that are given only the plan's rules."""
-    enforcement = settings.enforcement_of(plan)
+    enforcement = enforcement_of(settings, plan)
     return {"enforcement": enforcement} if plan.enforcement or enforcement == "observe" else {}
 
 
@@ -68,7 +69,7 @@ def _limits(settings: Settings, plan: Plan) -> dict[str, Any]:
     """Without tracking, nothing would count a charge or free a place, so a plan then has none of these."""
     if not settings.tracking:
         return {}
-    is_enforced = settings.enforcement_of(plan) != "off"
+    is_enforced = enforcement_of(settings, plan) != "off"
     limits = {
         "allowed_models": plan.allowed_models,
         "caps": [_cap(settings, cap, is_enforced) for cap in plan.caps or ()],

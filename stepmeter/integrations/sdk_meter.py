@@ -28,6 +28,7 @@ from stepmeter.ledger.step import Admission, Charge, Request
 from stepmeter.providers.gateway import load_prices
 from stepmeter.providers.target import Target
 from stepmeter.settings import Settings
+from stepmeter.settings.enforcement import is_observing
 from stepmeter.workflows.blocks import assume
 from stepmeter.workflows.covering import wants_fresh
 from stepmeter.workflows.payer import direct_payer
@@ -96,7 +97,7 @@ class SdkMeter:
             self._report(reason, request.url, scope)
             return None
         keeps_answer = scope is not None and not (
-            scope.wants_fresh or wants_fresh() or self.settings.is_observing
+            scope.wants_fresh or wants_fresh() or is_observing(self.settings)
         )
         if scope and keeps_answer:
             key = scope.take_key(*wire.who_pays(payer), asked.provider, *_what_is_asked(request))
@@ -179,7 +180,7 @@ class SdkMeter:
     def _report(self, reason: str, url: "httpx2.URL", scope: Scope | None) -> None:
         """For a model call that cannot be metered. It warns once of each reason in each place."""
         self._ledger.guard.metrics.unmetered.add(1, {"reason": reason})
-        refuses = self.settings.refuse_unmetered_calls and not self.settings.is_observing
+        refuses = self.settings.refuse_unmetered_calls and not is_observing(self.settings)
         address = url.netloc.decode() + _OBJECT_ID.sub("{id}", url.path)
         place = f'in the activity "{scope.activity_type}"' if scope else "outside any activity"
         outcome = "was refused (`refuse_unmetered_calls`)" if refuses else "is not metered"

@@ -26,6 +26,7 @@ from stepmeter.ledger.late import ticket_in_outage
 from stepmeter.ledger.line import Line
 from stepmeter.ledger.metrics import Metrics
 from stepmeter.ledger.step import Admission, Charge, OwnCall, Quote, Request
+from stepmeter.settings.enforcement import enforcement_of, is_observing
 
 _logger = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ class Guard:
     def _only_observes(self) -> bool:
         """Whether no call can be refused, so that none needs to wait for a slow guard."""
         settings = self.store.settings
-        return {settings.enforcement_of(plan) for plan in (None, *settings.plans.values())} == {"observe"}
+        return {enforcement_of(settings, plan) for plan in (None, *settings.plans.values())} == {"observe"}
 
     async def admit(self, request: Request, *, would_wait: bool = False) -> Admission | Charge:
         """Admits an attempt, raises its refusal, or returns the answer that an earlier one was charged for.
@@ -69,7 +70,7 @@ class Guard:
             return await self._decide(quote, would_wait)
         except Exception as error:
             may_call = (
-                self._has_key(quote) if self.store.settings.is_observing else self._platform_serves(quote)
+                self._has_key(quote) if is_observing(self.store.settings) else self._platform_serves(quote)
             )
             if not (may_call and self.store.outage.excuses(error)):
                 raise

@@ -27,6 +27,7 @@ from stepmeter.ledger.step import Admission, Answer, Origin, OwnCall, Request
 from stepmeter.providers.target import Measurement
 from stepmeter.records import Charge, UsageRequest
 from stepmeter.settings import Settings
+from stepmeter.settings.enforcement import is_observing
 
 _logger = logging.getLogger("stepmeter")
 
@@ -80,7 +81,7 @@ class UsageRecorder:
         payers = sorted({entry["organization_id"] for entry in entries})
 
         async def lock(connection: AsyncConnection) -> None:
-            for payer in payers if settings.create_organizations or settings.is_observing else ():
+            for payer in payers if settings.create_organizations or is_observing(settings) else ():
                 await organizations.create_on_first_call(connection, payer, rules)
             if missing := set(payers) - await organizations.lock_all(connection, payers):
                 raise not_found(min(missing))

@@ -109,24 +109,6 @@ class Schema(Section):
         unit = self.credit_unit
         return CreditFormat(unit.name, unit.credits) if unit else CreditFormat()
 
-    @property
-    def is_observing(self) -> bool:
-        """Whether the general enforcement is "observe". A plan may still have its own."""
-        return self.enforcement_of(None) == "observe"
-
-    @property
-    def allows_outages(self) -> bool:
-        """Whether calls go ahead while the database is down."""
-        return self.when_database_is_down == "allow" or self.enforcement == "observe"
-
-    def enforcement_of(self, plan: Plan | None) -> str:
-        """The enforcement that applies to a plan's organizations, or with None, to those on no known plan."""
-        chosen = (plan and plan.enforcement) or self.enforcement
-        if self.self_hosted or (self.enforcement == "off" and chosen != "observe"):
-            return "off"
-        # Without tracking, nothing would ever settle a hold.
-        return "soft" if chosen == "strict" and not self.tracking else chosen
-
     def provider(self, name: str) -> Provider:
         if name == APP_PROVIDER and name not in self.providers:
             raise InvalidRequest(

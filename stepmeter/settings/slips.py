@@ -9,6 +9,7 @@ from stepmeter.core.model_names import is_pattern
 from stepmeter.core.spelling import closest
 from stepmeter.core.text import quoted
 from stepmeter.settings.billing import DEFAULT_PLANS
+from stepmeter.settings.enforcement import is_observing
 from stepmeter.settings.schema import Schema
 
 STEP_TYPES = ("llm", "embedding")
@@ -145,7 +146,7 @@ def _in_limits(settings: Schema) -> Iterator[str]:
         limits += [f"plans.{name}.{key}" for key in idle if getattr(plan, key)]
     if cause := next((switch for switch, is_set in switches.items() if is_set), None):
         yield from (f"{limit} does nothing with {cause}. Remove one of them." for limit in limits)
-    if settings.is_observing:
+    if is_observing(settings):
         if settings.refuse_unmetered_calls:
             yield 'refuse_unmetered_calls only warns with enforcement = "observe". Set it when you enforce.'
         if (
