@@ -8,6 +8,7 @@ from sqlalchemy import (
     ColumnElement,
     LargeBinary,
     RowMapping,
+    TableClause,
     exists,
     func,
     or_,
@@ -30,8 +31,17 @@ from stepmeter.db.tables import (
     stripe_subjects,
 )
 
-_USAGE_LABELS = ("organization_id", "source", "source_id", "team")
-usage_rows = sql.table("usage_rows", *map(sql.column, _USAGE_LABELS), schema="stepmeter")
+
+def _undeclared(name: str, *columns: str, **types: type[LargeBinary]) -> TableClause:
+    """As much of a table as this file reads."""
+    typed = (sql.column(*each) for each in types.items())
+    return sql.table(name, *map(sql.column, ("organization_id", *columns)), *typed, schema="stepmeter")
+
+
+usage_rows = _undeclared("usage_rows", "user_id", "source", "source_id", "team")
+holds = _undeclared("keyed_holds", "user_id", "source", "source_id", "team", "idempotency_key")
+runs = _undeclared("runs", workflow_id=LargeBinary)
+team_budgets, credentials = _undeclared("team_budgets", "team"), _undeclared("credentials", "pool_name")
 
 # Where operators' own words are kept, by the kind of row. A change's reason follows Stepmeter's words for it.
 REASONS: dict[str, tuple[Column[Any], ColumnElement[bool]]] = {
@@ -44,12 +54,14 @@ REASONS: dict[str, tuple[Column[Any], ColumnElement[bool]]] = {
 # The names that an application chooses, and may have built from a user's id.
 _LABELS: dict[str, list[Any]] = {
     "workflow ids": [
-        *(table.c.workflow_id for table in (journal, entries, incidents)),
+        *(table.c.workflow_id for table in (journal, entries, incidents, runs)),
         *(table.c.root_workflow_id for table in (journal, entries)),
     ],
-    "idempotency keys": [table.c.idempotency_key for table in (journal, entries, grants)],
-    "sources": [table.c[name] for table in (journal, usage_rows) for name in ("source", "source_id")],
-    "teams": [table.c.team for table in (journal, usage_rows)],
+    "idempotency keys": [table.c.idempotency_key for table in (journal, entries, grants, holds)],
+    "sources": [table.c[name] for table in (journal, usage_rows, holds) for name in ("source", "source_id")],
+    "teams": [table.c.team for table in (journal, usage_rows, holds, team_budgets)],
+    "other users' ids": [table.c.user_id for table in (journal, usage_rows, holds)],
+    "the names of pooled keys": [credentials.c.pool_name],
     "the organization's id or name": [organizations.c.id, organizations.c.name],
 }
 

@@ -68,3 +68,22 @@ async def test_a_workflow_id_that_was_built_from_the_users_id_is_listed(meter, q
     [found, *_] = await meter.organizations.forget_user("acme", "zoë")
 
     assert found.message.endswith(": workflow ids.")
+
+
+async def test_a_run_from_before_the_books_is_listed(meter, quota, books):
+    """Of such a run, only its row in the list of runs stays once the journal is pruned."""
+    books.sql("INSERT INTO stepmeter.runs VALUES (now(), 1, 1, 'acme', 'default', %s, 'r')", ANN.encode())
+
+    [found, *_] = await meter.organizations.forget_user("acme", ANN)
+
+    assert found.message.endswith(": workflow ids.")
+
+
+async def test_another_spelling_of_the_id_a_teams_budget_and_a_pooled_key_are_listed(meter, quota):
+    await spend(meter, 1, user_id="Ann@Example.com")
+    await quota.set_team_budget(5, team=f"{ANN}'s team")
+    await meter.credentials("acme").set_key("openai", "sk-" + "k" * 30, pool_name=ANN, check=False)
+
+    [found, *_] = await meter.organizations.forget_user("acme", ANN)
+
+    assert found.message.endswith(": teams, other users' ids, the names of pooled keys.")
