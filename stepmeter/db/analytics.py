@@ -27,9 +27,11 @@ _SELECTED = """organization_id = :organization_id AND coalesce(period_id = CAST(
     AND (CAST(:user_id AS text) IS NULL OR user_id = :user_id)
     AND (CAST(:team AS text) IS NULL OR team = :team)"""
 # A row is dated by its first step. Its `cost_usd` leaves out its `unpriced_calls`, whose cost is unknown.
+# An imported row that repeats another period's calls is shown only where that period is not.
 _COMMITTED = f"""
     SELECT id, created_at AS ran_at, {_LABELS}, {", ".join(COUNTS)}, cost_usd AS cost, {_RUN}
-    FROM stepmeter.usage_rows WHERE {_SELECTED} AND created_at >= :start AND created_at < :end"""
+    FROM stepmeter.usage_rows WHERE {_SELECTED} AND created_at >= :start AND created_at < :end
+        AND (NOT is_repeated OR CAST(:period_id AS bigint) IS NOT NULL)"""
 # A step is never recorded before it ran, and only `recorded_at` is indexed.
 _PENDING = f"""
     SELECT 0 AS id, ran_at, {_LABELS}, 1 AS calls, credits, input_tokens, output_tokens,

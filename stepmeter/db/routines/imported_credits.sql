@@ -1,9 +1,25 @@
 -- Sets an organization's figures to those of an import. Each function books only the difference, so a second call
 -- with the same figures writes nothing. The caller holds the organization's lock.
 
+-- The credits that were charged during a period, but in another one. An import's `used` includes them: a company
+-- observes its customers on the free plan, and then imports them with the periods that they really have.
+CREATE OR REPLACE FUNCTION stepmeter.charged_elsewhere(period stepmeter.periods) RETURNS numeric
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (
+        SELECT coalesce(sum(credits), 0) FROM (
+            SELECT u.period_id, u.created_at AS ran_at, u.credits FROM stepmeter.usage_rows u
+            WHERE u.organization_id = period.organization_id AND NOT u.is_repeated
+            UNION ALL SELECT j.period_id, j.ran_at, j.credits FROM stepmeter.journal j
+            WHERE j.organization_id = period.organization_id AND j.recorded_at >= period.starts_at
+                AND j.committed_at IS NULL
+        ) charged
+        WHERE period_id <> period.id AND ran_at >= period.starts_at AND ran_at < period.ends_at);
+END $$;
+
 -- Adds to what a period has used of its allowance or of a refill, or takes from it if `change` is negative.
 --
--- The sum of these changes is the period's `imported`. Above 0, it is in `used` and in one usage row. Below 0, it
+-- The sum of these changes is the period's `imported`. Above 0, it is in `used` and in usage rows. Below 0, it
 -- cannot be, since the usage rows of real calls never change, so `allowance_used` subtracts it.
 CREATE OR REPLACE FUNCTION stepmeter.book_import(
     period stepmeter.periods, change bigint, refill text, expires_at timestamptz, moment timestamptz
@@ -24,10 +40,12 @@ BEGIN
         AND u.created_at = period.starts_at AND u.period_id = period.id AND u.is_imported;
     INSERT INTO stepmeter.usage_rows (
         created_at, organization_id, period_id, provider, model, model_type, provider_type, credential_source,
-        source, calls, unpriced_calls, cost_usd, credits, is_imported)
+        source, calls, unpriced_calls, cost_usd, credits, is_imported, is_repeated)
     SELECT period.starts_at, period.organization_id, period.id, 'import', 'earlier-use', 'other', 'SYSTEM', 'SYSTEM',
-        'import', 1, 0, 0, period.imported, true
-    WHERE period.imported > 0;
+        'import', 1, 0, 0, part.credits, true, part.is_repeated
+    FROM least(period.imported, stepmeter.charged_elsewhere(period)) repeated,
+        LATERAL (VALUES (period.imported - repeated, false), (repeated, true)) part (credits, is_repeated)
+    WHERE part.credits > 0;
 END $$;
 
 -- Sets what a period has used of its allowance, its steps so far included. NULL takes back what imports have set.

@@ -1,5 +1,7 @@
 -- Such a row stands for another system's calls, so the margins and the providers' report leave it out.
 ALTER TABLE stepmeter.usage_rows ADD COLUMN is_imported boolean NOT NULL DEFAULT false;
+-- Such a row has the imported credits that another period's rows hold too, so a report by date leaves it out.
+ALTER TABLE stepmeter.usage_rows ADD COLUMN is_repeated boolean NOT NULL DEFAULT false;
 
 ALTER TABLE stepmeter.periods ADD COLUMN imported bigint NOT NULL DEFAULT 0;
 
