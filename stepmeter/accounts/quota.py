@@ -139,6 +139,7 @@ class Quota:
             await period_moves.reset_all(connection, self._id, now)
             if row["stripe_subscription_id"] is None:
                 fresh = replace(Allowance.of(row), anchor=now, opens_at=now, reset_window=None, reset_at=None)
+                fresh = replace(fresh, paid_through=None)  # An import may have given the old period an end.
             else:
                 [balance] = await organizations.balances(connection, [self._id], self._store.rules)
                 fresh = replace(Allowance.of(row), reset_window=balance["window_start"], reset_at=now)

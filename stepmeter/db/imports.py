@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from sqlalchemy import RowMapping, text
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -63,6 +63,32 @@ async def payers(connection: AsyncConnection, customer_ids: Sequence[str]) -> di
     return {row.stripe_customer_id: row.id for row in rows}
 
 
+async def look_alikes(connection: AsyncConnection, ids: Sequence[str]) -> dict[str, str]:
+    """For each id that is new, an organization whose id differs only as a spreadsheet may have changed it.
+
+    A spreadsheet turns 007 into 7, 7 into 7.0, and true into TRUE.
+    """
+    folded = "ltrim(lower(regexp_replace({}, '[.,]0+$', '')), '0')".format
+    statement = f"""
+        SELECT given.id, min(o.id) AS other FROM unnest(CAST(:ids AS text[])) given (id)
+        JOIN stepmeter.organizations o ON {folded("o.id")} = {folded("given.id")}
+        WHERE NOT EXISTS (SELECT FROM stepmeter.organizations same WHERE same.id = given.id)
+        GROUP BY given.id"""
+    return {row.id: row.other for row in await connection.execute(text(statement), {"ids": ids})}
+
+
+async def recent_packs(
+    connection: AsyncConnection, ids: Sequence[str], age: timedelta
+) -> dict[str, datetime]:
+    """When each of some organizations last paid for a pack, unless that was longer ago than `age`."""
+    statement = """
+        SELECT organization_id, max(starts_at) AS paid_at FROM stepmeter.revenue
+        WHERE organization_id = ANY (:ids) AND kind = 'pack' AND starts_at > stepmeter.now() - :age
+        GROUP BY organization_id"""
+    rows = await connection.execute(text(statement), {"ids": ids, "age": age})
+    return {row.organization_id: row.paid_at for row in rows}
+
+
 async def write(connection: AsyncConnection, rows_json: str, rules: str) -> Sequence[RowMapping]:
     """Imports some rows, and returns what `stepmeter.import_organization` says of each, in their order."""
     statement = """
@@ -78,6 +104,7 @@ async def to_export(connection: AsyncConnection, after: str, limit: int, rules: 
         WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)
         SELECT o.id, o.name, o.plan, o.custom_limit, o.stripe_customer_id, b.credit_limit, b.window_start,
             b.ends_at, b.allowance_used, b.extra_remaining, b.remaining, to_jsonb(b.sources) AS sources,
+            o.quota_type = 'paid' AND b.ends_at <= moment AS is_overdue,
             CASE WHEN o.per_seat AND o.stripe_subscription_id IS NOT NULL THEN o.seats END AS seats,
             ARRAY(SELECT id FROM stepmeter.grants WHERE organization_id = o.id AND first) AS first_ids,
             stepmeter.refills_used(stepmeter.period_row(o.id, stepmeter.period_at(o, moment)), moment)
@@ -87,3 +114,36 @@ async def to_export(connection: AsyncConnection, after: str, limit: int, rules: 
         ORDER BY o.id"""
     given = {"after": after, "limit": limit, "rules": rules}
     return (await connection.execute(text(statement), given)).mappings().all()
+
+
+_LEFT_OUT = {
+    "unpaid overage": """
+        SELECT organization_id FROM stepmeter.overages WHERE credits > invoiced
+        UNION SELECT organization_id FROM stepmeter.payments
+            WHERE kind = 'overage' AND (check_at IS NOT NULL OR state = 'unpaid')""",
+    "the organization's own limit on overage": """
+        SELECT id FROM stepmeter.organizations WHERE overage_limit IS NOT NULL""",
+    "consent to top-ups": "SELECT id FROM stepmeter.organizations WHERE tops_up",
+    "users' or teams' budgets": """
+        SELECT id FROM stepmeter.organizations WHERE user_budget IS NOT NULL
+        UNION SELECT organization_id FROM stepmeter.user_budgets
+        UNION SELECT organization_id FROM stepmeter.team_budgets""",
+    "saved API keys": "SELECT organization_id FROM stepmeter.credentials",
+    "default models": "SELECT organization_id FROM stepmeter.default_models",
+    "what has been counted against caps": """
+        SELECT organization_id FROM stepmeter.cap_windows WHERE used > 0 AND closes_at > stepmeter.now()""",
+    "that the plan was set by hand, in place of Stripe's": """
+        SELECT o.id FROM stepmeter.organizations o
+        JOIN stepmeter.stripe_entitlements e ON e.organization_id = o.id
+        WHERE e.entitlement ->> 'plan' <> o.plan""",
+}
+
+
+async def left_out(connection: AsyncConnection) -> list[tuple[str, int, str]]:
+    """What exists that an export has no column for, with how many organizations have it, and the first."""
+    found = []
+    for what, owners in _LEFT_OUT.items():
+        statement = f"SELECT count(DISTINCT id), min(id) FROM ({owners}) owners (id)"
+        number, first = (await connection.execute(text(statement))).one()
+        found += [(what, number, first)] if number else []
+    return found

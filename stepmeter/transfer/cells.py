@@ -9,13 +9,22 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.reports.csv_lines import FORMULA
 
-_ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")  # What a spreadsheet makes of a long number.
+_ROUNDED = re.compile(r"\d(?:[.,]\d+)?E\+\d\d")  # What a spreadsheet makes of a long number.
 _WITH_EXPONENT = re.compile(r"(-?\d)(?:[.,](\d{1,30}))?[Ee]\+?(\d{1,3})")
 _ONE_MARK = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _WITH_DECIMAL_COMMA = re.compile(r"(\d+|[1-9]\d{0,2}(?:[.\s]\d{3})+),00?|([1-9]\d{0,2}(?:\.\d{3}){2,})")
 _WITH_DECIMAL_POINT = re.compile(r"[\d,]+\.00?|[1-9]\d{0,2}(?:,\d{3}){2,}")
-_YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b(.*)")
-_MONTH_NAME = re.compile(r"(\d\d?)-([A-Za-z]{3})-(\d{4}|\d\d)")
+_YEAR_LAST = re.compile(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b")
+_YEAR_FIRST = re.compile(r"(\d{4})[./-] ?(\d\d?)[./-] ?(\d\d?)")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_MONTH = r"(?P<month>jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAY, _YEAR, _GAP = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d\d)\b", r"[ .,/-]{1,3}"
+_WITH_MONTH_NAME = [re.compile(_GAP.join(parts)) for parts in ((_DAY, _MONTH, _YEAR), (_MONTH, _DAY, _YEAR))]
+_TIME = re.compile(
+    r"(?:,? (?:at )?|t)(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?P<second>:[\d.,]+)? ?(?P<half>[ap]m)?"
+    r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: utc)?"
+    r"|(?P<zone>[a-z_/]{3,}))?"
+)
 
 
 def marked(text: str) -> str:
@@ -33,6 +42,12 @@ def text_of(cell: str) -> str:
             "and fill it again."
         )
     return cell.strip()
+
+
+def yes_or_no(cell: str) -> bool:
+    if (word := cell.strip().lower()) not in ("yes", "no"):
+        raise InvalidRequest(f'{quoted(cell)} must be "yes" or "no".')
+    return word == "yes"
 
 
 def _needs_mark(text: str) -> bool:
@@ -53,12 +68,12 @@ class Notation:
         # Spreadsheets separate cells with semicolons where the comma is the decimal mark.
         if not self._thousands and separator != ";":
             self._thousands.add(",")
-        found = [each for date in dates if (each := _YEAR_LAST.fullmatch(date.strip()))]
+        found = [each for date in dates if (each := _YEAR_LAST.match(_plain_date(date)))]
         self._has_day_first = any(int(each[1]) > 12 for each in found)
         self._has_month_first = any(int(each[3]) > 12 for each in found)
 
     def number(self, cell: str, least: int = 0) -> int:
-        text = cell.strip()
+        text = re.sub(r"(?<=\d[.,])0{4,}$", "0", cell.strip())  # A database may write 1200.0000.
         if found := _ONE_MARK.fullmatch(text):
             whole = text.replace(found[1], "")
             if self._thousands != {found[1]}:
@@ -84,16 +99,18 @@ class Notation:
 
     def moment(self, cell: str) -> datetime:
         """A day stands for its start in UTC."""
-        text = cell.strip()
-        if found := _MONTH_NAME.fullmatch(text):
-            text = f"{found[1]} {found[2]} {_year(found[3])}"
-        elif found := _YEAR_LAST.fullmatch(text):
+        text = _plain_date(cell)
+        if found := _YEAR_FIRST.match(text):
+            text = "-".join(found.groups()) + _time(text[found.end() :])
+        elif found := next(filter(None, (form.match(text) for form in _WITH_MONTH_NAME)), None):
+            text = f"{found['day']} {found['month']} {_year(found['year'])}{_time(text[found.end() :])}"
+        elif found := _YEAR_LAST.match(text):
             day, month = int(found[1]), int(found[3])
-            if not self._is_day_first(text, day, month, found[2]):
+            if not self._is_day_first(cell.strip(), day, month, found[2]):
                 day, month = month, day
-            text = f"{_year(found[4])}-{month:02}-{day:02}{found[5]}"
+            text = f"{_year(found[4])}-{month:02}-{day:02}{_time(text[found.end() :])}"
         try:
-            return checks.moment("It", reading.moment(text))
+            return checks.moment("It", reading.moment(text.upper()))
         except InvalidRequest:
             raise InvalidRequest(
                 f"{quoted(cell.strip())} is not a date. Write one like 2027-01-31 or 2027-01-31 09:00 UTC."
@@ -110,6 +127,26 @@ class Notation:
             f"{quoted(text)} is ambiguous, since the day or the month may come first. Write the year first, "
             "as in 2027-01-31."
         )
+
+
+def _plain_date(cell: str) -> str:
+    return _WEEKDAY.sub("", " ".join(cell.lower().split()))
+
+
+def _time(text: str) -> str:
+    """Rewrites what follows a day, such as " at 2:30 pm utc+1", as " 14:30+01:00". Other text stays."""
+    if not (found := _TIME.fullmatch(text)):
+        return text
+    if found["zone"]:
+        raise InvalidRequest(
+            f"The time zone {quoted(found['zone'].upper())} is not read, since such names can mean several. "
+            "Write its offset, as in 2027-01-31 09:00 +01:00."
+        )
+    hour = int(found["hour"])
+    if found["half"] and hour <= 12:
+        hour = hour % 12 + (12 if found["half"] == "pm" else 0)
+    offset = f"{found['sign']}{found['hours']:0>2}:{found['minutes'] or '00'}" if found["sign"] else ""
+    return f" {hour:02}:{found['minute']}{found['second'] or ''}{offset}"
 
 
 def _year(digits: str) -> str:

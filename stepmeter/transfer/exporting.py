@@ -1,20 +1,26 @@
 """Writes all organizations as a file that the import reads back to the same balances."""
 
+import csv
 import json
+import logging
+from collections import Counter
 from collections.abc import AsyncIterator, Mapping, Sequence
-from datetime import UTC
+from datetime import UTC, datetime, time
 from typing import Any
 
 from sqlalchemy import RowMapping
 
 from stepmeter.accounts.store import Store
 from stepmeter.core.checks import UNLIMITED
+from stepmeter.core.text import count, quoted
 from stepmeter.db import imports
 from stepmeter.reports import csv_lines
 from stepmeter.settings import Settings
 from stepmeter.transfer.cells import marked
 from stepmeter.transfer.import_file import COLUMNS, RESULT_COLUMNS
-from stepmeter.transfer.rows import NO_PLAN
+from stepmeter.transfer.rows import MAX_LOTS, NO_PLAN
+
+_logger = logging.getLogger("stepmeter")
 
 PAGE_ROWS = 500
 _HEADER = (*COLUMNS, *RESULT_COLUMNS)
@@ -24,7 +30,10 @@ class Exporter:
     _store: Store
 
     async def export_csv(self) -> AsyncIterator[str]:
-        """Every organization with its balance, as CSV in chunks of whole lines. The first is the header."""
+        """Every organization with its balance, as CSV in chunks of whole lines. The first is the header.
+
+        At its end, it logs a warning for each kind of thing that exists and that the file does not carry.
+        """
         store = self._store
         page = await store.run(imports.to_export, "", PAGE_ROWS, store.rules)
         yield csv_lines.header(_HEADER)
@@ -32,6 +41,9 @@ class Exporter:
             rows = [_cells(store.settings, organization) for organization in page]
             yield csv_lines.lines([row[column] for column in _HEADER] for row in rows)
             page = await store.run(imports.to_export, page[-1]["id"], PAGE_ROWS, store.rules)
+        for what, number, first in await store.run(imports.left_out):
+            whose = quoted(first) + (f" and {count(number - 1, 'other organization')}" if number > 1 else "")
+            _logger.warning("The export leaves out %s, for %s.", what, whose)
 
 
 def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
@@ -53,13 +65,28 @@ def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
         "extra_credits": row["extra_remaining"],
         "stripe_customer_id": row["stripe_customer_id"] and marked(row["stripe_customer_id"]),
         "period_end": row["ends_at"].astimezone(UTC).isoformat(),
+        "overdue": "yes" if row["is_overdue"] else None,
         "seats": row["seats"],
-        "grants": _lots([each for each in grants if each["expires_at"] or each["models"] or each["first"]]),
+        "grants": _grants([each for each in grants if each["expires_at"] or each["models"] or each["first"]]),
         "rolled_over": _lots([each for each in row["sources"] if each["source"] == "rollover"]),
         "refills_used": _lots(row["refills_used"]),
         "allowance": limit,
         "remaining": "unlimited" if row["remaining"] is None else row["remaining"],
     }
+
+
+def _grants(grants: Sequence[Mapping[str, Any]]) -> str | None:
+    """If an import would refuse so long a list, the grants that expire on one day become one, at its end."""
+    cell = _lots(grants)
+    if len(grants) <= MAX_LOTS and len(cell or "") <= csv.field_size_limit():
+        return cell
+    sums = Counter[tuple[str | None, tuple[str, ...], bool]]()
+    for each in grants:
+        if end := each["expires_at"]:
+            end = datetime.combine(datetime.fromisoformat(end).astimezone(UTC), time.max, UTC).isoformat()
+        sums[end, tuple(each["models"] or ()), each["first"]] += each["credits"]
+    names = ("expires_at", "models", "first", "credits")
+    return _lots([dict(zip(names, (*terms, total), strict=True)) for terms, total in sums.items()])
 
 
 def _lots(sources: Sequence[Mapping[str, Any]]) -> str | None:

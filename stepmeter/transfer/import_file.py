@@ -24,11 +24,13 @@ MAX_SHOWN_PROBLEMS = 20
 
 COLUMNS = (
     *("id", "plan", "name", "credit_limit", "period_start", "used", "extra_credits", "stripe_customer_id"),
-    *("period_end", "seats", "grants", "rolled_over", "refills_used"),
+    *("period_end", "overdue", "seats", "grants", "rolled_over", "refills_used"),
 )
 RESULT_COLUMNS = ("allowance", "remaining")
 """They follow from the others, so an import sets neither. It compares `remaining` with its result."""
 _WORDS_FOR_REMAINING = {"remaining", "balance", "left", "available"}
+_WORDS_FOR_USED = {"usage", "consumed", "spent"}
+_WORDS_FOR_TOTAL = {"total", "totals", "subtotal", "sum", "summe", "gesamt", "totaal", "totale"}
 _NEEDS = {"grants": "extra_credits", "rolled_over": "used", "refills_used": "used"}
 _NUMBERS, _DATES = ("credit_limit", "used", "extra_credits"), ("period_start", "period_end")
 
@@ -39,7 +41,7 @@ def read_rows(settings: Settings, file: File, now: datetime) -> list[ImportRow]:
     """Raises one `InvalidRequest` that names the bad rows."""
     sheet = read_sheet(decoded(_content(file), "The file"), ("id", "plan"))
     _check_header(sheet)
-    lines = list(islice(sheet.rows, MAX_ROWS + 1))
+    lines = list(islice((row for row in sheet.rows if not _is_total(sheet, *row)), MAX_ROWS + 1))
     if len(lines) > MAX_ROWS:
         raise InvalidRequest(f"The file has more than {MAX_ROWS:,} rows. Split it, and import each part.")
 
@@ -97,6 +99,7 @@ def _check_header(sheet: Sheet) -> None:
     for other in others:
         words = set(other.split("_"))
         alike = [each for each in figures if words <= set(each.split("_")) or each in words]
+        alike += ["used"] if words & _WORDS_FOR_USED and "used" in absent else []
         if meant := alike[0] if alike else closest(other, figures, likeness=0.8):
             raise InvalidRequest(
                 f"{where} has the unknown column {quoted(other)}. Rename it to `{meant}` if it means "
@@ -116,6 +119,17 @@ def _check_balance_has_its_figures(sheet: Sheet) -> None:
                 "`used` and `extra_credits`. Add `used`, which is the limit less what is left of it, or "
                 "remove that column."
             )
+
+
+def _is_total(sheet: Sheet, line: int, cells: list[str]) -> bool:
+    """Only a row without a plan can be one, so no organization is ever taken for it."""
+    if dict(zip(sheet.columns, cells, strict=False)).get("plan", "").strip():
+        return False
+    label = next(cell for cell in cells if cell.strip())
+    is_total = bool(_WORDS_FOR_TOTAL.intersection(label.lower().replace(":", " ").split()))
+    if is_total:
+        _logger.warning("Line %d, %s, has no plan, so it is passed over as a total.", line, quoted(label))
+    return is_total
 
 
 def _by_column(sheet: Sheet, cells: list[str]) -> dict[str, str]:

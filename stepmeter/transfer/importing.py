@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
 
 from sqlalchemy import RowMapping
 from sqlalchemy.exc import IntegrityError
@@ -24,6 +25,8 @@ _logger = logging.getLogger("stepmeter")
 BATCH = 50
 """The rows of one transaction. A call to one of their organizations waits for it to end."""
 MAX_EVENT_SECONDS = 15
+RECENT = timedelta(days=3)
+"""A pack that is no older than this may have been bought after the file was exported."""
 
 
 class Importer:
@@ -46,11 +49,12 @@ class Importer:
         store = self._store
         rows = await asyncio.to_thread(read_rows, store.settings, file, await store.run(organizations.now))
         await store.run(_check_customers, rows)
+        look_alikes = await store.run(imports.look_alikes, [row.id for row in rows])
         done: list[ImportedOrganization] = []
         waiting = _WaitingEvents(store)
         for first in range(0, len(rows), BATCH):
             try:
-                done += await _import_batch(store, rows[first : first + BATCH], dry_run, waiting)
+                done += await _import_batch(store, rows[first : first + BATCH], dry_run, waiting, look_alikes)
             except (DatabaseUnavailable, IntegrityError) as error:
                 raise _stopped(error, rows[first].line) from None
             if on_progress:
@@ -95,7 +99,11 @@ async def _check_customers(connection: AsyncConnection, rows: Sequence[ImportRow
 
 
 async def _import_batch(
-    store: Store, rows: Sequence[ImportRow], dry_run: bool, waiting: _WaitingEvents
+    store: Store,
+    rows: Sequence[ImportRow],
+    dry_run: bool,
+    waiting: _WaitingEvents,
+    look_alikes: Mapping[str, str],
 ) -> list[ImportedOrganization]:
     ids = [row.id for row in rows]
     as_json = f"[{','.join(row.model_dump_json(exclude_none=True) for row in rows)}]"
@@ -113,22 +121,38 @@ async def _import_batch(
     customers = [row.stripe_customer_id for row in rows] + [each["former_customer"] for each in outcomes]
     if not dry_run and await waiting.apply(list(filter(None, customers)), ids):
         balances = await store.run(organizations.balances, ids, store.rules)
+    packs = await store.run(imports.recent_packs, ids, RECENT)
     by_id = {balance["id"]: balance for balance in balances}
     return [
-        _result(row, outcome, by_id[row.id])
+        _result(row, outcome, by_id[row.id], packs.get(row.id), look_alikes.get(row.id))
         for row, outcome in zip(rows, outcomes, strict=True)
         if row.id in by_id
     ]
 
 
-def _result(row: ImportRow, outcome: RowMapping, balance: RowMapping) -> ImportedOrganization:
+def _result(
+    row: ImportRow,
+    outcome: RowMapping,
+    balance: RowMapping,
+    pack_paid_at: datetime | None,
+    look_alike: str | None,
+) -> ImportedOrganization:
     notes, used, before = [], balance["allowance_used"], outcome["used_before"]
+    if look_alike:
+        notes.append(f"It is new, but {quoted(look_alike)} exists. If that is meant, correct the file's id.")
     if row.plan not in (balance["plan"], NO_PLAN):
         notes.append(f"Stripe has it on the plan {balance['plan']}, so the file's {row.plan} was not set.")
     if row.used and row.used > used:
         notes.append(f"Its {row.used:,} used credits belong to another period than the present one.")
     elif outcome["is_present"] and not outcome["is_new"] and used != before:
         notes.append(f"Its used credits were {'lowered' if used < before else 'raised'} from {before:,}.")
+    if outcome["extra"] < 0:
+        notes.append(f"Its extra credits were lowered by {-outcome['extra']:,}.")
+    if pack_paid_at and row.extra_credits is not None:
+        notes.append(
+            f"It bought a pack at {pack_paid_at.astimezone(UTC):%Y-%m-%d %H:%M} UTC, which "
+            "`extra_credits` must include. If the file is older than that, import a later export."
+        )
     left = UNLIMITED if balance["remaining"] is None else balance["remaining"]
     if row.remaining not in (None, left):
         notes.append(f"It has {_figure(left)} credits left, but the file expects {_figure(row.remaining)}.")

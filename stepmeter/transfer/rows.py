@@ -6,7 +6,6 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from stepmeter.accounts.grants import models_of
 from stepmeter.accounts.organizations import plan_allowance
 from stepmeter.billing.windows import as_time, months_after
 from stepmeter.core import checks
@@ -14,7 +13,7 @@ from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.records import QuotaType
 from stepmeter.settings import Settings
-from stepmeter.transfer.cells import Notation, text_of
+from stepmeter.transfer.cells import Notation, text_of, yes_or_no
 
 T = TypeVar("T")
 
@@ -34,7 +33,7 @@ class Lot(BaseModel):
 
 
 class GrantLot(Lot):
-    models: tuple[str, ...] | None = None
+    models: tuple[str, ...] | None = Field(default=None, min_length=1, max_length=checks.MAX_PATTERNS)
     first: bool = False
 
 
@@ -65,6 +64,8 @@ class ImportRow(BaseModel):
     limit_for_seats: int | None
     period_start: datetime | None
     period_end: datetime | None
+    overdue: bool | None
+    """Whether the period's renewal is unpaid, so that no other period opens."""
     anchor: datetime | None = None
     last_day: datetime | None = None
     """A day before the period's end. Stripe's period holds this moment too, whatever hour it renews at."""
@@ -105,6 +106,7 @@ class RowReader:
             limit_for_seats=self._limit_for_seats(plan),
             period_start=self._cell("period_start", self._notation.moment),
             period_end=self._cell("period_end", self._notation.moment),
+            overdue=bool(self._cell("overdue", yes_or_no)) if "overdue" in self._cells else None,
             used=self._figure("used"),
             extra_credits=self._figure("extra_credits"),
             remaining=self._limit("remaining"),
@@ -166,7 +168,8 @@ class RowReader:
         if row.grants is None or row.extra_credits is None:
             return
         for grant in row.grants:
-            grant.models = models_of(self._settings, grant.models)
+            # A grant outlives its provider's place in the settings, so only the spelling is checked.
+            grant.models = grant.models and tuple(dict.fromkeys(map(checks.model_pattern, grant.models)))
         listed = sum(grant.credits for grant in row.grants if grant.models is None)
         if listed > row.extra_credits:
             raise InvalidRequest(
@@ -179,6 +182,8 @@ class RowReader:
 def _place_in_time(row: ImportRow, now: datetime) -> None:
     """Checks a row's period, and works out from which moment its months are counted."""
     start, end = row.period_start, row.period_end
+    if row.overdue and (row.quota_type != "paid" or end is None):
+        raise InvalidRequest("`overdue` needs a paid plan and a `period_end`.")
     if start is None:
         if end is not None:
             raise InvalidRequest("`period_end` needs a `period_start`.")

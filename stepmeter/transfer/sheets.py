@@ -31,7 +31,9 @@ def read_sheet(text: str, required: Collection[str]) -> Sheet:
             columns = [_column(cell) for cell in line.split(separator)]
             if set(required) <= set(columns):
                 [(_, headings)] = _rows(io.StringIO(line, newline=""), separator, number - 1)
-                return Sheet(separator, number, list(map(_column, headings)), _rows(lines, separator, number))
+                # Exports that were put end to end repeat the header.
+                rows = (row for row in _rows(lines, separator, number) if row[1] != headings)
+                return Sheet(separator, number, list(map(_column, headings)), rows)
     raise InvalidRequest(
         f"The file has no header with the columns {' and '.join(required)} in its first {MAX_TITLE_LINES} "
         "lines. Rename your columns to those, or add such a line, and save the file as CSV."

@@ -23,6 +23,13 @@ async def test_a_file_is_tried_imported_exported_and_read_back(cli, file, meter)
     assert (again["id"], again["is_new"], again["remaining"]) == ("c7", False, 850)
 
 
+async def test_an_export_names_what_it_leaves_out_beside_the_file(cli, meter, acme):
+    await meter.quota("acme").set_user_budget(5)
+    outcome = await cli.run("export")
+    assert (outcome.status, len(outcome.out.splitlines())) == (0, 2)
+    assert outcome.err == """Warning: The export leaves out users' or teams' budgets, for "acme".\n"""
+
+
 async def test_bad_rows_are_listed_and_the_good_ones_are_not_imported(cli, file, meter):
     file.write_text(file.read_text() + "c8,gold\nc9,pro,,many\n")
     outcome = await cli.run("import", file)

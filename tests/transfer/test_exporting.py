@@ -3,6 +3,7 @@
 import csv
 import io
 from dataclasses import replace
+from datetime import timedelta
 
 import pytest
 
@@ -23,6 +24,9 @@ ODD_IDS = [
     "-7",
     "007",
     "1.2E+11",
+    "1E+11",
+    "Total",
+    "id",
     "東京",
 ]
 
@@ -107,6 +111,41 @@ async def test_seats_follow_stripe_again_once_its_events_have_come(meter, books,
     await Account(meter, books).receive(created, paid(day(1, 10), "price_team"))
     await Account(meter, books).receive(changed(created, day(1, 11), quantity=5))
     assert await left(meter, "acme") == 450
+
+
+async def test_a_period_whose_renewal_is_unpaid_stays_closed_until_a_file_says_otherwise(meter, books):
+    books.set_clock(day(1, 10))
+    await meter.organizations.create("acme", stripe_customer_id="cus_acme")
+    await Account(meter, books).receive(subscribed("price_growth"), paid(day(1, 10), "price_growth"))
+    await spend(meter, 4000)
+    books.set_clock(day(2, 15))
+    file, before = await exported(meter), await balances(meter)
+
+    books.start_over(day(2, 15))
+    [row] = await meter.organizations.import_csv(file.encode())
+    assert (row.remaining, row.note, await balances(meter)) == (1000, None, before)
+
+    [row] = await meter.organizations.import_csv(file.replace('"yes"', "").encode())
+    assert (row.remaining, row.period_end, await meter.audit()) == (5000, day(3, 10), [])
+
+
+async def test_more_grants_than_a_cell_may_list_are_joined_by_their_day(meter, books, monkeypatch):
+    monkeypatch.setattr(exporting, "MAX_LOTS", 3)
+    books.set_clock(day(1, 10))
+    await meter.organizations.create("acme")
+    for hours in (1, 2, 3, 30):
+        await meter.quota("acme").grant(hours, expires_at=day(1, 20) + timedelta(hours=hours))
+    file = await exported(meter)
+
+    books.start_over(day(1, 10, 1))
+    await meter.organizations.import_csv(file.encode())
+    grants = (await meter.quota("acme").status()).balances[1:]
+    assert [(each.remaining, each.expires_at.day) for each in grants] == [(6, 20), (30, 21)]
+
+
+async def test_a_grant_for_a_provider_that_has_left_the_settings_is_read_back(meter, load):
+    await load("id,plan,extra_credits,grants", 'c7,pro,0,"[{""credits"": 5, ""models"": [""gone:*""]}]"')
+    assert (await meter.quota("c7").status()).balances[-1].models == ("gone:*",)
 
 
 async def test_any_id_comes_back_as_it_was_and_is_no_formula(meter, books):

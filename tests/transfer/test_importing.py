@@ -1,9 +1,12 @@
 """What a row does to an organization's balance and books."""
 
+import csv
+
 import pytest
 
 from stepmeter import DatabaseUnavailable, InvalidRequest
 from stepmeter.db import roll_up
+from stepmeter.reports import overview
 from stepmeter.transfer import importing
 from tests.billing.account import day
 from tests.books import spend
@@ -75,6 +78,39 @@ async def test_a_corrected_start_does_not_count_the_use_twice(load, books):
     await load(HEADER, C7)
     await load(HEADER, "c7,pro,2026-12-29,1200,50")
     assert [each["credits"] for each in books.rows()] == [1200]
+
+
+@pytest.mark.parametrize(("used", "reported"), [(1200, 1240), (250, 340)])
+async def test_calls_from_before_the_first_import_are_reported_once(load, meter, books, used, reported):
+    """40 credits are from before the imported period. 300 are within it, in two free periods."""
+    for moment, credits in [(day(12, 5, year=2026), 40), (day(12, 30, year=2026), 200), (day(1, 6), 70)]:
+        books.set_clock(moment)
+        await spend(meter, credits, "c7")
+    pending = Run(meter, organization="c7")
+    await pending.call(credits=30)
+
+    await load(HEADER, "c7,pro,2026-12-28,900,0")
+    await load(HEADER, f"c7,pro,2026-12-28,{used},0")
+    await pending.commit()
+
+    assert (await meter.usage.stats_by_period("c7", days=60)).totals.credits == reported
+    lines = "".join([chunk async for chunk in meter.usage.export_csv("c7", days=60)]).splitlines()
+    assert sum(int(row["credits"]) for row in csv.DictReader(lines)) == reported
+    assert sum((await meter.usage.statement("2027-01")).used_by_source.values()) == 100
+    assert await left(meter) == 2000 - used
+    for span, credits in {"period": used, "90d": reported}.items():
+        assert (await overview.overview(meter._store, "c7", span)).totals.credits == credits
+
+
+async def test_a_note_names_the_id_that_a_spreadsheet_may_have_changed(load, meter):
+    await load("id,plan", "007,pro", "true,pro", "12,pro", "Acme,pro", "acme,pro")
+    rows = await load("id,plan", "7,pro", "TRUE,pro", "12.0,pro", "acme,pro", "120,pro", dry_run=True)
+    assert [row.note and row.note.split('"')[1] for row in rows] == ["007", "true", "12", None, None]
+
+
+async def test_an_imported_trial_that_is_reset_lasts_a_month_from_then(load, meter, books):
+    await load("id,plan,period_start,period_end", "c7,trial,2026-12-20,2027-01-03")
+    assert (await meter.quota("c7").reset()).period_end.date() == day(2, 10).date()
 
 
 async def test_use_of_a_period_that_has_ended_neither_counts_nor_rolls_over(load, meter, books):

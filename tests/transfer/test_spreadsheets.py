@@ -36,6 +36,31 @@ def test_every_spelling_gives_the_same_row(text, encoding):
     assert row.period_start == day(12, 28, year=2026)
 
 
+@pytest.mark.parametrize(
+    "written",
+    [
+        "12/28/2026 2:30 PM",
+        "Dec 28 2026 14:30",
+        "Monday, December 28th, 2026 at 2:30:00 pm",
+        "Mon, 28 Dec 2026 14:30:00 GMT",
+        "28-December-26 9:30 AM UTC-5",
+        "28.12.2026 14.30",
+        "2026.12.28 20:00 +0530",
+        "2026-12-29 12:30 am +10",
+        "2026-12-28 14:30:00 +0000 UTC",
+    ],
+)
+def test_every_spelling_of_a_time_gives_the_same_moment(written):
+    [row] = read(f'id,plan,period_start\nc7,pro,"{written}"')
+    assert row.period_start == day(12, 28, 14, 2026).replace(minute=30)
+
+
+def test_totals_and_repeated_headers_are_no_organizations(caplog):
+    rows = read("id,plan,used\na,pro,1.0000\nSubtotal:,,1\nid,plan,used\ntotal,pro,2\n,,Grand total 3")
+    assert [(row.id, row.used) for row in rows] == [("a", 1), ("total", 2)]
+    assert 'Line 3, "Subtotal:", has no plan' in caplog.text
+
+
 def test_the_clear_cells_of_a_file_settle_the_others():
     first, _ = read("id;plan;period_start;used\na;pro;01/02/2027;1.200\nb;pro;12/28/2026;1.000.000")
     assert (first.period_start, first.used) == (day(1, 2), 1200)
@@ -51,6 +76,11 @@ def test_the_clear_cells_of_a_file_settle_the_others():
         ("a,pro,,1.25E+01,0", '`used`: "1.25E+01" is not a whole number'),
         ("a,pro,,1,-5", '`extra_credits`: "-5" must be from 0'),
         ("a,pro,31.02.2026,1,0", '"31.02.2026" is not a date'),
+        ("a,pro,2026-12-28 14:30 CST,1,0", 'The time zone "CST" is not read'),
+        ("a,pro,Dec 2026,1,0", '"Dec 2026" is not a date'),
+        ("a,pro,01/02/2026 2:30 PM,1,0", "is ambiguous"),
+        ("a,,,1,0", "`plan` is empty"),
+        ("1E+11,pro,,1,0", "a spreadsheet has rounded"),
         ("a,pro,46384,1,0", '"46384" is not a date'),
         ("a,pro,2027-02-01,1,0", "is in the future"),
         ("a,gold,,1,0", 'Unknown plan "gold"'),
@@ -75,6 +105,8 @@ def test_a_bad_row_is_named_by_its_line(row, message):
         ("", "no header with the columns id and plan"),
         ("id,plan,used,Used", "the column `used` twice"),
         ("id,plan,Credits used", "Rename it to `used`"),
+        ("id,plan,Usage", "Rename it to `used`"),
+        ("id,plan,overdue\na,pro,yes", "`overdue` needs a paid plan and a `period_end`"),
         ("id,plan,extra_credit", "Rename it to `extra_credits`"),
         ("id,plan,grants", "needs `extra_credits` too"),
         ("id;plan;used\na;pro;1,200", '"1,200" is ambiguous'),

@@ -181,6 +181,20 @@ async def test_only_a_pack_that_is_paid_after_the_import_is_granted(meter, in_ev
     assert await meter.billing.unresolved() == []
 
 
+@pytest.mark.parametrize("was_granted", [False, True])
+async def test_a_note_names_a_pack_that_the_file_may_be_too_old_for(meter, load, receive, was_granted):
+    if was_granted:
+        await meter.organizations.create("a", stripe_customer_id="cus_a")
+    await receive(pack("a", day(1, 10, 10)), pack("b", day(1, 2)))
+
+    recent, old = await load(HEADER, row("a"), row("b"))
+
+    assert "It bought a pack at 2027-01-10 10:00 UTC" in recent.note
+    assert (("extra credits were lowered by 600" in recent.note), old.note) == (was_granted, None)
+    await load(HEADER, row("a").replace(",400,", ",1400,"))
+    assert await left(meter, "a") == 3400
+
+
 async def test_a_later_refund_of_an_imported_pack_is_put_to_the_operator(meter, load, receive):
     await load(HEADER, row("a"))
     await receive(pack("a", day(1, 2)), refund("a", TODAY.replace(hour=13)))

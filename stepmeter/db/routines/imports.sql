@@ -37,16 +37,20 @@ DECLARE
     starts_at timestamptz := given ->> 'period_start';
     ends_at timestamptz := given ->> 'period_end';
     own stepmeter.period_bounds := stepmeter.period_at(organization, coalesce(starts_at, moment));
+    is_overdue boolean := given ->> 'overdue';
 BEGIN
     IF own.quota_type = given ->> 'quota_type' AND own.window_start = coalesce(starts_at, own.window_start)
         AND own.ends_at = coalesce(ends_at, own.ends_at)
     THEN
+        IF own.quota_type = 'paid' AND is_overdue IS NOT NULL THEN
+            organization.paid_through := CASE WHEN is_overdue THEN own.ends_at END;
+        END IF;
         RETURN organization;
     END IF;
     organization.quota_type := given ->> 'quota_type';
     organization.anchor := coalesce((given ->> 'anchor')::timestamptz, moment);
     organization.opens_at := coalesce(starts_at, moment);
-    organization.paid_through := CASE WHEN organization.quota_type = 'trial' THEN ends_at END;
+    organization.paid_through := CASE WHEN organization.quota_type = 'trial' OR is_overdue THEN ends_at END;
     organization.reset_window := NULL;
     organization.reset_at := NULL;
     RETURN organization;
@@ -134,11 +138,11 @@ BEGIN
         extra_set_at = coalesce(excluded.extra_set_at, i.extra_set_at);
 END $$;
 
--- Imports one row. `used_before` is what the allowance had used until then, and `is_present` says whether the row
--- speaks of the present period.
+-- Imports one row. `used_before` is what the allowance had used until then, `extra` is the change in its extra
+-- credits, and `is_present` says whether the row speaks of the present period.
 CREATE OR REPLACE FUNCTION stepmeter.import_organization(
     given jsonb, rules jsonb,
-    OUT is_new boolean, OUT used_before bigint, OUT is_present boolean, OUT former_customer text
+    OUT is_new boolean, OUT used_before bigint, OUT extra bigint, OUT is_present boolean, OUT former_customer text
 ) LANGUAGE plpgsql SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     locked record := stepmeter.lock_imported(given, stepmeter.now());
@@ -154,8 +158,8 @@ DECLARE
     present stepmeter.period_bounds := stepmeter.period_at(organization, moment);
     within timestamptz;
     period stepmeter.periods;
-    extra bigint := 0;
 BEGIN
+    extra := 0;
     is_new := locked.is_new;
     used_before := stepmeter.allowance_used(former);
     former_customer := nullif(earlier.stripe_customer_id, organization.stripe_customer_id);
@@ -192,11 +196,11 @@ BEGIN
     IF former.id IS NULL OR (former.quota_type, former.starts_at) = (present.quota_type, present.starts_at) THEN
         RETURN;
     END IF;
+    -- Otherwise the usage reports would show the earlier import's figure beside the new one.
+    PERFORM stepmeter.set_allowance_used(former, NULL, moment);
     IF NOT given ? 'used' AND former.quota_type = period.quota_type THEN
         PERFORM stepmeter.set_allowance_used(period, stepmeter.allowance_used(former), moment);
     END IF;
-    -- Otherwise the usage reports would show the earlier import's figure beside the new one.
-    PERFORM stepmeter.set_allowance_used(former, NULL, moment);
 END $$;
 
 -- Forgets the limits that the imported period has had so far, so that it rolls over from its present one. Stripe's

@@ -1,5 +1,9 @@
 """Imported use takes no money. `acme` has 1,000 credits on starter, with overage, since 10 January."""
 
+import pytest
+
+from tests.billing.selling.conftest import PLANS
+
 
 async def load(meter, used):
     await meter.organizations.import_csv(f"id,plan,used,extra_credits\nacme,starter,{used},0".encode())
@@ -38,3 +42,33 @@ async def test_a_top_up_that_reconcile_finds_from_before_the_import_is_not_grant
     assert (await meter.billing.reconcile()).rebuilt_payments == 1
     assert ((await short.quota.status()).extra_remaining, await short.states()) == (700, ["paid"])
     assert await meter.audit() == []
+
+
+@pytest.mark.stepmeter(plans={"starter": PLANS["starter"] | {"caps": [{"credits": 5000, "per": "day"}]}})
+async def test_an_export_says_what_it_leaves_out(customer, meter, caplog):
+    async def left_out():
+        caplog.clear()
+        assert len([chunk async for chunk in meter.organizations.export_csv()]) == 2
+        return [each.removeprefix("The export leaves out ") for each in caplog.messages]
+
+    assert await left_out() == []
+
+    await customer.spend(1100)
+    await customer.agree()
+    await meter.billing.set_overage_limit("acme", 500)
+    await meter.credentials("acme").set_key("openai", "sk-of-the-customer", check=False)
+    await meter.models.set_default("acme", "llm", "openai:gpt-6-luna")
+    await customer.quota.set_team_budget(5)
+    await customer.quota.upgrade_to_paid(plan="growth")
+    await meter.organizations.create("globex")
+    await meter.quota("globex").set_user_budget(5)
+    assert await left_out() == [
+        'unpaid overage, for "acme".',
+        'the organization\'s own limit on overage, for "acme".',
+        'consent to top-ups, for "acme".',
+        "users' or teams' budgets, for \"acme\" and 1 other organization.",
+        'saved API keys, for "acme".',
+        'default models, for "acme".',
+        'what has been counted against caps, for "acme".',
+        'that the plan was set by hand, in place of Stripe\'s, for "acme".',
+    ]
