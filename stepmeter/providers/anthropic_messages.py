@@ -147,7 +147,7 @@ class MessageAssembly(Assembly):
             block = as_object(event.get("content_block"))
             self._start(index, block)
             self.counted(block.get("thinking"))
-            self.has_opaque_content |= any(map(block.get, ("data", "signature", "input", "content")))
+            self.has_opaque_content |= any(map(block.get, ("data", "signature", "name", "input", "content")))
             return self.counted(block.get("text")) if block.get("type") == "text" else ""
         if kind == "message_start":
             self._body = as_object(event.get("message"))

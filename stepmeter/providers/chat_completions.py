@@ -262,6 +262,7 @@ class ChatAssembly(Assembly):
             call.id, self._calls_by_id[call_id] = call_id, call
         call.name = name if name.startswith(call.name) else (call.name + name)[:_MAX_NAME_CHARS]
         call.arguments.add(arguments)
+        self.has_opaque_content |= bool(name)
         call.opaque |= _opaque(piece)
 
     def _continued(self, index: int | None, call_id: str, name: str, arguments: str) -> _Call | None:

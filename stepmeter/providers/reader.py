@@ -70,7 +70,8 @@ class ReplyReader:
         if self._fault:
             return []
         if self._parser is None:
-            self._content += chunk
+            # A host may send blank lines for as long as the request waits.
+            self._content += chunk if self._content or self.framing is Unframed else chunk.lstrip()
             if not (start := self.framing.start.match(self._content[:1024])):
                 return []
             self._parser, chunk = self.framing(), bytes(self._content[start.end() :])

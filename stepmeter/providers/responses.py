@@ -18,7 +18,16 @@ from stepmeter.providers.tool_arguments import joined_arguments
 from stepmeter.providers.turns import chat_answer, native_parts, read_tool_calls
 
 _MIN_OUTPUT_TOKENS = 16
-_CONTENT_FIELDS = ("encrypted_content", "summary", "content", "arguments", "input", "action", "result")
+_CONTENT_FIELDS = (
+    "encrypted_content",
+    "summary",
+    "content",
+    "name",
+    "arguments",
+    "input",
+    "action",
+    "result",
+)
 _LAST_EVENTS = [f"response.{name}" for name in ("completed", "done", "incomplete", "failed", "cancelled")]
 
 _Name = tuple[str, str, str]
@@ -86,6 +95,7 @@ def _content(target: Target, message: Message) -> str | list[Json]:
 def holds_answer(body: Json) -> bool:
     why = as_object(body.get("incomplete_details")).get("reason")
     has_content = any(any(map(item.get, _CONTENT_FIELDS)) for item in as_objects(body.get("output")))
+    has_content |= bool(body.get("has_streamed"))
     return has_content and not (body.get("error") or names_failure(body.get("status"), why))
 
 
@@ -219,7 +229,8 @@ class ResponseAssembly(Assembly):
             else:
                 at = min(at + 1, len(listed))
         items = [item for place, before in enumerate(left_out) for item in before + listed[place : place + 1]]
-        return {**self._body, "output": items}
+        # A host may send its words only as deltas, and list no item.
+        return {**self._body, "output": items, "has_streamed": self.streamed_bytes > 0}
 
     def _twins(self, listed: list[Json]) -> list[int | None]:
         """Where each streamed item is listed: under its name, or as the next of its type with a new name."""

@@ -9,7 +9,7 @@ from stepmeter.providers.lenient import Json, as_object, as_text, parsed
 
 DONE: Json = {"type": "[DONE]"}
 
-_EVENT_END = re.compile(rb"\n\r?\n")
+_EVENT_END = re.compile(rb"\n\r?\n|\r\r")
 
 
 class Assembly:
@@ -23,7 +23,7 @@ class Assembly:
     streamed_bytes = 0
     """How much text, reasoning and tool arguments have come."""
     has_opaque_content = False
-    """Whether something has come whose size says little about its tokens, such as encrypted reasoning."""
+    """Whether content has come that `streamed_bytes` leaves out, such as a tool's name or a signature."""
     choices = 1
     """How many answers the request asked for."""
 
@@ -42,8 +42,11 @@ class Assembly:
 
 class EventParser:
     # The libraries' splitters pull from a response that they own. This one is fed bytes that others read.
-    start = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=(data|error|event|id|retry)?:)")
-    """Tells a stream from its first bytes, because hosts ignore `stream` and mislabel what they send."""
+    start = re.compile(rb"(?:\xef\xbb\xbf)?\s*+(?=(data|error|event|id|retry)?:|[^{\[][\s\S]*?[\r\n]data:)")
+    """Tells a stream from its first bytes, because hosts ignore `stream` and mislabel what they send.
+
+    The SDKs pass over any line that they do not know, so a stream may begin with one.
+    """
     is_text = True
 
     def __init__(self) -> None:
@@ -73,7 +76,7 @@ class EventParser:
         return end.end() if end else None
 
     def _read(self, event: bytes) -> Iterator[Json]:
-        fields = [line.partition(b":")[::2] for line in event.split(b"\n")]
+        fields = [line.partition(b":")[::2] for line in event.splitlines()]
         # Older versions of llama.cpp send an error in a field of that name.
         data = b"\n".join(value for name, value in fields if name in (b"data", b"error")).strip()
         names = {value.strip() if name == b"event" else name for name, value in fields}

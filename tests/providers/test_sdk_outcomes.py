@@ -1,11 +1,14 @@
 """An SDK hands its caller replies that a step refuses. Those were answered, unless the provider says not."""
 
+import json
+
 import pytest
 
 from stepmeter.core.errors import ProviderError
 from stepmeter.core.requests import Usage
+from stepmeter.providers.reader import ReplyReader
 from tests.providers.host import chunk
-from tests.providers.reading import read
+from tests.providers.reading import TARGET, read
 
 USAGE = {"input_tokens": 8, "output_tokens": 2}
 TEXT = [{"type": "text", "text": "Hi"}]
@@ -98,3 +101,34 @@ def test_a_stream_with_an_unknown_ending_has_its_own_counts(delta):
 def test_a_stream_that_reports_a_failure_after_its_first_words_is_no_answer(api):
     failure = {"type": "error", "error": {"type": "overloaded_error"}}
     assert read(api, FIRST_WORDS[api], failure).outcome().kind == "server"
+
+
+@pytest.mark.parametrize("size", [1, 5000])
+@pytest.mark.parametrize(
+    ("before", "newline"),
+    [("", "\r"), ("ping\n\n", "\n"), ("x-id: 7\r\n", "\r\n"), ("\n" * 2000, "\n")],
+    ids=["carriage returns", "a word first", "an unknown field first", "blank lines first"],
+)
+def test_a_stream_in_any_form_that_the_sdks_read_is_an_answer(api, before, newline, size):
+    stream = f"{before}data: {json.dumps(FIRST_WORDS[api])}{newline}{newline}".encode()
+    reader = ReplyReader(api, TARGET)
+
+    texts = [text for at in range(0, len(stream), size) for text in reader.feed(stream[at : at + size])]
+
+    assert (texts, reader.outcome(lambda: Usage(50, 4096)).usage) == (["x" * 30], Usage(50, 10))
+
+
+@pytest.mark.parametrize(
+    ("ending", "is_answer"),
+    [
+        ({"status": "something_new"}, True),
+        ({"status": "incomplete", "incomplete_details": {"reason": "new"}}, True),
+        ({"status": "failed"}, False),
+    ],
+)
+def test_a_response_whose_words_came_only_as_deltas_is_an_answer_unless_it_failed(ending, is_answer):
+    last = {"type": "response.done", "response": {"output": [], "usage": USAGE, **ending}}
+
+    outcome = read("responses", FIRST_WORDS["responses"], last).outcome()
+
+    assert (outcome.usage.total_tokens, isinstance(outcome, ProviderError)) == (10, not is_answer)
