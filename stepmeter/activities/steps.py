@@ -26,8 +26,8 @@ from stepmeter.core.background import to_the_end
 from stepmeter.core.errors import DatabaseUnavailable, ProviderError, StepmeterError
 from stepmeter.core.metered import Metering
 from stepmeter.core.requests import EmbedRequest
-from stepmeter.integrations.context import charged_already
-from stepmeter.integrations.reported import Reported, call_reporting, reporting_to
+from stepmeter.integrations.context import in_activity
+from stepmeter.integrations.reported import OwnWork, call_reporting
 from stepmeter.integrations.spending import measurement_of
 from stepmeter.ledger.attempt import Attempt, Caller, Ending, Failed
 from stepmeter.ledger.ledger import Ledger
@@ -93,14 +93,16 @@ async def run_metered(
     """A user's own activity does its own heartbeating, and its details must not be overwritten."""
 
     async def call(attempt: Attempt) -> Answer:
-        with charged_already(), reporting_to(Reported()) as reported:
+        work = OwnWork(request.organization_id)
+        with in_activity(context.sdk), work:
             if input.executor is None or isinstance(input.executor, ThreadPoolExecutor):
                 result = await next.execute_activity(input)
             else:
                 in_process = replace(input, fn=partial(call_reporting, input.fn))
-                result, reported = await next.execute_activity(in_process)
+                result, work.reported = await next.execute_activity(in_process)
         payload = activity.payload_converter().to_payloads([result])[0].SerializeToString()
-        return attempt.answered({"payload": base64.b64encode(payload).decode()}, measurement_of(reported))
+        measurement = measurement_of(work.reported)
+        return attempt.answered({"payload": base64.b64encode(payload).decode()}, measurement)
 
     step, request = await requests.of_own(context, input, metering)
     return await run_step(context, step, request, ActivityCaller(context.client, retry_delivers=True), call)

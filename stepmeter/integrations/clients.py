@@ -20,7 +20,7 @@ from stepmeter.integrations import aws
 from stepmeter.integrations.context import current_place
 from stepmeter.integrations.endpoints import PAID_PATH
 from stepmeter.integrations.late_imports import ImportWatcher
-from stepmeter.integrations.reported import current_report
+from stepmeter.integrations.reported import is_in_own_works_price
 from stepmeter.integrations.sdk_meter import SdkMeter
 from stepmeter.integrations.transports import MeteredTransport
 
@@ -106,7 +106,7 @@ def _transport(
     place = current_place()
     meter = own_meter or place.meter or next(reversed(_patched_for), None)
     is_on = own_meter or (meter and meter.settings.meter_sdk_calls)
-    if not (meter and is_on) or place.is_charged or not PAID_PATH.search(path) or current_report():
+    if not (meter and is_on) or place.is_charged or not PAID_PATH.search(path) or is_in_own_works_price():
         return None
     return MeteredTransport(None, meter, place.scope, library or import_module("httpx2"))
 

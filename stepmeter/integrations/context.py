@@ -31,7 +31,7 @@ def current_place() -> Place:
     return _box.get({}).get(os.getpid(), _ELSEWHERE)
 
 
-def in_activity(meter: SdkMeter, scope: Scope) -> AbstractContextManager[None]:
+def in_activity(meter: SdkMeter, scope: Scope | None = None) -> AbstractContextManager[None]:
     return _at(Place(meter, scope))
 
 

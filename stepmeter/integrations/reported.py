@@ -1,8 +1,7 @@
 """`report_usage`, by which the user's own work says what it has used."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from types import FrameType
@@ -38,7 +37,9 @@ class Reported:
 class OwnWork(Covering):
     """A block of the user's code that has one price. It reaches as far as a `bill_to`, until it ends."""
 
-    reported: Reported
+    organization_id: str | None = None
+    """Who pays that price. It is None where that is not known."""
+    reported: Reported = field(default_factory=Reported)
     is_in_generator: bool = False
 
     def _new_block(self, generator: FrameType | None = None) -> Block:
@@ -46,10 +47,19 @@ class OwnWork(Covering):
         return Block(maker=self, generator=generator)
 
 
-def current_report() -> Reported | None:
-    """That of the `@metered` activity or `meter.spend` block around the running line."""
-    makers = (block.maker for block in reversed(open_blocks()) if not block.has_ended)
-    return next((maker.reported for maker in makers if isinstance(maker, OwnWork)), None)
+def _work_of(block: Block) -> OwnWork | None:
+    return block.maker if isinstance(block.maker, OwnWork) and not block.has_ended else None
+
+
+def is_in_own_works_price() -> bool:
+    """Whether an SDK call here is paid for already. A `bill_to` for another organization ends that."""
+    named = None
+    for block in reversed(open_blocks()):
+        if (work := _work_of(block)) and (named is None or work.organization_id in (None, named)):
+            return True
+        if named is None and block.payer:
+            named = block.payer["organization_id"]
+    return False
 
 
 def report_usage(
@@ -65,8 +75,8 @@ def report_usage(
         usage: The tokens, for reports and for a price that follows the cost.
         cost: What the work has cost you, in US dollars.
     """
-    reported = current_report()
-    if reported is None:
+    work = next(filter(None, map(_work_of, reversed(open_blocks()))), None)
+    if work is None:
         if activity.in_activity() and current_payer() is None:
             # Nobody could be charged anyway. This is how a test's `ActivityEnvironment` runs an activity.
             return _logger.warning(_NOT_METERED)
@@ -79,19 +89,12 @@ def report_usage(
     for name, (value, check) in given.items():
         try:
             if value is not None:
-                setattr(reported, name, check(value))
+                setattr(work.reported, name, check(value))
         except InvalidRequest as error:
             _logger.error("`report_usage` ignores this `%s`, so it is not charged. %s", name, error)
 
 
-@contextmanager
-def reporting_to(reported: Reported) -> Iterator[Reported]:
-    """The reports in the block, and in the tasks and threads that take its context, go to `reported`."""
-    with OwnWork(reported):
-        yield reported
-
-
 def call_reporting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Reported]:
     """Runs a blocking activity in a pool's process, from where its report must travel with its result."""
-    with reporting_to(Reported()) as reported:
-        return function(*arguments), reported
+    with (work := OwnWork()):
+        return function(*arguments), work.reported

@@ -71,7 +71,7 @@ async def spend(ledger: Ledger, request: Request) -> AsyncIterator[Spending]:
         request = replace(request, origin=scope.origin)
     with _with_step_key(request, scope) as request:
         attempt = await _begin(ledger, request, scope, spending)
-        work = OwnWork(spending._reported)
+        work = OwnWork(request.organization_id, spending._reported)
         try:
             with work:
                 yield spending

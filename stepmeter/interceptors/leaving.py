@@ -16,7 +16,7 @@ from temporalio.common import RawValue
 from stepmeter.activities.headers import read_header
 from stepmeter.core import wire
 from stepmeter.core.errors import ConfigurationError
-from stepmeter.integrations.reported import Reported, reporting_to
+from stepmeter.integrations.reported import OwnWork
 from stepmeter.interceptors.metering import Metering
 from stepmeter.workflows.blocks import Block
 
@@ -55,7 +55,7 @@ class _UnmeteredActivity(worker.ActivityInboundInterceptor):
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
         # The payer still travels, because an old run that this activity signals may insist on one.
         payer = await read_header(input, wire.PAYER_HEADER, self.client)
-        with Block(payer, is_root=True), reporting_to(Reported()):
+        with Block(payer, is_root=True), OwnWork():
             return await self.next.execute_activity(input)
 
 

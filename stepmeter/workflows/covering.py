@@ -54,13 +54,11 @@ class Covering:
             # Another decorator may have hidden a coroutine or generator function behind a plain one.
             if inspect.iscoroutine(result):
                 return _coroutine_in(block, result)
-            if type(result) is tuple and result and _is_generator(result[0]):  # Flask's body and status.
-                return (_covered(result[0], block), *result[1:])
             return _covered(result, block)
 
         async def awaited(*args: Any, **kwargs: Any) -> Any:
-            with self._begin():
-                return await function(*args, **kwargs)
+            with (block := self._begin()):
+                return _covered(await function(*args, **kwargs), block)
 
         def iterated(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
             return (yield from called(*args, **kwargs))
@@ -113,11 +111,10 @@ def _covered_content(content: Any) -> Any:
         block = Block()
         return wraps(content)(lambda *args, **kwargs: _covered(content(*args, **kwargs), block))
     # An iterator that can be closed, such as a file, must reach the framework as it is.
-    if not (hasattr(content, "close") or hasattr(content, "aclose")):
-        if isinstance(content, Iterator):
-            return _covered((each for each in content), Block())
-        if isinstance(content, AsyncIterator):
-            return _covered((each async for each in content), Block())
+    if isinstance(content, Iterator) and not hasattr(content, "close"):
+        content = (each for each in content)
+    elif isinstance(content, AsyncIterator) and not (hasattr(content, "close") or hasattr(content, "aclose")):
+        content = (each async for each in content)
     return _covered(content, Block()) if _is_generator(content) else content
 
 
@@ -127,6 +124,8 @@ def _is_generator(value: object) -> bool:
 
 def _covered(value: Any, block: Block) -> Any:
     """Has a generator run inside a block. Any other value is returned as it is."""
+    if type(value) is tuple and value and _is_generator(value[0]):  # A Flask view's body and status.
+        return (_covered(value[0], block), *value[1:])
     if inspect.isasyncgen(value):
         return _async_generator_in(lambda: block, lambda: value)()
     return _generator_in(block, value) if inspect.isgenerator(value) else value
@@ -135,7 +134,7 @@ def _covered(value: Any, block: Block) -> Any:
 async def _coroutine_in(block: Block, coroutine: Coroutine[Any, Any, Any]) -> Any:
     block.has_ended = False
     with block:
-        return await coroutine
+        return _covered(await coroutine, block)
 
 
 def _generator_in(block: Block, generator: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:

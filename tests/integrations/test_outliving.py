@@ -40,6 +40,23 @@ async def test_a_task_that_an_activity_started_pays_by_its_own_block(serving, sd
     assert charged == [("globex", None)]
 
 
+async def test_a_task_pays_for_another_organization_while_its_metered_activity_runs(serving, sdk, books):
+    async def serve_queue():
+        for organization in ("acme", "globex"):
+            with bill_to(organization):
+                await ask(sdk())
+
+    @activity.defn
+    @metered(credits=5)
+    async def waits_for_a_shared_task():
+        await asyncio.create_task(serve_queue())
+
+    await (await serving(waits_for_a_shared_task)).run(RunsActivity, Work(activity="waits_for_a_shared_task"))
+
+    charged = [(each["organization_id"], each["credits"]) for each in books.journal()]
+    assert sorted(charged) == [("acme", 5), ("globex", 1)]
+
+
 async def test_a_stream_that_another_task_is_reading_outlives_the_activity(serving, sdk, stand_in, books):
     has_begun, has_ended, tasks = asyncio.Event(), asyncio.Event(), []
     stand_in.script("One two three")

@@ -149,6 +149,14 @@ async def test_a_decorated_async_generator_takes_send_throw_and_close():
     assert inspect.isasyncgenfunction(talk)
 
 
+async def test_a_generator_that_a_decorated_coroutine_returns_has_its_payer():
+    async def view():
+        return thrice()
+
+    for function in (view, lambda: view()):
+        assert (list(await bill_to("acme")(function)()), who()) == (["acme"] * 3, "nobody")
+
+
 def test_a_generator_that_outlives_the_block_around_it_keeps_only_a_payer_of_its_own():
     with bill_to("outer"):
         plain, own = thrice(), with_block("acme")
