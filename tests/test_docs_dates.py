@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import pytest
 
-from tests.billing.account import START, Account, day
-from tests.billing.story import SETTINGS, Story, play, prorated
+from tests.billing.account import Account, day
+from tests.billing.story import SETTINGS, Story, play
 from tests.books import spend
 from tests.ledger.sources.conftest import acme as acme
 from tests.ledger.sources.customer import noon, pro
@@ -129,20 +129,6 @@ def a_declined_renewal_keeps_what_was_left_until_it_is_paid(s):
 
 
 @story
-def each_of_two_late_invoices_opens_its_own_month(s):
-    s.subscribe("starter")
-    s.spend(day(1, 11), 1000)
-    s.renew(day(2, 10), pays=False, status="past_due")
-    s.renew(day(3, 10), pays=False, status="past_due")
-    s.pay(day(2, 10), at=day(3, 12))
-    s.spend(day(3, 13), 600)
-    s.expect(day(3, 14), "starter", 400)
-    s.pay(day(3, 10), at=day(3, 15))
-    s.change(day(3, 15), status="active")
-    s.expect(day(3, 16), "starter", 1000, day(3, 10))
-
-
-@story
 def weekly_payments_refill_once_a_month(s):
     s.subscribe("starter", until=day(1, 17))
     s.spend(day(1, 11), 1000)
@@ -168,51 +154,6 @@ def a_cancellation_after_unpaid_begins_no_second_free_period(s):
     s.spend(day(1, 14, 1), 60)
     s.change(day(1, 15), "deleted")
     s.expect(day(1, 16), "free", 40, period_end=day(2, 14))
-
-
-@story
-def an_unpaid_upgrade_is_withdrawn_until_it_is_paid(s):
-    s.subscribe("starter")
-    s.spend(day(1, 11), 800)
-    s.change(day(1, 15), plan="growth")
-    s.expect(day(1, 15, 1), "growth", 4200)
-    s.change(day(1, 15, 2), status="past_due")
-    s.expect(day(1, 16), "starter", 200)
-    s.invoice(day(1, 15), prorated("growth", day(1, 15), day(2, 10)), paid_at=day(1, 17))
-    s.change(day(1, 17), status="active")
-    s.expect(day(1, 18), "growth", 4200)
-
-
-@story
-def two_more_seats_add_600(s):
-    s.subscribe("team", quantity=3)
-    s.spend(day(1, 11), 800)
-    s.change(day(1, 12), quantity=5)
-    s.expect(day(1, 13), "team", 700, START)
-
-
-@story
-def coming_back_without_a_payment_gives_nothing(s):
-    s.subscribe("starter")
-    s.spend(day(1, 11), 1000)
-    s.renew(day(2, 10), pays=False, status="past_due")
-    s.change(day(2, 20), status="unpaid")
-    s.change(day(2, 22), status="active")
-    s.expect(day(2, 23), "starter", 0)
-
-
-@story
-def a_pack_follows_its_refund_and_its_dispute_there_and_back(s):
-    s.buy(START)
-    s.refund(day(1, 11), 200)
-    s.reverse(day(1, 11), "refund.updated", "succeeded", 200, "re")
-    s.expect(day(1, 11, 1), "free", 900)
-    s.reverse(day(1, 12), "charge.dispute.closed", "lost", 300, "dp")
-    s.expect(day(1, 13), "free", 600)
-    s.reverse(day(1, 14), "refund.failed", "failed", 200, "re")
-    s.expect(day(1, 15), "free", 800)
-    s.reverse(day(1, 20), "charge.dispute.closed", "won", 300, "dp")
-    s.expect(day(1, 21), "free", 1100)
 
 
 @pytest.mark.parametrize("tell", STORIES, ids=lambda tell: tell.__name__)

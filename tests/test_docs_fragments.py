@@ -11,6 +11,7 @@ import shlex
 import subprocess
 import symtable
 import textwrap
+from typing import Unpack, get_args, get_origin
 
 import pytest
 import typer
@@ -93,12 +94,20 @@ def find(node, names):
     return None
 
 
+def keywords_of(function):
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is not parameter.VAR_KEYWORD:
+            yield name
+        elif get_origin(parameter.annotation) is Unpack:
+            yield from get_args(parameter.annotation)[0].__annotations__
+
+
 def check_uses(tree, names):
     """Raises if the code uses an attribute or a keyword argument that does not exist."""
     for node in ast.walk(tree):
         find(node, names)
         if isinstance(node, ast.Call) and (function := find(node.func, names)):
-            inspect.signature(function).bind_partial(**{each.arg: ... for each in node.keywords if each.arg})
+            assert {each.arg for each in node.keywords} <= {None, *keywords_of(function)}, ast.unparse(node)
 
 
 def undefined_in(scope):
