@@ -97,6 +97,19 @@ COUNT_THE_LOTS = """
     AS $$ SELECT nextval('lots') FROM unnest(lots); SELECT stepmeter.uncounted(lots, terms, renewal) $$"""
 
 
+def rolled_by(moment, books):
+    """The rolled credits that are left at a moment, and how many lots were compared with the cap for that."""
+    books.set_clock(moment)
+    books.sql(COUNT_THE_LOTS)
+    [left] = books.sql(
+        """SELECT sum(credits - forfeited) AS credits FROM stepmeter.organizations o,
+        jsonb_populate_record(NULL::stepmeter.unrolled_period, o.unrolled_period) last,
+        unnest(stepmeter.rollovers_at(o, last, stepmeter.period_at(o, stepmeter.now()), NULL))
+        WHERE coalesce(expires_at, 'infinity') > stepmeter.now()"""
+    )
+    return left["credits"], books.sql("SELECT last_value FROM lots")[0]["last_value"]
+
+
 @pytest.mark.parametrize(
     "rolled",
     [
@@ -107,18 +120,34 @@ COUNT_THE_LOTS = """
 async def test_idle_months_are_each_compared_with_the_rollovers_cap_only_a_few_times(meter, books, rolled):
     books.set_clock("2027-01-10T00:00:00Z")
     await meter.organizations.create("acme")
-    books.set_clock("2047-01-11T00:00:00Z")
-    books.sql(COUNT_THE_LOTS)
 
-    [left] = books.sql(
-        """SELECT sum(credits - forfeited) AS credits FROM stepmeter.organizations o,
-        jsonb_populate_record(NULL::stepmeter.unrolled_period, o.unrolled_period) last,
-        unnest(stepmeter.rollovers_at(o, last, stepmeter.period_at(o, stepmeter.now()), NULL))
-        WHERE coalesce(expires_at, 'infinity') > stepmeter.now()"""
-    )
+    left, compared = rolled_by("2047-01-11T00:00:00Z", books)
 
-    assert left["credits"] == rolled
-    assert 240 <= books.sql("SELECT last_value FROM lots")[0]["last_value"] <= 5 * 240
+    assert left == rolled
+    assert 240 <= compared <= 5 * 240
+
+
+@pytest.mark.parametrize(
+    "rolled",
+    [
+        pytest.param(
+            rolled,
+            marks=pytest.mark.stepmeter(plans={"free": {"credits": 10, "rollover": {}}, "starter": plan}),
+        )
+        for cap, rolled in [(25, 25), (500, 500), (10**6, 1200 + 30)]
+        if (plan := {"credits": 10, "rollover": {"cap": cap, "months": 3}})
+    ],
+)
+async def test_credits_that_never_expire_are_compared_with_a_later_cap_only_a_few_times(meter, books, rolled):
+    books.set_clock("2017-01-10T00:00:00Z")
+    await meter.organizations.create("acme")
+    books.set_clock("2027-01-11T00:00:00Z")
+    await meter.quota("acme").upgrade_to_paid(plan="starter")
+
+    left, compared = rolled_by("2047-01-12T00:00:00Z", books)
+
+    assert left == rolled
+    assert 240 <= compared <= 6 * 240
 
 
 @pytest.mark.stepmeter(plans={"free": {"concurrent_calls": 1}})

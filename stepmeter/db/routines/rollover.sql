@@ -113,8 +113,12 @@ DECLARE
     ended stepmeter.unrolled_period := stepmeter.with_bought_limit(last, bought);
     lot stepmeter.rollovers;
     next_window tstzrange;
-    last_expiry timestamptz := (SELECT max(l.expires_at) FROM unnest(lots) l);
+    -- So that each renewal looks at few of the lots, the oldest are set aside once they have expired, or if they never
+    -- will. The cap forfeits the oldest credits first, so it is enough to know the least room that these have had.
     expired stepmeter.rollovers[] := '{}';
+    lasting stepmeter.rollovers[] := '{}';
+    least_room bigint;
+    set_aside integer;
 BEGIN
     IF NOT stepmeter.has_renewed(organization, last, present) THEN
         RETURN lots;
@@ -132,23 +136,32 @@ BEGIN
             SELECT FROM stepmeter.imports i WHERE i.organization_id = organization.id AND i.used_set_at >= ended.ends_at
         ) THEN
             lots := array_append(lots, lot);
-            last_expiry := greatest(last_expiry, lot.expires_at);
         END IF;
-        next_window := stepmeter.monthly_window(organization.anchor, ended.ends_at);
-        -- While the terms stay the same and nothing expires, the last renewal forfeits all that the earlier ones would.
-        IF upper(next_window) > present.window_start OR last_expiry > ended.ends_at
-            OR (ended.terms = organization.rollover) IS NOT TRUE
-        THEN
-            lots := stepmeter.within_cap(lots, ended.terms, ended.ends_at);
+        IF ended.terms IS NULL THEN
+            lots := lasting || lots;
+            lasting := '{}';
         END IF;
-        WHILE lots[1].expires_at <= ended.ends_at LOOP
-            expired := array_append(expired, lots[1]);
-            lots := lots[2:];
+        lots := stepmeter.within_cap(lots, ended.terms, ended.ends_at);
+        least_room := least(least_room, (ended.terms ->> 'cap')::bigint - (
+            SELECT coalesce(sum(l.credits - l.spent - l.forfeited), 0) FROM unnest(lots) l
+            WHERE coalesce(l.expires_at, 'infinity') > ended.ends_at));
+        set_aside := 0;
+        FOREACH lot IN ARRAY lots LOOP
+            EXIT WHEN lot.expires_at > ended.ends_at;
+            set_aside := set_aside + 1;
+            IF lot.expires_at IS NULL THEN
+                lasting := array_append(lasting, lot);
+                least_room := least_room + lot.credits - lot.spent - lot.forfeited;
+            ELSE
+                expired := array_append(expired, lot);
+            END IF;
         END LOOP;
+        lots := lots[set_aside + 1:];
+        next_window := stepmeter.monthly_window(organization.anchor, ended.ends_at);
         ended := stepmeter.new_unrolled_period(
             organization, ROW(ended.quota_type, lower(next_window), upper(next_window), lower(next_window)), bought);
     END LOOP;
-    RETURN expired || lots;
+    RETURN expired || stepmeter.within_cap(lasting, jsonb_build_object('cap', least_room), present.window_start) || lots;
 END $$;
 
 -- Rolls the months that a later invoice had skipped, now that their own invoices have come.
