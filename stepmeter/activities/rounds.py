@@ -33,19 +33,27 @@ async def make_rounds(store: Store, client: Client) -> None:
         return
     rest.mark_as_background()
     place = (settings.task_queue, label(client.namespace))
+    has_prices = bool(settings_keys(settings))
+
+    async def sweep_round() -> None:
+        await sweep(store, client)
+        # A worker without prices must not take the turn of one that has them. But events may still wait for
+        # an organization, or a subscriber for a date, after the last price has left the settings.
+        if not has_prices:
+            await _retry_events(store)
+
     async with asyncio.TaskGroup() as tasks:
-        tasks.create_task(_repeat(store, Round(*place, rounds.SWEEP), lambda: sweep(store, client)))
-        # A worker without prices leaves this to the others, which may have them.
-        if settings_keys(settings):
+        tasks.create_task(_repeat(store, Round(*place, rounds.SWEEP), sweep_round))
+        if has_prices:
             # A worker that starts may bring the price that an event waits for, so it does not await its turn.
-            with failing_alone("retry Stripe's events"):
-                await _retry_events(store)
+            await _retry_events(store)
             await _repeat(store, Round(*place, "billing retry"), lambda: _retry_events(store))
 
 
 async def _retry_events(store: Store) -> None:
-    if any((await chores.look(store.database, [chores.STRIPE_WORK])).holds):
-        await intake.retry(store)
+    with failing_alone("retry Stripe's events"):
+        if any((await chores.look(store.database, [chores.STRIPE_WORK])).holds):
+            await intake.retry(store)
 
 
 async def _repeat(store: Store, round: Round, work: Callable[[], Awaitable[object]]) -> None:

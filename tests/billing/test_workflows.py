@@ -147,6 +147,21 @@ async def test_a_running_worker_reviews_a_subscription_whose_date_has_come(
         )
 
 
+async def test_a_worker_without_prices_applies_a_purchase_that_waited_for_its_organization(
+    acme, meter, configure, stepmeter_temporal, books
+):
+    await acme.receive(checkout_event(customer="cus_late", pack="boost"))
+    # The process that linked the customer died before it could apply the event.
+    books.sql("UPDATE stepmeter.organizations SET stripe_customer_id = 'cus_late'")
+    client = await Client.connect(stepmeter_temporal.address)
+    settings = configure(sweep_interval_seconds=1, plans={}, packs={})
+
+    async with Stepmeter(settings) as running, own_worker(client, running):
+        await until(lambda: books.sql("SELECT FROM stepmeter.grants"))
+
+    assert ((await acme.quota.status()).extra_remaining, await acme.reasons()) == (1000, [])
+
+
 async def test_lag_is_measured_once_for_each_event_that_applies(acme, meter, stepmeter_temporal):
     buffer = MetricBuffer(10_000)
     runtime = Runtime(telemetry=TelemetryConfig(metrics=buffer))
