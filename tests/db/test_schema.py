@@ -15,8 +15,10 @@ from sqlalchemy import create_engine
 import stepmeter.db
 from chaos.releases import RELEASES
 from stepmeter import ConfigurationError
+from stepmeter.db import chores
 from stepmeter.db.schema import ROUTINES, latest_revision
 from stepmeter.db.tables import metadata
+from stepmeter.ledger import sweep
 
 MIGRATE = """
 import asyncio, sys
@@ -48,6 +50,47 @@ def test_the_migrations_build_the_tables_that_the_code_declares(stepmeter_env):
     engine.dispose()
 
     assert differences == []
+
+
+def test_the_database_itself_refuses_a_second_period_grant_event_or_payment(books):
+    indexes = books.sql("SELECT tablename, indexdef FROM pg_indexes WHERE indexdef LIKE 'CREATE UNIQUE %%'")
+
+    unique = {(row["tablename"], row["indexdef"].partition("btree ")[2]) for row in indexes}
+
+    assert unique >= {
+        ("organizations", "(stripe_customer_id)"),
+        ("periods", "(organization_id, quota_type, starts_at)"),
+        ("grants", "(organization_id, idempotency_key)"),
+        ("alerts", "(organization_id, period_id, threshold)"),
+        ("credentials", "(organization_id, provider, model, pool_name) NULLS NOT DISTINCT"),
+        ("stripe_events", "(event_id)"),
+        ("payments", "(key)"),
+        ("payments", "(stripe_id)"),
+        ("payments", "(organization_id) WHERE ((kind = 'top_up'::text) AND (state = 'pending'::text))"),
+        ("payments", "(organization_id, customer_id, currency, cycle, COALESCE(subscription_id, ''::text))"),
+    }
+
+
+def test_an_index_finds_the_rows_that_are_deleted_with_another(books):
+    without_index = books.sql(
+        """SELECT conrelid::regclass::text AS name FROM pg_constraint WHERE contype = 'f' AND NOT EXISTS (
+            SELECT FROM pg_index WHERE indrelid = conrelid AND indkey[0] = conkey[1] AND indpred IS NULL)"""
+    )
+
+    # These two have rows only while a step waits, or while the database refuses to charge it.
+    assert {row["name"] for row in without_index} == {"stepmeter.waiters", "stepmeter.rejected_entries"}
+
+
+async def test_an_idle_sweep_reads_no_table_that_grows_with_the_past(meter, books):
+    conditions = [*(job.condition for job in sweep._jobs(meter._store, None)), chores.STRIPE_WORK]
+
+    with books.connection.transaction():
+        books.sql("SET LOCAL enable_seqscan = off")
+        plan = books.sql(f"EXPLAIN SELECT ({'), ('.join(conditions)}) FROM now() AS moment")
+
+    scanned = set(re.findall(r"Seq Scan on (\w+)", str(plan)))
+    assert scanned <= {"books", "roll_up", "rejected_entries", "holds"}
+    assert "journal_pending" in str(plan)
 
 
 async def test_two_migrations_at_once_both_succeed_and_stay_in_their_schema(meter, books, stepmeter_env):
