@@ -99,6 +99,33 @@ def add_other_subscribers(books, last):
     books.sql("ANALYZE")
 
 
+def add_copies_of_the_pack(books, hours):
+    """Copies the only pack, which was bought in the hour before the first of `hours`, to each of them."""
+    later = f"(n - {hours[0] - 1}) * 3600"
+    for table, original, own in [
+        ("stripe_subjects", "grant_id IS NOT NULL", "'id', id || n"),
+        (
+            "stripe_events",
+            "subject_id LIKE 'pi%%'",
+            f"""'id', 99 * n, 'event_id', event_id || n, 'subject_id', subject_id || n,
+            'facts', facts || jsonb_build_object('created', (facts ->> 'created')::bigint + {later},
+            'fact', (facts -> 'fact') || jsonb_build_object('subject_id', subject_id || n))""",
+        ),
+        (
+            "revenue",
+            "kind = 'pack'",
+            f"'id', 99 * n, 'subject_id', subject_id || n, 'paid_at', paid_at + {later} * interval '1 s'",
+        ),
+    ]:
+        books.sql(
+            f"INSERT INTO stepmeter.{table} OVERRIDING SYSTEM VALUE SELECT copy.* FROM unnest(%s::int[]) n,"
+            f" (SELECT *, t AS original FROM stepmeter.{table} t WHERE {original}) t, LATERAL"
+            f" (SELECT jsonb_populate_record(original, jsonb_build_object({own})) AS made) m,"
+            " LATERAL (SELECT (made).*) copy",
+            list(hours),
+        )
+
+
 def add_stripe_events(books, organization, payloads):
     """Stores an organization's events as release 0.2 does, and applies none of them."""
     for event in map(read_event, payloads):

@@ -3,6 +3,7 @@
 Both follow from the events' own times, so they do not depend on the order in which the events came.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from math import inf
 
@@ -28,11 +29,12 @@ def bought_windows(
     paid, credited = spans.bought(history, related)
     paid = spans.without([*paid, *trust.trusted(history, paid, now)], credited)
     bought: dict[int, int | None] = {}
-    start, end = window(given.anchor, min((span.start for span in paid), default=given.opens_at))
-    while start <= max(now, given.opens_at):
-        if any(span.start < end - SLACK and span.end > start + SLACK for span in paid):
-            bought[start] = _lowest_limit(history, start, end)
-        start, end = window(given.anchor, end)
+    for span in paid:
+        start, end = window(given.anchor, span.start + SLACK)
+        while start <= max(now, given.opens_at) and span.end > start + SLACK:
+            if start not in bought:
+                bought[start] = _lowest_limit(history, start, end)
+            start, end = window(given.anchor, end)
     return bought
 
 
@@ -49,8 +51,8 @@ def withdrawn_window(
 
 
 def _lowest_limit(history: History, start: int, end: int) -> int | None:
-    during = [cycle for cycle in history.cycles if start <= cycle.seen_at < end]
-    before = [cycle for cycle in history.cycles if cycle.seen_at < start][-1:]
+    first, last = (bisect_left(history.cycles, at, key=lambda each: each.seen_at) for at in (start, end))
+    before, during = history.cycles[max(first - 1, 0) : first], history.cycles[first:last]
     if during and _opens(during[0], start):
         before = []
     sizes = [history.size(history.plans[cycle.item.price], cycle.item.quantity) for cycle in before + during]

@@ -2,7 +2,7 @@
 
 A Stripe object here is a subscription, a payment or an invoice. Nothing is applied as a difference. Each
 time, the allowance, the pack and the revenue are worked out again from the object's stored events, of which
-only the superseded ones are left out.
+only the superseded and the settled ones are left out.
 """
 
 import asyncio
@@ -12,10 +12,11 @@ from dataclasses import dataclass, field
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.billing import allowances, imported, mapping, ownership, packs, readings, revenue, superseded
-from stepmeter.billing.facts import StripeEvent, SubscriptionState
+from stepmeter.billing.facts import Invoice, StripeEvent, SubscriptionState, of_kind
 from stepmeter.billing.history import History
 from stepmeter.billing.ownership import Ownership
 from stepmeter.billing.readings import ObjectEvents, Reading
+from stepmeter.billing.settled import Periods, Settled
 from stepmeter.billing.timeline import is_in_doubt
 from stepmeter.db import billing, organizations
 from stepmeter.db.tables import READ
@@ -51,6 +52,8 @@ class _Findings:
     history: History
     revenue: billing.RevenueChange
     needed: dict[str, bool]
+    """For each event that has been judged, whether later events must read it."""
+    settled: Settled | None
     is_in_doubt: bool
 
     async def hold_for(self, connection: AsyncConnection, owner: str | None) -> bool:
@@ -63,7 +66,7 @@ async def apply(
     """Stores the events that have just arrived, if any, and applies all that are stored for the object."""
     await billing.lock_object(connection, object_id)
     new_events = await _not_seen_before(connection, settings, arrivals)
-    own = await readings.of_object(connection, object_id, new_events)
+    own = await readings.of_object(connection, settings, object_id, new_events)
     found = await _find(
         connection, settings, own, await ownership.likely_owner(connection, own.id, own.events)
     )
@@ -71,6 +74,9 @@ async def apply(
     if whose is None:
         return Effect()
     if not await found.hold_for(connection, whose.owner):
+        if own.settled and whose.owner != found.owner:
+            # The revenue of the settled invoices moves too.
+            own = await readings.whole_object(connection, object_id, new_events)
         found = await _find(connection, settings, own, whose.owner)
     effect = Effect(
         whose.owner, whose.customer_id, whose.named, bool(new_events), is_in_doubt=found.is_in_doubt
@@ -78,8 +84,10 @@ async def apply(
     for event in new_events:
         await billing.add_event(connection, event.id, object_id, event.type, event.to_store())
     if own.related_ids:
-        related = {"related": own.related_ids, "related_events": len(own.related_events)}
-        await billing.save_object(connection, object_id, **related)
+        applied = len(own.related_events) + (own.settled.links if own.settled else 0)
+        settled = found.settled and found.settled.model_dump(mode="json")
+        await billing.save_object(connection, object_id, related_events=applied, settled=settled)
+        await billing.add_related(connection, object_id, own.related_ids)
     await billing.save_revenue(connection, found.revenue)
     await _give(connection, settings, own, whose, found, arrivals, effect)
     effect.resolved = await _save_problems(connection, own, effect.problems)
@@ -106,14 +114,35 @@ async def _find(
         reading = await readings.of_organization(connection, settings, owner, own)
     prices = reading.entitlement.prices if reading and reading.entitlement else ()
 
-    def add_up() -> tuple[History, list[billing.Earning], dict[str, bool], bool]:
+    now = int((await organizations.now(connection)).timestamp())
+
+    def add_up() -> tuple[History, list[billing.Earning], dict[str, bool], Settled | None, bool]:
         history = History(settings, own.events, prices)
         earnings = list(revenue.earnings(history, own.by_object()))
-        return history, earnings, superseded.judge(own.events), is_in_doubt(own.events)
+        return history, earnings, *_judge(own, history, owner, now), is_in_doubt(own.events)
 
-    history, earnings, needed, in_doubt = await asyncio.to_thread(add_up)
-    change = await billing.revenue_change(connection, own.id, owner, earnings)
-    return _Findings(owner, reading, history, change, needed, in_doubt)
+    history, earnings, needed, settled, in_doubt = await asyncio.to_thread(add_up)
+    read = {invoice.id for _, invoice in of_kind(Invoice, own.events)} if own.settled else None
+    change = await billing.revenue_change(connection, own.id, owner, earnings, read)
+    return _Findings(owner, reading, history, change, needed, settled, in_doubt)
+
+
+def _judge(
+    own: ObjectEvents, history: History, owner: str | None, now: int
+) -> tuple[dict[str, bool], Settled | None]:
+    """Says which of a subscription's events are still needed, and what that relies on."""
+    if not history.snapshots:
+        return {}, None
+    needed = superseded.judge(own.events)
+    others = (
+        each for each in own.events + own.related_events if not isinstance(each.fact, SubscriptionState)
+    )
+    verdicts = needed | {each.id: True for each in others}
+    if owner is None:
+        return verdicts, None
+    periods = Periods(history, own.by_object(), owner, now)
+    gone, settled = periods.judge(own.settled or Settled(), needed, own.dismissed())
+    return verdicts | dict.fromkeys(gone, False), settled
 
 
 async def _give(
@@ -127,7 +156,7 @@ async def _give(
 ) -> None:
     """Updates the allowance and the pack, and notes on `effect` what has changed and what is in the way."""
     owner, grant_id, events = whose.owner, whose.grant_id, own.events
-    dismissed = {row["event_id"] for row in own.rows if row["dismissal"] is not None}
+    dismissed = own.dismissed()
     # The remedy for a purchase that is stuck is to grant it by hand, so it must not be granted later too.
     is_waived = any(event.id in dismissed for event, _ in packs.purchases(events))
     imported_pack = await imported.pack_problems(connection, owner, events) if owner else None
@@ -179,9 +208,9 @@ async def _save_what_is_awaited(
 async def _save_what_is_needed(
     connection: AsyncConnection, own: ObjectEvents, needed: dict[str, bool], problems: dict[str, str]
 ) -> None:
-    """Marks the superseded states. One that is unresolved or dismissed counts as needed."""
+    """Marks the superseded and the settled events. One that is unresolved or dismissed counts as needed."""
     stored = {row["event_id"]: row["is_needed"] for row in own.rows}
-    listed = {*problems, *(row["event_id"] for row in own.rows if row["dismissal"] is not None)}
+    listed = {*problems, *own.dismissed()}
     verdicts = {id: is_needed or id in listed for id, is_needed in needed.items()}
     for verdict in (True, False):
         changed = [id for id, each in verdicts.items() if each is verdict and stored.get(id) is not verdict]

@@ -49,6 +49,7 @@ class History:
         """The events about invoices that were not paid yet, by the start of the cycle that each is for."""
         for event, invoice in of_kind(UnpaidInvoice, events):
             self.unpaid_invoices.setdefault(invoice.opens_at, []).append((event, invoice))
+        self._listed = {key: name for name, plan in settings.plans.items() for key in plan.stripe_prices}
         self.plans = {price: plan for price, plan, _ in known}
         """The plan of each price."""
         self.plan_credits = {plan: credits for _, plan, credits in known}
@@ -64,9 +65,9 @@ class History:
             for seen_at, terms in seen
             if terms.status in PAID and (item := self.plan_item(terms)) and self.is_paid_plan(item.price)
         ]
-        firsts = {each.item.start: each for each in reversed(self.cycles)}
-        self.cycles_as_billed = [firsts[start] for start in sorted(firsts)]
+        self.cycle_from = {each.item.start: each for each in reversed(self.cycles)}
         """The first snapshot of each billing period, which shows the terms on which it was billed."""
+        self.cycles_as_billed = [self.cycle_from[start] for start in sorted(self.cycle_from)]
         self.anchors = list(dict.fromkeys(each.terms.anchor for each in self.cycles))
         """The anchors that those periods have had, the earliest snapshot's first."""
 
@@ -89,6 +90,10 @@ class History:
         items = (item for item in terms.items if item.price in self.plans)
         return max(items, key=lambda item: self.size(self.plans[item.price], item.quantity), default=None)
 
+    def plan_of(self, price: str) -> str | None:
+        """Returns a price's plan, even if none of these events shows the price."""
+        return self._listed.get(price) or self.plans.get(price)
+
     def is_paid_plan(self, price: str | None) -> bool:
         return self.plans.get(price or "", "free") != "free"
 
@@ -103,12 +108,12 @@ class History:
             return False
         return any(
             (line.start >= start and line.end == end) or (line.start == start and line.amount == 0)
-            for start, end, is_under_way in self._trials
+            for start, end, is_under_way in self.trials
             if is_under_way or line.start <= start
         )
 
     @cached_property
-    def _trials(self) -> set[tuple[int, int | None, bool]]:
+    def trials(self) -> set[tuple[int, int | None, bool]]:
         """The start and end of each trial that a snapshot tells of, and whether it was under way then."""
         trials: set[tuple[int, int | None, bool]] = set()
         for _, subscription in self.snapshots:
@@ -141,7 +146,6 @@ class History:
         Stripe can move a lookup key to a new price, so a price that had the key in any snapshot keeps its
         plan.
         """
-        listed = {key: name for name, plan in self._settings.plans.items() for key in plan.stripe_prices}
         keys: list[tuple[str, str | None]] = [
             (line.price, None) for _, invoice in self.invoices for line in invoice.all_lines if line.price
         ]
@@ -149,7 +153,7 @@ class History:
             for terms in filter(None, (subscription.earlier_terms, subscription.terms)):
                 keys += [(item.price, item.lookup_key) for item in terms.items]
         for price, lookup_key in keys:
-            if plan := listed.get(price) or listed.get(lookup_key or ""):
+            if plan := self._listed.get(price) or self._listed.get(lookup_key or ""):
                 self.plans[price] = plan
 
 

@@ -9,17 +9,16 @@ from collections.abc import Sequence
 from urllib.parse import quote
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import money_back, payloads
+from stepmeter.billing import money_back, payloads, readings
 from stepmeter.billing.api import Json, StripeApi
-from stepmeter.billing.facts import Fact, Invoice, InvoicePayment, StripeEvent, by_object, of_kind, read_rows
-from stepmeter.db import billing
+from stepmeter.billing.facts import Fact, Invoice, InvoicePayment, StripeEvent, of_kind
 
 _LONGEST_MONTH_SECONDS = 32 * 86_400
 
 
-async def without_known_payment(store: Store, events: Sequence[StripeEvent], now: float) -> list[Invoice]:
-    """Picks the paid invoices among a subscription's events that have months to come, and name no payment."""
-    invoices = {
+def with_months_to_come(events: Sequence[StripeEvent], now: float) -> dict[str, Invoice]:
+    """Picks the paid invoices among a subscription's events that are for several months, and not yet over."""
+    return {
         invoice.id: invoice
         for _, invoice in of_kind(Invoice, events)
         if invoice.total != 0
@@ -28,9 +27,12 @@ async def without_known_payment(store: Store, events: Sequence[StripeEvent], now
             for line in invoice.all_lines
         )
     }
-    if not invoices:
-        return []
-    related = by_object(read_rows(await store.run(billing.events_of_objects, list(invoices))))
+
+
+async def without_known_payment(store: Store, subscription_id: str, now: float) -> list[Invoice]:
+    """Picks those of a subscription's invoices with months to come that name no payment."""
+    own = await store.run(readings.whole_object, subscription_id, [])
+    invoices, related = with_months_to_come(own.events, now), own.by_object()
     return [each for each in invoices.values() if not money_back.payment_ids([each], related)]
 
 

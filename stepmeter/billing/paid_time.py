@@ -22,6 +22,8 @@ class PaidTime:
     end: int
     """The end of the last span."""
     spans: list[PlanSpan]
+    series: list[tuple[int, int]]
+    """The `opens_at` and the `anchor` of each series so far, this one included."""
     carried_from: int | None = None
     """The start of the earlier period whose usage the first window keeps. It is set when a restart credited
     unused time back, since the customer has then not paid for a whole new month.
@@ -50,11 +52,12 @@ def paid_time_at(
     paid_time, credited_at = None, sorted(each.start for each in credited_back)
     for span in spans:
         is_inside = paid_time is not None and span.start < paid_time.through
-        if not is_inside and _is_a_difference(history, span, credited_at):
+        follows_on = is_inside or (paid_time is not None and span.start <= paid_time.end + SLACK)
+        if not follows_on and _is_a_difference(history, span, credited_at):
             continue
         anchor = _anchor(history, span, paid_time)
         if paid_time is None:
-            paid_time = PaidTime(anchor, span.start, span.end, [span])
+            paid_time = PaidTime(anchor, span.start, span.end, [span], [(span.start, anchor)])
             continue
         restarts = window(anchor, span.start) != window(paid_time.anchor, span.start)
         if span.is_proration and is_inside and abs(anchor - span.start) > SLACK:
@@ -80,8 +83,8 @@ def _restarted(paid_time: PaidTime, anchor: int, span: PlanSpan, credited_back: 
     carried_from = (
         paid_time.period_at(span.start) if is_discounted and span.start < paid_time.through else None
     )
-    spans = [*unused, span]
-    return PaidTime(anchor, span.start, max(each.end for each in spans), spans, carried_from)
+    spans, series = [*unused, span], [*paid_time.series, (span.start, anchor)]
+    return PaidTime(anchor, span.start, max(each.end for each in spans), spans, series, carried_from)
 
 
 def _anchor(history: History, span: PlanSpan, paid_time: PaidTime | None) -> int:

@@ -1,15 +1,13 @@
 """Reads stored events, and works out what they give an organization.
 
-That takes longer the more invoices a subscription has had. So it needs no lock on the organization, whose
-steps would have to wait, and the arithmetic runs in a thread. Whoever then takes the lock asks `is_current`.
-
-No invoice is left out, however old. It may have set the day on which the months begin, and a late refund or a
-new price in the settings changes what it has bought and earned.
+Events that are superseded or settled are left unread, unless something has happened that they bear on.
+Reading them all takes longer the more there are. So it needs no lock on the organization, whose steps would
+have to wait, and the arithmetic runs in a thread. Whoever then takes the lock asks `is_current`.
 """
 
 import asyncio
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlalchemy import RowMapping
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -18,7 +16,17 @@ from stepmeter.billing import money_back, superseded
 from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.bought_windows import bought_windows, withdrawn_window
 from stepmeter.billing.entitlement import Entitlement, entitlement
-from stepmeter.billing.facts import EventsByObject, Invoice, StripeEvent, by_object, of_kind, read_rows
+from stepmeter.billing.facts import (
+    EventsByObject,
+    Invoice,
+    StripeEvent,
+    by_object,
+    is_of_subscription,
+    of_kind,
+    read_rows,
+)
+from stepmeter.billing.history import History
+from stepmeter.billing.settled import Periods, Settled
 from stepmeter.db import billing, organizations
 from stepmeter.settings import Settings
 
@@ -29,13 +37,19 @@ class ObjectEvents:
 
     id: str
     rows: Sequence[RowMapping]
+    """The stored rows of `events` and `related_events`."""
     events: list[StripeEvent]
-    """The events of those rows, and then the ones that have just arrived and are not stored yet."""
+    """The stored events, and then the ones that have just arrived and are not stored yet."""
     related_ids: list[str]
     """Its invoices and their payments. A refund names only its payment, and a credit note only its invoice,
     so neither is stored under the subscription that it affects.
     """
     related_events: list[StripeEvent]
+    settled: Settled | None = None
+    """The record of the settled events, if they were left unread."""
+
+    def dismissed(self) -> set[str]:
+        return {row["event_id"] for row in self.rows if row["dismissal"] is not None}
 
     def by_object(self) -> EventsByObject:
         return by_object(self.events + self.related_events)
@@ -69,15 +83,48 @@ class _Basis:
 
 
 async def of_object(
+    connection: AsyncConnection, settings: Settings, object_id: str, new_events: Sequence[StripeEvent] = ()
+) -> ObjectEvents:
+    """Reads the events about an object that are needed, and those about its invoices and their payments."""
+    own = await with_related(connection, object_id, *await _events(connection, [object_id], new_events))
+    stored = await billing.get_object(connection, object_id)
+    if stored is None or stored["settled"] is None:
+        return own
+    settled, owner = Settled(**stored["settled"]), stored["organization_id"]
+    # A second copy of a settled invoice brings its links along, and then they are not left unread.
+    read = {row["event_id"] for row in own.rows if row["is_needed"] is False}
+    if owner and read.isdisjoint(event.id for event in own.events):
+        last, now = await _last(connection, owner), int((await organizations.now(connection)).timestamp())
+        judged = {row["event_id"] for row in own.rows if row["is_needed"]}
+
+        def holds() -> bool:
+            history = History(settings, own.events, last.prices if last else ())
+            return Periods(history, own.by_object(), owner, now).still_allow(settled, judged)
+
+        if not await billing.has_unread_news(
+            connection, object_id, own.related_ids
+        ) and await asyncio.to_thread(holds):
+            return replace(own, settled=settled.model_copy(update={"links": settled.links - len(read)}))
+    return await whole_object(connection, object_id, new_events)
+
+
+async def whole_object(
     connection: AsyncConnection, object_id: str, new_events: Sequence[StripeEvent]
 ) -> ObjectEvents:
-    """Reads the events about a locked object, and those about its invoices and their payments."""
-    rows, events = await _events(connection, [object_id], new_events)
+    """Reads the superseded and settled events too."""
+    return await with_related(connection, object_id, *await _all_events(connection, [object_id], new_events))
+
+
+async def with_related(
+    connection: AsyncConnection, object_id: str, rows: Sequence[RowMapping], events: list[StripeEvent]
+) -> ObjectEvents:
+    """Adds the events about the invoices among some events, and about the payments of those invoices."""
     invoices = [invoice for _, invoice in of_kind(Invoice, events)]
-    ids = {invoice.id for invoice in invoices} - {object_id}
-    _, of_invoices = await _events(connection, ids)
+    ids = {invoice.id for invoice in invoices if is_of_subscription(invoice)}
+    invoice_rows, of_invoices = await _all_events(connection, ids)
     payments = money_back.payment_ids(invoices, by_object(events + of_invoices))
-    _, of_payments = await _events(connection, payments)
+    payment_rows, of_payments = await _all_events(connection, payments)
+    rows = [*rows, *invoice_rows, *payment_rows]
     return ObjectEvents(object_id, rows, events, sorted(ids | payments), of_invoices + of_payments)
 
 
@@ -86,10 +133,13 @@ async def of_organization(
 ) -> Reading:
     """Reads an organization's subscriptions. With `own`, that object counts as the organization's too."""
     basis = await _basis(connection, organization_id, own.id if own else None)
-    ids = {id for row in basis.subscriptions for id in (row["id"], *row["related"])}
+    ids = {id for row in basis.subscriptions if not row["is_settled"] for id in (row["id"], *row["related"])}
     _, events = await _events(connection, ids - {own.id, *own.related_ids} if own else ids)
-    if own:
-        events += own.events + own.related_events
+    settled = [
+        await of_object(connection, settings, row["id"]) for row in basis.subscriptions if row["is_settled"]
+    ]
+    for each in filter(None, (*settled, own)):
+        events += each.events + each.related_events
     now = int((await organizations.now(connection)).timestamp())
     return await asyncio.to_thread(_work_out, settings, organization_id, events, basis, now)
 
@@ -110,22 +160,30 @@ def _work_out(
 
 
 async def _basis(connection: AsyncConnection, organization_id: str, left_out: str | None) -> _Basis:
+    last = await _last(connection, organization_id)
+    subscriptions = await billing.subscriptions_of(connection, organization_id)
+    return _Basis(last, [row for row in subscriptions if row["id"] != left_out], left_out)
+
+
+async def _last(connection: AsyncConnection, organization_id: str) -> Entitlement | None:
     applied, derivation = await billing.entitlements_of(connection, organization_id)
     last = derivation["derived"] if derivation else applied
-    subscriptions = await billing.subscriptions_of(connection, organization_id)
-    others = [row for row in subscriptions if row["id"] != left_out]
-    return _Basis(Entitlement(**last) if last else None, others, left_out)
+    return Entitlement(**last) if last else None
 
 
 async def _events(
     connection: AsyncConnection, object_ids: Collection[str], new_events: Sequence[StripeEvent] = ()
 ) -> tuple[Sequence[RowMapping], list[StripeEvent]]:
-    """Reads the events that are needed, or all of them if a late one may have made others needed again."""
-    if not object_ids:
-        return [], []
+    """Reads the events that are needed, or all of them if a late state may have made others needed again."""
     rows = await billing.events_of_objects(connection, object_ids)
     events = [*await asyncio.to_thread(read_rows, rows), *new_events]
     if superseded.has_late_state(events, {row["event_id"] for row in rows if row["is_needed"]}):
-        rows = await billing.events_of_objects(connection, object_ids, with_superseded=True)
-        events = [*await asyncio.to_thread(read_rows, rows), *new_events]
+        return await _all_events(connection, object_ids, new_events)
     return rows, events
+
+
+async def _all_events(
+    connection: AsyncConnection, object_ids: Collection[str], new_events: Sequence[StripeEvent] = ()
+) -> tuple[Sequence[RowMapping], list[StripeEvent]]:
+    rows = await billing.events_of_objects(connection, object_ids, with_superseded=True)
+    return rows, [*await asyncio.to_thread(read_rows, rows), *new_events]

@@ -6,7 +6,7 @@ from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 
 from stepmeter.accounts.store import Store
-from stepmeter.billing import intake, long_invoices, payloads, replies, spans
+from stepmeter.billing import intake, long_invoices, payloads, readings, replies, spans
 from stepmeter.billing.api import Json, StripeApi, connect, is_other_mode, key_mode
 from stepmeter.billing.facts import (
     FINAL,
@@ -19,6 +19,7 @@ from stepmeter.billing.facts import (
     UnpaidInvoice,
     by_object,
     is_of_subscription,
+    of_kind,
     read_rows,
 )
 from stepmeter.billing.history import History
@@ -122,10 +123,11 @@ class _Pass:
         await self._record(subscription.id, news)
         if subscription.terms.status in LIVE:
             with failing_alone(f"find the payments of {quoted(subscription.id)}"):
-                await self._missed_payments([*earlier, *news], asked_at, as_of)
+                if long_invoices.with_months_to_come([*earlier, *news], asked_at):
+                    await self._missed_payments(subscription.id, asked_at, as_of)
 
-    async def _missed_payments(self, events: Sequence[StripeEvent], asked_at: float, as_of: int) -> None:
-        for invoice in await long_invoices.without_known_payment(self._store, events, asked_at):
+    async def _missed_payments(self, subscription_id: str, asked_at: float, as_of: int) -> None:
+        for invoice in await long_invoices.without_known_payment(self._store, subscription_id, asked_at):
             for fact in await long_invoices.missed_facts(self._stripe, invoice.id):
                 event = replies.as_event(fact, [], asked_at, as_of or int(asked_at))
                 self.changed |= (await intake.record(self._store, fact.object_id, [event])).changed
@@ -149,7 +151,8 @@ class _Pass:
         ):
             return []
         start = min(each.start for each in items)
-        known = {invoice.id for _, invoice in history.invoices if not invoice.is_truncated}
+        stored = of_kind(Invoice, (await self._store.run(readings.whole_object, subscription.id, [])).events)
+        known = {invoice.id for _, invoice in stored if not invoice.is_truncated}
         missed = []
         pages = self._stripe.pages("invoices", subscription=subscription.id, status="paid", limit=10)
         async with aclosing(pages):

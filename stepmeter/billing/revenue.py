@@ -1,6 +1,6 @@
 """Works out what one subscription, payment or invoice has earned, for the reports."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
 from stepmeter.billing import money_back
@@ -15,6 +15,7 @@ def earnings(history: History, related: EventsByObject) -> Iterator[Earning]:
     """Yields each paid invoice line and each pack, less the share of its money that went back."""
     copies = of_kind(Invoice, history.events)
     copies.sort(key=lambda each: (each[1].entries is not None, not each[1].is_truncated, -each[0].created))
+    paid_on = times_paid(history.events)
     for event, invoice in {each[1].id: each for each in copies}.values():
         share_back = money_back.of_invoice(invoice, related)[0]
         for line in _lines(history, event, invoice):
@@ -23,16 +24,20 @@ def earnings(history: History, related: EventsByObject) -> Iterator[Earning]:
             plan = None if invoice.is_overage else history.plans.get(line.price or "")
             kind = "overage" if invoice.is_overage else "plan" if plan else "other"
             amount = _amount(line.net, share_back, invoice.currency)
-            yield Earning(
-                invoice.id, kind, plan, invoice.currency, amount, as_time(line.start), as_time(line.end)
-            )
+            times = map(as_time, (line.start, line.end, paid_on[invoice.id]))
+            yield Earning(invoice.id, kind, plan, invoice.currency, amount, *times)
     if bought := [each for each in purchases(history.events) if not each[1].is_subscription]:
         checkout = max((each for _, each in bought), key=lambda each: each.net is not None)
         paid_at = as_time(min(event.created for event, _ in bought))
         amount = _amount(checkout.net, money_back.of_purchase(checkout, history.events), checkout.currency)
-        yield Earning(
-            checkout.invoice_id or checkout.id, "pack", None, checkout.currency, amount, paid_at, paid_at
-        )
+        source_id = checkout.invoice_id or checkout.id
+        yield Earning(source_id, "pack", None, checkout.currency, amount, paid_at, paid_at, paid_at)
+
+
+def times_paid(events: Iterable[StripeEvent]) -> dict[str, int]:
+    """Returns when each invoice was paid. A webhook's copy is dated then, so that one is preferred."""
+    copies = sorted(of_kind(Invoice, events), key=lambda each: not each[0].asked_at)
+    return {each.id: (each.created if event.asked_at else None) or event.created for event, each in copies}
 
 
 def _lines(history: History, event: StripeEvent, invoice: Invoice) -> list[InvoiceLine]:
@@ -42,8 +47,8 @@ def _lines(history: History, event: StripeEvent, invoice: Invoice) -> list[Invoi
     """
     lines, paid_at = list(invoice.all_lines), invoice.created or event.created
     if invoice.is_truncated or (invoice.entries is None and not lines):
-        cycle = next((each.item for each in history.cycles if each.item.start == invoice.opens_at), None)
-        price, start, end = (cycle.price, cycle.start, cycle.end) if cycle else (None, paid_at, paid_at)
+        item = cycle.item if (cycle := history.cycle_from.get(invoice.opens_at or 0)) else None
+        price, start, end = (item.price, item.start, item.end) if item else (None, paid_at, paid_at)
         rest = None if invoice.net is None else invoice.net - sum(line.net or 0 for line in lines)
         lines.append(
             InvoiceLine(price=price, start=start, end=end, is_proration=False, amount=rest, net=rest)

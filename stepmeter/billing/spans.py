@@ -39,20 +39,24 @@ class PlanSpan(NamedTuple):
 
 def bought(history: History, related: EventsByObject) -> tuple[list[PlanSpan], list[PlanSpan]]:
     """Returns the spans that paid invoices have bought, and the spans that were credited back."""
-    spans: list[PlanSpan] = []
-    credited_back: list[PlanSpan] = []
-    for _, invoice in history.invoices:
-        lines = [line for line in invoice.all_lines if history.is_paid_plan(line.price)]
-        lines = [line for line in lines if not history.is_for_a_trial(line)]
-        own = [_span(line, invoice) for line in lines if line.effect == "buys"]
-        if invoice.opens_at is not None and (invoice.is_truncated or own):
-            own += _implied_cycle(history, invoice, invoice.opens_at, own)
-        spans += own
-        credited_back += [_span(line, invoice) for line in lines if line.effect == "credits"]
-        share, withdrawn_at = money_back.of_invoice(invoice, related)
-        if withdrawn_at is not None:
-            credited_back += [rest for each in own if (rest := _no_longer_paid(each, share, withdrawn_at))]
-    return spans, credited_back
+    each = [of_invoice(history, invoice, related) for _, invoice in history.invoices]
+    return [span for own, _ in each for span in own], [span for _, credited in each for span in credited]
+
+
+def of_invoice(
+    history: History, invoice: Invoice, related: EventsByObject
+) -> tuple[list[PlanSpan], list[PlanSpan]]:
+    """Returns the spans that one invoice has bought, and those that it or its refund credits back."""
+    lines = [line for line in invoice.all_lines if history.is_paid_plan(line.price)]
+    lines = [line for line in lines if not history.is_for_a_trial(line)]
+    own = [_span(line, invoice) for line in lines if line.effect == "buys"]
+    if invoice.opens_at is not None and (invoice.is_truncated or own):
+        own += _implied_cycle(history, invoice, invoice.opens_at, own)
+    credited_back = [_span(line, invoice) for line in lines if line.effect == "credits"]
+    share, withdrawn_at = money_back.of_invoice(invoice, related)
+    if withdrawn_at is not None:
+        credited_back += [rest for each in own if (rest := _no_longer_paid(each, share, withdrawn_at))]
+    return own, credited_back
 
 
 def _no_longer_paid(span: PlanSpan, share: Fraction, withdrawn_at: int) -> PlanSpan | None:
@@ -79,19 +83,15 @@ def _implied_cycle(history: History, invoice: Invoice, start: int, listed: list[
     """
     if any(each.start <= start < each.end and not each.is_proration for each in listed):
         return []
-    begun = [
-        each.terms for _, each in history.snapshots if any(item.start <= start for item in each.terms.items)
-    ]
-    item = history.plan_item(begun[-1]) if begun else None
-    cycle = next((each.item for each in history.cycles if each.item.start == start), None)
-    if cycle:
-        price, end = cycle.price, cycle.end
-    elif (
-        invoice.is_renewal and item and history.is_paid_plan(item.price) and not item.start < start < item.end
-    ):
-        price, end = item.price, start + 1
+    if cycle := history.cycle_from.get(start):
+        price, end = cycle.item.price, cycle.item.end
     else:
-        return []
+        shown = (each.terms for _, each in reversed(history.snapshots) if invoice.is_renewal)
+        terms = next((each for each in shown if any(item.start <= start for item in each.items)), None)
+        item = history.plan_item(terms) if terms else None
+        if item is None or not history.is_paid_plan(item.price) or item.start < start < item.end:
+            return []
+        price, end = item.price, start + 1
     return [PlanSpan(start, end, price, None, False, invoice.is_renewal, invoice.entries is None)]
 
 

@@ -63,18 +63,27 @@ def _windows(anchors: Collection[int], snapshot: Snapshot) -> list[tuple[int, in
     return [window(anchor, snapshot[0].created) for anchor in anchors]
 
 
+def all_but_seats_and_period(snapshot: Snapshot) -> set[tuple[object, ...]]:
+    """Describes a state, and the one before it if its event tells of that, for comparing billing periods."""
+    event, state = snapshot
+    return {
+        _all_but_seats((event, state.model_copy(update={"terms": terms, "earlier_terms": None})))
+        for each in (state.terms, state.earlier_terms)
+        if (terms := _with_items(each, start=0, end=0))
+    }
+
+
 def _all_but_seats(snapshot: Snapshot) -> tuple[object, ...]:
     event, state = snapshot
-    terms = {"terms": _without_seats(state.terms), "earlier_terms": _without_seats(state.earlier_terms)}
+    terms = {name: _with_items(getattr(state, name), quantity=1) for name in ("terms", "earlier_terms")}
     # Only the latest state's `cancel_at` is ever read.
     return state.model_copy(update=terms | {"cancel_at": None}), event.live_mode, event.asked_at is None
 
 
-def _without_seats(terms: Terms | None) -> Terms | None:
+def _with_items(terms: Terms | None, **changes: int) -> Terms | None:
     if terms is None:
         return None
-    items = tuple(item.model_copy(update={"quantity": 1}) for item in terms.items)
-    return terms.model_copy(update={"items": items})
+    return terms.model_copy(update={"items": tuple(each.model_copy(update=changes) for each in terms.items)})
 
 
 def _with_fewest_seats(stretch: Sequence[Snapshot]) -> list[Snapshot]:

@@ -40,7 +40,8 @@ def last_opened(history: History, now: int) -> int | None:
         for cycle in history.cycles_as_billed
         if cycle.terms.status == "active"
         and (
-            _is_sent_renewal(history, cycle, []) or any(each.due_at for _, each in _invoices(history, cycle))
+            _is_sent_renewal(history, cycle, [])
+            or any(each.due_at for _, each in invoices_of(history, cycle))
         )
     ]
     return max((start for start in starts if start <= now), default=None)
@@ -54,7 +55,7 @@ def next_renewal(history: History, covered_until: int) -> int | None:
         return None
     if item.start < covered_until - SLACK:
         return max(item.end, covered_until)
-    invoices = _invoices(history, Cycle(item.start, terms, item))
+    invoices = invoices_of(history, Cycle(item.start, terms, item))
     return item.start if all(each.due_at for _, each in invoices) else None
 
 
@@ -66,7 +67,7 @@ def _first_period(history: History, paid: list[PlanSpan]) -> PlanSpan:
     cycle = history.cycles[0]
     item, ends = cycle.item, [each.start for each in paid if not each.is_proration]
     last_days: dict[str, int] = {}
-    for event, invoice in _invoices(history, cycle):
+    for event, invoice in invoices_of(history, cycle):
         if not invoice.due_at or cycle.terms.is_invoiced:
             moment = invoice.due_at or event.created
             last_days[invoice.id] = min(moment, last_days.get(invoice.id, moment))
@@ -101,10 +102,11 @@ def _open_when_overdue(history: History, paid: list[PlanSpan]) -> list[PlanSpan]
 
 
 def _renewals(history: History, paid: list[PlanSpan], now: int) -> Iterator[PlanSpan]:
+    paid_from = {each.start for each in paid if not each.is_proration}
     # Each cycle is read as it was billed, since a later change of the collection method leaves its invoice.
     for cycle in history.cycles_as_billed:
         item = cycle.item
-        if any(abs(each.start - item.start) <= SLACK and not each.is_proration for each in paid):
+        if not paid_from.isdisjoint(range(item.start - SLACK, item.start + SLACK + 1)):
             continue
         if cycle.terms.is_invoiced:
             until = _due_date(history, cycle) if _is_sent_renewal(history, cycle, paid) else 0
@@ -120,23 +122,25 @@ def _is_sent_renewal(history: History, cycle: Cycle, paid: list[PlanSpan]) -> bo
     """Says whether a cycle is billed by a sent invoice and follows another, unlike a restarted one."""
     if not cycle.terms.is_invoiced:
         return False
+    if cycle.item.start > cycle.terms.anchor:
+        return True  # No event need show the period before, since this one does not start at a moved anchor.
     ends = {each.item.end for each in history.cycles} | {each.end for each in paid}
-    ends |= {each.trial_end for _, each in history.mapped if each.trial_end}
-    # Where no event shows the period before, this one at least does not start at a moved anchor.
-    return cycle.item.start in ends or cycle.item.start > cycle.terms.anchor
+    return cycle.item.start in ends | {each.trial_end for _, each in history.mapped}
 
 
 def _due_date(history: History, cycle: Cycle) -> int:
     """Returns when a sent invoice is due, or 0 if it was given up. Without its event, this estimates."""
     days = cycle.terms.days_until_due
     expected = cycle.item.end if days is None else cycle.item.start + _DRAFT_SECONDS + 86_400 * days
-    if not _invoices(history, cycle):
+    if not invoices_of(history, cycle):
         return expected
     return max((invoice.due_at for _, invoice in _outstanding(history, cycle)), default=0)
 
 
 def _collected_until(history: History, cycle: Cycle) -> int:
     """Returns how long to wait for a payment that Stripe collects by itself, or 0 if none is under way."""
+    if not (outstanding := _outstanding(history, cycle)):
+        return 0
     # If the subscription stopped being active after the invoice was finalized, the payment has failed.
     lapses = [
         event.created
@@ -146,7 +150,7 @@ def _collected_until(history: History, cycle: Cycle) -> int:
     paid = {invoice.id for _, invoice in history.invoices}
     deadlines = [
         invoice.due_at
-        for event, invoice in _outstanding(history, cycle)
+        for event, invoice in outstanding
         if invoice.id not in paid and event.created > max(lapses, default=0)
     ]
     return max(deadlines, default=0)
@@ -154,12 +158,12 @@ def _collected_until(history: History, cycle: Cycle) -> int:
 
 def _outstanding(history: History, cycle: Cycle) -> list[tuple[StripeEvent, UnpaidInvoice]]:
     """Returns a cycle's invoices that have not failed, been voided or been marked uncollectible."""
-    invoices = _invoices(history, cycle)
+    invoices = invoices_of(history, cycle)
     given_up = {invoice.id for _, invoice in invoices if not invoice.due_at}
     return [each for each in invoices if each[1].id not in given_up]
 
 
-def _invoices(history: History, cycle: Cycle) -> list[tuple[StripeEvent, UnpaidInvoice]]:
+def invoices_of(history: History, cycle: Cycle) -> list[tuple[StripeEvent, UnpaidInvoice]]:
     """Returns the news of a cycle's invoice from before it was paid."""
     starts = range(cycle.item.start - SLACK, cycle.item.start + SLACK + 1)
     return [each for start in starts for each in history.unpaid_invoices.get(start, ())]

@@ -18,6 +18,7 @@ from sqlalchemy import (
     RowMapping,
     Text,
     any_,
+    case,
     delete,
     exists,
     func,
@@ -41,6 +42,7 @@ from stepmeter.db.tables import stripe_subjects as objects
 BATCH = 500
 _OBJECT_LOCKS = int.from_bytes(b"stpb")
 _IS_NOT_SUPERSEDED = events.c.is_needed.is_not(False)
+_IS_RELATED = events.c.subject_id == any_(objects.c.related)
 
 
 class Earning(NamedTuple):
@@ -53,6 +55,7 @@ class Earning(NamedTuple):
     amount: int | None
     starts_at: datetime
     ends_at: datetime
+    paid_at: datetime
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,9 @@ async def lock_object(connection: AsyncConnection, object_id: str) -> None:
 
 
 async def get_object(connection: AsyncConnection, object_id: str) -> RowMapping | None:
-    """Returns the row of one subscription, payment or invoice."""
-    return (await connection.execute(select(objects).filter_by(id=object_id))).mappings().first()
+    """Returns the row of one subscription, payment or invoice, without `related`, which can be long."""
+    columns = (each for each in objects.c if each is not objects.c.related)
+    return (await connection.execute(select(*columns).filter_by(id=object_id))).mappings().first()
 
 
 async def is_payment_of(connection: AsyncConnection, organization_id: str, payment_id: str) -> bool:
@@ -104,9 +108,35 @@ async def save_object(connection: AsyncConnection, object_id: str, **columns: An
 
 async def with_unseen_related_events(connection: AsyncConnection, object_id: str) -> Sequence[str]:
     """Returns this object and those that depend on it, if they have related events still to apply."""
-    count = select(func.count()).where(events.c.subject_id == any_(objects.c.related)).scalar_subquery()
-    statement = select(objects.c.id).where(_is_or_relates_to(object_id), objects.c.related_events != count)
+    count = select(func.count()).where(_IS_RELATED, _IS_NOT_SUPERSEDED).scalar_subquery()
+    stored = count + func.coalesce(objects.c.settled["links"].as_integer(), 0)
+    statement = select(objects.c.id).where(_is_or_relates_to(object_id), objects.c.related_events != stored)
     return (await connection.scalars(statement)).all()
+
+
+async def add_related(connection: AsyncConnection, object_id: str, ids: Collection[str]) -> None:
+    """Notes some invoices and payments of a locked object, unless it has them all already."""
+    statement = """
+        UPDATE stepmeter.stripe_subjects
+        SET related = related || ARRAY(SELECT unnest(%(ids)s::text[]) EXCEPT SELECT unnest(related))
+        WHERE id = %(id)s AND (related @> %(ids)s::text[]) IS NOT TRUE"""
+    await connection.exec_driver_sql(statement, {"id": object_id, "ids": list(ids)})
+
+
+async def has_unread_news(connection: AsyncConnection, object_id: str, read: Collection[str]) -> bool:
+    """Says whether a subscription's settled invoices must be read again.
+
+    That is so if there is news of an invoice or payment that is not among those `read`, or if release 0.2 has
+    written the subscription's revenue anew, without its dates.
+    """
+    news = select(func.count()).where(
+        _IS_RELATED, _IS_NOT_SUPERSEDED, ~(events.c.subject_id == _any_of(read))
+    )
+    undated = select(revenue.c.subject_id).where(
+        revenue.c.organization_id == objects.c.organization_id, revenue.c.paid_at.is_(None)
+    )
+    either = (news.scalar_subquery() > 0) | objects.c.id.in_(undated)
+    return bool(await connection.scalar(select(either).where(objects.c.id == object_id)))
 
 
 async def mark_stale(connection: AsyncConnection, organization_id: str, customer_id: str) -> None:
@@ -158,7 +188,12 @@ async def add_event(
 async def events_of_objects(
     connection: AsyncConnection, object_ids: Collection[str], *, with_superseded: bool = False
 ) -> Sequence[RowMapping]:
-    """The events about some objects, in the order of arrival. See `billing/superseded.py`."""
+    """The events about some objects, in the order of arrival.
+
+    Those that are superseded or settled are left out, unless they are asked for.
+    """
+    if not object_ids:
+        return []
     statement = select(events).where(events.c.subject_id == _any_of(object_ids)).order_by(events.c.id)
     if not with_superseded:
         statement = statement.where(_IS_NOT_SUPERSEDED)
@@ -174,7 +209,9 @@ async def states_of(connection: AsyncConnection, subscription_id: str) -> Sequen
 
 async def subscriptions_of(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
     """An organization's subscriptions. The `version` changes whenever either release applies their events."""
-    statement = select(objects.c.id, objects.c.related, literal_column("xmin::text", Text).label("version"))
+    is_settled, version = objects.c.settled.is_not(None), literal_column("xmin::text", Text).label("version")
+    related = case((~is_settled, objects.c.related)).label("related")
+    statement = select(objects.c.id, is_settled.label("is_settled"), related, version)
     statement = statement.where(objects.c.organization_id == organization_id, IS_SUBSCRIPTION)
     return (await connection.execute(statement.order_by(objects.c.id))).mappings().all()
 
@@ -189,10 +226,41 @@ async def set_needed(connection: AsyncConnection, event_ids: Collection[str], is
 async def events_of_organization(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
     """The events about an organization's objects and those related to them, in the order of arrival."""
     own = select(func.unnest(func.array_append(objects.c.related, objects.c.id)))
-    statement = select(events).where(
-        events.c.subject_id.in_(own.where(objects.c.organization_id == organization_id)), _IS_NOT_SUPERSEDED
-    )
+    own = own.where(objects.c.organization_id == organization_id)
+    statement = select(events).where(events.c.subject_id.in_(own))
     return (await connection.execute(statement.order_by(events.c.id))).mappings().all()
+
+
+async def events_of_subscriptions(connection: AsyncConnection, organization_id: str) -> Sequence[RowMapping]:
+    """The events about an organization's subscriptions that are still needed, in the order of arrival."""
+    ids = select(objects.c.id).where(objects.c.organization_id == organization_id, IS_SUBSCRIPTION)
+    return await events_of_objects(connection, (await connection.scalars(ids)).all())
+
+
+async def events_of_latest_payments(
+    connection: AsyncConnection, organization_id: str, count: int
+) -> tuple[list[RowMapping], datetime | None]:
+    """Returns the events behind an organization's latest `count` rows of revenue, in the order of arrival.
+
+    They include every payment since the moment that is returned with them, or all payments if that is None.
+    """
+    own = select(*revenue.c["subject_id", "source_id", "paid_at"]).filter_by(organization_id=organization_id)
+    dated = own.where(revenue.c.paid_at.is_not(None)).order_by(revenue.c.paid_at.desc())
+    latest = (await connection.execute(dated.fetch(count, with_ties=True))).all()
+    found = [*latest, *await connection.execute(own.where(revenue.c.paid_at.is_(None)))]
+    is_listed = literal_column("facts #>> '{fact,id}'") == _any_of({row.source_id for row in found})
+    settled = await connection.execute(select(events).where(is_listed, events.c.is_needed.is_(False)))
+    rows = [*await events_of_objects(connection, {row.subject_id for row in found}), *settled.mappings()]
+    return sorted(rows, key=lambda row: row["id"]), latest[-1].paid_at if len(latest) >= count else None
+
+
+async def count_packs(connection: AsyncConnection, organization_id: str) -> int:
+    """How many packs an organization has paid for in Checkout, which leaves out its automatic top-ups."""
+    statement = (
+        select(func.count()).select_from(revenue).filter_by(organization_id=organization_id, kind="pack")
+    )
+    statement = statement.where(~revenue.c.source_id.startswith("pi_", autoescape=True))
+    return (await connection.execute(statement)).scalar_one()
 
 
 async def kept_among(connection: AsyncConnection, event_ids: Sequence[str]) -> set[str]:
@@ -282,16 +350,28 @@ async def due_for_review(connection: AsyncConnection) -> Sequence[str]:
 
 
 async def revenue_change(
-    connection: AsyncConnection, object_id: str, organization_id: str | None, earnings: Sequence[Earning]
+    connection: AsyncConnection,
+    object_id: str,
+    organization_id: str | None,
+    earnings: Sequence[Earning],
+    invoice_ids: Collection[str] | None,
 ) -> RevenueChange:
-    """Compares what a locked object has earned for an organization, or for none, with its stored rows."""
+    """Compares what a locked object has earned for an organization, or for none, with its stored rows.
+
+    With `invoice_ids`, only those invoices were read, and the rows of the others stay as they are.
+    """
     missing, gone = Counter(earnings if organization_id else ()), []
     figures = revenue.c[Earning._fields]
-    stored = select(revenue.c.id, revenue.c.organization_id, *figures).filter_by(subject_id=object_id)
-    for id, owner, *values in (await connection.execute(stored)).all():
-        if owner == organization_id and missing[earning := Earning(*values)]:
+    wanted = (
+        revenue.c.subject_id == object_id
+        if invoice_ids is None
+        else revenue.c.source_id == _any_of(invoice_ids)
+    )
+    stored = select(*revenue.c["id", "subject_id", "organization_id"], *figures).where(wanted)
+    for id, subject_id, owner, *values in (await connection.execute(stored)).all():
+        if (subject_id, owner) == (object_id, organization_id) and missing[earning := Earning(*values)]:
             missing[earning] -= 1
-        else:
+        elif subject_id == object_id:
             gone.append(id)
     return RevenueChange(object_id, organization_id, gone, list(missing.elements()))
 

@@ -276,6 +276,7 @@ stripe_subjects = table(
     required("is_waiting", Boolean),  # Any of the last three, or it has no organization.
     required("related", ARRAY(Text)),  # Its invoices and their payments, which have rows here too.
     required("related_events", Integer),  # How many of their events have been applied to it.
+    Column("settled", JSONB(none_as_null=True)),  # A `billing.settled.Settled`.
 )
 
 stripe_events = table(
@@ -288,7 +289,7 @@ stripe_events = table(
     Column("problem", Text),  # Why it has had no effect yet, and the remedy.
     Column("dismissal", Text),  # The operator's reason for taking it off that list.
     required("received_at", Timestamp),
-    Column("is_needed", Boolean),  # Set for a state that `billing/superseded.py` has judged.
+    Column("is_needed", Boolean),  # Set once `billing/superseded.py` or `settled.py` has judged it.
 )
 
 # The entitlement that was last applied. Comparing with it tells a change in Stripe from one made by hand.
@@ -317,6 +318,7 @@ revenue = table(
     Column("amount", BigInteger),
     required("starts_at", Timestamp),
     required("ends_at", Timestamp),  # Equal to the start for what is not paid by time.
+    Column("paid_at", Timestamp),  # NULL in a row that release 0.2 wrote.
 )
 
 # A period's overage, by the terms on which its steps were admitted.

@@ -10,18 +10,17 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from starlette.responses import RedirectResponse
 
-from stepmeter.billing.selling.dues import dues_of
+from stepmeter.billing.selling.dues import find_document
 from stepmeter.billing.selling.receipts import page_in_stripe
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
 from stepmeter.core.text import count
-from stepmeter.db import organizations, payments
+from stepmeter.db import billing, organizations, payments
 from stepmeter.meter import Stepmeter
 from stepmeter.records import QuotaStatus, TopUpOffer
 from stepmeter.web import readers
 from stepmeter.web.context import Meter
 from stepmeter.web.customer_pages import Chosen, customers_page, is_topping_up
-from stepmeter.web.customer_return import packs_bought
 from stepmeter.web.forms import Fields, Form, ShowAgain
 from stepmeter.web.gate import RETURN_PATH
 from stepmeter.web.paths import Address, is_https, prefix, with_query
@@ -68,7 +67,7 @@ class TopUpReview:
 @router.get("/receipt")
 async def open_receipt(meter: Meter, id: Buyer, key: str) -> Response:
     """Leads to Stripe's page for a payment, or for an invoice, which can be paid there."""
-    document = (await dues_of(meter._store, id)).document(key)
+    document = await find_document(meter._store, id, key)
     url = document and await page_in_stripe(meter._store, id, document)
     if not url:
         raise HTTPException(404, "There is no receipt or invoice to show for this. Please contact support.")
@@ -143,7 +142,7 @@ async def _page_at_stripe(
             )
             return await buy(**order, success_url=back(after="plan", name=order["plan"]), cancel_url=way_out)
         case "pack":
-            bought = len(await packs_bought(meter, id))
+            bought = await meter._store.run(billing.count_packs, id)
             return await buy(pack=form["pack"], success_url=back(after="pack", had=bought))
         case "portal":
             return await meter.billing.portal(id, return_url=back(after="portal"))

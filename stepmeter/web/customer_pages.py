@@ -9,6 +9,7 @@ from stepmeter.billing.outlook import Outlook
 from stepmeter.billing.selling import tax
 from stepmeter.billing.selling.dues import dues_of
 from stepmeter.billing.selling.price_list import ListPrice, PriceList
+from stepmeter.billing.selling.receipts import latest_paid
 from stepmeter.db import entries
 from stepmeter.db.analytics import RUN_LABELS
 from stepmeter.meter import Stepmeter
@@ -50,6 +51,7 @@ async def customers_page(request: Request, meter: Meter, sig: str, filters: Chos
     id, settings = customer.subject, meter.settings
     values, dues = await shared_values(meter, id, filters), await dues_of(meter._store, id)
     usage, first = values["usage"], max(filters.payments_from or 0, 0)
+    paid = await latest_paid(meter._store, id, lambda so_far: len(so_far) > first + ROWS)
     may_buy = customer.may_change and not settings.self_hosted and settings.secrets.stripe_api_key
     return render(
         request,
@@ -59,7 +61,7 @@ async def customers_page(request: Request, meter: Meter, sig: str, filters: Chos
         customer=customer,
         dues=dues,
         is_taxed=tax.applies(settings),
-        payments=page_of(dues.paid[first:], ROWS, first or None, lambda _: first + ROWS),
+        payments=page_of(paid[first:], ROWS, first or None, lambda _: first + ROWS),
         refunds=await meter._store.run(
             entries.refunds_by_day, id, usage.start, usage.end, _MOST_DAYS_WITH_REFUNDS
         ),

@@ -8,9 +8,8 @@ shows how the purchase went, and nothing else.
 from fastapi import APIRouter, Request, Response
 from starlette.responses import RedirectResponse
 
-from stepmeter.billing.selling.dues import dues_of
-from stepmeter.billing.selling.receipts import PaidItem
-from stepmeter.db import organizations
+from stepmeter.billing.selling.receipts import PaidItem, latest_paid
+from stepmeter.db import billing, organizations
 from stepmeter.meter import Stepmeter
 from stepmeter.web.context import Meter
 from stepmeter.web.gate import RETURN_PATH
@@ -47,11 +46,6 @@ async def come_back(
     )
 
 
-async def packs_bought(meter: Stepmeter, organization_id: str) -> list[PaidItem]:
-    """The packs that were paid for in Checkout, newest first."""
-    return [each for each in (await dues_of(meter._store, organization_id)).paid if each.kind == "pack"]
-
-
 async def _news_of_plan(meter: Stepmeter, organization_id: str, plan: str) -> str | None:
     row = await meter._store.run(organizations.get, organization_id)
     if row is None or row["stripe_subscription_id"] is None:
@@ -62,8 +56,11 @@ async def _news_of_plan(meter: Stepmeter, organization_id: str, plan: str) -> st
 
 
 async def _news_of_pack(meter: Stepmeter, organization_id: str, had: int) -> str | None:
-    packs = await packs_bought(meter, organization_id)
-    if len(packs) <= max(had, 0):
+    def newest(paid: list[PaidItem]) -> PaidItem | None:
+        return next((each for each in paid if each.kind == "pack"), None)
+
+    if await meter._store.run(billing.count_packs, organization_id) <= max(had, 0):
         return None
-    bought = meter.settings.credit_format.amount(packs[0].credits) if packs[0].credits else "your pack"
+    pack = newest(await latest_paid(meter._store, organization_id, newest))
+    bought = meter.settings.credit_format.amount(pack.credits) if pack and pack.credits else "your pack"
     return f"Thank you. Your payment is confirmed, and we have added {bought}."

@@ -18,13 +18,15 @@ from stepmeter.billing.history import History
 from stepmeter.billing.outlook import outlook_of
 from stepmeter.billing.payloads import read_event
 from stepmeter.billing.selling import dues
+from stepmeter.billing.selling.receipts import latest_paid
 from stepmeter.testing.stripe import checkout_event, refund_event
 from tests.billing.account import START, changed, day, paid, subscribed
 from tests.billing.story import SETTINGS, Story, prorated, seconds
-from tests.past import add_other_subscribers, add_stripe_events, rows_read_by
+from tests.past import add_copies_of_the_pack, add_other_subscribers, add_stripe_events, rows_read_by
 
 TEAM = SETTINGS["plans"]["team"] | {"rollover": {}}
 PLANS = SETTINGS["plans"] | {"team": TEAM}
+FOR_A_CHANGE = {"proration": True, "billing_reason": "subscription_update"}
 pytestmark = pytest.mark.stepmeter(plans=PLANS)
 
 
@@ -141,20 +143,38 @@ async def test_an_invoice_adds_its_revenue_and_rewrites_no_other(acme, meter, bo
     assert ([first], second["amount"], read["revenue"] < 10) == (before, 700, True)
 
 
-async def test_the_customers_page_reads_payments_once_and_in_a_thread(acme, meter, parsed, monkeypatch):
+@pytest.mark.parametrize("kind", ["packs", "invoices"])
+async def test_the_customers_page_reads_only_the_payments_that_it_shows(acme, meter, books, parsed, kind):
     first, created = seat_changes([])
     await acme.receive(first, created)
-    add_stripe_events(acme.books, "acme", [paid(hour(n), "price_team", proration=True) for n in range(1, 20)])
-    threads, read = [], dues.read_rows
-    monkeypatch.setattr(
-        dues, "read_rows", lambda rows: threads.append(threading.current_thread()) or read(rows)
-    )
+    hours = range(1, 301)
+    if kind == "packs":
+        await acme.receive(checkout_event(customer="cus_acme", pack="boost", at=hour(1)))
+        add_copies_of_the_pack(books, hours[1:])
+    else:
+        *earlier, last = (paid(hour(n), "price_team", period_end=day(2, 10), **FOR_A_CHANGE) for n in hours)
+        add_stripe_events(books, "acme", earlier)
+        await acme.receive(last)
+    books.sql("ANALYZE")
     parsed.clear()
 
     await outlook_of(meter._store, "acme")
-    assert parsed == [created["id"]]
-    assert len((await dues.dues_of(meter._store, "acme")).paid) == 20
-    assert (len(parsed), threading.main_thread() in threads) == (22, False)
+    await dues.dues_of(meter._store, "acme")
+    page = await latest_paid(meter._store, "acme", lambda so_far: len(so_far) > 10)
+
+    assert [each.paid_at for each in page[:11]] == [hour(300 - n) for n in range(11)]
+    assert len(parsed) < 100
+    everything = await latest_paid(meter._store, "acme", lambda so_far: False)
+    assert [each.paid_at for each in everything] == [hour(300 - n) for n in range(301)]
+    oldest = everything[-2].document
+    assert await dues.find_document(meter._store, "acme", oldest.key) == oldest
+
+
+async def test_the_customers_page_lists_the_payments_that_release_0_2_has_booked(acme, meter, books):
+    await acme.receive(*seat_changes([]), checkout_event(customer="cus_acme", pack="boost", at=hour(1)))
+    books.sql("UPDATE stepmeter.revenue SET paid_at = NULL WHERE kind = 'pack'")
+
+    assert [each.kind for each in await latest_paid(meter._store, "acme", bool)] == ["pack", "plan"]
 
 
 async def test_reconciling_a_subscription_reads_nothing_of_the_others(acme, meter, books, stripe_api):

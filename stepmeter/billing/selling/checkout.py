@@ -127,7 +127,7 @@ async def _has_ever_subscribed(store: Store, stripe: StripeApi, organization_id:
     Our own events remember earlier customers, and Stripe knows what no webhook has told us yet.
     """
     prices = set(catalog.plan_prices(store.settings))
-    events = read_rows(await store.run(billing.events_of_organization, organization_id))
+    events = read_rows(await store.run(billing.events_of_subscriptions, organization_id))
     for _, state in of_kind(SubscriptionState, events):
         items = state.terms.items
         if state.terms.status not in NEVER_LIVE and any(prices & {e.price, e.lookup_key} for e in items):

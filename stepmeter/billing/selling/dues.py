@@ -1,4 +1,4 @@
-"""What an organization owes and has paid. It is read from our own tables, so Stripe may be away."""
+"""What an organization owes. It is read from our own tables, so Stripe may be away."""
 
 import asyncio
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ from stepmeter.billing.facts import (
     read_rows,
 )
 from stepmeter.billing.history import History
-from stepmeter.billing.selling.receipts import PaidItem, StripeDocument, paid_items
+from stepmeter.billing.selling.receipts import PaidItem, StripeDocument, latest_paid
 from stepmeter.billing.timeline import in_order
 from stepmeter.billing.windows import as_time
 from stepmeter.core.money import from_minor_units
@@ -61,30 +61,36 @@ class OpenInvoice:
 class Dues:
     overage: list[UninvoicedOverage]
     invoices: list[OpenInvoice]
-    paid: list[PaidItem]
-    """Newest first."""
-
-    def document(self, key: str) -> StripeDocument | None:
-        documents = [each.document for each in self.invoices] + [each.document for each in self.paid]
-        return next((each for each in documents if each and each.key == key), None)
 
 
 async def dues_of(store: Store, organization_id: str) -> Dues:
     async with store.organization(organization_id) as (connection, _):
-        rows = await billing.events_of_organization(connection, organization_id)
         uninvoiced = await payments.to_invoice(connection, organization_id, is_final=True)
         closed = await payments.to_invoice(connection, organization_id)
         collecting = await payments.open_invoices(connection, organization_id)
+        rows = [
+            *await billing.events_of_subscriptions(connection, organization_id),
+            *await billing.events_of_objects(connection, [row["stripe_id"] for row in collecting]),
+        ]
         now = await organizations.now(connection)
 
     def add_up(settings: Settings) -> Dues:
         events = [event for event in read_rows(rows) if not is_other_mode(settings, event.live_mode)]
         settled = {invoice.id for _, invoice in of_kind(Invoice, events)}
         invoices = [*_plan_invoices(settings, events, settled, now), *_overage_invoices(collecting, settled)]
-        return Dues(list(_overage(uninvoiced, closed)), invoices, paid_items(settings, events))
+        return Dues(list(_overage(uninvoiced, closed)), invoices)
 
-    # This takes longer the more the organization has paid, and must not hold up other requests.
     return await asyncio.to_thread(add_up, store.settings)
+
+
+async def find_document(store: Store, organization_id: str, key: str) -> StripeDocument | None:
+    """Returns the open invoice or the receipt that a link on the customer's page names."""
+
+    def among(items: Sequence[OpenInvoice | PaidItem]) -> StripeDocument | None:
+        return next((each.document for each in items if each.document and each.document.key == key), None)
+
+    owed = among((await dues_of(store, organization_id)).invoices)
+    return owed or among(await latest_paid(store, organization_id, among))
 
 
 def _overage(uninvoiced: Sequence[RowMapping], closed: Sequence[RowMapping]) -> Iterator[UninvoicedOverage]:

@@ -1,22 +1,36 @@
 """An organization's payments, by the events that Stripe has sent, and the way to their receipts."""
 
-from collections.abc import Iterator, Sequence
+import asyncio
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
 from typing import Literal
 
+from sqlalchemy.ext.asyncio import AsyncConnection
+
 from stepmeter.accounts.store import Store
-from stepmeter.billing import money_back, packs
-from stepmeter.billing.api import connect
-from stepmeter.billing.facts import Checkout, EventsByObject, Invoice, StripeEvent, by_object, of_kind
+from stepmeter.billing import money_back, packs, readings, revenue
+from stepmeter.billing.api import connect, is_other_mode
+from stepmeter.billing.facts import (
+    Checkout,
+    EventsByObject,
+    Invoice,
+    StripeEvent,
+    by_object,
+    of_kind,
+    read_rows,
+)
 from stepmeter.billing.history import History
 from stepmeter.billing.windows import as_time
 from stepmeter.core.money import from_minor_units
 from stepmeter.core.text import digest
 from stepmeter.db import billing
 from stepmeter.settings import Settings
+
+_FIRST_READING = 64
+"""The rows of revenue that are read at first. They normally fill a page of payments."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +63,29 @@ class PaidItem:
     document: StripeDocument | None
 
 
-def paid_items(settings: Settings, events: Sequence[StripeEvent]) -> list[PaidItem]:
+async def latest_paid(
+    store: Store, organization_id: str, is_enough: Callable[[list[PaidItem]], object]
+) -> list[PaidItem]:
+    """Returns an organization's payments, newest first. It reads back only until `is_enough` accepts them."""
+
+    async def read(connection: AsyncConnection) -> list[PaidItem]:
+        count = _FIRST_READING
+        while True:
+            rows, since = await billing.events_of_latest_payments(connection, organization_id, count)
+            own = await readings.with_related(connection, "", rows, await asyncio.to_thread(read_rows, rows))
+            events = [
+                e for e in own.events + own.related_events if not is_other_mode(store.settings, e.live_mode)
+            ]
+            items = await asyncio.to_thread(_paid_items, store.settings, events)
+            items = [each for each in items if since is None or each.paid_at >= since]
+            if since is None or is_enough(items):
+                return items
+            count *= 4
+
+    return await store.run(read)
+
+
+def _paid_items(settings: Settings, events: Sequence[StripeEvent]) -> list[PaidItem]:
     """Returns each paid invoice, pack and top-up once, newest first."""
     related = by_object(events)
     # A pack's own invoice is for the same money as its Checkout session.
@@ -95,12 +131,12 @@ def _receipt_of(sale: Checkout) -> StripeDocument | None:
 def _invoices(
     settings: Settings, events: Sequence[StripeEvent], related: EventsByObject
 ) -> Iterator[PaidItem]:
-    # An invoice can be stored twice. A webhook's copy is dated when it was paid, so that one comes last.
+    # An invoice can be stored twice, and a copy that release 0.1 stored has no total.
     copies = sorted(
         of_kind(Invoice, events), key=lambda each: (each[1].total is not None, not each[0].asked_at)
     )
-    plans = History(settings, events, ()).plans if copies else {}
-    for event, invoice in {each[1].id: each for each in copies}.values():
+    plans, paid_at = History(settings, events).plans if copies else {}, revenue.times_paid(events)
+    for invoice in {each.id: each for _, each in copies}.values():
         if invoice.total is not None and invoice.total <= 0:
             continue
         bought = [line.price or "" for line in invoice.all_lines if line.effect == "buys"]
@@ -109,7 +145,7 @@ def _invoices(
             "overage" if invoice.is_overage else "plan" if plan else "other",
             plan,
             None,
-            as_time((invoice.created if event.asked_at else None) or event.created),
+            as_time(paid_at[invoice.id]),
             *_money(invoice, money_back.of_invoice(invoice, related)[0]),
             StripeDocument("invoice", invoice.id, invoice.customer_id),
         )

@@ -11,7 +11,8 @@ BEGIN
         BEGIN
             LOCK stepmeter.organizations, stepmeter.journal, stepmeter.periods, stepmeter.grants,
                 stepmeter.usage_rows, stepmeter.user_spending, stepmeter.workflow_spending,
-                stepmeter.holds, stepmeter.stripe_subjects, stepmeter.stripe_events, stepmeter.runs, stepmeter.incidents;
+                stepmeter.holds, stepmeter.stripe_subjects, stepmeter.stripe_events, stepmeter.revenue,
+                stepmeter.runs, stepmeter.incidents;
             EXIT;
         EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
             IF attempt = most_attempts THEN

@@ -21,12 +21,20 @@ ALTER TABLE stepmeter.usage_rows
     DROP CONSTRAINT usage_rows_organization_id_period_id_fkey,
     ADD FOREIGN KEY (organization_id) REFERENCES stepmeter.organizations ON DELETE CASCADE NOT VALID;
 
--- A Stripe event reads neither the superseded states of its subscription, nor its organization's packs.
+-- A Stripe event reads neither the superseded and settled events of its subscription, nor its organization's packs.
+ALTER TABLE stepmeter.stripe_subjects ADD COLUMN settled jsonb;
 ALTER TABLE stepmeter.stripe_events ADD COLUMN is_needed boolean;
 CREATE INDEX stripe_events_to_read ON stepmeter.stripe_events (subject_id) WHERE is_needed IS NOT FALSE;
 CREATE INDEX stripe_subscriptions_by_organization ON stepmeter.stripe_subjects (organization_id)
     WHERE id !~ '^(pi|ch|cs|in)_';
 CREATE INDEX revenue_by_source ON stepmeter.revenue (source_id);
+
+-- A customer's page reads only the payments that it shows.
+ALTER TABLE stepmeter.revenue ADD COLUMN paid_at timestamptz;
+UPDATE stepmeter.revenue SET paid_at = starts_at WHERE kind = 'pack';
+CREATE INDEX revenue_by_payment ON stepmeter.revenue (organization_id, paid_at);
+DROP INDEX stepmeter.revenue_by_organization;
+CREATE INDEX stripe_events_settled ON stepmeter.stripe_events ((facts #>> '{fact,id}')) WHERE is_needed IS FALSE;
 
 -- The check before a top-up starts from the money that went back, and not from every earlier top-up.
 CREATE INDEX grants_revoked ON stepmeter.grants (organization_id) WHERE revoked > 0;
