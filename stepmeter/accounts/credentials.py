@@ -3,14 +3,15 @@
 import logging
 
 from sqlalchemy import RowMapping
+from sqlalchemy.exc import DBAPIError
 
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
 from stepmeter.core.encryption import Keyring
-from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
 from stepmeter.core.requests import CredentialSource, ProviderType
-from stepmeter.core.text import quoted
-from stepmeter.db import credentials
+from stepmeter.core.text import quoted, shorten
+from stepmeter.db import credentials, organizations
 from stepmeter.providers.gateway import Gateway
 from stepmeter.providers.keys import checked_key
 from stepmeter.providers.target import Target
@@ -143,9 +144,10 @@ def _folded(provider: str) -> str:
 
 
 async def rotate(store: Store, keyring: Keyring, *, dry_run: bool = False) -> Rotation:
-    """A dry run only counts."""
+    """A dry run only counts. A key that cannot be stored fails the rotation once the others are done."""
     keyring.require()
     rotated, unreadable, after = 0, 0, 0
+    failed: set[str] = set()
     while True:
         rows = await store.run(credentials.page, after, _ROTATION_BATCH)
         for row in rows:
@@ -153,10 +155,21 @@ async def rotate(store: Store, keyring: Keyring, *, dry_run: bool = False) -> Ro
             key = open_key(keyring, row["sealed_key"], *owner)
             if key is None:
                 unreadable += 1
-            elif not keyring.is_current(row["sealed_key"]):
-                if not dry_run:
-                    await store.run(credentials.reseal, row, _seal_key(keyring, key, *owner))
-                rotated += 1
+            elif not (keyring.is_current(row["sealed_key"]) or owner[0] in failed):
+                try:
+                    if not dry_run:
+                        await store.run(credentials.reseal, row, _seal_key(keyring, key, *owner))
+                    rotated += 1
+                except (DatabaseUnavailable, DBAPIError):
+                    await store.run(organizations.now)  # This raises if the whole database is away.
+                    failed.add(owner[0])
         if len(rows) < _ROTATION_BATCH:
-            return Rotation(rotated_keys=rotated, unreadable_keys=unreadable)
+            break
         after = rows[-1]["id"]
+    if failed:
+        raise DatabaseUnavailable(
+            f"The keys of {shorten(', '.join(map(quoted, sorted(failed))), 300)} are locked, or PostgreSQL "
+            "rejects their change. All others are done. Keep the old encryption key, and rotate again.",
+            retryable=True,
+        )
+    return Rotation(rotated_keys=rotated, unreadable_keys=unreadable)

@@ -1,26 +1,27 @@
 """Keeps the books up with the clock. Nobody is at work when a grant expires, so that is booked later."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 
 from sqlalchemy import text
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from stepmeter.db import organizations
 from stepmeter.db.database import Database
+from stepmeter.db.walks import walk
 
 _ORGANIZATIONS_AT_ONCE = 50
 """Their steps wait while their books are written, so they are few."""
-_MAX_BATCHES = 2000
 
 _BEHIND = """
-    SELECT o.id FROM stepmeter.organizations o
-    WHERE o.id = ANY (ARRAY(
-        (SELECT id FROM stepmeter.organizations
-            WHERE NOT books_are_open AND id = coalesce(:id, id) LIMIT :most)
-        UNION (SELECT organization_id FROM stepmeter.grants
-            WHERE expires_at <= :moment AND NOT expiry_is_booked
-                AND organization_id = coalesce(:id, organization_id) LIMIT :most)))
-    ORDER BY o.id FOR NO KEY UPDATE"""
+    SELECT id FROM stepmeter.organizations WHERE NOT books_are_open AND id = coalesce(:id, id)
+    UNION SELECT organization_id FROM stepmeter.grants
+    WHERE expires_at <= :moment AND NOT expiry_is_booked AND organization_id = coalesce(:id, organization_id)"""
+
+
+async def open_all(database: Database, organization_id: str | None) -> None:
+    """Opens the books that are not open yet, of one organization or of all, and books no expiry."""
+    await catch_up(database, datetime.min.replace(tzinfo=UTC), organization_id)
 
 
 async def catch_up(
@@ -28,22 +29,17 @@ async def catch_up(
 ) -> None:
     """Opens the books that are not open yet, and books the expiries up to a moment.
 
-    Without `wait`, an organization that somebody has locked is left for the next time.
+    Without `wait`, an organization that is locked, or that PostgreSQL rejects, is left for the next time.
     """
-    some = partial(_catch_up_some, moment=moment, organization_id=organization_id, wait=wait)
-    for _ in range(_MAX_BATCHES):
-        async with database.opened_by(some, turn=organization_id) as (_, found_any):
-            if not found_any:
-                return
 
-
-async def _catch_up_some(
-    connection: AsyncConnection, moment: datetime, organization_id: str | None, wait: bool
-) -> bool:
-    behind = text(_BEHIND if wait else f"{_BEHIND} SKIP LOCKED")
-    asked = {"id": organization_id, "moment": moment, "most": _ORGANIZATIONS_AT_ONCE}
-    ids = list(await connection.scalars(behind, asked))
-    if ids:
+    async def book(connection: AsyncConnection, ids: list[str]) -> None:
         statement = "SELECT stepmeter.catch_up_books(id, :moment) FROM unnest(CAST(:ids AS text[])) id"
         await connection.execute(text(statement), {"ids": ids, "moment": moment})
-    return bool(ids)
+
+    async with database.transaction() as connection:
+        behind = list(await connection.scalars(text(_BEHIND), {"id": organization_id, "moment": moment}))
+    skipped = await walk(database, "write the books", behind, book, _ORGANIZATIONS_AT_ONCE)
+    for id in (*skipped.locked, *skipped.rejected) if wait else ():
+        lock = partial(organizations.lock_all, organization_ids=[id])
+        async with database.opened_by(lock, turn=id) as (connection, _):
+            await book(connection, [id])

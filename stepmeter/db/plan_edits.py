@@ -6,14 +6,17 @@ from the settings.
 
 import asyncio
 
+from sqlalchemy.ext.asyncio import AsyncConnection
+
 from stepmeter.core.isolation import failing_alone
 from stepmeter.db.database import Database
+from stepmeter.db.walks import walk
 
 BATCH = 500
 
 _HAS_OLD_LIMIT = "o.credit_limit <> stepmeter.limit_of(o, %(rules)s::jsonb)"
 _IS_BEHIND = f"{_HAS_OLD_LIMIT} OR o.rollover IS DISTINCT FROM stepmeter.rollover_terms(o, %(rules)s::jsonb)"
-_IS_LOCKED = "o.id = ANY (%(ids)s) AND o.id <> ALL (%(busy)s)"
+_IS_LOCKED = "o.id = ANY (%(ids)s)"
 # Past renewals are settled on the old limit and terms. Then the limit moves, and then the terms.
 _SETTLE = (
     f"SELECT stepmeter.roll_over(o.id, stepmeter.now()) FROM stepmeter.organizations o WHERE {_IS_LOCKED}"
@@ -31,19 +34,17 @@ _FOLLOW = f"""
 
 async def follow(database: Database, rules: str) -> None:
     """Locks one batch of organizations at a time. Those that someone else has locked are done later."""
+
+    async def store(connection: AsyncConnection, ids: list[str]) -> None:
+        for statement in (_SETTLE, _FOLLOW, _STORE_TERMS):
+            await connection.exec_driver_sql(statement, {"ids": ids, "rules": rules})
+
     left: list[str] = []
     with failing_alone("look for edited plans"):
         async with database.transaction(snapshot=True) as connection:
             behind = f"SELECT o.id FROM stepmeter.organizations o WHERE {_IS_BEHIND}"
             left += (await connection.exec_driver_sql(behind, {"rules": rules})).scalars()
     while left:
-        ids, left, busy = left[:BATCH], left[BATCH:], []
         with failing_alone("store the limits of an edited plan"):
-            async with database.transaction() as connection:
-                lock = "SELECT stepmeter.busy_among(%(ids)s, NULL)"
-                busy = (await connection.exec_driver_sql(lock, {"ids": ids})).scalar_one()
-                for statement in (_SETTLE, _FOLLOW, _STORE_TERMS):
-                    await connection.exec_driver_sql(statement, {"ids": ids, "busy": busy, "rules": rules})
-        left += busy
-        if len(busy) == len(ids):
-            await asyncio.sleep(1)
+            left = (await walk(database, "store the edited plan", left, store, BATCH)).locked
+        await asyncio.sleep(1 if left else 0)

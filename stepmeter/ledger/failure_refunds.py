@@ -14,6 +14,7 @@ from temporalio.client import Client, WorkflowExecutionStatus, WorkflowHistoryEv
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepmeter.accounts.store import Store
+from stepmeter.core.errors import DatabaseUnavailable
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import label, quoted
 from stepmeter.db import refundable_runs, refunds
@@ -44,12 +45,19 @@ class Ending:
 async def refund_failures(store: Store, client: Client) -> None:
     """Any number of workers may do this at once. Another namespace's runs are left to its own sweep."""
     after = 0
+    stalled: set[str] = set()  # The payers whose refund timed out. Their other refunds would too.
     for _ in range(_MAX_PAGES):
         rows = await store.run(refundable_runs.page, label(client.namespace), after)
         unclear = await _unclear_among(store, client, rows) if len(rows) > _MOST_DESCRIBED else rows
         for payer, workflow_id in {(row["organization_id"], row["workflow_id"].decode()) for row in unclear}:
+            if payer in stalled:
+                continue
             with failing_alone(f"see whether the workflow {quoted(workflow_id)} is due a refund"):
-                await _follow_workflow(store, client, payer, workflow_id)
+                try:
+                    await _follow_workflow(store, client, payer, workflow_id)
+                except DatabaseUnavailable:
+                    stalled.add(payer)
+                    raise
         if len(rows) < refundable_runs.PAGE:
             return
         after = rows[-1]["id"]

@@ -13,6 +13,7 @@ from sqlalchemy import RowMapping
 from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.isolation import failing_alone
 from stepmeter.core.money import from_minor_units
 from stepmeter.db import books, months, organizations, provider_usage
 from stepmeter.reports import csv_lines, date_ranges
@@ -30,8 +31,9 @@ class MonthEndReports:
         payer = None if organization_id is None else checks.organization_id(organization_id)
         database, now = self._store.database, await self._store.run(organizations.now)
         first_day = date_ranges.month(now, month)
-        await books.catch_up(database, now, payer)
-        await months.close(database, now)
+        await books.open_all(database, payer)
+        with failing_alone("close past months"):  # An open month has a statement too.
+            await months.close(database, now)
         async with database.transaction(snapshot=True) as connection:
             if payer is not None and await organizations.get(connection, payer) is None:
                 raise not_found(payer)

@@ -12,6 +12,7 @@ from temporalio.client import Client
 
 from stepmeter import (
     CredentialError,
+    DatabaseUnavailable,
     InvalidRequest,
     OrganizationNotFound,
     ProviderError,
@@ -197,6 +198,22 @@ async def test_rotation_moves_every_key_to_the_newest_encryption_key(
     client = await Client.connect(stepmeter_temporal.address, plugins=[StepmeterPlugin(only_new)])
     assert await route(await serve(client=client), stand_in) == (KEY, "CUSTOM", 0)
     assert [each.masked_key for each in await keys.list()] == ["(unreadable)"]
+
+
+async def test_rotation_goes_on_past_a_key_that_cannot_be_stored(meter_with, meter, books, stepmeter_env):
+    for name in ("acme", "globex"):
+        await meter.organizations.create(name)
+        await meter.credentials(name).set_key("openai", KEY)
+    both = await meter_with(f"{generate_key()}, {stepmeter_env['STEPMETER_ENCRYPTION_KEYS']}")
+    books.sql(
+        "ALTER TABLE stepmeter.credentials ADD CONSTRAINT odd CHECK (organization_id <> 'acme') NOT VALID"
+    )
+
+    with pytest.raises(DatabaseUnavailable, match='The keys of "acme" are'):
+        await both.rotate_encryption()
+
+    books.sql("ALTER TABLE stepmeter.credentials DROP CONSTRAINT odd")
+    assert (await both.rotate_encryption()).rotated_keys == 1
 
 
 async def test_concurrent_organizations_never_swap_keys(runner, meter, stand_in):

@@ -2,12 +2,13 @@
 
 import asyncio
 import uuid
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from temporalio.client import Client
 
 from stepmeter import DatabaseUnavailable, QuotaExceeded
-from stepmeter.db import rejections, roll_up
+from stepmeter.db import plan_edits, rejections, roll_up
 from stepmeter.ledger import alerts
 from stepmeter.ledger.attempt import Attempt, Caller, Failed
 from tests.books import spend
@@ -161,3 +162,82 @@ async def test_nothing_is_admitted_behind_an_answer_while_the_disk_is_full(meter
     await take_step(ledger)
     with pytest.raises(QuotaExceeded):
         await admit(ledger)
+
+
+async def expired_grants(meter, books, counts):
+    """Gives each organization some grants, in this order, and moves the clock past their expiry."""
+    soon = datetime.now(UTC) + timedelta(hours=1)
+    for name, count in counts.items():
+        await meter.organizations.create(name)
+        for _ in range(count):
+            await meter.quota(name).grant(5, reason="Welcome", expires_at=soon)
+    books.set_clock(soon + timedelta(minutes=1))
+
+
+def with_an_expiry(books):
+    rows = books.sql(
+        "SELECT DISTINCT organization_id FROM stepmeter.entries WHERE kind = 'expiry' ORDER BY 1"
+    )
+    return [row["organization_id"] for row in rows]
+
+
+@pytest.mark.parametrize("trouble", ["its row is locked", "its grants are locked", "it is rejected"])
+async def test_the_others_expiries_are_booked_around_one_organization(
+    meter, client, books, stepmeter_env, trouble
+):
+    await expired_grants(meter, books, {"acme": 51, "globex": 1, "initech": 1})
+    allowed = "organization_id <> 'acme'" if trouble == "it is rejected" else "true"
+    books.sql(f"ALTER TABLE stepmeter.entries ADD CONSTRAINT odd CHECK ({allowed}) NOT VALID")
+
+    with locked(stepmeter_env, "acme" if trouble == "its row is locked" else "nobody") as other:
+        if trouble == "its grants are locked":
+            other.execute("SELECT FROM stepmeter.grants WHERE organization_id = 'acme' FOR UPDATE")
+        await meter.sweep(client)
+        assert with_an_expiry(books) == ["globex", "initech"]
+
+    books.sql("ALTER TABLE stepmeter.entries DROP CONSTRAINT odd")
+    await meter.sweep(client)
+    assert with_an_expiry(books) == ["acme", "globex", "initech"]
+
+
+@pytest.mark.parametrize("table", ["entries", "month_totals"])
+async def test_a_statement_is_read_although_another_organization_keeps_its_month_open(meter, books, table):
+    month = f"{datetime.now(UTC):%Y-%m}"
+    await expired_grants(meter, books, {"acme": 1, "globex": 1})
+    books.set_clock(datetime.now(UTC) + timedelta(days=62))
+    books.sql(f"ALTER TABLE stepmeter.{table} ADD CONSTRAINT odd CHECK (organization_id <> 'acme') NOT VALID")
+
+    statement = await meter.usage.statement(month, "globex")
+
+    assert (statement.added, statement.is_closed) == (5, False)
+    books.sql(f"ALTER TABLE stepmeter.{table} DROP CONSTRAINT odd")
+    assert (await meter.usage.statement(month)).is_closed
+
+
+async def test_the_statement_has_the_expiry_of_an_organization_that_is_locked(
+    meter, client, books, stepmeter_env
+):
+    await expired_grants(meter, books, {"acme": 1, "globex": 2})
+    [expiry] = books.sql(
+        "SELECT to_char(max(expires_at) AT TIME ZONE 'UTC', 'YYYY-MM') AS month FROM stepmeter.grants"
+    )
+
+    with locked(stepmeter_env, "acme"):
+        statement = await meter.usage.statement(expiry["month"])
+
+    assert (statement.expired, statement.closing) == (15, 0)
+    await meter.sweep(client)
+    assert await meter.usage.statement(expiry["month"]) == statement
+
+
+async def test_an_edited_plan_is_stored_for_all_but_an_organization_that_is_rejected(meter, books, caplog):
+    for name in ("acme", "globex", "initech"):
+        await meter.organizations.create(name)
+    books.sql("UPDATE stepmeter.organizations SET credit_limit = 7")
+    books.sql("ALTER TABLE stepmeter.organizations ADD CHECK (id <> 'globex' OR credit_limit = 7)")
+
+    await plan_edits.follow(meter._store.database, meter._store.rules)
+
+    limits = books.sql("SELECT credit_limit FROM stepmeter.organizations ORDER BY id")
+    assert [row["credit_limit"] for row in limits] == [100, 7, 100]
+    assert 'Could not store the edited plan of "globex"' in caplog.text

@@ -10,6 +10,7 @@ from temporalio.common import RetryPolicy
 
 from stepmeter import QuotaExceeded, bill_to, invoke
 from stepmeter.ledger import failure_refunds
+from tests.db.locks import locked
 from tests.jobs import GPT
 from tests.ledger.runs import Run
 from tests.runner import reset, until
@@ -66,6 +67,19 @@ async def test_a_run_that_fails_after_two_steps_leaves_3_credits(meter, tickets,
 
     status = await meter.quota("acme").status()
     assert (status.remaining, status.refunded) == (3, 2)
+
+
+@pytest.mark.stepmeter(plans={"free": {"credits": 3}}, database_timeout_seconds=2)
+async def test_the_refunds_of_a_locked_organization_are_waited_for_once(
+    meter, tickets, metered_client, used, stepmeter_env, caplog
+):
+    for _ in range(3):
+        await play(tickets, Plan(steps=1))
+
+    with locked(stepmeter_env, "acme"):
+        await failure_refunds.refund_failures(meter._store, metered_client)
+
+    assert (caplog.text.count("is due a refund"), await used()) == (1, 0)
 
 
 @pytest.mark.parametrize("streamed_steps", [0, 4])

@@ -1,7 +1,9 @@
 -- The monthly totals that statements are read from. `migrations/sql/0004/2_month_end.sql` says what they hold.
 
 -- Sums the entries and the pending steps of some months, for each organization or only for `payer`.
-CREATE OR REPLACE FUNCTION stepmeter.sum_entries(payer text, first_month date, end_month date)
+-- The expiries up to `expired_by` count even if they are not booked yet, so a statement needs no organization's lock.
+CREATE OR REPLACE FUNCTION stepmeter.sum_entries(
+    payer text, first_month date, end_month date, expired_by timestamptz DEFAULT NULL)
 RETURNS SETOF stepmeter.month_totals LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET plan_cache_mode = force_custom_plan SET jit = off SET work_mem = '32MB' AS $$
 DECLARE
@@ -20,6 +22,9 @@ BEGIN
             UNION ALL
             SELECT j.organization_id, j.recorded_at, 'charge', s.source, s.grant_id, -s.credits
             FROM stepmeter.journal j, stepmeter.shares(j.split, j.credits) s WHERE j.committed_at IS NULL
+            UNION ALL
+            SELECT g.organization_id, greatest(g.expires_at, g.created_at), 'expiry', 'grant', g.id, -stepmeter.unspent(g)
+            FROM stepmeter.grants g WHERE g.expires_at <= expired_by AND NOT g.expiry_is_booked
         ) booked
         WHERE recorded_at >= since AND recorded_at < until AND (payer IS NULL OR organization_id = payer)
             AND source IS NOT NULL AND kind NOT IN ('earlier_use', 'import')
@@ -53,7 +58,7 @@ LANGUAGE sql STABLE SET enable_seqscan = off SET jit = off AS $$
         SELECT * FROM stepmeter.latest_totals(payer, least(open_month, end_month))
         UNION ALL SELECT * FROM stepmeter.month_totals
             WHERE organization_id = payer AND month >= open_month AND month < end_month
-        UNION ALL SELECT * FROM stepmeter.sum_entries(nullif(payer, ''), open_month, end_month)
+        UNION ALL SELECT * FROM stepmeter.sum_entries(nullif(payer, ''), open_month, end_month, stepmeter.now())
     ) lines
     WHERE month = wanted OR source = 'grant' GROUP BY 1, 2, 3
 $$;
