@@ -16,7 +16,8 @@ _ORGANIZATIONS_AT_ONCE = 50
 _BEHIND = """
     SELECT id FROM stepmeter.organizations WHERE NOT books_are_open AND id = coalesce(:id, id)
     UNION SELECT organization_id FROM stepmeter.grants
-    WHERE expires_at <= :moment AND NOT expiry_is_booked AND organization_id = coalesce(:id, organization_id)"""
+    WHERE expires_at <= :moment AND NOT expiry_is_booked
+        AND organization_id = coalesce(:id, organization_id)"""
 
 
 async def open_all(database: Database, organization_id: str | None) -> None:

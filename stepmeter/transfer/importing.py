@@ -3,18 +3,20 @@
 import asyncio
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 
+from psycopg.errors import UniqueViolation
 from sqlalchemy import RowMapping
-from sqlalchemy.exc import IntegrityError
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.accounts.store import Store
 from stepmeter.billing import intake
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import DatabaseUnavailable, InvalidRequest
-from stepmeter.core.text import quoted
+from stepmeter.core.text import quoted, shorten
 from stepmeter.db import imports, organizations
 from stepmeter.records import ImportedOrganization, from_row
 from stepmeter.transfer.import_file import File, read_rows, refuse_if_any
@@ -25,6 +27,8 @@ _logger = logging.getLogger("stepmeter")
 BATCH = 50
 """The rows of one transaction. A call to one of their organizations waits for it to end."""
 MAX_EVENT_SECONDS = 15
+MAX_SKIPPED = 10
+"""If more rows than this fail, the fault is unlikely to be theirs, and the import stops."""
 RECENT = timedelta(days=3)
 """A pack that is no older than this may have been bought after the file was exported."""
 
@@ -43,6 +47,7 @@ class Importer:
 
         Raises:
             InvalidRequest: The message names each bad row by its line. Nothing was changed.
+            DatabaseUnavailable: The message names the rows that are not done, such as a locked organization's.
         """
         if not isinstance(dry_run, bool):
             raise InvalidRequest("`dry_run` must be True or False.")
@@ -52,13 +57,25 @@ class Importer:
         look_alikes = await store.run(imports.look_alikes, [row.id for row in rows])
         done: list[ImportedOrganization] = []
         waiting = _WaitingEvents(store)
-        for first in range(0, len(rows), BATCH):
+        skipped: list[str] = []
+        batches = deque(rows[first : first + BATCH] for first in range(0, len(rows), BATCH))
+        while batches:
+            batch = batches.popleft()
             try:
-                done += await _import_batch(store, rows[first : first + BATCH], dry_run, waiting, look_alikes)
-            except (DatabaseUnavailable, IntegrityError) as error:
-                raise _stopped(error, rows[first].line) from None
+                done += await _import_batch(store, batch, dry_run, waiting, look_alikes)
+            except (DatabaseUnavailable, DBAPIError) as error:
+                if len(skipped) == MAX_SKIPPED or not await _is_reachable(store):
+                    stop = f"The import stopped at line {batch[0].line}. {_cause(error)}"
+                    raise _unfinished([*skipped, stop], "The other rows before it") from None
+                if len(batch) > 1:
+                    batches.extendleft([row] for row in reversed(batch))
+                else:
+                    skipped.append(f"Line {batch[0].line} was skipped. {_cause(error)}")
+                continue
             if on_progress:
                 on_progress(len(done), len(rows))
+        if skipped:
+            raise _unfinished(skipped, "All other rows")
         if waiting.has_left_some:
             _logger.warning(
                 "Many of Stripe's events were waiting for these organizations, and some may still be. The "
@@ -172,10 +189,23 @@ def _figure(credits: int | None) -> str:
     return "unlimited" if credits == UNLIMITED else f"{credits:,}"
 
 
-def _stopped(error: DatabaseUnavailable | IntegrityError, line: int) -> DatabaseUnavailable:
-    cause = "Someone has just given one of the file's Stripe customers to another organization."
-    return DatabaseUnavailable(
-        f"The import stopped at line {line}. The rows before it are done, and it is safe to import the whole "
-        f"file again. {error.message if isinstance(error, DatabaseUnavailable) else cause}",
-        retryable=True,
-    )
+async def _is_reachable(store: Store) -> bool:
+    try:
+        await store.run(organizations.now)
+    except DatabaseUnavailable:
+        return False
+    return True
+
+
+def _cause(error: DatabaseUnavailable | DBAPIError) -> str:
+    if isinstance(error, DatabaseUnavailable):
+        return error.message
+    if isinstance(error.orig, UniqueViolation):
+        return "Someone has just given its Stripe customer to another organization."
+    # Only the first line, because PostgreSQL's further lines can quote a row.
+    return f"PostgreSQL rejects it ({shorten(str(error.orig).splitlines()[0], 200)})."
+
+
+def _unfinished(problems: Sequence[str], done: str) -> DatabaseUnavailable:
+    advice = f"{done} are done, and it is safe to import the whole file again."
+    return DatabaseUnavailable("\n".join([*problems, advice]), retryable=True)

@@ -10,6 +10,7 @@ from stepmeter.reports import overview
 from stepmeter.transfer import importing
 from tests.billing.account import day
 from tests.books import spend
+from tests.db.locks import locked
 from tests.ledger.runs import Run
 from tests.transfer.files import HEADER, PLANS, left
 
@@ -175,21 +176,31 @@ async def test_a_customer_of_another_organization_is_a_bad_row(load, meter, book
 
 
 @pytest.mark.stepmeter(database_timeout_seconds=1)
-async def test_a_run_that_was_cut_off_can_be_repeated(load, meter, books, monkeypatch):
+@pytest.mark.parametrize(
+    ("most_skipped", "message", "new"),
+    [
+        (
+            10,
+            r"Line 2 was skipped\. PostgreSQL rejects it .*odd.*\nLine 5 .* a lock .*\nAll other rows",
+            ["c0"],
+        ),
+        (1, r"Line 2 was skipped.*\nThe import stopped at line 4\..*\nThe other rows", ["c0", "c2", "c4"]),
+    ],
+)
+async def test_an_import_goes_on_past_a_rejected_or_locked_row_and_can_be_repeated(
+    load, meter, books, stepmeter_env, monkeypatch, most_skipped, message, new
+):
     monkeypatch.setattr(importing, "BATCH", 2)
+    monkeypatch.setattr(importing, "MAX_SKIPPED", most_skipped)
     await meter.organizations.create("c3")
+    books.sql("ALTER TABLE stepmeter.organizations ADD CONSTRAINT odd CHECK (id <> 'c0')")
     rows, progress = [f"c{n},pro,2026-12-28,1200,50" for n in range(5)], []
-    with books.connection.transaction():
-        books.sql("SELECT FROM stepmeter.organizations FOR UPDATE")
-        with pytest.raises(DatabaseUnavailable, match=r"stopped at line 4\. The rows before it are done"):
-            await load(HEADER, *rows)
+    with locked(stepmeter_env, "c3"), pytest.raises(DatabaseUnavailable, match=message):
+        await load(HEADER, *rows)
 
+    books.sql("ALTER TABLE stepmeter.organizations DROP CONSTRAINT odd")
     done = await load(HEADER, *rows, on_progress=lambda *counts: progress.append(counts))
-    assert [(each.is_new, each.remaining) for each in done] == [(False, 850)] * 2 + [
-        (True, 850),
-        (False, 850),
-        (True, 850),
-    ]
+    assert ([each.id for each in done if each.is_new], [each.remaining for each in done]) == (new, [850] * 5)
     assert progress == [(2, 5), (4, 5), (5, 5)]
 
 
