@@ -6,12 +6,18 @@ from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
+from stepmeter.core.forks import PerProcess
+
 T = TypeVar("T")
 
 
 class Background:
     def __init__(self) -> None:
-        self._tasks: set[asyncio.Task[Any]] = set()
+        self._own = PerProcess(set[asyncio.Task[Any]])
+
+    @property
+    def _tasks(self) -> set[asyncio.Task[Any]]:
+        return self._own.get()
 
     def start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Starts `work`. Its failure is dropped unless someone asks the task for its result."""

@@ -4,8 +4,9 @@ import asyncio
 import os
 import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import Context
+from importlib import import_module
 from typing import Any, TypeVar
 
 import greenlet  # type: ignore[import-untyped]
@@ -16,16 +17,44 @@ T = TypeVar("T")
 
 # By process, because a forked one inherits the loop but not its thread.
 _loops: dict[int, asyncio.AbstractEventLoop] = {}
-_starting = threading.RLock()
+
+
+class _LastingExecutor(ThreadPoolExecutor):
+    """Python closes every pool when the main thread ends, but other threads and `atexit` still make calls.
+
+    The loop needs a pool to look up the database's host. From then on, it does such work itself.
+    """
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        try:
+            return super().submit(fn, *args, **kwargs)
+        except RuntimeError:
+            done: Future[T] = Future()
+        done.set_result(fn(*args, **kwargs))
+        return done
 
 
 def start(work: Coroutine[Any, Any, T]) -> Future[T]:
     """Runs `work` on the side loop. Any thread may call this."""
-    with _starting:
-        if (loop := _loops.get(os.getpid())) is None:
-            loop = _loops[os.getpid()] = asyncio.new_event_loop()
+    if (loop := _loops.get(os.getpid())) is None:
+        # Without a lock, which a forked process could inherit while it is held.
+        new = asyncio.new_event_loop()
+        new.set_default_executor(_LastingExecutor())
+        if (loop := _loops.setdefault(os.getpid(), new)) is new:
             threading.Thread(target=_run, args=[loop], name="stepmeter-side-loop", daemon=True).start()
+        else:
+            new.close()
     return Context().run(lambda: asyncio.run_coroutine_threadsafe(work, loop))
+
+
+async def on_asyncio(work: Coroutine[Any, Any, T]) -> T:
+    """Awaits `work`. The SDKs also run under Trio, whose task waits while the side loop does all of it."""
+    if _running_loop() is not None:
+        return await work
+    trio, running = import_module("trio"), start(work)
+    with trio.CancelScope(shield=True):
+        await trio.to_thread.run_sync(running.exception)
+    return running.result()
 
 
 def repeat(seconds: float, action: Callable[[], object]) -> Future[None]:
@@ -40,10 +69,14 @@ def repeat(seconds: float, action: Callable[[], object]) -> Future[None]:
 
 
 def is_current() -> bool:
+    return (loop := _running_loop()) is not None and loop is _loops.get(os.getpid())
+
+
+def _running_loop() -> asyncio.AbstractEventLoop | None:
     try:
-        return asyncio.get_running_loop() is _loops.get(os.getpid())
+        return asyncio.get_running_loop()
     except RuntimeError:
-        return False
+        return None
 
 
 def _run(loop: asyncio.AbstractEventLoop) -> None:

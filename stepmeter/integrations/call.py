@@ -1,6 +1,7 @@
 """One SDK call: it follows the reply on its way to the SDK, and tells the ledger's attempt how it ended."""
 
 import asyncio
+import os
 import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -41,6 +42,8 @@ class Call:
         self._opener: Callable[[], asyncio.Task[object] | None] = lambda: None
         """A weak reference, because a task that returns the stream would keep it from being collected."""
         self._unread_since: float | None = None
+        self._process = os.getpid()
+        """The process that reads the reply. A forked one has a copy of the stream, and may just drop it."""
         self._is_abandoned = False
         self._has_ended_in_error: bool | None = None
 
@@ -91,7 +94,7 @@ class Call:
                 f"{LONGEST_UNREAD_SECONDS:g} seconds, or until its activity or its `Stepmeter` ended. Read a "
                 "stream to its end before then."
             )
-        self._unread_since = None
+        self._unread_since, self._process = None, os.getpid()
 
     def take_chunk(self, chunk: bytes) -> Iterator[bytes]:
         """Yields what the SDK gets of each event that the chunk completes."""
@@ -139,7 +142,14 @@ class Call:
         )
 
     async def end(self, ending: Ending) -> None:
-        await self.attempt.end(self._noted(ending))
+        await side_loop.on_asyncio(self.attempt.end(self._noted(ending)))
+
+    async def wait_until_settled(self) -> None:
+        async def waiting() -> None:
+            await asyncio.wrap_future(self.attempt.settled)
+
+        if self.attempt.has_ended and not self.attempt.settled.done():
+            await side_loop.on_asyncio(waiting())
 
     def end_soon(self, ending: Ending) -> Future[Charge | Released]:
         return self.attempt.end_soon(self._noted(ending))
@@ -155,7 +165,7 @@ class Call:
 
     def stop(self) -> None:
         """The caller has gone."""
-        if not self.attempt.has_ended:
+        if not self.attempt.has_ended and self._process == os.getpid():
             self.end_soon(self.attempt.stopped())
 
     def abandon(self) -> None:

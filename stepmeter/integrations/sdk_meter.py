@@ -15,6 +15,7 @@ from temporalio.client import Client
 
 from stepmeter.core import side_loop, wire
 from stepmeter.core.errors import CredentialError, InvalidRequest, StepmeterError
+from stepmeter.core.forks import PerProcess
 from stepmeter.core.text import quoted
 from stepmeter.db import steps
 from stepmeter.integrations.call import Call
@@ -66,11 +67,10 @@ class SdkMeter:
         self.refuse_usage_option: set[tuple[str, str]] = set()
         """The providers and models that have turned down the option which makes a stream count tokens."""
         self._open_ledger = open_ledger
-        self._client: Callable[[], Client | None] = lambda: None
-        self._opened: Ledger | None = None
+        self._opened = PerProcess(lambda: open_ledger(None))
         self._warned: set[str] = set()
         self._told_of_fresh_answers: set[str] = set()
-        self._calls: set[Call] = set()
+        self._calls = PerProcess(set[Call])
 
     def use(self) -> None:
         if not self.is_used:
@@ -80,11 +80,12 @@ class SdkMeter:
 
     def connect(self, client: Callable[[], Client]) -> None:
         """Through Temporal go the metrics, prompt alerts, and charges that the database cannot take."""
-        self._client, self._opened = client, None
+        process = os.getpid()  # Temporal's client refuses to work in a forked process.
+        self._opened = PerProcess(lambda: self._open_ledger(client() if os.getpid() == process else None))
 
     async def aclose(self) -> None:
         atexit.unregister(self._end_streams)
-        if self._calls:
+        if self._calls.get():
             await asyncio.to_thread(self._end_streams)
 
     def step_for(self, request: "httpx2.Request", scope: Scope | None) -> Request | None:
@@ -139,7 +140,7 @@ class SdkMeter:
         config = self.settings.provider(asked.provider)
         target = Target(asked.provider, config, asked.model, admission.provider_type, key)
         call = Call(attempt, asked, target, free_key)
-        for calls in (self._calls, *([scope.calls] if scope else ())):
+        for calls in (self._calls.get(), *([scope.calls] if scope else ())):
             _hold_until_settled(calls, call)
         return call
 
@@ -174,8 +175,7 @@ class SdkMeter:
 
     @property
     def _ledger(self) -> Ledger:
-        self._opened = self._opened or self._open_ledger(self._client())
-        return self._opened
+        return self._opened.get()
 
     def _report(self, reason: str, url: "httpx2.URL", scope: Scope | None) -> None:
         """For a model call that cannot be metered. It warns once of each reason in each place."""
@@ -195,7 +195,7 @@ class SdkMeter:
             raise refusal
 
     def _end_streams(self) -> None:
-        calls = list(self._calls)
+        calls = list(self._calls.get())
         for call in calls:
             call.abandon()
         ended = [call.attempt.settled for call in calls if call.attempt.has_ended]

@@ -1,6 +1,5 @@
 """Stands between an HTTP client and its transport. The blocking form mirrors the async one."""
 
-import asyncio
 import weakref
 from collections.abc import AsyncIterator, Iterator, Mapping
 from concurrent.futures import Future, wait
@@ -49,7 +48,7 @@ class MeteredTransport:
         with passing_through_sdk():
             if (step := self.meter.step_for(request, self.scope)) is None:
                 return await self.inner.handle_async_request(request)
-            call = await self.meter.begin(step, self.scope, key_in(request))
+            call = await side_loop.on_asyncio(self.meter.begin(step, self.scope, key_in(request)))
         if isinstance(call, WholeReply):
             return self._whole(call)
         try:
@@ -125,7 +124,12 @@ class MeteredTransport:
         return self._response(response.status_code, call.headers, stream, response)
 
     def _response(self, status: int, headers: Mapping[str, str], stream: Any, original: Any) -> Any:
-        encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
+        # A header that came several times, as `set-cookie` does, is one joined value in `headers`.
+        same = {name for name in headers if original and original.headers.get(name) == headers[name]}
+        encoded = [
+            each for each in (original.headers.raw if same else ()) if each[0].lower().decode() in same
+        ]
+        encoded += [(name.encode(), value.encode()) for name, value in headers.items() if name not in same]
         extensions = original.extensions if original else None
         return self.library.Response(status, headers=encoded, stream=stream, extensions=extensions)
 
@@ -172,8 +176,7 @@ class _AsyncRelay(_Relay):
     async def aclose(self) -> None:
         self.call.stop()
         await self.response.aclose()
-        if not self.call.attempt.settled.done():
-            await asyncio.wrap_future(self.call.attempt.settled)
+        await self.call.wait_until_settled()
 
 
 class _BlockingRelay(_Relay):
@@ -202,7 +205,7 @@ class _BlockingRelay(_Relay):
         self.call.stop()
         self.response.close()
         # The garbage collector closes a stream on any thread, even the one that settles it.
-        if not side_loop.is_current():
+        if self.call.attempt.has_ended and not side_loop.is_current():
             wait([self.call.attempt.settled], _CLOSE_SECONDS)
 
 

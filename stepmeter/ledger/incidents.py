@@ -5,6 +5,7 @@ They are counted in memory and written about once a second, by a thread with a c
 
 import asyncio
 import logging
+import os
 import threading
 import time
 from collections import defaultdict
@@ -48,6 +49,11 @@ def cause_of(error: StepmeterError) -> str:
 class Incidents:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._start_over()
+
+    def _start_over(self) -> None:
+        """A forked process does this too. Its parent writes what was waiting, and may have held the lock."""
+        self._process = os.getpid()
         self._lock = threading.Lock()
         self._waiting: dict[str, tuple[Occurrence, int]] = {}
         self._minute = 0
@@ -81,9 +87,10 @@ class Incidents:
         """Returns at once, on any thread, and never raises. The message must hold no secret."""
         try:
             incident = _storable(incident)
+            if self._process != os.getpid():
+                self._start_over()
             with self._lock:
                 self._count(*self._merged(incident), 1)
-                # A forked process inherits the attribute, but not the thread.
                 if self._writer is None or not self._writer.is_alive():
                     self._hurry.clear()
                     writer = threading.Thread(target=self._run, name="stepmeter-incidents", daemon=True)

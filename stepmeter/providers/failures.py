@@ -24,6 +24,11 @@ _DAY = timedelta(days=1)
 _RETRYABLE = {"connection", "rate_limit", "server", "timeout"}
 _DAILY_QUOTA = re.compile(r"per[ -]day|\bdaily\b", re.IGNORECASE)
 _USAGE_OPTION = re.compile(r"stream.?options|include.?usage", re.IGNORECASE)
+_UNKNOWN_FIELD = re.compile(
+    r"(unknown|unrecogni[sz]ed|unexpected|extra|extraneous|additional) (\w+ )?"
+    r"(field|param|argument|propert|input|key)",
+    re.IGNORECASE,
+)
 _SPAN = r"(\d[\d.]*) ?(ms|mil|[dhms])[a-z]*"
 _WAIT_IN_WORDS = re.compile(rf"(?:(?:try again|retry) (?:in|after)|wait) ((?:{_SPAN} ?)+)")
 _SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1, "ms": 0.001, "mil": 0.001}
@@ -109,8 +114,9 @@ def refusal(status: int, headers: Mapping[str, str], body: bytes) -> Fault:
 
 
 def may_refuse_usage_option(status: int, said: str) -> bool:
-    """A host that does not know `stream_options` answers with 422, or with another error that names it."""
-    return status == 422 or (status >= 400 and _USAGE_OPTION.search(said) is not None)
+    """A host that does not know `stream_options` answers with 422, or names it, or finds a field unknown."""
+    is_named = status >= 400 and _USAGE_OPTION.search(said) is not None
+    return status == 422 or is_named or (status == 400 and _UNKNOWN_FIELD.search(said) is not None)
 
 
 def provider_error(target: Target, fault: Fault, usage: Usage | None = None) -> ProviderError:

@@ -47,7 +47,7 @@ class Importer:
 
         Raises:
             InvalidRequest: The message names each bad row by its line. Nothing was changed.
-            DatabaseUnavailable: The message names the rows that are not done, such as a locked organization's.
+            DatabaseUnavailable: The message names the rows that are not done, and why.
         """
         if not isinstance(dry_run, bool):
             raise InvalidRequest("`dry_run` must be True or False.")
