@@ -60,7 +60,7 @@ class Models:
         """The models in the price list and the settings. A step can also name one that is in neither."""
         settings = self._store.settings
         known = [*dict.fromkeys((*settings.providers, checks.APP_PROVIDER))]
-        providers = known if provider is None else [str(provider).strip().lower()]
+        providers = known if provider is None else [checks.as_str("provider", provider).strip().lower()]
         if providers[0] not in known:
             settings.provider(providers[0])
         defaults = await self.defaults(organization_id)

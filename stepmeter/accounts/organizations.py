@@ -23,7 +23,7 @@ from stepmeter.settings import Settings
 
 def plan_allowance(settings: Settings, plan: str, start: datetime) -> Allowance:
     """A plan's allowance, with its first period opening at `start`."""
-    name = str(plan).strip().lower()
+    name = checks.as_str("plan", plan).strip().lower()
     if name not in settings.plans:
         raise InvalidRequest(f"Unknown plan {quoted(str(plan))}. Use one of {', '.join(settings.plans)}.")
     kind: QuotaType = "free" if name == "free" else "trial" if name == "trial" else "paid"

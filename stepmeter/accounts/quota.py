@@ -16,7 +16,7 @@ from stepmeter.accounts.store import Store, not_found
 from stepmeter.core import checks
 from stepmeter.core.checks import UNLIMITED
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.text import quoted, shorten
+from stepmeter.core.text import quoted
 from stepmeter.db import grants, imports, organizations, period_moves, rollovers
 from stepmeter.db.organizations import Allowance
 from stepmeter.records import (
@@ -189,7 +189,7 @@ class Quota:
                 connection,
                 self._id,
                 expires_at=None if expires_at is None else checks.moment("expires_at", expires_at),
-                reason=_reason(reason),
+                reason=checks.reason(reason),
                 # Apart from the keys of Stripe's purchases.
                 idempotency_key=key and f"operator:{key}",
                 amount=paid,
@@ -278,9 +278,5 @@ class Quota:
         return f"set to {self._store.settings.credit_format.figure(checks.whole_number('credits', credits))}"
 
 
-def _reason(reason: str | None) -> str | None:
-    return shorten(str(reason), 1000) if reason else None
-
-
 def _cause(action: str, reason: str | None) -> str:
-    return f"{action} by the operator" + (f": {_reason(reason)}" if reason else "")
+    return f"{action} by the operator" + (f": {checks.reason(reason)}" if reason else "")

@@ -11,7 +11,7 @@ from uuid import UUID
 
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.requests import Usage
-from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted
+from stepmeter.core.text import MAX_LABEL_CHARS, label, quoted, shorten
 from stepmeter.core.wire import Payer
 
 _logger = logging.getLogger("stepmeter")
@@ -21,6 +21,8 @@ MAX_CREDITS = 10**15
 MAX_QUANTITY = 10**15
 MAX_PAGE = 1000
 MAX_PATTERNS = 100
+MAX_REASON_BYTES = 1000
+YEARS = range(1970, 9001)
 ACTIVITY_PROVIDER = "activity"
 """The provider of a `@metered` activity that names no model. Its model is then the activity's name."""
 APP_PROVIDER = "app"
@@ -34,6 +36,19 @@ Id: TypeAlias = str | int | UUID
 
 Quantity: TypeAlias = int | float | Decimal
 """How many units of something are sold, such as 11 pages or 2.5 minutes."""
+
+
+def as_str(what: str, value: object) -> str:
+    """`str(value)`, which Python itself refuses for thousands of digits or of nested lists."""
+    try:
+        return str(value)
+    except (ValueError, RecursionError):
+        raise InvalidRequest(f"`{what}` must be a string, not {type(value).__name__}.") from None
+
+
+def reason(value: str | None) -> str | None:
+    """An operator's reason for a change, in the form in which it is stored."""
+    return shorten(as_str("reason", value), MAX_REASON_BYTES) if value else None
 
 
 def identifier(what: str, value: str) -> str:
@@ -127,7 +142,8 @@ def stripe_customer(value: str) -> str:
 
 def split_model(model: str) -> tuple[str, str]:
     """Splits "provider:model" at its first colon. The provider's case does not matter; the model's does."""
-    model = model if isinstance(model, str) else str(model)  # `str` of an enum's member is its name.
+    # `str` of an enum's member is its name.
+    model = model if isinstance(model, str) else as_str("model", model)
     provider, _, name = (part.strip() for part in model.partition(":"))
     if not (provider and name and len(model) <= MAX_LABEL_CHARS and (provider + name).isprintable()):
         raise InvalidRequest(
@@ -194,8 +210,8 @@ def row_id(what: str, value: int) -> int:
 def moment(what: str, value: datetime) -> datetime:
     if not isinstance(value, datetime) or value.utcoffset() is None:
         raise InvalidRequest(f"`{what}` must be a datetime with a time zone, such as datetime.now(UTC).")
-    if not 1970 <= value.year <= 9000:
-        raise InvalidRequest(f"`{what}` must be between the years 1970 and 9000.")
+    if value.year not in YEARS:
+        raise InvalidRequest(f"`{what}` must be between the years {YEARS[0]} and {YEARS[-1]}.")
     return value
 
 

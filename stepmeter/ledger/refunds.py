@@ -7,7 +7,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.client.one_off import invoke_workflow_id
 from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
-from stepmeter.core.text import quoted, shorten, well_formed
+from stepmeter.core.text import quoted, well_formed
 from stepmeter.db import refunds, steps
 from stepmeter.db.refunds import Choice
 from stepmeter.records import Refund
@@ -37,7 +37,7 @@ class Refunds:
         choice, what = self._choose(id, workflow_id, run_id, idempotency_key)
         charges = await booked_charges(self._store, id, choice)
         if charges:
-            why = shorten(str(reason), 1000) if reason else None
+            why = checks.reason(reason)
             return await refund_charges(self._store, id, charges, why, may_grant=True)
 
         async with self._store.organization(id) as (connection, _):

@@ -59,7 +59,7 @@ class UsageRecorder:
             raise InvalidRequest(f"A batch holds at most {MAX_BATCH:,} requests. Split it.")
         settings = self._store.settings
         run_id = f"batch-{uuid.uuid4()}"
-        batch_key = str(idempotency_key) if idempotency_key else None
+        batch_key = checks.as_str("idempotency_key", idempotency_key) if idempotency_key else None
         # In a thread, because the first estimate loads the price list.
         priced = await asyncio.to_thread(
             lambda: [_priced(settings, each, run_id, batch_key, n) for n, each in enumerate(requests)]
@@ -131,8 +131,8 @@ def _priced(
 
         ran_at = request.timestamp or datetime.now(UTC)
         cost = estimate_cost(settings, provider, model, Measurement(request.usage), ran_at)
-    key = request.idempotency_key and str(request.idempotency_key)
     checks.optional_id("idempotency_key", request.idempotency_key)
+    key = request.idempotency_key and str(request.idempotency_key)
     payer = checks.payer(
         request.organization_id, request.user_id, request.team, request.source, request.source_id
     )

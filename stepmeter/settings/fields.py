@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from stepmeter.core import reading
 from stepmeter.core.checks import MAX_CREDITS, MAX_PATTERNS, UNLIMITED, model_pattern, split_model
 from stepmeter.core.errors import InvalidRequest
+from stepmeter.core.text import well_formed
 
 _NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,62}")
 
@@ -90,7 +91,7 @@ def _http_url(value: str) -> str:
         is_url = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:  # Its message would repeat a part of the value, which may be a password.
         is_url = False
-    if not is_url:
+    if not is_url or well_formed(value) != value:
         raise ValueError("should be an http:// or https:// URL")
     return value
 

@@ -19,7 +19,7 @@ from stepmeter.settings.variables import VARIABLES
 
 MAX_FILE_BYTES = 5_000_000
 MAX_DOTENV_VARIABLES = 10_000
-MAX_RUN_CHARS = 1000
+MAX_RUN = 1000
 MAX_NESTING = 32
 MAX_DIGITS = 100
 
@@ -69,6 +69,8 @@ def _read_text(path: Path) -> str:
         return io.StringIO(decoded(data, str(path)), newline=None).read()
     except OSError as error:
         raise ConfigurationError(f"{path}: cannot be read ({error.strerror}).") from None
+    except ValueError:  # NUL, or half a character.
+        raise ConfigurationError(f"{quoted(str(path))} cannot be the name of a file.") from None
     except InvalidRequest as error:
         raise ConfigurationError(error.message) from None
 
@@ -121,11 +123,11 @@ def read_dotenv(path: Path) -> dict[str, str]:
     if not path.is_file():
         return {}
     text = _read_text(path)
-    # The time that python-dotenv takes grows with the square of these lengths.
-    if re.search(rf"(?<=\S)[ \t]{{{MAX_RUN_CHARS}}}|\$\{{[^}}:\n]{{{MAX_RUN_CHARS}}}", text):
-        raise ConfigurationError(
-            f"{path}: has {MAX_RUN_CHARS:,} blanks in a row, or as many characters in a ${{NAME}}."
-        )
+    # The time that python-dotenv takes grows with the square of these two counts.
+    if re.search(rf"(?<=\S)[^\S\n]{{{MAX_RUN}}}", text):
+        raise ConfigurationError(f"{path}: has {MAX_RUN:,} blanks in a row.")
+    if text.count("${") - len(re.findall(r"\$\{[^}]*", text)) >= MAX_RUN:
+        raise ConfigurationError(f"{path}: has {MAX_RUN:,} references that lack their closing brace.")
     if has_references := "${" in text:
         _check_references(path, text)
     parsed = dotenv_values(stream=io.StringIO(_preferring_the_process(text)), interpolate=has_references)

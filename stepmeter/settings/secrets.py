@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from pydantic import SecretStr
 
 from stepmeter.core.errors import ConfigurationError
+from stepmeter.core.text import well_formed
 from stepmeter.settings.fields import Section
 from stepmeter.settings.variables import MAX_VARIABLE_CHARS
 
@@ -74,6 +75,8 @@ def expanded(name: str, value: str) -> str:
     """Anyone who has seen the file or the manual knows the text that stands in for a secret."""
     if len(value) > MAX_VARIABLE_CHARS:
         raise ConfigurationError(f"{name} is over {MAX_VARIABLE_CHARS:,} characters.")
+    if well_formed(value) != value:
+        raise ConfigurationError(f"{name} is not UTF-8 text. Set it again.")
     for kind, pattern in _UNEXPANDED.items():
         if re.search(pattern, value):
             raise ConfigurationError(

@@ -78,6 +78,8 @@ def _content(file: File) -> bytes:
                 file = opened.read(MAX_BYTES + 1)
     except OSError as error:
         raise InvalidRequest(f"{quoted(str(file))} cannot be read: {error.strerror}.") from None
+    except ValueError:  # NUL, or half a character.
+        raise InvalidRequest(f"{quoted(str(file))} cannot be the name of a file.") from None
     if len(file) > MAX_BYTES:
         raise InvalidRequest(f"The file is over {MAX_BYTES // 10**6} MB. Split it, and import each part.")
     if file.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

@@ -12,7 +12,6 @@ from itsdangerous import BadData, URLSafeSerializer
 
 from stepmeter.core import checks
 from stepmeter.core.errors import ConfigurationError, InvalidRequest
-from stepmeter.core.text import shorten
 from stepmeter.db import organizations
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
@@ -88,7 +87,7 @@ async def revoke_links(meter: Stepmeter, organization_id: checks.Id, *, reason: 
         await organizations.revoke_links(
             connection, organization_id, datetime.fromtimestamp(time.time(), UTC)
         )
-        cause = "Links revoked by the operator" + (f": {shorten(str(reason), 1000)}" if reason else "")
+        cause = "Links revoked by the operator" + (f": {checks.reason(reason)}" if reason else "")
         await organizations.record_change(connection, organization_id, cause)
 
 

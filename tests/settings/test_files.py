@@ -161,7 +161,9 @@ PAST_A_LIMIT = {
     "variables": (".env", "A=${B}\n" * 10_001, "over 10,000 variables"),
     "a long value repeated": (".env", "A=" + "a" * 10**6 + "\nB=${A}" * 6, "add over 5,000,000 characters"),
     "blanks": (".env", "A=a" + " " * 100_000 + "b", "1,000 blanks in a row"),
-    "open references": (".env", "A=" + "${" * 50_000, "as many characters in a ${NAME}"),
+    "other blanks": (".env", "A=a" + "\u2003" * 100_000 + "b", "1,000 blanks in a row"),
+    "open references": (".env", "A=" + "${" * 50_000, "lack their closing brace"),
+    "open defaults": (".env", "A=" + "${a:-" * 50_000, "lack their closing brace"),
     "doubling": (".env", "A=a\n" + "A=${A}${A}\n" * 60, "add over 5,000,000 characters"),
 }
 
@@ -200,6 +202,17 @@ def test_arguments_and_variables_have_the_same_limits():
         Settings.load(pricing={"credits": Decimal("1e999999")})
     with pytest.raises(ConfigurationError, match="OPENAI_API_KEY is over 131,072 characters"):
         Settings.load(env={"OPENAI_API_KEY": "k" * 131_073})
+
+
+def test_what_is_no_text_is_refused_by_name():
+    """Python reads the environment's byte 0xFF as half a character."""
+    with pytest.raises(ConfigurationError, match="STEPMETER_API_TOKEN is not UTF-8"):
+        Settings.load(env={"STEPMETER_API_TOKEN": "token\udcff"})
+    with pytest.raises(ConfigurationError, match="OPENAI_BASE_URL"):
+        Settings.load(env={"OPENAI_BASE_URL": "http://localhost/\udcff"})
+    for path in ("a\0b", "a\ud800"):
+        with pytest.raises(ConfigurationError, match="cannot be the name of a file"):
+            Settings.load(path)
 
 
 def test_every_whole_number_is_read_the_same_way():

@@ -15,6 +15,7 @@ from tests.web.serving import BEARER
 DIGITS = "9" * 5000
 TEXTS = [DIGITS, "9" * 30, "1e999999"]
 JSON = [*map(json.dumps, TEXTS), "1e999999", '{"a":' * 500 + "1" + "}" * 500]
+JSON += [json.dumps("https://example.com/\ud800\0")]
 # What a required field or a part of a path holds while another one is tried.
 USUAL = {
     "organization": "acme",

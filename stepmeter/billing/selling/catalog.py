@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from stepmeter.billing.api import Json, StripeApi
+from stepmeter.core.checks import as_str
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import quoted
 from stepmeter.settings import Settings
@@ -38,7 +39,7 @@ def plan_on_sale(settings: Settings, plan: str, price: str | None) -> tuple[str,
     )
     if price is not None and price not in prices:
         raise InvalidRequest(
-            f"The plan {name} has no price {quoted(str(price))}. Use one of {', '.join(prices)}."
+            f"The plan {name} has no price {quoted(as_str('price', price))}. Use one of {', '.join(prices)}."
         )
     return name, price or prices[0]
 
@@ -48,7 +49,7 @@ def pack_on_sale(settings: Settings, pack: str) -> tuple[str, str]:
 
 
 def _pick(kind: str, asked: str, prices: Mapping[str, ValueT | None], setting: str) -> tuple[str, ValueT]:
-    name = str(asked).strip().lower()
+    name = as_str(kind, asked).strip().lower()
     if found := prices.get(name):
         return name, found
     others = ", ".join(each for each, price in prices.items() if price)
