@@ -106,7 +106,8 @@ async def to_export(connection: AsyncConnection, after: str, limit: int, rules: 
             b.ends_at, b.allowance_used, b.extra_remaining, b.remaining, to_jsonb(b.sources) AS sources,
             o.quota_type = 'paid' AND b.ends_at <= moment AS is_overdue,
             CASE WHEN o.per_seat AND o.stripe_subscription_id IS NOT NULL THEN o.seats END AS seats,
-            ARRAY(SELECT id FROM stepmeter.grants WHERE organization_id = o.id AND first) AS first_ids,
+            ARRAY(SELECT id FROM stepmeter.grants WHERE organization_id = o.id AND first
+                AND spent + revoked < credits AND coalesce(expires_at, 'infinity') > moment) AS first_ids,
             stepmeter.refills_used(stepmeter.period_row(o.id, stepmeter.period_at(o, moment)), moment)
         FROM clock, stepmeter.organizations o, stepmeter.balance(o, CAST(:rules AS jsonb), moment) b
         WHERE o.id = ANY (ARRAY(

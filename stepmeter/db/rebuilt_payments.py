@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
 from typing import Literal
 
@@ -12,6 +12,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from stepmeter.core.money import to_minor_units
 from stepmeter.db import payments as statements
 from stepmeter.db.database import NOW
+from stepmeter.db.months import month_after, month_of
 from stepmeter.db.tables import overages, payments, periods, top_ups
 from stepmeter.records import PaymentState
 
@@ -129,14 +130,15 @@ async def add_top_up(connection: AsyncConnection, found: FoundPayment) -> bool:
     """
     own = {"organization_id": found.organization_id, "kind": "top_up"}
     await connection.execute(delete(payments).filter_by(state="pending", stripe_id=None, **own))
-    month_start = found.created_at.replace(day=1, hour=0, minute=0, second=0)
     statement = select(payments).filter_by(**own).order_by(payments.c.id)
-    of_month = func.date_trunc("month", payments.c.created_at, "UTC") == month_start
-    statement = statement.where(of_month | (payments.c.state == "pending"))
-    rows = (await connection.execute(statement)).mappings().all()
-    if found.state == "pending" and any(row["state"] == "pending" for row in rows):
+    if found.state == "pending" and await connection.scalar(statement.filter_by(state="pending")):
         return False
-    paid = [row for row in rows if row["state"] == "paid"]
+    month = month_of(found.created_at)
+    start, end = (datetime.combine(day, time(), UTC) for day in (month, month_after(month)))
+    statement = statement.filter_by(state="paid").where(
+        payments.c.created_at >= start, payments.c.created_at < end
+    )
+    paid = (await connection.execute(statement)).mappings().all()
     cap = await connection.scalar(
         select(top_ups.c.monthly_cap).filter_by(organization_id=own["organization_id"])
     )

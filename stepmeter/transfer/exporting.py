@@ -50,8 +50,9 @@ def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
     limit = "unlimited" if row["credit_limit"] == UNLIMITED else row["credit_limit"]
     # A plan that has left the settings could not be imported, so only its limit is carried.
     has_plan = row["plan"] in settings.plans
+    first_ids = set(row["first_ids"])
     grants = [
-        {"first": each["grant_id"] in row["first_ids"], **each}
+        {"first": each["grant_id"] in first_ids, **each}
         for each in row["sources"]
         if each["source"] == "grant"
     ]

@@ -1,8 +1,11 @@
 """What a call reads does not follow its organization's past."""
 
+from datetime import UTC, datetime
+from uuid import uuid4
+
 import pytest
 
-from stepmeter.db import payments
+from stepmeter.db import imports, payments, rebuilt_payments
 from tests.books import spend
 from tests.ledger.runs import Run
 from tests.past import add_past, add_pending_steps, calls_made_by, rows_read_by
@@ -36,6 +39,9 @@ async def test_calls_and_changes_read_none_of_the_rows_that_no_longer_count(mete
     add_past(books, "acme", PAST)
     books.sql(AGREE_TO_TOP_UPS)
     quota, run = meter.quota("acme"), Run(meter, "ticket", user="ann", team="sales")
+    found = rebuilt_payments.FoundPayment(
+        "top_up", str(uuid4()), "acme", "cus", "pi_lost", "paid", "usd", 100, 1, "", datetime.now(UTC)
+    )
     works = {
         "grant": lambda: quota.grant(2, idempotency_key="welcome"),
         "team's budget": lambda: quota.set_team_budget(1000, team="sales"),
@@ -50,6 +56,8 @@ async def test_calls_and_changes_read_none_of_the_rows_that_no_longer_count(mete
         "page of budgets": lambda: quota.user_budgets(limit=5),
         "explanation": lambda: meter.usage.explain("ticket"),
         "check before a top-up": lambda: meter._store.run(payments.agreement, "acme", meter._store.rules),
+        "top-up found in Stripe": lambda: meter._store.run(rebuilt_payments.add_top_up, found),
+        "export": lambda: meter._store.run(imports.to_export, "", 10, meter._store.rules),
         "statistics": lambda: meter.usage.stats_by_period("acme"),
         "upgrade": lambda: quota.upgrade_to_paid(plan="starter"),
     }
@@ -127,16 +135,14 @@ async def test_idle_months_are_each_compared_with_the_rollovers_cap_only_a_few_t
     assert 240 <= compared <= 5 * 240
 
 
+def with_later_cap(cap):
+    later = {"credits": 10, "rollover": {"cap": cap, "months": 3}}
+    return pytest.mark.stepmeter(plans={"free": {"credits": 10, "rollover": {}}, "starter": later})
+
+
 @pytest.mark.parametrize(
     "rolled",
-    [
-        pytest.param(
-            rolled,
-            marks=pytest.mark.stepmeter(plans={"free": {"credits": 10, "rollover": {}}, "starter": plan}),
-        )
-        for cap, rolled in [(25, 25), (500, 500), (10**6, 1200 + 30)]
-        if (plan := {"credits": 10, "rollover": {"cap": cap, "months": 3}})
-    ],
+    [pytest.param(left, marks=with_later_cap(cap)) for cap, left in [(25, 25), (500, 500), (10**6, 1230)]],
 )
 async def test_credits_that_never_expire_are_compared_with_a_later_cap_only_a_few_times(meter, books, rolled):
     books.set_clock("2017-01-10T00:00:00Z")

@@ -6,7 +6,6 @@ money, and `reconcile` looks for all organizations. What is found is added to th
 
 import logging
 import re
-from collections.abc import Iterable, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -43,8 +42,8 @@ async def look_first(store: Store, stripe: StripeApi, payment: RowMapping) -> bo
     """
     id, kind = payment["organization_id"], payment["kind"]
     since = payment["starts_at"] or payment["created_at"].astimezone(UTC).replace(day=1) - _LONGEST_DEBIT
-    listed = await _list_of_customer(stripe, kind, since, payment["customer_id"])
-    unknown = await _unknown(store, [each for each in listed if each["metadata"]["organization_id"] == id])
+    listed = await _unknown_of_customer(store, stripe, kind, since, payment["customer_id"])
+    unknown = [each for each in listed if each["metadata"]["organization_id"] == id]
     in_use = set(await store.run(payments.open_keys, id)) - {payment["key"]}
     for payload in unknown:
         now: Json | None = payload
@@ -67,7 +66,7 @@ async def rebuild_all(store: Store, stripe: StripeApi) -> int:
     is_sold = {"overage": catalog.has_overage(settings), "top_up": catalog.pack_prices(settings)}
     since = await store.run(organizations.now) - _RECONCILED_TIME
     for kind in filter(is_sold.get, _ROUTES):
-        for payload in await _unknown(store, await _list(stripe, kind, since)):
+        for payload in await _unknown(store, stripe, kind, since):
             with failing_alone(f"rebuild the payment {quoted(payload['id'])}"):
                 rebuilt += await _rebuild(store, stripe, payload) == "added"
     return rebuilt
@@ -81,9 +80,11 @@ async def object_to_doubles(store: Store) -> int:
     return len(doubles)
 
 
-async def _list_of_customer(stripe: StripeApi, kind: str, since: datetime, customer_id: str) -> list[Json]:
+async def _unknown_of_customer(
+    store: Store, stripe: StripeApi, kind: str, since: datetime, customer_id: str
+) -> list[Json]:
     try:
-        return await _list(stripe, kind, since, customer=customer_id)
+        return await _unknown(store, stripe, kind, since, customer=customer_id)
     except StripeRefused:
         customer = await stripe.find("customers", customer_id)
         if customer and not customer.get("deleted"):
@@ -91,15 +92,17 @@ async def _list_of_customer(stripe: StripeApi, kind: str, since: datetime, custo
         return []  # A customer that Stripe does not have cannot be charged again.
 
 
-async def _list(stripe: StripeApi, kind: str, since: datetime, **filters: str) -> list[Json]:
-    """Returns Stepmeter's objects of one kind, oldest first, going back at least to `since`.
+async def _unknown(store: Store, stripe: StripeApi, kind: str, since: datetime, **filters: str) -> list[Json]:
+    """Returns Stepmeter's objects of one kind that no payment names, oldest first, back to `since` at least.
 
     It lists and does not search, because Stripe's search can be an hour behind.
     """
     found: list[Json] = []
     async with aclosing(stripe.pages(_ROUTES[kind], **filters)) as pages:
         async for page, _ in pages:
-            found += [each for each in page if _is_ours(each, kind)]
+            if ours := [each for each in page if _is_ours(each, kind)]:
+                known = await store.run(rebuilt_payments.known_among, [each["id"] for each in ours])
+                found += [each for each in ours if each["id"] not in known]
             if page and page[-1]["created"] < since.timestamp():
                 break
     return found[::-1]
@@ -108,14 +111,6 @@ async def _list(stripe: StripeApi, kind: str, since: datetime, **filters: str) -
 def _is_ours(payload: Json, kind: str) -> bool:
     metadata = payload.get("metadata") or {}
     return bool(key_in(payload) and metadata.get("stepmeter") == kind and metadata.get("organization_id"))
-
-
-async def _unknown(store: Store, objects: Sequence[Json]) -> Iterable[Json]:
-    known: set[str] = set()
-    for start in range(0, len(objects), billing.BATCH):
-        ids = [each["id"] for each in objects[start : start + billing.BATCH]]
-        known |= await store.run(rebuilt_payments.known_among, ids)
-    return [each for each in objects if each["id"] not in known]
 
 
 async def _rebuild(store: Store, stripe: StripeApi, payload: Json) -> _Rebuilt:
