@@ -45,7 +45,7 @@ async def measure(rig: Rig) -> Findings:
     cases: list[tuple[str, str, int, Case, float]] = [
         ("A call past the allowance, ms", "spent grants", 10 * past, _call, 1.5),
         ("A Stripe event, ms", "seat changes", past, partial(_event, invoiced=False), 1.5),
-        ("A Stripe event, ms", "invoiced seat changes", past, partial(_event, invoiced=True), 12),
+        ("A Stripe event, ms", "invoiced seat changes", past, partial(_event, invoiced=True), 1.5),
         ("An export's memory, MB", "pending steps", 100 * past, _export, 1.5),
     ]
     for name, what, few, case, most in cases:

@@ -1,5 +1,6 @@
 """An event reads neither the settled invoices nor the settled periods, and gives the same result."""
 
+import cProfile
 import random
 from collections import Counter
 from datetime import timedelta
@@ -42,6 +43,17 @@ def change_seats(story, at, seats, until):
     story.change(at, quantity=seats)
     unused = prorated(plan, at, until, -100, quantity=was["quantity"])
     return link(story, story.invoice(at, unused, prorated(plan, at, until, 300, quantity=seats)), at)
+
+
+def renew(story, at, until, pending, is_paid, status):
+    """The invoice is finalized first. It may also bill the `pending` changes of the period before."""
+    story.renew(at, until, pays=False, status=status)
+    item = story.last["data"]["object"]["items"]["data"][0]
+    cycle = line(item["price"]["id"].removeprefix("price_"), at, until, quantity=item["quantity"])
+    invoice = story.invoice(at, *pending, cycle, reason="subscription_cycle")
+    payment = story.steps.pop()
+    story.add(payment | {"type": "invoice.finalized", "data": {"object": invoice | {"status": "open"}}})
+    return [link(story, story.add(payment), at)] if is_paid else []
 
 
 def with_seat_changes(changes, until=NEXT_YEAR):
@@ -158,7 +170,7 @@ def long_story(seed):
     def end_of(number):
         return anchor + timedelta(weeks=number) if cycle == "week" else month(number * cycle, anchor)
 
-    now, number, status = anchor, 1, "active"
+    now, number, status, pending, bills_at_once = anchor, 1, "active", [], draw.random() < 0.7
     fields = {"collection_method": "send_invoice", "days_until_due": 30} if draw.random() < 0.2 else {}
     invoices = [story.subscribe("team", at=anchor, until=end_of(1), quantity=10, fields=fields)]
     for _ in range(50):
@@ -166,13 +178,16 @@ def long_story(seed):
         plan = story.last["data"]["object"]["items"]["data"][0]["price"]["id"].removeprefix("price_")
         if now + step >= ends or draw.random() > busy:
             now, number = ends, number + 1
-            is_paid = draw.random() > trouble
-            invoice = story.renew(now, end_of(number), pays=is_paid, status=status)
-            invoices += [link(story, invoice, now)] if invoice else []
+            invoices += renew(story, now, end_of(number), pending, draw.random() > trouble, status)
+            pending = []
             continue
         now += step
         if draw.random() > 4 * trouble:
-            invoices.append(change_seats(story, now, draw.randint(1, 50), ends))
+            if bills_at_once:
+                invoices.append(change_seats(story, now, draw.randint(1, 50), ends))
+            else:
+                story.change(now, quantity=draw.randint(1, 50))
+                pending += [prorated(plan, now, ends, -100), prorated(plan, now, ends)]
             continue
         match draw.choice(["money back", "status", "plan", "restart", "credit"]):
             case "money back":
@@ -254,6 +269,22 @@ def check_story(settings, seed, every):
 def test_the_events_that_are_read_give_what_all_events_give():
     settings = Settings.load(env={}, plans=PLANS)
 
-    left_out = sum((check_story(settings, seed, every=17) for seed in range(12)), Counter())
+    left_out = sum((check_story(settings, seed, every=17) for seed in range(10)), Counter())
 
-    assert min(left_out[kind] for kind in ("subscription", "invoice", "invoice_payment")) > 50
+    assert min(left_out[kind] for kind in ("subscription", "invoice", "invoice_payment", "bill")) > 50
+
+
+@pytest.mark.parametrize("told", [with_seat_changes, with_renewals])
+def test_reading_ten_times_the_events_whole_takes_about_ten_times_the_calls(told):
+    settings = Settings.load(env={}, plans=PLANS)
+
+    def calls(invoices):
+        events = [read_event(event) for event in told(invoices)[0].events]
+        own = [each for each in events if each.fact.object_id.startswith("sub_")]
+        read = ObjectEvents("sub", [], own, [], [e for e in events if e.fact.kind == "invoice_payment"])
+        with cProfile.Profile() as profile:
+            outcome(settings, events, events[-1].created)
+            effects._judge(read, History(settings, own), "acme", events[-1].created)
+        return sum(each.callcount for each in profile.getstats())
+
+    assert calls(400) < 13 * calls(40)
