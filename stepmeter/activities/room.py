@@ -27,8 +27,11 @@ from stepmeter.ledger.step import Admission, Answer, SharedRoom
 
 _RESERVE_BYTES, _RESERVE_EVENTS = 200_000, 200
 """What is left of the history, for the workflow to handle the error and to continue as new."""
-_SHARED_RESERVE = 0.1
-"""The part of the history that is left instead if other steps may be adding to it."""
+_SHARED_RESERVE = 0.15
+"""The part of the history that is left instead if other steps may be adding to it.
+
+It holds the errors of 2,000 refused steps, each with its stack trace.
+"""
 _SMALL_SHARE = 1 / 120
 """An answer is small if one like it for each open activity would take at most this part of the history.
 
@@ -116,9 +119,14 @@ class Room:
         )
         if size * growth > left:
             raise InvalidRequest(refusal)
+        return SharedRoom(round(left / growth) - size, self._waited(admission), self._stored_from(), refusal)
+
+    def _waited(self, admission: Admission) -> float:
+        """The seconds from the step's scheduling to its admission. Too few would miss some answers."""
         info = activity.info()
-        waited = (info.started_time - info.scheduled_time).total_seconds() + admission.at - self._began
-        return SharedRoom(round(left / growth) - size, waited, self._stored_from(), refusal)
+        # A busy worker begins a step well after Temporal has dated its start, but its clock may be behind.
+        began_at = max(info.started_time.timestamp(), time.time() - (time.monotonic() - self._began))
+        return began_at - info.scheduled_time.timestamp() + admission.at - self._began
 
     async def _check_payload(self, result: bytes) -> None:
         """For a `@metered` activity whose caller does not know that, and so cannot read a result in parts."""

@@ -22,13 +22,13 @@ from stepmeter import (
     metered,
     read_stream,
 )
-from stepmeter.activities import history
+from stepmeter.activities import history, requests
 from stepmeter.activities.caller import ActivityCaller
 from stepmeter.db import steps
 from stepmeter.dev.temporal import FAST_DYNAMIC_CONFIG, LocalTemporal
 from stepmeter.testing import RawReply
 from tests.jobs import GPT
-from tests.runner import reset
+from tests.runner import reset, until
 from tests.worker.test_converters import Scrambler, Shelf
 
 MB = 1_000_000
@@ -172,6 +172,23 @@ async def test_two_workers_cannot_take_the_same_room(serve, books, monkeypatch):
 
     assert await runner.run(Lengths, "at once", [3 * MB] * 2) == [-1, 3 * MB]
     assert sum(books.counters()) == len(books.sql("SELECT * FROM stepmeter.uncharged_calls")) == 1
+
+
+@small_history
+async def test_a_step_that_a_busy_worker_begins_late_sees_the_answers_from_before(serve, books, monkeypatch):
+    real, arrivals = requests.of_call, []
+
+    async def of_call(*arguments):
+        arrivals.append(arguments)
+        if len(arrivals) > 1:
+            await until(books.journal)
+            await asyncio.sleep(0.5)
+        return await real(*arguments)
+
+    monkeypatch.setattr(requests, "of_call", of_call)
+    runner = await serve(Lengths)
+
+    assert await runner.run(Lengths, "at once", [3 * MB] * 2) == [-1, 3 * MB]
 
 
 async def test_an_answer_that_is_delivered_before_a_slow_charge_ends_is_charged_without_room_too(
