@@ -86,7 +86,9 @@ BEGIN
         credit_limit = due.credit_limit, custom_limit = due.custom_limit, per_seat = due.per_seat, anchor = due.anchor,
         opens_at = due.opens_at, paid_through = due.paid_through, reset_window = due.reset_window,
         reset_at = due.reset_at, name = coalesce(given ->> 'name', o.name),
-        stripe_customer_id = coalesce(given ->> 'stripe_customer_id', o.stripe_customer_id)
+        stripe_customer_id = coalesce(given ->> 'stripe_customer_id', o.stripe_customer_id),
+        -- As after an observed charge, usage of this time is not owed even if it is handed in after the switch.
+        observed_until = CASE WHEN stepmeter.is_observed(due.plan, rules) THEN '9999-01-01Z' ELSE o.observed_until END
     WHERE o.id = earlier.id;
     IF earlier.stripe_customer_id <> given ->> 'stripe_customer_id' THEN
         -- What the former customer pays for must find its owner again.

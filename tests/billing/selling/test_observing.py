@@ -85,6 +85,16 @@ async def test_usage_that_is_handed_in_late_is_owed_only_if_it_ran_after_the_swi
     assert (await soft.quota("acme").status()).overage_used == 71
 
 
+async def test_late_usage_of_an_organization_that_was_only_imported_is_not_owed(customer, meter, soft):
+    await meter.organizations.import_csv(b"id,plan,used\nacme,starter,1000")
+    customer.wait_until(day(1, 22))
+
+    await spend(soft, 500, timestamp=day(1, 19))
+    await spend(soft, 70)
+
+    assert (await soft.quota("acme").status()).overage_used == 70
+
+
 async def test_after_the_switch_only_new_use_is_invoiced(customer, soft, books):
     await customer.spend(1900)
 
