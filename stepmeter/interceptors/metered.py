@@ -77,7 +77,7 @@ def start_own(
     """Starts any activity of the user's."""
     run.own_activities += 1
     is_step, local = _is_step(input.activity), isinstance(input, StartLocalActivityInput)
-    if (payer := _payer_of(input.activity, run.own_activities, is_step)) is None:
+    if (payer := _payer_of(input.activity, run, is_step)) is None:
         return start(input)
     own = _OwnActivity(run, run.own_activities, {"id": "", "payer": payer}, is_step, local)
     if not (is_step or workflow.unsafe.is_replaying()):
@@ -119,15 +119,18 @@ def _is_step(name: str) -> bool:
     return False
 
 
-def _payer_of(activity: str, number: int, is_step: bool) -> Payer | None:
-    """Refuses a step that has no payer. Any other activity is started without one.
+def _payer_of(activity: str, run: Run, is_step: bool) -> Payer | None:
+    """Refuses a step that has no payer, unless the worker observes. Another activity needs none.
 
     Workers that import differently would disagree here, so either choice leaves a marker for a replay.
     Earlier releases left none, and a replay of their runs goes by this worker's own imports.
     """
-    refused, started = f"unpaid-{number}", f"started-unpaid-{digest(activity)[:12]}"
+    refused, started = f"unpaid-{run.own_activities}", f"started-unpaid-{digest(activity)[:12]}"
     if not has_marker(refused) and current_payer() is None:
         if has_marker(started) and workflow.unsafe.is_replaying():
+            return None
+        if is_step and run.is_observing and not workflow.unsafe.is_replaying():
+            mark(started)
             return None
         if not (is_step or has_marker(started)) and metered.may_be_metered_elsewhere(activity):
             mark(started)

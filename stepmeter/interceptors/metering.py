@@ -1,7 +1,9 @@
 """The plugin's interceptor on a worker, and what it does around every activity."""
 
 import json
+import logging
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from temporalio import activity, worker
@@ -11,10 +13,13 @@ from stepmeter.activities.headers import read_header
 from stepmeter.activities.steps import run_metered
 from stepmeter.core import wire
 from stepmeter.core.metered import metering_of
+from stepmeter.core.text import quoted
 from stepmeter.integrations.context import charged_already
 from stepmeter.interceptors.run import LocalSlots, RunInterceptor
 from stepmeter.interceptors.sdk_calls import run_with_sdk_calls
+from stepmeter.settings.enforcement import is_observing
 from stepmeter.workflows.blocks import Block
+from stepmeter.workflows.payer import direct_payer
 
 
 @dataclass(eq=False)
@@ -53,7 +58,7 @@ class _Activity(worker.ActivityInboundInterceptor):
         try:
             # Even with no payer there is a block, or a `bill_to` around the worker would cover the activity.
             with Block(await read_header(input, wire.PAYER_HEADER, self.context.client), is_root=True):
-                if metering:
+                if metering and not self._is_observed_without_payer(input):
                     return await run_metered(self.context, metering, input, self.next)
                 if not info.activity_type.startswith("stepmeter."):
                     return await run_with_sdk_calls(self.context, input, self.next)
@@ -61,6 +66,30 @@ class _Activity(worker.ActivityInboundInterceptor):
                     return await self.next.execute_activity(input)
         finally:
             self.local_slots.free += info.is_local
+
+    def _is_observed_without_payer(self, input: worker.ExecuteActivityInput) -> bool:
+        """Observing refuses nothing, so such a `@metered` activity runs as it would without Stepmeter."""
+        if (
+            not is_observing(self.context.store.settings)
+            or wire.STEP_HEADER in input.headers
+            or direct_payer()
+        ):
+            return False
+        _warn_of_no_payer(activity.info().activity_type)
+        return True
+
+
+@lru_cache
+def _warn_of_no_payer(activity_type: str) -> None:
+    """The cache makes this one warning for each activity."""
+    _logger.warning(
+        "The `@metered` activity %s is not counted, because nobody pays for it. Start it under "
+        '`with bill_to(organization_id):`, or it will be refused once `enforcement` is not "observe".',
+        quoted(activity_type),
+    )
+
+
+_logger = logging.getLogger("stepmeter")
 
 
 class _NexusOperation(worker.NexusOperationInboundInterceptor):

@@ -19,6 +19,7 @@ from stepmeter.core import patches, wire
 from stepmeter.core.errors import InvalidRequest, StepmeterError
 from stepmeter.interceptors.attribution import Outbound
 from stepmeter.interceptors.sdk_calls import SdkCalls
+from stepmeter.settings.enforcement import is_observing
 from stepmeter.workflows.blocks import assume
 from stepmeter.workflows.payer import borrow_payer
 from stepmeter.workflows.run import Run
@@ -53,7 +54,10 @@ class RunInterceptor(worker.WorkflowInboundInterceptor):
         context = self.context
         note = context.ledger.guard.incidents.note if context else lambda *_: None
         self._run = Run(
-            has_external_storage=self.has_external_storage, note_mistake=note, can_charge=bool(context)
+            has_external_storage=self.has_external_storage,
+            note_mistake=note,
+            can_charge=bool(context),
+            is_observing=bool(context and is_observing(context.store.settings)),
         )
         self._sdk_calls = SdkCalls(context.sdk if context and context.sdk.is_used else None)
         super().init(Outbound(outbound, self._run, self._sdk_calls))

@@ -31,9 +31,13 @@ NoteMistake = Callable[[InvalidRequest, Payer, str, str, str], None]
 
 
 class Run:
-    def __init__(self, *, has_external_storage: bool, note_mistake: NoteMistake, can_charge: bool) -> None:
+    def __init__(
+        self, *, has_external_storage: bool, note_mistake: NoteMistake, can_charge: bool, is_observing: bool
+    ) -> None:
         self.can_charge = can_charge
         """False in a replayer, and after the company has left."""
+        self.is_observing = is_observing
+        """This worker's setting. Another may differ, so whatever depends on it leaves a marker."""
         self.note_mistake = note_mistake
         self.has_external_storage = has_external_storage
         self.streams = Streams()
