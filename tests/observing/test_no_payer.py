@@ -33,7 +33,7 @@ class Sketches:
 async def test_it_runs_uncounted_with_one_warning_and_replays_after_the_switch(
     serve, meter, switched, caplog
 ):
-    runner = await serve(Sketches, activities=[sketch_for_anyone], max_cached_workflows=0)
+    runner = await serve(Sketches, activities=[sketch_for_anyone])
     replayer = Replayer(workflows=[Sketches], plugins=[StepmeterPlugin(switched())])
 
     for is_local in (False, True):
