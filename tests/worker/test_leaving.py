@@ -87,8 +87,10 @@ CODE = {"workflows": [Studio, Sketch], "activities": [paint, plain]}
 
 
 async def halfway(client, queue, *arguments):
-    # Without a cache, no task waits for a worker that has stopped.
-    async with Worker(client, task_queue=queue, max_cached_workflows=0, **CODE):
+    # No task waits long for this worker once it has stopped. Turning the cache off would do that too,
+    # but a query could then evict the run and cancel its local activity.
+    soon = timedelta(seconds=1)
+    async with Worker(client, task_queue=queue, sticky_queue_schedule_to_start_timeout=soon, **CODE):
         handle = await Runner(client, queue).start(Studio, *arguments)
 
         async def has_worked():
