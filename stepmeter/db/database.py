@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, nullcontext, suppress
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, nullcontext, suppress
 from typing import Any, Literal, TypeVar, get_args
 from weakref import WeakValueDictionary
 
@@ -130,7 +130,8 @@ class Database:
             engine = self._engine()
             try:
                 with self.rest.working(), translated():
-                    async with asyncio.timeout(seconds), engine.connect() as connection:
+                    # SQLAlchemy's own `async with` closes in a new task, which a loop that ends would cancel.
+                    async with asyncio.timeout(seconds), aclosing(await engine.connect()) as connection:
                         level = "REPEATABLE READ" if snapshot else "READ COMMITTED"
                         await connection.execution_options(isolation_level=level)
                         async with connection.begin():
