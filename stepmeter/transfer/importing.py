@@ -66,7 +66,7 @@ class Importer:
             except (DatabaseUnavailable, DBAPIError) as error:
                 if len(skipped) == MAX_SKIPPED or not await _is_reachable(store):
                     stop = f"The import stopped at line {batch[0].line}. {_cause(error)}"
-                    raise _unfinished([*skipped, stop], "The other rows before it") from None
+                    raise _unfinished([*skipped, stop], "The other rows before it", dry_run) from None
                 if len(batch) > 1:
                     batches.extendleft([row] for row in reversed(batch))
                 else:
@@ -75,7 +75,7 @@ class Importer:
             if on_progress:
                 on_progress(len(done), len(rows))
         if skipped:
-            raise _unfinished(skipped, "All other rows")
+            raise _unfinished(skipped, "All other rows", dry_run)
         if waiting.has_left_some:
             _logger.warning(
                 "Many of Stripe's events were waiting for these organizations, and some may still be. The "
@@ -206,6 +206,8 @@ def _cause(error: DatabaseUnavailable | DBAPIError) -> str:
     return f"PostgreSQL rejects it ({shorten(str(error.orig).splitlines()[0], 200)})."
 
 
-def _unfinished(problems: Sequence[str], done: str) -> DatabaseUnavailable:
+def _unfinished(problems: Sequence[str], done: str, dry_run: bool) -> DatabaseUnavailable:
     advice = f"{done} are done, and it is safe to import the whole file again."
+    if dry_run:
+        advice = "This was a dry run, so nothing was changed."
     return DatabaseUnavailable("\n".join([*problems, advice]), retryable=True)

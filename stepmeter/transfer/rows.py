@@ -21,7 +21,11 @@ NO_PLAN = "custom"
 """The plan of an organization that has only a limit of its own."""
 MAX_LOTS = 1000
 
-_Moment = Annotated[AwareDatetime, AfterValidator(lambda moment: checks.moment("expires_at", moment))]
+_IN_UTC = AfterValidator(lambda moment: moment.astimezone(UTC))
+"""PostgreSQL rejects a time whose offset is 16 hours or more."""
+_Moment = Annotated[
+    AwareDatetime, AfterValidator(lambda moment: checks.moment("expires_at", moment)), _IN_UTC
+]
 
 
 class Lot(BaseModel):
@@ -38,7 +42,8 @@ class GrantLot(Lot):
 
 
 class RefillLot(Lot):
-    refill: str = Field(pattern=r"^(day|week|month)( [^\x00]+)?$", max_length=2000)
+    refill: str = Field(pattern=r"^(day|week|month)( [^\x00]+)?$", max_length=250)
+    """A `Refill.name`, which is short because it is part of a key in the database."""
     expires_at: _Moment
 
 
@@ -62,8 +67,8 @@ class ImportRow(BaseModel):
     """Whether the file has the column `credit_limit`, in which an empty cell means the plan's limit."""
     credit_limit: int | None
     limit_for_seats: int | None
-    period_start: datetime | None
-    period_end: datetime | None
+    period_start: Annotated[datetime, _IN_UTC] | None
+    period_end: Annotated[datetime, _IN_UTC] | None
     overdue: bool | None
     """Whether the period's renewal is unpaid, so that no other period opens."""
     anchor: datetime | None = None
@@ -190,7 +195,7 @@ def _place_in_time(row: ImportRow, now: datetime) -> None:
         return
     if start > now:
         raise InvalidRequest(
-            f"`period_start`: {start.astimezone(UTC):%Y-%m-%d %H:%M} UTC is in the future. Give the start of "
+            f"`period_start`: {start:%Y-%m-%d %H:%M} UTC is in the future. Give the start of "
             "the period that `used` belongs to."
         )
     if end is not None and end <= start:

@@ -175,6 +175,32 @@ async def test_a_customer_of_another_organization_is_a_bad_row(load, meter, book
     assert books.dump() == before
 
 
+async def test_a_time_may_have_an_offset_that_postgresql_does_not_know(load):
+    lots = '"[{""credits"": 7, ""expires_at"": ""2027-03-01T23:00:00+23:00""}]"'
+
+    [done] = await load("id,plan,period_start,used,rolled_over", f"a,starter,2027-01-02T23:00+23:00,0,{lots}")
+
+    assert (done.period_end, done.remaining) == (day(2, 2), 1007)
+
+
+async def test_a_refill_with_too_long_a_name_is_a_bad_row(load, books):
+    name = "day " + "".join(map(chr, range(0x4E00, 0x5500)))
+    lots = f'"[{{""credits"": 1, ""refill"": ""{name}"", ""expires_at"": ""2027-01-11T00:00:00Z""}}]"'
+    before = books.dump()
+
+    with pytest.raises(InvalidRequest, match="Line 3: `refills_used`"):
+        await load("id,plan,used,refills_used", "a,builder,0,", f"b,builder,0,{lots}")
+
+    assert books.dump() == before
+
+
+async def test_a_dry_run_that_skips_a_row_says_that_nothing_was_changed(load, books):
+    books.sql("ALTER TABLE stepmeter.organizations ADD CONSTRAINT odd CHECK (id <> 'b')")
+
+    with pytest.raises(DatabaseUnavailable, match=r"Line 3 .*\nThis was a dry run, so nothing was changed"):
+        await load("id,plan", "a,pro", "b,pro", dry_run=True)
+
+
 @pytest.mark.stepmeter(database_timeout_seconds=1)
 @pytest.mark.parametrize(
     ("most_skipped", "message", "new"),
