@@ -98,7 +98,7 @@ async def run_metered(
             if input.executor is None or isinstance(input.executor, ThreadPoolExecutor):
                 result = await next.execute_activity(input)
             else:
-                in_process = replace(input, fn=partial(call_reporting, input.fn))
+                in_process = replace(input, fn=partial(call_reporting, request.organization_id, input.fn))
                 result, work.reported = await next.execute_activity(in_process)
         payload = activity.payload_converter().to_payloads([result])[0].SerializeToString()
         measurement = measurement_of(work.reported)

@@ -94,7 +94,9 @@ def report_usage(
             _logger.error("`report_usage` ignores this `%s`, so it is not charged. %s", name, error)
 
 
-def call_reporting(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Reported]:
+def call_reporting(
+    organization_id: str, function: Callable[..., Any], *arguments: Any
+) -> tuple[Any, Reported]:
     """Runs a blocking activity in a pool's process, from where its report must travel with its result."""
-    with (work := OwnWork()):
+    with (work := OwnWork(organization_id)):
         return function(*arguments), work.reported

@@ -1,17 +1,21 @@
 """SDK calls that outlive the activity in which they began."""
 
 import asyncio
+import multiprocessing
 import threading
+from concurrent.futures import ProcessPoolExecutor
 from datetime import timedelta
 
+import openai
 import pytest
 from temporalio import activity
 from temporalio.client import WorkflowFailureError
+from temporalio.worker import SharedStateManager, UnsandboxedWorkflowRunner, Worker
 
-from stepmeter import StepmeterError, bill_to, metered
+from stepmeter import Settings, Stepmeter, StepmeterError, bill_to, metered
 from stepmeter.testing import Answer
 from tests.integrations.calls import RunsActivity, Work, ask, create, reply_to, words_of
-from tests.runner import until
+from tests.runner import Runner, until
 
 pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True, enforcement="strict", refuse_unmetered_calls=True)
 
@@ -52,6 +56,41 @@ async def test_a_task_pays_for_another_organization_while_its_metered_activity_r
         await asyncio.create_task(serve_queue())
 
     await (await serving(waits_for_a_shared_task)).run(RunsActivity, Work(activity="waits_for_a_shared_task"))
+
+    charged = [(each["organization_id"], each["credits"]) for each in books.journal()]
+    assert sorted(charged) == [("acme", 5), ("globex", 1)]
+
+
+@activity.defn
+@metered(credits=5)
+def serves_two_in_a_pools_process():
+    meter = Stepmeter(Settings.load(meter_sdk_calls=True))
+    with openai.OpenAI(http_client=meter.http_client()) as client:
+        for organization in ("acme", "globex"):
+            with bill_to(organization):
+                create(client, "responses")
+
+
+async def test_so_does_a_metered_activity_in_a_pools_process(
+    metered_client, stepmeter_env, provider_env, books, monkeypatch
+):
+    for name, value in stepmeter_env.items():
+        monkeypatch.setenv(name, value)
+    spawning = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawning) as processes, spawning.Manager() as manager:
+        async with Worker(
+            metered_client,
+            task_queue="pool",
+            workflows=[RunsActivity],
+            activities=[serves_two_in_a_pools_process],
+            workflow_runner=UnsandboxedWorkflowRunner(),
+            activity_executor=processes,
+            max_concurrent_activities=1,
+            shared_state_manager=SharedStateManager.create_from_multiprocessing(manager),
+        ):
+            await Runner(metered_client, "pool").run(
+                RunsActivity, Work(activity="serves_two_in_a_pools_process")
+            )
 
     charged = [(each["organization_id"], each["credits"]) for each in books.journal()]
     assert sorted(charged) == [("acme", 5), ("globex", 1)]
