@@ -76,27 +76,26 @@ class Room:
         own = (answer.content or {}).get("payload")
         # A `@metered` result travels as it is, and is in base64 only when it is sent in parts.
         result = answer.encoded if own is None else base64.b64decode(own)
-        if len(result) >= self._stored_from():
+        if len(result) >= stored_from(self._context.client.data_converter.external_storage):
             return answer
         try:
             if self._step is None:
                 await self._check_payload(result)
-                return answer
-            room = await self._check_history(self._step, admission, answer, result)
+                return replace(answer, history_bytes=len(result))
+            size, room = await self._check_history(self._step, admission, answer, result)
         except InvalidRequest:
             # The provider bills it all the same.
             await self._context.ledger.journal.note_uncharged(admission, answer)
             raise
+        if room is None and size <= _TINY_BYTES:
+            return answer
         comes_in_parts = len(result) > wire.MAX_PAYLOAD_BYTES
-        return replace(answer, needs_journal=comes_in_parts, room=room) if room or comes_in_parts else answer
-
-    def _stored_from(self) -> int:
-        return stored_from(self._context.client.data_converter.external_storage)
+        return replace(answer, needs_journal=comes_in_parts, history_bytes=size, room=room)
 
     async def _check_history(
         self, step: wire.Step, admission: Admission, answer: Answer, result: bytes
-    ) -> SharedRoom | None:
-        """Returns the room that is left for the run's other answers, or None if this one is small."""
+    ) -> tuple[int, SharedRoom | None]:
+        """Returns the bytes that the answer takes. Unless it is small, also the room that it leaves."""
         size = len(result)
         if size > step.get("room", wire.MAX_PAYLOAD_BYTES):
             result = answer.encoded
@@ -110,7 +109,7 @@ class Room:
         reserve = max(_RESERVE_BYTES, 0 if is_small and not self._others else round(limit * _SHARED_RESERVE))
         left = max(limit - reserve - step.get("history_bytes", 0), 0)
         if is_small and size * _MOST_CODEC_GROWTH <= left:
-            return None
+            return size, None
         growth = await self._codec_growth(result)
         refusal = (
             f"The answer is {len(result):,} bytes and cannot be delivered, so it was not charged. The run's "
@@ -119,7 +118,7 @@ class Room:
         )
         if size * growth > left:
             raise InvalidRequest(refusal)
-        return SharedRoom(round(left / growth) - size, self._waited(admission), self._stored_from(), refusal)
+        return size, SharedRoom(round(left / growth) - size, self._waited(admission), refusal)
 
     def _waited(self, admission: Admission) -> float:
         """The seconds from the step's scheduling to its admission. Too few would miss some answers."""

@@ -210,6 +210,7 @@ class Entry(ReceiptJson):
     refundable: NotRequired[RunName | None]
     """The run whose failure refunds this step."""
     idempotency_key: NotRequired[str | None]
+    history_bytes: NotRequired[int | None]
     started_at: NotRequired[float | None]
     """Of the attempt. An entry that came with a delivered answer has none, so it is always charged."""
     sealed_answer: NotRequired[str]

@@ -161,6 +161,7 @@ journal = table(
     required("recorded_at", Timestamp),
     Column("committed_at", Timestamp),
     required("cost_is_estimated", Boolean),  # The call was stopped before the provider had counted it all.
+    Column("history_bytes", Integer),  # The room that its answer takes in its run's history.
     # The commit copies the rest to the entries. `stepmeter.shares` reads the split.
     Column("split", JSONB),
     Column("team", Text),

@@ -163,6 +163,7 @@ def entry_of(admission: Admission, receipt: ReceiptJson, answer: Answer) -> Entr
         "idempotency_key": admission.request.idempotency_key,
         "root": payer.get("root") or origin.root,
         "refundable": None if admission.request.is_streamed else admission.request.refundable,
+        "history_bytes": answer.history_bytes,
         "started_at": None,
         "sealed_answer": "",
     }

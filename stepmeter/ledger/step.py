@@ -153,8 +153,6 @@ class SharedRoom:
     left_bytes: int
     waited_seconds: float
     """From the scheduling of the step to its admission."""
-    stored_from_bytes: int
-    """An answer of this size goes to external storage, and so takes no room."""
     refusal: str
     """The error's message, if those answers have taken more."""
 
@@ -167,6 +165,8 @@ class Answer:
     measurement: Measurement = field(default_factory=Measurement)
     needs_journal: bool = False
     """Whether it is too long for one payload, so that its workflow can only read it from the journal."""
+    history_bytes: int | None = None
+    """The room that it takes in its run's history. An SDK call's answer, for one, takes none."""
     room: SharedRoom | None = None
     """With this, it is charged only if its run's history still has room for it."""
 

@@ -1,10 +1,12 @@
 """A large answer is fetched once. One that cannot be delivered is a catchable error, and is free."""
 
 import asyncio
+import secrets
 import zlib
 from collections.abc import Sequence
 from datetime import timedelta
 
+import openai
 import pytest
 from temporalio import activity, workflow
 from temporalio.api.common.v1 import Payload
@@ -130,6 +132,47 @@ async def test_answers_that_come_together_share_the_room(serve, books, slots):
 
     assert await runner.run(Lengths, "at once", [1_400_000] * 5) == [-1, -1, 1_400_000, 1_400_000, 1_400_000]
     assert sum(books.counters()) == 3
+
+
+@small_history
+async def test_a_metered_result_takes_only_the_room_that_it_has_in_the_history(serve):
+    """The journal keeps it in base64, which is a third larger."""
+    runner = await serve(Lengths, activities=[draw])
+
+    assert await runner.run(Lengths, "own at once", [MB] * 4) == [MB] * 4
+
+
+@workflow.defn(sandboxed=False)
+class StepBesideSdkCall:
+    @workflow.run
+    async def run(self) -> list[int]:
+        with bill_to("acme"):
+            call = workflow.execute_activity("sdk_call", start_to_close_timeout=timedelta(minutes=1))
+            return list(await asyncio.gather(length_of("step", MB), call))
+
+
+@pytest.mark.stepmeter(max_history_bytes=5 * MB, meter_sdk_calls=True)
+async def test_the_answer_of_an_sdk_call_takes_no_room(serve, stand_in, books, monkeypatch):
+    """The journal keeps it for its activity's retry, but it never enters the history."""
+    # The journal would compress a text that repeats itself.
+    stand_in.responder = lambda request: secrets.token_urlsafe(int(request.prompt) * 3 // 4)
+    real = steps.track
+
+    async def track(database, entry, answer=b""):
+        if "room" in entry:
+            await until(books.journal)
+        return await real(database, entry, answer)
+
+    @activity.defn
+    async def sdk_call() -> int:
+        async with openai.AsyncOpenAI(base_url=stand_in.env["OPENAI_BASE_URL"], api_key="sk-test") as client:
+            return len((await client.responses.create(model="gpt-6-luna", input=str(4 * MB))).output_text)
+
+    monkeypatch.setattr(steps, "track", track)
+    runner = await serve(StepBesideSdkCall, activities=[sdk_call])
+
+    assert await runner.run(StepBesideSdkCall) == [MB, 4 * MB]
+    assert sum(books.counters()) == 2
 
 
 @pytest.fixture(scope="module")

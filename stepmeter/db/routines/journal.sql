@@ -25,14 +25,12 @@ END $$;
 CREATE OR REPLACE FUNCTION stepmeter.has_room(entry jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
     this_run text := entry ->> 'run_id';
-    stored_from bigint := entry #>> '{room,stored_from_bytes}';
     scheduled_at timestamptz := (entry #>> '{ticket,ran_at}')::timestamptz
         - make_interval(secs => (entry #>> '{room,waited_seconds}')::float8);
 BEGIN
     RETURN (entry #>> '{room,left_bytes}')::bigint >= (
-        SELECT coalesce(sum(octet_length(j.answer)), 0) FROM stepmeter.journal j
-        WHERE j.run_id = this_run AND j.committed_at IS NULL AND j.recorded_at > scheduled_at
-            AND octet_length(j.answer) < stored_from);
+        SELECT coalesce(sum(j.history_bytes), 0) FROM stepmeter.journal j
+        WHERE j.run_id = this_run AND j.committed_at IS NULL AND j.recorded_at > scheduled_at);
 END $$;
 
 -- Writes a step with its split, and returns its credits. The usual split, all from the allowance, is left NULL.
@@ -62,7 +60,7 @@ BEGIN
         credential_source, source, source_id, input_tokens, output_tokens, cache_read_tokens,
         cache_write_tokens, reasoning_tokens, cost_usd, credits, response_time_ms, namespace, workflow_id,
         run_id, is_local, answer, ran_at, recorded_at, cost_is_estimated, split, team, budgets, idempotency_key,
-        root_workflow_id, root_run_id, refundable_run_id)
+        root_workflow_id, root_run_id, refundable_run_id, history_bytes)
     VALUES (
         (entry ->> 'step_key')::uuid, entry ->> 'organization_id', period_id, entry ->> 'user_id',
         entry ->> 'provider', entry ->> 'model', entry ->> 'model_type', entry ->> 'provider_type',
@@ -75,7 +73,8 @@ BEGIN
         entry @> '{"cost_is_estimated": true}' AND entry ->> 'cost_usd' IS NOT NULL, split, entry ->> 'team',
         CASE WHEN entry #> '{ticket,budgets}' <> '{}'
             THEN ARRAY(SELECT jsonb_object_keys(entry #> '{ticket,budgets}')) END,
-        entry ->> 'idempotency_key', root_id, root_run, entry #>> '{refundable,run_id}');
+        entry ->> 'idempotency_key', root_id, root_run, entry #>> '{refundable,run_id}',
+        (entry ->> 'history_bytes')::integer);
     RETURN charge;
 END $$;
 
