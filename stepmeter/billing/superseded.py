@@ -30,7 +30,7 @@ def judge(events: Iterable[StripeEvent]) -> dict[str, bool]:
     recent = sorted(event.created for event, _ in snapshots)[-_LATEST_STATES]
     older = [each for each in snapshots if each[0].created < recent]
     needed = _ties(snapshots)
-    for stretch in _stretches(older, {state.terms.anchor for _, state in snapshots}):
+    for stretch in _stretches(older, _origins(snapshots)):
         needed |= {event.id for event, _ in (stretch[0], stretch[-1], *_with_fewest_seats(stretch))}
     return {event.id: event.id in needed for event, _ in older}
 
@@ -49,11 +49,22 @@ def _ties(snapshots: Sequence[Snapshot]) -> set[str]:
     return {event.id for pair in neighbours if in_second[pair[1].created] > 1 for event in pair}
 
 
+def _origins(snapshots: Sequence[Snapshot]) -> set[int]:
+    """Returns the moments from which a subscription's months may be counted.
+
+    Those are its anchors. But if a weekly plan's first events are missing, it is the start of the first
+    period that is seen on a paid plan. Any price may stand for such a plan.
+    """
+    shown = [terms for _, state in snapshots for terms in (state.earlier_terms, state.terms) if terms]
+    firsts = {(terms.status, item.price): item.start for terms in reversed(shown) for item in terms.items}
+    return {*firsts.values(), *(state.terms.anchor for _, state in snapshots)}
+
+
 def _stretches(snapshots: Sequence[Snapshot], anchors: Collection[int]) -> Iterator[list[Snapshot]]:
     """Divides states into stretches that differ only in their seats and lie within one monthly window."""
     for _, group in groupby(snapshots, _all_but_seats):
         alike = list(group)
-        # The months may be counted from any anchor that the subscription has had. Two states are kept anyway.
+        # Two states are kept anyway.
         origins = anchors if len(alike) > 2 else ()
         for _, stretch in groupby(alike, partial(_windows, origins)):
             yield list(stretch)

@@ -260,6 +260,29 @@ def test_the_needed_events_give_what_all_events_give():
     assert left_out > 100
 
 
+def test_the_needed_states_have_the_fewest_seats_of_a_month_that_does_not_count_from_the_anchor():
+    """Stepmeter first hears of this weekly plan in its second week, so its months begin on the 17th."""
+    story, week = Story("weekly"), timedelta(weeks=1)
+    story.subscribe("team", until=START + week, quantity=10)
+    story.renew(day(1, 17), day(1, 24))
+    unheard = len(story.events)
+    story.change(day(1, 18), quantity=11)
+    for n in range(2, 6):
+        story.renew(START + n * week, START + (n + 1) * week)
+    for n, seats in enumerate([10, 3, 40, 41]):
+        story.change(day(2, 15, n), quantity=seats)
+    for n in range(12):
+        story.change(day(2, 18, n), quantity=50 + n)
+    events = [read_event(event) for event in story.events[unheard:]]
+    verdicts = superseded.judge(events)
+
+    needed = [event for event in events if verdicts.get(event.id, True)]
+
+    _, _, lowest, _ = outcome(Settings.load(env={}, plans=PLANS), needed, seconds(day(2, 19)))
+    assert lowest == {seconds(day(1, 17)): 3 * 300, seconds(day(2, 17)): 41 * 300}
+    assert len(needed) < len(events)
+
+
 @pytest.mark.parametrize("is_renewal_paid", [True, False])
 def test_ten_times_the_invoices_take_about_ten_times_the_calls_to_add_up(is_renewal_paid):
     settings = Settings.load(env={}, plans=PLANS)
