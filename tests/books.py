@@ -44,6 +44,16 @@ class Books:
         self.sql("UPDATE stepmeter.books SET started_at = %s, open_month = %s", moment, first)
         self.set_clock(moment)
 
+    def fill_the_disk(self):
+        """Fails every charge as an outage does. A constraint would have the entry set aside instead."""
+        self.sql(
+            "CREATE FUNCTION full_disk() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';"
+            "CREATE TRIGGER full_disk BEFORE INSERT ON stepmeter.journal EXECUTE FUNCTION full_disk()"
+        )
+
+    def free_the_disk(self):
+        self.sql("DROP FUNCTION full_disk CASCADE")
+
     def dump(self):
         """Every row of every table as text, with byte strings also as they are."""
         tables = self.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'stepmeter'")

@@ -148,17 +148,14 @@ async def test_an_entry_whose_commit_is_rejected_leaves_the_rest_of_its_run(mete
 
 @pytest.mark.stepmeter(plans={"free": {"credits": 2}})
 async def test_nothing_is_admitted_behind_an_answer_while_the_disk_is_full(meter, books):
-    books.sql(
-        "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';"
-        "CREATE TRIGGER fail BEFORE INSERT ON stepmeter.journal EXECUTE FUNCTION fail()"
-    )
+    books.fill_the_disk()
     ledger = meter._ledger()
 
     assert (await take_step(ledger)).unrecorded
     with pytest.raises(DatabaseUnavailable):
         await admit(ledger)
 
-    books.sql("DROP FUNCTION fail CASCADE")
+    books.free_the_disk()
     await take_step(ledger)
     with pytest.raises(QuotaExceeded):
         await admit(ledger)

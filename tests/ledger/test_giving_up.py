@@ -66,11 +66,11 @@ async def test_only_earlier_attempts_are_given_up_and_the_sweep_forgets_them(met
 async def test_an_answer_that_is_recorded_late_is_found_or_free(meter, books, is_given_up_first):
     ledger = meter._ledger()
     journal = ledger[1]
-    books.sql("ALTER TABLE stepmeter.journal ADD CONSTRAINT disk_is_full CHECK (organization_id <> 'acme')")
+    books.fill_the_disk()
     key = (await take_step(ledger, started_at=1)).step_key
     if is_given_up_first:
         await journal.give_up("acme", key, 2)
-    books.sql("ALTER TABLE stepmeter.journal DROP CONSTRAINT disk_is_full")
+    books.free_the_disk()
 
     await journal.late.catch_up("acme")
 

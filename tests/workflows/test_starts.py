@@ -12,7 +12,8 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from stepmeter import bill_to
-from tests.workflows.test_generators import get, who, who_in_a_task, with_block
+from tests.workflows.test_generators import who, who_in_a_task, with_block
+from tests.workflows.test_web_streams import get
 
 
 async def in_a_group():
@@ -117,7 +118,9 @@ async def test_the_decorator_covers_a_coroutine_that_another_decorator_hides():
     [("litestar.utils.sync", ["acme", "acme"]), ("litestar._kwargs.dependencies", ["acme", "nobody"])],
 )
 def test_litestar_runs_a_generator_as_a_dependency_only_where_it_resolves_dependencies(module, payers):
-    resume, generator = eval("lambda each: next(each)", {"__name__": module}), with_block("acme")
+    """Litestar's own code calls the code that resumes a lone dependency, so this makes two of its frames."""
+    resume = eval("lambda each: (lambda: next(each))()", {"__name__": module})
+    generator = with_block("acme")
 
     assert [Context().run(resume, generator) for _ in range(2)] == payers
     generator.close()
