@@ -18,7 +18,7 @@ from stepmeter.billing.ownership import Ownership
 from stepmeter.billing.readings import ObjectEvents, Reading
 from stepmeter.billing.settled import Periods, Settled
 from stepmeter.billing.timeline import is_in_doubt
-from stepmeter.db import billing, organizations
+from stepmeter.db import billing, organizations, revenue_rows
 from stepmeter.db.tables import READ
 from stepmeter.settings import Settings
 
@@ -50,7 +50,7 @@ class _Findings:
     owner: str | None
     reading: Reading | None
     history: History
-    revenue: billing.RevenueChange
+    revenue: revenue_rows.RevenueChange
     needed: dict[str, bool]
     """For each event that has been judged, whether later events must read it."""
     settled: Settled | None
@@ -88,7 +88,7 @@ async def apply(
         settled = found.settled and found.settled.model_dump(mode="json")
         await billing.save_object(connection, object_id, related_events=applied, settled=settled)
         await billing.add_related(connection, object_id, own.related_ids)
-    await billing.save_revenue(connection, found.revenue)
+    await revenue_rows.save_revenue(connection, found.revenue)
     await _give(connection, settings, own, whose, found, arrivals, effect)
     effect.resolved = await _save_problems(connection, own, effect.problems)
     await _save_what_is_needed(connection, own, found.needed, effect.problems)
@@ -116,14 +116,14 @@ async def _find(
 
     now = int((await organizations.now(connection)).timestamp())
 
-    def add_up() -> tuple[History, list[billing.Earning], dict[str, bool], Settled | None, bool]:
+    def add_up() -> tuple[History, list[revenue_rows.Earning], dict[str, bool], Settled | None, bool]:
         history = History(settings, own.events, prices)
         earnings = list(revenue.earnings(history, own.by_object()))
         return history, earnings, *_judge(own, history, owner, now), is_in_doubt(own.events)
 
     history, earnings, needed, settled, in_doubt = await asyncio.to_thread(add_up)
     read = {invoice.id for _, invoice in of_kind(Invoice, own.events)} if own.settled else None
-    change = await billing.revenue_change(connection, own.id, owner, earnings, read)
+    change = await revenue_rows.revenue_change(connection, own.id, owner, earnings, read)
     return _Findings(owner, reading, history, change, needed, settled, in_doubt)
 
 

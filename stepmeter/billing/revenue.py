@@ -8,7 +8,7 @@ from stepmeter.billing.facts import EventsByObject, Invoice, InvoiceLine, Stripe
 from stepmeter.billing.history import History
 from stepmeter.billing.packs import purchases
 from stepmeter.billing.windows import as_time
-from stepmeter.db.billing import Earning
+from stepmeter.db.revenue_rows import Earning
 
 
 def earnings(history: History, related: EventsByObject) -> Iterator[Earning]:

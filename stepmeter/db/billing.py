@@ -4,16 +4,13 @@ An object is a subscription, a payment or an invoice, and has a row in `stripe_s
 the object first, and then its organizations.
 """
 
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import datetime
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import (
-    BigInteger,
     ColumnElement,
     RowMapping,
     Text,
@@ -45,30 +42,7 @@ _IS_NOT_SUPERSEDED = events.c.is_needed.is_not(False)
 _IS_RELATED = events.c.subject_id == any_(objects.c.related)
 
 
-class Earning(NamedTuple):
-    """See `tables.revenue`."""
-
-    source_id: str
-    kind: str
-    plan: str | None
-    currency: str | None
-    amount: int | None
-    starts_at: datetime
-    ends_at: datetime
-    paid_at: datetime
-
-
-@dataclass(frozen=True)
-class RevenueChange:
-    """The ids of an object's rows of revenue that are to go, and the rows that are to be added."""
-
-    object_id: str
-    organization_id: str | None
-    gone: list[int]
-    added: list[Earning]
-
-
-def _any_of(ids: Collection[str]) -> ColumnElement[Any]:
+def any_of(ids: Collection[str]) -> ColumnElement[Any]:
     """Sends the ids as one array, since a statement can take only so many parameters."""
     return any_(literal(list(ids), ARRAY(Text)))
 
@@ -129,9 +103,7 @@ async def has_unread_news(connection: AsyncConnection, object_id: str, read: Col
     That is so if there is news of an invoice or payment that is not among those `read`, or if release 0.2 has
     written the subscription's revenue anew, without its dates.
     """
-    news = select(func.count()).where(
-        _IS_RELATED, _IS_NOT_SUPERSEDED, ~(events.c.subject_id == _any_of(read))
-    )
+    news = select(func.count()).where(_IS_RELATED, _IS_NOT_SUPERSEDED, ~(events.c.subject_id == any_of(read)))
     undated = select(revenue.c.subject_id).where(
         revenue.c.organization_id == objects.c.organization_id, revenue.c.paid_at.is_(None)
     )
@@ -194,7 +166,7 @@ async def events_of_objects(
     """
     if not object_ids:
         return []
-    statement = select(events).where(events.c.subject_id == _any_of(object_ids)).order_by(events.c.id)
+    statement = select(events).where(events.c.subject_id == any_of(object_ids)).order_by(events.c.id)
     if not with_superseded:
         statement = statement.where(_IS_NOT_SUPERSEDED)
     return (await connection.execute(statement)).mappings().all()
@@ -219,7 +191,7 @@ async def subscriptions_of(connection: AsyncConnection, organization_id: str) ->
 async def set_needed(connection: AsyncConnection, event_ids: Collection[str], is_needed: bool) -> None:
     """Notes whether some events of a locked object are still needed."""
     if event_ids:
-        statement = update(events).where(events.c.event_id == _any_of(event_ids))
+        statement = update(events).where(events.c.event_id == any_of(event_ids))
         await connection.execute(statement.values(is_needed=is_needed))
 
 
@@ -248,19 +220,10 @@ async def events_of_latest_payments(
     dated = own.where(revenue.c.paid_at.is_not(None)).order_by(revenue.c.paid_at.desc())
     latest = (await connection.execute(dated.fetch(count, with_ties=True))).all()
     found = [*latest, *await connection.execute(own.where(revenue.c.paid_at.is_(None)))]
-    is_listed = literal_column("facts #>> '{fact,id}'") == _any_of({row.source_id for row in found})
+    is_listed = literal_column("facts #>> '{fact,id}'") == any_of({row.source_id for row in found})
     settled = await connection.execute(select(events).where(is_listed, events.c.is_needed.is_(False)))
     rows = [*await events_of_objects(connection, {row.subject_id for row in found}), *settled.mappings()]
     return sorted(rows, key=lambda row: row["id"]), latest[-1].paid_at if len(latest) >= count else None
-
-
-async def count_packs(connection: AsyncConnection, organization_id: str) -> int:
-    """How many packs an organization has paid for in Checkout, which leaves out its automatic top-ups."""
-    statement = (
-        select(func.count()).select_from(revenue).filter_by(organization_id=organization_id, kind="pack")
-    )
-    statement = statement.where(~revenue.c.source_id.startswith("pi_", autoescape=True))
-    return (await connection.execute(statement)).scalar_one()
 
 
 async def kept_among(connection: AsyncConnection, event_ids: Sequence[str]) -> set[str]:
@@ -347,56 +310,6 @@ async def due_for_review(connection: AsyncConnection) -> Sequence[str]:
         derivations.c.review_at <= select(NOW).scalar_subquery()
     )
     return (await connection.scalars(statement)).all()
-
-
-async def revenue_change(
-    connection: AsyncConnection,
-    object_id: str,
-    organization_id: str | None,
-    earnings: Sequence[Earning],
-    invoice_ids: Collection[str] | None,
-) -> RevenueChange:
-    """Compares what a locked object has earned for an organization, or for none, with its stored rows.
-
-    With `invoice_ids`, only those invoices were read, and the rows of the others stay as they are.
-    """
-    missing, gone = Counter(earnings if organization_id else ()), []
-    figures = revenue.c[Earning._fields]
-    wanted = (
-        revenue.c.subject_id == object_id
-        if invoice_ids is None
-        else revenue.c.source_id == _any_of(invoice_ids)
-    )
-    stored = select(*revenue.c["id", "subject_id", "organization_id"], *figures).where(wanted)
-    for id, subject_id, owner, *values in (await connection.execute(stored)).all():
-        if (subject_id, owner) == (object_id, organization_id) and missing[earning := Earning(*values)]:
-            missing[earning] -= 1
-        elif subject_id == object_id:
-            gone.append(id)
-    return RevenueChange(object_id, organization_id, gone, list(missing.elements()))
-
-
-async def save_revenue(connection: AsyncConnection, change: RevenueChange) -> None:
-    if change.gone:
-        await connection.execute(
-            delete(revenue).where(revenue.c.id == any_(literal(change.gone, ARRAY(BigInteger))))
-        )
-    if not change.added:
-        return
-    owner = {"subject_id": change.object_id, "organization_id": change.organization_id}
-    await connection.execute(insert(revenue), [each._asdict() | owner for each in change.added])
-    # Checkout can also make an invoice for a pack, which is the same money.
-    pack = revenue.alias()
-    twins = delete(revenue).where(
-        revenue.c.source_id == _any_of({each.source_id for each in change.added}),
-        revenue.c.kind == "other",
-        exists().where(
-            pack.c.source_id == revenue.c.source_id,
-            pack.c.organization_id == revenue.c.organization_id,
-            pack.c.kind == "pack",
-        ),
-    )
-    await connection.execute(twins)
 
 
 async def has_tombstone(connection: AsyncConnection, names: Sequence[str], moment: datetime) -> bool:

@@ -15,7 +15,7 @@ from stepmeter.billing.selling.receipts import page_in_stripe
 from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.money import money
 from stepmeter.core.text import count
-from stepmeter.db import billing, organizations, payments
+from stepmeter.db import organizations, payments, revenue_rows
 from stepmeter.meter import Stepmeter
 from stepmeter.records import QuotaStatus, TopUpOffer
 from stepmeter.web import readers
@@ -142,7 +142,7 @@ async def _page_at_stripe(
             )
             return await buy(**order, success_url=back(after="plan", name=order["plan"]), cancel_url=way_out)
         case "pack":
-            bought = await meter._store.run(billing.count_packs, id)
+            bought = await meter._store.run(revenue_rows.count_packs, id)
             return await buy(pack=form["pack"], success_url=back(after="pack", had=bought))
         case "portal":
             return await meter.billing.portal(id, return_url=back(after="portal"))

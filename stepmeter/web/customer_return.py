@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 from starlette.responses import RedirectResponse
 
 from stepmeter.billing.selling.receipts import PaidItem, latest_paid
-from stepmeter.db import billing, organizations
+from stepmeter.db import organizations, revenue_rows
 from stepmeter.meter import Stepmeter
 from stepmeter.web.context import Meter
 from stepmeter.web.gate import RETURN_PATH
@@ -59,7 +59,7 @@ async def _news_of_pack(meter: Stepmeter, organization_id: str, had: int) -> str
     def newest(paid: list[PaidItem]) -> PaidItem | None:
         return next((each for each in paid if each.kind == "pack"), None)
 
-    if await meter._store.run(billing.count_packs, organization_id) <= max(had, 0):
+    if await meter._store.run(revenue_rows.count_packs, organization_id) <= max(had, 0):
         return None
     pack = newest(await latest_paid(meter._store, organization_id, newest))
     bought = meter.settings.credit_format.amount(pack.credits) if pack and pack.credits else "your pack"
