@@ -18,6 +18,7 @@ from stepmeter.testing.stripe import StandInStripe, deliver, subscription_event,
 from tests.activities.test_retries import AroundSteps
 from tests.books import spend
 from tests.replay import workflows
+from tests.replay.studio import importing
 from tests.replay.test_replay import FOLDER, replay
 from tests.replay.workflows import GPT, EveryKindOfStep, Patient
 from tests.runner import events, until
@@ -157,6 +158,18 @@ async def test_a_step_that_waits_its_turn_in_a_run_that_is_to_be_refunded(runner
 
     assert "stepmeter.wait_for_turn" in str(await events(handle, "activity_task_scheduled"))
     assert (await meter.quota("globex").status()).used == 4
+
+
+@pytest.mark.parametrize(("name", "is_imported"), [("refused-unpaid", True), ("started-unpaid", False)])
+async def test_a_metered_activity_with_no_payer(runner, name, is_imported):
+    with importing(is_imported):
+        handle = await runner.start(workflows.NobodyPays)
+        with pytest.raises(WorkflowFailureError):
+            await handle.result()
+
+    await keep(name, handle)
+
+    assert len(await events(handle, "activity_task_scheduled")) == (0 if is_imported else 1)
 
 
 async def test_an_answer_that_could_not_be_recorded_at_once(runner, meter, books):

@@ -78,4 +78,13 @@ class TakingTurns:
         raise ApplicationError("The work came to nothing.")
 
 
-ALL = [EveryKindOfStep, Patient, NewerSteps, TakingTurns]
+@workflow.defn(sandboxed=False)
+class NobodyPays:
+    """The sandbox would import this module anew, and so could never lack the import of `draw`."""
+
+    @workflow.run
+    async def run(self) -> None:
+        await workflow.execute_activity("draw", start_to_close_timeout=timedelta(minutes=1))
+
+
+ALL = [EveryKindOfStep, Patient, NewerSteps, TakingTurns, NobodyPays]
