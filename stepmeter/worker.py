@@ -52,7 +52,8 @@ class StepmeterPlugin(SimplePlugin):
         self._meter = meter
         self._stepmeter_task_queue = meter.settings.task_queue
         self._stepmeter_confirm = partial(confirm, meter._store)
-        self._stepmeter_starting = 0
+        self._stepmeter_served: list[tuple[str, str]] = []
+        """The namespace and name of Stepmeter's task queue, once for each worker that sees to it."""
         self._embedded: dict[tuple[str, str], _Embedded] = {}
 
     def configure_client(self, config: ClientConfig) -> ClientConfig:
@@ -99,7 +100,9 @@ class StepmeterPlugin(SimplePlugin):
         [context] = [each.context for each in interceptors if isinstance(each, Metering) and each.context]
         store, is_own = context.store, worker.task_queue == self._meter.settings.task_queue
         async with AsyncExitStack() as stack:
-            self._stepmeter_starting += 1
+            if is_own or self._meter.settings.embedded_worker:
+                self._stepmeter_served.append(place := (worker.client.namespace, self._stepmeter_task_queue))
+                stack.callback(self._stepmeter_served.remove, place)
             try:
                 await _prepare(context)
                 await stack.enter_async_context(present(store, worker.client, polls_own_queue=is_own))
@@ -124,8 +127,6 @@ class StepmeterPlugin(SimplePlugin):
                 await next(worker)
                 await stopped
                 raise
-            finally:
-                self._stepmeter_starting -= 1
             await next(worker)
 
     @asynccontextmanager

@@ -145,12 +145,13 @@ async def _end_if_unserved(client: Client, handle: WorkflowHandle[Any, Any], tas
         task_queue=TaskQueue(name=task_queue),
         task_queue_type=TaskQueueType.TASK_QUEUE_TYPE_WORKFLOW,
     )
+    place = (client.namespace, task_queue)
     with suppress(RPCError):
         while True:
-            # On a slow machine, a worker of this very process may still be loading the providers' SDKs.
-            while any(getattr(each, "_stepmeter_starting", 0) for each in client.config()["plugins"]):
-                await asyncio.sleep(0.1)
             await asyncio.sleep(_PATIENCE_SECONDS)
+            # On a slow machine, a worker of this very process may take long to ask for its first task.
+            if any(place in getattr(each, "_stepmeter_served", ()) for each in client.config()["plugins"]):
+                continue
             queue = await client.workflow_service.describe_task_queue(question, timeout=_RPC_TIMEOUT)
             run = (await handle.describe(rpc_timeout=_RPC_TIMEOUT)).raw_description
             if run.workflow_execution_info.history_length > _UNTAKEN_EVENTS:

@@ -3,13 +3,16 @@
 import asyncio
 import json
 import threading
-from contextlib import aclosing
+from contextlib import aclosing, asynccontextmanager
 from datetime import timedelta
 
 import pytest
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
+from temporalio.client import Client
 from temporalio.common import RetryPolicy
+from temporalio.plugin import SimplePlugin
+from temporalio.worker import Worker
 
 from stepmeter import (
     ConfigurationError,
@@ -18,6 +21,7 @@ from stepmeter import (
     ProviderError,
     QuotaExceeded,
     StepmeterError,
+    StepmeterPlugin,
     bill_to,
     invoke,
     stream_invoke,
@@ -158,8 +162,10 @@ async def test_a_call_that_no_worker_serves_is_ended_and_names_the_queue(client,
             await call(client, "Hi", **ACME)
 
 
-async def test_a_slow_call_is_not_taken_for_one_without_a_worker(client, stand_in, monkeypatch):
+async def test_a_slow_call_is_not_taken_for_one_without_a_worker(client, meter, stand_in, monkeypatch):
     await invoke(client, "Warm up", **ACME)
+    # The worker is not this client's own, so Temporal is asked about it.
+    client = await Client.connect(client.service_client.config.target_host, plugins=[StepmeterPlugin(meter)])
     monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 0.01)
     stand_in.script(Answer("Slow", delay=timedelta(seconds=0.3)))
 
@@ -168,10 +174,25 @@ async def test_a_slow_call_is_not_taken_for_one_without_a_worker(client, stand_i
 
 async def test_a_call_waits_for_a_worker_of_its_process_that_is_slow_to_start(serve, meter, monkeypatch):
     await meter._gateway.ready()
-    monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 2)
-    monkeypatch.setattr(meter._gateway, "ready", lambda: asyncio.sleep(2.5))
+    monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 0.001)
+    monkeypatch.setattr(meter._gateway, "ready", lambda: asyncio.sleep(0.5))
 
     assert (await invoke((await serve()).client, "Hi", **ACME)).credits == 1
+
+
+async def test_a_call_waits_for_a_worker_of_its_process_that_has_started_and_is_slow_to_poll(
+    meter, metered_client, monkeypatch
+):
+    @asynccontextmanager
+    async def dawdling():
+        await asyncio.sleep(1)
+        yield
+
+    monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 0.001)
+    slow = SimplePlugin("slow", run_context=dawdling)
+
+    async with Worker(metered_client, task_queue=meter.settings.task_queue, plugins=[slow]):
+        assert (await invoke(metered_client, "Hi", **ACME)).credits == 1
 
 
 async def test_an_awaited_stream_is_refused_before_it_begins_and_loses_no_event(client, meter, stand_in):
