@@ -165,7 +165,8 @@ async def test_an_ending_costs_the_same_however_the_call_is_made(
                 seconds *= 2
                 with pytest.raises(WorkflowFailureError):
                     await runner.run(Calls, way, seconds)
-            gate.set()
+            if case.then == "time out, then answer":
+                gate.set()
             await until(lambda: not running and not books.holds())
         else:
             with nullcontext() if case.credits else pytest.raises(WorkflowFailureError):

@@ -7,6 +7,7 @@ import itertools
 import flask
 import httpx2
 import pytest
+import werkzeug.test
 from fastapi import Depends, FastAPI
 from fastapi.responses import StreamingResponse
 from sse_starlette import EventSourceResponse
@@ -109,7 +110,7 @@ async def test_a_lazy_iterator_that_is_returned_from_inside_a_block_has_its_paye
 def from_flask(view):
     app = flask.Flask(__name__)
     app.get("/")(view)
-    with app.test_client().get("/") as response:
+    with werkzeug.test.Client(app).get("/") as response:
         return response.text
 
 
