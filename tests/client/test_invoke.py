@@ -190,9 +190,12 @@ async def test_a_call_waits_for_a_worker_of_its_process_that_has_started_and_is_
 
     monkeypatch.setattr(one_off, "_PATIENCE_SECONDS", 0.001)
     slow = SimplePlugin("slow", run_context=dawdling)
+    # On the worker's own connection, the call would be handed over as it starts, without any poll.
+    address, plugins = metered_client.service_client.config.target_host, metered_client.config()["plugins"]
+    caller = await Client.connect(address, plugins=plugins)
 
     async with Worker(metered_client, task_queue=meter.settings.task_queue, plugins=[slow]):
-        assert (await invoke(metered_client, "Hi", **ACME)).credits == 1
+        assert (await invoke(caller, "Hi", **ACME)).credits == 1
 
 
 async def test_an_awaited_stream_is_refused_before_it_begins_and_loses_no_event(client, meter, stand_in):
