@@ -1,6 +1,5 @@
 """The database, with the settings by which its books are read."""
 
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
@@ -11,6 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from stepmeter.core import checks
 from stepmeter.core.errors import OrganizationNotFound
+from stepmeter.core.forks import PerProcess
 from stepmeter.core.text import quoted
 from stepmeter.db import organizations
 from stepmeter.db.database import Database
@@ -27,8 +27,8 @@ class Store:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.rules = rules(settings)
-        self._databases: dict[int, Database] = {}
-        self._outages: dict[int, Outage] = {}
+        self._database = database = PerProcess(lambda: Database(settings))
+        self._outage = PerProcess(lambda: Outage(database.get(), is_allowed=allows_outages(settings)))
 
     @property
     def database(self) -> Database:
@@ -36,23 +36,19 @@ class Store:
 
         A forked process gets its own, or it would read the replies to its parent's statements.
         """
-        process = os.getpid()
-        return self._databases.get(process) or self._databases.setdefault(process, Database(self.settings))
+        return self._database.get()
 
     @property
     def outage(self) -> Outage:
         """What this process knows about whether the database is down."""
-        process, is_allowed = os.getpid(), allows_outages(self.settings)
-        return self._outages.get(process) or self._outages.setdefault(
-            process, Outage(self.database, is_allowed=is_allowed)
-        )
+        return self._outage.get()
 
     def reopen(self) -> None:
-        if os.getpid() in self._databases:
+        if self._database.is_made():
             self.database.reopen()
 
     async def close(self) -> None:
-        if os.getpid() in self._databases:
+        if self._database.is_made():
             self.outage.close()
             await self.database.close()
 

@@ -23,3 +23,6 @@ class PerProcess(Generic[T]):
         if process not in self._made:
             self._made.setdefault(process, self._make())
         return self._made[process]
+
+    def is_made(self) -> bool:
+        return os.getpid() in self._made
