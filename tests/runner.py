@@ -2,12 +2,16 @@
 
 import asyncio
 import inspect
+import multiprocessing
 import uuid
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import asynccontextmanager
 
 import pytest
 from temporalio.api.common.v1 import WorkflowExecution
 from temporalio.api.workflowservice.v1 import ResetWorkflowExecutionRequest
 from temporalio.client import WorkflowFailureError
+from temporalio.worker import SharedStateManager, UnsandboxedWorkflowRunner, Worker
 
 from stepmeter import StepmeterError
 
@@ -33,6 +37,24 @@ class Runner:
         error = StepmeterError.find(failure.value)
         assert type(error) is kind, repr(failure.value.cause)
         return error
+
+
+@asynccontextmanager
+async def with_process_pool(client, workflow, activity):
+    """A runner whose worker runs a blocking activity in a process of its own."""
+    spawning = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawning) as processes, spawning.Manager() as manager:
+        async with Worker(
+            client,
+            task_queue="pool",
+            workflows=[workflow],
+            activities=[activity],
+            workflow_runner=UnsandboxedWorkflowRunner(),
+            activity_executor=processes,
+            max_concurrent_activities=1,
+            shared_state_manager=SharedStateManager.create_from_multiprocessing(manager),
+        ):
+            yield Runner(client, "pool")
 
 
 async def until(condition, seconds=60):

@@ -30,11 +30,15 @@ class ActivityCaller(Caller):
         self._client, self._retry_delivers = client, retry_delivers
         self._context, self._info = copy_context(), activity.info()
         self._started, self._allowed = time.monotonic(), seconds_allowed(step)
-        self._is_known_timed_out = self._has_ended_in_time = False
+        self._is_known_timed_out = self._has_ended_in_time = self._has_left = False
 
     def note_end(self) -> None:
         """Notes whether the activity has ended in time. If so, its tasks can still receive their answers."""
-        self._has_ended_in_time = not self._is_overdue() and self._cancellation() is None
+        self._has_left = self._cancellation() is not None
+        self._has_ended_in_time = not (self._has_left or self._is_overdue())
+
+    def has_left(self) -> bool:
+        return self._has_left
 
     def asked_at(self) -> float:
         """A retry keeps the place that the activity's first attempt had."""

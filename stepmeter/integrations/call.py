@@ -30,6 +30,7 @@ class Call:
         """A call has `free_key` if its answer is kept for the activity's retry."""
         self.attempt, self.asked, self.target = attempt, asked, target
         self.reader = attempt.reader = asked.reader(target)
+        attempt.answers_in_one_piece = not asked.is_streamed
         self.headers: dict[str, str] = {}
         """Of the reply, for the SDK, which gets the body decoded and perhaps changed."""
         self.adds_usage = False

@@ -2,7 +2,7 @@
 
 The code that makes the call only reports what it saw, as an `Ending`. The attempt decides what that costs:
 
-    Answer    charged, unless nobody can receive it, after a timeout or for lack of room in a run's history
+    Answer    charged, unless nobody can receive it: the caller has timed out or left, or its history is full
     Stopped   charged for what had come, if the caller chose to stop after the first token
     Failed    free
 
@@ -79,6 +79,10 @@ class Caller:
         """Whether an answer that comes now would reach nobody."""
         return False
 
+    def has_left(self) -> bool:
+        """Whether it was cancelled, and has ended without waiting for the calls that it had begun."""
+        return False
+
     async def chose_to_stop(self) -> bool:
         """Whether a stop was the caller's own doing, and not that of a timeout or a worker's shutdown."""
         return True
@@ -93,6 +97,8 @@ class Attempt:
         self.settled.set_running_or_notify_cancel()
         self.reader: ReplyReader | None = None
         """Whoever streams the call sets this, so that what came before a timeout can be counted."""
+        self.answers_in_one_piece = False
+        """Whoever makes a call sets this if it is no stream, and can go on after a cancellation."""
         self._guard, self._caller = guard, caller
         self._ending = threading.Lock()
         if admission.hold_id:
@@ -156,7 +162,8 @@ class Attempt:
     async def _charge_or_release(self, ending: Ending) -> Charge | Released:
         match ending:
             case Answer():
-                if await self._caller.has_timed_out():
+                is_unwanted = self.answers_in_one_piece and self._caller.has_left()
+                if is_unwanted or await self._caller.has_timed_out():
                     await self._guard.journal.note_uncharged(self.admission, ending)
                     return await self._release(refusals.given_up())
                 return await self._charge(ending)

@@ -1,21 +1,18 @@
 """SDK calls that outlive the activity in which they began."""
 
 import asyncio
-import multiprocessing
 import threading
-from concurrent.futures import ProcessPoolExecutor
 from datetime import timedelta
 
 import openai
 import pytest
 from temporalio import activity
 from temporalio.client import WorkflowFailureError
-from temporalio.worker import SharedStateManager, UnsandboxedWorkflowRunner, Worker
 
 from stepmeter import Settings, Stepmeter, StepmeterError, bill_to, metered
 from stepmeter.testing import Answer
 from tests.integrations.calls import RunsActivity, Work, ask, create, reply_to, words_of
-from tests.runner import Runner, until
+from tests.runner import events, until, with_process_pool
 
 pytestmark = pytest.mark.stepmeter(meter_sdk_calls=True, enforcement="strict", refuse_unmetered_calls=True)
 
@@ -76,21 +73,8 @@ async def test_so_does_a_metered_activity_in_a_pools_process(
 ):
     for name, value in stepmeter_env.items():
         monkeypatch.setenv(name, value)
-    spawning = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawning) as processes, spawning.Manager() as manager:
-        async with Worker(
-            metered_client,
-            task_queue="pool",
-            workflows=[RunsActivity],
-            activities=[serves_two_in_a_pools_process],
-            workflow_runner=UnsandboxedWorkflowRunner(),
-            activity_executor=processes,
-            max_concurrent_activities=1,
-            shared_state_manager=SharedStateManager.create_from_multiprocessing(manager),
-        ):
-            await Runner(metered_client, "pool").run(
-                RunsActivity, Work(activity="serves_two_in_a_pools_process")
-            )
+    async with with_process_pool(metered_client, RunsActivity, serves_two_in_a_pools_process) as runner:
+        await runner.run(RunsActivity, Work(activity="serves_two_in_a_pools_process"))
 
     charged = [(each["organization_id"], each["credits"]) for each in books.journal()]
     assert sorted(charged) == [("acme", 5), ("globex", 1)]
@@ -160,3 +144,52 @@ async def test_only_the_attempt_that_answers_in_time_is_charged(serving, sdk, st
     second.set()
 
     assert (await handle.result(), charged_early, sum(books.counters())) == (["Hi"], [], 1)
+
+
+async def cancelled_during(call, serving, stand_in, gate, *, waits_for_it=False):
+    """Cancels an async activity whose thread is making a call, and lets the provider answer after that."""
+    answers, is_cancelled = [], asyncio.Event()
+
+    async def work():
+        thread = asyncio.ensure_future(asyncio.to_thread(lambda: answers.append(call())))
+        try:
+            while True:
+                activity.heartbeat()
+                await asyncio.sleep(0.02)
+        except asyncio.CancelledError:
+            is_cancelled.set()
+            if not waits_for_it:
+                raise
+            await thread
+
+    throttle = timedelta(milliseconds=50)
+    runner = await serving(
+        work, max_heartbeat_throttle_interval=throttle, default_heartbeat_throttle_interval=throttle
+    )
+    handle = await runner.start(RunsActivity, Work())
+    await until(lambda: stand_in.requests)
+    await handle.cancel()
+    await until(lambda: is_cancelled.is_set() if waits_for_it else events(handle, "activity_task_canceled"))
+    gate.set()
+    await until(lambda: answers)
+
+
+@pytest.mark.parametrize(("waits_for_it", "credits"), [(False, 0), (True, 1)])
+async def test_a_threads_answer_is_charged_only_if_its_cancelled_activity_has_waited_for_it(
+    serving, sdk, stand_in, books, waits_for_it, credits
+):
+    stand_in.script(Answer("Too late", gate=(gate := threading.Event())))
+    client = sdk(sync=True)
+
+    await cancelled_during(lambda: create(client, "chat"), serving, stand_in, gate, waits_for_it=waits_for_it)
+
+    assert (sum(books.counters()), books.holds()) == (credits, [])
+
+
+async def test_a_stream_that_a_cancelled_activitys_thread_reads_is_charged(serving, sdk, stand_in, books):
+    stand_in.script(Answer("Read all the same", gate=(gate := threading.Event())))
+    client = sdk(sync=True)
+
+    await cancelled_during(lambda: list(create(client, "chat", stream=True)), serving, stand_in, gate)
+
+    assert (sum(books.counters()), books.holds()) == (1, [])

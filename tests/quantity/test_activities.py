@@ -1,8 +1,7 @@
 """`@metered` activities that are priced by quantity."""
 
 import logging
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from decimal import Decimal
 
@@ -10,7 +9,7 @@ import pytest
 from temporalio import activity, workflow
 from temporalio.common import RetryPolicy
 from temporalio.testing import ActivityEnvironment
-from temporalio.worker import SharedStateManager, UnsandboxedWorkflowRunner, Worker
+from temporalio.worker import UnsandboxedWorkflowRunner
 
 from stepmeter import (
     InvalidRequest,
@@ -22,7 +21,7 @@ from stepmeter import (
     report_usage,
     run_usage,
 )
-from tests.runner import Runner
+from tests.runner import with_process_pool
 
 
 @metered(model="app:ocr", quantity=lambda asked, read: asked)
@@ -100,20 +99,8 @@ async def test_the_guard_wants_room_for_what_is_asked_and_what_is_reported_is_ch
 
 
 async def test_a_report_comes_back_from_a_pools_process(metered_client, left):
-    spawning = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawning) as processes, spawning.Manager() as manager:
-        worker = Worker(
-            metered_client,
-            task_queue="pool",
-            workflows=[Work],
-            activities=[scan_blocking],
-            workflow_runner=UnsandboxedWorkflowRunner(),
-            activity_executor=processes,
-            max_concurrent_activities=1,
-            shared_state_manager=SharedStateManager.create_from_multiprocessing(manager),
-        )
-        async with worker:
-            assert (await Runner(metered_client, "pool").run(Work, "scan_blocking", [11, 10]))[0] == "text"
+    async with with_process_pool(metered_client, Work, scan_blocking) as runner:
+        assert (await runner.run(Work, "scan_blocking", [11, 10]))[0] == "text"
 
     assert await left() == (80, 0)
 
