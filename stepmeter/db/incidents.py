@@ -92,5 +92,11 @@ def _matches(search: str) -> ColumnElement[bool]:
 
 
 async def causes(connection: AsyncConnection) -> Sequence[str]:
-    """The causes that the kept incidents have."""
-    return (await connection.scalars(select(incidents.c.cause).distinct())).all()
+    """The causes that the kept incidents have. It goes from each to the next, as DISTINCT reads every row."""
+    statement = """
+        WITH RECURSIVE found (cause) AS (
+            SELECT min(cause) FROM stepmeter.incidents
+            UNION ALL SELECT (SELECT min(i.cause) FROM stepmeter.incidents i WHERE i.cause > found.cause)
+            FROM found WHERE cause IS NOT NULL)
+        SELECT cause FROM found WHERE cause IS NOT NULL"""
+    return (await connection.scalars(text(statement))).all()

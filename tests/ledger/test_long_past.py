@@ -5,7 +5,7 @@ from uuid import uuid4
 
 import pytest
 
-from stepmeter.db import imports, payments, rebuilt_payments
+from stepmeter.db import imports, incidents, payments, rebuilt_payments
 from tests.books import spend
 from tests.ledger.runs import Run
 from tests.past import add_past, add_pending_steps, calls_made_by, rows_read_by
@@ -82,6 +82,22 @@ async def test_a_call_reads_few_of_the_grants_that_are_still_unspent(meter, book
 
     assert (await meter.quota("acme").status()).extra_used == 2
     assert 0 < read["grants"] <= FEW
+
+
+async def test_listing_the_causes_of_incidents_reads_few_of_them(meter, books):
+    await meter.organizations.create("acme")
+    books.sql(
+        "INSERT INTO stepmeter.incidents"
+        " (merge_key, organization_id, cause, message, count, first_at, last_at)"
+        " SELECT gen_random_uuid(), 'acme', cause, 'No', 1, now(), now()"
+        " FROM generate_series(1, %s), unnest(ARRAY['user_budget', 'credential']) cause",
+        PAST,
+    )
+
+    read = await rows_read_by(meter, books, meter._store.run(incidents.causes))
+
+    assert await meter._store.run(incidents.causes) == ["credential", "user_budget"]
+    assert read["incidents"] <= FEW
 
 
 async def test_deleting_an_organization_does_not_read_its_usage_once_for_each_period(meter, books):

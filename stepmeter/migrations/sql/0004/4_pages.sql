@@ -7,3 +7,4 @@ CREATE TABLE stepmeter.sent_forms (
 );
 
 ALTER TABLE stepmeter.incidents ADD COLUMN is_merged boolean NOT NULL DEFAULT false;
+CREATE INDEX incidents_by_cause ON stepmeter.incidents (cause, id);
