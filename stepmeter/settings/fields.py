@@ -48,10 +48,12 @@ def _not_bool(value: Any) -> Any:
 
 def _whole(value: Any) -> Any:
     """Reads text such as "5,000" as the commands do. Pydantic converts or refuses everything else."""
-    if isinstance(value, str | Decimal):
+    if isinstance(value, str):
         with suppress(InvalidRequest):
-            return reading.amount(str(value))
-        return str(value)
+            return reading.amount(value)
+    # Pydantic would write out every digit of 1e999999 before it checked the range.
+    if isinstance(value, Decimal) and abs(value.adjusted()) > 30:
+        raise ValueError(f"should be a whole number of at most {MAX_CREDITS:,}")
     return _not_bool(value)
 
 

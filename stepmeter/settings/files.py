@@ -28,8 +28,8 @@ _OUR_LINE = re.compile(
 )
 # A line of `.env` that is not a comment. A quoted value may go on over further lines.
 _STATEMENT = re.compile(
-    r"""^[^\S\n]*+(?=[^#\n])(?:export[ \t]+)?'?(?P<name>[^=#\s']*+)'?[ \t]*+"""
-    r"""(?:=[ \t]*+(?P<quoted>"(?:\\.|[^"\\])*+"|'(?:\\.|[^'\\])*+')?)?(?P<rest>[^\n]*)""",
+    r"""^[^\S\n]*+(?=[^#\n])(?:export[^\S\n]+)?'?(?P<name>[^=#\s']*+)'?[^\S\n]*+"""
+    r"""(?:=[^\S\n]*+(?P<quoted>"(?:\\.|[^"\\])*+"|'(?:\\.|[^'\\])*+')?)?(?P<rest>[^\n]*)""",
     re.MULTILINE | re.DOTALL,
 )
 _REFERENCE = re.compile(r"\$\{([\w.-]+)(\}|:-[^}\n]*)")
@@ -122,7 +122,8 @@ def _hint(line: str, remedies: dict[str, str]) -> str | None:
 def read_dotenv(path: Path) -> dict[str, str]:
     if not path.is_file():
         return {}
-    text = _read_text(path)
+    # Some editors add a second byte-order mark, which python-dotenv skips only at the very start.
+    text = _read_text(path).removeprefix("\ufeff")
     # The time that python-dotenv takes grows with the square of these two counts.
     if re.search(rf"(?<=\S)[^\S\n]{{{MAX_RUN}}}", text):
         raise ConfigurationError(f"{path}: has {MAX_RUN:,} blanks in a row.")

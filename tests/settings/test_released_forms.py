@@ -57,6 +57,9 @@ def test_an_empty_file_gives_the_defaults(content):
         pytest.param(f"BLOB={'a' * 200_000}\nOPENAI_API_KEY=${{SHELLS}}", "shell", id="a long value"),
         pytest.param("# A comment.\n" * 11_000 + "OPENAI_API_KEY=${SHELLS}", "shell", id="many comments"),
         pytest.param("A=1\n" * 11_000 + "OPENAI_API_KEY=a", "a", id="many variables"),
+        ("\ufeff\ufeffOPENAI_API_KEY=a-${SHELLS}", "a-shell"),
+        ("export\xa0PART=file\nOPENAI_API_KEY=a-${PART}", "a-file"),
+        ('NOTE\xa0=\xa0"one\nOPENAI_MODEL is below"\nOPENAI_API_KEY=a', "a"),
         ("not a line\nOTHER=a-${GONE}\nOPENAI_API_KEY=a", "a"),
     ],
 )
@@ -74,6 +77,12 @@ def test_a_whole_number_has_many_forms(written):
     Path("stepmeter.toml").write_text(f"plans.free.credits = {written}\npricing.credits = {written}")
     settings = Settings.load()
     assert settings.plans["free"].credits == settings.pricing.credits == 5000
+
+
+def test_a_whole_number_may_be_the_result_of_dividing_decimals():
+    credits = Decimal("50") / Decimal("0.01")
+    assert str(credits) == "5.0E+3"
+    assert Settings.load(plans={"free": {"credits": credits}}).plans["free"].credits == 5000
 
 
 @pytest.mark.parametrize(("written", "digits"), [("0.010", "0.01"), ("'0.010'", "0.010"), ("2", "2")])
