@@ -14,7 +14,7 @@ from stepmeter.accounts.store import Store
 from stepmeter.billing import Billing, intake
 from stepmeter.billing.selling.controls import settle_overage
 from stepmeter.core.background import Background
-from stepmeter.core.checks import Id, Quantity
+from stepmeter.core.checks import Id, Quantity, temporal_client
 from stepmeter.core.encryption import Keyring
 from stepmeter.core.errors import ConfigurationError
 from stepmeter.db import audit, schema
@@ -139,7 +139,7 @@ class Stepmeter:
 
     async def sweep(self, client: Client) -> SweepReport:
         """One pass of the sweep, now."""
-        return await sweep(self._store, client)
+        return await sweep(self._store, temporal_client(client))
 
     async def audit(self) -> list[Discrepancy]:
         """Recounts every counter from the entries, usage rows and journal. Empty if the books are right."""

@@ -13,6 +13,7 @@ from stepmeter.billing.selling.controls import CollectionControls
 from stepmeter.billing.selling.going_live import GoLiveReport, go_live
 from stepmeter.billing.unresolved import UnresolvedEvents
 from stepmeter.billing.webhook import WebhookReply
+from stepmeter.core import checks
 from stepmeter.core.errors import InvalidRequest
 
 
@@ -24,9 +25,11 @@ class Billing(Pages, Choices, CollectionControls, UnresolvedEvents):
         """Takes a request's raw body and `Stripe-Signature` header. It needs Temporal, not the database."""
         if not isinstance(body, bytes | bytearray):
             raise InvalidRequest(f"`body` must be the request's raw bytes, not {type(body).__name__}.")
+        if signature is not None:
+            checks.string("`signature`", signature)
 
         async def get_client() -> Client:
-            return client
+            return checks.temporal_client(client)
 
         return await webhook.handle(self._store, get_client, bytes(body), signature)
 

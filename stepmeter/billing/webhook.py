@@ -18,6 +18,7 @@ from stepmeter.billing import payloads
 from stepmeter.billing.api import is_other_mode
 from stepmeter.billing.facts import StripeEvent
 from stepmeter.core import wire
+from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.reading import json_fault
 from stepmeter.core.text import digest, escape_markdown
 from stepmeter.settings import Settings
@@ -77,6 +78,8 @@ async def handle(
                 await _start(client, settings, event)
             if payment:
                 await payments.start(client, settings, payment)
+    except InvalidRequest:  # The caller's `client` is no client, which sending again would not mend.
+        raise
     except Exception as error:  # The client, its codec and its interceptors are the user's.
         _logger.warning("Temporal did not take the Stripe event %s: %r", payload["id"], error)
         return WebhookReply(503, "Temporal did not take the event. Send it again later.")

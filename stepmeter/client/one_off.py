@@ -135,7 +135,7 @@ async def _task_queue(client: Client, given: str | None) -> str:
             if confirm := getattr(plugin, "_stepmeter_confirm", None):
                 await confirm(client)  # Raises if the queue is served by a deployment with another database.
             return own
-    return given or "stepmeter"
+    return checks.string("`task_queue`", given or "stepmeter")
 
 
 async def _end_if_unserved(client: Client, handle: WorkflowHandle[Any, Any], task_queue: str) -> None:

@@ -21,7 +21,7 @@ from temporalio.contrib.workflow_streams import PollInput, PollResult
 from temporalio.service import RPCError
 
 from stepmeter.client.pacing import Arrival, paced
-from stepmeter.core import wire
+from stepmeter.core import checks, wire
 from stepmeter.core.results import StreamEvent
 
 _SHORTEST_PAUSE_SECONDS = 0.02
@@ -35,6 +35,10 @@ async def read_stream(
 
     It follows continue-as-new. Whether the workflow succeeded is for its handle's `result()` to say.
     """
+    checks.temporal_client(client)
+    for what, id in (("`workflow_id`", workflow_id), ("`run_id`", run_id or "")):
+        if not isinstance(id, bytes):  # Temporal's SDK takes bytes too, as Redis returns them.
+            checks.string(what, id)
     async with aclosing(paced(_arrivals(client, workflow_id, run_id))) as events:
         async for event in events:
             yield event

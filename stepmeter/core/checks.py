@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from decimal import ROUND_DOWN, Context, Decimal
 from functools import lru_cache
 from numbers import Real
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 from uuid import UUID
 
 from stepmeter.core.errors import InvalidRequest
@@ -31,11 +31,19 @@ APP_PROVIDER = "app"
 _UNSEEN = "\u200b\u2060\ufeff"
 _MISSING = frozenset({"None", "null", "undefined", "[object Object]"})
 
+_ClientT = TypeVar("_ClientT")
+
 Id: TypeAlias = str | int | UUID
 """An id from the caller's own tables. It is stored and returned as text, so 42 and "42" are one id."""
 
 Quantity: TypeAlias = int | float | Decimal
 """How many units of something are sold, such as 11 pages or 2.5 minutes."""
+
+
+def string(what: str, value: str) -> str:
+    if not isinstance(value, str):
+        raise InvalidRequest(f"{what} must be a string, not {type(value).__name__}.")
+    return value
 
 
 def as_str(what: str, value: object) -> str:
@@ -53,9 +61,7 @@ def reason(value: str | None) -> str | None:
 
 def identifier(what: str, value: str) -> str:
     """An id that is stored exactly as given, because other systems look it up."""
-    if not isinstance(value, str):
-        raise InvalidRequest(f"{what} must be a string, not {type(value).__name__}.")
-    if not value.strip():
+    if not string(what, value).strip():
         raise InvalidRequest(f"{what} is empty.")
     if label(value) != value:
         raise InvalidRequest(
@@ -165,9 +171,7 @@ def model_pattern(pattern: str) -> str:
 
 def optional_label(what: str, value: str | None) -> str | None:
     """Any text, in the form in which it is stored. Empty text is no label."""
-    if value is not None and not isinstance(value, str):
-        raise InvalidRequest(f"`{what}` must be a string, not {type(value).__name__}.")
-    return label(value) if value else None
+    return None if value is None else label(string(f"`{what}`", value)) or None
 
 
 def whole_number(what: str, value: int, least: int = 0, most: int = MAX_CREDITS) -> int:
@@ -196,6 +200,16 @@ def usage(value: Usage) -> Usage:
     for name, count in vars(value).items():
         if count is not None:
             whole_number(name, count)
+    return value
+
+
+def temporal_client(value: _ClientT) -> _ClientT:
+    """Looks for a method and not for the class, so that a test's mock or a wrapper passes too."""
+    if not hasattr(value, "start_workflow"):
+        raise InvalidRequest(
+            f"`client` must be a Temporal client, not {type(value).__name__}. "
+            "Pass the result of `await Client.connect(address)`."
+        )
     return value
 
 

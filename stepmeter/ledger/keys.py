@@ -42,7 +42,7 @@ def own_request(
     key: checks.Id | None,
 ) -> Request:
     """Checks the caller's arguments. Without a `key`, the request has no step key yet."""
-    provider, name = checks.split_model(model)
+    provider, name = checks.split_model(checks.string("`model`", model))
     stored_key = checks.optional_id("idempotency_key", key)
     if key is not None and not (stored_key and stored_key.strip()):
         raise InvalidRequest("`idempotency_key` is empty.")

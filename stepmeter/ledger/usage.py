@@ -59,7 +59,7 @@ class UsageRecorder:
             raise InvalidRequest(f"A batch holds at most {MAX_BATCH:,} requests. Split it.")
         settings = self._store.settings
         run_id = f"batch-{uuid.uuid4()}"
-        batch_key = checks.as_str("idempotency_key", idempotency_key) if idempotency_key else None
+        batch_key = _key_text(idempotency_key)
         # In a thread, because the first estimate loads the price list.
         priced = await asyncio.to_thread(
             lambda: [_priced(settings, each, run_id, batch_key, n) for n, each in enumerate(requests)]
@@ -101,6 +101,11 @@ class UsageRecorder:
         return charges
 
 
+def _key_text(key: object) -> str | None:
+    """The number 0 is a key too, such as that of the first batch in a loop."""
+    return checks.as_str("idempotency_key", key) if key or type(key) is int else None
+
+
 def _warn_of_differences(entries: Sequence[Entry], charges: Sequence[Charge]) -> None:
     """One warning for a batch, about its first key that was used before for other credits."""
     for entry, charge in zip(entries, charges, strict=True):
@@ -132,7 +137,7 @@ def _priced(
         ran_at = request.timestamp or datetime.now(UTC)
         cost = estimate_cost(settings, provider, model, Measurement(request.usage), ran_at)
     checks.optional_id("idempotency_key", request.idempotency_key)
-    key = request.idempotency_key and str(request.idempotency_key)
+    key = _key_text(request.idempotency_key)
     payer = checks.payer(
         request.organization_id, request.user_id, request.team, request.source, request.source_id
     )

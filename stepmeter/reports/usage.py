@@ -33,7 +33,7 @@ class UsageReports(Listings, MarginReports, Explanations, MonthEndReports):
         """
         async with self._store.organization(organization_id) as (connection, row):
             selection = await statistics.select(connection, row["id"], days, period_start, period_end)
-            return await statistics.stats(connection, selection, interval, by_user, by_team)
+            return await statistics.stats(connection, selection, interval, bool(by_user), bool(by_team))
 
     async def export_csv(
         self,

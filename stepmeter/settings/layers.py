@@ -72,7 +72,7 @@ def read_settings(
     ambient = env is None
     if env is None:
         env = {**read_dotenv(Path(".env")), **os.environ}
-    env = {name: value.strip() for name, value in env.items() if value.strip()}
+    env = dict(_set_variables(env))
     path = path or env.get("STEPMETER_CONFIG")
     if path is None and ambient and Path("stepmeter.toml").exists():
         path = "stepmeter.toml"
@@ -103,6 +103,17 @@ def read_settings(
     warnings += unread_variables(env, [*_dotted_names(settings)], [*keys.values(), *others])
     warnings += weak_secrets(env)
     return settings, [*warnings, *slips_in(settings)]
+
+
+def _set_variables(env: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """Leaves out a variable that is blank, or None, which `os.getenv` gives for a missing one."""
+    if not hasattr(env, "items"):
+        raise ConfigurationError(f"`env` must be a mapping, such as os.environ, not {type(env).__name__}.")
+    for name, value in env.items():
+        if not isinstance(value, str | None):
+            raise ConfigurationError(f"{name} in `env` must be a string, not {type(value).__name__}.")
+        if value and value.strip():
+            yield name, value.strip()
 
 
 def _misread(table: Mapping[Any, Any], within: str = "") -> Iterator[str]:

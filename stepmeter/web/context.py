@@ -7,6 +7,7 @@ from fastapi import Depends, Request
 from temporalio.client import Client
 
 from stepmeter.client.connection import connect
+from stepmeter.core import checks
 from stepmeter.meter import Stepmeter
 from stepmeter.settings import Settings
 
@@ -16,7 +17,7 @@ class Temporal:
 
     def __init__(self, settings: Settings, client: Client | None) -> None:
         self._settings = settings
-        self._client = client
+        self._client = None if client is None else checks.temporal_client(client)
         self._connecting = asyncio.Lock()
 
     async def client(self) -> Client:

@@ -54,7 +54,7 @@ def customer_link(
     It only reads, unless `billing` lets its holder upgrade, buy packs, manage billing and set top-ups.
     """
     signed = sign(meter.settings, "customer", checks.organization_id(organization_id), expires_in, billing)
-    return f"{base_url.rstrip('/')}/customer?{PARAMETER}={signed}"
+    return _link(base_url, "customer", signed)
 
 
 def operator_link(
@@ -76,7 +76,12 @@ def operator_link(
             raise InvalidRequest(f"The operator's name must have at most {_MAX_NAME_BYTES} bytes.")
     page = "/" if organization_id is None else organization_page(checks.organization_id(organization_id))
     signed = sign(meter.settings, "sign-in", page, expires_in, not read_only, name)
-    return f"{base_url.rstrip('/')}/sign-in?{PARAMETER}={signed}"
+    return _link(base_url, "sign-in", signed)
+
+
+def _link(base_url: str, page: str, signed: str) -> str:
+    base = checks.string("`base_url`", base_url).rstrip("/")
+    return f"{base}/{page}?{PARAMETER}={signed}"
 
 
 async def revoke_links(meter: Stepmeter, organization_id: checks.Id, *, reason: str | None = None) -> None:
