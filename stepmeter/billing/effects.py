@@ -74,19 +74,18 @@ async def apply(
     if whose is None:
         return Effect()
     if not await found.hold_for(connection, whose.owner):
-        if own.settled and whose.owner != found.owner:
-            # The revenue of the settled invoices moves too.
-            own = await readings.whole_object(connection, object_id, new_events)
+        # A new owner needs all the events. If the former one has been deleted, they are gone.
+        own = await readings.of_object(connection, settings, object_id, new_events)
         found = await _find(connection, settings, own, whose.owner)
     effect = Effect(
         whose.owner, whose.customer_id, whose.named, bool(new_events), is_in_doubt=found.is_in_doubt
     )
     for event in new_events:
         await billing.add_event(connection, event.id, object_id, event.type, event.to_store())
+    applied = len(own.related_events) + (own.settled.related if own.settled else 0)
+    settled = found.settled and found.settled.model_dump(mode="json")
+    await billing.save_object(connection, object_id, related_events=applied, settled=settled)
     if own.related_ids:
-        applied = len(own.related_events) + (own.settled.links if own.settled else 0)
-        settled = found.settled and found.settled.model_dump(mode="json")
-        await billing.save_object(connection, object_id, related_events=applied, settled=settled)
         await billing.add_related(connection, object_id, own.related_ids)
     await revenue_rows.save_revenue(connection, found.revenue)
     await _give(connection, settings, own, whose, found, arrivals, effect)
@@ -132,14 +131,15 @@ def _judge(
 ) -> tuple[dict[str, bool], Settled | None]:
     """Says which of a subscription's events are still needed, and what that relies on."""
     if not history.snapshots:
-        return {}, None
-    needed = superseded.judge(own.events)
+        # A subscription that was deleted and is heard of again may find a refund that it had settled.
+        return {each.id: True for each in own.related_events}, None
+    needed = superseded.judge(history)
     others = (
         each for each in own.events + own.related_events if not isinstance(each.fact, SubscriptionState)
     )
     verdicts = needed | {each.id: True for each in others}
     if owner is None:
-        return verdicts, None
+        return dict.fromkeys(verdicts, True), None
     periods = Periods(history, own.by_object(), owner, now)
     gone, settled = periods.judge(own.settled or Settled(), needed, own.dismissed())
     return verdicts | dict.fromkeys(gone, False), settled

@@ -46,7 +46,7 @@ class ObjectEvents:
     """
     related_events: list[StripeEvent]
     settled: Settled | None = None
-    """The record of the settled events, if they were left unread."""
+    """The record of the superseded and settled events, if they were left unread."""
 
     def dismissed(self) -> set[str]:
         return {row["event_id"] for row in self.rows if row["dismissal"] is not None}
@@ -86,26 +86,35 @@ async def of_object(
     connection: AsyncConnection, settings: Settings, object_id: str, new_events: Sequence[StripeEvent] = ()
 ) -> ObjectEvents:
     """Reads the events about an object that are needed, and those about its invoices and their payments."""
-    own = await with_related(connection, object_id, *await _events(connection, [object_id], new_events))
     stored = await billing.get_object(connection, object_id)
-    if stored is None or stored["settled"] is None:
-        return own
-    settled, owner = Settled(**stored["settled"]), stored["organization_id"]
-    # A second copy of a settled invoice brings its links along, and then they are not left unread.
-    read = {row["event_id"] for row in own.rows if row["is_needed"] is False}
-    if owner and read.isdisjoint(event.id for event in own.events):
-        last, now = await _last(connection, owner), int((await organizations.now(connection)).timestamp())
-        judged = {row["event_id"] for row in own.rows if row["is_needed"]}
-
-        def holds() -> bool:
-            history = History(settings, own.events, last.prices if last else ())
-            return Periods(history, own.by_object(), owner, now).still_allow(settled, judged)
-
-        if not await billing.has_unread_news(
-            connection, object_id, own.related_ids
-        ) and await asyncio.to_thread(holds):
-            return replace(own, settled=settled.model_copy(update={"links": settled.links - len(read)}))
+    if stored and stored["settled"] and (owner := stored["organization_id"]):
+        rows = await billing.events_of_objects(connection, [object_id])
+        events = [*await asyncio.to_thread(read_rows, rows), *new_events]
+        own = await with_related(connection, object_id, rows, events)
+        settled = Settled(**stored["settled"])
+        if await _still_holds(connection, settings, settled, own, owner):
+            # A second copy of a settled invoice brings the news of its payment along, which is then read.
+            read = sum(row["is_needed"] is False for row in own.rows)
+            return replace(own, settled=settled.model_copy(update={"related": settled.related - read}))
     return await whole_object(connection, object_id, new_events)
+
+
+async def _still_holds(
+    connection: AsyncConnection, settings: Settings, settled: Settled, own: ObjectEvents, owner: str
+) -> bool:
+    """Says whether the events that `own` lacks can stay unread."""
+    if settled.context and await billing.has_unread_news(connection, own.id, own.related_ids):
+        return False
+    last, now = await _last(connection, owner), int((await organizations.now(connection)).timestamp())
+    judged = {row["event_id"] for row in own.rows if row["is_needed"]}
+
+    def holds() -> bool:
+        if superseded.has_late_state(own.events, judged):
+            return False
+        history = History(settings, own.events, last.prices if last else ())
+        return Periods(history, own.by_object(), owner, now).still_allow(settled, judged)
+
+    return await asyncio.to_thread(holds)
 
 
 async def whole_object(
@@ -134,7 +143,7 @@ async def of_organization(
     """Reads an organization's subscriptions. With `own`, that object counts as the organization's too."""
     basis = await _basis(connection, organization_id, own.id if own else None)
     ids = {id for row in basis.subscriptions if not row["is_settled"] for id in (row["id"], *row["related"])}
-    _, events = await _events(connection, ids - {own.id, *own.related_ids} if own else ids)
+    _, events = await _all_events(connection, ids - {own.id, *own.related_ids} if own else ids)
     settled = [
         await of_object(connection, settings, row["id"]) for row in basis.subscriptions if row["is_settled"]
     ]
@@ -169,17 +178,6 @@ async def _last(connection: AsyncConnection, organization_id: str) -> Entitlemen
     applied, derivation = await billing.entitlements_of(connection, organization_id)
     last = derivation["derived"] if derivation else applied
     return Entitlement(**last) if last else None
-
-
-async def _events(
-    connection: AsyncConnection, object_ids: Collection[str], new_events: Sequence[StripeEvent] = ()
-) -> tuple[Sequence[RowMapping], list[StripeEvent]]:
-    """Reads the events that are needed, or all of them if a late state may have made others needed again."""
-    rows = await billing.events_of_objects(connection, object_ids)
-    events = [*await asyncio.to_thread(read_rows, rows), *new_events]
-    if superseded.has_late_state(events, {row["event_id"] for row in rows if row["is_needed"]}):
-        return await _all_events(connection, object_ids, new_events)
-    return rows, events
 
 
 async def _all_events(

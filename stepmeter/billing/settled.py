@@ -24,12 +24,10 @@ from stepmeter.billing.facts import (
     EventsByObject,
     Frozen,
     Invoice,
-    InvoicePayment,
     Pointer,
     StripeEvent,
     SubscriptionState,
     UnpaidInvoice,
-    of_kind,
 )
 from stepmeter.billing.history import Cycle, History
 from stepmeter.billing.paid_time import paid_time_at
@@ -46,20 +44,21 @@ _ROLLOVER_SECONDS = 62 * 86_400
 
 
 class Settled(Frozen):
-    """What must stay true for a subscription's settled events to be left unread. It is stored."""
+    """What must stay true for the superseded and settled events to be left unread. It is stored."""
 
-    context: str = ""
-    """A digest of the owner, the anchors and the trials, and of whether there is a paid plan."""
+    owner: str = ""
     plans: dict[str, str | None] = Field(default_factory=dict)
-    """The plan of each price on the settled invoices."""
+    """The plan of each price on the states and on the settled invoices."""
+    context: str = ""
+    """Once invoices are settled, a digest of the anchors, the trials and whether there is a paid plan."""
     plain: frozenset[int] = frozenset()
     """The ends of the periods that stand in for settled events, and so must stay plain."""
     until: int = 0
     """The end of the last period that is settled as a whole."""
     issued_until: int = 0
     """When the last of the settled invoices was issued."""
-    links: int = 0
-    """How many settled events link an invoice to its payment."""
+    related: int = 0
+    """How many settled events are stored under an invoice or a payment, as a refund is."""
 
 
 @dataclass
@@ -99,7 +98,8 @@ class Periods:
         """Says whether the settled events can stay unread. `judged` are the ids that were there before."""
         history = self._history
         return (
-            settled.context == self._context()
+            settled.owner == self._owner
+            and settled.context in ("", self._context())
             and all(history.plan_of(price) == plan for price, plan in settled.plans.items())
             and settled.plain <= self._plain.keys()
             and not any(self._reaches_back(each, settled) for each in history.events if each.id not in judged)
@@ -132,18 +132,20 @@ class Periods:
                 plain |= {before.end, after.end}
                 gone.add(period.end)
                 ids |= own
-        if not invoices and not last.context:
+        if not (invoices or last.owner) and all(states.values()):
             return set(), None
         leaving = [event for invoice in invoices for event in events[invoice.id]]
         prices = {line.price for invoice in invoices for line in invoice.all_lines if line.price}
+        prices |= {item.price for _, state in history.snapshots for item in state.terms.items}
         plain |= {end for invoice in invoices for end in self._ends[invoice.id]} & self._plain.keys()
         return ids | {event.id for event in leaving}, Settled(
-            context=self._context(),
+            owner=self._owner,
             plans=last.plans | {price: history.plan_of(price) for price in prices},
+            context=self._context() if invoices else last.context,
             plain=frozenset(plain - gone),
             until=max([last.until, *gone]),
             issued_until=max([last.issued_until, *(invoice.created or 0 for invoice in invoices)]),
-            links=last.links + len(of_kind(InvoicePayment, leaving)),
+            related=last.related + len({each.id for each in leaving} - {each.id for each in history.events}),
         )
 
     def _period(self, start: int, end: int) -> _Period:
@@ -213,23 +215,26 @@ class Periods:
     def _older_invoices(
         self, events: Mapping[str, list[StripeEvent]], kept: Collection[str], until: int
     ) -> Iterator[Invoice]:
-        """Yields the invoices that lie wholly in plain periods, and none of whose money has gone back."""
+        """Yields the invoices that lie wholly in plain periods, and whose payment was not withdrawn."""
         invoices = sorted((each for _, each in self._history.invoices), key=lambda each: each.created or 0)
         for invoice in invoices[:-_LATEST_INVOICES]:
-            ends, payments = self._ends[invoice.id], money_back.payment_ids([invoice], self._related)
+            ends = self._ends[invoice.id]
             if (
                 invoice.entries is not None
+                and not invoice.is_truncated  # The plan that it paid for is then taken from the states.
                 and ends
                 and all(end in self._plain or end == until for end in ends)
-                and all(isinstance(each.fact, InvoicePayment) for each in self._related.get(invoice.id, ()))
-                and not any(self._related.get(each) for each in payments)
+                and money_back.of_invoice(invoice, self._related)[1] is None
                 and not any(each.id in kept for each in events[invoice.id])
             ):
                 yield invoice
 
     def _events_by_invoice(self) -> dict[str, list[StripeEvent]]:
-        """Returns each paid invoice's copies, the news of it from before it was paid, and its links."""
-        found = {each.id: list(self._related.get(each.id, ())) for _, each in self._history.invoices}
+        """Returns each paid invoice's copies, its news from before it was paid, and that of its money."""
+        found: dict[str, list[StripeEvent]] = {}
+        for _, invoice in self._history.invoices:
+            ids = (invoice.id, *money_back.payment_ids([invoice], self._related))
+            found[invoice.id] = [event for id in ids for event in self._related.get(id, ())]
         for event in self._history.events:
             if isinstance(event.fact, Invoice | UnpaidInvoice) and event.fact.id in found:
                 found[event.fact.id].append(event)
@@ -263,4 +268,4 @@ class Periods:
         latest = history.mapped[-1][1].terms if history.mapped else None
         item = history.plan_item(latest) if latest and latest.status in LIVE else None
         is_on_a_plan = item is not None and history.is_paid_plan(item.price)
-        return digest(self._owner, sorted(history.anchors), sorted(map(str, history.trials)), is_on_a_plan)
+        return digest(sorted(history.anchors), sorted(map(str, history.trials)), is_on_a_plan)

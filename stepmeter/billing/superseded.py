@@ -1,20 +1,23 @@
 """Finds the states of a subscription that no rule needs any more, so that later events need not read them.
 
-A team that changes its seats every hour sends a state each time. In a stretch of states that differ in
-nothing but their seats, the rules only ask for the first, the last, and the one with the fewest seats, which
-bounds the month's rollover. The others are superseded. They stay stored, and release 0.2 reads them as ever.
+A team that changes its seats every hour sends a state each time. A *stretch* is a series of states in one
+billing period and one month, which differ in their seats, plan or status. Of the states in it that differ
+only in their seats, the rules ask for the first, the last, and the one with the fewest seats, which bounds
+the month's rollover. They also ask for the last change from each plan or status to each other one, such as
+the last pause. The other states are superseded. They stay stored, and release 0.2 reads them as ever.
 
 A state that arrives late could divide a stretch. Then all states are read and judged again, so the order of
 arrival still makes no difference.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, pairwise
 from operator import le
 
 from stepmeter.billing.facts import StripeEvent, SubscriptionState, Terms, of_kind
+from stepmeter.billing.history import History
 from stepmeter.billing.timeline import Snapshot, in_order
 from stepmeter.billing.windows import window
 
@@ -22,16 +25,16 @@ _LATEST_STATES = 10
 """These are not judged yet, so an event that is only a little late costs nothing more."""
 
 
-def judge(events: Iterable[StripeEvent]) -> dict[str, bool]:
+def judge(history: History) -> dict[str, bool]:
     """Says whether each of a subscription's states but the latest is still needed, by its event's id."""
-    snapshots = in_order(events)
+    snapshots = in_order(history.events)
     if len(snapshots) <= _LATEST_STATES:
         return {}
     recent = sorted(event.created for event, _ in snapshots)[-_LATEST_STATES]
     older = [each for each in snapshots if each[0].created < recent]
     needed = _ties(snapshots)
-    for stretch in _stretches(older, _origins(snapshots)):
-        needed |= {event.id for event, _ in (stretch[0], stretch[-1], *_with_fewest_seats(stretch))}
+    for stretch in _stretches(history, older, _origins(snapshots)):
+        needed |= {event.id for event, _ in _needed_in(stretch)}
     return {event.id: event.id in needed for event, _ in older}
 
 
@@ -60,9 +63,32 @@ def _origins(snapshots: Sequence[Snapshot]) -> set[int]:
     return {*firsts.values(), *(state.terms.anchor for _, state in snapshots)}
 
 
-def _stretches(snapshots: Sequence[Snapshot], anchors: Collection[int]) -> Iterator[list[Snapshot]]:
-    """Divides states into stretches that differ only in their seats and lie within one monthly window."""
-    for _, group in groupby(snapshots, _all_but_seats):
+def _needed_in(stretch: Sequence[Snapshot]) -> Iterator[Snapshot]:
+    alike = defaultdict(list)
+    for snapshot in stretch:
+        alike[_all_but_seats(snapshot)].append(snapshot)
+    for states in alike.values():
+        yield from (states[0], states[-1], *_with_fewest_seats(states))
+    terms = (_with_items(state.terms, quantity=1) for _, state in stretch)
+    last_changes = dict(zip(pairwise(terms), pairwise(stretch), strict=True))
+    for (before, after), pair in last_changes.items():
+        if before != after:
+            yield from pair
+
+
+def _stretches(
+    history: History, snapshots: Sequence[Snapshot], anchors: Collection[int]
+) -> Iterator[list[Snapshot]]:
+    """Divides states into stretches, each of which lies within one billing period and one monthly window."""
+
+    def unchanging(snapshot: Snapshot) -> object:
+        terms = snapshot[1].terms
+        if history.plan_item(terms) is None:
+            # What a state without a plan means depends on the one before it, so only its seats may differ.
+            return _all_but_seats(snapshot)
+        return terms.anchor, terms.trial_start, {(item.start, item.end) for item in terms.items}
+
+    for _, group in groupby(snapshots, unchanging):
         alike = list(group)
         # Two states are kept anyway.
         origins = anchors if len(alike) > 2 else ()

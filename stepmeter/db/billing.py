@@ -83,7 +83,7 @@ async def save_object(connection: AsyncConnection, object_id: str, **columns: An
 async def with_unseen_related_events(connection: AsyncConnection, object_id: str) -> Sequence[str]:
     """Returns this object and those that depend on it, if they have related events still to apply."""
     count = select(func.count()).where(_IS_RELATED, _IS_NOT_SUPERSEDED).scalar_subquery()
-    stored = count + func.coalesce(objects.c.settled["links"].as_integer(), 0)
+    stored = count + func.coalesce(objects.c.settled["related"].as_integer(), 0)
     statement = select(objects.c.id).where(_is_or_relates_to(object_id), objects.c.related_events != stored)
     return (await connection.scalars(statement)).all()
 

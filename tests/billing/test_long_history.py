@@ -231,6 +231,27 @@ def busy_story(seed):
     return events, seconds(now)
 
 
+def restless_story(seed):
+    """Changes of plan and status, many times over in each month."""
+    draw, story, now = random.Random(seed), Story(f"restless{seed}"), START
+    ends = draw.choice([day(2, 10), day(1, 10, year=2028)])
+    fields = {"collection_method": "send_invoice", "days_until_due": 30} if draw.random() < 0.2 else {}
+    story.subscribe("team", until=ends, pays=draw.random() < 0.9, quantity=10, fields=fields)
+    plans = ["team", *draw.sample(["team", "team", "growth", "growth", "free", "unknown"], 2)]
+    statuses = ["active", *draw.sample(["active", "active", "past_due", "paused", "unpaid", "trialing"], 2)]
+    for _ in range(100):
+        now += timedelta(hours=draw.choice([0, *[1, 5, 30] * 9]))
+        if now >= ends:
+            start, ends = ends, ends.replace(month=ends.month + 1)
+            story.renew(start, ends, pays=draw.random() < 0.7, status=draw.choice(statuses))
+        else:
+            plan, status, seats = draw.choice(plans), draw.choice(statuses), draw.randint(1, 50)
+            story.change(now, plan=plan, status=status, quantity=seats)
+    events = [read_event(event) for event in story.events]
+    events.insert(draw.randrange(len(events)), events.pop(draw.randrange(len(events))))
+    return events, seconds(now)
+
+
 def outcome(settings, events, now):
     given = entitlement(settings, events, None, now)
     related = by_object(events)
@@ -243,17 +264,18 @@ def outcome(settings, events, now):
     return given, earned, *windows
 
 
-def test_the_needed_events_give_what_all_events_give():
+@pytest.mark.parametrize("told", [busy_story, restless_story])
+def test_the_needed_events_give_what_all_events_give(told):
     settings, left_out = Settings.load(env={}, plans=PLANS), 0
     for seed in range(12):
-        (events, now), verdicts = busy_story(seed), {}
+        (events, now), verdicts = told(seed), {}
         for count in range(1, len(events) + 1):
             needed = [event for event in events[:count] if verdicts.get(event.id, True)]
             if superseded.has_late_state(needed, verdicts):
                 needed = events[:count]
             if count % 10 == 0 or count == len(events):
                 assert outcome(settings, needed, now) == outcome(settings, events[:count], now), (seed, count)
-            verdicts |= superseded.judge(needed)
+            verdicts |= superseded.judge(History(settings, needed))
         shuffled = random.Random(seed).sample(events, len(events))
         assert outcome(settings, shuffled, now) == outcome(settings, events, now), seed
         left_out += list(verdicts.values()).count(False)
@@ -274,11 +296,12 @@ def test_the_needed_states_have_the_fewest_seats_of_a_month_that_does_not_count_
     for n in range(12):
         story.change(day(2, 18, n), quantity=50 + n)
     events = [read_event(event) for event in story.events[unheard:]]
-    verdicts = superseded.judge(events)
+    settings = Settings.load(env={}, plans=PLANS)
+    verdicts = superseded.judge(History(settings, events))
 
     needed = [event for event in events if verdicts.get(event.id, True)]
 
-    _, _, lowest, _ = outcome(Settings.load(env={}, plans=PLANS), needed, seconds(day(2, 19)))
+    _, _, lowest, _ = outcome(settings, needed, seconds(day(2, 19)))
     assert lowest == {seconds(day(1, 17)): 3 * 300, seconds(day(2, 17)): 41 * 300}
     assert len(needed) < len(events)
 

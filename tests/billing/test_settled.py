@@ -4,6 +4,7 @@ import cProfile
 import random
 from collections import Counter
 from datetime import timedelta
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -70,6 +71,31 @@ def with_renewals(renewals):
     return story, invoices
 
 
+def with_plan_changes(changes):
+    story, invoices = with_seat_changes(0)
+    for n in range(1, changes + 1):
+        was, plan = ("team", "growth") if n % 2 else ("growth", "team")
+        story.change(hour(n), plan=plan)
+        lines = prorated(was, hour(n), NEXT_YEAR, -100, 10), prorated(plan, hour(n), NEXT_YEAR, 300, 10)
+        invoices.append(link(story, story.invoice(hour(n), *lines), hour(n)))
+    return story, invoices
+
+
+def with_status_changes(changes, status):
+    story, invoices = with_seat_changes(0)
+    for n in range(1, changes + 1):
+        story.change(hour(n), status=status if n % 2 else "active")
+    return story, invoices
+
+
+def with_partial_refunds(changes):
+    story, invoices = with_seat_changes(0)
+    for n in range(1, changes + 1):
+        invoices.append(change_seats(story, hour(n), 10 + n % 7, NEXT_YEAR))
+        story.add(refund_event(session=invoices[-1]["id"], amount=200, amount_refunded=50, at=hour(n)))
+    return story, invoices
+
+
 async def settle(acme, story, fresh=0):
     """Stores a story, and applies it in one go. Returns its last `fresh` events, which have not come yet."""
     events = story.events[: len(story.events) - fresh]
@@ -100,6 +126,38 @@ async def test_an_event_reads_few_rows_after_many_invoices(acme, meter, books, t
     seats = state["data"]["object"]["items"]["data"][0]["quantity"]
     assert (await acme.standing())[:2] == ("team", 300 * seats)
     assert earned(books) == [("acme", "team", sum(each["total"] for each in invoices))]
+
+
+@pytest.mark.parametrize(
+    ("told", "refunded"),
+    [
+        (with_plan_changes, 0),
+        (partial(with_status_changes, status="past_due"), 0),
+        (partial(with_status_changes, status="paused"), 0),
+        (with_partial_refunds, 200 * 50),
+    ],
+    ids=["plan", "past due", "paused", "refunds"],
+)
+async def test_an_event_reads_few_rows_after_many_changes(acme, meter, books, told, refunded, monkeypatch):
+    story, invoices = told(200)
+    fresh = await settle(acme, story, fresh=4)
+    books.sql("VACUUM ANALYZE")
+    monkeypatch.setenv("PGOPTIONS", "-c enable_seqscan=off")
+
+    read = [await rows_read_by(meter, books, acme.receive(each)) for each in fresh]
+
+    assert max(each["stripe_events"] + each["revenue"] for each in read) < 170
+    assert sum(amount for *_, amount in earned(books)) == sum(each["total"] for each in invoices) - refunded
+
+
+async def test_a_second_refund_of_a_settled_invoice_withdraws_its_payment(acme, books):
+    story, invoices = with_partial_refunds(20)
+    await settle(acme, story)
+    assert books.sql("SELECT FROM stepmeter.stripe_events WHERE NOT is_needed AND type = 'charge.refunded'")
+
+    await acme.receive(refund_event(session=invoices[3]["id"], amount=200, amount_refunded=200, at=hour(21)))
+
+    assert earned(books) == [("acme", "team", 2500 + 19 * 150)]
 
 
 @pytest.mark.parametrize("told", [with_seat_changes, with_renewals])
@@ -232,7 +290,7 @@ class Reader:
 
     def _holds(self, read, own, events, judged, now):
         if self.settled is None:
-            return True
+            return False
         related = self._with_related(own, events).related_events
         has_news = any(self.marks.get(each.id, True) for each in related if each not in read.related_events)
         periods = Periods(History(self.settings, read.events), read.by_object(), "acme", now)

@@ -15,6 +15,9 @@ BEGIN
     ON CONFLICT DO NOTHING;
     DELETE FROM stepmeter.stripe_subjects WHERE organization_id IS NULL
         AND id IN (SELECT unnest(related) FROM stepmeter.stripe_subjects WHERE organization_id = OLD.id);
+    -- Its customer may have paid for another organization's subscription, which still needs the refunds and disputes.
+    UPDATE stepmeter.stripe_subjects s SET organization_id = NULL WHERE s.organization_id = OLD.id AND EXISTS (
+        SELECT FROM stepmeter.stripe_subjects other WHERE other.related @> ARRAY[s.id] AND other.organization_id <> OLD.id);
     RETURN OLD;
 END $$;
 
