@@ -26,7 +26,7 @@ class LastImport:
     used_set_at: datetime | None
     """When a file last gave `used`. No period that had ended by then rolls over."""
     extra_set_at: datetime | None
-    """When a file last gave `extra_credits`. They include every pack that had been paid for by then."""
+    """The last file's `extra_credits` include every pack that had been paid for by then."""
 
     def period_for(self, quota_type: QuotaType, start: datetime) -> datetime | None:
         """Returns the imported period, if it counts the use of a Stripe period that began at `start`.
@@ -99,7 +99,11 @@ async def write(connection: AsyncConnection, rows_json: str, rules: str) -> Sequ
 
 
 async def to_export(connection: AsyncConnection, after: str, limit: int, rules: str) -> Sequence[RowMapping]:
-    """A page of organizations in the order of their ids, with all that makes up their balances."""
+    """A page of organizations in the order of their ids, with all that makes up their balances.
+
+    `packs_counted_until` is just after the last news of a pack that has been applied. It is not the time of
+    the export, because the events of a pack that was bought before then may still be on their way.
+    """
     statement = """
         WITH clock AS MATERIALIZED (SELECT stepmeter.now() AS moment)
         SELECT o.id, o.name, o.plan, o.custom_limit, o.stripe_customer_id, b.credit_limit, b.window_start,
@@ -108,7 +112,16 @@ async def to_export(connection: AsyncConnection, after: str, limit: int, rules: 
             CASE WHEN o.per_seat AND o.stripe_subscription_id IS NOT NULL THEN o.seats END AS seats,
             ARRAY(SELECT id FROM stepmeter.grants WHERE organization_id = o.id AND first
                 AND spent + revoked < credits AND coalesce(expires_at, 'infinity') > moment) AS first_ids,
-            stepmeter.refills_used(stepmeter.period_row(o.id, stepmeter.period_at(o, moment)), moment)
+            stepmeter.refills_used(stepmeter.period_row(o.id, stepmeter.period_at(o, moment)), moment),
+            o.overage_limit, b.overage_used,
+            CASE WHEN o.rollover IS NOT NULL AND (o.unrolled_period ->> 'starts_at')::timestamptz = b.starts_at
+                THEN (o.unrolled_period ->> 'lowest_limit')::bigint END AS lowest_limit,
+            date_trunc('second', greatest(
+                coalesce((SELECT extra_set_at FROM stepmeter.imports WHERE organization_id = o.id), o.created_at),
+                (SELECT max(greatest(e.received_at, to_timestamp((e.facts ->> 'created')::bigint + 1)))
+                    FROM stepmeter.stripe_subjects s JOIN stepmeter.stripe_events e ON e.subject_id = s.id
+                    WHERE s.organization_id = o.id AND (s.grant_id IS NOT NULL OR e.dismissal IS NOT NULL))
+            )) AS packs_counted_until
         FROM clock, stepmeter.organizations o, stepmeter.balance(o, CAST(:rules AS jsonb), moment) b
         WHERE o.id = ANY (ARRAY(
             SELECT id FROM stepmeter.organizations WHERE id > :after ORDER BY id LIMIT :limit))
@@ -122,8 +135,6 @@ _LEFT_OUT = {
         SELECT organization_id FROM stepmeter.overages WHERE credits > invoiced
         UNION SELECT organization_id FROM stepmeter.payments
             WHERE kind = 'overage' AND (check_at IS NOT NULL OR state = 'unpaid')""",
-    "the organization's own limit on overage": """
-        SELECT id FROM stepmeter.organizations WHERE overage_limit IS NOT NULL""",
     "consent to top-ups": "SELECT id FROM stepmeter.organizations WHERE tops_up",
     "users' or teams' budgets": """
         SELECT id FROM stepmeter.organizations WHERE user_budget IS NOT NULL

@@ -127,6 +127,7 @@ periods = table(
     required("replaced_extra", BigInteger),  # The part of that which grants had paid for.
     # What imports have added to a period's use. It is negative if a file gave less than was charged here.
     required("imported", BigInteger),
+    required("imported_overage", BigInteger),  # It counts against the overage limit, and is never invoiced.
     # The allowance that was used after the last observed charge. No threshold up to there is alerted.
     required("observed_up_to", BigInteger),
     required("overage", BigInteger),  # Like `extra`, no part of the allowance.

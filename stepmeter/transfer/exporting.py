@@ -56,6 +56,13 @@ def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
         for each in row["sources"]
         if each["source"] == "grant"
     ]
+    rolled = [each for each in row["sources"] if each["source"] == "rollover"]
+    extra_credits = row["extra_remaining"]
+    if not has_plan:
+        # Only a plan with rollover can spend rolled credits, so they become grants that are spent as early.
+        grants += [{**each, "first": True} for each in rolled]
+        extra_credits += sum(each["credits"] for each in rolled)
+        rolled = []
     return {
         "id": marked(row["id"]),
         "plan": marked(row["plan"]) if has_plan else NO_PLAN,
@@ -63,14 +70,18 @@ def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
         "credit_limit": limit if row["custom_limit"] or not has_plan else None,
         "period_start": row["window_start"].astimezone(UTC).isoformat(),
         "used": row["allowance_used"],
-        "extra_credits": row["extra_remaining"],
+        "extra_credits": extra_credits,
         "stripe_customer_id": row["stripe_customer_id"] and marked(row["stripe_customer_id"]),
         "period_end": row["ends_at"].astimezone(UTC).isoformat(),
         "overdue": "yes" if row["is_overdue"] else None,
         "seats": row["seats"],
         "grants": _grants([each for each in grants if each["expires_at"] or each["models"] or each["first"]]),
-        "rolled_over": _lots([each for each in row["sources"] if each["source"] == "rollover"]),
+        "rolled_over": _lots(rolled),
         "refills_used": _lots(row["refills_used"]),
+        "lowest_limit": row["lowest_limit"] if row["lowest_limit"] != limit or row["is_overdue"] else None,
+        "overage_used": row["overage_used"],
+        "overage_limit": row["overage_limit"],
+        "packs_counted_until": row["packs_counted_until"].astimezone(UTC).isoformat(),
         "allowance": limit,
         "remaining": "unlimited" if row["remaining"] is None else row["remaining"],
     }

@@ -24,15 +24,20 @@ MAX_SHOWN_PROBLEMS = 20
 
 COLUMNS = (
     *("id", "plan", "name", "credit_limit", "period_start", "used", "extra_credits", "stripe_customer_id"),
-    *("period_end", "overdue", "seats", "grants", "rolled_over", "refills_used"),
+    *("period_end", "overdue", "seats", "grants", "rolled_over", "refills_used", "lowest_limit"),
+    *("overage_used", "overage_limit", "packs_counted_until"),
 )
 RESULT_COLUMNS = ("allowance", "remaining")
 """They follow from the others, so an import sets neither. It compares `remaining` with its result."""
 _WORDS_FOR_REMAINING = {"remaining", "balance", "left", "available"}
 _WORDS_FOR_USED = {"usage", "consumed", "spent"}
 _WORDS_FOR_TOTAL = {"total", "totals", "subtotal", "sum", "summe", "gesamt", "totaal", "totale"}
-_NEEDS = {"grants": "extra_credits", "rolled_over": "used", "refills_used": "used"}
-_NUMBERS, _DATES = ("credit_limit", "used", "extra_credits"), ("period_start", "period_end")
+_NEEDS = {
+    **dict.fromkeys(("grants", "packs_counted_until"), "extra_credits"),
+    **dict.fromkeys(("rolled_over", "refills_used", "lowest_limit", "overage_used"), "used"),
+}
+_NUMBERS = ("credit_limit", "used", "extra_credits")
+_DATES = ("period_start", "period_end", "packs_counted_until")
 
 File = str | PathLike[str] | bytes
 

@@ -165,7 +165,7 @@ def _result(
         notes.append(f"Its used credits were {'lowered' if used < before else 'raised'} from {before:,}.")
     if outcome["extra"] < 0:
         notes.append(f"Its extra credits were lowered by {-outcome['extra']:,}.")
-    if pack_paid_at and row.extra_credits is not None:
+    if pack_paid_at and _may_lack_pack(row, pack_paid_at, outcome["packs_counted_until"]):
         notes.append(
             f"It bought a pack at {pack_paid_at.astimezone(UTC):%Y-%m-%d %H:%M} UTC, which "
             "`extra_credits` must include. If the file is older than that, import a later export."
@@ -183,6 +183,13 @@ def _result(
         period_end=balance["ends_at"],
         note=" ".join(notes) or None,
     )
+
+
+def _may_lack_pack(row: ImportRow, paid_at: datetime, taken_as_counted_until: datetime | None) -> bool:
+    """Whether a pack is taken to be in the row's `extra_credits`, although the row does not say that it is."""
+    if taken_as_counted_until is None or paid_at >= taken_as_counted_until:
+        return False
+    return row.packs_counted_until is None or paid_at >= row.packs_counted_until
 
 
 def _figure(credits: int | None) -> str:

@@ -80,6 +80,12 @@ class ImportRow(BaseModel):
     grants: list[GrantLot] | None
     rolled_over: list[Lot] | None
     refills_used: list[RefillLot] | None
+    lowest_limit: int | None
+    """The limit from which the period rolls over, if it is not the present one."""
+    overage_used: int | None
+    overage_limit: int | None
+    packs_counted_until: Annotated[datetime, _IN_UTC] | None
+    """A pack that was paid for at this moment or later is not in `extra_credits`."""
     remaining: int | None = Field(exclude=True)
     """What the file expects to be left. It is only compared with the result."""
 
@@ -114,6 +120,10 @@ class RowReader:
             overdue=bool(self._cell("overdue", yes_or_no)) if "overdue" in self._cells else None,
             used=self._figure("used"),
             extra_credits=self._figure("extra_credits"),
+            lowest_limit=self._cell("lowest_limit", self._notation.number),
+            overage_used=self._figure("overage_used"),
+            overage_limit=self._cell("overage_limit", self._notation.number),
+            packs_counted_until=self._cell("packs_counted_until", self._notation.moment),
             remaining=self._limit("remaining"),
             **{column: self._lots(column) for column in _LOTS},
         )

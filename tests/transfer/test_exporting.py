@@ -159,3 +159,18 @@ async def test_any_id_comes_back_as_it_was_and_is_no_formula(meter, books):
     books.sql("DELETE FROM stepmeter.organizations")
     await meter.organizations.import_csv(file.encode())
     assert {each.id for each in await meter.organizations.list()} == set(ODD_IDS)
+
+
+async def test_rolled_credits_outlive_their_plan(meter, books):
+    books.set_clock(day(1, 10))
+    await meter.organizations.create("acme", plan="starter")
+    await spend(meter, 400)
+    books.set_clock(day(2, 15))
+    await meter.quota("acme").upgrade_to_paid(777)
+    assert await left(meter, "acme") == 777 + 600
+    file = (await exported(meter)).encode()
+
+    [in_place] = await meter.organizations.import_csv(file)
+    books.start_over(day(2, 16))
+    [moved] = await meter.organizations.import_csv(file)
+    assert (in_place.remaining, moved.remaining, moved.note) == (777 + 600, 777 + 600, None)

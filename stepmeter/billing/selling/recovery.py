@@ -23,7 +23,7 @@ from stepmeter.billing.selling.outcome import CREDITS, ORGANIZATION_CREATED, SUB
 from stepmeter.billing.selling.tax import TAX_ADDED
 from stepmeter.core.isolation import failing_alone
 from stepmeter.core.text import quoted
-from stepmeter.db import billing, organizations, payments, rebuilt_payments
+from stepmeter.db import billing, imports, organizations, payments, rebuilt_payments
 from stepmeter.db.rebuilt_payments import FoundPayment
 from stepmeter.records import PaymentState
 
@@ -121,16 +121,19 @@ async def _rebuild(store: Store, stripe: StripeApi, payload: Json) -> _Rebuilt:
     if organization is None:
         return "skipped"
     if payload["object"] == "invoice":
-        return await _rebuild_invoice(store, stripe, payload, organization["created_at"])
+        return await _rebuild_invoice(store, stripe, payload, organization)
     return await _rebuild_top_up(store, payload)
 
 
 async def _rebuild_invoice(
-    store: Store, stripe: StripeApi, invoice: Json, organization_since: datetime
+    store: Store, stripe: StripeApi, invoice: Json, organization: RowMapping
 ) -> _Rebuilt:
     found = _read_invoice(invoice)
-    if found is None or _is_of_a_deleted_organization(invoice, found, organization_since):
+    if found is None:
         return "skipped"
+    is_older = _is_older_than(organization["created_at"], invoice, found)
+    if is_older and not await _came_by_import(store, organization, found):
+        return "skipped"  # It is of a deleted organization that had the same id.
     discarded = [
         other["stripe_id"]
         for other in await store.run(rebuilt_payments.overlapping, found)
@@ -164,10 +167,19 @@ def _read_invoice(invoice: Json) -> FoundPayment | None:
     return None
 
 
-def _is_of_a_deleted_organization(invoice: Json, found: FoundPayment, organization_since: datetime) -> bool:
+def _is_older_than(organization_since: datetime, invoice: Json, found: FoundPayment) -> bool:
     if created := invoice["metadata"].get(ORGANIZATION_CREATED):
         return bool(created != str(organization_since.timestamp()))
     return found.ends_at is not None and found.ends_at < organization_since.replace(microsecond=0)
+
+
+async def _came_by_import(store: Store, organization: RowMapping, found: FoundPayment) -> bool:
+    """Says whether an invoice was made for this organization in the database that it was exported from."""
+    if organization["stripe_customer_id"] != found.customer_id:
+        return False
+    if await store.run(billing.has_tombstone, [f"organization {found.organization_id}"], found.created_at):
+        return False
+    return await store.run(imports.last, found.organization_id) is not None
 
 
 async def _rebuild_top_up(store: Store, intent: Json) -> _Rebuilt:

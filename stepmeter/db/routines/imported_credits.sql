@@ -67,6 +67,13 @@ BEGIN
     PERFORM stepmeter.book_import(period, change, NULL, NULL, moment);
 END $$;
 
+-- Sets what a period has used of its overage, but never below what is to be invoiced here. NULL leaves it alone.
+CREATE OR REPLACE FUNCTION stepmeter.set_overage_used(period stepmeter.periods, wanted bigint) RETURNS void
+LANGUAGE sql STRICT AS $$
+    UPDATE stepmeter.periods p SET imported_overage = greatest(wanted - p.overage, 0)
+    WHERE p.organization_id = period.organization_id AND p.id = period.id
+$$;
+
 -- What the refills have paid, as an export lists it. Each has one sum for its present day, week or month, and one
 -- for the period's earlier ones, which count towards its `monthly_cap`.
 CREATE OR REPLACE FUNCTION stepmeter.refills_used(period stepmeter.periods, moment timestamptz) RETURNS jsonb
@@ -139,9 +146,15 @@ END $$;
 
 -- Sets an organization's extra credits, and returns by how many they changed. Grants with the same terms count as
 -- one sum. Those for some models only are no part of `extra_credits`, so they stay unless the row has `grants`.
-CREATE OR REPLACE FUNCTION stepmeter.set_extra_credits(payer text, given jsonb, moment timestamptz) RETURNS bigint
-LANGUAGE plpgsql AS $$
+-- The packs that were paid for too late for the row to have counted them stay as well.
+CREATE OR REPLACE FUNCTION stepmeter.set_extra_credits(
+    payer text, given jsonb, packs_counted_until timestamptz, moment timestamptz
+) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
+    later_packs bigint[] := ARRAY(
+        SELECT s.grant_id FROM stepmeter.revenue r JOIN stepmeter.stripe_subjects s ON s.id = r.subject_id
+        WHERE r.organization_id = payer AND r.kind = 'pack' AND s.grant_id IS NOT NULL
+            AND r.starts_at >= packs_counted_until);
     terms record;
     total bigint := 0;
 BEGIN
@@ -152,7 +165,7 @@ BEGIN
             UNION ALL SELECT w.expires_at, w.models, w.first, w.credits, w.ordinality
             FROM jsonb_populate_recordset(NULL::stepmeter.grants, given -> 'grants') WITH ORDINALITY w
             UNION ALL SELECT g.expires_at, g.models, g.first, -stepmeter.unspent(g), NULL FROM stepmeter.grants g
-            WHERE g.organization_id = payer AND (g.models IS NULL OR given ? 'grants')
+            WHERE g.organization_id = payer AND (g.models IS NULL OR given ? 'grants') AND g.id <> ALL (later_packs)
         ) both_sides
         WHERE expires_at IS NULL OR expires_at > moment
         GROUP BY expires_at, models, first HAVING sum(credits) <> 0 ORDER BY min(place) = 0, min(place)
@@ -170,7 +183,8 @@ BEGIN
             UPDATE stepmeter.grants g SET revoked = g.revoked + least(stepmeter.unspent(g), -terms.change - lot.newer)
             FROM (
                 SELECT l.id, sum(stepmeter.unspent(l)) OVER (ORDER BY l.id DESC) - stepmeter.unspent(l) AS newer
-                FROM stepmeter.grants l WHERE l.organization_id = payer AND stepmeter.unspent(l) > 0
+                FROM stepmeter.grants l
+                WHERE l.organization_id = payer AND stepmeter.unspent(l) > 0 AND l.id <> ALL (later_packs)
                     AND (l.expires_at, l.models, l.first) IS NOT DISTINCT FROM (terms.expires_at, terms.models, terms.first)
             ) lot
             WHERE g.id = lot.id AND lot.newer < -terms.change;

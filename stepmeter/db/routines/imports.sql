@@ -72,7 +72,7 @@ BEGIN
     END IF;
 END $$;
 
--- Writes a row's plan, limit, cycle, name and Stripe customer, and returns the organization as it is then.
+-- Writes a row's plan, limits, cycle, name and Stripe customer, and returns the organization as it is then.
 CREATE OR REPLACE FUNCTION stepmeter.save_imported(
     earlier stepmeter.organizations, given jsonb, rules jsonb, is_subscriber boolean, moment timestamptz
 ) RETURNS stepmeter.organizations LANGUAGE plpgsql AS $$
@@ -87,6 +87,8 @@ BEGIN
         opens_at = due.opens_at, paid_through = due.paid_through, reset_window = due.reset_window,
         reset_at = due.reset_at, name = coalesce(given ->> 'name', o.name),
         stripe_customer_id = coalesce(given ->> 'stripe_customer_id', o.stripe_customer_id),
+        -- The customer may have lowered it since the export, so a file never raises it.
+        overage_limit = least(o.overage_limit, (given ->> 'overage_limit')::bigint),
         -- As after an observed charge, usage of this time is not owed even if it is handed in after the switch.
         observed_until = CASE WHEN stepmeter.is_observed(due.plan, rules) THEN '9999-01-01Z' ELSE o.observed_until END
     WHERE o.id = earlier.id;
@@ -114,6 +116,15 @@ BEGIN
     RETURN stepmeter.period_of_step(organization, to_jsonb(bounds), moment, moment);
 END $$;
 
+-- The moment before which a row's `extra_credits` include every pack. It is never before that of an earlier import,
+-- since the packs that were passed over or revoked then are not granted later.
+CREATE OR REPLACE FUNCTION stepmeter.packs_counted_until(given jsonb, moment timestamptz) RETURNS timestamptz
+LANGUAGE sql STABLE AS $$
+    SELECT greatest(
+        least((given ->> 'packs_counted_until')::timestamptz, moment),
+        (SELECT i.extra_set_at FROM stepmeter.imports i WHERE i.organization_id = given ->> 'id'))
+$$;
+
 -- Stores what Stripe's later events must leave standing. `db.imports.LastImport` explains the columns.
 CREATE OR REPLACE FUNCTION stepmeter.remember_import(
     organization stepmeter.organizations, given jsonb, stripe_plan text, period stepmeter.periods,
@@ -131,20 +142,26 @@ BEGIN
             WHEN is_same_plan AND organization.custom_limit AND NOT given ? 'limit_for_seats'
                 THEN organization.credit_limit END,
         period.quota_type, period.starts_at, within,
-        CASE WHEN given ? 'used' THEN moment END, CASE WHEN given ? 'extra_credits' THEN moment END
+        -- A period that awaits its renewal has not rolled over yet, so it counts as imported before its end.
+        CASE WHEN given ? 'used' THEN least(moment, CASE WHEN given @> '{"overdue": true}' THEN within END) END,
+        CASE WHEN given ? 'extra_credits' THEN stepmeter.packs_counted_until(given, moment) END,
+        (given ->> 'lowest_limit')::bigint
     ON CONFLICT (organization_id) DO UPDATE SET imported_at = moment, plan = excluded.plan,
         credit_limit = excluded.credit_limit, quota_type = coalesce(excluded.quota_type, i.quota_type),
         period_start = coalesce(excluded.period_start, i.period_start),
         within_period = coalesce(excluded.within_period, i.within_period),
         used_set_at = coalesce(excluded.used_set_at, i.used_set_at),
-        extra_set_at = coalesce(excluded.extra_set_at, i.extra_set_at);
+        extra_set_at = coalesce(excluded.extra_set_at, i.extra_set_at),
+        lowest_limit = CASE WHEN given ? 'used' OR excluded.period_start <> i.period_start
+            THEN excluded.lowest_limit ELSE i.lowest_limit END;
 END $$;
 
 -- Imports one row. `used_before` is what the allowance had used until then, `extra` is the change in its extra
 -- credits, and `is_present` says whether the row speaks of the present period.
 CREATE OR REPLACE FUNCTION stepmeter.import_organization(
     given jsonb, rules jsonb,
-    OUT is_new boolean, OUT used_before bigint, OUT extra bigint, OUT is_present boolean, OUT former_customer text
+    OUT is_new boolean, OUT used_before bigint, OUT extra bigint, OUT is_present boolean, OUT former_customer text,
+    OUT packs_counted_until timestamptz
 ) LANGUAGE plpgsql SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     locked record := stepmeter.lock_imported(given, stepmeter.now());
@@ -175,11 +192,13 @@ BEGIN
     IF given ? 'used' THEN
         PERFORM stepmeter.set_refills_used(period, given -> 'refills_used', moment);
         PERFORM stepmeter.set_allowance_used(period, (given ->> 'used')::bigint, moment);
+        PERFORM stepmeter.set_overage_used(period, (given ->> 'overage_used')::bigint);
         PERFORM stepmeter.set_rolled_over(organization, coalesce(given -> 'rolled_over', '[]'), moment);
         PERFORM stepmeter.restart_rollover(organization.id);
     END IF;
     IF given ? 'extra_credits' THEN
-        extra := stepmeter.set_extra_credits(organization.id, given, moment);
+        packs_counted_until := stepmeter.packs_counted_until(given, moment);
+        extra := stepmeter.set_extra_credits(organization.id, given, packs_counted_until, moment);
     END IF;
     IF is_new OR extra <> 0 OR is_present AND used_before <> (given ->> 'used')::bigint
         OR (earlier.plan, earlier.credit_limit, earlier.anchor)
@@ -205,13 +224,15 @@ BEGIN
     END IF;
 END $$;
 
--- Forgets the limits that the imported period has had so far, so that it rolls over from its present one. Stripe's
--- events from before the import may come after it, and must not make a difference.
+-- Forgets the limits that the imported period has had so far, so that it rolls over from its present one, or
+-- from the file's lowest. Stripe's events from before the import may come after it, and must not make a difference.
 CREATE OR REPLACE FUNCTION stepmeter.restart_rollover(payer text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     UPDATE stepmeter.organizations o
     SET unrolled_period = jsonb_strip_nulls(to_jsonb(stepmeter.new_unrolled_period(o, present, NULL)))
         || '{"follows_stripe": false}'
+        || CASE WHEN i.lowest_limit IS NULL THEN '{}'
+            ELSE jsonb_build_object('lowest_limit', least(i.lowest_limit, nullif(o.credit_limit, -1))) END
     FROM stepmeter.imports i, stepmeter.organizations same, stepmeter.period_at(same, stepmeter.now()) present
     WHERE o.id = payer AND same.id = payer AND i.organization_id = payer
         AND (i.quota_type, i.period_start) = (present.quota_type, present.starts_at);

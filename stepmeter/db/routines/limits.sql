@@ -54,7 +54,7 @@ BEGIN
     END IF;
     RETURN jsonb_build_object(
         'budget', 'organization', 'used', stepmeter.allowance_used(period), 'held', held, 'limit', ceiling,
-        'overage', period.overage, 'owes_overage', organization.owes_overage
+        'overage', stepmeter.overage_used(period), 'owes_overage', organization.owes_overage
     ) || jsonb_strip_nulls(jsonb_build_object('renews_at', renews_at));
 END $$;
 

@@ -51,7 +51,7 @@ $$;
 CREATE OR REPLACE FUNCTION stepmeter.count_overage(period stepmeter.periods, terms jsonb, wanted bigint)
 RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
-    counted bigint := least(wanted, (terms ->> 'limit')::bigint - period.overage);
+    counted bigint := least(wanted, (terms ->> 'limit')::bigint - stepmeter.overage_used(period));
     payer text := coalesce(
         (SELECT s.customer_id FROM stepmeter.stripe_subjects s WHERE s.id = terms ->> 'subscription'),
         terms ->> 'customer');

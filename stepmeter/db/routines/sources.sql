@@ -10,6 +10,11 @@ LANGUAGE sql IMMUTABLE AS $$
         0)
 $$;
 
+-- The credits that count against a period's limit on overage.
+CREATE OR REPLACE FUNCTION stepmeter.overage_used(period stepmeter.periods) RETURNS bigint LANGUAGE sql IMMUTABLE AS $$
+    SELECT coalesce(period.overage + period.imported_overage, 0)
+$$;
+
 -- A grant's unspent credits. Stripe can take back more than that, so they stop at 0.
 CREATE OR REPLACE FUNCTION stepmeter.unspent(lot stepmeter.grants) RETURNS bigint LANGUAGE sql IMMUTABLE AS $$
     SELECT greatest(lot.credits - lot.spent - lot.revoked, 0)
@@ -124,7 +129,7 @@ BEGIN
         || stepmeter.grant_sources(organization.id, false, model, wanted - stepmeter.credits_in(listed), moment);
 
     debt.source := 'overage';
-    debt.credits := (overage ->> 'limit')::bigint - coalesce(period.overage, 0);
+    debt.credits := (overage ->> 'limit')::bigint - stepmeter.overage_used(period);
     debt.expires_at := period.ends_at;
     RETURN CASE WHEN debt.credits > 0 THEN listed || debt ELSE listed END;
 END $$;
@@ -152,7 +157,7 @@ BEGIN
     refunded := coalesce(period.refunded, 0);
     allowance_used := stepmeter.allowance_used(period);
     extra_used := coalesce(period.extra - period.replaced_extra, 0);
-    overage_used := coalesce(period.overage, 0);
+    overage_used := stepmeter.overage_used(period);
 
     sources := stepmeter.sources(organization, period, credit_limit, overage, NULL, NULL, rules, moment);
     remaining := 0;

@@ -55,7 +55,6 @@ async def test_an_export_says_what_it_leaves_out(customer, meter, caplog):
 
     await customer.spend(1100)
     await customer.agree()
-    await meter.billing.set_overage_limit("acme", 500)
     await meter.credentials("acme").set_key("openai", "sk-of-the-customer", check=False)
     await meter.models.set_default("acme", "llm", "openai:gpt-6-luna")
     await customer.quota.set_team_budget(5)
@@ -64,7 +63,6 @@ async def test_an_export_says_what_it_leaves_out(customer, meter, caplog):
     await meter.quota("globex").set_user_budget(5)
     assert await left_out() == [
         'unpaid overage, for "acme".',
-        'the organization\'s own limit on overage, for "acme".',
         'consent to top-ups, for "acme".',
         "users' or teams' budgets, for \"acme\" and 1 other organization.",
         'saved API keys, for "acme".',

@@ -3,7 +3,9 @@ ALTER TABLE stepmeter.usage_rows ADD COLUMN is_imported boolean NOT NULL DEFAULT
 -- Such a row has the imported credits that another period's rows hold too, so a report by date leaves it out.
 ALTER TABLE stepmeter.usage_rows ADD COLUMN is_repeated boolean NOT NULL DEFAULT false;
 
-ALTER TABLE stepmeter.periods ADD COLUMN imported bigint NOT NULL DEFAULT 0;
+ALTER TABLE stepmeter.periods
+    ADD COLUMN imported bigint NOT NULL DEFAULT 0,
+    ADD COLUMN imported_overage bigint NOT NULL DEFAULT 0;
 
 CREATE TABLE stepmeter.imports (
     organization_id text PRIMARY KEY REFERENCES stepmeter.organizations ON DELETE CASCADE,
@@ -14,5 +16,6 @@ CREATE TABLE stepmeter.imports (
     period_start timestamptz,
     within_period timestamptz,
     used_set_at timestamptz,
-    extra_set_at timestamptz
+    extra_set_at timestamptz,
+    lowest_limit bigint  -- The lowest limit that the imported period had before the import.
 );
