@@ -114,10 +114,12 @@ async def to_export(connection: AsyncConnection, after: str, limit: int, rules: 
                 AND spent + revoked < credits AND coalesce(expires_at, 'infinity') > moment) AS first_ids,
             stepmeter.refills_used(stepmeter.period_row(o.id, stepmeter.period_at(o, moment)), moment),
             o.overage_limit, b.overage_used,
-            CASE WHEN o.rollover IS NOT NULL AND (o.unrolled_period ->> 'starts_at')::timestamptz = b.starts_at
+            CASE WHEN o.rollover IS NOT NULL
+                AND (o.unrolled_period ->> 'starts_at')::timestamptz = b.starts_at
                 THEN (o.unrolled_period ->> 'lowest_limit')::bigint END AS lowest_limit,
             date_trunc('second', greatest(
-                coalesce((SELECT extra_set_at FROM stepmeter.imports WHERE organization_id = o.id), o.created_at),
+                coalesce(
+                    (SELECT extra_set_at FROM stepmeter.imports WHERE organization_id = o.id), o.created_at),
                 (SELECT max(greatest(e.received_at, to_timestamp((e.facts ->> 'created')::bigint + 1)))
                     FROM stepmeter.stripe_subjects s JOIN stepmeter.stripe_events e ON e.subject_id = s.id
                     WHERE s.organization_id = o.id AND (s.grant_id IS NOT NULL OR e.dismissal IS NOT NULL))

@@ -78,7 +78,7 @@ def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
         "grants": _grants([each for each in grants if each["expires_at"] or each["models"] or each["first"]]),
         "rolled_over": _lots(rolled),
         "refills_used": _lots(row["refills_used"]),
-        "lowest_limit": row["lowest_limit"] if row["lowest_limit"] != limit or row["is_overdue"] else None,
+        "lowest_limit": row["lowest_limit"] if row["lowest_limit"] != limit else None,
         "overage_used": row["overage_used"],
         "overage_limit": row["overage_limit"],
         "packs_counted_until": row["packs_counted_until"].astimezone(UTC).isoformat(),

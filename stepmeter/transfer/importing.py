@@ -186,7 +186,7 @@ def _result(
 
 
 def _may_lack_pack(row: ImportRow, paid_at: datetime, taken_as_counted_until: datetime | None) -> bool:
-    """Whether a pack is taken to be in the row's `extra_credits`, although the row does not say that it is."""
+    """Whether a pack is taken to be in the row's `extra_credits`, although the row does not say so."""
     if taken_as_counted_until is None or paid_at >= taken_as_counted_until:
         return False
     return row.packs_counted_until is None or paid_at >= row.packs_counted_until

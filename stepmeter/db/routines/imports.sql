@@ -89,6 +89,9 @@ BEGIN
         stripe_customer_id = coalesce(given ->> 'stripe_customer_id', o.stripe_customer_id),
         -- The customer may have lowered it since the export, so a file never raises it.
         overage_limit = least(o.overage_limit, (given ->> 'overage_limit')::bigint),
+        -- The months that an overdue organization pays for later roll over, although they ended before the import.
+        rollover_since = least(
+            o.rollover_since, CASE WHEN given @> '{"overdue": true}' THEN (given ->> 'period_start')::timestamptz END),
         -- As after an observed charge, usage of this time is not owed even if it is handed in after the switch.
         observed_until = CASE WHEN stepmeter.is_observed(due.plan, rules) THEN '9999-01-01Z' ELSE o.observed_until END
     WHERE o.id = earlier.id;

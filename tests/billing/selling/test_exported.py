@@ -1,9 +1,9 @@
-"""A paying customer comes through an export whole. `acme` has had 1,000 credits on starter since 10 January."""
+"""A paying customer comes through an export whole. `acme` is on starter, with 1,000 credits."""
 
 import pytest
 
 from stepmeter.testing.stripe import checkout_event, refund_event
-from tests.billing.account import day
+from tests.billing.account import day, paid
 from tests.billing.selling.conftest import PLANS
 from tests.transfer.test_exporting import exported
 
@@ -115,11 +115,11 @@ async def test_a_period_with_an_upgrade_rolls_over_from_its_lower_limit(customer
 
 
 @with_rollover
-async def test_a_period_that_awaits_its_renewal_rolls_over_once_that_is_paid(customer, meter):
+async def test_periods_that_await_their_renewals_roll_over_once_those_are_paid(customer, meter):
     await customer.spend(300)
-    customer.wait_until(day(2, 10).replace(minute=10))
+    customer.wait_until(day(3, 11))
 
-    await move(customer, await exported(meter), day(2, 10).replace(minute=20))
-    await customer.renew(2)
+    await move(customer, await exported(meter), day(3, 12))
+    await customer.hear(paid(day(2, 10)), paid(day(3, 10)))
 
-    assert ((await customer.quota.status()).remaining, await meter.audit()) == (1000 + 700, [])
+    assert ((await customer.quota.status()).remaining, await meter.audit()) == (700 + 1000 + 1000, [])
