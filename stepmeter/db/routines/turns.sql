@@ -127,6 +127,12 @@ BEGIN
     -- A step that waits inside its activity stays in line only while its process keeps asking for it.
     UPDATE stepmeter.turns t SET expires_at = now() + make_interval(secs => patience)
     WHERE t.step_key = ANY (present) AND t.expires_at < now() + make_interval(secs => patience * 0.75);
+    -- Only a worker of its own namespace can tell a step. If none has looked lately, as after the loss of that
+    -- namespace, the step's room goes to the next. One that is still alive joins again at its next attempt.
+    DELETE FROM stepmeter.turns t
+    WHERE t.organization_id = payer AND t.is_called AND t.namespace <> space AND greatest(
+        t.asked_at, (SELECT l.looked_at FROM stepmeter.waiter_looks l WHERE l.namespace = 'lines of ' || t.namespace)
+    ) < now() - make_interval(secs => patience);
     opens_at := stepmeter.advance_line(payer, stepmeter.period_at(organization, moment), terms, moment);
 
     WITH told AS (
