@@ -12,6 +12,7 @@ from temporalio.common import RetryPolicy
 from temporalio.worker import Replayer, UnsandboxedWorkflowRunner
 
 from stepmeter import ProviderError, QuotaExceeded, StepmeterPlugin, bill_to, embed_step, invoke, metered
+from stepmeter.db import turns
 from stepmeter.ledger import line
 from stepmeter.testing import Answer, Failure
 from tests import jobs
@@ -232,3 +233,32 @@ async def test_the_place_of_a_call_that_never_ends_comes_free_with_its_hold(acme
 
     assert len(await handle.result()) == 1
     await fail(lost)
+
+
+@free_plan(concurrent_calls=1)
+async def test_a_step_whose_namespace_has_no_worker_is_passed_over_and_keeps_its_place(
+    acme, no_rounds, start, meter, books
+):
+    runner, taken = await start(), await acme.begin()
+    handle = await runner.start(Ask, Job())
+
+    async def waits_to_be_told():
+        return any(each.attempt > 1 for each in (await handle.describe()).raw_description.pending_activities)
+
+    await in_line(books, 1)
+    await until(waits_to_be_told)
+    # Its namespace's workers have been away for a minute, since just after it was called.
+    books.sql(
+        "UPDATE stepmeter.turns SET namespace = 'away', is_called = true, told_at = now(),"
+        " asked_at = asked_at - interval '1 minute'"
+    )
+    await answer(taken)
+
+    assert await acme.call() == 1
+    await runner.run(Ask, Job())
+
+    await turns.lines(meter._store.database, "away", 0)
+    with pytest.raises(QuotaExceeded, match="concurrent call"):
+        await acme.begin()
+    look = await turns.look(meter._store.database, "acme", "away", [], meter._store.rules, 30)
+    assert [each.workflow_id for each in look.activities] == [handle.id]

@@ -45,10 +45,25 @@ BEGIN
     RETURN NULL;
 END $$;
 
+-- Whether nobody could tell a workflow's step that it is called. Only a process of its own namespace can, and none
+-- has looked for 30 seconds, as after the loss of that namespace. `space` is the namespace of whoever looks now.
+CREATE OR REPLACE FUNCTION stepmeter.is_unattended(step_space text, asked_at timestamptz, space text) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    lately constant timestamptz := now() - interval '30 seconds';
+BEGIN
+    IF step_space IS NULL OR step_space = space OR asked_at >= lately THEN
+        RETURN false;
+    END IF;
+    RETURN NOT EXISTS (
+        SELECT FROM stepmeter.waiter_looks l WHERE l.namespace = 'lines of ' || step_space AND l.looked_at >= lately);
+END $$;
+
 -- Calls those in a locked organization's line for whom there is room, the earliest first. A step that its own
 -- user's or model's cap holds back does not hold back the others. Returns when the next such cap has room.
+-- No room is kept for an unattended step, but it keeps its place, since its workers may come back.
 CREATE OR REPLACE FUNCTION stepmeter.advance_line(
-    payer text, bounds stepmeter.period_bounds, terms jsonb, moment timestamptz
+    payer text, bounds stepmeter.period_bounds, terms jsonb, space text, moment timestamptz
 ) RETURNS timestamptz LANGUAGE plpgsql AS $$
 DECLARE
     most constant integer := 100;
@@ -61,8 +76,10 @@ DECLARE
     opens_at timestamptz;
 BEGIN
     DELETE FROM stepmeter.turns t WHERE t.organization_id = payer AND t.is_called AND t.expires_at < now();
+    UPDATE stepmeter.turns t SET is_called = false, told_at = NULL
+    WHERE t.organization_id = payer AND t.is_called AND stepmeter.is_unattended(t.namespace, t.asked_at, space);
     FOR waiting IN
-        SELECT t.step_key, t.user_id, t.provider, t.model, t.platform_only, t.expires_at,
+        SELECT t.step_key, t.user_id, t.provider, t.model, t.platform_only, t.expires_at, t.namespace, t.asked_at,
             ARRAY[t.user_id, t.provider, t.model]::text AS kind
         FROM stepmeter.turns t WHERE t.organization_id = payer AND NOT t.is_called ORDER BY t.asked_at, t.id
     LOOP
@@ -71,7 +88,8 @@ BEGIN
             CONTINUE;
         END IF;
         place := hashtext(waiting.kind) & 1023;
-        CONTINUE WHEN held_back[place] = waiting.kind;
+        CONTINUE WHEN held_back[place] = waiting.kind
+            OR stepmeter.is_unattended(waiting.namespace, waiting.asked_at, space);
         refused := stepmeter.turn_refusal(payer, bounds, to_jsonb(waiting), true, terms, moment);
         IF refused IS NULL OR terms @> '{"enforcement": "observe"}' OR (NOT waiting.platform_only AND EXISTS (
             SELECT FROM stepmeter.provider_preferences p
@@ -100,7 +118,7 @@ DECLARE
         AND EXISTS (SELECT FROM stepmeter.turns t WHERE t.organization_id = payer);
 BEGIN
     IF yields THEN
-        PERFORM stepmeter.advance_line(payer, bounds, terms, moment);
+        PERFORM stepmeter.advance_line(payer, bounds, terms, NULL, moment);
     END IF;
     RETURN stepmeter.turn_refusal(payer, bounds, step, yields, terms, moment) || '{"waits_its_turn": true}';
 END $$;
@@ -127,13 +145,7 @@ BEGIN
     -- A step that waits inside its activity stays in line only while its process keeps asking for it.
     UPDATE stepmeter.turns t SET expires_at = now() + make_interval(secs => patience)
     WHERE t.step_key = ANY (present) AND t.expires_at < now() + make_interval(secs => patience * 0.75);
-    -- Only a worker of its own namespace can tell a step. If none has looked lately, as after the loss of that
-    -- namespace, the step's room goes to the next. One that is still alive joins again at its next attempt.
-    DELETE FROM stepmeter.turns t
-    WHERE t.organization_id = payer AND t.is_called AND t.namespace <> space AND greatest(
-        t.asked_at, (SELECT l.looked_at FROM stepmeter.waiter_looks l WHERE l.namespace = 'lines of ' || t.namespace)
-    ) < now() - make_interval(secs => patience);
-    opens_at := stepmeter.advance_line(payer, stepmeter.period_at(organization, moment), terms, moment);
+    opens_at := stepmeter.advance_line(payer, stepmeter.period_at(organization, moment), terms, space, moment);
 
     WITH told AS (
         UPDATE stepmeter.turns t SET told_at = now()
