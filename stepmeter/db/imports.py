@@ -114,9 +114,10 @@ async def to_export(connection: AsyncConnection, after: str, limit: int, rules: 
                 AND spent + revoked < credits AND coalesce(expires_at, 'infinity') > moment) AS first_ids,
             stepmeter.refills_used(stepmeter.period_row(o.id, stepmeter.period_at(o, moment)), moment),
             o.overage_limit, b.overage_used,
-            CASE WHEN o.rollover IS NOT NULL
-                AND (o.unrolled_period ->> 'starts_at')::timestamptz = b.starts_at
-                THEN (o.unrolled_period ->> 'lowest_limit')::bigint END AS lowest_limit,
+            CASE WHEN o.rollover IS NULL THEN NULL
+                WHEN (o.unrolled_period ->> 'starts_at')::timestamptz = b.starts_at
+                    THEN (o.unrolled_period ->> 'lowest_limit')::bigint
+                ELSE nullif(b.credit_limit, -1) END AS lowest_limit,
             date_trunc('second', greatest(
                 coalesce(
                     (SELECT extra_set_at FROM stepmeter.imports WHERE organization_id = o.id), o.created_at),

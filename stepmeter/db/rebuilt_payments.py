@@ -92,6 +92,11 @@ async def add_invoice(connection: AsyncConnection, found: FoundPayment, discarde
     await _insert(connection, found, next(twins, None), lost_credits=lost_credits, lost_amount=lost_amount)
 
 
+async def add_invoice_from_before_import(connection: AsyncConnection, found: FoundPayment) -> None:
+    """Adds an invoice of the database that a locked organization came from. It bills no overage here."""
+    await _insert(connection, found, None, lost_credits=found.credits, lost_amount=found.amount)
+
+
 def _bills_the_same(found: FoundPayment, other: RowMapping) -> bool:
     """Two invoices may rightly overlap, because a late step goes on the next invoice. These cases do not."""
     was_made_in_ignorance = not other["is_rebuilt"] and other["created_at"] > found.created_at

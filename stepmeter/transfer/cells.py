@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from stepmeter.core import checks, reading
 from stepmeter.core.errors import InvalidRequest
@@ -99,6 +99,27 @@ class Notation:
 
     def moment(self, cell: str) -> datetime:
         """A day stands for its start in UTC."""
+        text = self._in_one_form(cell)
+        try:
+            return checks.moment("It", reading.moment(text.upper()))
+        except InvalidRequest:
+            raise InvalidRequest(
+                f"{quoted(cell.strip())} is not a date. Write one like 2027-01-31 or 2027-01-31 09:00 UTC."
+            ) from None
+
+    def cutoff(self, cell: str) -> datetime:
+        """The time up to which something was counted. Without seconds, it takes in its whole minute.
+
+        An export's time is just after a purchase, and a spreadsheet that drops the seconds puts it before.
+        """
+        moment, text = self.moment(cell), self._in_one_form(cell)
+        if ":" not in text:
+            raise InvalidRequest(
+                f"{quoted(cell.strip())} has no time of day. Write one like 2027-01-31 09:00 UTC."
+            )
+        return moment if re.search(r":\d\d:\d", text) else moment + timedelta(minutes=1)
+
+    def _in_one_form(self, cell: str) -> str:
         text = _plain_date(cell)
         if found := _YEAR_FIRST.match(text):
             text = "-".join(found.groups()) + _time(text[found.end() :])
@@ -109,12 +130,7 @@ class Notation:
             if not self._is_day_first(cell.strip(), day, month, found[2]):
                 day, month = month, day
             text = f"{_year(found[4])}-{month:02}-{day:02}{_time(text[found.end() :])}"
-        try:
-            return checks.moment("It", reading.moment(text.upper()))
-        except InvalidRequest:
-            raise InvalidRequest(
-                f"{quoted(cell.strip())} is not a date. Write one like 2027-01-31 or 2027-01-31 09:00 UTC."
-            ) from None
+        return text
 
     def _is_day_first(self, text: str, first: int, second: int, mark: str) -> bool:
         if max(first, second) > 12 or first == second:

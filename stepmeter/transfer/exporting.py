@@ -56,6 +56,9 @@ def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
         for each in row["sources"]
         if each["source"] == "grant"
     ]
+    # An import puts the rest of `extra_credits` last, so the plain grants at the end need not be listed.
+    while grants and not any(grants[-1][term] for term in ("expires_at", "models", "first")):
+        grants.pop()
     rolled = [each for each in row["sources"] if each["source"] == "rollover"]
     extra_credits = row["extra_remaining"]
     if not has_plan:
@@ -75,10 +78,10 @@ def _cells(settings: Settings, row: RowMapping) -> dict[str, object]:
         "period_end": row["ends_at"].astimezone(UTC).isoformat(),
         "overdue": "yes" if row["is_overdue"] else None,
         "seats": row["seats"],
-        "grants": _grants([each for each in grants if each["expires_at"] or each["models"] or each["first"]]),
+        "grants": _grants(grants),
         "rolled_over": _lots(rolled),
         "refills_used": _lots(row["refills_used"]),
-        "lowest_limit": row["lowest_limit"] if row["lowest_limit"] != limit else None,
+        "lowest_limit": row["lowest_limit"],
         "overage_used": row["overage_used"],
         "overage_limit": row["overage_limit"],
         "packs_counted_until": row["packs_counted_until"].astimezone(UTC).isoformat(),

@@ -163,8 +163,8 @@ def _result(
         notes.append(f"Its {row.used:,} used credits belong to another period than the present one.")
     elif outcome["is_present"] and not outcome["is_new"] and used != before:
         notes.append(f"Its used credits were {'lowered' if used < before else 'raised'} from {before:,}.")
-    if outcome["extra"] < 0:
-        notes.append(f"Its extra credits were lowered by {-outcome['extra']:,}.")
+    if (extra := outcome["extra"]) and not outcome["is_new"]:
+        notes.append(f"Its extra credits were {'lowered' if extra < 0 else 'raised'} by {abs(extra):,}.")
     if pack_paid_at and _may_lack_pack(row, pack_paid_at, outcome["packs_counted_until"]):
         notes.append(
             f"It bought a pack at {pack_paid_at.astimezone(UTC):%Y-%m-%d %H:%M} UTC, which "

@@ -81,7 +81,7 @@ class ImportRow(BaseModel):
     rolled_over: list[Lot] | None
     refills_used: list[RefillLot] | None
     lowest_limit: int | None
-    """The limit from which the period rolls over, if it is not the present one."""
+    """The period rolls over from this limit, unless the present one is lower."""
     overage_used: int | None
     overage_limit: int | None
     packs_counted_until: Annotated[datetime, _IN_UTC] | None
@@ -123,7 +123,7 @@ class RowReader:
             lowest_limit=self._cell("lowest_limit", self._notation.number),
             overage_used=self._figure("overage_used"),
             overage_limit=self._cell("overage_limit", self._notation.number),
-            packs_counted_until=self._cell("packs_counted_until", self._notation.moment),
+            packs_counted_until=self._cell("packs_counted_until", lambda cell: self._cutoff(cell, now)),
             remaining=self._limit("remaining"),
             **{column: self._lots(column) for column in _LOTS},
         )
@@ -144,6 +144,16 @@ class RowReader:
 
     def _figure(self, column: str) -> int | None:
         return (self._cell(column, self._notation.number) or 0) if column in self._cells else None
+
+    def _cutoff(self, cell: str, now: datetime) -> datetime:
+        moment = self._notation.cutoff(cell)
+        # The present minute ends in the future, and Stripe's clock may be a little ahead.
+        if moment > now + timedelta(minutes=2):
+            raise InvalidRequest(
+                f"{quoted(cell.strip())} is in the future. Give the time of the export, in UTC or with its "
+                "offset."
+            )
+        return moment
 
     def _plan(self, limit: int | None, now: datetime) -> tuple[str, QuotaType]:
         name = text_of(self._cells["plan"]).lower()
@@ -179,7 +189,7 @@ class RowReader:
         return (self._cell(column, read) or []) if column in self._cells else None
 
     def _split_extra_credits(self, row: ImportRow) -> None:
-        """Takes the grants that have terms of their own out of `extra_credits`."""
+        """Takes the grants that are listed out of `extra_credits`."""
         if row.grants is None or row.extra_credits is None:
             return
         for grant in row.grants:

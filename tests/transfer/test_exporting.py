@@ -143,6 +143,19 @@ async def test_more_grants_than_a_cell_may_list_are_joined_by_their_day(meter, b
     assert [(each.remaining, each.expires_at.day) for each in grants] == [(6, 20), (30, 21)]
 
 
+async def test_grants_that_never_expire_keep_their_order(meter, books):
+    books.set_clock(day(1, 10))
+    await meter.organizations.create("acme")
+    for credits, models in enumerate([None, ["openai:*"], None, ["openai:*"], None], start=1):
+        await meter.quota("acme").grant(credits, models=models)
+    file, before = (await exported(meter)).encode(), await balances(meter)
+
+    books.start_over(day(1, 10, 1))
+    for _ in range(2):
+        await meter.organizations.import_csv(file)
+        assert await balances(meter) == before
+
+
 async def test_a_grant_for_a_provider_that_has_left_the_settings_is_read_back(meter, load):
     await load("id,plan,extra_credits,grants", 'c7,pro,0,"[{""credits"": 5, ""models"": [""gone:*""]}]"')
     assert (await meter.quota("c7").status()).balances[-1].models == ("gone:*",)

@@ -48,7 +48,7 @@ async def test_a_file_sets_the_figures_after_live_use_too(load, meter, used):
     await pending.call(credits=320)  # 300 of the allowance, and 20 of the extra credits.
 
     [row] = await load(HEADER, f"c7,pro,2026-12-28,{used},40")
-    assert row.note == "Its used credits were lowered from 2,000."
+    assert row.note == "Its used credits were lowered from 2,000. Its extra credits were raised by 10."
     await pending.commit()
     await spend(meter, 10, "c7")
     assert await left(meter) == 2000 - used + 40 - 10

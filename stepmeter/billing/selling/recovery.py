@@ -137,7 +137,8 @@ async def _rebuild_invoice(
     discarded = [
         other["stripe_id"]
         for other in await store.run(rebuilt_payments.overlapping, found)
-        if other["check_at"]
+        if not is_older
+        and other["check_at"]
         and other["stripe_id"]
         and not await spares.delete_draft(stripe, other["stripe_id"])
     ]
@@ -146,7 +147,10 @@ async def _rebuild_invoice(
     async with store.organization(found.organization_id, lock=True) as (connection, _):
         if await rebuilt_payments.known_among(connection, [found.stripe_id]):
             return "skipped"
-        await rebuilt_payments.add_invoice(connection, found, discarded)
+        if is_older:
+            await rebuilt_payments.add_invoice_from_before_import(connection, found)
+        else:
+            await rebuilt_payments.add_invoice(connection, found, discarded)
     return "added"
 
 

@@ -159,16 +159,21 @@ DECLARE
     total bigint := 0;
 BEGIN
     FOR terms IN
-        SELECT expires_at, models, first, sum(credits)::bigint AS change FROM (
-            SELECT NULL::timestamptz AS expires_at, NULL::text[] AS models, false AS first,
-                (given ->> 'extra_credits')::bigint AS credits, 0::bigint AS place
+        -- The organization's own grants have place 0, and give way if they hold more than the row has on their terms.
+        -- Otherwise they stand for the first of the row's, and the others are added in the row's order.
+        SELECT expires_at, models, first, CASE WHEN place = 0 THEN least(sum(credits) OVER same_terms, 0)
+            ELSE greatest(least(sum(credits) OVER (same_terms ORDER BY place), credits), 0) END::bigint AS change
+        FROM (
+            SELECT g.expires_at, g.models, g.first, -sum(stepmeter.unspent(g)) AS credits, 0 AS place
+            FROM stepmeter.grants g
+            WHERE g.organization_id = payer AND (g.models IS NULL OR given ? 'grants') AND g.id <> ALL (later_packs)
+            GROUP BY g.expires_at, g.models, g.first
             UNION ALL SELECT w.expires_at, w.models, w.first, w.credits, w.ordinality
             FROM jsonb_populate_recordset(NULL::stepmeter.grants, given -> 'grants') WITH ORDINALITY w
-            UNION ALL SELECT g.expires_at, g.models, g.first, -stepmeter.unspent(g), NULL FROM stepmeter.grants g
-            WHERE g.organization_id = payer AND (g.models IS NULL OR given ? 'grants') AND g.id <> ALL (later_packs)
+            UNION ALL SELECT NULL, NULL, false, (given ->> 'extra_credits')::bigint, NULL
         ) both_sides
         WHERE expires_at IS NULL OR expires_at > moment
-        GROUP BY expires_at, models, first HAVING sum(credits) <> 0 ORDER BY min(place) = 0, min(place)
+        WINDOW same_terms AS (PARTITION BY expires_at, models, first) ORDER BY place NULLS LAST
     LOOP
         total := total + terms.change;
         IF terms.change > 0 THEN
@@ -178,7 +183,7 @@ BEGIN
                 payer, 'import:' || gen_random_uuid(), 'Imported', terms.change, terms.expires_at, terms.models,
                 terms.first, moment);
             UPDATE stepmeter.organizations o SET has_first_grants = true WHERE o.id = payer AND terms.first;
-        ELSE
+        ELSIF terms.change < 0 THEN
             -- The newest grants give way first.
             UPDATE stepmeter.grants g SET revoked = g.revoked + least(stepmeter.unspent(g), -terms.change - lot.newer)
             FROM (

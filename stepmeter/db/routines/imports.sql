@@ -196,7 +196,12 @@ BEGIN
         PERFORM stepmeter.set_refills_used(period, given -> 'refills_used', moment);
         PERFORM stepmeter.set_allowance_used(period, (given ->> 'used')::bigint, moment);
         PERFORM stepmeter.set_overage_used(period, (given ->> 'overage_used')::bigint);
-        PERFORM stepmeter.set_rolled_over(organization, coalesce(given -> 'rolled_over', '[]'), moment);
+        -- An overdue period may have been renewed since the export, and what it has rolled over must stay.
+        IF is_present OR NOT given @> '{"overdue": true}' OR NOT EXISTS (
+            SELECT FROM stepmeter.rollovers r WHERE r.organization_id = organization.id AND r.period_id = period.id)
+        THEN
+            PERFORM stepmeter.set_rolled_over(organization, coalesce(given -> 'rolled_over', '[]'), moment);
+        END IF;
         PERFORM stepmeter.restart_rollover(organization.id);
     END IF;
     IF given ? 'extra_credits' THEN

@@ -255,6 +255,11 @@ BEGIN
         -- Had Stripe's events come in another order, the organization would never have been free.
         last := jsonb_populate_record(NULL::stepmeter.unrolled_period, last.interrupted);
     END IF;
+    IF last.subscription_id IS NULL AND organization.stripe_subscription_id IS NOT NULL THEN
+        -- An imported period is the subscription's, even if the first news of that is its renewal.
+        SELECT organization.stripe_subscription_id INTO last.subscription_id FROM stepmeter.imports i
+        WHERE i.organization_id = payer AND (i.quota_type, i.period_start) = (last.quota_type, last.starts_at);
+    END IF;
     organization.rollover := stepmeter.rollover_terms(organization, rules);
     organization.rollover_since :=
         CASE WHEN organization.rollover IS NOT NULL THEN coalesce(organization.rollover_since, moment) END;
