@@ -14,7 +14,6 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, pairwise
-from operator import le
 
 from stepmeter.billing.facts import StripeEvent, SubscriptionState, Terms, of_kind
 from stepmeter.billing.history import History
@@ -34,7 +33,7 @@ def judge(history: History) -> dict[str, bool]:
     older = [each for each in snapshots if each[0].created < recent]
     needed = _ties(snapshots)
     for stretch in _stretches(history, older, _origins(snapshots)):
-        needed |= {event.id for event, _ in _needed_in(stretch)}
+        needed |= {event.id for event, _ in _needed_in(history, stretch)}
     return {event.id: event.id in needed for event, _ in older}
 
 
@@ -63,12 +62,12 @@ def _origins(snapshots: Sequence[Snapshot]) -> set[int]:
     return {*firsts.values(), *(state.terms.anchor for _, state in snapshots)}
 
 
-def _needed_in(stretch: Sequence[Snapshot]) -> Iterator[Snapshot]:
+def _needed_in(history: History, stretch: Sequence[Snapshot]) -> Iterator[Snapshot]:
     alike = defaultdict(list)
     for snapshot in stretch:
         alike[_all_but_seats(snapshot)].append(snapshot)
     for states in alike.values():
-        yield from (states[0], states[-1], *_with_fewest_seats(states))
+        yield from (states[0], states[-1], min(states, key=partial(_seats, history)))
     terms = (_with_items(state.terms, quantity=1) for _, state in stretch)
     last_changes = dict(zip(pairwise(terms), pairwise(stretch), strict=True))
     for (before, after), pair in last_changes.items():
@@ -83,10 +82,16 @@ def _stretches(
 
     def unchanging(snapshot: Snapshot) -> object:
         terms = snapshot[1].terms
-        if history.plan_item(terms) is None:
+        with_a_plan = sum(item.price in history.plans for item in terms.items)
+        if not with_a_plan:
             # What a state without a plan means depends on the one before it, so only its seats may differ.
             return _all_but_seats(snapshot)
-        return terms.anchor, terms.trial_start, {(item.start, item.end) for item in terms.items}
+        if with_a_plan > 1:
+            # The seats decide which of these items is the plan, so nothing may differ.
+            return terms
+        # An import looks past trials for the plan that it met, so the states around each trial stay.
+        trial = terms.trial_start, terms.status == "trialing"
+        return terms.anchor, trial, {(item.start, item.end) for item in terms.items}
 
     for _, group in groupby(snapshots, unchanging):
         alike = list(group)
@@ -123,11 +128,6 @@ def _with_items(terms: Terms | None, **changes: int) -> Terms | None:
     return terms.model_copy(update={"items": tuple(each.model_copy(update=changes) for each in terms.items)})
 
 
-def _with_fewest_seats(stretch: Sequence[Snapshot]) -> list[Snapshot]:
-    """With several items there can be several such states, because any of the items may be the plan."""
-    by_seats = {tuple(item.quantity for item in each[1].terms.items): each for each in reversed(stretch)}
-    fewest: list[tuple[int, ...]] = []
-    for seats in sorted(by_seats):
-        if not any(all(map(le, other, seats)) for other in fewest):
-            fewest.append(seats)
-    return [by_seats[seats] for seats in fewest]
+def _seats(history: History, snapshot: Snapshot) -> int:
+    item = history.plan_item(snapshot[1].terms)
+    return item.quantity if item else 0
