@@ -79,9 +79,9 @@ async def pack_problems(
     """
     paid_at = min((event.created for event, _ in packs.purchases(events)), default=None)
     imported = await imports.last(connection, organization_id) if paid_at else None
-    if not (paid_at and imported and imported.extra_set_at):
+    if not (paid_at and imported and imported.packs_counted_until):
         return None
-    moment = int(imported.extra_set_at.timestamp())
+    moment = int(imported.packs_counted_until.timestamp())
     if paid_at >= moment:
         return None
     problem = (

@@ -24,8 +24,10 @@ class LastImport:
     within_period: datetime | None
     """A moment that is certainly inside that period, although a file may give only the day of its start."""
     used_set_at: datetime | None
-    """When a file last gave `used`. No period that had ended by then rolls over."""
-    extra_set_at: datetime | None
+    """When a file last gave `used`, or a moment in its overdue period. No period that had ended by then
+    rolls over.
+    """
+    packs_counted_until: datetime | None
     """The last file's `extra_credits` include every pack that had been paid for by then."""
 
     def period_for(self, quota_type: QuotaType, start: datetime) -> datetime | None:
@@ -120,7 +122,8 @@ async def to_export(connection: AsyncConnection, after: str, limit: int, rules: 
                 ELSE nullif(b.credit_limit, -1) END AS lowest_limit,
             date_trunc('second', greatest(
                 coalesce(
-                    (SELECT extra_set_at FROM stepmeter.imports WHERE organization_id = o.id), o.created_at),
+                    (SELECT packs_counted_until FROM stepmeter.imports WHERE organization_id = o.id),
+                    o.created_at),
                 (SELECT max(greatest(e.received_at, to_timestamp((e.facts ->> 'created')::bigint + 1)))
                     FROM stepmeter.stripe_subjects s JOIN stepmeter.stripe_events e ON e.subject_id = s.id
                     WHERE s.organization_id = o.id AND (s.grant_id IS NOT NULL OR e.dismissal IS NOT NULL))

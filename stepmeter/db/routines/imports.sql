@@ -125,7 +125,7 @@ CREATE OR REPLACE FUNCTION stepmeter.packs_counted_until(given jsonb, moment tim
 LANGUAGE sql STABLE AS $$
     SELECT greatest(
         least((given ->> 'packs_counted_until')::timestamptz, moment),
-        (SELECT i.extra_set_at FROM stepmeter.imports i WHERE i.organization_id = given ->> 'id'))
+        (SELECT i.packs_counted_until FROM stepmeter.imports i WHERE i.organization_id = given ->> 'id'))
 $$;
 
 -- Stores what Stripe's later events must leave standing. `db.imports.LastImport` explains the columns.
@@ -154,7 +154,7 @@ BEGIN
         period_start = coalesce(excluded.period_start, i.period_start),
         within_period = coalesce(excluded.within_period, i.within_period),
         used_set_at = coalesce(excluded.used_set_at, i.used_set_at),
-        extra_set_at = coalesce(excluded.extra_set_at, i.extra_set_at),
+        packs_counted_until = coalesce(excluded.packs_counted_until, i.packs_counted_until),
         lowest_limit = CASE WHEN given ? 'used' OR excluded.period_start <> i.period_start
             THEN excluded.lowest_limit ELSE i.lowest_limit END;
 END $$;

@@ -16,6 +16,6 @@ CREATE TABLE stepmeter.imports (
     period_start timestamptz,
     within_period timestamptz,
     used_set_at timestamptz,
-    extra_set_at timestamptz,
+    packs_counted_until timestamptz,
     lowest_limit bigint  -- The lowest limit that the imported period had before the import.
 );
