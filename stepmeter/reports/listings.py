@@ -9,7 +9,6 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from stepmeter.accounts.quota import status_of
 from stepmeter.accounts.store import Store
 from stepmeter.core import checks
-from stepmeter.core.errors import InvalidRequest
 from stepmeter.core.text import well_formed
 from stepmeter.db import analytics, organizations, runs
 from stepmeter.db import incidents as statements
@@ -108,6 +107,4 @@ def _run(row: RowMapping) -> Run:
 
 
 def stored_workflow_id(workflow_id: str | None) -> bytes:
-    if not isinstance(workflow_id, str | None):
-        raise InvalidRequest(f"A workflow id must be a string, not {type(workflow_id).__name__}.")
-    return well_formed(workflow_id or "").encode()
+    return b"" if workflow_id is None else well_formed(checks.string("A workflow id", workflow_id)).encode()

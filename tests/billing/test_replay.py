@@ -88,7 +88,7 @@ def back_up(stepmeter_env, stepmeter_postgres, meter, books, tmp_path):
 @pytest.fixture
 def in_release_0_2(stepmeter_env, tmp_path):
     """Runs a program of `last_release.py` on the test's database."""
-    source = unpacked(RELEASES[-1], tmp_path)
+    source = unpacked(next(each for each in RELEASES if each.version == "0.2.0"), tmp_path)
 
     async def run(program, payloads, plans=SETTINGS["plans"]):
         recipe = Recipe("", "", stepmeter_env, {"plans": plans}, "", tmp_path / "log", source)

@@ -134,11 +134,11 @@ async def _rebuild_invoice(
     is_older = _is_older_than(organization["created_at"], invoice, found)
     if is_older and not await _came_by_import(store, organization, found):
         return "skipped"  # It is of a deleted organization that had the same id.
+    overlapping = () if is_older else await store.run(rebuilt_payments.overlapping, found)
     discarded = [
         other["stripe_id"]
-        for other in await store.run(rebuilt_payments.overlapping, found)
-        if not is_older
-        and other["check_at"]
+        for other in overlapping
+        if other["check_at"]
         and other["stripe_id"]
         and not await spares.delete_draft(stripe, other["stripe_id"])
     ]
